@@ -16,7 +16,7 @@ from scipy import stats
 
 import numeric
 from benchmarks import robust_calibration
-from derive.model import parse_model
+from derive.model.terms import parse_model
 
 ALPHA = 0.05
 NUISANCE = (0, 1, 100)

@@ -10,8 +10,8 @@ import numpy as np
 
 import numeric
 from benchmarks.coverage import layout_of
-from derive.layout import Layout
-from derive.model import Model, parse_model
+from derive.model.layout import Layout
+from derive.model.terms import Model, parse_model
 
 LAYOUTS = [
     ("filaments", "y ~ position + (1|spool) + (1|position:spool)", "position"),

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from derive.layout import Layout
-from derive.model import RESIDUAL, Model, parse_model
+from derive.model.layout import Layout
+from derive.model.terms import RESIDUAL, Model, parse_model
 from derive.options import ss_type
-from numeric.estimates.moments import Moments
-from numeric.kernel import Kernel, kernel_of
-from numeric.readers import read_rows
+from numeric.analyses.variance_components.moments import Moments
+from numeric.engine.kernel import Kernel, kernel_of
+from numeric.inputs import read_rows
 from tests.support import EXAMPLES, REFERENCE
 
 LAYOUTS = [

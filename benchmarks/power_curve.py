@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 import numeric
-from numeric import kernel
+from numeric.engine import kernel
 
 DATA = "examples/filaments.csv"
 VARIANCES = {"spool": 0.35, "position:spool": 1.0, "Residual": 0.25}

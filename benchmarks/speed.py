@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 import numeric
-from numeric import kernel
+from numeric.engine import kernel
 
 FILAMENTS = "examples/filaments.csv"
 MIXED, NESTED = "y ~ A + (1|B) + (1|A:B)", "y ~ (1|A/B)"

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
-from derive.display.sheet import plain
+from derive.display.printout import plain
 from derive.errors import ExactfError
-from exactf.commands import data, designs, plans
+from exactf.commands import anova, components, contrasts, designs, plans, variances
 
 
 def _version() -> str:
@@ -28,7 +28,7 @@ app = App(
     result_action="return_value",
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    *(data.anova, data.components, data.contrasts, data.ratio, data.robust),
+    *(anova.anova, components.components, contrasts.contrasts, variances.ratio, variances.robust),
     *(designs.ems, designs.verify, plans.power, plans.simulate),
 )
 for _place, _command in enumerate(_COMMANDS):

@@ -1,6 +1,6 @@
 """From the arguments of `ems`, `verify` and `matrices` to a reading, within the limits of size."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
@@ -11,10 +11,10 @@ from derive.algebra.balanced import BalancedReading
 from derive.algebra.counts import CountsReading
 from derive.algebra.exact import ExactReading
 from derive.algebra.symbolic import SymbolicReading
-from derive.design import make_design
-from derive.errors import DataError, LimitError, OptionError, listing, suggestion
-from derive.layout import MAX_COUNT, Layout, layout_from_mapping, parse_size, size_symbol
-from derive.model import Model, parse_model
+from derive.errors import DataError, LimitError, OptionError, listing
+from derive.model.design import make_design
+from derive.model.layout import MAX_COUNT, Layout, layout_from_mapping, parse_size, size_symbol
+from derive.model.terms import Model, levels_by_factor, parse_model
 from derive.options import SSType
 
 MAX_TERMS = 63
@@ -29,7 +29,7 @@ MAX_DEGREE = 4
 _INSTEAD = "Use levels= and replicates= if it is balanced, or else numeric.anova on the data."
 
 
-def reading_of(
+def symbolic_reading(
     formula: str,
     levels: Any,
     replicates: Any,
@@ -88,26 +88,8 @@ def _layout(model: Model, layout: Any) -> Layout:
 
 
 def _balanced(model: Model, levels: Any, replicates: Any) -> BalancedReading:
-    if not isinstance(levels, Mapping):
-        example = dict(zip(model.factors, ["a", 3], strict=False))
-        raise OptionError(
-            f"Give the number of levels of each factor, as in levels={example}, or else a layout."
-        )
-    named = {
-        name if name in model.factors else str(name).strip("`"): n for name, n in levels.items()
-    }
-    for name in named:
-        if name not in model.factors:
-            raise OptionError(
-                f"levels names {name!r}, which is not a factor of the model. "
-                + suggestion(name, model.factors)
-            )
-    if missing := [factor for factor in model.factors if factor not in named]:
-        raise OptionError(
-            f"levels lacks {listing(missing)}. Give every factor a number or a symbol; for a "
-            "nested factor, the number under each parent."
-        )
-    sizes = {f: _size(f"The number of levels of {f}", named[f]) for f in model.factors}
+    named = levels_by_factor(model, levels)
+    sizes = {f: _size(f"The number of levels of {f}", size) for f, size in named.items()}
     if replicates is not None:
         count = _size("replicates", replicates)
         _symbols_of([*sizes.values(), count], OptionError)

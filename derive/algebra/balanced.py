@@ -19,8 +19,8 @@ from derive.algebra.strata import Stratum, innermost, strata_of
 from derive.algebra.symbolic import SymbolicReading, Witness
 from derive.display.formulas import AVERAGED, MARGINAL_MEAN
 from derive.errors import listing
-from derive.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, forms_of
-from derive.model import RESIDUAL, Model, Term
+from derive.model.terms import RESIDUAL, Model, Term
+from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, forms_of
 
 Strata: TypeAlias = frozenset[Stratum]
 

@@ -16,15 +16,15 @@ from flint import fmpq_mat, fmpz_poly
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Functions, Rationals
-from derive.algebra.contrasts import Misfit
 from derive.algebra.equations import solved
 from derive.algebra.exact import ExactReading
+from derive.algebra.factored import Misfit
 from derive.algebra.rational_functions import Field
 from derive.algebra.symbolic import Condition, Witness
-from derive.design import Design
 from derive.display.formulas import exceeds
 from derive.errors import DataError
-from derive.model import RESIDUAL, Term
+from derive.model.design import Design
+from derive.model.terms import RESIDUAL, Term
 from derive.options import SSType
 
 MAX_DETERMINANT = 432

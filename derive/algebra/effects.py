@@ -7,8 +7,8 @@ from typing import Any
 import sympy
 
 from derive.algebra.arithmetic import Rationals
-from derive.design import Design
-from derive.model import Term
+from derive.model.design import Design
+from derive.model.terms import Term
 
 MAX_LENGTH = 1500
 """The most monomials that a quadratic's coefficients may have between them."""

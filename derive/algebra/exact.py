@@ -14,16 +14,16 @@ from flint import fmpq, fmpq_mat, fmpz_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals, rational
-from derive.algebra.contrasts import Form, Misfit, Weights
 from derive.algebra.effects import effect_symbols, sum_of_squares
 from derive.algebra.eigenvalues import least_multiplicity
+from derive.algebra.factored import Form, Misfit, Weights
 from derive.algebra.strata import innermost, strata_of
 from derive.algebra.subspaces import Incidence, Subspace, echelon, select, unit_column
 from derive.algebra.symbolic import SymbolicReading, Witness
-from derive.design import Design
 from derive.errors import LimitError
-from derive.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, beside, forms_of
-from derive.model import RESIDUAL, Term
+from derive.model.design import Design
+from derive.model.terms import RESIDUAL, Term
+from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, beside, forms_of
 
 MAX_QUADRATIC = 400
 """The most that a fixed quadratic's df times its number of effects may be, to be written out."""

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 from derive.errors import LimitError
-from derive.model import Model
+from derive.model.terms import Model
 
 MAX_STRATA = 1024
 
@@ -19,7 +19,7 @@ Stratum: TypeAlias = frozenset[str]
 def strata_of(model: Model, factors: Iterable[str]) -> list[Stratum]:
     """The strata among these factors, coarsest first.
 
-    >>> from derive.model import parse_model
+    >>> from derive.model.terms import parse_model
     >>> [sorted(stratum) for stratum in strata_of(parse_model("A/B + C"), "ABC")]
     [[], ['A'], ['C'], ['A', 'C'], ['A', 'B'], ['A', 'B', 'C']]
     """

@@ -10,10 +10,10 @@ from flint import fmpq_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals
-from derive.compile import compile_form
-from derive.forms import Forms, Span
-from derive.model import Term
-from derive.reading import Reading
+from derive.model.terms import Term
+from derive.theory.forms import Forms, Span
+from derive.theory.lambdification import lambdify_form
+from derive.theory.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Condition:
 
 
 class SymbolicReading(Reading):
-    """A reading in exact arithmetic. It is its own set of operators for `compile_form`.
+    """A reading in exact arithmetic. It is its own set of operators for `lambdify_form`.
 
     In the methods that take `other`, None asks about ``A V_k A = c A``, and a second form about
     ``A V_k B = 0``.
@@ -67,7 +67,7 @@ class SymbolicReading(Reading):
             if isinstance(expr, Span):
                 self._evaluated[expr] = self.span(*map(self.evaluate, expr.args))
             else:
-                self._evaluated[expr] = compile_form(expr)(self, self._values)
+                self._evaluated[expr] = lambdify_form(expr)(self, self._values)
         return self._evaluated[expr]
 
     def difference(self, left: Any, right: Any) -> sympy.Expr:
@@ -78,6 +78,20 @@ class SymbolicReading(Reading):
     @abstractmethod
     def span(self, *blocks: Any) -> Any:
         """The operator for `Span`."""
+
+    @abstractmethod
+    def beyond(self, finer: Any, span: Any) -> Any:
+        """The operator for `Beyond`."""
+
+    @abstractmethod
+    def reduction(self, weights: Any, larger: Any, smaller: Any) -> Any:
+        """The operator for `Reduction`."""
+
+    def marginal(self, weights: Any, tested: Any, rest: Any, finer: Any) -> Any:
+        """The operator for `Marginal`. In exact arithmetic it has no shorter way than its
+        definition, so these readings evaluate the forms as they are written."""
+        null = self.span(rest, self.beyond(finer, self.span(rest, tested)))
+        return self.reduction(weights, self.span(rest, tested, finer), null)
 
     @abstractmethod
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:

@@ -16,8 +16,8 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from derive.display.latex import escape
-from derive.display.sheet import TIE, Math
-from derive.model import RESIDUAL
+from derive.display.printout import TIE, Math
+from derive.model.terms import RESIDUAL
 
 MARGINAL_MEAN = sympy.Function("mu")
 """``mu(i, dot)`` is the mean of level i of the first fixed factor, averaged over the second."""

@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from derive.display.sheet import TIE, Cell, Math, Number, Sheet, Table, plain
+from derive.display.printout import TIE, Cell, Math, Number, Printout, Table, plain
 
 _SIZES = {"small": 37.0, "footnotesize": 40.5, "scriptsize": 43.0}
 """Each size of type, and the ems of it in a line."""
@@ -62,11 +62,11 @@ def escape(cell: Cell) -> str:
     return re.sub(r"([-,'])(?=\1)", r"\1{}", text)
 
 
-def to_latex(sheet: Sheet) -> str:
-    title = rf"{{\raggedright\noindent\textbf{{{_breakable(sheet.title)}}}\par}}"
-    blocks = [title, *map(_table, sheet.tables)]
-    if sheet.notes:
-        items = [rf"\item {_breakable(note, 30)}" for note in sheet.notes]
+def to_latex(printout: Printout) -> str:
+    title = rf"{{\raggedright\noindent\textbf{{{_breakable(printout.title)}}}\par}}"
+    blocks = [title, *map(_table, printout.tables)]
+    if printout.notes:
+        items = [rf"\item {_breakable(note, 30)}" for note in printout.notes]
         blocks.append("\n".join([r"\begin{itemize}\small\raggedright", *items, r"\end{itemize}"]))
     text = re.sub(r"[^\x00-\x7f]", _character, "\n\n".join(blocks))
     return f"{_CHARACTER}\n{text}" if r"\exactfchar{" in text else text

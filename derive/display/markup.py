@@ -5,19 +5,19 @@ import html
 import io
 import re
 
-from derive.display.sheet import TIE, Cell, Math, Number, Sheet, Table, plain
+from derive.display.printout import TIE, Cell, Math, Number, Printout, Table, plain
 
 
-def to_markdown(sheet: Sheet) -> str:
-    blocks = [f"**{_markdown(sheet.title)}**"]
-    for table in sheet.tables:
+def to_markdown(printout: Printout) -> str:
+    blocks = [f"**{_markdown(printout.title)}**"]
+    for table in printout.tables:
         if table.title:
             blocks.append(f"*{_markdown(table.title)}*")
         rule = ["---:" if table.numeric(c) else ":---" for c in range(len(table.columns))]
         header, *rows = (list(map(_markdown, row)) for row in (table.columns, *table.rows))
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows)))
-    if sheet.notes:
-        blocks.append("\n".join(f"- {_markdown(note)}" for note in sheet.notes))
+    if printout.notes:
+        blocks.append("\n".join(f"- {_markdown(note)}" for note in printout.notes))
     return "\n\n".join(blocks)
 
 
@@ -30,10 +30,10 @@ def _markdown(cell: Cell) -> str:
     return text if isinstance(cell, Number) else re.sub(r"^(\d*)([-+.)])(?= )", r"\1\\\2", text)
 
 
-def to_html(sheet: Sheet) -> str:
-    parts = [f"<p><strong>{_html(sheet.title)}</strong></p>", *map(html_table, sheet.tables)]
-    if sheet.notes:
-        parts.append(f"<ul>{''.join(f'<li>{_html(note)}</li>' for note in sheet.notes)}</ul>")
+def to_html(printout: Printout) -> str:
+    parts = [f"<p><strong>{_html(printout.title)}</strong></p>", *map(html_table, printout.tables)]
+    if printout.notes:
+        parts.append(f"<ul>{''.join(f'<li>{_html(note)}</li>' for note in printout.notes)}</ul>")
     return '<div class="exactf">\n' + "\n".join(parts) + "\n</div>"
 
 
@@ -60,8 +60,8 @@ def _html(cell: Cell) -> str:
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(plain(cell)))
 
 
-def to_csv(sheet: Sheet) -> str:
-    table = sheet.flat or sheet.tables[0]
+def to_csv(printout: Printout) -> str:
+    table = printout.flat or printout.tables[0]
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerows(map(_csv, row) for row in (table.columns, *table.rows))

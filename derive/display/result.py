@@ -7,14 +7,14 @@ from typing import Any
 
 from derive.display.latex import to_latex
 from derive.display.markup import to_csv, to_html, to_markdown
-from derive.display.sheet import Sheet
+from derive.display.printout import Printout
 from derive.display.text import to_text
 from derive.errors import OptionError, suggestion
 
 SCHEMA = 1
 """The version of the JSON keys."""
 
-_RENDERERS: dict[str, Callable[[Sheet], str]] = {
+_RENDERERS: dict[str, Callable[[Printout], str]] = {
     "text": to_text,
     "markdown": to_markdown,
     "latex": to_latex,
@@ -27,7 +27,7 @@ class Result(ABC):
     """Subclasses are ``@dataclass(frozen=True, repr=False)``, so that they print as tables."""
 
     @abstractmethod
-    def _sheet(self) -> Sheet:
+    def _printout(self) -> Printout:
         """The tables and notes."""
 
     @abstractmethod
@@ -41,7 +41,7 @@ class Result(ABC):
         if format not in _RENDERERS:
             choices = suggestion(str(format), ["json", *_RENDERERS])
             raise OptionError(f"There is no format {format!r}. {choices}")
-        return _RENDERERS[format](self._sheet())
+        return _RENDERERS[format](self._printout())
 
     def __repr__(self) -> str:
         return self.render()
@@ -53,6 +53,6 @@ class Result(ABC):
         return self.render("markdown")
 
 
-def sheet_of(result: Result) -> Sheet:
+def printout_of(result: Result) -> Printout:
     """A result's tables and notes, for the report and the command."""
-    return result._sheet()
+    return result._printout()

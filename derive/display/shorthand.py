@@ -18,7 +18,7 @@ from derive.display.formulas import (
     variance,
     weighted_sum,
 )
-from derive.display.sheet import TIE, Cell, Math, Table
+from derive.display.printout import TIE, Cell, Math, Table
 
 _INLINE = 30
 _LISTED = 420
@@ -26,7 +26,7 @@ _LISTED = 420
 
 
 class Shorthand:
-    """Writes the sums of one sheet. `rows` is the number of observations, shown as N if long."""
+    """Writes the sums of one printout. `rows` is the number of observations, shown as N if long."""
 
     def __init__(self, rows: sympy.Expr) -> None:
         self._rows = rows

@@ -4,19 +4,19 @@ import shutil
 import unicodedata
 from itertools import zip_longest
 
-from derive.display.sheet import TIE, Sheet, Table, plain
+from derive.display.printout import TIE, Printout, Table, plain
 
 _GAP = "  "
 _NARROWEST = 10
 
 
-def to_text(sheet: Sheet) -> str:
+def to_text(printout: Printout) -> str:
     width = min(100, max(60, shutil.get_terminal_size((100, 24)).columns))
-    blocks = [_wrap(plain(sheet.title), width)]
-    blocks += [_table(table, width) for table in sheet.tables]
-    if sheet.notes:
+    blocks = [_wrap(plain(printout.title), width)]
+    blocks += [_table(table, width) for table in printout.tables]
+    if printout.notes:
         notes = ["Notes"]
-        for note in sheet.notes:
+        for note in printout.notes:
             first, *rest = _wrap(plain(note), width - 2)
             notes += [f"- {first}", *(f"  {line}" for line in rest)]
         blocks.append(notes)

@@ -3,10 +3,10 @@
 from typing import Any
 
 import derive
-from derive.model import parse_model
+from derive.model.terms import parse_model
 from derive.options import ss_type
 from exactf.commands import options as shared
-from exactf.commands.options import CONVENTION, READING, SIZES, Convention, Reading, Sizes
+from exactf.commands.options import CONVENTION, FILE_OPTIONS, SIZES, Convention, FileOptions, Sizes
 from exactf.commands.output import Files, remark, show
 
 
@@ -19,7 +19,7 @@ def ems(
     format: shared.Format = "text",
     plot: shared.Plots = (),
     force: shared.Force = False,
-    reading: Reading = READING,
+    file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
     """Expected mean squares, denominators and estimators, in symbols or exact fractions.
 
@@ -29,7 +29,7 @@ def ems(
       exactf ems "A*B" --random B --levels A=a,B=3 --replicates n
     """
     files = Files(sizes.layout, plot, ["hasse"], force)
-    result = derive.ems(model, ss=ss_type(ss), **_design(model, convention, sizes, reading))
+    result = derive.ems(model, ss=ss_type(ss), **_design(model, convention, sizes, file_options))
     files.write(result)
     show(result, format)
 
@@ -41,21 +41,26 @@ def verify(
     convention: Convention = CONVENTION,
     sizes: Sizes = SIZES,
     format: shared.Format = "text",
-    reading: Reading = READING,
+    file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
     """Prove or refute the chi-square, independence and rank conditions of a design.
 
     For example:
       exactf verify "position*spool" --random spool --layout examples/filaments.csv
     """
-    show(derive.verify(model, ss=ss_type(ss), **_design(model, convention, sizes, reading)), format)
+    show(
+        derive.verify(model, ss=ss_type(ss), **_design(model, convention, sizes, file_options)),
+        format,
+    )
 
 
-def _design(model: str, convention: Convention, sizes: Sizes, reading: Reading) -> dict[str, Any]:
+def _design(
+    model: str, convention: Convention, sizes: Sizes, file_options: FileOptions
+) -> dict[str, Any]:
     """`derive` reads no files, so a layout is read for it here."""
-    keywords = sizes.keywords(reading)
+    keywords = sizes.keywords(file_options)
     if "layout" in keywords:
-        from numeric.readers import read_layout
+        from numeric.inputs import read_layout
 
         parsed = parse_model(model, **convention.keywords())
         keywords["layout"], notes = read_layout(parsed, keywords["layout"])

@@ -13,7 +13,7 @@ from exactf.commands.lists import items, pairs
 _MODEL = Group("Model", sort_key=2)
 _DESIGN = Group("Design", sort_key=3)
 _OUTPUT = Group("Output", sort_key=4)
-_READING = Group("Reading the file (guessed unless given)", sort_key=5)
+_FILE = Group("Reading the file (guessed unless given)", sort_key=5)
 
 Formats = Literal["text", "json", "markdown", "latex", "csv"]
 
@@ -77,9 +77,9 @@ class Convention:
         return {"random": items(self.random), "restricted": self.restricted}
 
 
-@Parameter(name="*", group=_READING)
+@Parameter(name="*", group=_FILE)
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class FileOptions:
     sheet: Annotated[str | None, Parameter(help="A workbook's sheet, by name or number.")] = None
     encoding: Annotated[str | None, Parameter(help="Such as utf-8 or cp1252.")] = None
     delimiter: Annotated[str | None, Parameter(help="One sign, tab or space.")] = None
@@ -112,14 +112,14 @@ class Sizes:
         ),
     ] = None
 
-    def keywords(self, reading: Reading) -> dict[str, Any]:
+    def keywords(self, file_options: FileOptions) -> dict[str, Any]:
         balanced = bool(self.levels) or self.replicates is not None
         if balanced == (self.layout is not None):
             raise OptionError(
                 "Give either --levels and --replicates, for a balanced design, or --layout FILE."
             )
         if self.layout is not None:
-            return {"layout": reading.open(self.layout)}
+            return {"layout": file_options.open(self.layout)}
         levels = {name: _size(text) for name, text in pairs("--levels", self.levels).items()}
         replicates = None if self.replicates is None else _size(self.replicates)
         return {"levels": levels, "replicates": replicates}
@@ -129,4 +129,4 @@ def _size(text: str) -> int | str:
     return int(text) if text.isdecimal() and len(text) < 20 else text
 
 
-CONVENTION, READING, SIZES = Convention(), Reading(), Sizes()
+CONVENTION, FILE_OPTIONS, SIZES = Convention(), FileOptions(), Sizes()

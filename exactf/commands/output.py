@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from derive.display.result import Result, sheet_of
-from derive.display.sheet import plain
+from derive.display.printout import plain
+from derive.display.result import Result, printout_of
 from derive.errors import OptionError, listing
 
 _MAKER = "exactf.plots"
@@ -20,7 +20,7 @@ def show(result: Result, format: str) -> None:
     """Print a result. CSV has no place for notes, so they go to standard error."""
     print(result.render(format))
     if format == "csv":
-        remark(sheet_of(result).notes)
+        remark(printout_of(result).notes)
 
 
 def remark(notes: Iterable[str]) -> None:

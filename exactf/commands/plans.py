@@ -12,10 +12,10 @@ from exactf.commands import options as shared
 from exactf.commands.lists import by_level, figures, named
 from exactf.commands.options import (
     CONVENTION,
-    READING,
+    FILE_OPTIONS,
     SIZES,
     Convention,
-    Reading,
+    FileOptions,
     Sizes,
     repeatable,
     switch,
@@ -52,7 +52,7 @@ def power(
     format: shared.Format = "text",
     plot: shared.Plots = (),
     force: shared.Force = False,
-    reading: Reading = READING,
+    file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
     """Exact power of a test, its power curve, or the sample size that it needs.
 
@@ -69,7 +69,7 @@ def power(
         raise OptionError("--plot draws the power curve of one design. Leave out --power.")
     files = Files(sizes.layout, plot, ["power"], force)
     keywords = (
-        _population(variances, effects, term) | sizes.keywords(reading) | convention.keywords()
+        _population(variances, effects, term) | sizes.keywords(file_options) | convention.keywords()
     )
     keywords |= {"term": term, "alpha": alpha, "ratio": ratio, "ss": ss_type(ss)}
     keywords |= {"simulations": simulations, "seed": seed}
@@ -100,7 +100,7 @@ def simulate(
     convention: Convention = CONVENTION,
     sizes: Sizes = SIZES,
     format: Annotated[shared.Formats | None, shared.FORMAT] = None,
-    reading: Reading = READING,
+    file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
     """Simulate data from a model, or study the size and power of its tests.
 
@@ -110,7 +110,7 @@ def simulate(
       exactf simulate "y ~ A" --levels A=4 --replicates 3 --variances Residual=1
     """
     keywords = (
-        _population(variances, effects, term) | sizes.keywords(reading) | convention.keywords()
+        _population(variances, effects, term) | sizes.keywords(file_options) | convention.keywords()
     )
     if study:
         keywords |= {"term": term, "alpha": alpha, "ss": ss_type(ss), "simulations": simulations}

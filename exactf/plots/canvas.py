@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from derive.errors import OptionError
 from exactf.plots.labels import literal, wrapped
-from numeric.cells import Cells
+from numeric.engine.cells import Cells
 
 # Blue and orange stay apart in each common form of colour blindness, and in grey.
 BLUE, ORANGE, GREEN = "#0b5fa5", "#d9730d", "#2a8a6e"

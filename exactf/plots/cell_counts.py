@@ -5,12 +5,12 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from derive.design import Design
-from derive.layout import Layout
+from derive.model.design import Design
+from derive.model.layout import Layout
 from exactf.plots.canvas import BLUE, GREY, INK, dress, require
 from exactf.plots.labels import distinct, inches, literal, wrapped
 from exactf.plots.tiers import outermost_first, spaced, tiered_chart, tiers_of
-from numeric.anova_table import Anova
+from numeric.analyses.anova_table.result import Anova
 
 _FAINT, _BAR = "#cfe2f3", "#6fa3d2"
 _SHADES = LinearSegmentedColormap.from_list("counts", [_FAINT, BLUE]).with_extremes(bad="white")

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from derive.display.sheet import figure as rounded
+from derive.display.printout import figure as rounded
 from derive.errors import DataError
 from exactf.plots.canvas import BLUE, GREY, INK, ORANGE, dress, legend, picture, require
 from exactf.plots.labels import literal, term_label
-from numeric.anova_table import Anova
-from numeric.estimates.moments import Component
-from numeric.estimates.variance_components import Components
+from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.variance_components.estimates import Components
+from numeric.analyses.variance_components.moments import Component
 
 _REACH = 6
 """The axis ends at no more than this many times the largest estimate."""

@@ -10,13 +10,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from derive.calls.ems_table import EmsTable
 from derive.display.formulas import in_text
-from derive.ems_table import EmsTable
 from derive.errors import LimitError
-from derive.model import RESIDUAL, Model
+from derive.model.terms import RESIDUAL, Model
 from exactf.plots.canvas import BLUE, GREY, INK, ORANGE, legend, picture, require
 from exactf.plots.labels import inches, literal, term_label, wrapped
-from numeric.anova_table import Anova
+from numeric.analyses.anova_table.result import Anova
 
 _MOST_TERMS = 130
 _TOP = ""

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import font_manager
 from matplotlib.textpath import text_to_path
 
-from derive.display.sheet import plain
+from derive.display.printout import plain
 
 _ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 

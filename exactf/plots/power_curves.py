@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from exactf.plots.canvas import BLUE, GREY, ORANGE, PALE, dress, legend, picture, require
-from numeric.planning.power_results import PowerCurve
+from numeric.analyses.planning.power_results import PowerCurve
 
 
 def power(result: PowerCurve) -> Figure:

@@ -15,9 +15,13 @@ from exactf.plots.canvas import (
     require,
     response_axis,
 )
-from numeric.anova_table import Anova
-from numeric.cells import Cells
-from numeric.diagnostics import cell_deviations, pooled_deviation, standardized_residuals
+from numeric.analyses.anova_table.diagnostics import (
+    cell_deviations,
+    pooled_deviation,
+    standardized_residuals,
+)
+from numeric.analyses.anova_table.result import Anova
+from numeric.engine.cells import Cells
 
 
 def residuals(result: Anova) -> Figure:

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from derive.design import Design
-from derive.layout import Codes, Grouping, Layout
+from derive.model.design import Design
+from derive.model.layout import Codes, Grouping, Layout
 from exactf.plots.canvas import GREY, INK, PALE, WIDTH, dress, picture
 from exactf.plots.labels import distinct, inches, literal, shortened, wrapped
 

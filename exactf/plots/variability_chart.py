@@ -18,8 +18,8 @@ from exactf.plots.canvas import (
     response_axis,
 )
 from exactf.plots.tiers import outermost_first, tiered_chart, tiers_of
-from numeric.anova_table import Anova
-from numeric.diagnostics import cell_deviations, group_means
+from numeric.analyses.anova_table.diagnostics import cell_deviations, group_means
+from numeric.analyses.anova_table.result import Anova
 
 _MOST_BARS = 400
 """More cells or groups than this are too narrow for a bar each."""

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
-from derive.display.sheet import plain
+from derive.display.printout import plain
 from derive.errors import ExactfError, listing
 from exactf import plots
-from numeric.anova_table import Anova
+from numeric.analyses.anova_table.result import Anova
 
 _DPI = 144
 

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from derive.display.sheet import TIE, figure, p_value
+from derive.display.printout import TIE, figure, p_value
 from derive.errors import listing
-from derive.model import RESIDUAL
-from numeric.anova_table import Anova, FTest
-from numeric.procedures.unequal_variances import unequal_variance_note
+from derive.model.terms import RESIDUAL
+from numeric.analyses.anova_table.result import Anova, FTest
+from numeric.analyses.robust.unequal_variances import unequal_variance_note
 
 _MOST = 10
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from derive.errors import listing
 from derive.options import SS_NAMES
-from numeric.anova_table import Anova
-from numeric.procedures.unequal_variances import unequal_variance_note
+from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.robust.unequal_variances import unequal_variance_note
 
 REFERENCES = {
     "Bartlett, 1937": "Bartlett, M. S. (1937). Properties of sufficiency and statistical tests. "

@@ -7,14 +7,14 @@ from html import escape
 from importlib import metadata, resources
 
 from derive.display.markup import html_table
-from derive.display.result import sheet_of
-from derive.display.sheet import Table, plain
+from derive.display.printout import Table, plain
+from derive.display.result import printout_of
 from derive.errors import OptionError
 from exactf.report import figures
 from exactf.report.findings import findings
 from exactf.report.methods import methods
-from numeric.anova_table import Anova, Line
-from numeric.estimates.moments import components_table
+from numeric.analyses.anova_table.result import Anova, Line
+from numeric.analyses.variance_components.moments import components_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -58,7 +58,7 @@ def html(result: Anova, *, source: str | None = None) -> str:
 
 def _sections(result: Anova) -> dict[str, list[str]]:
     estimates = components_table(result.components, result.level, " by the ANOVA method")
-    tables = [table for table in sheet_of(result).tables if table != estimates]
+    tables = [table for table in printout_of(result).tables if table != estimates]
     random = bool(result._design.model.random_terms)
     variances = [_table(estimates), figures.components_figure(result)] if random else []
     tests = [line.test for line in result.terms if line.test]

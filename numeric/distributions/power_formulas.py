@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from derive.errors import LimitError
-from numeric.cells import Floats
+from numeric.arrays import Floats
 from numeric.distributions.chi_square_sum import chi_square_sum_tail
-from numeric.procedures.exact_tests import upper_tail
+from numeric.distributions.f_ratio import upper_tail
 
 _MOST_NONCENTRALITY = 1e9
 """SciPy's series converges up to here."""

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, logsumexp, stdtrit
 
-from numeric.cells import Floats
+from numeric.arrays import Floats
 
 _WIDEST = 56.0
 """A range whose tail is below the smallest double."""

@@ -1,0 +1,1 @@
+"""The public functions. Each lives with its result and its private helpers."""

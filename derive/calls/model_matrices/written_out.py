@@ -1,0 +1,196 @@
+"""The matrices of a reading as SymPy objects: entry by entry, or as Kronecker products."""
+
+from collections.abc import Callable, Iterable
+from itertools import product
+from math import prod
+from typing import Any
+
+import sympy
+from sympy import Identity, ImmutableMatrix, OneMatrix
+
+from derive.algebra.arguments import MAX_CELLS, exact_reading
+from derive.algebra.balanced import BalancedReading
+from derive.algebra.effects import effect_symbols
+from derive.algebra.exact import ExactReading
+from derive.algebra.strata import Stratum, innermost
+from derive.algebra.symbolic import SymbolicReading
+from derive.display.formulas import variance_symbol
+from derive.errors import LimitError, OptionError
+from derive.model.layout import layout_from_mapping
+from derive.model.terms import RESIDUAL, Term
+from derive.options import SSType
+
+MAX_ROWS = 300
+MAX_ENTRIES = 400_000
+"""The most entries that the forms may have between them."""
+
+OVERALL_MEAN = sympy.Symbol("mu")
+
+
+def written_out(reading: SymbolicReading, ss: SSType, by_row: bool) -> dict[str, Any]:
+    """The fields of `Matrices` that hold matrices."""
+    variances = {name: variance_symbol(name) for name in reading.forms.model.components}
+    if isinstance(reading, BalancedReading):
+        sizes = [*reading.levels.values(), *[reading.replicates] * by_row]
+        if any(size.free_symbols for size in sizes):
+            return _kronecker(reading, ss, by_row) | {"variances": variances}
+        reading = _enumerated(reading, ss)
+    assert isinstance(reading, ExactReading)
+    return (_by_row if by_row else _by_cell)(reading, ss) | {"variances": variances}
+
+
+def _enumerated(reading: BalancedReading, ss: SSType) -> ExactReading:
+    """A balanced design as a layout, with its levels numbered from 1."""
+    model, sizes = reading.forms.model, [int(size) for size in reading.levels.values()]
+    if prod(sizes) > MAX_CELLS:
+        raise LimitError(
+            f"The design has {prod(sizes):,} cells, and the limit for writing out its matrices "
+            f"is {MAX_CELLS}. Give the levels as symbols, and the numbers to derive.lambdify."
+        )
+    count = reading.replicates if reading.replicates.free_symbols else int(reading.replicates)
+    cells = dict.fromkeys(product(*(range(1, size + 1) for size in sizes)), count)
+    return exact_reading(model, layout_from_mapping(cells, model.factors), ss)
+
+
+def _within_limit(reading: ExactReading, size: int) -> None:
+    most = min(MAX_ROWS, int((MAX_ENTRIES / (len(reading.forms.model.terms) + 1)) ** 0.5))
+    if size > most:
+        raise LimitError(
+            f"The matrices would have {size:,} rows, and the limit for this model is {most}. Use "
+            "by='cell' or a smaller layout; derive.ems and derive.verify need no such matrices."
+        )
+
+
+def _from_rows(rows: Iterable[Iterable[Any]], write: Callable[[Any], Any]) -> ImmutableMatrix:
+    """Most matrices here have few distinct entries, and each is converted once."""
+    written: dict[Any, Any] = {}
+
+    def once(entry: Any) -> Any:
+        key = (str(entry.top), str(entry.bottom)) if hasattr(entry, "top") else (entry.p, entry.q)
+        if key not in written:
+            written[key] = write(entry)
+        return written[key]
+
+    return ImmutableMatrix([[once(entry) for entry in row] for row in rows])
+
+
+def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
+    _within_limit(reading, reading.cells)
+    model, arithmetic, layout = reading.forms.model, reading.arithmetic, reading.design.layout
+
+    def explicit(matrix: Any) -> ImmutableMatrix:
+        return _from_rows(matrix.tolist(), arithmetic.write)
+
+    def constant(matrix: Any) -> ImmutableMatrix:
+        return explicit(arithmetic.lift(matrix))
+
+    blocks = [constant(reading.incidence(term)) for term in model.fixed_terms]
+    X = ImmutableMatrix.hstack(ImmutableMatrix.ones(reading.cells, 1), *blocks)
+    effects = [s for term in model.fixed_terms for s in effect_symbols(reading.design, term)]
+    beta = ImmutableMatrix([OVERALL_MEAN, *effects])
+    parts = {variance_symbol(k): explicit(reading.covariance(k)) for k in model.components}
+    identity = arithmetic.diagonal([arithmetic.one] * reading.cells)
+    forms = reading.forms.sums_of_squares(ss)
+    return {
+        "X": X,
+        "beta": beta,
+        "mean": X * beta,
+        "Z": {term.name: constant(reading.incidence(term)) for term in model.random_terms},
+        "G": {term.name: constant(matrix) for term, matrix in reading.restrictions.items()},
+        "V": sum((s * part for s, part in parts.items()), ImmutableMatrix.zeros(reading.cells)),
+        "forms": {name: explicit(reading.evaluate(f).apply(identity)) for name, f in forms.items()},
+        "cells": tuple(layout.cell(cell, model.factors) for cell in range(reading.cells)),
+    }
+
+
+def _by_row(reading: ExactReading, ss: SSType) -> dict[str, Any]:
+    """The cell means are ``D^-1 C' y``, where C gives each row its cell."""
+    layout = reading.design.layout
+    if layout.symbolic:
+        raise OptionError(
+            "by='row' needs a number for every count. Give numbers, or use by='cell'."
+        )
+    _within_limit(reading, layout.rows)
+    parts, counts = _by_cell(reading, ss), layout.counts.tolist()
+    rows = [cell for cell, count in enumerate(counts) for _ in range(count)]
+    averaging = sympy.diag(*(sympy.Rational(1, count) for count in counts)).as_immutable()
+
+    def repeated(matrix: ImmutableMatrix) -> ImmutableMatrix:
+        return matrix.extract(rows, list(range(matrix.cols)))
+
+    error, identity = variance_symbol(RESIDUAL), ImmutableMatrix.eye(len(rows))
+    forms = {name: averaging * form * averaging for name, form in parts["forms"].items()}
+    forms[RESIDUAL] -= averaging
+    forms = {name: form.extract(rows, rows) for name, form in forms.items()}
+    forms[RESIDUAL] += identity
+    return parts | {
+        "X": repeated(parts["X"]),
+        "mean": repeated(parts["mean"]),
+        "Z": {name: repeated(matrix) for name, matrix in parts["Z"].items()},
+        "V": (parts["V"] - error * averaging).extract(rows, rows) + error * identity,
+        "forms": forms,
+        "cells": tuple(parts["cells"][cell] for cell in rows),
+    }
+
+
+def _kronecker(reading: BalancedReading, ss: SSType, by_row: bool) -> dict[str, Any]:
+    model, n = reading.forms.model, reading.replicates
+    sizes: dict[Any, sympy.Expr] = {**reading.levels, **({None: n} if by_row else {})}
+
+    def kron(blocks: Iterable[Any]) -> Any:
+        listed = list(blocks)
+        return sympy.KroneckerProduct(*listed) if len(listed) > 1 else listed[0]
+
+    def average(size: sympy.Expr) -> Any:
+        return OneMatrix(size, size) / size
+
+    def centring(size: sympy.Expr) -> Any:
+        return sympy.MatAdd(Identity(size), -average(size))
+
+    def product_for(kept: Iterable[Any], centred: Iterable[Any], rest: Callable | None) -> Any:
+        """``I - J/n`` for each centred factor, I for the others kept, and `rest` for the rest."""
+        builders = dict.fromkeys(sizes, rest) | dict.fromkeys(kept, Identity)
+        builders |= dict.fromkeys(centred, centring)
+        return kron(build(sizes[factor]) for factor, build in builders.items() if build)
+
+    def incidence(factors: Iterable[str]) -> Any:
+        return product_for(factors, (), lambda size: OneMatrix(size, 1))
+
+    def covariance(term: Term) -> Any:
+        return product_for(term.factors, term.centred, lambda size: OneMatrix(size, size))
+
+    def projector(stratum: Stratum) -> Any:
+        return product_for(stratum, innermost(model, stratum), average)
+
+    def total(terms: list[Any]) -> Any:
+        order = sympy.Mul(*sizes.values())
+        return (
+            sympy.MatAdd(*terms) if len(terms) > 1 else (*terms, sympy.ZeroMatrix(order, order))[0]
+        )
+
+    forms = {}
+    for name, expr in reading.forms.sums_of_squares(ss).items():
+        form = reading.evaluate(expr)
+        weight = reading.arithmetic.write(form.weight) / (n if by_row else 1)
+        strata = sorted(form.strata, key=lambda stratum: (len(stratum), sorted(stratum)))
+        within = [product_for(model.factors, [None], None)] if by_row and name == RESIDUAL else []
+        forms[name] = total([*(_times(weight, projector(s)) for s in strata), *within])
+    blocks = [incidence(()), *(incidence(term.factors) for term in model.fixed_terms)]
+    names = [OVERALL_MEAN.name, *(f"{term.name}[]" for term in model.fixed_terms)]
+    effects = [sympy.MatrixSymbol(name, b.cols, 1) for name, b in zip(names, blocks, strict=True)]
+    V = [_times(variance_symbol(term.name), covariance(term)) for term in model.random_terms]
+    V.append(_times(variance_symbol(RESIDUAL) / (1 if by_row else n), product_for(sizes, (), None)))
+    return {
+        "X": sympy.BlockMatrix([blocks]),
+        "beta": sympy.BlockMatrix([[effect] for effect in effects]),
+        "mean": total([sympy.MatMul(*pair) for pair in zip(blocks, effects, strict=True)]),
+        "Z": {term.name: incidence(term.factors) for term in model.random_terms},
+        "G": {t.name: product_for(t.factors, t.centred, None) for t in model.random_terms},
+        "V": total(V),
+        "forms": forms,
+        "cells": None,
+    }
+
+
+def _times(scalar: sympy.Expr, matrix: Any) -> Any:
+    return matrix if scalar == 1 else sympy.MatMul(scalar, matrix)

@@ -1,0 +1,152 @@
+"""The conditions for a chi-square, for independence and on ranks, each decided with its evidence.
+
+V is positive definite and linear in the components. So ``A V A = c A`` and ``A V B = 0`` hold for
+all parameter values just when they hold for each ``V_k``, and the ``V_k`` that fail are the
+components that would have to vanish.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from derive.algebra.subspaces import echelon
+from derive.algebra.symbolic import Condition, SymbolicReading, Witness
+from derive.model.terms import Model, Term
+from derive.options import SSType
+from derive.theory.expectation import MeanSquares
+from derive.theory.plan import Plan, added_rank, nuisance_terms, plan_test
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One identity, with a witness for each component that breaks it."""
+
+    witnesses: tuple[Witness, ...] = ()
+    condition: Condition | None = None
+
+    @property
+    def holds(self) -> bool:
+        return not self.witnesses
+
+    @property
+    def offenders(self) -> tuple[str, ...]:
+        return tuple(witness.component for witness in self.witnesses)
+
+
+@dataclass(frozen=True)
+class Line:
+    """All that is proved of one sum of squares. The verdicts are None if it has no df."""
+
+    name: str
+    random: bool
+    df: sympy.Expr
+    coefficients: Mapping[str, sympy.Expr]
+    fixed: sympy.Expr
+    fixed_terms: tuple[str, ...]
+    always: Verdict | None
+    under_null: Verdict | None
+
+    def scale(self, vanishing: Sequence[str] = ()) -> dict[str, sympy.Expr]:
+        """The coefficients of c, once these components are zero."""
+        return {k: value for k, value in self.coefficients.items() if k not in vanishing}
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """`wald` is the rank that a term adds to all the others. A fixed term has `estimable` df of
+    the `complete` df that it would have with no cell empty."""
+
+    wald: sympy.Expr
+    estimable: sympy.Expr | None = None
+    complete: sympy.Expr | None = None
+
+    @property
+    def is_estimable(self) -> bool | None:
+        return None if self.complete is None else bool(self.estimable == self.complete)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that is proved of one design. `residual_df` counts a term that serves as the error."""
+
+    model: Model
+    ss: SSType
+    rows: sympy.Expr
+    residual_df: sympy.Expr
+    lines: Mapping[str, Line]
+    pairs: Mapping[tuple[str, str], Verdict]
+    ranks: Mapping[str, Ranks]
+    confounding: Mapping[str, tuple[str, ...] | None]
+    plans: Mapping[str, Plan]
+
+
+def chi_square(
+    reading: SymbolicReading, table: MeanSquares, name: str
+) -> tuple[Verdict, Verdict] | tuple[None, None]:
+    """Whether a sum of squares is a scaled chi-square: always, and under its term's null.
+
+    A component with no coefficient has ``tr(A V_k) = 0``, so ``A V_k = 0``, and cannot offend.
+    """
+    form, line = table.forms[name], table.lines[name]
+    if line.df == 0:
+        return None, None
+    failing = [k for k in line.coefficients if not reading.is_scaled_projector(form, k)]
+    always = _verdict(reading, form, None, failing)
+    if name not in failing:
+        return always, always
+    witnesses = tuple(witness for witness in always.witnesses if witness.component != name)
+    rest = [witness.component for witness in witnesses]
+    return always, Verdict(witnesses, reading.condition(form, None, rest) if rest else None)
+
+
+def independence(reading: SymbolicReading, table: MeanSquares, first: str, second: str) -> Verdict:
+    """Whether two sums of squares are independent."""
+    form, other = table.forms[first], table.forms[second]
+    shared = [k for k in table.lines[first].coefficients if k in table.lines[second].coefficients]
+    failing = [k for k in shared if not reading.is_uncorrelated(form, other, k)]
+    return _verdict(reading, form, other, failing)
+
+
+def _verdict(reading: SymbolicReading, form: Any, other: Any, failing: Sequence[str]) -> Verdict:
+    if not failing:
+        return Verdict()
+    witnesses = tuple(reading.witness(form, other, component) for component in failing)
+    return Verdict(witnesses, reading.condition(form, other, failing))
+
+
+def ranks(reading: SymbolicReading, term: Term) -> Ranks:
+    forms = reading.forms
+    wald = added_rank(reading, forms.others(term), [term])
+    if term.random:
+        return Ranks(wald)
+    estimable = added_rank(reading, forms.marginal_null(term, forms.model.fixed_terms), [term])
+    return Ranks(wald, estimable, reading.complete_df(term))
+
+
+def confounding(reading: SymbolicReading) -> dict[str, tuple[str, ...] | None]:
+    """For each component, None if it is identifiable; or else those that can stand in for it.
+
+    The data free of the fixed effects identify a component unless its ``V_k`` there is a linear
+    combination of the others. Rows within a cell, if there are any, identify the error's.
+    """
+    components = reading.forms.model.components
+    names = components if reading.within_df == 0 else components[:-1]
+    found: dict[str, tuple[str, ...] | None] = dict.fromkeys(components)
+    rows = echelon(reading.covariance_signatures(names))
+    for free in (place for place in range(len(names)) if place not in rows):
+        tied = [names[pivot] for pivot, row in rows.items() if row[free]] + [names[free]]
+        for name in tied:
+            if found[name] is None:
+                found[name] = tuple(other for other in tied if other != name)
+    return found
+
+
+def planned(table: MeanSquares, term: Term) -> Plan:
+    """The plan of a term's test. A plan takes a limit of size as one more obstacle, which a proof
+    must not do, so the one step that can reach a limit is repeated here in the open."""
+    plan = plan_test(table, term)
+    if not plan.exact:
+        nuisance_terms(table.reading, term)
+    return plan

@@ -1,0 +1,98 @@
+"""What a result shows: tables of cells, and notes. Plain strings are always treated as text."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TypeAlias
+
+TIE = "\N{NO-BREAK SPACE}"
+"""Joins words that should stay on one line."""
+
+
+@dataclass(frozen=True)
+class Number:
+    """A right-aligned figure. CSV gets the full `value`; the other formats get `text`."""
+
+    value: float | None
+    text: str
+
+
+@dataclass(frozen=True)
+class Math:
+    """A formula, in plain text and in LaTeX. Whoever writes `latex` escapes the names in it."""
+
+    text: str
+    latex: str
+
+
+Cell: TypeAlias = str | Number | Math
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: tuple[str, ...]
+    rows: tuple[tuple[Cell, ...], ...]
+
+    def numeric(self, column: int) -> bool:
+        return any(isinstance(row[column], Number) for row in self.rows)
+
+
+@dataclass(frozen=True)
+class Printout:
+    """`flat` is the single table that CSV holds; it defaults to the first of `tables`."""
+
+    title: str
+    tables: tuple[Table, ...]
+    notes: tuple[str, ...] = ()
+    flat: Table | None = None
+
+
+def plain(cell: Cell) -> str:
+    """A cell's text, with control characters spelled out so that they cannot act."""
+    text = cell if isinstance(cell, str) else cell.text
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c == TIE else ascii(c)[1:-1] for c in text)
+
+
+def figure(value: float, digits: int = 5) -> str:
+    """A number to `digits` significant figures, with an exponent only if it is far from 1.
+
+    >>> figure(245.38176), figure(0.25), figure(1238197.6), figure(3e-9), figure(11)
+    ('245.38', '0.25000', '1238198', '3.0000e-09', '11')
+    """
+    if isinstance(value, Integral) or value == 0:
+        return str(int(value))
+    if not math.isfinite(value):
+        return str(value)
+    exponent = int(f"{value:.{digits - 1}e}".partition("e")[2])
+    if -5 < exponent < 9:
+        return f"{value:.{max(0, digits - 1 - exponent)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
+def number(value: float | None, digits: int = 5) -> Number:
+    """A figure; None is left blank."""
+    return Number(value, "" if value is None else figure(value, digits))
+
+
+def degrees(value: float | None) -> Number:
+    """Degrees of freedom: whole, or Satterthwaite's to two places."""
+    if value is None:
+        return Number(None, "")
+    return Number(value, str(int(value)) if float(value).is_integer() else f"{value:.2f}")
+
+
+def p_value(value: float | None) -> Number:
+    """A probability: four places, or two figures and an exponent when it is small."""
+    if value is None:
+        return Number(None, "")
+    if value < 1e-300:
+        return Number(value, "<1e-300")
+    return Number(value, f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}")
+
+
+def percent(value: float | None) -> Number:
+    """A share, shown as a percentage."""
+    return Number(value, "" if value is None else f"{value:.1%}")

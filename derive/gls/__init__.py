@@ -1,1 +1,0 @@
-"""Generalized least squares in symbols, behind `derive.best_linear`."""

@@ -1,0 +1,1 @@
+"""What is to be analysed: a formula, its terms, a layout, and the two together as a design."""

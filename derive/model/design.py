@@ -1,0 +1,153 @@
+"""A model on a layout: the nesting that its labels show, its groupings and its empty cells."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations, islice, product
+
+import numpy as np
+
+from derive.errors import listing
+from derive.model.layout import Codes, Grouping, Layout
+from derive.model.terms import RESIDUAL, Model, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Made by `make_design`. `model` has the detected nesting, which `nesting_notes` report."""
+
+    model: Model
+    layout: Layout
+    nesting_notes: tuple[str, ...]
+
+    def grouping(self, term: Term) -> Grouping:
+        """The term's incidence matrix Z: the level of the term that each cell has."""
+        return self.layout.grouping(term.factors)
+
+    def level_counts(self, factor: str) -> Codes:
+        """For each cell, how many levels `factor` has under that cell's parents."""
+        parents = self.model.parents(factor)
+        above, own = self.layout.grouping(parents), self.layout.grouping((*parents, factor))
+        return np.bincount(above.codes[own.members])[above.codes]
+
+    def covariance_parts(self, term: Term) -> list[tuple[Grouping, Codes]]:
+        """``Z G Z'`` as a sum: over the parts, ``1 / divisor[c]`` where cells share a group.
+
+        This is ``G``, a product of centring matrices ``I - J/a``, multiplied out. A divisor
+        carries its sign. An unrestricted term has the one part ``(Z, 1)``.
+        """
+        parts = []
+        for order in range(len(term.centred) + 1):
+            for averaged in combinations(term.centred, order):
+                divisor = np.full(self.layout.size, (-1) ** order)
+                for factor in averaged:
+                    divisor *= self.level_counts(factor)
+                parents = [parent for factor in averaged for parent in self.model.parents(factor)]
+                kept = [f for f in dict.fromkeys([*term.factors, *parents]) if f not in averaged]
+                parts.append((self.layout.grouping(kept), divisor))
+        return parts
+
+    @cached_property
+    def error_term(self) -> Term | None:
+        """The random term with one level for each row, whose variance adds to the error's."""
+        if self.layout.rows != self.layout.size:
+            return None
+        candidates = [
+            term
+            for term in self.model.random_terms
+            if self.grouping(term).size == self.layout.size and not term.centred
+        ]
+        return candidates[0] if candidates else None
+
+    @property
+    def error_weights(self) -> dict[str, float]:
+        """The error variance, with that of the term that it cannot be told from."""
+        twin = [] if self.error_term is None else [self.error_term.name]
+        return dict.fromkeys([*twin, RESIDUAL], 1.0)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader should know of the layout: nesting, lone levels, empty cells."""
+        lone = [
+            f"{factor} has only one level, so it has no df and no test. Drop it from the model."
+            for factor in self.model.factors
+            if self.layout.grouping([factor]).size == 1
+        ]
+        terms = self.model.terms
+        finest = [term for term in terms if not any(other.contains(term) for other in terms)]
+        gappy = [note for term in finest if (note := self._empty_cells(term))]
+        return (*self.nesting_notes, *lone, *gappy)
+
+    def _empty_cells(self, term: Term) -> str | None:
+        crossed = self.model.crossed(term)
+        if len(crossed) < 2:
+            return None
+        parents = sorted({parent for factor in crossed for parent in self.model.parents(factor)})
+        families = self.layout.grouping(parents).members
+        sizes = [self.level_counts(factor)[families].astype(float) for factor in crossed]
+        possible, occupied = int(np.prod(sizes, axis=0).sum()), self.grouping(term).size
+        if possible <= occupied:
+            return None
+        note = f"Empty cells: {possible - occupied:,} of the {possible:,} in {term.name}"
+        if parents or possible > 10_000:
+            return note + "."
+        seen = {self.layout.cell(cell, term.factors) for cell in self.grouping(term).members}
+        labels = [self.layout.labels[self.layout.factors.index(f)] for f in term.factors]
+        empty = (cell for cell in product(*labels) if cell not in seen)
+        named = [f"({', '.join(map(str, cell))})" for cell in islice(empty, 4)]
+        return f"{note}, {'namely' if possible - occupied <= 4 else 'such as'} {listing(named)}."
+
+
+def make_design(model: Model, layout: Layout) -> Design:
+    """Put a model on a layout, taking in any nesting that only the labels show.
+
+    A factor is nested in a coarser one that is constant within its levels. A random
+    interaction can be too, as whole plots ``block:plot`` are in the treatment that each was
+    given. A fixed interaction that determines another factor is aliased with it, not nested.
+    """
+    single = {factor: layout.grouping([factor]) for factor in model.factors}
+
+    def coarser(grouping: Grouping) -> set[str]:
+        return {f for f, g in single.items() if 1 < g.size < grouping.size and grouping.refines(g)}
+
+    parents = {factor: coarser(grouping) for factor, grouping in single.items()}
+    nesting = [
+        (child, parent)
+        for child in model.factors
+        for parent in parents[child]
+        if (parent, child) not in model.nesting
+    ]
+    determines = {}
+    for term in model.terms:
+        found = term.determines.union(*(parents[factor] for factor in term.factors))
+        determines[term.name] = (
+            found | coarser(layout.grouping(term.factors)) if term.random else found
+        )
+    nested = model.nested(nesting, determines)
+    notes = [
+        f"Nesting found in the labels: each level of {term.name} lies within one level of "
+        f"{listing(outer)}, so it is analysed as nested."
+        for term in nested.terms
+        if (outer := _news(nested, term))
+    ]
+    return Design(replace(nested, terms=_parents_first(nested)), layout, tuple(notes))
+
+
+def _news(model: Model, term: Term) -> list[str]:
+    """The factors that the term is found to be nested in, unless a margin of it already is."""
+    known = set(term.factors).union(
+        *(other.determines for other in model.terms if set(other.factors) < set(term.factors))
+    )
+    return [factor for factor in model.factors if factor in term.determines - known]
+
+
+def _parents_first(model: Model) -> tuple[Term, ...]:
+    """The written order, but with a detected parent before its child, as ``A/B`` would have it."""
+    ordered: list[Term] = []
+    for term in model.terms:
+        children = (
+            place
+            for place, earlier in enumerate(ordered)
+            if earlier.contains(term) and not set(term.factors) < set(earlier.factors)
+        )
+        ordered.insert(next(children, len(ordered)), term)
+    return tuple(ordered)

@@ -1,0 +1,96 @@
+"""Expected mean squares, ``tr(A V) + m' A m`` over df, and the combinations that isolate a part."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from derive.model.terms import RESIDUAL, Term
+from derive.options import SSType
+from derive.theory.reading import Reading
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """One line of the table. A line with no df has no coefficients.
+
+    `coefficients` holds the non-zero coefficient of each variance component. `fixed` names the
+    fixed terms whose effects enter the quadratic ``m' A m``.
+    """
+
+    df: Any
+    coefficients: Mapping[str, Any]
+    fixed: tuple[str, ...]
+
+
+class MeanSquares:
+    """The expected mean squares of one type of sums of squares, in any reading."""
+
+    def __init__(self, reading: Reading, ss: SSType) -> None:
+        self.reading = reading
+        self.ss = ss
+        self.model = reading.forms.model
+        self.forms = reading.forms.sums_of_squares(ss)
+        self.lines = {term.name: self._line(term) for term in self.model.terms}
+        residual_df = reading.rank(self.forms[RESIDUAL]) + reading.within_df
+        self.lines[RESIDUAL] = Expectation(
+            residual_df, {RESIDUAL: 1} if residual_df != 0 else {}, ()
+        )
+
+    def _line(self, term: Term) -> Expectation:
+        form = self.forms[term.name]
+        df = self.reading.rank(form)
+        if df == 0:
+            return Expectation(df, {}, ())
+        # Every term outside `reach` is projected out of the form.
+        terms = self.model.terms
+        if self.ss in (2, 3):
+            reach = [other for other in terms if other == term or other.contains(term)]
+        else:
+            reach = list(terms[terms.index(term) :])
+        components = [*(other.name for other in reach if other.random), RESIDUAL]
+        traces = {name: self.reading.trace(form, name) for name in components}
+        return Expectation(
+            df,
+            {name: self.reading.difference(t / df, 0) for name, t in traces.items() if t != 0},
+            tuple(t.name for t in reach if not t.random and self.reading.involves(form, t)),
+        )
+
+    def combination(self, target: Mapping[str, Any], without: str = "") -> dict[str, Any] | None:
+        """Weights on the mean squares whose sum has the expectation `target`; None if none do.
+
+        A mean square holds its own component and only later (Type I) or finer (Types II and III)
+        ones, so the system is triangular. Mean squares with fixed effects in them are of no use.
+        """
+        terms = list(self.model.random_terms)
+        if self.ss in (2, 3):
+            terms.sort(key=lambda term: (len(term.determines), len(term.factors)))
+        reached: dict[str, Any] = dict.fromkeys(self.model.components, 0)
+        weights = {}
+        for name in (*(term.name for term in terms), RESIDUAL):
+            missing = self.reading.difference(target.get(name, 0), reached[name])
+            if missing == 0:
+                continue
+            line = self.lines[name]
+            if name == without or line.fixed or name not in line.coefficients:
+                return None
+            weights[name] = self.reading.difference(missing / line.coefficients[name], 0)
+            for component, coefficient in line.coefficients.items():
+                added = weights[name] * coefficient
+                reached[component] = self.reading.difference(reached[component], -added)
+        return weights
+
+    def denominator(self, term: Term) -> dict[str, Any] | None:
+        """The mean squares whose expectation is the term's own under its null hypothesis."""
+        line = self.lines[term.name]
+        if line.df == 0 or (term.random and (line.fixed or term.name not in line.coefficients)):
+            return None
+        target = {name: value for name, value in line.coefficients.items() if name != term.name}
+        return self.combination(target, without=term.name)
+
+    def estimator(self, component: str) -> dict[str, Any] | None:
+        """The unbiased estimator of a component. The error term's includes the error variance."""
+        one = self.reading.difference(1, 0)
+        error_term = self.reading.forms.error_term
+        if error_term is not None and component == error_term.name:
+            return self.combination({component: one, RESIDUAL: one})
+        return self.combination({component: one})

@@ -1,0 +1,207 @@
+"""Every sum of squares, written once, as a SymPy matrix expression in cell space.
+
+A form ``A`` gives the sum of squares ``m' A m`` of the cell means ``m``. The expressions use
+the diagonal ``D`` of cell counts, an incidence matrix ``Z`` for each term, the covariance ``G``
+of each restricted term's effects, and three operations: `Span`, `Beyond` and `Reduction`. A
+reading (balanced, exact or compiled) is an implementation of those three. A fourth, `Marginal`,
+is only a faster way to write one pattern of them.
+
+The symbols are numbered, so that no text of a user's can reach generated code.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+from sympy import Add, Basic, Identity, MatMul, MatrixExpr, MatrixSymbol, Symbol
+
+from derive.model.terms import RESIDUAL, Model, Term
+from derive.options import SSType
+
+CELLS = Symbol("c", integer=True, positive=True)
+COUNTS = MatrixSymbol("D", CELLS, CELLS)
+UNIT = Identity(CELLS)
+INTERCEPT = MatrixSymbol("Z0", CELLS, 1)
+HARMONIC_MEAN = Symbol("h", positive=True)
+
+
+class _Operation(MatrixExpr):
+    def __new__(cls, *args: MatrixExpr) -> "_Operation":
+        return Basic.__new__(cls, *args)
+
+    @property
+    def shape(self) -> tuple[Any, Any]:
+        return CELLS, CELLS
+
+
+class Span(_Operation):
+    """``Span(X, Y, ...)``: the matrices side by side."""
+
+    @property
+    def shape(self) -> tuple[Any, Any]:
+        return CELLS, Add(*(block.cols for block in self.args))
+
+
+class Beyond(_Operation):
+    """``Beyond(X2, X)`` is ``X2 X2' (I - P(X))``: what the terms X2 add to X, free of any coding.
+
+    Its span is the same whatever weights the projection takes, so it needs no counts.
+    """
+
+
+class Reduction(_Operation):
+    """``Reduction(W, X, Y)`` is ``W (P(X) - P(Y))``, where ``P(X) = X (X'WX)^- X'W``.
+
+    Y's span lies inside X's. The form is the fall in the weighted residual sum of squares.
+    """
+
+
+class Marginal(_Operation):
+    """``Marginal(W, X1, X0, X2)``: the Type III form of the term X1, as one operation.
+
+    It equals ``Reduction(W, Span(X0, X1, X2), Span(X0, Beyond(X2, Span(X0, X1))))``, which
+    subtracts two nearly full projections. Knowing the three parts, a reading can find the few
+    contrasts between them directly. It comes only from `Forms.rewrite`.
+    """
+
+
+class Forms:
+    """The forms of one model. Made by `forms_of`.
+
+    `error_term` is a random term with one level for each row, if there is one. It then takes
+    the residual's place in Wald's test and the equalized test.
+    """
+
+    def __init__(self, model: Model, error_term: Term | None) -> None:
+        self.model = model
+        self.error_term = error_term
+        self.incidence: dict[Term, MatrixSymbol] = {}
+        self.restriction: dict[Term, MatrixSymbol] = {}
+        for number, term in enumerate(model.terms, start=1):
+            levels = Symbol(f"q{number}", integer=True, positive=True)
+            self.incidence[term] = MatrixSymbol(f"Z{number}", CELLS, levels)
+            if term.centred:
+                self.restriction[term] = MatrixSymbol(f"G{number}", levels, levels)
+        self._sums: dict[SSType, dict[str, MatrixExpr]] = {}
+
+    def rewrite(self, expr: MatrixExpr) -> MatrixExpr:
+        """An equal expression that is cheaper to evaluate, or else `expr` itself."""
+        return self._rewrites.get(expr, expr)
+
+    @cached_property
+    def _rewrites(self) -> dict[MatrixExpr, MatrixExpr]:
+        terms, rewrites = self.model.terms, {}
+        for term in terms:
+            if finer := [self.incidence[other] for other in terms if other.contains(term)]:
+                rewrites[self.sums_of_squares(3)[term.name]] = Marginal(
+                    COUNTS, self.incidence[term], self.span(beside(term, terms)), Span(*finer)
+                )
+        return rewrites
+
+    def span(self, terms: Iterable[Term]) -> Span:
+        """The intercept and these terms."""
+        blocks = [self.incidence[term] for term in _finest(terms)]
+        return Span(*blocks) if blocks else Span(INTERCEPT)
+
+    def effects(self, term: Term) -> MatrixExpr:
+        """The columns in which a term's effects lie: ``Z``, or ``Z G`` if it is restricted."""
+        if term.centred:
+            return MatMul(self.incidence[term], self.restriction[term])
+        return self.incidence[term]
+
+    def widen(self, span: Span, terms: Iterable[Term]) -> Span:
+        """A span with the effects of further terms."""
+        terms = list(terms)
+        free = _finest(term for term in terms if not term.centred)
+        restricted = (term for term in terms if term.centred)
+        return Span(*span.args, *map(self.effects, (*free, *restricted)))
+
+    def marginal_null(self, term: Term, among: Sequence[Term]) -> Span:
+        """``X0, X2 X2' (I - P(X0, X1))``: the means that meet the term's Type III hypothesis."""
+        containing = [other for other in among if other.contains(term)]
+        rest = beside(term, among)
+        if not containing:
+            return self.span(rest)
+        finer = Span(*(self.incidence[other] for other in containing))
+        return Span(*self.span(rest).args, Beyond(finer, self.span([*rest, term])))
+
+    def sum_of_squares(self, term: Term, ss: SSType) -> MatrixExpr:
+        """The form of one term."""
+        terms = self.model.terms
+        if ss == 3:
+            return Reduction(COUNTS, self.span(terms), self.marginal_null(term, terms))
+        given = beside(term, terms) if ss == 2 else terms[: terms.index(term)]
+        spans = self.span([*given, term]), self.span(given)
+        if ss == "unweighted":
+            return MatMul(HARMONIC_MEAN, Reduction(UNIT, *spans))
+        return Reduction(COUNTS, *spans)
+
+    def sums_of_squares(self, ss: SSType) -> dict[str, MatrixExpr]:
+        """The form of each line of the table."""
+        if ss not in self._sums:
+            forms = {term.name: self.sum_of_squares(term, ss) for term in self.model.terms}
+            self._sums[ss] = forms | {RESIDUAL: self.residual}
+        return self._sums[ss]
+
+    @cached_property
+    def residual(self) -> Reduction:
+        """The lack of fit of the cell means. The within-cell sum of squares adds to it."""
+        return Reduction(COUNTS, Span(UNIT), self.span(self.model.terms))
+
+    @cached_property
+    def error(self) -> Reduction:
+        """The residual of the model without its `error_term`."""
+        kept = [term for term in self.model.terms if term != self.error_term]
+        return Reduction(COUNTS, Span(UNIT), self.span(kept))
+
+    @property
+    def error_name(self) -> str:
+        """The line of the table that `error` is."""
+        return RESIDUAL if self.error_term is None else self.error_term.name
+
+    def others(self, term: Term, sparing: Sequence[Term] = ()) -> Span:
+        """What a test of `term` projects out: all other terms but those in `sparing`.
+
+        For a fixed term, the fixed terms that contain it are taken as in Type III.
+        """
+        fixed = self.model.fixed_terms
+        means = self.span(fixed) if term.random else self.marginal_null(term, fixed)
+        left = (term, self.error_term, *sparing)
+        return self.widen(means, (other for other in self.model.random_terms if other not in left))
+
+    def wald(self, term: Term) -> Reduction:
+        """The numerator of Wald's test: what the term adds to all the others."""
+        others = self.others(term)
+        return Reduction(COUNTS, self.widen(others, [term]), others)
+
+    @cached_property
+    def all_random(self) -> Reduction:
+        """What the random terms together add to the fixed ones."""
+        means = self.span(self.model.fixed_terms)
+        random = (term for term in self.model.random_terms if term != self.error_term)
+        return Reduction(COUNTS, self.widen(means, random), means)
+
+
+def _finest(terms: Iterable[Term]) -> list[Term]:
+    """The terms that no other contains. The rest add nothing to their span."""
+    kept: list[Term] = []
+    for term in sorted(terms, key=lambda term: (-len(term.determines), -len(term.factors))):
+        if not any(other.contains(term) for other in kept):
+            kept.append(term)
+    return kept
+
+
+def beside(term: Term, among: Sequence[Term]) -> list[Term]:
+    """X0: the terms that neither are `term` nor contain it."""
+    return [other for other in among if other != term and not other.contains(term)]
+
+
+@lru_cache(maxsize=64)
+def forms_of(model: Model, error_term: Term | None = None) -> Forms:
+    """The forms of a model, built once.
+
+    >>> from derive.model.terms import parse_model
+    >>> forms_of(parse_model("A*B")).sums_of_squares(3)["A"]
+    Reduction(D, Span(Z3), Span(Z2, Beyond(Span(Z3), Span(Z2, Z1))))
+    """
+    return Forms(model, error_term)

@@ -1,0 +1,59 @@
+"""Turn a form into a Python function, by `sympy.lambdify`, onto a reading's own operators."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import sympy
+from sympy.printing.pycode import PythonCodePrinter
+
+_ARGUMENTS = sympy.symbols("operators values")
+
+
+class _OperatorPrinter(PythonCodePrinter):
+    """Prints each operation as a method call on the reading's operators."""
+
+    def _call(self, name: str, expr: sympy.Basic) -> str:
+        return f"operators.{name}({', '.join(map(self._print, expr.args))})"
+
+    def _print_Span(self, expr: sympy.Basic) -> str:
+        return self._call("span", expr)
+
+    def _print_Beyond(self, expr: sympy.Basic) -> str:
+        return self._call("beyond", expr)
+
+    def _print_Reduction(self, expr: sympy.Basic) -> str:
+        return self._call("reduction", expr)
+
+    def _print_Marginal(self, expr: sympy.Basic) -> str:
+        return self._call("marginal", expr)
+
+    def _print_MatMul(self, expr: sympy.Basic) -> str:
+        return self._call("restrict" if expr.args[0].is_Matrix else "scale", expr)
+
+    def _print_Identity(self, expr: sympy.Basic) -> str:
+        return "operators.identity()"
+
+    def _print_MatrixSymbol(self, expr: sympy.MatrixSymbol) -> str:
+        return f"values[{expr.name!r}]"
+
+    def _print_Symbol(self, expr: sympy.Symbol) -> str:
+        return expr.name if expr in _ARGUMENTS else f"values[{expr.name!r}]"
+
+
+@lru_cache(maxsize=8192)
+def lambdify_form(expr: sympy.MatrixExpr) -> Callable[[Any, Mapping[str, Any]], Any]:
+    """The expression as ``function(operators, values)``, with `values` keyed by symbol name.
+
+    `operators` has the methods ``span(*blocks)``, ``beyond(finer, span)``,
+    ``reduction(weights, larger, smaller)``, ``marginal(weights, tested, rest, finer)``,
+    ``restrict(Z, G)``, ``scale(h, form)`` and ``identity()``.
+    """
+    return sympy.lambdify(
+        _ARGUMENTS,
+        expr,
+        modules=[{}],
+        printer=_OperatorPrinter(),
+        use_imps=False,
+        docstring_limit=0,
+    )

@@ -1,0 +1,261 @@
+"""The choice of test for each term. It depends on the model and the layout, never the responses.
+
+The first that applies is taken: a ratio of mean squares, Wald's test, the equalized test, and a
+synthesized denominator. Only the last is approximate.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, Literal, TypeAlias
+
+from derive.errors import LimitError, listing
+from derive.model.terms import Term
+from derive.options import SSType
+from derive.theory.expectation import MeanSquares
+from derive.theory.forms import UNIT, Span
+from derive.theory.reading import Reading
+
+Method: TypeAlias = Literal["ratio", "wald", "equalized", "synthesized"]
+
+_SENSES: dict[SSType, str] = {
+    1: "Type I: adjusted for earlier terms only, with cells weighted by their counts",
+    2: "Type II: adjusted for all terms that do not contain it",
+    3: "marginal, Type III",
+    "unweighted": "unweighted cell means, adjusted for earlier terms only",
+}
+_LOPSIDED = "Type III with unequal weights, which is not the marginal hypothesis"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of the equalized test, which needs ``padding_rank <= noise_df``."""
+
+    term: Term
+    padding_rank: Any
+    noise_df: Any
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How one term is tested. `method` is None where no test exists.
+
+    `denominator` weighs the mean squares of the classical test, which is exact just when the
+    method is "ratio". `df1`, `df2` and `against` describe an exact test. `obstacles` says, for
+    each method tried before this one, why it does not apply. `lopsided` marks a fixed term whose
+    Type III sum of squares does not test its marginal hypothesis: see `is_lopsided`.
+    """
+
+    term: Term
+    denominator: Mapping[str, Any] | None
+    method: Method | None = None
+    df1: Any = None
+    df2: Any = None
+    against: str | None = None
+    stages: tuple[Stage, ...] = ()
+    obstacles: tuple[str, ...] = ()
+    lopsided: bool = False
+
+    @property
+    def exact(self) -> bool:
+        return self.method in ("ratio", "wald", "equalized")
+
+    @property
+    def randomized(self) -> bool:
+        return any(stage.padding_rank != 0 for stage in self.stages)
+
+    @property
+    def name(self) -> str | None:
+        """The chosen test's method, as every result spells it."""
+        return {"wald": "Wald", "equalized": "equalized"}.get(str(self.method), self.classical_name)
+
+    @property
+    def classical_name(self) -> str | None:
+        if self.denominator is None:
+            return None
+        alone = len(self.denominator) == 1
+        return "ratio of mean squares" if alone else "synthesized (Satterthwaite)"
+
+    def hypothesis(self, ss: SSType) -> str:
+        """The null hypothesis of the chosen test, in words."""
+        if self.method in ("wald", "equalized"):
+            return _null_hypothesis(self.term, _SENSES[3])
+        return self.classical_hypothesis(ss)
+
+    def classical_hypothesis(self, ss: SSType) -> str:
+        """What a test of the term's sum of squares tests."""
+        return _null_hypothesis(self.term, _LOPSIDED if self.lopsided else _SENSES[ss])
+
+    def blocked(self, obstacle: str) -> "Plan":
+        return replace(self, obstacles=(*self.obstacles, obstacle))
+
+
+def _null_hypothesis(term: Term, sense: str) -> str:
+    if term.random:
+        return f"the variance of {term.name} is zero"
+    return f"{term.name} has no effect ({sense})"
+
+
+def is_lopsided(table: MeanSquares, term: Term) -> bool:
+    """Whether fixed interactions alone can move a fixed term's Type III sum of squares.
+
+    Type III treats random terms as fixed. With unequal numbers of subjects in the cells of A:B,
+    it weighs the levels of B unequally in the comparison of A, so A:B passes for an effect of A.
+    """
+    forms, fixed = table.reading.forms, table.model.fixed_terms
+    if table.ss != 3 or term.random or not table.model.random_terms:
+        return False
+    if not any(table.model.term(name).contains(term) for name in table.lines[term.name].fixed):
+        return False
+    return not table.reading.ignores(table.forms[term.name], forms.marginal_null(term, fixed))
+
+
+def plan_test(table: MeanSquares, term: Term) -> Plan:
+    """Choose the test of one term."""
+    plan = Plan(term, table.denominator(term), lopsided=is_lopsided(table, term))
+    if term == table.reading.forms.error_term:
+        return plan.blocked("with one row in each of its levels it serves as the error")
+    for attempt in (_ratio, _wald, _equalized):
+        plan = attempt(table, plan)
+        if plan.method is not None:
+            return plan
+    return plan if plan.denominator is None else replace(plan, method="synthesized")
+
+
+def _ratio(table: MeanSquares, plan: Plan) -> Plan:
+    """Equal expectations are not enough: both forms must be independent scaled chi-squares."""
+    name, line = plan.term.name, table.lines[plan.term.name]
+    if line.df == 0:
+        return plan.blocked("its sum of squares has no df")
+    if plan.lopsided:
+        return plan.blocked(
+            "its Type III sum of squares weighs the other fixed factors' levels unequally, so "
+            "that a fixed interaction can pass for its effect"
+        )
+    if plan.term.random and line.fixed:
+        return plan.blocked(f"its mean square holds the fixed effects of {listing(line.fixed)}")
+    if plan.denominator is None or len(plan.denominator) != 1:
+        return plan.blocked("no single mean square has the expectation that its test needs")
+    (against,) = plan.denominator
+    reading, form, other = table.reading, table.forms[name], table.forms[against]
+    under_null = [component for component in line.coefficients if component != name]
+    for source in (name, against):
+        for component in under_null:
+            if not reading.is_scaled_projector(table.forms[source], component):
+                return plan.blocked(f"the mean square of {source} is not a scaled chi-square")
+    if not all(reading.is_uncorrelated(form, other, component) for component in under_null):
+        return plan.blocked(f"its mean square and that of {against} are not independent")
+    return replace(plan, method="ratio", df1=line.df, df2=table.lines[against].df, against=against)
+
+
+def error_df(reading: Reading) -> Any:
+    """The df of the residual, or of the term that takes its place."""
+    return reading.rank(reading.forms.error) + reading.within_df
+
+
+def added_rank(reading: Reading, span: Span, terms: list[Term]) -> Any:
+    """How much rank the effects of `terms` add to `span`."""
+    return reading.difference(reading.rank(reading.forms.widen(span, terms)), reading.rank(span))
+
+
+def adds_to(reading: Reading, given: Sequence[Term], term: Term) -> Any:
+    """How much rank the columns of `term` add to the `given` terms and the intercept."""
+    larger, smaller = reading.forms.span([*given, term]), reading.forms.span(given)
+    return reading.difference(reading.rank(larger), reading.rank(smaller))
+
+
+def absorbers(reading: Reading, term: Term) -> str:
+    """Name the terms whose effects leave none of `term`'s own to be seen."""
+    if adds_to(reading, [], term) == 0:
+        return "the overall mean"
+    others = [
+        other
+        for other in reading.forms.model.terms
+        if other not in (term, reading.forms.error_term)
+        and (term.random or other.random or not other.contains(term))
+    ]
+    alone = [other.name for other in others if other.contains(term)]
+    alone = alone or [other.name for other in others if adds_to(reading, [other], term) == 0]
+    return listing(alone, most=3) if alone else "the other terms together"
+
+
+def _wald(table: MeanSquares, plan: Plan) -> Plan:
+    reading, forms = table.reading, table.reading.forms
+    try:
+        rank = added_rank(reading, forms.others(plan.term), [plan.term])
+    except LimitError:
+        return plan.blocked("the layout is too large to work out Wald's test")
+    if rank == 0:
+        return plan.blocked(
+            f"Wald's test has no df, as it is absorbed by {absorbers(reading, plan.term)}"
+        )
+    if error_df(reading) == 0:
+        return plan.blocked("Wald's test has no residual df")
+    return replace(plan, method="wald", df1=rank, df2=error_df(reading), against=forms.error_name)
+
+
+def nuisance_terms(reading: Reading, term: Term) -> list[Term]:
+    """The random terms, other than `term` and the error, in its Type III expectation.
+
+    A fixed term that is confounded with blocks has none, as it has no df. It can still be tested
+    between the blocks, so its nuisance terms are those that take up its df.
+    """
+    forms = reading.forms
+    form = forms.sums_of_squares(3)[term.name]
+    random = [other for other in forms.model.random_terms if other != forms.error_term]
+    if term.random or reading.rank(form) != 0:
+        return [u for u in random if u.contains(term) and reading.trace(form, u.name) != 0]
+    means = forms.others(term, sparing=random)
+    own = added_rank(reading, means, [term])
+    return [u for u in random if added_rank(reading, forms.widen(means, [u]), [term]) != own]
+
+
+def _equalized(table: MeanSquares, plan: Plan) -> Plan:
+    try:
+        return _chain(table.reading, plan)
+    except LimitError:
+        return plan.blocked("the layout is too large to equalize")
+
+
+def _chain(reading: Reading, plan: Plan) -> Plan:
+    term, forms = plan.term, reading.forms
+    nuisance = nuisance_terms(reading, term)
+    if not nuisance:
+        return plan
+    others = forms.others(term, sparing=nuisance)
+
+    def inside(inner: Term, outer: Term) -> bool:
+        if outer.contains(inner) and not outer.centred:
+            return True
+        return bool(added_rank(reading, forms.widen(others, [outer]), [inner]) == 0)
+
+    chain: list[Term] = []
+    for link in sorted(nuisance, key=lambda link: (len(link.determines), len(link.factors))):
+        finer = [other for other in chain if not inside(other, link)]
+        for other in finer:
+            if not inside(link, other):
+                return plan.blocked(
+                    f"the nuisance terms form no chain, as {other.name} and {link.name} cross"
+                )
+        chain.insert(len(finer), link)
+    if not inside(term, chain[-1]):
+        return plan.blocked(f"the nuisance terms form no chain: it is not inside {chain[-1].name}")
+    df1 = added_rank(reading, others, [term])
+    df2 = added_rank(reading, forms.widen(others, [term]), [chain[-1]])
+    if df1 == 0 or df2 == 0:
+        return plan.blocked(f"it cannot be told apart from {chain[-1].name}")
+    dimensions = [reading.rank(Span(UNIT)) + reading.within_df]
+    dimensions += [reading.rank(forms.widen(others, [link])) for link in chain]
+    noise = [reading.difference(outer, inner) for outer, inner in pairwise(dimensions)]
+    stages = tuple(map(Stage, chain, reading.padding_ranks(term, others, chain), noise))
+    for stage in stages:
+        known = isinstance(stage.padding_rank, Integral) and isinstance(stage.noise_df, Integral)
+        if known and stage.padding_rank > stage.noise_df:
+            return plan.blocked(
+                f"residual df run short: equalizing {stage.term.name} needs {stage.padding_rank} "
+                f"and has {stage.noise_df}"
+            )
+    return replace(
+        plan, method="equalized", df1=df1, df2=df2, against=chain[-1].name, stages=stages
+    )

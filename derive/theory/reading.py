@@ -1,0 +1,65 @@
+"""What every reading of the forms can answer. Expected mean squares and plans rest on this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from sympy import MatrixExpr
+
+from derive.model.terms import Term
+from derive.theory.forms import Forms, Reduction, Span
+
+
+class Reading(ABC):
+    """The forms of one model, evaluated in one arithmetic.
+
+    Scalars are floats in the compiled reading and SymPy values in the other two. ``V_k`` is the
+    covariance that a unit of one component gives the cell means: ``Z G Z'``, or ``D^-1`` for
+    the error. Components go by name.
+
+    A form here acts on the cell means alone: the within-cell sum of squares, which is always
+    the error variance times an independent chi-square, is added by the callers.
+    """
+
+    forms: Forms
+
+    @property
+    @abstractmethod
+    def within_df(self) -> Any:
+        """Rows less cells."""
+
+    @abstractmethod
+    def rank(self, expr: MatrixExpr) -> Any:
+        """The rank of a span or of a form."""
+
+    @abstractmethod
+    def trace(self, form: MatrixExpr, component: str) -> Any:
+        """``tr(A V_k)``, and exactly 0 where it vanishes."""
+
+    @abstractmethod
+    def involves(self, form: MatrixExpr, term: Term) -> bool:
+        """Whether ``A Z`` is not zero, so that the term's effects can move the form."""
+
+    def ignores(self, form: Reduction, span: Span) -> bool:
+        """Whether ``A X = 0``, for columns ``X`` within the larger of the form's two spans."""
+        null = form.args[2]
+        return bool(self.difference(self.rank(Span(*null.args, *span.args)), self.rank(null)) == 0)
+
+    @abstractmethod
+    def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
+        """Whether ``A V_k A = c A`` for some scalar ``c``, zero included."""
+
+    @abstractmethod
+    def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
+        """Whether ``A V_k B = 0``."""
+
+    @abstractmethod
+    def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> Sequence[Any]:
+        """``rank(lam I - L)`` at each stage of the equalized test, the finest term first.
+
+        With symbolic counts, an upper bound. Raises `LimitError` if it is out of reach.
+        """
+
+    @abstractmethod
+    def difference(self, left: Any, right: Any) -> Any:
+        """``left - right`` in its simplest form, and exactly 0 where they are equal."""

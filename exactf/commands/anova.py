@@ -1,0 +1,37 @@
+"""The analysis of variance."""
+
+import numeric
+from derive.options import ss_type
+from exactf.commands import options as shared
+from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions
+from exactf.commands.output import Files, show
+
+_PICTURES = ("variability", "counts", "hasse", "components", "residuals", "draws")
+
+
+def anova(
+    file: shared.File,
+    model: shared.Formula,
+    *,
+    ss: shared.SS = "3",
+    level: shared.Level = 0.95,
+    seed: shared.Seed = None,
+    convention: Convention = CONVENTION,
+    format: shared.Format = "text",
+    report: shared.Report = None,
+    plot: shared.Plots = (),
+    force: shared.Force = False,
+    file_options: FileOptions = FILE_OPTIONS,
+) -> None:
+    """Analysis of variance, with expected mean squares and exact tests.
+
+    Pictures: variability (the default), counts, hasse, components, residuals and draws.
+
+    For example:
+      exactf anova examples/filaments.csv "tension ~ position*spool" --random spool
+    """
+    files = Files(file, plot, _PICTURES, force, report)
+    data = file_options.open(file)
+    result = numeric.anova(model, data, ss_type(ss), level, seed, **convention.keywords())
+    files.write(result)
+    show(result, format)

@@ -1,0 +1,53 @@
+"""Variance components."""
+
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+import numeric
+from exactf.commands import options as shared
+from exactf.commands.lists import bare, figure, figures, items, named
+from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions, repeatable
+from exactf.commands.output import Files, show
+
+
+def components(
+    file: shared.File,
+    model: shared.Formula,
+    *,
+    method: Annotated[
+        Literal["reml", "anova", "minque"],
+        Parameter(help="The estimator.", converter=shared.any_case),
+    ] = "reml",
+    ss: shared.SS = "3",
+    priors: Annotated[
+        tuple[str, ...], repeatable("MINQUE's priors: one for all, or A=1,Residual=2.")
+    ] = (),
+    sums: Annotated[tuple[str, ...], repeatable('A sum to estimate, as "gauge: B,A:B".')] = (),
+    level: shared.Level = 0.95,
+    convention: Convention = CONVENTION,
+    format: shared.Format = "text",
+    plot: shared.Plots = (),
+    force: shared.Force = False,
+    file_options: FileOptions = FILE_OPTIONS,
+) -> None:
+    """Variance components, with their shares and intervals.
+
+    For example:
+      exactf components examples/filaments.csv "tension ~ position*spool" --random spool
+    """
+    files = Files(file, plot, ["components"], force)
+    one_prior = len(priors) == 1 and "=" not in priors[0]
+    listed = named("--sums", sums, "gauge: B,A:B,Residual")
+    result = numeric.components(
+        model,
+        file_options.open(file),
+        method=method,
+        ss=ss,
+        priors=figure("--priors", priors[0]) if one_prior else figures("--priors", priors) or None,
+        level=level,
+        sums={name: list(map(bare, items([terms]))) for name, terms in listed.items()} or None,
+        **convention.keywords(),
+    )
+    files.write(result)
+    show(result, format)

@@ -1,0 +1,1 @@
+"""The analysis of variance: `anova` for one response, and `prepare` for many."""

@@ -1,0 +1,95 @@
+"""What the pictures show of the data: group means, cell SDs and standardized residuals.
+
+The residuals are those of the table's error line: every term is fitted as if it were fixed. On
+unbalanced data their variances differ, which would bend a normal plot, so each is divided by its
+own standard error. A row in a cell of ``n`` has variance ``1 - (1 - q) / n`` times the error's,
+where ``q`` is that cell's diagonal entry in the projection on the lack of fit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from derive.errors import DataError
+from derive.model.design import Design
+from derive.model.layout import Grouping
+from numeric.arrays import Floats
+from numeric.engine.cells import Cells
+from numeric.engine.compiled import CompiledReading
+from numeric.engine.kernel import centre
+from numeric.engine.operators.subspaces import Subspace
+
+_EXACT_CELLS = 2_000
+"""Beyond this many cells, those with the same count share their average leverage."""
+
+_PROBES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The rows whose residual is free to vary, in ascending order of that residual.
+
+    `fitted` has the cells' offset taken off, and `expected` holds the normal scores. `pinned`
+    counts the rows left out because the model fits them exactly whatever their values.
+    """
+
+    fitted: Floats
+    standardized: Floats
+    expected: Floats
+    pinned: int
+
+
+def group_means(cells: Cells, groups: Grouping) -> Floats:
+    """The mean of the rows in each group of cells, less the offset."""
+    counts = cells.layout.counts
+    return np.bincount(groups.codes, counts * cells.means) / np.bincount(groups.codes, counts)
+
+
+def cell_deviations(cells: Cells) -> Floats:
+    """Each cell's standard deviation; NaN for a cell with one row."""
+    df = cells.layout.counts - 1.0
+    return np.sqrt(cells.within / np.where(df > 0, df, np.nan))
+
+
+def pooled_deviation(cells: Cells) -> float:
+    """The standard deviation within cells, some of which must have two rows."""
+    return float(np.sqrt(cells.within.sum() / (cells.layout.rows - cells.layout.size)))
+
+
+def standardized_residuals(design: Design, cells: Cells) -> Residuals:
+    """Each row's residual over its estimated standard error."""
+    if cells.rows is None or cells.values is None:
+        raise DataError("Residuals need the rows. Give the data themselves, in memory.")
+    reading, counts, cell = CompiledReading(design), cells.layout.counts, cells.rows.cell
+    lack_of_fit = reading.evaluate(reading.forms.error)
+    df = lack_of_fit.space.rank + reading.within_df
+    if df == 0:
+        raise DataError(
+            "There are no residuals, as the model leaves no df for them. Add replicates, or drop "
+            "the finest term."
+        )
+    means, rounding = centre(cells.layout, cells.means[:, None])
+    fitted = (cells.means - lack_of_fit.root(means)[:, 0] / lack_of_fit.weights)[cell]
+    raw = cells.values - fitted
+    if not cells.within.any() and raw @ raw <= rounding[0]:
+        raise DataError("Every residual is zero. Check for copied rows or coarse rounding.")
+    variances = (1 - (1 - _diagonal(lack_of_fit.space, counts)) / counts)[cell]
+    free = variances > 1e-10
+    standardized = raw[free] / np.sqrt(variances[free] * (raw @ raw / df))
+    order, size = np.argsort(standardized), len(standardized)
+    expected = ndtri((np.arange(size) + 0.625) / (size + 0.25))
+    return Residuals(fitted[free][order], standardized[order], expected, len(cell) - size)
+
+
+def _diagonal(space: Subspace, counts: Floats) -> Floats:
+    """The diagonal of the projection on `space`."""
+    size = len(counts)
+    if space.rank == 0:
+        return np.zeros(size)
+    if size <= _EXACT_CELLS:
+        return space.project(np.eye(size)).diagonal()
+    probes = np.random.default_rng(0).standard_normal((size, _PROBES))
+    rough = np.square(space.project(probes)).mean(axis=1)
+    alike = np.unique(np.where(rough > 1e-16, counts, 0), return_inverse=True)[1]
+    return np.minimum(np.bincount(alike, rough) / np.bincount(alike), 1)[alike]

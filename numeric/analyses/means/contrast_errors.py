@@ -1,0 +1,160 @@
+"""Estimates of linear functions of the marginal means, each with the right standard error.
+
+The least-squares estimate ``a'm`` has an exact t under three conditions, checked on the layout:
+
+1. Every ``V_k a`` lies in the span of the fixed effects. The estimate is then the BLUE at any
+   variances (Zyskind, 1967), and independent of every mean square that is free of fixed effects.
+2. Its variance ``sum_k s_k a'V_k a`` is a multiple of the expectation of one such mean square.
+3. That mean square is a scaled chi-square at any variances.
+
+Otherwise the estimate is by GLS at the REML components, with Satterthwaite's df (Giesbrecht and
+Burns, 1985).
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from derive.errors import LimitError
+from derive.model.design import Design
+from derive.model.terms import RESIDUAL, Model
+from numeric.analyses.means.marginal_means import MarginalMeans
+from numeric.arrays import Floats
+from numeric.engine.cells import Cells
+from numeric.engine.kernel import Kernel, kernel_of
+from numeric.engine.likelihood.identification import identify
+from numeric.engine.likelihood.mixed_equations import error_only
+from numeric.engine.likelihood.mixed_structure import (
+    Structure,
+    fixed_groupings,
+    side_by_side,
+    structure_of,
+)
+from numeric.engine.likelihood.reml import reml
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """One entry for each function, NaN where there is none. Filled in by `estimate_functions`.
+
+    `against` names the mean square of an exact t, and is empty for the others.
+    """
+
+    estimates: Floats
+    variances: Floats
+    df: Floats
+    against: NDArray[np.object_]
+    notes: list[str]
+
+
+def estimate_functions(
+    model: Model, design: Design, cells: Cells, means: MarginalMeans, rows: sparse.csr_array
+) -> Estimated:
+    """Estimate each of ``rows @ marginal means``."""
+    structure = structure_of(design, absorb_fixed=False)
+    functions = means.functions[:, structure.basis]
+    weights = error_only(structure).estimators(functions)
+    fixed = side_by_side(fixed_groupings(design), design.layout.size)
+    bias = np.hstack([(fixed.T @ weights).T - means.functions, means.gaps])
+    bias[np.abs(bias) < 1e-9] = 0
+    estimable = _vanishes(rows, bias @ bias.T, floor=1e-16 * abs(rows).sum(axis=1) ** 2)
+    totals = rows.sum(axis=1)
+    shift = np.where(np.abs(totals) > 1e-12 * abs(rows).sum(axis=1), totals * cells.offset, 0)
+    count = rows.shape[0]
+    found = Estimated(
+        np.where(estimable, rows @ (cells.means @ weights) + shift, np.nan),
+        np.full(count, np.nan),
+        np.full(count, np.nan),
+        np.full(count, "", dtype=object),
+        [],
+    )
+    coefficients = _variance_coefficients(structure, weights, rows)
+    best = estimable & _is_blue(structure, weights, rows)
+    if best.any():
+        with suppress(LimitError):
+            _fill_exact(found, kernel_of(model, design.layout, 3), cells, coefficients, best)
+    rest = np.flatnonzero(estimable & (found.against == ""))
+    if len(rest) and not (known := identify(structure)).absorbed.all():
+        fit = reml(structure, known, cells.means, float(cells.within.sum()))
+        weights = fit.equations.estimators(functions)
+        found.estimates[rest] = rows[rest] @ (cells.means @ weights) + shift[rest]
+        coefficients = _variance_coefficients(structure, weights, rows[rest])
+        identified = known.estimable(coefficients)
+        found.variances[rest[identified]] = coefficients[identified] @ fit.variances
+        found.df[rest[identified]] = fit.satterthwaite(coefficients[identified])
+        found.notes.extend(fit.notes)
+        found.notes.extend(fit.boundary_notes(design.model.components))
+    return found
+
+
+def _quadratic(rows: sparse.csr_array, matrix: Floats) -> Floats:
+    """``c' matrix c`` for each row c."""
+    return np.asarray(rows.multiply(rows @ matrix).sum(axis=1))
+
+
+def _bound(rows: sparse.csr_array, diagonal: Floats) -> Floats:
+    """The most that a quadratic with this diagonal can be: the scale of its rounding error."""
+    return np.asarray(abs(rows) @ np.sqrt(np.abs(diagonal))) ** 2
+
+
+def _vanishes(rows: sparse.csr_array, gram: Floats, floor: Any) -> NDArray[np.bool_]:
+    return _quadratic(rows, gram) <= 1e-13 * _bound(rows, gram.diagonal()) + floor
+
+
+def _variance_coefficients(structure: Structure, weights: Floats, rows: sparse.csr_array) -> Floats:
+    """``a' V_k a`` for each function and component, and exactly 0 where it vanishes."""
+    floor = 1e-16 * _bound(rows, np.square(weights).sum(axis=0))
+    columns = []
+    for component in range(structure.components - 1):
+        gram = weights.T @ structure.covariance(component, weights)
+        columns.append(np.where(_vanishes(rows, gram, floor), 0, _quadratic(rows, gram)))
+    error = _quadratic(rows, weights.T @ (weights / structure.counts[:, None]))
+    return np.column_stack([*columns, error])
+
+
+def _is_blue(structure: Structure, weights: Floats, rows: sparse.csr_array) -> NDArray[np.bool_]:
+    equations, counts = error_only(structure), structure.counts
+    best = np.ones(rows.shape[0], dtype=bool)
+    for component in range(structure.components - 1):
+        moved = structure.covariance(component, weights)
+        outside = equations.project(moved) / np.sqrt(counts)[:, None]
+        floor = 1e-22 * _bound(rows, counts @ (np.square(moved) + np.square(weights)))
+        best &= _vanishes(rows, outside.T @ outside, floor)
+    return best
+
+
+def _fill_exact(
+    found: Estimated, kernel: Kernel, cells: Cells, coefficients: Floats, best: NDArray[np.bool_]
+) -> None:
+    sums = kernel.sums_of_squares(cells.means, cells.within.sum())
+    for name, expectation in _error_lines(kernel):
+        multiples = coefficients[:, -1] / expectation[-1]
+        scaled = multiples[:, None] * expectation
+        matches = best & np.isclose(coefficients, scaled, rtol=1e-9, atol=0).all(axis=1)
+        if matches.any() and _is_chi_square(kernel, name):
+            df = kernel.table.lines[name].df
+            found.variances[matches] = multiples[matches] * sums[name] / df
+            found.df[matches] = df
+            found.against[matches] = name
+
+
+def _error_lines(kernel: Kernel) -> Iterator[tuple[str, Floats]]:
+    """The mean squares that are free of fixed effects, with their coefficients."""
+    components = kernel.design.model.components
+    for name in components:
+        line = kernel.table.lines[name]
+        if line.df > 0 and not line.fixed:
+            yield name, np.array([line.coefficients.get(k, 0.0) for k in components], dtype=float)
+
+
+def _is_chi_square(kernel: Kernel, name: str) -> bool:
+    table = kernel.table
+    return name == RESIDUAL or all(
+        kernel.reading.is_scaled_projector(table.forms[name], component)
+        for component in table.lines[name].coefficients
+    )

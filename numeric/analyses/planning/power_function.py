@@ -1,0 +1,289 @@
+"""The power of the test that `anova` runs, as a function of how far its null hypothesis is off.
+
+That distance is the term's variance if it is random, and a multiple of the stated effects if it
+is fixed. All that depends on the layout alone is worked out once, so a curve costs little more
+than a point.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from derive.errors import DataError, LimitError, ModelError, OptionError, listing
+from derive.model.terms import RESIDUAL, Term
+from derive.options import probability
+from derive.theory.plan import Plan, absorbers, error_df
+from numeric.analyses.planning.assumptions import (
+    Effects,
+    checked_variance,
+    read_effects,
+    read_variances,
+    require_variances,
+    variance_note,
+)
+from numeric.analyses.planning.population import Population
+from numeric.analyses.planning.studies import (
+    MonteCarlo,
+    check_resolution,
+    no_test,
+    undefined_note,
+)
+from numeric.analyses.ratios.single import random_term
+from numeric.arrays import Floats
+from numeric.distributions.power_formulas import Rejection
+from numeric.engine.exact_tests import ExactTest, FormTest
+from numeric.engine.explanations import hypothesis, why
+from numeric.engine.kernel import Kernel, centre
+from numeric.engine.operators.columns import MAX_ENTRIES
+
+_SPECTRUM_WORK = 30_000_000_000
+"""The largest cells x levels^2 for which unequal eigenvalues are worked out."""
+
+_LEAST_ALPHA = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """What a planner asks, checked. `ratio` is the bound of a ratio test, or None."""
+
+    term: Term
+    variances: Mapping[str, float]
+    effects: Effects
+    alpha: float
+    ratio: float | None
+    carlo: MonteCarlo
+
+    @classmethod
+    def checked(
+        cls,
+        kernel: Kernel,
+        term: Any,
+        variances: Any,
+        effects: Any,
+        alpha: Any,
+        ratio: Any,
+        carlo: MonteCarlo,
+    ) -> "Question":
+        design = kernel.design
+        tested = design.model.term(term)
+        if probability("alpha", alpha, 0.05) < _LEAST_ALPHA:
+            raise OptionError(f"alpha must be {_LEAST_ALPHA:g} or more; got {alpha!r}.")
+        if ratio is not None:
+            ratio = checked_variance("The ratio", ratio)
+        given, fixed = (
+            read_variances(design.model, variances),
+            read_effects(design, effects, tested),
+        )
+        stated = any(other == tested or other.contains(tested) for other in fixed.by_term)
+        if not (tested.random or stated or ratio is not None):
+            raise OptionError(
+                f"{tested.name} is fixed, so its power depends on its effects. Give its mean at "
+                f"each level, as effects={{{tested.name!r}: [0, 1, ...]}} or --effects 0,1,..."
+            )
+        return cls(tested, given, fixed, float(alpha), ratio, carlo)
+
+    def stated(self) -> float:
+        """The distance from the null hypothesis that the planner supposes."""
+        if not self.term.random:
+            return 1.0
+        require_variances(self.variances, [self.term.name], "The power")
+        return self.variances[self.term.name]
+
+
+class PowerFunction(ABC):
+    """Made by `power_function`. `nuisance` holds the other variances that the power depends on."""
+
+    def __init__(self, kernel: Kernel, question: Question, plan: Plan, needed: list[str]) -> None:
+        self.kernel, self.question, self.plan = kernel, question, plan
+        needed = [name for name in kernel.design.model.components if name in needed]
+        require_variances(question.variances, needed, f"The power for {plan.term.name}")
+        self.nuisance = {name: question.variances[name] for name in needed}
+        if not any(self.nuisance.values()):
+            raise OptionError(
+                f"With {listing(needed)} at 0 the test has nothing to divide by. Give "
+                f"{RESIDUAL} a variance above 0."
+            )
+
+    @abstractmethod
+    def at(self, distance: float) -> float:
+        """The power."""
+
+    def lower_bound(self, distance: float) -> float | None:
+        """Lencina and Singer's (8) and (9), where they apply."""
+        return None
+
+    def null_holds(self) -> bool:
+        """Whether what the planner supposes meets the null hypothesis."""
+        question = self.question
+        if question.term.random:
+            return question.stated() <= (question.ratio or 0) * sum(self.nuisance.values())
+        return not self.kernel.sums_of_squares(self.means, np.zeros(1))[question.term.name]
+
+    @property
+    def method(self) -> str:
+        ratio_test = self.question.ratio is not None
+        return "variance ratio" if ratio_test else str(self.plan.name)
+
+    @property
+    def hypothesis(self) -> str:
+        if self.question.ratio is None:
+            return hypothesis(self.kernel, self.plan)
+        name = self.plan.term.name
+        return f"the variance of {name} is at most {self.question.ratio:g} times the error's"
+
+    @cached_property
+    def means(self) -> Floats:
+        """The fixed part of the cell means."""
+        return self.question.effects.cell_means(self.kernel.design.layout.size)
+
+    def notes(self, whole_curve: bool = False) -> Iterator[str]:
+        """What was tested, and what was supposed."""
+        question, name = self.question, self.plan.term.name
+        yield f"Null hypothesis: {self.hypothesis}."
+        own = [name] if question.term.random and not whole_curve else []
+        yield variance_note({key: question.variances[key] for key in (*own, *self.nuisance)})
+        if unused := [key for key in question.variances if key not in (name, *self.nuisance)]:
+            yield f"The power does not depend on the variance of {listing(unused)}."
+        if not question.term.random:
+            yield from question.effects.notes
+            given = [term.name for term in question.effects.by_term]
+            mixed_in = [key for key in self.kernel.table.lines[name].fixed if key != name]
+            absent = [key for key in mixed_in if key not in given]
+            if absent and self.kernel.ss != 3 and self.plan.method in ("ratio", "synthesized"):
+                yield f"The test also reacts to the effects of {listing(absent)}, taken as 0."
+        if self.plan.randomized:
+            yield "The test is randomized. Its power is over the data and the draw together."
+
+
+class ExactPower(PowerFunction):
+    def __init__(self, kernel: Kernel, question: Question, plan: Plan, test: ExactTest) -> None:
+        super().__init__(kernel, question, plan, list(test.null_variance))
+        self.test, self.scale = test, test.scale(self.nuisance)
+        self.rejection = Rejection(test.df1, test.df2, question.alpha)
+
+
+class FixedPower(ExactPower):
+    @cached_property
+    def noncentrality(self) -> float:
+        """``m' A m / d`` at the stated effects."""
+        means, floor = centre(self.kernel.design.layout, self.means[:, None])
+        sum_of_squares = float(np.square(self.test.numerator(means)).sum())
+        return sum_of_squares / self.scale if sum_of_squares > floor[0] else 0.0
+
+    def null_holds(self) -> bool:
+        return self.noncentrality == 0
+
+    def at(self, distance: float) -> float:
+        return self.rejection.noncentral(self.noncentrality * distance**2)
+
+
+class RandomPower(ExactPower):
+    def __init__(
+        self, kernel: Kernel, question: Question, plan: Plan, test: ExactTest, eigenvalues: Floats
+    ) -> None:
+        super().__init__(kernel, question, plan, test)
+        self.eigenvalues = eigenvalues
+
+    def weights(self, variance: float) -> Floats:
+        """``(1 + l_i s / d) / (1 + l_i r)``, with ``r = 0`` unless a ratio is tested."""
+        bound = self.question.ratio or 0
+        return (1 + self.eigenvalues * (variance / self.scale)) / (1 + self.eigenvalues * bound)
+
+    def at(self, distance: float) -> float:
+        return self.rejection.weighted(self.weights(distance))
+
+    def lower_bound(self, distance: float) -> float:
+        return self.rejection.scaled(float(self.weights(distance).min()))
+
+
+class SimulatedPower(PowerFunction):
+    """The variances that are left out cannot move the test, so zero stands in for them."""
+
+    def __init__(self, kernel: Kernel, question: Question, plan: Plan) -> None:
+        name = plan.term.name
+        if plan.exact:
+            needed = list(kernel.tests[name].null_variance)
+        else:
+            lines = (kernel.table.lines[line] for line in (name, *(plan.denominator or ())))
+            needed = [key for line in lines for key in line.coefficients if key != name]
+        super().__init__(kernel, question, plan, needed)
+        self._undefined = 0.0
+
+    def at(self, distance: float) -> float:
+        term, question = self.plan.term, self.question
+        own = {term.name: distance} if term.random else {}
+        means = self.means * (0 if term.random else distance)
+        check_resolution(own.get(term.name, np.ptp(means) ** 2), sum(self.nuisance.values()))
+        population = Population(self.kernel.design, self.nuisance | own, means)
+        tally = question.carlo.tally(self.kernel, population, question.alpha, "Simulating")
+        self._undefined = 0 if self.plan.exact else tally.undefined[term.name]
+        return tally.chosen[term.name]
+
+    def notes(self, whole_curve: bool = False) -> Iterator[str]:
+        carlo = self.question.carlo
+        simulated = f"its power is simulated: {carlo.simulations:,} data sets, seed {carlo.seed}."
+        if self.plan.exact:
+            yield f"The test is exact, but with so many unequal levels {simulated}"
+        else:
+            yield f"The test is approximate, so {simulated} {why(self.kernel, self.plan)}"
+            yield "An approximate test's size need not be alpha. A study measures it."
+        if self._undefined and not whole_curve:
+            yield undefined_note(self.plan.term.name, self._undefined)
+        yield from super().notes(whole_curve)
+
+
+def power_function(kernel: Kernel, question: Question) -> PowerFunction:
+    """Exact wherever the test is, and simulated otherwise."""
+    term, test = question.term, None
+    if question.ratio is not None:
+        plan = _ratio_plan(kernel, term)
+        test = FormTest(kernel.reading, kernel.table, plan)
+    else:
+        plan = kernel.plans[term.name]
+        if plan.method is None:
+            raise no_test(kernel, term)
+    if not plan.exact:
+        return SimulatedPower(kernel, question, plan)
+    exact = test or kernel.tests[term.name]
+    if not term.random:
+        return FixedPower(kernel, question, plan, exact)
+    eigenvalues = _eigenvalues(kernel, plan, exact)
+    if eigenvalues is not None:
+        return RandomPower(kernel, question, plan, exact, eigenvalues)
+    if question.ratio is None:
+        return SimulatedPower(kernel, question, plan)
+    raise LimitError(
+        f"{term.name} has too many unequal levels for the power of a ratio test. Use a balanced "
+        "layout of the same size, or a part of this one."
+    )
+
+
+def _ratio_plan(kernel: Kernel, term: Term) -> Plan:
+    """A ratio test weighs the contrasts of Wald's test, whichever test `anova` would pick."""
+    reading = kernel.reading
+    df1, df2 = reading.rank(reading.forms.wald(random_term(reading, term.name))), error_df(reading)
+    if df1 == 0:
+        raise ModelError(
+            f"{term.name} has no ratio test, as it is absorbed by {absorbers(reading, term)}. "
+            "Name the finest random term, or leave the ratio out."
+        )
+    if df2 == 0:
+        raise DataError("A ratio test needs residual df, and there are none. Add replicates.")
+    return Plan(term, None, method="wald", df1=df1, df2=df2, against=RESIDUAL)
+
+
+def _eigenvalues(kernel: Kernel, plan: Plan, test: ExactTest) -> Floats | None:
+    """Equal eigenvalues come from a trace, at any size. None if unequal ones are out of reach."""
+    reading, name = kernel.reading, plan.term.name
+    if plan.method != "equalized":
+        form = reading.forms.wald(plan.term) if plan.method == "wald" else kernel.table.forms[name]
+        if reading.is_scaled_projector(form, name):
+            return np.full(test.df1, reading.trace(form, name) / test.df1)
+    cells, levels = kernel.design.layout.size, kernel.design.grouping(plan.term).size
+    if cells * levels > MAX_ENTRIES or cells * levels**2 > _SPECTRUM_WORK:
+        return None
+    return test.eigenvalues()

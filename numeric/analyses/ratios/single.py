@@ -1,0 +1,203 @@
+"""The exact test and interval for one ratio of a variance to the error's (Huh and Li, 3.4).
+
+With ``t_i`` the contrasts that the term adds to all the others and ``l_i`` their eigenvalues,
+``F(r) = (sum t_i^2 / (1 + r l_i) / q) / MSE`` has an F distribution when the ratio is ``r``. It
+falls as ``r`` grows, so it inverts to an interval.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from derive.display.printout import Cell, Printout, Table, degrees, number, p_value
+from derive.display.result import SCHEMA, Result
+from derive.errors import DataError, ModelError
+from derive.model.terms import RESIDUAL, Term, parse_model
+from derive.options import non_negative, probability
+from derive.theory.plan import absorbers, error_df
+from numeric.arrays import Floats
+from numeric.distributions.f_ratio import upper_tail
+from numeric.engine.cells import Cells
+from numeric.engine.compiled import CompiledReading
+from numeric.engine.kernel import centre, compiled_reading
+from numeric.engine.operators import Form
+from numeric.engine.operators.iterative import spectrum
+from numeric.inputs import read_cells
+
+
+@dataclass(frozen=True, repr=False)
+class RatioTest(Result):
+    """The test that the ratio is at most `ratio`, and the interval `lower` to `upper` for it.
+
+    `icc_lower` and `icc_upper` bound the intraclass correlation; they are None unless the model
+    has just one random term.
+    """
+
+    term: str
+    ratio: float
+    F: float
+    df1: int
+    df2: int
+    p: float
+    level: float
+    lower: float
+    upper: float
+    icc_lower: float | None
+    icc_upper: float | None
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"schema": SCHEMA, "exact": True, **vars(self), "notes": list(self.notes)}
+
+    def _printout(self) -> Printout:
+        quotient = f"var({self.term}) / var({RESIDUAL})"
+        figures = (number(self.F), degrees(self.df1), degrees(self.df2), p_value(self.p))
+        test = Table(
+            "",
+            ("Null hypothesis", "F", "df1", "df2", "p", "Exact"),
+            ((f"{quotient} <= {self.ratio:g}", *figures, "yes"),),
+        )
+        bounds = [number(b) for b in (self.lower, self.upper, self.icc_lower, self.icc_upper)]
+        rows: list[tuple[Cell, ...]] = [
+            (quotient, *bounds[:2]),
+            ("Intraclass correlation", *bounds[2:]),
+        ]
+        intervals = Table(
+            f"Exact {100 * self.level:g}% interval",
+            ("Quantity", "Lower", "Upper"),
+            tuple(rows[:1] if self.icc_lower is None else rows),
+        )
+        flat = Table(
+            "",
+            ("term", "ratio", "F", "df1", "df2", "p", "lower", "upper", "icc_lower", "icc_upper"),
+            ((self.term, number(self.ratio), *figures, *bounds),),
+        )
+        return Printout(f"Variance ratio of {self.term}", (test, intervals), self.notes, flat)
+
+
+def ratio_test(
+    model: str,
+    data: Any,
+    term: str,
+    ratio: float = 0.0,
+    level: float = 0.95,
+    *,
+    random: Iterable[str] = (),
+    restricted: bool = False,
+) -> RatioTest:
+    """Test that a term's variance is at most `ratio` times the error's, and bound that ratio.
+
+    >>> model, data = "y ~ (1|A) + (1|B) + (1|A:B)", "examples/twoway_simulated.csv"
+    >>> result = ratio_test(model, data, "A:B", 0.5)
+    >>> round(result.F, 4), result.df1, result.df2, result.lower, round(result.upper, 4)
+    (0.2671, 12, 33, 0.0, 0.2968)
+    """
+    parsed = parse_model(model, random, restricted)
+    ratio, level = non_negative("The ratio", ratio), probability("level", level, 0.95)
+    cells = read_cells(parsed, data)
+    reading = compiled_reading(parsed, cells.layout)
+    tested = random_term(reading, term)
+    form = reading.evaluate(reading.forms.wald(tested))
+    df1, df2 = form.space.rank, error_df(reading)
+    if df1 == 0:
+        raise ModelError(
+            f"No exact test of this ratio exists: {tested.name} is absorbed by "
+            f"{absorbers(reading, tested)}, so it adds no rank to the other terms. Test the "
+            "finest random term instead, or use anova to test that this variance is zero."
+        )
+    mean_square = error_mean_square(reading, cells)
+    nodes, weights = weighted_contrasts(reading, form, cells, {tested.name: 1.0})
+
+    def statistic(bound: float) -> float:
+        return float(np.sum(weights / (1 + bound * nodes)) / df1 / mean_square)
+
+    tail = (1 - level) / 2
+    lower = _invert(statistic, 1 / special.fdtri(df2, df1, tail), nodes)
+    upper = _invert(statistic, special.fdtri(df1, df2, tail), nodes)
+    notes = ratio_notes(reading, cells)
+    if upper == 0:
+        notes.append(
+            "The levels differ less than the error alone would make them, so the interval is "
+            "empty and shown as 0 to 0. That happens by chance, or when errors are not independent."
+        )
+    alone = len(reading.design.model.components) == 2 + bool(reading.forms.error_term)
+    icc = [
+        bound / (1 + bound) if alone and not tested.centred else None for bound in (lower, upper)
+    ]
+    F = statistic(ratio)
+    p = float(upper_tail(F, df1, df2))
+    return RatioTest(
+        tested.name, ratio, F, df1, df2, p, level, lower, upper, icc[0], icc[1], tuple(notes)
+    )
+
+
+def random_term(reading: CompiledReading, name: str) -> Term:
+    """The named term, if its variance has a ratio to the error's."""
+    term = reading.design.model.term(name)
+    if not term.random:
+        raise ModelError(
+            f"{term.name} is fixed, so it has no variance ratio. Name a random term instead."
+        )
+    if term == reading.forms.error_term:
+        raise ModelError(
+            f"{term.name} has one row in each level, so its variance cannot be told from the "
+            "error's and has no ratio to it. Leave it out, or add replicates."
+        )
+    return term
+
+
+def error_mean_square(reading: CompiledReading, cells: Cells) -> float:
+    """The denominator of every ratio test."""
+    if error_df(reading) == 0:
+        raise DataError(
+            "There are no residual df, so the error variance cannot be estimated. Add "
+            "replicates, or drop the finest term."
+        )
+    means, floor = centre(cells.layout, cells.means[:, None])
+    lack_of_fit = float(reading.evaluate(reading.forms.error).value(means)[0])
+    if not cells.within.any() and lack_of_fit <= floor[0]:
+        raise DataError(
+            "The residual sum of squares is zero, so no ratio to the error variance exists. "
+            "Check for a constant response, copied rows or coarse rounding."
+        )
+    return (lack_of_fit + float(cells.within.sum())) / error_df(reading)
+
+
+def weighted_contrasts(
+    reading: CompiledReading,
+    form: Form,
+    cells: Cells,
+    ratios: Mapping[str, float],
+) -> tuple[Floats, ...]:
+    """The ``l_i`` and ``t_i^2`` of the form's contrasts, whose covariance is ``sum r_k V_k``."""
+    weights = form.weights[:, None]
+
+    def covariance(vectors: Floats) -> Floats:
+        parts = [r * reading.covariance(name, weights * vectors) for name, r in ratios.items()]
+        return weights * np.sum(parts, axis=0)
+
+    contrasts = form.root(centre(cells.layout, cells.means[:, None])[0])
+    return spectrum(covariance, form.space.project, contrasts, form.space.rank)
+
+
+def ratio_notes(reading: CompiledReading, cells: Cells) -> list[str]:
+    design = reading.design
+    notes = [*filter(None, [design.model.convention()]), *design.notes, *cells.notes]
+    if design.error_term is not None:
+        name = design.error_term.name
+        notes.append(f"No residual df: the error variance here includes that of {name}.")
+    return notes
+
+
+def _invert(statistic: Callable[[float], float], target: float, nodes: Floats) -> float:
+    """The ratio at which the statistic falls to `target`, or 0 if it starts below it."""
+    from scipy.optimize import brentq
+
+    excess = statistic(0) / target - 1
+    if excess <= 0:
+        return 0.0
+    upper = 2 * (excess + 1) / nodes.min()
+    return float(brentq(lambda r: statistic(r) - target, 0, upper, xtol=1e-300, maxiter=1000))

@@ -1,0 +1,1 @@
+"""Tests that allow unequal variances, and the note that points to them."""

@@ -1,0 +1,87 @@
+"""The cell reduction: all that the analyses need of the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from derive.model.layout import Codes, Grouping, Layout
+from numeric.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows that were kept, for plots and for further responses on the same layout.
+
+    `kept` marks them among all the rows read; `cell` gives the cell of each.
+    """
+
+    kept: NDArray[np.bool_]
+    cell: Codes
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping(self.cell, int(self.cell.max()) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Each cell's count, mean and sum of squares about that mean.
+
+    `means` and `values` (the kept rows' responses) have `offset` taken off, so that a large
+    mean costs no digits. `rows` and `values` are None for summaries and for lazy frames.
+    `notes` report the rows dropped and whatever the reader guessed.
+    """
+
+    layout: Layout
+    means: Floats
+    within: Floats
+    offset: float
+    dropped: int = 0
+    notes: tuple[str, ...] = ()
+    rows: Rows | None = None
+    values: Floats | None = None
+
+
+def summarize(values: Floats, rows: Grouping) -> tuple[Floats, Floats]:
+    """The cell means and within-cell sums of squares of one response, or of several columns.
+
+    Each cell is measured from one of its own values, so equal values give exactly that mean and
+    a sum of exactly 0. Two passes, the second of which also corrects the means, keep every digit
+    that a cell's spread has, however far its mean lies from zero.
+    """
+    total = _totals(rows, values.ndim)
+    counts = np.bincount(rows.codes).reshape(-1, *[1] * (values.ndim - 1))
+    anchors = np.asarray(values[rows.members], dtype=float)
+    deviations = values - anchors[rows.codes]
+    means = total(deviations) / counts
+    deviations -= means[rows.codes]
+    correction = total(deviations) / counts
+    within = total(np.square(deviations, out=deviations)) - counts * correction**2
+    return anchors + (means + correction), np.maximum(within, 0)
+
+
+def pool(counts: Codes, means: Floats, within: Floats, parts: Grouping) -> tuple[Floats, Floats]:
+    """The means and within-cell sums of squares of cells that were summarized in parts.
+
+    A cell's sum of squares is ``sum(within + n (mean - cell mean)^2)`` over its parts.
+    """
+    total = _totals(parts, 1)
+    weights = counts.astype(float)
+    anchors = means[parts.members]
+    deviations = means - anchors[parts.codes]
+    shifts = total(weights * deviations) / total(weights)
+    return anchors + shifts, total(within + weights * (deviations - shifts[parts.codes]) ** 2)
+
+
+def _totals(rows: Grouping, dimensions: int) -> Callable[[Floats], Floats]:
+    """The function that sums a vector, or each column of a matrix, over the rows of each cell."""
+    if dimensions == 1:
+        return lambda values: np.bincount(rows.codes, values).astype(float, copy=False)
+    from scipy.sparse import csc_array
+
+    size = len(rows.codes)
+    incidence = csc_array((np.ones(size), rows.codes, np.arange(size + 1)), (rows.size, size))
+    return lambda values: incidence @ values

@@ -1,0 +1,1 @@
+"""The parts of the equalized test: its transformation and its draw."""

@@ -1,0 +1,226 @@
+"""The transformation behind the equalized test (Khuri 1986; Ofversten 1993; Khuri, Littell 1987).
+
+Each stage estimates the effects of one nuisance term ``U``, finest first. The estimates have the
+covariance ``s_U I + d L``, where ``d`` is the error variance so far. Adding noise with the
+covariance ``d (lam I - L)``, made from what lies outside ``U``, leaves ``(s_U + lam d) I``: the
+new error. After the last stage the tested term is tested as in a one-way layout.
+
+A stage's maps commute with any relabelling of the cells, so the result depends on the labels
+only if the draw does.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from derive.errors import LimitError
+from derive.model.layout import Grouping
+from numeric.arrays import Floats
+from numeric.engine.operators.columns import Block, effect_columns, simplify, unrestrict, width
+from numeric.engine.operators.dense import RANK_TOLERANCE, squared_norms, svd
+from numeric.engine.operators.spans import ColumnSpace, split_off
+from numeric.engine.operators.subspaces import Combined, DenseSpace, GroupSpace, Subspace
+
+SMALL = 300
+"""Up to this many levels, a stage pads as little as possible, at a cubic cost."""
+
+LARGE = 2_500
+"""Up to this many, it does so when the linear-time stage does not apply."""
+
+
+class Draw(Protocol):
+    """The randomness of the test. Each column is one draw."""
+
+    def normals(self, stage: int) -> Floats:
+        """A standard normal for each cell."""
+
+    def chi_square(self, stage: int, df: int) -> Floats:
+        """One chi-square, independent of the normals."""
+
+
+class Stage(ABC):
+    """One nuisance term. Its input has independent errors with variances ``d / root^2``."""
+
+    root: Floats
+    fitted: Subspace
+    """The whitened span of the term and of everything projected out."""
+    lam: float
+    padded: np.ndarray
+    """Which coordinates of the output get noise."""
+    others: list[Block]
+    """What is still to be projected out of the output."""
+
+    @abstractmethod
+    def estimate(self, vectors: Floats) -> Floats:
+        """The term's effects."""
+
+    @abstractmethod
+    def carry(self, normals: Floats) -> Floats:
+        """Standard normals on the input, turned into standard normals on the output."""
+
+    @abstractmethod
+    def spread(self, normals: Floats) -> Floats:
+        """Give standard normals the covariance ``lam I - L``."""
+
+    @property
+    def padding_rank(self) -> int:
+        return int(self.padded.sum())
+
+    def follow(self, block: Block) -> Block:
+        """A coarser term's columns, in the coordinates of the output."""
+        return self.estimate(effect_columns(block, len(self.root)))
+
+
+class SpectralStage(Stage):
+    """Projects first, then pads in the eigenvectors of ``L``: the least padding that will do."""
+
+    def __init__(self, root: Floats, others: Sequence[Block], nuisance: Block) -> None:
+        removed = ColumnSpace(others, root)
+        columns = root[:, None] * effect_columns(nuisance, len(root))
+        basis, values, _ = svd(removed.reject(columns))
+        kept = values > RANK_TOLERANCE * np.sqrt(squared_norms(columns).max())
+        self.root, self.others = root, []
+        self._basis, self._values = removed.reject(basis[:, kept]), values[kept, None]
+        self.fitted = Combined([removed, DenseSpace(self._basis)])
+        self.lam = float(self._values[-1, 0] ** -2)
+        gap = self.lam - self._values[:, 0] ** -2
+        self.padded = gap > 1e-10 * self.lam
+        self._spread = np.sqrt(np.where(self.padded, gap, 0))[:, None]
+
+    def estimate(self, vectors: Floats) -> Floats:
+        return self.carry(self.root[:, None] * vectors) / self._values
+
+    def carry(self, normals: Floats) -> Floats:
+        return self._basis.T @ normals
+
+    def spread(self, normals: Floats) -> Floats:
+        return self._spread * normals
+
+
+class LevelStage(Stage):
+    """Pads each level's mean up to the noisiest, and projects afterwards: linear in the cells.
+
+    Adjusting the means for terms that cross the levels adds a low-rank part, so that
+    ``L = diag(1 / n) + B B'``.
+    """
+
+    def __init__(self, root: Floats, others: Sequence[Block], nuisance: Grouping) -> None:
+        self.root, self._given = root, others
+        self._levels = levels = GroupSpace(nuisance, root)
+        coarser = [block for block in self._given if _holds(nuisance, block)]
+        crossing = [block for block in self._given if not _holds(nuisance, block)]
+        inside, across, self._outside, sines = split_off(levels, crossing, root)
+        self._norms = levels.norms[:, None]
+        self._low_rank = self.carry(across) / self._norms / sines
+        self.fitted = Combined([levels, DenseSpace(self._outside)])
+        self.others = [*map(self.follow, coarser), self.carry(inside) / self._norms]
+
+        # A level that is alone in a group of a coarser term is projected out, noise and all.
+        survives = np.ones(nuisance.size, dtype=bool)
+        for block in self.others:
+            if isinstance(block, Grouping):
+                survives &= np.bincount(block.codes)[block.codes] > 1
+        noise, low_rank = survives * levels.norms**-2, survives[:, None] * self._low_rank
+        adjusted = np.square(low_rank).sum() > 1e-20 * noise.max()
+        self.lam = _bound(noise, low_rank) if adjusted else float(noise.max())
+        self.padded = survives & (self.lam - noise > 1e-13 * self.lam)
+        self._spread = np.sqrt(np.where(self.padded, self.lam - noise, 0))[:, None]
+        # (I - C C')^(1/2) = I - U (1 - sqrt(1 - s^2)) U', from the SVD of C = B / spread.
+        self._axes, cosines, _ = svd(
+            low_rank / np.sqrt(self.lam - noise)[:, None] if adjusted else low_rank[:, :0]
+        )
+        self._shrink = (1 - np.sqrt(1 - cosines**2))[:, None]
+
+    def follow(self, block: Block) -> Block:
+        plain = unrestrict(block, self._given)
+        if isinstance(plain, Grouping) and _holds(self._levels.grouping, plain):
+            return Grouping(plain.codes[self._levels.grouping.members], plain.size)
+        return super().follow(block)
+
+    def estimate(self, vectors: Floats) -> Floats:
+        whitened = self.root[:, None] * vectors
+        return self.carry(whitened) / self._norms - self._low_rank @ (self._outside.T @ whitened)
+
+    def carry(self, normals: Floats) -> Floats:
+        return self._levels.transpose @ normals
+
+    def spread(self, normals: Floats) -> Floats:
+        if self._shrink.size:
+            normals = normals - self._axes @ (self._shrink * (self._axes.T @ normals))
+        return self._spread * normals
+
+
+def _bound(diagonal: Floats, low_rank: Floats) -> float:
+    """Just above the largest eigenvalue of ``diag + B B'``, by bisecting its secular equation."""
+    low = float(diagonal.max())
+    high = low + float(np.square(low_rank).sum())
+    while high - low > 1e-12 * high:
+        middle = (low + high) / 2
+        secular = low_rank.T @ (low_rank / (middle - diagonal)[:, None])
+        low, high = (middle, high) if np.linalg.eigvalsh(secular)[-1] > 1 else (low, middle)
+    return high * (1 + 1e-6)
+
+
+def _stage(root: Floats, others: Sequence[Block], nuisance: Block, dimension: int) -> Stage:
+    given, levels = simplify(others), width(nuisance)
+    plain = unrestrict(nuisance, given)
+    if levels > SMALL and isinstance(plain, Grouping):
+        crossing = sum(width(block) for block in given if not _holds(plain, block))
+        if levels > LARGE or crossing <= max(levels, 300):
+            stage = LevelStage(root, given, plain)
+            if stage.padding_rank <= dimension - stage.fitted.rank:
+                return stage
+    if levels > LARGE:
+        raise LimitError(f"This term has over {LARGE:,} levels: too many to equalize.")
+    return SpectralStage(root, others, nuisance)
+
+
+def _holds(levels: Grouping, block: Block) -> bool:
+    return isinstance(block, Grouping) and levels.refines(block)
+
+
+class Equalizer:
+    """All the stages for one test. `chain` is the nuisance terms, finest first, then the tested."""
+
+    def __init__(self, counts: Floats, others: Sequence[Block], chain: Sequence[Block]) -> None:
+        self.stages: list[Stage] = []
+        self._noise_df: list[int] = []
+        root, dimension = np.sqrt(counts), int(counts.sum())
+        while len(chain) > 1:
+            stage = _stage(root, others, chain[0], dimension)
+            self.stages.append(stage)
+            self._noise_df.append(dimension - stage.fitted.rank)
+            others, chain = stage.others, [stage.follow(block) for block in chain[1:]]
+            dimension = len(stage.padded)
+            root = np.ones(dimension)
+        self.removed = ColumnSpace(others, root)
+        self.fitted = ColumnSpace([*others, chain[0]], root)
+
+    def transform(self, means: Floats, within: Floats, draw: Draw | None) -> Floats:
+        """The equalized vector for each column; without a `draw`, its part that is not padding."""
+        vectors = means
+        for number, stage in enumerate(self.stages):
+            estimates = stage.estimate(vectors)
+            if draw is not None and stage.padding_rank:
+                noise = squared_norms(stage.fitted.reject(stage.root[:, None] * vectors))
+                estimates = estimates + self._padding(number, noise + within * (number == 0), draw)
+            vectors = estimates
+        return vectors
+
+    def _padding(self, number: int, noise: Floats, draw: Draw) -> Floats:
+        """``(lam I - L)^(1/2) sqrt(R) u``, with ``u`` part of a uniform unit vector."""
+        stage, normals = self.stages[number], draw.normals(number)
+        for earlier in self.stages[: number + 1]:
+            normals = earlier.carry(normals)
+        unused = self._noise_df[number] - stage.padding_rank
+        length = np.einsum("i,ij,ij->j", stage.padded.astype(float), normals, normals)
+        if unused:
+            length += draw.chi_square(number, unused)
+        return stage.spread(normals) * np.sqrt(noise / length)
+
+    def split(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """The parts whose squared norms are the numerator's and the denominator's sums."""
+        fit = self.fitted.project(vectors)
+        return fit - self.removed.project(vectors), vectors - fit

@@ -1,0 +1,115 @@
+"""The exact tests, ready to run: each is a ratio of two independent chi-squares under its null.
+
+The numerator is the squared norm of `df1` contrasts of the cell means, each with the variance
+``d`` under the null hypothesis; the denominator estimates ``d`` on `df2` degrees of freedom.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from derive.model.terms import RESIDUAL
+from derive.theory.expectation import MeanSquares
+from derive.theory.plan import Plan
+from numeric.arrays import Floats
+from numeric.engine.compiled import CompiledReading
+from numeric.engine.equalizing.draw import DataDraw, FurtherDraws
+from numeric.engine.operators.columns import effect_columns
+from numeric.engine.operators.dense import squared_norms
+
+
+class ExactTest(ABC):
+    def __init__(self, reading: CompiledReading, plan: Plan) -> None:
+        self.reading, self.term = reading, plan.term
+        self.df1: int = plan.df1
+        self.df2: int = plan.df2
+        self.null_variance: dict[str, float] = {}
+        """``d``, as a coefficient for each component that it depends on."""
+
+    @abstractmethod
+    def numerator(self, vectors: Floats) -> Floats:
+        """For each column of cell means, a vector whose squared norm is the numerator's SS."""
+
+    @abstractmethod
+    def sums(self, means: Floats, within: Floats, draw: DataDraw | None) -> tuple[Floats, Floats]:
+        """The numerator's and the denominator's sums of squares, for each column."""
+
+    def scale(self, variances: Mapping[str, float]) -> float:
+        """``d`` at these variance components."""
+        return sum(weight * variances[name] for name, weight in self.null_variance.items())
+
+    def eigenvalues(self) -> Floats:
+        """The ``l_i`` of a random term, ascending: its contrasts have variances ``d + l_i s``."""
+        columns = effect_columns(self.reading.effects(self.term), self.reading.design.layout.size)
+        contrasts = self.numerator(columns)
+        values = np.maximum(np.linalg.eigvalsh(contrasts.T @ contrasts)[-self.df1 :], 0)
+        return np.concatenate([np.zeros(self.df1 - len(values)), values])
+
+
+class FormTest(ExactTest):
+    """A ratio of mean squares, or Wald's test: one form over another."""
+
+    def __init__(self, reading: CompiledReading, table: MeanSquares, plan: Plan) -> None:
+        super().__init__(reading, plan)
+        name = plan.term.name
+        if plan.method == "wald":
+            above, below = reading.forms.wald(plan.term), reading.forms.error
+            self._weight, self._pools_within = 1.0, True
+            self.null_variance = reading.design.error_weights
+        else:
+            ((against, self._weight),) = (plan.denominator or {}).items()
+            above, below = table.forms[name], table.forms[against]
+            self._pools_within = against == RESIDUAL
+            coefficients = table.lines[name].coefficients
+            self.null_variance = {k: value for k, value in coefficients.items() if k != name}
+        self._above, self._below = reading.evaluate(above), reading.evaluate(below)
+
+    def numerator(self, vectors: Floats) -> Floats:
+        return self._above.root(vectors)
+
+    def sums(self, means: Floats, within: Floats, draw: DataDraw | None) -> tuple[Floats, Floats]:
+        below = self._below.value(means) + within * self._pools_within
+        return self._above.value(means), self._weight * below
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The F of many further draws, and the share of their denominator that is padding."""
+
+    F: Floats
+    padding: float
+
+
+class EqualizedTest(ExactTest):
+    def __init__(self, reading: CompiledReading, plan: Plan) -> None:
+        super().__init__(reading, plan)
+        self.equalizer = reading.equalizer(plan.term)
+        self.null_variance = reading.design.error_weights
+        for link, stage in zip(plan.stages, self.equalizer.stages, strict=True):
+            self.null_variance = {k: stage.lam * value for k, value in self.null_variance.items()}
+            self.null_variance[link.term.name] = 1.0
+
+    def numerator(self, vectors: Floats) -> Floats:
+        return self.equalizer.split(self.equalizer.transform(vectors, np.zeros(1), None))[0]
+
+    def sums(self, means: Floats, within: Floats, draw: DataDraw | None) -> tuple[Floats, Floats]:
+        above, below = self.equalizer.split(self.equalizer.transform(means, within, draw))
+        return squared_norms(above), squared_norms(below)
+
+    def spread(self, means: Floats, within: Floats, draw: DataDraw) -> Spread:
+        """Redraw for one response: 4,000 times, or fewer on a large layout."""
+        equalizer, cells = self.equalizer, len(means)
+        count = min(4_000, max(100 if cells <= 200_000 else 40, 500_000 // cells))
+        batch = min(count, max(4, 250_000 // cells))
+        further = FurtherDraws(draw, batch)
+        unpadded = equalizer.split(equalizer.transform(means, within, None))[1]
+        ratios, added = [], []
+        for _ in range(-(-count // batch)):
+            above, below = equalizer.split(equalizer.transform(means, within, further))
+            ratios.append(squared_norms(above) / squared_norms(below))
+            added.append(squared_norms(below - unpadded))
+        padding = float(np.mean(added))
+        share = padding / (padding + float(squared_norms(unpadded)[0]))
+        return Spread(np.concatenate(ratios) * self.df2 / self.df1, share)

@@ -1,0 +1,1 @@
+"""The mixed-model equations, and REML on them."""

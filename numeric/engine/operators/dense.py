@@ -1,0 +1,40 @@
+"""Bases of dense columns."""
+
+import numpy as np
+
+from numeric.arrays import Floats
+
+RANK_TOLERANCE = 1e-9
+"""A unit column that comes this close to the span of the others depends on them."""
+
+
+def squared_norms(vectors: Floats) -> Floats:
+    return np.einsum("ij,ij->j", vectors, vectors)
+
+
+def svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """The thin SVD. The left vectors of zero singular values mean nothing.
+
+    A tall matrix goes through its Gram matrix, ten times faster, if that loses no accuracy: each
+    singular value must be either near the largest or zero.
+    """
+    rows, columns = matrix.shape
+    if rows > 4 * columns and rows * columns**2 > 2_000_000:
+        right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1]
+        left = matrix @ np.ascontiguousarray(right)
+        values = np.sqrt(squared_norms(left))
+        if np.all((values > 2e-2 * values[0]) | (values < 1e-12 * values[0])):
+            left /= np.where(values > 0, values, 1)
+            return left, values, right.T
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # LAPACK's fast routine can fail on repeated values.
+        from scipy.linalg import svd as careful_svd
+
+        return careful_svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def orthonormal(columns: Floats, rank: int | None = None) -> Floats:
+    """A basis of the columns' span. Unless `rank` is known, they must be on a scale of 1."""
+    basis, values, _ = svd(columns)
+    return basis[:, : int(np.sum(values > RANK_TOLERANCE)) if rank is None else rank]

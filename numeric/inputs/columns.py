@@ -1,0 +1,116 @@
+"""The few forms that a column takes, whatever file or frame it came from.
+
+Work on labels and on text is done once for each distinct value, so a column is coded first.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress, count
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from derive.model.layout import Codes, Grouping, renumber
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Mask: TypeAlias = NDArray[np.bool_]
+
+# White space, and the invisible marks that pasted text carries.
+PADDING = " \t\n\r\v\f\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """Row ``i`` holds ``values[codes[i]]``. `ordered` says that the order was declared."""
+
+    values: Sequence[Any]
+    codes: Codes
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, values: Sequence[Any], codes: NDArray[Any], ordered: bool = False) -> "Coded":
+        """From codes in which -1 is missing, and which need not use every value."""
+        codes = np.where(codes < 0, len(values), codes.astype(np.int64, copy=False))
+        used = np.bincount(codes, minlength=len(values) + 1) > 0
+        if used[:-1].all():
+            return cls([*values, None] if used[-1] else values, codes, ordered)
+        return cls(
+            list(compress([*values, None], used.tolist())), (np.cumsum(used) - 1)[codes], ordered
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LongText:
+    """Text that is left in Polars, because a pass over it in Python would be slow."""
+
+    series: "pl.Series"
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """Numbers, some of which stand for labels, as SPSS and Stata files hold their factors."""
+
+    numbers: list[Any]
+    labels: dict[Any, str]
+
+
+Column: TypeAlias = list[Any] | NDArray[Any] | Coded | LongText | Labelled
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a value is None, or any library's NaN, NA or NaT."""
+    if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
+        return True
+    return bool(value.is_nan() if hasattr(value, "is_nan") else value != value)
+
+
+def coded(column: Column) -> Coded:
+    """The distinct values of a column, and which of them each row has."""
+    if isinstance(column, Coded):
+        return column
+    if isinstance(column, list):
+        first_rows: dict[Any, int] = {}
+        rows = np.fromiter(map(first_rows.setdefault, column, count()), np.int64, len(column))
+        return Coded(list(first_rows), renumber(rows, len(column))[0])
+    if isinstance(column, LongText):
+        import polars as pl
+
+        distinct = column.series.drop_nulls().unique()
+        codes = column.series.cast(pl.Enum(distinct)).to_physical().cast(pl.Int64).fill_null(-1)
+        return Coded.of(distinct.to_list(), codes.to_numpy())
+    if isinstance(column, Labelled):
+        numbers = coded(np.array(column.numbers, dtype=float))
+        names = [column.labels.get(number, number) for number in numbers.values]
+        return Coded(names, numbers.codes, True) if len(set(names)) == len(names) else numbers
+    return _coded_strings(column) if column.dtype.kind == "U" else _coded_numbers(column)
+
+
+def _coded_strings(array: NDArray[np.str_]) -> Coded:
+    """Fixed-width text is coded by a hash of its characters, which is then checked."""
+    characters = np.ascontiguousarray(array).view(np.uint32).reshape(len(array), -1)
+    hashes = np.zeros(len(array), dtype=np.uint64)
+    for character in characters.T:
+        hashes *= np.uint64(1_000_003)
+        hashes += character
+    distinct, codes = np.unique(hashes, return_inverse=True)
+    values = array[Grouping(codes, len(distinct)).members]
+    exact = np.array_equal(values[codes], array)
+    return Coded(values.tolist(), codes) if exact else coded(array.tolist())
+
+
+def _coded_numbers(array: NDArray[Any]) -> Coded:
+    """Whole numbers are coded by counting, which is linear; others by sorting."""
+    low, high = array.min().item(), array.max().item()
+    small = max(-low, high) < 2**53 and array.dtype.kind != "b"
+    if small and (array.dtype.kind != "f" or np.array_equal(array, np.rint(array))):
+        whole = array.astype(np.int64, copy=False)
+        codes, size = renumber(whole - int(low), int(high) - int(low) + 1)
+        values = np.empty(size, dtype=np.int64)
+        values[codes] = whole
+        return Coded(values.tolist(), codes)
+    values, codes = np.unique(array, return_inverse=True)
+    narrow = array.dtype.kind == "f" and array.dtype != np.float64
+    return Coded(list(values) if narrow else values.tolist(), codes)

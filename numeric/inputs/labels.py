@@ -1,0 +1,111 @@
+"""Values as labels: their spelling, their order, and what is suspicious about them.
+
+Labels are strings, in an order that depends neither on the order of the rows nor on where the
+data came from: numbers by value, and then text, sorted.
+"""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from decimal import Context, Decimal
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from derive.errors import DataError, listing
+from numeric.inputs.columns import PADDING, is_missing
+from numeric.inputs.table import quoted
+
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+_WIDE = Context(prec=100, traps=[])
+_ZEROS = re.compile(r"[.,]0*$")
+
+# Levels for each row, above which a column of fractions is queried, and above which refused.
+_DOUBTFUL_SHARE, _COVARIATE_SHARE = 0.6, 0.8
+_COVARIATE_ROWS = 6
+
+
+def label(value: Any) -> str:
+    """The label of a value, which is empty if the value is missing.
+
+    >>> [label(value) for value in (" 01", 1.0, 2.5, None, "None")]
+    ['01', '1', '2.5', '', 'None']
+    """
+    if isinstance(value, str):
+        text = value.strip(PADDING)
+        return text if text.isascii() else unicodedata.normalize("NFC", text)
+    if isinstance(value, bytes):
+        return label(value.decode(errors="backslashreplace"))
+    if type(value) is int and value.bit_length() < 1024:
+        return str(value)
+    if is_missing(value):
+        return ""
+    if isinstance(value, float | np.floating | Decimal):
+        if math.isfinite(value) and value == int(value):
+            return str(int(value))
+        text = str(value)
+        return text if "e" in text.lower() else text.rstrip("0")
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return f"{Decimal(value):e}" if type(value) is int else str(value)
+
+
+def label_values(levels: list[str]) -> dict[str, float]:
+    """The values of those labels that are numbers."""
+    return {text: float(text.replace(",", ".")) for text in filter(_NUMBER.fullmatch, levels)}
+
+
+def natural_order(levels: list[str], values: dict[str, float]) -> list[str]:
+    """The labels that have `values` by value, and then the others.
+
+    >>> natural_order(["b", "10", "a", "9"], {"10": 10.0, "9": 9.0})
+    ['9', '10', 'a', 'b']
+    """
+    numbers = sorted(sorted(values), key=values.__getitem__)
+    if numbers and max(-values[numbers[0]], values[numbers[-1]]) >= 2**53:
+        numbers.sort(key=lambda text: _WIDE.create_decimal(text.replace(",", ".")))
+    return numbers + sorted(text for text in levels if text not in values)
+
+
+def covariate_warning(name: str, values: dict[str, float], observations: int) -> list[str]:
+    """Refuse or query a factor with these numbers as labels, if it looks like a measurement."""
+    if observations < _COVARIATE_ROWS or len(values) <= _DOUBTFUL_SHARE * observations:
+        return []
+    if 2 * sum(math.isfinite(x) and x % 1 != 0 for x in values.values()) < len(values):
+        return []
+    finding = (
+        f"{quoted(name)} has {len(values):,} different values in {observations:,} rows, most of "
+        "them fractional"
+    )
+    if len(values) <= _COVARIATE_SHARE * observations:
+        return [f"{finding}. Each is taken as a level: covariates are not supported yet."]
+    raise DataError(
+        f"{finding}, so it is probably a covariate. Covariates are not supported yet: leave it "
+        "out, or group it into classes. If it really is a factor, put a letter before each label, "
+        "or in a data frame make the column text or categorical."
+    )
+
+
+def twin_warnings(name: str, levels: list[str], values: dict[str, float]) -> list[str]:
+    """Warnings of labels that are probably one level, typed in two ways."""
+    warnings = _twins(name, levels, "letter case", str.casefold)
+    if len(set(values.values())) < len(values):
+        warnings += _twins(name, sorted(values), "decimal zeros", partial(_ZEROS.sub, ""))
+    return warnings
+
+
+def _twins(name: str, levels: list[str], difference: str, key: Callable[[str], str]) -> list[str]:
+    keys = list(map(key, levels))
+    if len(set(keys)) == len(keys):
+        return []
+    alike: dict[str, list[str]] = {}
+    for same, level in zip(keys, levels, strict=True):
+        alike.setdefault(same, []).append(level)
+    twins = [" / ".join(map(quoted, group)) for group in alike.values() if len(group) > 1]
+    return [
+        f"Some labels of {name} differ only in {difference}: {listing(twins, most=3)}. They are "
+        "kept as separate levels; if they are one, correct the data."
+    ]

@@ -1,0 +1,129 @@
+"""How a column spells its numbers: the decimal mark and the thousands separator.
+
+A notation is accepted only if every value of the column fits it. Where two notations fit and
+give different numbers, as with a lone ``1,234``, nothing is guessed.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+from numeric.inputs.settings import option
+from numeric.inputs.table import Table, quoted
+
+MISSING = ("", "na", "nan", ".", "#n/a")
+
+_SEPARATORS = {"": "", ",": ",", ".": ".", " ": " \xa0\u2009\u202f", "'": "'\u2019"}
+_NAMES = {",": "comma", ".": "point", " ": "space", "'": "apostrophe"}
+
+
+class Notation(NamedTuple):
+    decimal: str
+    thousands: str
+
+    @property
+    def pattern(self) -> str:
+        """A number in this notation, as a regular expression that Python and Polars both read."""
+        whole, mark = "[0-9]+", f"[{self.decimal}]"
+        if self.thousands:
+            gap = f"[{_SEPARATORS[self.thousands]}]"
+            whole += f"|[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+"
+            whole += f"|[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
+        digits = f"(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]{{1,4}})?"
+        return f"[-+\u2212]?(?:{digits}|[iI]nf(?:inity)?|INF)"
+
+    @property
+    def replacements(self) -> dict[str, str]:
+        """The signs to replace, in order, to reach Python's spelling."""
+        return dict.fromkeys(_SEPARATORS[self.thousands], "") | {self.decimal: ".", "\u2212": "-"}
+
+
+PLAIN = Notation(".", "")
+
+
+class Text(Protocol):
+    """The values of a column that are text, without padding and without the missing ones."""
+
+    def misfit(self, pattern: str) -> tuple[int, str] | None:
+        """The first row that does not match the pattern, and its text."""
+
+
+class ShortText(NamedTuple):
+    """Text in Python: each distinct value, by the first row that holds it."""
+
+    by_row: Mapping[int, str]
+
+    def misfit(self, pattern: str) -> tuple[int, str] | None:
+        fits = re.compile(pattern).fullmatch
+        return min(
+            ((row, text) for row, text in self.by_row.items() if not fits(text)), default=None
+        )
+
+
+def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> Notation:
+    """The one notation of these columns, given by their places in the table."""
+    settings = table.settings
+    allowed = [
+        Notation(decimal, thousands)
+        for decimal in ([settings.decimal] if settings.decimal else ".,")
+        for thousands in (_SEPARATORS if settings.thousands is None else [settings.thousands])
+        if decimal != thousands
+    ]
+
+    def misfit(pattern: str) -> tuple[int, int, str] | None:
+        found = ((column, text.misfit(pattern)) for column, text in texts.items())
+        return min(((hit[0], column, hit[1]) for column, hit in found if hit), default=None)
+
+    fitting: dict[str, Notation] = {}
+    failures = []
+    for notation in allowed:
+        if notation.decimal in fitting:
+            continue
+        if failure := misfit(notation.pattern):
+            failures.append(failure)
+        elif notation == PLAIN and table.delimiter != ";":
+            return notation
+        else:
+            fitting[notation.decimal] = notation
+    if not fitting:
+        if stranger := misfit("|".join(notation.pattern for notation in allowed)):
+            raise table.complaint(stranger[1], stranger[0], _not_a_number(stranger[2]))
+        row, column, text = max(failures)
+        raise table.complaint(
+            column,
+            row,
+            f"is {quoted(text)}, but the rows above use other decimal or thousands marks. "
+            "Write all the numbers one way.",
+        )
+    if len(fitting) > 1 and (marked := misfit("[^.,]*")):
+        raise table.complaint(marked[1], marked[0], _ambiguous(marked[2]))
+    notation = next(iter(fitting.values()))
+    if notation.decimal == "," and settings.decimal is None and settings.thousands != ".":
+        notes.append(f"Commas were read as decimal marks. To override, give {option('decimal')}.")
+    if notation.thousands and settings.thousands is None:
+        notes.append(
+            f"The {_NAMES[notation.thousands]} in a number was read as a thousands separator. "
+            f"To override, give {option('thousands')}."
+        )
+    return notation
+
+
+def _not_a_number(text: str) -> str:
+    if re.fullmatch("[-+]?[0-9][0-9., ']*", text):
+        return (
+            f"is {quoted(text)}, whose marks do not make a number. Correct it, or check "
+            f"{option('decimal')} and {option('thousands')}."
+        )
+    return (
+        f"is {quoted(text)}, which is not a number. Correct it, or mark it as missing: "
+        "leave it empty or write NA."
+    )
+
+
+def _ambiguous(text: str) -> str:
+    mark, other = ",." if "," in text else ".,"
+    return (
+        f"is {quoted(text)}, which is ambiguous: its {_NAMES[mark]} may be a decimal mark or a "
+        f"thousands separator. Give {option('decimal', mark)} for the first, or "
+        f"{option('decimal', other)} for the second."
+    )

@@ -1,0 +1,102 @@
+"""Named columns from any source, and the look-up of the model's names among them."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+from derive.errors import DataError, listing, suggestion
+from numeric.inputs.columns import PADDING, Column
+from numeric.inputs.settings import Settings, option
+
+
+def folded(name: str) -> str:
+    """A name without its letter case, its accents' encoding or its stray spaces."""
+    return " ".join(unicodedata.normalize("NFC", name.strip(PADDING)).casefold().split())
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun.
+
+    >>> counted(1, "row"), counted(1200, "row")
+    ('1 row', '1,200 rows')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(value: object) -> str:
+    """A user's value, cut short enough for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Header:
+    """The names of a table's columns, and how the table was read.
+
+    `as_typed` marks text files and spreadsheets, which can only spell a missing value as text.
+    """
+
+    names: Sequence[str]
+    origin: str = "the data"
+    notes: tuple[str, ...] = ()
+    settings: Settings = field(default_factory=Settings)
+    as_typed: bool = False
+
+    def matches(self, name: str, taken: Iterable[int] = ()) -> list[int]:
+        """The columns of this name or, if there is none, of this name in another letter case."""
+        free = [(i, other) for i, other in enumerate(self.names) if i not in taken]
+        return [i for i, other in free if other == name] or [
+            i for i, other in free if folded(other) == folded(name)
+        ]
+
+    def find(self, names: Sequence[str], notes: list[str]) -> list[int]:
+        """One column for each name. A column that has one of the names exactly serves no other."""
+        found: list[int] = []
+        for name in names:
+            others = {i for i, other in enumerate(self.names) if other != name and other in names}
+            place = self.only(name, self.matches(name, others.union(found)))
+            if self.names[place].strip(PADDING) != name:
+                notes.append(
+                    f"Column {quoted(self.names[place])} was taken for {name!r}. "
+                    "Spell it so in the model to say which column is meant."
+                )
+            found.append(place)
+        return found
+
+    def only(self, name: str, places: list[int]) -> int:
+        """The one column among `places`."""
+        if len(places) > 1:
+            raise DataError(
+                f"Columns {listing(place + 1 for place in places)} of {self.origin} are all named "
+                f"{name!r}. Rename or remove all but one."
+            )
+        if places:
+            return places[0]
+        named = [other[:60] for other in self.names if other]
+        advice = suggestion(name, named) if named else "It has no named columns."
+        if self.as_typed and not advice.startswith("Did"):
+            advice += f" If the names are in another row, give {option('header_row')}."
+        raise DataError(f"There is no column {name!r} in {self.origin}. {advice}")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Table(Header):
+    """Rows in memory. `column` converts a column only when the model asks for it.
+
+    `lines` holds each row's number in the file, and `delimiter` is that of a text file.
+    """
+
+    size: int
+    column: Callable[[int], Column]
+    lines: Sequence[int] | None = None
+    delimiter: str | None = None
+
+    def place(self, row: int) -> str:
+        """Where a user will find this row."""
+        if self.lines is None:
+            return f"row {row + 1} of {self.origin} (counting from 1)"
+        return f"{'line' if self.delimiter else 'row'} {self.lines[row]} of {self.origin}"
+
+    def complaint(self, column: int, row: int, fault: str) -> DataError:
+        """An error about one value."""
+        return DataError(f"In {self.place(row)}, {quoted(self.names[column])} {fault}")

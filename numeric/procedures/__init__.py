@@ -1,1 +1,0 @@
-"""The tests: exact ones, the equalizer and its draw, variance ratios, and the robust tests."""

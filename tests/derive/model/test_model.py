@@ -1,0 +1,102 @@
+"""The model language."""
+
+import pytest
+
+from derive import LimitError, ModelError
+from derive.model.terms import parse_model
+
+
+def spelled(formula, **options):
+    terms = parse_model(formula, **options).terms
+    return " ".join(f"({term.name})" if term.random else term.name for term in terms)
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("y ~ A + (1|B) + (1|A:B)", "A (B) (A:B)"),
+        ("(1|A/B/C)", "(A) (A:B) (A:B:C)"),
+        ("~ A*B*C", "A B C A:B A:C B:C A:B:C"),
+        ("A*B + C", "A B A:B C"),
+        ("B:A + A", "B:A A"),
+        ("A + B %in% A", "A A:B"),
+        ("B %in% A + A", "A:B A"),
+        ("A + B(A) + C(A, B)", "A A:B A:B:C"),
+        ("A*B + C(A*B)", "A B A:B A:B:C"),
+        ("(A+B)/C", "A B A:B:C"),
+        ("A/B*C", "A C A:B A:C A:B:C"),
+        ("(A+B+C)^2", "A B C A:B A:C B:C"),
+        ("A*B*C - A:B:C - B:A", "A B C A:C B:C"),
+        ("1 + A + A", "A"),
+        ("`my y` ~ `my column`*lambda + N + pH.2", "my column lambda my column:lambda N pH.2"),
+    ],
+)
+def test_terms(formula, terms):
+    assert spelled(formula) == terms
+
+
+def test_a_random_factor_makes_its_terms_random():
+    assert spelled("A*B + A:B:C", random=["B"]) == "A (B) (A:B) (A:B:C)"
+    assert spelled("lot + day", random="lot") == "(lot) day"
+
+
+@pytest.mark.parametrize(
+    ("formula", "centred"),
+    [
+        ("A + (1|B) + (1|A:B)", {"A:B": ("A",)}),
+        ("A + (1|A:B)", {}),
+        ("A*C + (1|A:S) + (1|A:S:C)", {"A:C:S": ("C",)}),
+        ("A*C + (1|B) + (1|A:B) + (1|A:C:B)", {"A:B": ("A",), "A:C:B": ("A", "C")}),
+    ],
+)
+def test_restrictions(formula, centred):
+    terms = parse_model(formula, restricted=True).terms
+    assert {term.name: term.centred for term in terms if term.centred} == centred
+
+
+@pytest.mark.parametrize(
+    ("formula", "words", "place"),
+    [
+        ("y ~ A + * B", "name of a factor", 8),
+        ("y ~ A B", "backticks", 6),
+        ("y ~ (A + B", "never closed", 4),
+        ("y ~ A + (x|B)", "Random slopes", 9),
+        ("y ~ A + (0 + x|B)", "Random slopes", 9),
+        ("y ~ log(x)", "covariates", 4),
+        ("log(y) ~ A", "one column", 3),
+        ("y ~ A - 1", "intercept", 6),
+        ("y ~ A:(1|B)", "only be added", 5),
+        ("y ~ (A+B)^0", "whole number", 10),
+        ("y ~ `A", "Close the backtick", 4),
+    ],
+)
+def test_a_syntax_error_points_at_its_place(formula, words, place):
+    with pytest.raises(ModelError, match=words) as caught:
+        parse_model(formula)
+    *_, shown, caret = str(caught.value).splitlines()
+    assert (shown.strip(), caret.index("^") - 2) == (formula, place)
+
+
+@pytest.mark.parametrize(
+    ("formula", "random", "words"),
+    [
+        ("y ~ 1", [], "no terms"),
+        ("y ~ y + A", [], "both the response"),
+        ("y ~ Residual", [], "Rename"),
+        ("y ~ spool", ["spol"], "Did you mean 'spool'"),
+        ("y ~ A*B + (1|A:B)", [], "A:B is both fixed and random"),
+    ],
+)
+def test_mistakes(formula, random, words):
+    with pytest.raises(ModelError, match=words):
+        parse_model(formula, random)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["*".join(f"f{n}" for n in range(30)), "(" * 500 + "A" + ")" * 500, "A+" * 20_000 + "A"],
+    ids=["terms", "depth", "length"],
+)
+def test_limits(formula):
+    with pytest.raises(LimitError):
+        parse_model(formula)
