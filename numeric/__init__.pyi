@@ -1,8 +1,13 @@
 from .analyses.anova_table.analysis import Anova as Anova
 from .analyses.anova_table.analysis import anova as anova
 from .analyses.anova_table.batch import prepare as prepare
+from .analyses.groups import Groups as Groups
 from .analyses.means.comparisons import Contrasts as Contrasts
 from .analyses.means.comparisons import contrasts as contrasts
+from .analyses.measurement.gauge_result import Gauge as Gauge
+from .analyses.measurement.gauge_study import gauge as gauge
+from .analyses.measurement.intraclass import Icc as Icc
+from .analyses.measurement.intraclass import icc as icc
 from .analyses.planning.power_analysis import Power as Power
 from .analyses.planning.power_analysis import PowerCurve as PowerCurve
 from .analyses.planning.power_analysis import power as power

@@ -6,7 +6,8 @@ from cyclopts import Parameter
 
 import numeric
 from exactf.commands import options as shared
-from exactf.commands.lists import bare, figure, figures, items, named
+from exactf.commands.groups import By, by_keyword
+from exactf.commands.lists import figure, figures, items, named
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions, repeatable
 from exactf.commands.output import Files, show
 
@@ -23,19 +24,33 @@ def components(
     priors: Annotated[
         tuple[str, ...], repeatable("MINQUE's priors: one for all, or A=1,Residual=2.")
     ] = (),
-    sums: Annotated[tuple[str, ...], repeatable('A sum to estimate, as "gauge: B,A:B".')] = (),
+    sums: Annotated[
+        tuple[str, ...],
+        repeatable(
+            'A sum to estimate, as "gauge: B,A:B", or with weights, "mean: A,Residual=1/3".'
+        ),
+    ] = (),
+    interval: Annotated[
+        Literal["mls", "satterthwaite", "likelihood"] | None,
+        Parameter(
+            help="The kind of interval. If left out: likelihood for REML, and else mls.",
+            converter=shared.any_case,
+        ),
+    ] = None,
     level: shared.Level = 0.95,
+    by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
     plot: shared.Plots = (),
     force: shared.Force = False,
     file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
-    """Variance components, with their shares and intervals.
+    """Variance components, with their SDs, CVs and intervals.
 
     For example:
       exactf components examples/filaments.csv "tension ~ position*spool" --random spool
     """
+    groups = by_keyword(by, plot)
     files = Files(file, plot, ["components"], force)
     one_prior = len(priors) == 1 and "=" not in priors[0]
     listed = named("--sums", sums, "gauge: B,A:B,Residual")
@@ -46,8 +61,16 @@ def components(
         ss=ss,
         priors=figure("--priors", priors[0]) if one_prior else figures("--priors", priors) or None,
         level=level,
-        sums={name: list(map(bare, items([terms]))) for name, terms in listed.items()} or None,
+        sums={name: _weights(terms) for name, terms in listed.items()} or None,
+        interval=interval,
+        **groups,
         **convention.keywords(),
     )
     files.write(result)
     show(result, format)
+
+
+def _weights(terms: str) -> dict[str, float]:
+    """A term with no weight has 1. An equals sign within backticks is part of a name."""
+    weighted = (t if "=" in t.rpartition("`")[2] else f"{t}=1" for t in items([terms]))
+    return figures("--sums", weighted)

@@ -4,6 +4,7 @@ An upper limit on one or two df can be a thousand times its estimate. Such an in
 the axis as an arrow, and every figure is also written at the side.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from exactf.plots.canvas import BLUE, GREY, INK, ORANGE, dress, legend, picture,
 from exactf.plots.labels import literal, term_label
 from numeric.analyses.anova_table.result import Anova
 from numeric.analyses.variance_components.estimates import Components
+from numeric.analyses.variance_components.lines import as_shown
 from numeric.analyses.variance_components.moments import Component
 
 _REACH = 6
@@ -30,7 +32,9 @@ def components(result: Anova | Components) -> Figure:
     'Variance components, with 95% intervals'
     """
     require(result, Anova | Components, "numeric.anova or numeric.components")
-    lines = result.components
+    lines: Sequence[Component] = result.components
+    if isinstance(result, Components):
+        lines = [as_shown(line, result.interval) for line in result.components]
     estimates = [line.estimate for line in lines if line.estimate is not None]
     if not estimates:
         raise DataError("No variance can be estimated on these data. The result's notes say why.")

@@ -10,10 +10,12 @@ from derive.display.markup import html_table
 from derive.display.printout import Table, plain
 from derive.display.result import printout_of
 from derive.errors import OptionError
-from exactf.report import figures
+from exactf import plots
+from exactf.report import figures, gauge_findings
 from exactf.report.findings import findings
 from exactf.report.methods import methods
 from numeric.analyses.anova_table.result import Anova, Line
+from numeric.analyses.measurement.gauge_result import Gauge
 from numeric.analyses.variance_components.moments import components_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -22,7 +24,7 @@ _BREAKS = re.compile(r":|\w{24}")
 """A line may break after a colon, or within a very long word."""
 
 
-def html(result: Anova, *, source: str | None = None) -> str:
+def html(result: Anova | Gauge, *, source: str | None = None) -> str:
     """A whole HTML page about an analysis, to be saved as UTF-8. `source` names the data on it.
 
     >>> import numeric
@@ -30,10 +32,18 @@ def html(result: Anova, *, source: str | None = None) -> str:
     >>> page.startswith("<!DOCTYPE html>"), "What was found" in page
     (True, True)
     """
-    if not isinstance(result, Anova):
+    if not isinstance(result, Anova | Gauge):
         kind = type(result).__name__
-        raise OptionError(f"A report needs the result of numeric.anova; got a {kind}.")
-    title = f"Analysis of variance of {result._design.model.response or 'the response'}"
+        raise OptionError(
+            f"A report needs the result of numeric.anova or numeric.gauge; got a {kind}."
+        )
+    kind, sections = (
+        ("Gauge study", _gauge_sections(result))
+        if isinstance(result, Gauge)
+        else ("Analysis of variance", _sections(result))
+    )
+    model = result._design.model
+    title = f"{kind} of {model.response or 'the response'}"
     style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     parts = [
         "<!DOCTYPE html>",
@@ -43,11 +53,11 @@ def html(result: Anova, *, source: str | None = None) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         _tag("title", title),
         f"<style>\n{style}</style></head><body><main>",
-        f'<header>{_tag("h1", title)}<p class="aside">{_tag("code", result.model)}<br>',
+        f'<header>{_tag("h1", title)}<p class="aside">{_tag("code", model.formula)}<br>',
         f"{_tag('span', _extent(result, source))}</p></header>",
         *(
             "\n".join(["<section>", _tag("h2", heading), *content, "</section>"])
-            for heading, content in _sections(result).items()
+            for heading, content in sections.items()
             if content
         ),
         _tag("footer", f"Made with {_program()}."),
@@ -78,6 +88,20 @@ def _sections(result: Anova) -> dict[str, list[str]]:
         "The data and the design": figures.data_figures(result),
         "Checks of the assumptions": [figures.residuals_figure(result)],
         "Methods": [_tag("p", paragraph), _list(references, "references")],
+    }
+
+
+def _gauge_sections(result: Gauge) -> dict[str, list[str]]:
+    alt = "Sources of variation, control charts, and the measurements by part and by operator"
+    return {
+        "What was found": [_tag("p", text) for text in gauge_findings.findings(result)],
+        "Charts": [figures._figure(plots.gauge, result, alt, gauge_findings.CAPTION)],
+        "Figures": [*map(_table, printout_of(result).tables)],
+        "Notes and conventions": [_list(result.notes, "notes")],
+        "Methods": [
+            _tag("p", gauge_findings.methods(result)),
+            _list(gauge_findings.REFERENCES, "references"),
+        ],
     }
 
 
@@ -118,7 +142,7 @@ def _reason(result: Anova, line: Line) -> str:
     return f"<div><dt>{_tag('b', line.term)} {badge}</dt>{_tag('dd', reason)}</div>"
 
 
-def _extent(result: Anova, source: str | None) -> str:
+def _extent(result: Anova | Gauge, source: str | None) -> str:
     text = f"{result.n:,} rows" + (f" of {source}" if source else "")
     return f"{text}; {result.dropped:,} more left out, as the notes say" if result.dropped else text
 

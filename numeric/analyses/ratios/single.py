@@ -100,23 +100,9 @@ def ratio_test(
     cells = read_cells(parsed, data)
     reading = compiled_reading(parsed, cells.layout)
     tested = random_term(reading, term)
-    form = reading.evaluate(reading.forms.wald(tested))
-    df1, df2 = form.space.rank, error_df(reading)
-    if df1 == 0:
-        raise ModelError(
-            f"No exact test of this ratio exists: {tested.name} is absorbed by "
-            f"{absorbers(reading, tested)}, so it adds no rank to the other terms. Test the "
-            "finest random term instead, or use anova to test that this variance is zero."
-        )
-    mean_square = error_mean_square(reading, cells)
-    nodes, weights = weighted_contrasts(reading, form, cells, {tested.name: 1.0})
-
-    def statistic(bound: float) -> float:
-        return float(np.sum(weights / (1 + bound * nodes)) / df1 / mean_square)
-
-    tail = (1 - level) / 2
-    lower = _invert(statistic, 1 / special.fdtri(df2, df1, tail), nodes)
-    upper = _invert(statistic, special.fdtri(df1, df2, tail), nodes)
+    statistic = Pivot(reading, cells, tested)
+    df1, df2 = statistic.df1, statistic.df2
+    lower, upper = statistic.interval(level)
     notes = ratio_notes(reading, cells)
     if upper == 0:
         notes.append(
@@ -132,6 +118,39 @@ def ratio_test(
     return RatioTest(
         tested.name, ratio, F, df1, df2, p, level, lower, upper, icc[0], icc[1], tuple(notes)
     )
+
+
+class Pivot:
+    """``F(r)`` for one random term."""
+
+    def __init__(self, reading: CompiledReading, cells: Cells, term: Term) -> None:
+        form = reading.evaluate(reading.forms.wald(term))
+        self.df1, self.df2 = form.space.rank, error_df(reading)
+        if self.df1 == 0:
+            raise ModelError(
+                f"No exact test of this ratio exists: {term.name} is absorbed by "
+                f"{absorbers(reading, term)}, so it adds no rank to the other terms. Test the "
+                "finest random term instead, or use anova to test that this variance is zero."
+            )
+        self._mean_square = error_mean_square(reading, cells)
+        self._nodes, self._weights = weighted_contrasts(reading, form, cells, {term.name: 1.0})
+
+    def __call__(self, ratio: float) -> float:
+        squares = np.sum(self._weights / (1 + ratio * self._nodes))
+        return float(squares / self.df1 / self._mean_square)
+
+    def interval(self, level: float, *, negative: bool = False) -> tuple[float, float]:
+        """The ratios that neither tail rejects, cut off at zero.
+
+        With `negative`, and where the eigenvalues are equal, a limit may be below zero: the rows
+        of a level may then be negatively correlated.
+        """
+        tail, nodes = (1 - level) / 2, self._nodes
+        high = 1 / float(special.fdtri(self.df2, self.df1, tail))
+        low = float(special.fdtri(self.df1, self.df2, tail))
+        if negative and np.ptp(nodes) <= 1e-9 * nodes[0]:
+            return (self(0) / high - 1) / float(nodes[0]), (self(0) / low - 1) / float(nodes[0])
+        return _invert(self, high, nodes), _invert(self, low, nodes)
 
 
 def random_term(reading: CompiledReading, name: str) -> Term:

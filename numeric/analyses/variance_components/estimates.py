@@ -1,53 +1,65 @@
 """Variance components by REML, MINQUE or the ANOVA method, with intervals.
 
-An interval belongs to the variance, not to its estimator, so every method shows the modified
-large-sample intervals from the mean squares. Those keep their level with few levels and near zero,
-where intervals from the likelihood's curvature do not.
+The modified large-sample intervals from the mean squares keep their level with few levels and
+near zero, so every method has them. They need not hold a REML estimate from unbalanced data, so
+REML prints the intervals of its own likelihood.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 from numbers import Real
 from typing import Any
 
-import numpy as np
+from scipy.special import stdtrit
 
-from derive.display.printout import Printout
+from derive.display.printout import Printout, Table, degrees, number
 from derive.display.result import SCHEMA, Result
-from derive.errors import LimitError, OptionError, listing, suggestion
-from derive.model.design import Design, make_design
+from derive.errors import OptionError, listing, suggestion
+from derive.model.design import make_design
 from derive.model.terms import RESIDUAL, Model, parse_model
 from derive.options import SS_NAMES, SSType, non_negative, probability, ss_type
-from numeric.analyses.variance_components.minque import minque
+from numeric.analyses.groups import grouped
+from numeric.analyses.variance_components.estimators import (
+    AnovaMethod,
+    Estimator,
+    MinqueMethod,
+    RemlMethod,
+)
+from numeric.analyses.variance_components.lines import (
+    INTERVALS,
+    SUMMARY_COLUMNS,
+    Deferring,
+    Variance,
+    as_shown,
+    deferred,
+    deviation_table,
+    flat_table,
+    full_line,
+    summary_row,
+    variance_table,
+)
 from numeric.analyses.variance_components.moments import (
-    NO_INTERVAL,
     Component,
-    Estimates,
-    Moments,
     Weights,
     component_notes,
-    components_table,
-    missing_notes,
+    empty_notes,
     unknown,
 )
-from numeric.arrays import Floats
-from numeric.engine.cells import Cells
-from numeric.engine.kernel import kernel_of
-from numeric.engine.likelihood.identification import Identification, identify
-from numeric.engine.likelihood.mixed_structure import structure_of
-from numeric.engine.likelihood.reml import reml
 from numeric.inputs import read_cells
 
-_METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
+METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
 
 
 @dataclass(frozen=True, repr=False)
-class Components(Result):
+class Components(Result, Deferring):
     """The result of `components`.
 
     `components` has a line for each random term and the error; `sums` has one for each sum asked
-    for, and for each group of components that only have an estimate together.
+    for, and for each group of components that only have an estimate together. `interval` is the
+    kind that is printed. The `mean` has a t interval on Satterthwaite's df.
     """
 
     formula: str
@@ -58,24 +70,49 @@ class Components(Result):
     n: int
     dropped: int
     converged: bool
-    components: tuple[Component, ...]
-    sums: tuple[Component, ...]
-    total: Component
+    components: tuple[Variance, ...]
+    sums: tuple[Variance, ...]
+    total: Variance
     notes: tuple[str, ...]
+    interval: str = "mls"
+    mean: float = math.nan
+    mean_se: float | None = None
+    mean_df: float | None = deferred()
+    mean_lower: float | None = deferred()
+    mean_upper: float | None = deferred()
 
     @property
     def estimates(self) -> dict[str, float | None]:
         """Each component's estimate, not truncated; None where there is none."""
         return {component.term: component.estimate for component in self.components}
 
+    @property
+    def _shown(self) -> tuple[Variance, ...]:
+        return *self.components, *self.sums, *[self.total] * (len(self.components) > 1)
+
     def _printout(self) -> Printout:
         state = "" if self.converged else " (not converged)"
-        title = f"{self.formula}: {self.n:,} rows, by {_METHODS[self.method]}{state}"
-        table = components_table((*self.components, *self.sums, self.total), self.level)
-        return Printout(title, (table,), self.notes)
+        title = f"{self.formula}: {self.n:,} rows, by {METHODS[self.method]}{state}"
+        precision = abs(self.mean) / (self.mean_se or math.inf)
+        digits = min(15, 5 + int(math.log10(1 + precision / 100)))
+        mean = (
+            number(self.mean, digits),
+            number(self.mean_se, 4),
+            degrees(self.mean_df and round(self.mean_df, 2)),
+            number(self.mean_lower, digits),
+            number(self.mean_upper, digits),
+        )
+        tables = (
+            variance_table(self._shown, self.level, self.interval),
+            deviation_table(self._shown),
+            Table("", ("Mean", "SE", "df", "Lower", "Upper"), (mean,)),
+        )
+        flat = flat_table((*self.components, *self.sums, self.total), self.level, self.mean)
+        return Printout(title, tuple(table for table in tables if table.rows), self.notes, flat)
 
     def to_dict(self) -> dict[str, Any]:
         plain = "formula", "method", "ss", "restricted", "level", "n", "dropped", "converged"
+        added = "interval", "mean", "mean_se", "mean_df", "mean_lower", "mean_upper"
         return {
             "schema": SCHEMA,
             **{key: getattr(self, key) for key in plain},
@@ -83,9 +120,20 @@ class Components(Result):
             "sums": [line.to_dict() for line in self.sums],
             "total": self.total.to_dict(),
             "notes": list(self.notes),
+            **{key: getattr(self, key) for key in added},
         }
 
 
+def _summary(result: Components) -> Table:
+    title = (
+        f"Variance components by {METHODS[result.method]}, with {100 * result.level:.10g}% "
+        f"{INTERVALS[result.interval]} intervals for the SD"
+    )
+    rows = tuple((number(result.mean), *summary_row(line)) for line in result._shown)
+    return Table(title, ("Mean", *SUMMARY_COLUMNS), rows)
+
+
+@grouped(_summary)
 def components(
     model: str,
     data: Any,
@@ -97,59 +145,55 @@ def components(
     sums: Mapping[str, Iterable[str] | Mapping[str, float]] | None = None,
     random: Iterable[str] | str = (),
     restricted: bool = False,
+    interval: str | None = None,
+    by: Sequence[str] | str | None = None,
 ) -> Components:
     """Estimate the variance of each random term and of the error.
 
     `method` is "reml", "minque" or "anova". `ss` chooses the mean squares of the ANOVA method and
-    of every method's intervals. `priors` gives MINQUE's prior variances by term, or one for all
-    random terms; those left out are 0, and the error's is 1. `sums` names sums of components to
-    estimate, each a list of terms or a mapping of terms to weights.
+    of the modified large-sample intervals. `priors` gives MINQUE's prior variances by term, or one
+    for all random terms; those left out are 0, and the error's is 1. `sums` names sums of
+    components to estimate, each a list of terms or a mapping of terms to weights.
+
+    `interval` is "mls", "satterthwaite" or, for REML, "likelihood". Left out, `lower` and `upper`
+    are the first, and REML prints the last. `by` names a column whose groups are analysed apart.
 
     >>> fit = components("tension ~ position*spool", "examples/filaments.csv", random=["spool"])
     >>> {term: round(variance, 3) for term, variance in fit.estimates.items()}
     {'spool': 0.237, 'position:spool': 1.015, 'Residual': 0.251}
     """
-    method = str(method).strip().lower()
-    if method not in _METHODS:
-        raise OptionError(f"There is no method {method!r}. {suggestion(method, _METHODS)}")
+    method = choice("method", method, METHODS)
     if priors is not None and method != "minque":
         raise OptionError("Only MINQUE takes priors. Set method='minque', or leave them out.")
+    stored = "mls" if interval is None else choice("interval", interval, INTERVALS)
+    if stored == "likelihood" and method != "reml":
+        raise OptionError("Only REML has a likelihood interval. Choose 'mls' or 'satterthwaite'.")
     kind, level = ss_type(ss), probability("level", level, 0.95)
     parsed = parse_model(model, random, restricted)
     cells = read_cells(parsed, data)
-    design = make_design(parsed, cells.layout)
-    wanted = _sums(design.model, sums)
-    fitted = None if method == "anova" else _fit(design, cells, method, priors)
-    try:
-        kernel = kernel_of(parsed, cells.layout, kind)
-        squares = kernel.sums_of_squares(cells.means, cells.within.sum())
-        moments = Moments(kernel, {name: float(value) for name, value in squares.items()}, level)
-    except LimitError:
-        if fitted is None:
-            raise
-        estimate = fitted.estimate
-        lines = Estimates(design, estimate, lambda _: NO_INTERVAL)
-        notes = ["The layout is too large for the mean squares that the intervals need."]
+    named = make_design(parsed, cells.layout).model if sums or priors else parsed
+    wanted = _sums(named, sums)
+    estimator: Estimator
+    if method == "minque":
+        estimator = MinqueMethod(parsed, cells, kind, level, _priors(named, priors))
     else:
-        estimate = (fitted or moments).estimate
-        lines = Estimates(design, estimate, moments.interval)
-        if fitted is None:
-            notes = missing_notes(design, kernel.table, lines.components)
-        else:
-            notes = _interval_notes(lines.components, kind)
-        notes.append(
-            f"{'Estimates and intervals' if fitted is None else 'Intervals'} are from the "
-            f"{SS_NAMES[kind]} mean squares. Approximate ones are modified large-sample intervals."
-        )
-    missing = unknown(design, lines.components)
-    if fitted is not None:
-        notes = [*fitted.notes, *fitted.missing_notes(missing), *notes]
-    pooled = _pooled(missing, estimate)
-    extra = tuple(lines.line(name, weights) for name, weights in (pooled | wanted).items())
-    total = lines.line("Total", lines.everything)
+        estimator = (AnovaMethod if method == "anova" else RemlMethod)(parsed, cells, kind, level)
+    design, lines = estimator.design, estimator.lines
+    by_likelihood = interval is None and method == "reml" and design.model.random_terms
+    shown = "likelihood" if by_likelihood else stored
+    mean, variance = estimator.mean()
+
+    def full(named: Mapping[str, Weights]) -> tuple[Variance, ...]:
+        return tuple(full_line(estimator, *pair, mean, stored, shown) for pair in named.items())
+
+    own = full(lines.weights)
+    extra = full(_pooled(unknown(design, lines.components), estimator.estimate) | wanted)
+    (total,) = full({"Total": lines.everything})
+    notes = [*opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, total) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
-    convention = design.model.convention()
+    if not design.model.random_terms:
+        notes.insert(0, _no_random_term(design.model))
     return Components(
         model,
         method,
@@ -158,87 +202,100 @@ def components(
         level,
         cells.layout.rows,
         cells.dropped,
-        fitted is None or fitted.converged,
-        lines.components,
+        estimator.converged,
+        own,
         extra,
         total,
-        (
-            *cells.notes,
-            *design.notes,
-            *([convention] if convention else []),
-            *component_notes(design, lines.components),
-            *notes,
-        ),
+        tuple(notes),
+        shown,
+        mean,
+        **_mean_precision(estimator, mean, variance),
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Fitted:
-    """A solution by REML or MINQUE, of which only the identified sums are ever shown."""
-
-    names: tuple[str, ...]
-    known: Identification
-    variances: Floats
-    converged: bool
-    notes: tuple[str, ...]
-
-    def estimate(self, weights: Weights) -> float | None:
-        vector = np.array([weights.get(name, 0.0) for name in self.names])
-        return float(vector @ self.variances) if self.known.estimable(vector) else None
-
-    def missing_notes(self, missing: list[str]) -> list[str]:
-        absorbed = [name for name in missing if self.known.absorbed[self.names.index(name)]]
-        notes = []
-        if absorbed:
-            notes.append(
-                f"The variance of {listing(absorbed)} cannot be estimated: the mean and the fixed "
-                "terms leave no variation to show it."
-            )
-        if confounded := [name for name in missing if name not in absorbed]:
-            notes.append(
-                f"The variances of {listing(confounded)} cannot be told apart on this layout: "
-                "different splits among them fit equally well."
-            )
-        return notes
+def choice(name: str, value: object, choices: Iterable[str]) -> str:
+    """One of an option's choices, however it is capitalized."""
+    if (word := str(value).strip().lower()) not in choices:
+        raise OptionError(f"There is no {name} {word!r}. {suggestion(word, choices)}")
+    return word
 
 
-def _fit(design: Design, cells: Cells, method: str, priors: object) -> _Fitted:
-    names, within = design.model.components, float(cells.within.sum())
-    start = _priors(design.model, priors)
-    structure = structure_of(design)
-    known = identify(structure)
-    if known.absorbed.all():
-        return _Fitted(names, known, np.zeros(len(names)), True, ())
-    if method == "minque":
-        variances = minque(structure, known, cells.means, within, np.array(list(start.values())))
-        shown = listing((f"{name} {value:g}" for name, value in start.items()), most=len(names))
-        return _Fitted(names, known, variances, True, (f"Prior variances: {shown}.",))
-    fit = reml(structure, known, cells.means, within)
-    notes = (*fit.notes, *fit.boundary_notes(names))
-    return _Fitted(names, known, fit.variances, fit.converged, notes)
+def opening_notes(estimator: Estimator) -> list[str]:
+    """On the data, the layout and the estimates."""
+    design = estimator.design
+    return [
+        *estimator.cells.notes,
+        *design.notes,
+        *filter(None, [design.model.convention()]),
+        *component_notes(design, estimator.lines.components),
+        *estimator.notes,
+        *estimator.missing_notes(),
+    ]
 
 
-def _interval_notes(lines: Iterable[Component], ss: SSType) -> list[str]:
-    bare, outside = [], []
-    for line in lines:
-        if line.truncated is None:
-            continue
-        if line.lower is None or line.upper is None:
-            bare.append(line.term)
-        elif not line.lower <= line.truncated <= line.upper:
-            outside.append(line.term)
-    notes = []
-    if bare:
+def _no_random_term(model: Model) -> str:
+    return (
+        "Warning: no term is random, so there is only the error's variance, and no total. It "
+        f"leaves out all variation among the levels of {listing(model.factors)}. To include that, "
+        f"name them with --random (random=), or write each term as in (1|{model.terms[0].name})."
+    )
+
+
+def _mean_precision(estimator: Estimator, mean: float, variance: Weights) -> dict[str, Any]:
+    """The mean's variance is taken as estimated, unless a negative component makes it negative."""
+    estimate = estimator.estimate(variance)
+    if estimate is None or estimate <= 0:
+        return {}
+    se, df = math.sqrt(estimate), cache(lambda: estimator.df(variance))
+
+    def limit(tail: float) -> float | None:
+        value = mean + se * float(stdtrit(df() or math.nan, tail))
+        return value if math.isfinite(value) else None
+
+    return {
+        "mean_se": se,
+        "mean_df": df,
+        "mean_lower": lambda: limit((1 - estimator.level) / 2),
+        "mean_upper": lambda: limit((1 + estimator.level) / 2),
+    }
+
+
+def _interval_notes(
+    estimator: Estimator, lines: Iterable[Variance], stored: str, shown: str
+) -> list[str]:
+    squares = f"{SS_NAMES[estimator.ss]} mean squares"
+    notes = [f"Estimates are from the {squares}."] * isinstance(estimator, AnovaMethod)
+    if shown == "likelihood":
+        kept = f"The fields lower and upper hold the intervals from the {squares}."
+        return [kept] * (stored == "mls")
+    if shown == "satterthwaite":
+        return [
+            *notes,
+            "Satterthwaite's intervals are those of CLSI EP05. They are too short where a line has "
+            "few df or a small variance, and a variance of zero has none.",
+        ]
+    if estimator.moments is None:
+        return ["The layout is too large for the mean squares that the intervals need."]
+    known = [as_shown(line, shown) for line in lines if line.truncated is not None]
+    if bare := [line.term for line in known if line.lower is None]:
         notes.append(
-            f"No interval for {listing(bare)}: no combination of {SS_NAMES[ss]} mean squares "
-            "estimates it. Another type of sums of squares may."
+            f"No interval for {listing(bare)}: no combination of {squares} estimates it. Another "
+            "type of sums of squares may."
         )
-    if outside:
-        notes.append(
-            f"The estimate for {listing(outside)} lies outside its interval, as this method and "
-            "the mean squares weigh the data differently. Compare with the ANOVA method."
-        )
-    return notes
+    if not isinstance(estimator, AnovaMethod):
+        notes.append(f"Intervals are from the {squares}.")
+        if outside := [line.term for line in known if _lies_outside(line)]:
+            notes.append(
+                f"The estimate for {listing(outside)} lies outside its interval, as this method "
+                "and the mean squares weigh the data differently. Compare with the ANOVA method."
+            )
+    return [*notes, *empty_notes(known)]
+
+
+def _lies_outside(line: Component) -> bool:
+    if line.lower is None or line.upper is None or line.truncated is None:
+        return False
+    return not line.lower <= line.truncated <= line.upper
 
 
 def _pooled(missing: list[str], estimate: Callable[[Weights], float | None]) -> dict[str, Weights]:

@@ -94,14 +94,15 @@ class Estimates:
     ) -> None:
         self._estimate, self._interval = estimate, interval
         self.everything = dict.fromkeys(design.model.components, 1.0)
-        self._weights = {name: {name: 1.0} for name in self.everything}
+        self.weights = {name: {name: 1.0} for name in self.everything}
         if design.error_term is not None:
-            self._weights[design.error_term.name] = design.error_weights
-        self._raw = {name: estimate(weights) for name, weights in self._weights.items()}
-        self._total = self._truncated(self.everything, estimate(self.everything))
-        self.components = tuple(self.line(name, weights) for name, weights in self._weights.items())
+            self.weights[design.error_term.name] = design.error_weights
+        self._raw = {name: estimate(weights) for name, weights in self.weights.items()}
+        self._total = self.truncated(self.everything, estimate(self.everything))
+        self.components = tuple(self.line(name, weights) for name, weights in self.weights.items())
 
-    def _truncated(self, weights: Weights, estimate: float | None) -> float | None:
+    def truncated(self, weights: Weights, estimate: float | None) -> float | None:
+        """A sum's estimate, with zero in place of each negative component."""
         if estimate is None:
             return None
         known = {name: raw for name, raw in self._raw.items() if raw is not None}
@@ -111,7 +112,7 @@ class Estimates:
     def line(self, name: str, weights: Weights) -> Component:
         """The line of a weighted sum of components."""
         estimate = self._estimate(weights)
-        truncated = self._truncated(weights, estimate)
+        truncated = self.truncated(weights, estimate)
         if truncated is None:
             return Component(name, None, None, None, *NO_INTERVAL)
         share = truncated / self._total if self._total else None
@@ -142,12 +143,17 @@ def component_notes(design: Design, components: Iterable[Component]) -> list[str
             f"Negative variance estimate for {listing(negative)}. An unbiased estimate can fall "
             "below zero; the truncated estimates and the shares count it as zero."
         )
-    if empty := [name for name, c in known.items() if c.upper == 0]:
-        notes.append(
-            f"The interval for {listing(empty)} holds no positive value. Do not read that as "
-            "certainty: the levels vary less than the model allows, so check the model."
-        )
-    return notes
+    return [*notes, *empty_notes(known.values())]
+
+
+def empty_notes(components: Iterable[Component]) -> list[str]:
+    """A warning of intervals that end at zero, if there are any."""
+    if not (empty := [line.term for line in components if line.upper == 0]):
+        return []
+    return [
+        f"The interval for {listing(empty)} holds no positive value. Do not read that as "
+        "certainty: the levels vary less than the model allows, so check the model."
+    ]
 
 
 def unknown(design: Design, components: Iterable[Component]) -> list[str]:

@@ -317,7 +317,8 @@ def test_sums_and_their_intervals():
 
 def test_anova_shows_the_same_components():
     shown = numeric.anova(MODELS["filaments"], reference("filaments")).to_dict()["components"]
-    assert shown == fit("filaments", method="anova").to_dict()["components"]
+    full = fit("filaments", method="anova").to_dict()["components"]
+    assert all(short.items() <= line.items() for short, line in zip(shown, full, strict=True))
 
 
 def test_the_interval_of_a_difference_touches_zero_at_the_critical_f():

@@ -1,0 +1,1 @@
+"""Measurement studies: gauge R&R and intraclass correlations, from the variance components."""
