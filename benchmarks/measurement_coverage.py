@@ -3,28 +3,25 @@
 Run from the repository root: ``python -m benchmarks.measurement_coverage STUDY [--sets 1000]``,
 where STUDY is components, gauge or icc. The error variance is 1. Each cell of the table is the
 range, in percent, over the settings of the other variances. An interval that does not exist is a
-miss, and a variance of zero is left out, as only one limit can miss it.
+miss.
 """
 
 import argparse
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import numeric
 from derive.model.terms import RESIDUAL, parse_model
-from numeric.engine.cells import Cells
-from numeric.engine.kernel import compiled_reading
-from numeric.inputs import read_cells
 
+Data = dict[str, Any]
 Trials = Iterator[tuple[str, float | None, float | None, float]]
 """For each interval: its column in the table, its limits and the true value."""
 
 
-def rows(lost: float = 0, most: int = 1, **levels: int) -> dict[str, Any]:
+def rows(lost: float = 0, most: int = 1, **levels: int) -> Data:
     """Every combination of the levels. A share is then lost, and the rest come 1 to `most` times.
 
     The repeats go by the first factor, so its levels differ greatly in size.
@@ -37,21 +34,21 @@ def rows(lost: float = 0, most: int = 1, **levels: int) -> dict[str, Any]:
     return dict(zip(levels, codes, strict=True)) | {"y": np.zeros(codes.shape[1])}
 
 
-def components(model: str, cells: Cells, truth: dict[str, float]) -> Trials:
-    reml = numeric.components(model, cells)
-    anova = numeric.components(model, cells, "anova", interval="satterthwaite")
+def components(model: str, data: Data, truth: dict[str, float]) -> Trials:
+    reml = numeric.components(model, data)
+    anova = numeric.components(model, data, "anova", interval="satterthwaite")
     for kind, result in (("likelihood", reml), ("Satterthwaite", anova)):
         for line in (*result.components, result.total):
             true = truth.get(line.term, sum(truth.values()))
             column = {RESIDUAL: "error", "Total": "total"}.get(line.term, "terms")
-            if true and (kind, column) != ("Satterthwaite", "error"):
+            if (kind, column) != ("Satterthwaite", "error"):
                 yield f"{kind}: {column}", line.sd_lower, line.sd_upper, true**0.5
     for method, result in (("REML", reml), ("ANOVA", anova)):
         yield f"mean: {method}", result.mean_lower, result.mean_upper, 0
 
 
-def gauge(model: str, cells: Cells, truth: dict[str, float]) -> Trials:
-    result, total = numeric.gauge(model, cells, "part"), sum(truth.values())
+def gauge(model: str, data: Data, truth: dict[str, float]) -> Trials:
+    result, total = numeric.gauge(model, data, "part"), sum(truth.values())
     for name in ("gauge", "reproducibility", "part"):
         source = getattr(result, name)
         true = sum(truth[term] for term in source.terms)
@@ -62,11 +59,11 @@ def gauge(model: str, cells: Cells, truth: dict[str, float]) -> Trials:
         yield f"{name}: share", share.lower, share.upper, 100 * true / total
 
 
-def icc(model: str, cells: Cells, truth: dict[str, float]) -> Trials:
+def icc(model: str, data: Data, truth: dict[str, float]) -> Trials:
     total = sum(truth.values())
     wholes = {"ICC(1,1)": total, "ICC(2,1)": total, "ICC(3,1)": total - truth.get("rater", 0)}
     for interval in ("satterthwaite", "mls"):
-        for name, form in numeric.icc(model, cells, "subject", interval=interval).forms.items():
+        for name, form in numeric.icc(model, data, "subject", interval=interval).forms.items():
             if name in wholes and (interval == "mls" or not form.exact):
                 column = f"{name} {'exact' if form.exact else interval}"
                 yield column, form.lower, form.upper, truth["subject"] / wholes[name]
@@ -108,18 +105,14 @@ STUDIES: dict[Callable[..., Trials], dict[str, tuple[Any, ...]]] = {
 }
 
 
-def simulated(
-    formula: str, data: Any, truth: dict[str, float], sets: int, rng: np.random.Generator
-) -> Iterator[Cells]:
-    model = parse_model(formula)
-    cells = read_cells(model, data)
-    reading, size = compiled_reading(model, cells.layout), cells.layout.size
-    root = np.linalg.cholesky(
-        sum(s * reading.covariance(k, np.eye(size)) for k, s in truth.items())
-    )
-    for _ in range(sets):
-        within = rng.gamma((cells.layout.counts - 1) / 2, 2)
-        yield replace(cells, means=root @ rng.standard_normal(size), within=within, values=None)
+def simulated(data: Data, truth: dict[str, float], rng: np.random.Generator) -> Data:
+    """The layout with a response: for each term, a normal effect for each of its levels."""
+    size = len(data["y"])
+    y = rng.standard_normal(size)
+    for term, variance in list(truth.items())[:-1]:
+        codes = [data[factor] for factor in term.split(":")]
+        y += variance**0.5 * rng.standard_normal([each.max() + 1 for each in codes])[*codes]
+    return data | {"y": y}
 
 
 def main() -> None:
@@ -135,10 +128,11 @@ def main() -> None:
         for variances in settings:
             truth = dict(zip(parse_model(formula).components, (*variances, 1), strict=True))
             hits = defaultdict(list)
-            for cells in simulated(formula, data, truth, options.sets, rng):
-                for place, (column, lower, upper, true) in enumerate(study(formula, cells, truth)):
+            for _ in range(options.sets):
+                trials = study(formula, simulated(data, truth, rng), truth)
+                for place, (column, lower, upper, true) in enumerate(trials):
                     known = lower is not None and upper is not None
-                    hits[column, place].append(known and lower <= true <= upper)  # type: ignore[operator]
+                    hits[column, place].append(known and lower <= true <= upper)
             for (column, _), each in hits.items():
                 table[title][column].append(100 * float(np.mean(each)))
     columns = list(dict.fromkeys(column for row in table.values() for column in row))

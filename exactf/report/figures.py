@@ -10,6 +10,7 @@ from derive.display.printout import plain
 from derive.errors import ExactfError, listing
 from exactf import plots
 from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.measurement.gauge_result import Gauge
 
 _DPI = 144
 
@@ -74,7 +75,12 @@ def residuals_figure(result: Anova) -> str:
     return _figure(plots.residuals, result, alt, caption)
 
 
-def _figure(draw: Callable[[Anova], Any], result: Anova, alt: str, caption: str) -> str:
+def gauge_figure(result: Gauge, caption: str) -> str:
+    alt = "Sources of variation, control charts, and the measurements by part and by operator"
+    return _figure(plots.gauge, result, alt, caption)
+
+
+def _figure(draw: Callable[[Any], Any], result: object, alt: str, caption: str) -> str:
     """A picture inline, or the reason that there is none."""
     try:
         picture = draw(result)

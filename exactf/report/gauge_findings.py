@@ -6,6 +6,7 @@ import numpy as np
 
 from derive.display.printout import figure
 from derive.errors import DataError, listing
+from exactf.report.methods import REFERENCES
 from numeric.analyses.measurement.control_limits import control_charts
 from numeric.analyses.measurement.gauge_result import Gauge
 from numeric.analyses.measurement.shares import Figure
@@ -18,13 +19,10 @@ CAPTION = (
     "chart show that operators differ more on some parts than on others."
 )
 
-REFERENCES = (
+SOURCES = (
     "Automotive Industry Action Group (2010). Measurement Systems Analysis, 4th edition.",
-    "Graybill, F. A. and Wang, C.-M. (1980). Confidence intervals on nonnegative linear "
-    "combinations of variances. Journal of the American Statistical Association 75, 869-873.",
-    "Ting, N., Burdick, R. K., Graybill, F. A., Jeyaratnam, S. and Lu, T.-F. C. (1990). Confidence "
-    "intervals on linear combinations of variance components that are unrestricted in sign. "
-    "Journal of Statistical Computation and Simulation 35, 135-143.",
+    REFERENCES["Graybill and Wang, 1980"],
+    REFERENCES["Ting et al., 1990"],
 )
 
 _GRADES = "acceptable", "marginal", "unacceptable"
@@ -75,7 +73,9 @@ def _stability(result: Gauge) -> Iterator[str]:
     except DataError:
         return
     layout = result._cells.layout
-    cells = (f"({', '.join(layout.cell(cell))})" for cell in np.flatnonzero(spreads.outside))
+    cells = (
+        f"({', '.join(layout.cell(cell))})" for cell in np.flatnonzero(spreads.outside).tolist()
+    )
     if named := listing(cells, 5):
         yield (
             f"The {spreads.statistic} of the repeats lies outside its control limits at {named}, "
@@ -97,7 +97,7 @@ def methods(result: Gauge) -> str:
         f"Variance components of the model {result.formula}{pooled} were estimated by {method}. "
         + f"Negative estimates {negative}. " * (result.method != "reml")
         + f"Study variation is {result.sigmas:g} standard deviations (AIAG, 2010). Intervals that "
-        "are not exact are modified large-sample intervals (Graybill and Wang, 1980; Ting and "
-        f"others, 1990) from the {squares}, inverted for the shares. They assume normal, "
+        "are not exact are modified large-sample intervals (Graybill and Wang, 1980; Ting et "
+        f"al., 1990) from the {squares}, inverted for the shares. They assume normal, "
         "independent effects."
     )

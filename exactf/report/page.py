@@ -10,7 +10,6 @@ from derive.display.markup import html_table
 from derive.display.printout import Table, plain
 from derive.display.result import printout_of
 from derive.errors import OptionError
-from exactf import plots
 from exactf.report import figures, gauge_findings
 from exactf.report.findings import findings
 from exactf.report.methods import methods
@@ -92,15 +91,14 @@ def _sections(result: Anova) -> dict[str, list[str]]:
 
 
 def _gauge_sections(result: Gauge) -> dict[str, list[str]]:
-    alt = "Sources of variation, control charts, and the measurements by part and by operator"
     return {
         "What was found": [_tag("p", text) for text in gauge_findings.findings(result)],
-        "Charts": [figures._figure(plots.gauge, result, alt, gauge_findings.CAPTION)],
+        "Charts": [figures.gauge_figure(result, gauge_findings.CAPTION)],
         "Figures": [*map(_table, printout_of(result).tables)],
         "Notes and conventions": [_list(result.notes, "notes")],
         "Methods": [
             _tag("p", gauge_findings.methods(result)),
-            _list(gauge_findings.REFERENCES, "references"),
+            _list(gauge_findings.SOURCES, "references"),
         ],
     }
 

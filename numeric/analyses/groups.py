@@ -1,25 +1,22 @@
 """One analysis for each group of rows, with one summary table.
 
-The data are read once, with the grouping columns as further factors. Each group's cells then go to
-the unchanged analysis, so it means just what it would on a file of that group alone.
+The table is opened once and split by rows. Each part then goes to the unchanged analysis as its
+data, so a group's result is just that of a file with its rows alone: its own levels, dropped rows,
+notes, and centres of covariates.
 """
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
 
-import numpy as np
-
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result, printout_of
-from derive.errors import DataError, ExactfError, OptionError, listing, suggestion
-from derive.model.layout import Codes, Grouping, Layout, renumber
-from derive.model.terms import Model, parse_model
-from numeric.engine.cells import Cells, Rows
-from numeric.inputs import DataFile, read, read_cells, read_layout
+from derive.errors import ExactfError, OptionError, listing, suggestion
+from derive.model.terms import parse_model
 from numeric.inputs.labels import label
+from numeric.inputs.subsets import split_data
 from numeric.inputs.table import counted, folded
 from numeric.progress import track
 
@@ -48,7 +45,7 @@ class Groups(Result, Mapping[Label, Analysis]):
     def __getitem__(self, group: object) -> Analysis:
         key = _key(map(label, group if isinstance(group, tuple) else [group]))
         if key in self.failures:
-            raise KeyError(f"{self._name(key)} could not be analysed. {self.failures[key]}")
+            raise KeyError(f"{_name(self.by, key)} could not be analysed. {self.failures[key]}")
         if key not in self._results:
             names = [", ".join(_levels(each)) for each in self]
             raise KeyError(f"There is no group {group!r}. {suggestion(str(group), names)}")
@@ -73,22 +70,20 @@ class Groups(Result, Mapping[Label, Analysis]):
             "notes": list(self.notes),
         }
 
-    def _name(self, key: Label) -> str:
-        return ", ".join(
-            f"{name} {level}" for name, level in zip(self.by, _levels(key), strict=True)
-        )
-
     def _printout(self) -> Printout:
         printouts = {key: printout_of(result) for key, result in self.items()}
         holders: dict[str, list[Label]] = {}
         for key, printout in printouts.items():
             for note in printout.notes:
                 holders.setdefault(note, []).append(key)
-        notes = [f"Not analysed: {self._name(key)}. {why}" for key, why in self.failures.items()]
+        notes = [
+            f"Not analysed: {_name(self.by, key)}. {why}" for key, why in self.failures.items()
+        ]
         notes += self.notes
         for note, keys in holders.items():
             everywhere = len(keys) == len(self) > 1
-            notes.append(note if everywhere else f"For {listing(map(self._name, keys))}: {note}")
+            names = listing(_name(self.by, key) for key in keys)
+            notes.append(note if everywhere else f"For {names}: {note}")
         failed = {key: Table("", ("failure",), ((why,),)) for key, why in self.failures.items()}
         flat = {key: each.flat or each.tables[0] for key, each in printouts.items()}
         summaries = {key: self._summary(result) for key, result in self.items()}
@@ -157,71 +152,27 @@ def _each_group(
     summary: Callable[[Analysis], Table],
 ) -> Groups[Analysis]:
     model = parse_model(given["model"], given.get("random", ()), given.get("restricted", False))
-    data = given["data"] if isinstance(given["data"], DataFile) else read(given["data"])
     used = {folded(name) for name in (*model.factors, model.response or "")}
     if clash := [name for name in by if folded(name) in used]:
         raise OptionError(
             f"by names {listing(clash)}, which is in the model too. A group has one value of it, "
             "so leave it out of the formula."
         )
-    cells = read_cells(replace(model, factors=(*by, *model.factors)), data)
-    parts = dict(_split(cells, len(by)))
-    sizes = _sizes(model, by, data) if cells.dropped else {}
+    notes: list[str] = []
     results: dict[Label, Analysis] = {}
-    errors: dict[Label, ExactfError] = {
-        key: DataError("Every one of its rows has a missing value.")
-        for key in sizes
-        if key not in parts
-    }
-    for key, part in track(parts.items(), "Groups"):
-        dropped = sizes.get(key, part.layout.rows) - part.layout.rows
-        notes = (f"{counted(dropped, 'row')} dropped for a missing value.",) if dropped else ()
+    errors: dict[Label, ExactfError] = {}
+    for levels, part in track(split_data(model, given["data"], by, notes).items(), "Groups"):
         try:
-            results[key] = analyse(**{**given, "data": replace(part, dropped=dropped, notes=notes)})
+            results[_key(levels)] = analyse(**{**given, "data": part})
         except ExactfError as error:
-            errors[key] = error
+            errors[_key(levels)] = error
     if not results:
-        first = errors[next(iter(parts))]
-        if all(str(errors[key]) == str(first) for key in parts):
+        key, first = next(iter(errors.items()))
+        if len(set(map(str, errors.values()))) == 1:
             raise first
-        raise type(first)(f"No group can be analysed. For {next(iter(parts))!r}: {first}")
+        raise type(first)(f"No group can be analysed. For {_name(by, key)}: {first}")
     failures = {key: str(error) for key, error in errors.items()}
-    return Groups(given["model"], by, failures, cells.notes, results, summary)
-
-
-def _sizes(model: Model, by: tuple[str, ...], data: DataFile) -> dict[Label, int]:
-    """The rows of each group, with those that the model cannot use."""
-    layout = read_layout(replace(model, factors=by, response=None), data)[0]
-    return {_key(layout.cell(cell)): int(layout.counts[cell]) for cell in range(layout.size)}
-
-
-def _split(cells: Cells, leading: int) -> Iterator[tuple[Label, Cells]]:
-    """The cells of each combination of the leading factors, with the other factors alone."""
-    layout = cells.layout
-    groups = layout.grouping(layout.factors[:leading])
-    rows = cells.rows and _members(Grouping(groups.codes[cells.rows.cell], groups.size))
-    for group, own in enumerate(_members(groups)):
-        labels, codes = [], []
-        for levels, every in zip(layout.labels[leading:], layout.codes[leading:], strict=True):
-            labels.append(tuple(levels[code] for code in np.unique(every[own])))
-            codes.append(renumber(every[own], len(levels))[0])
-        part = Cells(
-            Layout(layout.factors[leading:], tuple(labels), tuple(codes), layout.counts[own]),
-            cells.means[own],
-            cells.within[own],
-            cells.offset,
-        )
-        if rows and cells.rows and cells.values is not None:
-            places = np.searchsorted(own, cells.rows.cell[rows[group]])
-            kept = Rows(np.ones(len(places), dtype=bool), places)
-            part = replace(part, rows=kept, values=cells.values[rows[group]])
-        yield _key(layout.cell(own[0], layout.factors[:leading])), part
-
-
-def _members(grouping: Grouping) -> list[Codes]:
-    """The items of each group, in order."""
-    ends = np.bincount(grouping.codes).cumsum()
-    return np.split(np.argsort(grouping.codes, kind="stable"), ends[:-1])
+    return Groups(given["model"], by, failures, tuple(notes), results, summary)
 
 
 def _key(levels: Iterable[str]) -> Label:
@@ -231,3 +182,7 @@ def _key(levels: Iterable[str]) -> Label:
 
 def _levels(key: Label) -> tuple[str, ...]:
     return (key,) if isinstance(key, str) else key
+
+
+def _name(by: tuple[str, ...], key: Label) -> str:
+    return " with ".join(map(" ".join, zip(by, _levels(key), strict=True)))

@@ -66,7 +66,7 @@ def gauge(
 
     >>> study = gauge("width ~ (1|part*operator)", "examples/gauge.csv", "part", tolerance=4)
     >>> round(study.percent_study_variation, 1), round(study.percent_tolerance, 1), study.ndc
-    (0, 0, 0)
+    (16.8, 15.4, 8)
     """
     width, sigmas = _width(tolerance), _positive("sigmas", sigmas, 6)
     negative, method = choice("negative", negative, ("zero", "keep")), method_name(method)

@@ -134,7 +134,7 @@ def icc(
 
     >>> result = icc("mark ~ (1|essay) + (1|marker)", "examples/marks.csv", "essay")
     >>> {name: round(form.estimate, 2) for name, form in result.forms.items()}
-    {}
+    {'ICC(2,1)': 0.58, 'ICC(2,k)': 0.8, 'ICC(3,1)': 0.8, 'ICC(3,k)': 0.92}
     """
     interval, method = choice("interval", interval, ("satterthwaite", "mls")), method_name(method)
     kind, level = ss_type(ss), probability("level", level, 0.95)
