@@ -1,10 +1,13 @@
 """A model on a layout: the nesting that its labels show, its groupings and its empty cells."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, islice, product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from derive.errors import listing
 from derive.model.layout import Codes, Grouping, Layout
@@ -22,6 +25,15 @@ class Design:
     def grouping(self, term: Term) -> Grouping:
         """The term's incidence matrix Z: the level of the term that each cell has."""
         return self.layout.grouping(term.factors)
+
+    def columns(self, term: Term, centred: bool | Collection[str] = False) -> NDArray[Any]:
+        """The cells x k array whose columns c give the term's model matrix, ``diag(c) Z``.
+
+        `centred` says which covariates are measured from their means: all, none, or those named.
+        """
+        if isinstance(centred, bool):
+            centred = term.covariates if centred else ()
+        return self.layout.columns(term.covariates, [centred] if type(centred) is str else centred)
 
     def level_counts(self, factor: str) -> Codes:
         """For each cell, how many levels `factor` has under that cell's parents."""
@@ -54,7 +66,8 @@ class Design:
         candidates = [
             term
             for term in self.model.random_terms
-            if self.grouping(term).size == self.layout.size and not term.centred
+            if self.grouping(term).size == self.layout.size
+            and not (term.centred or term.covariates)
         ]
         return candidates[0] if candidates else None
 
@@ -66,16 +79,20 @@ class Design:
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What a reader should know of the layout: nesting, lone levels, empty cells."""
+        """What a reader should know: the formula's notes, nesting, lone levels, empty cells."""
+        terms = self.model.terms
         lone = [
             f"{factor} has only one level, so it has no df and no test. Drop it from the model."
             for factor in self.model.factors
             if self.layout.grouping([factor]).size == 1
+            and any(factor in term.factors and not term.covariates for term in terms)
         ]
-        terms = self.model.terms
-        finest = [term for term in terms if not any(other.contains(term) for other in terms)]
-        gappy = [note for term in finest if (note := self._empty_cells(term))]
-        return (*self.nesting_notes, *lone, *gappy)
+        finest: dict[frozenset[str], Term] = {}
+        for term in terms:
+            if not any(other.contains(term) for other in terms):
+                finest.setdefault(frozenset(term.factors), term)
+        gappy = [note for term in finest.values() if (note := self._empty_cells(term))]
+        return (*self.model.notes, *self.nesting_notes, *lone, *gappy)
 
     def _empty_cells(self, term: Term) -> str | None:
         crossed = self.model.crossed(term)
@@ -103,13 +120,22 @@ def make_design(model: Model, layout: Layout) -> Design:
     A factor is nested in a coarser one that is constant within its levels. A random
     interaction can be too, as whole plots ``block:plot`` are in the treatment that each was
     given. A fixed interaction that determines another factor is aliased with it, not nested.
+    Factors are compared only if they are in terms with the same covariates.
     """
     single = {factor: layout.grouping([factor]) for factor in model.factors}
 
-    def coarser(grouping: Grouping) -> set[str]:
-        return {f for f, g in single.items() if 1 < g.size < grouping.size and grouping.refines(g)}
+    families: dict[tuple[str, ...], set[str]] = {}
+    for term in model.terms:
+        families.setdefault(term.covariates, set()).update(term.factors)
 
-    parents = {factor: coarser(grouping) for factor, grouping in single.items()}
+    def coarser(factors: tuple[str, ...]) -> set[str]:
+        grouping = layout.grouping(factors)
+        peers = {f for family in families.values() if family.issuperset(factors) for f in family}
+        return {
+            f for f in peers if 1 < single[f].size < grouping.size and grouping.refines(single[f])
+        }
+
+    parents = {factor: coarser((factor,)) for factor in model.factors}
     nesting = [
         (child, parent)
         for child in model.factors
@@ -119,9 +145,7 @@ def make_design(model: Model, layout: Layout) -> Design:
     determines = {}
     for term in model.terms:
         found = term.determines.union(*(parents[factor] for factor in term.factors))
-        determines[term.name] = (
-            found | coarser(layout.grouping(term.factors)) if term.random else found
-        )
+        determines[term.name] = found | coarser(term.factors) if term.random else found
     nested = model.nested(nesting, determines)
     notes = [
         f"Nesting found in the labels: each level of {term.name} lies within one level of "
@@ -134,9 +158,14 @@ def make_design(model: Model, layout: Layout) -> Design:
 
 def _news(model: Model, term: Term) -> list[str]:
     """The factors that the term is found to be nested in, unless a margin of it already is."""
-    known = set(term.factors).union(
-        *(other.determines for other in model.terms if set(other.factors) < set(term.factors))
-    )
+    own = set(term.factors)
+    margins = [
+        other
+        for other in model.terms
+        if set(other.factors) < own
+        or (set(other.factors) == own and len(other.covariates) < len(term.covariates))
+    ]
+    known = own.union(*(other.determines for other in margins))
     return [factor for factor in model.factors if factor in term.determines - known]
 
 

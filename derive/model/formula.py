@@ -1,191 +1,121 @@
 """The model language: text in, an ordered list of terms out.
 
-A precedence-climbing parser. R's operators keep R's precedence; lme4's ``(1|g)`` and the
-textbooks' ``B(A)`` are atoms.
+A precedence-climbing parser. R's operators keep R's precedence; lme4's ``(x|g)``, the
+textbooks' ``B(A)`` and calls such as ``log(x)`` are atoms.
 """
 
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from collections.abc import Collection
+from dataclasses import dataclass, field
 
 from derive.errors import LimitError, ModelError
+from derive.model.expansion import (
+    ONE,
+    OPERATORS,
+    Bar,
+    Terms,
+    Variable,
+    WrittenTerm,
+    add,
+    cross,
+    distinct,
+    lower_first,
+    variables_of,
+    within,
+)
+from derive.model.expressions import (
+    ALIASES,
+    Expression,
+    is_function,
+    read_call,
+    unknown_function,
+)
+from derive.model.tokens import Scanner, Token
 
 MAX_LENGTH = 20_000
-MAX_DEPTH = 50
 MAX_FACTORS = 64
-MAX_TERMS = 1023
 
-_TOKEN = re.compile(
-    r"(?P<quoted>`[^`]*`)|(?P<number>\d+(?:\.\d*)?(?![\w.]))|(?P<name>[\w.]+)"
-    r"|(?P<sign>%in%|\|\||[-+*/:^~|(),])|(?P<other>\S)"
-)
-_FUNCTIONS = frozenset(
-    {"log", "log2", "log10", "exp", "sqrt", "poly", "scale", "offset", "factor", "as.factor"}
-    | {"as.numeric", "np.log", "ns", "bs", "Error"}
-)
+FACTOR_CALLS = ("factor", "as.factor", "ordered", "as.ordered", "C")
 
-
-class WrittenTerm(NamedTuple):
-    """A set of factors, and whether it stood inside ``(1|...)``."""
-
-    factors: frozenset[str]
-    barred: bool = False
+# Calls that may also be a nested factor, as in C(A, B). The others need backticks for that.
+_AMBIGUOUS = frozenset(
+    {"C", "I", "ordered", "as.ordered", "center", "log1p", "sin", "cos", *ALIASES}
+) - {"np.log", "as.numeric"}
+_UNSUPPORTED = ("offset", "ns", "bs")
+_CODING = re.compile(r"(contr\.)?(sum|treatment|helmert|poly|diff|sas)", re.IGNORECASE)
 
 
-Terms: TypeAlias = list[WrittenTerm]
-
-
-@dataclass(frozen=True)
+@dataclass
 class Formula:
-    """A parsed formula. `naming` is `factors`, but with A before B where ``B(A)`` was written."""
+    """A parsed formula.
 
-    response: str | None
-    factors: tuple[str, ...]
-    naming: tuple[str, ...]
-    terms: tuple[WrittenTerm, ...]
+    `variables` is in the order written. `naming` is too, but has A before B where ``B(A)`` was
+    written, and lacks what is only left of a bar. `spellings` holds the factors written as calls,
+    `grouping` those written plainly right of a bar, and `sloped` the plain columns left of one.
+    `doubtful` pairs each name that was read as nested, though it is also a call, with its parents.
+    """
 
-
-def _distinct(terms: Iterable[WrittenTerm]) -> Terms:
-    seen: dict[WrittenTerm, None] = {}
-    for term in terms:
-        seen[term] = None
-        if len(seen) > MAX_TERMS:
-            raise LimitError(
-                f"The formula expands to more than {MAX_TERMS:,} terms. "
-                "Leave out the high-order interactions, as in (A+B+C)^2."
-            )
-    return list(seen)
-
-
-def _lower_first(terms: Iterable[WrittenTerm]) -> Terms:
-    return sorted(_distinct(terms), key=lambda term: len(term.factors))
+    response: Expression | None = None
+    terms: Terms = field(default_factory=list)
+    intercept: bool = True
+    variables: list[Variable] = field(default_factory=list)
+    naming: list[Variable] = field(default_factory=list)
+    expressions: dict[str, Expression] = field(default_factory=dict)
+    spellings: dict[str, str] = field(default_factory=dict)
+    grouping: set[str] = field(default_factory=set)
+    sloped: list[str] = field(default_factory=list)
+    bars: list[Bar] = field(default_factory=list)
+    doubtful: list[tuple[str, list[str]]] = field(default_factory=list)
 
 
-def _factors(terms: Terms) -> frozenset[str]:
-    return frozenset().union(*(term.factors for term in terms))
-
-
-def _add(left: Terms, right: Terms) -> Terms:
-    return _distinct(left + right)
-
-
-def _remove(left: Terms, right: Terms) -> Terms:
-    removed = {term.factors for term in right}
-    return [term for term in left if term.factors not in removed]
-
-
-def _interact(left: Terms, right: Terms) -> Terms:
-    return _distinct(WrittenTerm(a.factors | b.factors) for a in left for b in right)
-
-
-def _cross(left: Terms, right: Terms) -> Terms:
-    return _lower_first(left + right + _interact(left, right))
-
-
-def _within(child: Terms, parent: Terms) -> Terms:
-    return _interact(child, [WrittenTerm(_factors(parent))])
-
-
-def _nest(parent: Terms, child: Terms) -> Terms:
-    return _lower_first(parent + _within(child, parent))
-
-
-_OPERATORS: dict[str, tuple[int, Callable[[Terms, Terms], Terms]]] = {
-    "+": (1, _add),
-    "-": (1, _remove),
-    "*": (2, _cross),
-    "/": (2, _nest),
-    "%in%": (3, _within),
-    ":": (4, _interact),
-}
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    place: int
-
-    @property
-    def name(self) -> str:
-        return self.text[1:-1] if self.kind == "quoted" else self.text
-
-
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.tokens = [_Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(text)]
-        self.tokens.append(_Token("end", "", len(text.rstrip())))
-        self.position = 0
-        self.depth = 0
-        self.factors: list[str] = []
-        self.naming: list[str] = []
-
-    @property
-    def next(self) -> _Token:
-        return self.tokens[self.position]
-
-    def take(self) -> _Token:
-        token = self.next
-        self.position = min(self.position + 1, len(self.tokens) - 1)
-        return token
-
-    def error(self, token: _Token, message: str) -> ModelError:
-        """The message, over the stretch of the formula with a caret at the token."""
-        start = max(0, token.place - 50)
-        shown = "".join(c if c.isprintable() else " " for c in self.text[start : start + 76])
-        return ModelError(f"{message}\n  {shown}\n  {' ' * (token.place - start)}^")
-
-    def unexpected(self, token: _Token, wanted: str) -> ModelError:
-        found = "the end of the formula" if token.kind == "end" else repr(token.text)
-        hint = ""
-        if token.text == "`":
-            hint = " Close the backtick."
-        elif token.text == "|":
-            hint = " Write a random term in parentheses, as (1|group)."
-        elif token.kind in ("name", "other"):
-            hint = " Put a name with spaces or signs in backticks, as `my column`."
-        where = f"at position {token.place + 1}"
-        return self.error(token, f"Expected {wanted} {where}, but found {found}.{hint}")
+class _Parser(Scanner):
+    def __init__(
+        self, text: str, covariates: Collection[str], columns: Collection[str] | None
+    ) -> None:
+        super().__init__(text)
+        self.covariates = covariates
+        self.columns = None if columns is None else {name.strip().casefold() for name in columns}
+        self.found = Formula()
+        self.side = ""
 
     def formula(self) -> Formula:
-        response = self.response()
+        self.found.response = self.response()
         terms = self.expression()
         if self.next.kind != "end":
             raise self.unexpected(self.next, "an operator such as +")
-        used = _factors(terms)
-        return Formula(
-            response,
-            tuple(factor for factor in self.factors if factor in used),
-            tuple(factor for factor in self.naming if factor in used),
-            tuple(term for term in terms if term.factors),
-        )
+        self.found.terms = [term for term in terms if term.variables]
+        return self.found
 
-    def response(self) -> str | None:
+    def response(self) -> Expression | None:
         if not any(token.text == "~" for token in self.tokens):
             return None
-        first = self.take()
+        first = self.next
         if first.text == "~":
+            self.take()
             return None
         if first.kind not in ("name", "quoted") or not first.name:
             raise self.unexpected(first, "the name of the response")
-        if self.next.text != "~":
+        called = self.ahead(1).text == "(" and is_function(first)
+        response = read_call(self) if called else Expression(self.take().name)
+        if self.next.text != "~" or response.operator in ("poly", "powers"):
             raise self.error(
                 self.next,
-                "The response must be one column. Transform it in the data first, or put a "
-                "name with spaces or signs in backticks, as `my column`.",
+                "The response must be one column, or a transform such as log(y) or I(y - x). "
+                "Put a name with signs in backticks, as `my-column`.",
             )
         self.take()
-        return first.name
+        return response
 
     def expression(self, lowest: int = 1) -> Terms:
         left = self.power()
-        while self.next.text in _OPERATORS and _OPERATORS[self.next.text][0] >= lowest:
+        while self.next.text in OPERATORS and OPERATORS[self.next.text][0] >= lowest:
             operator = self.take()
-            precedence, combine = _OPERATORS[operator.text]
+            precedence, combine = OPERATORS[operator.text]
+            if operator.text != "+" and self.next.text in ("0", "-"):
+                raise self.unexpected(self.next, "the name of a factor")
             right = self.expression(precedence + 1)
-            if operator.text == "-" and WrittenTerm(frozenset()) in right:
-                raise self.no_intercept(operator)
+            if operator.text == "-" and ONE in right:
+                self.found.intercept = False
             if precedence > 1:
                 self.refuse_barred(operator, left + right)
             if operator.text == "%in%":
@@ -195,120 +125,181 @@ class _Parser:
 
     def power(self) -> Terms:
         base = self.atom()
-        if self.next.text != "^":
+        if self.next.text not in ("^", "**"):
             return base
         self.refuse_barred(self.take(), base)
         exponent = self.take()
         if not re.fullmatch(r"[1-9][0-9]{0,5}", exponent.text):
             raise self.unexpected(exponent, "a whole number, 1 or more,")
-        if len(_factors(base)) == 1:
+        if len(variables := variables_of(base)) == 1:
             raise self.error(
                 exponent,
-                "A power of one variable is a covariate, and covariates are not supported yet. "
-                "Use ^ on a sum of factors, as (A+B+C)^2.",
+                f"For a power of a covariate, write I({min(variables).name}^{exponent.text}). "
+                "Outside I(), ^ crosses a sum of factors, as (A+B+C)^2.",
             )
         terms = base
-        for _ in range(min(int(exponent.text), len(_factors(base))) - 1):
-            terms = _cross(terms, base)
+        for _ in range(min(int(exponent.text), len(variables)) - 1):
+            terms = cross(terms, base)
         return terms
 
     def atom(self) -> Terms:
-        token = self.take()
+        token = self.next
         if token.text == "(":
-            return self.parenthesized(token, self.group)
-        if token.text == "1":
-            return [WrittenTerm(frozenset())]
-        if token.text == "0" or (token.text, self.next.text) == ("-", "1"):
-            raise self.no_intercept(token)
-        if token.kind not in ("name", "quoted") or not token.name or token.text == ".":
+            barred = any(depth == 1 and t.text in ("|", "||") for depth, t in self.enclosed())
+            return self.parenthesized(self.bar if barred else self.expression)
+        if token.text in ("0", "1") or (token.text, self.ahead(1).text) == ("-", "1"):
+            return self.constant()
+        if not token.is_name:
             raise self.unexpected(token, "the name of a factor")
-        if self.next.text != "(":
-            return self.factor(token.name)
-        if token.text in _FUNCTIONS:
-            raise self.error(
-                token,
-                f"Functions such as {token.text}() and covariates are not supported yet: every "
-                "variable on the right is a factor, so write its name alone. If this is a "
-                f"nested factor, write `{token.text}` in backticks.",
-            )
-        child = self.factor(token.name)
-        parent = self.parenthesized(self.take(), self.parents)
+        if self.ahead(1).text == "(":
+            return self.call(token)
+        return self.column(self.take().name)
+
+    def constant(self) -> Terms:
+        text = self.take().text
+        self.found.intercept = text == "1"
+        if text == "1":
+            return [ONE]
+        if text == "-":
+            self.take()
+        if self.next.text not in ("+", "-", ")", "|", "||", ""):
+            raise self.unexpected(self.next, "+")
+        return []
+
+    def call(self, token: Token) -> Terms:
+        self.take()
+        if token.text == "Error":
+            return self.parenthesized(lambda: self.grouped((), True, False))
+        if token.text in _UNSUPPORTED:
+            raise unknown_function(self, token)
+        if not (token.text in _AMBIGUOUS and self.is_nesting(token)):
+            if token.text in FACTOR_CALLS:
+                return self.parenthesized(lambda: self.declared(token))
+            if is_function(token):
+                self.position -= 1
+                if self.side == "right":
+                    raise self.error(token, "A group must be a factor. Write its column alone.")
+                return self.covariate(read_call(self))
+        child = self.column(token.name)
+        parent = self.parenthesized(self.parents)
         self.refuse_barred(token, parent)
         self.name_parents_first(child, parent)
-        return _within(child, parent)
+        if token.text in _AMBIGUOUS:
+            self.found.doubtful.append((token.text, sorted(v.name for v in variables_of(parent))))
+        return within(child, parent)
 
-    def factor(self, name: str) -> Terms:
-        if name not in self.factors:
-            self.factors.append(name)
-            self.naming.append(name)
-        if len(self.factors) > MAX_FACTORS:
-            raise LimitError(f"The formula has more than {MAX_FACTORS} factors. Use fewer.")
-        return [WrittenTerm(frozenset({name}))]
+    def is_nesting(self, head: Token) -> bool:
+        """Whether this call can be read as one factor within others, which then comes first."""
+        inside = [token for _, token in self.enclosed()]
+        if head.text != "C" and any(t.kind == "number" or t.text == "pi" for t in inside):
+            return False
+        for token, following in zip([head, *inside], [head, *inside[1:], head], strict=False):
+            if following.text == "(" and is_function(token) and token.text not in _AMBIGUOUS:
+                return False
+            absent = self.columns is not None and token.name.casefold() not in self.columns
+            if token.is_name and (absent or token.name in self.covariates):
+                return False
+        return True
 
-    def parenthesized(self, opening: _Token, inside: Callable[[], Terms]) -> Terms:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise LimitError(f"The formula nests parentheses over {MAX_DEPTH} deep. Flatten it.")
-        terms = inside()
-        if self.next.kind == "end":
-            raise self.error(opening, "This parenthesis is never closed. Add the missing ')'.")
-        if self.next.text != ")":
-            raise self.unexpected(self.next, "')' or an operator")
-        self.take()
-        self.depth -= 1
-        return terms
+    def declared(self, head: Token) -> Terms:
+        """``factor(x)``. A coding, as in ``C(x, Sum)``, changes no test."""
+        token = self.take()
+        if not token.is_name or self.next.text not in (",", ")", ""):
+            raise self.error(token, f"{head.text}() takes the name of one column.")
+        spelling = token.name
+        if self.next.text == ",":
+            self.take()
+            if head.text != "C" or not _CODING.fullmatch(self.next.text):
+                raise self.error(
+                    self.next,
+                    f"Write {head.text}({token.name}) for a factor. To nest {head.text} in these, "
+                    f"the data need a column {head.text!r} and one for each parent.",
+                )
+            spelling += f", {self.take().text}"
+        self.found.spellings.setdefault(token.name, f"{head.text}({spelling})")
+        return self.variable(Variable(token.name))
 
-    def group(self) -> Terms:
-        first = self.next
-        if first.text == "0" and any(token.text in ("|", "||") for token in self.tokens):
-            raise self.no_slopes(first)
-        terms = self.expression()
+    def column(self, name: str) -> Terms:
+        if self.side == "right":
+            self.found.grouping.add(name)
+        elif name in self.covariates:
+            return self.covariate(Expression(name))
+        elif self.side == "left":
+            self.found.sloped.append(name)
+        return self.variable(Variable(name))
+
+    def covariate(self, expression: Expression) -> Terms:
+        if self.found.expressions.setdefault(expression.name, expression) != expression:
+            raise ModelError(f"{expression.name!r} is both a column and a call. Rename the column.")
+        return self.variable(Variable(expression.name, covariate=True))
+
+    def variable(self, variable: Variable) -> Terms:
+        for known in (self.found.variables, self.found.naming):
+            if variable not in known:
+                known.append(variable)
+        if len(self.found.variables) > MAX_FACTORS:
+            raise LimitError(f"The formula has more than {MAX_FACTORS} variables. Use fewer.")
+        return [WrittenTerm(frozenset({variable}))]
+
+    def bar(self) -> Terms:
+        found, first = self.found, self.next
+        outer = found.naming, found.intercept, self.side
+        found.naming, found.intercept, self.side = [], True, "left"
+        effects = lower_first(term for term in self.expression() if term != ONE)
+        self.refuse_barred(first, effects)
+        left = tuple(tuple(v for v in found.naming if v in term.variables) for term in effects)
+        intercept = found.intercept
+        found.naming, found.intercept, self.side = outer
         if self.next.text not in ("|", "||"):
-            return terms
-        self.take()
-        if terms != [WrittenTerm(frozenset())]:
-            raise self.no_slopes(first)
-        if self.next.kind == "number":
-            raise self.unexpected(self.next, "the name of a factor")
-        return _distinct(WrittenTerm(term.factors, barred=True) for term in self.expression())
+            raise self.unexpected(self.next, "| or an operator")
+        if not left and not intercept:
+            raise self.error(first, "Nothing is left of this bar. Write (1|group) or (x|group).")
+        return self.grouped(left, intercept, self.take().text == "||")
+
+    def grouped(
+        self, left: tuple[tuple[Variable, ...], ...], intercept: bool, independent: bool
+    ) -> Terms:
+        first, outer = self.next, (self.found.intercept, self.side)
+        if first.kind == "number" or first.text == "-":
+            raise self.unexpected(first, "the name of a factor")
+        self.side = "right"
+        groups = [term.variables for term in self.expression() if term.variables]
+        self.found.intercept, self.side = outer
+        if both := sorted(v.name for g in groups for effect in left for v in g & set(effect)):
+            raise self.error(first, f"{both[0]} is on both sides of the bar. Keep it on one.")
+        bars = [Bar(left, intercept, g, independent, any(g < h for h in groups)) for g in groups]
+        self.found.bars += bars
+        return distinct(term for bar in bars for term in bar.terms)
 
     def parents(self) -> Terms:
         terms = self.expression()
         while self.next.text == ",":
             self.take()
-            terms = _add(terms, self.expression())
+            terms = add(terms, self.expression())
         return terms
 
     def name_parents_first(self, child: Terms, parent: Terms) -> None:
         """Move the newest factors of `child` behind `parent`, so that ``B(A)`` is named A:B."""
-        parents = _factors(parent)
-        children = _factors(child) - parents
-        start = len(self.naming)
-        while start and self.naming[start - 1] in parents | children:
+        naming, parents = self.found.naming, variables_of(parent)
+        children = variables_of(child) - parents
+        start = len(naming)
+        while start and naming[start - 1] in parents | children:
             start -= 1
-        self.naming[start:] = sorted(self.naming[start:], key=children.__contains__)
+        naming[start:] = sorted(naming[start:], key=children.__contains__)
 
-    def refuse_barred(self, token: _Token, terms: Terms) -> None:
+    def refuse_barred(self, token: Token, terms: Terms) -> None:
         if any(term.barred for term in terms):
             raise self.error(
                 token, "A (1|...) term can only be added. Cross or nest inside it, as (1|A:B)."
             )
 
-    def no_intercept(self, token: _Token) -> ModelError:
-        return self.error(token, "Every model has an intercept. Take out the '0' or '- 1'.")
 
-    def no_slopes(self, token: _Token) -> ModelError:
-        return self.error(
-            token,
-            "Random slopes are not supported yet. Write (1|group), and for a factor A that "
-            "varies by group add (1|A:group).",
-        )
-
-
-def parse_formula(text: str) -> Formula:
+def parse_formula(
+    text: str, covariates: Collection[str] = (), columns: Collection[str] | None = None
+) -> Formula:
     """Expand a formula into its terms, in the order written.
 
-    >>> [sorted(term.factors) for term in parse_formula("y ~ A/B").terms]
+    >>> [sorted(v.name for v in term.variables) for term in parse_formula("y ~ A/B").terms]
     [['A'], ['A', 'B']]
     """
     if not isinstance(text, str):
@@ -318,4 +309,4 @@ def parse_formula(text: str) -> Formula:
         )
     if len(text) > MAX_LENGTH:
         raise LimitError(f"The formula is over {MAX_LENGTH:,} characters long. Shorten it.")
-    return _Parser(text).formula()
+    return _Parser(text, covariates, columns).formula()

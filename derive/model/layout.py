@@ -1,9 +1,11 @@
 """A layout: which cells hold observations, and how many."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
-from numbers import Real
+from itertools import combinations
+from numbers import Rational, Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +13,8 @@ import sympy
 from numpy.typing import NDArray
 
 from derive.errors import DataError, LimitError, listing
+from derive.model.expressions import Covariates
+from derive.model.transforms import ExactSource, constant_covariate, evaluate, product_of, tidy
 
 MAX_CELLS = 5_000_000
 MAX_COUNT = 10**12
@@ -79,12 +83,18 @@ class Layout:
 
     Cell ``c`` has level ``labels[f][codes[f][c]]`` of factor ``f``, and every label is used.
     `counts` is an integer array, or an object array of SymPy values if any count is a symbol.
+
+    With covariates, several cells may have the same levels. `centres` holds each covariate's mean
+    over the rows (k numbers for a polynomial), and `products` the cells x k values of products of
+    centred covariates. Both are floats, or SymPy values in object arrays. Read them by `columns`.
     """
 
     factors: tuple[str, ...]
     labels: tuple[Sequence[Any], ...]
     codes: tuple[Codes, ...]
     counts: NDArray[Any]
+    centres: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    products: Mapping[tuple[str, ...], NDArray[Any]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -113,6 +123,30 @@ class Layout:
             self._groupings[key] = self.grouping(key[:-1]).cross(last) if key[:-1] else last
         return self._groupings[key]
 
+    def columns(self, covariates: Sequence[str], centred: Collection[str] = ()) -> NDArray[Any]:
+        """The product of these covariates in each cell, with the `centred` ones less their means.
+
+        It is ``prod (u + centre)`` multiplied out, where the products of the centred u are known.
+        The first covariate's columns vary fastest, as in R.
+        """
+        exact = any(centre.dtype == object for centre in self.centres.values())
+        ones = np.full((self.size, 1), sympy.S.One if exact else 1.0)
+        raw = [name for name in covariates if name not in centred]
+        total = 0 * ones.reshape(-1, *[1] * len(covariates))
+        for count in range(len(raw) + 1):
+            for fixed in combinations(raw, count):
+                varying = tuple(name for name in covariates if name not in fixed)
+                shape = [len(self.centres[n]) if n in varying else 1 for n in covariates[::-1]]
+                part = (self.products[varying] if varying else ones).reshape(self.size, *shape)
+                for name in fixed:
+                    part = part * self.centres[name].reshape(-1, *[1] * covariates.index(name))
+                total = total + part
+        return tidy(total.reshape(self.size, -1))
+
+    def split(self, parents: Codes, counts: NDArray[Any]) -> "Layout":
+        """New cells with these counts, each with the levels of its parent among the old."""
+        return Layout(self.factors, self.labels, tuple(c[parents] for c in self.codes), counts)
+
     @cached_property
     def _groupings(self) -> dict[tuple[str, ...], Grouping]:
         return {(): Grouping.whole(self.size)}
@@ -123,8 +157,12 @@ def size_symbol(name: str) -> sympy.Symbol:
     return sympy.Symbol(name)
 
 
-def layout_from_mapping(cells: Mapping[Any, Any], factors: Sequence[str]) -> Layout:
+def layout_from_mapping(
+    cells: Mapping[Any, Any], factors: Sequence[str], covariates: Covariates | None = None
+) -> Layout:
     """A layout from ``{(level, ...): count}``. Cells keep their order; a count of 0 is empty.
+
+    With a model's `covariates`, a key goes on with the values of their columns, which stay exact.
 
     >>> layout_from_mapping({("a", 1): 2, ("a", 2): "n", ("b", 1): 0}, ["A", "B"]).rows
     n + 2
@@ -136,13 +174,14 @@ def layout_from_mapping(cells: Mapping[Any, Any], factors: Sequence[str]) -> Lay
         )
     if len(cells) > MAX_CELLS:
         raise LimitError(f"The layout has over {MAX_CELLS:,} cells. Use fewer levels.")
+    names = [*factors, *(covariates.columns if covariates else ())]
     occupied: dict[tuple[Any, ...], Any] = {}
     for key, value in cells.items():
         cell = key if isinstance(key, tuple) else (key,)
-        if len(cell) != len(factors):
+        if len(cell) != len(names):
             raise DataError(
                 f"The cell {key!r} has {len(cell)} level(s). Give one for each of "
-                f"{listing(factors)}, in that order."
+                f"{listing(names)}, in that order."
             )
         if cell in occupied:
             raise DataError(f"The cell {key!r} is listed twice. Give it one count.")
@@ -151,7 +190,7 @@ def layout_from_mapping(cells: Mapping[Any, Any], factors: Sequence[str]) -> Lay
     if not occupied:
         raise DataError("The layout has no observations. Give at least one cell a count.")
     labels, codes = [], []
-    for column in zip(*occupied, strict=True):
+    for column in list(zip(*occupied, strict=True))[: len(factors)]:
         index = {label: code for code, label in enumerate(dict.fromkeys(column))}
         labels.append(tuple(index))
         codes.append(np.array([index[label] for label in column], dtype=np.int64))
@@ -159,7 +198,41 @@ def layout_from_mapping(cells: Mapping[Any, Any], factors: Sequence[str]) -> Lay
         counts = np.array(list(occupied.values()), dtype=np.int64)
     else:
         counts = np.array([sympy.S.One * count for count in occupied.values()], dtype=object)
-    return Layout(tuple(factors), tuple(labels), tuple(codes), counts)
+    layout = Layout(tuple(factors), tuple(labels), tuple(codes), counts)
+    return _with_exact(layout, covariates, list(occupied)) if covariates else layout
+
+
+def _with_exact(layout: Layout, covariates: Covariates, keys: list[tuple[Any, ...]]) -> Layout:
+    columns = {
+        name: np.array([_exact_value(key, name, key[place]) for key in keys], dtype=object)
+        for place, name in enumerate(covariates.columns, len(layout.factors))
+    }
+    source = ExactSource(columns, keys, layout.counts.tolist())
+    centres, centred = {}, {}
+    for expression in covariates.expressions:
+        name, values = expression.name, [part.whole for part in evaluate(expression, source)]
+        centres[name] = np.array(source.means(values), dtype=object)
+        centred[name] = tidy(np.column_stack(values) - centres[name])
+        if (centred[name] == 0).all():
+            raise constant_covariate(name)
+    products = {key: tidy(product_of([centred[n] for n in key])) for key in covariates.products}
+    return replace(layout, centres=centres, products=products)
+
+
+def _exact_value(cell: object, name: str, value: Any) -> Any:
+    """A float is taken as the decimal that it prints as."""
+    if isinstance(value, str) and value.strip().isidentifier():
+        return size_symbol(value.strip())
+    if isinstance(value, Rational):
+        return sympy.Rational(int(value.numerator), int(value.denominator))
+    if isinstance(value, Real | Decimal) and np.isfinite(float(value)):
+        return sympy.Rational(*Decimal(str(value)).as_integer_ratio())
+    if isinstance(value, sympy.Expr) and (value.free_symbols or value.is_real):
+        return value
+    raise DataError(
+        f"The covariate {name} is {value!r} in the cell {cell!r}. Give a finite number, or the "
+        "name of a symbol."
+    )
 
 
 def parse_size(value: Any) -> Any:

@@ -1,18 +1,26 @@
 """A model: its terms, which of them are random, and which contain which."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from derive.errors import ExactfError, ModelError, OptionError, listing, suggestion
-from derive.model.formula import parse_formula
+from derive.model.arrangement import arranged, covariates_of, in_order, reading_notes, term_name
+from derive.model.expansion import Variables, WrittenTerm, variables_of
+from derive.model.expressions import Covariates, Expression
+from derive.model.formula import FACTOR_CALLS, Formula, parse_formula
 
 RESIDUAL = "Residual"
+
+Names = Iterable[str] | str | None
+
+_DECLARED = re.compile(rf"(?:{'|'.join(map(re.escape, FACTOR_CALLS))})\(([^,]*)(?:,.*)?\)")
 
 
 @dataclass(frozen=True)
 class Term:
-    """One line of the table.
+    """One line of the table: its `factors`, if any, times the product of its `covariates`.
 
     `determines` holds the factors that are constant within each of the term's levels: its own,
     and any that the labels show it to be nested in. `centred` holds the fixed factors over which
@@ -24,17 +32,39 @@ class Term:
     random: bool
     determines: frozenset[str]
     centred: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
 
     def contains(self, other: "Term") -> bool:
-        """Whether this term subdivides `other`, as A:B does A."""
+        """Whether this term subdivides `other`, as A:B does A, and x:A does x."""
+        if other.covariates != self.covariates:
+            return False
         if other.determines == self.determines:
             return set(other.factors) < set(self.factors)
         return other.determines < self.determines
 
 
 @dataclass(frozen=True)
+class Correlated:
+    """A bar whose effects have an unstructured covariance within each level of `factors`.
+
+    `terms` names its random terms. `effects` is its left side after any `intercept`, in R's
+    order, as terms without the group: for ``(x + A|g)``, x and A.
+    """
+
+    factors: tuple[str, ...]
+    terms: tuple[str, ...]
+    intercept: bool
+    effects: tuple[Term, ...]
+
+
+@dataclass(frozen=True)
 class Model:
-    """The terms in Type I order. `nesting` holds (child, parent) pairs of factors."""
+    """The terms in Type I order. `nesting` holds (child, parent) pairs of factors.
+
+    A factor goes by its column's name, and `declared` holds those written as ``factor(x)``.
+    `transform` is the response's expression, unless that is a plain column. `sloped` holds the
+    plain columns left of a bar that were taken as factors.
+    """
 
     formula: str
     response: str | None
@@ -42,6 +72,19 @@ class Model:
     terms: tuple[Term, ...]
     restricted: bool
     nesting: frozenset[tuple[str, str]]
+    covariates: Covariates = Covariates()
+    correlated: tuple[Correlated, ...] = ()
+    transform: Expression | None = None
+    declared: frozenset[str] = frozenset()
+    sloped: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        """The data's columns that the response is made of."""
+        if self.transform is not None:
+            return self.transform.columns
+        return () if self.response is None else (self.response,)
 
     @property
     def fixed_terms(self) -> tuple[Term, ...]:
@@ -66,15 +109,22 @@ class Model:
         return tuple(factor for factor in term.factors if factor not in parents)
 
     def term(self, name: object) -> Term:
-        """The term that a user named, with its factors in any order."""
+        """The term that a user named, however it is spaced or ordered."""
         names = [term.name for term in self.terms]
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"Name a term of the model; got {name!r}. {suggestion('', names)}")
         if name in names:
             return self.terms[names.index(name)]
-        wanted = {part.strip().strip("`") for part in name.split(":")}
-        matches = [term for term in self.terms if wanted == set(term.factors)]
-        matches += [term for term in self.terms if wanted == term.determines]
+        wanted = {_squeezed(part) for part in name.split(":")}
+        bare = {_undeclared(part) for part in wanted}
+        matches = [t for t in self.terms if wanted == set(map(_squeezed, t.name.split(":")))]
+        for attribute in ("factors", "determines"):
+            matches += [
+                term
+                for term in self.terms
+                if (own := set(map(_squeezed, term.covariates))) <= wanted
+                and bare == own.union(map(_squeezed, getattr(term, attribute)))
+            ]
         if not matches:
             raise ModelError(f"The model has no term {name!r}. {suggestion(name, names)}")
         return matches[0]
@@ -91,7 +141,8 @@ class Model:
         """The fixed factors that a random term crosses with a random one."""
         fixed = {factor for other in self.fixed_terms for factor in other.factors}
         crossed = self.crossed(term)
-        if not term.random or set(crossed) <= fixed:
+        unstructured = any(term.name in bar.terms for bar in self.correlated)
+        if not term.random or unstructured or set(crossed) <= fixed:
             return ()
         return tuple(factor for factor in crossed if factor in fixed)
 
@@ -111,54 +162,129 @@ class Model:
         return replace(model, terms=tuple(terms))
 
 
+def _squeezed(name: str) -> str:
+    return "".join(name.replace("`", "").replace("**", "^").split())
+
+
+def _undeclared(name: str) -> str:
+    return found[1].strip(" `") if (found := _DECLARED.fullmatch(name)) else name
+
+
 def parse_model(
-    formula: str, random: Iterable[str] | str | None = (), restricted: bool = False
+    formula: str,
+    random: Names = (),
+    restricted: bool = False,
+    covariates: Names = (),
+    *,
+    columns: Collection[str] | None = None,
 ) -> Model:
     """Read a model in lme4's spelling, the textbook's, or a mixture.
+
+    ``C(A)`` and ``center(x)`` are a nested factor unless `columns`, the data's names, or
+    `covariates` rule that out.
 
     >>> model = parse_model("y ~ A*B", random=["B"], restricted=True)
     >>> [(term.name, term.random, term.centred) for term in model.terms]
     [('A', False, ()), ('B', True, ()), ('A:B', True, ('A',))]
     """
-    parsed = parse_formula(formula)
+    named = [name.strip("`") for name in listed(covariates)]
+    parsed = parse_formula(formula, named, columns)
     if not parsed.terms:
         raise ModelError("The model has no terms. Name at least one factor, as in 'y ~ A'.")
-    if parsed.response in parsed.factors:
-        raise ModelError(f"{parsed.response!r} is both the response and a factor. Drop one.")
+    used = [variable for variable in parsed.variables if variable in variables_of(parsed.terms)]
+    response = parsed.response
+    if response and (both := [v for v in used if v.name == response.name]):
+        kind = "covariate" if both[0].covariate else "factor"
+        raise ModelError(f"{response.name!r} is both the response and a {kind}. Drop one.")
     if restricted not in (True, False):
         raise ModelError(f"restricted must be True or False; got {restricted!r}.")
-    random_factors = _random_factors(random, parsed.factors)
-    terms: dict[str, Term] = {}
-    for written in parsed.terms:
-        factors = tuple(factor for factor in parsed.naming if factor in written.factors)
-        is_random = written.barred or bool(random_factors & written.factors)
-        term = Term(":".join(factors), factors, is_random, written.factors)
-        _refuse_clash(term, terms.setdefault(term.name, term))
+    _check_named(parsed, named)
+    factors = tuple(variable.name for variable in used if not variable.covariate)
+    drawn = {factor_named(factors, name, "random", ModelError) for name in listed(random)}
+    fixed = {
+        term.variables
+        for term in parsed.terms
+        if not term.barred and not any(v.name in drawn and not v.covariate for v in term.variables)
+    }
+    written, notes = arranged(parsed, fixed)
+    terms: dict[Variables, Term] = {}
+    by_name: dict[str, Term] = {}
+    for each in written:
+        term = _term(parsed, each, each.barred or each.variables not in fixed)
+        _refuse_clash(term, terms.setdefault(each.variables, term))
+        _refuse_clash(term, by_name.setdefault(term.name, term))
     model = Model(
         formula,
-        parsed.response,
-        parsed.factors,
+        response.name if response else None,
+        factors,
         tuple(terms.values()),
         bool(restricted),
         frozenset(),
+        covariates_of(parsed, written),
+        _correlated(parsed, terms),
+        response if response and response.operator != "column" else None,
+        frozenset(parsed.spellings),
+        tuple(dict.fromkeys(parsed.sloped)),
+        tuple(dict.fromkeys([*reading_notes(parsed, fixed), *notes])),
     )
-    return model.nested(_written_nesting(model), {})
+    effects = [_term(parsed, WrittenTerm(frozenset(e)), True) for b in parsed.bars for e in b.left]
+    return model.nested(_written_nesting(model, effects), {})
 
 
-def _random_factors(random: Iterable[str] | str | None, factors: tuple[str, ...]) -> set[str]:
-    if random is None:
-        return set()
-    names = (
-        list(random) if isinstance(random, Iterable) and not isinstance(random, str) else [random]
-    )
-    return {factor_named(factors, str(name), "random", ModelError) for name in names}
+def listed(names: Names) -> list[str]:
+    """An argument that holds no name, one, or several."""
+    if names is None:
+        return []
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return list(map(str, names)) if several else [str(names)]
+
+
+def _check_named(parsed: Formula, covariates: Sequence[str]) -> None:
+    known = [variable.name for variable in parsed.variables]
+    known += [name for expression in parsed.expressions.values() for name in expression.columns]
+    for name in covariates:
+        if name not in known:
+            raise ModelError(
+                f"covariates names {name!r}, but the right side of the model has no such column. "
+                + suggestion(name, known)
+            )
+
+
+def _term(parsed: Formula, written: WrittenTerm, random: bool) -> Term:
+    factors = tuple(v.name for v in in_order(parsed, written) if not v.covariate)
+    covariates = tuple(v.name for v in parsed.variables if v.covariate and v in written.variables)
+    return Term(term_name(parsed, written), factors, random, frozenset(factors), (), covariates)
+
+
+def _correlated(parsed: Formula, terms: Mapping[Variables, Term]) -> tuple[Correlated, ...]:
+    """The bars with more than one column. As in lme4, || does not split a polynomial."""
+    random = {variables for variables, term in terms.items() if term.random}
+    found = []
+    for whole in parsed.bars:
+        pieces = [whole]
+        if whole.independent:
+            slopes = [effect for effect in whole.left if all(v.covariate for v in effect)]
+            pieces = [whole._replace(left=(effect,), intercept=False) for effect in slopes]
+        for bar in pieces:
+            left = [effect for effect in bar.left if bar.group.union(effect) in random]
+            intercept = bar.intercept and bar.group in random
+            wide = (
+                not v.covariate or parsed.expressions[v.name].width > 1 for e in left for v in e
+            )
+            if intercept + len(left) > 1 or any(wide):
+                group = _term(parsed, WrittenTerm(bar.group), True)
+                names = tuple(terms[t.variables].name for t in bar.terms if t.variables in random)
+                effects = tuple(_term(parsed, WrittenTerm(frozenset(e)), True) for e in left)
+                found.append(Correlated(group.factors, names, intercept, effects))
+    return tuple(dict.fromkeys(found))
 
 
 def factor_named(
     factors: Sequence[str], name: object, argument: str, error: type[ExactfError] = OptionError
 ) -> str:
-    """The factor that an argument names, with or without backticks."""
+    """The factor that an argument names, with or without backticks or ``factor()``."""
     bare = str(name) if name in factors else str(name).strip("`")
+    bare = bare if bare in factors else _undeclared(bare)
     if bare not in factors:
         raise error(
             f"{argument} names {name!r}, but the model has no such factor. "
@@ -185,18 +311,27 @@ def levels_by_factor(model: Model, levels: object) -> dict[str, Any]:
 
 
 def _refuse_clash(term: Term, earlier: Term) -> None:
-    if term.name == RESIDUAL or term.factors != earlier.factors:
+    alike = term.determines == earlier.determines and term.covariates == earlier.covariates
+    if term.name == RESIDUAL or not alike:
         raise ModelError(f"The name {term.name!r} is taken by another term. Rename that column.")
     if term.random != earlier.random:
-        raise ModelError(
-            f"{term.name} is both fixed and random. Keep either {term.name} or (1|{term.name})."
-        )
+        bar = "its random slope" if term.covariates else f"(1|{term.name})"
+        raise ModelError(f"{term.name} is both fixed and random. Keep either {term.name} or {bar}.")
 
 
-def _written_nesting(model: Model) -> list[tuple[str, str]]:
-    """B is nested in A where B never appears without A, but A does appear without B."""
-    appears = {
-        factor: {term.name for term in model.terms if factor in term.factors}
-        for factor in model.factors
-    }
-    return [(b, a) for b in model.factors for a in model.factors if appears[b] < appears[a]]
+def _written_nesting(model: Model, effects: Sequence[Term]) -> list[tuple[str, str]]:
+    """B is nested in A where B never appears without A, but A does appear without B.
+
+    That must be in a term with the covariates of one of B's. The `effects` left of a bar appear
+    without its group, since they are crossed with it.
+    """
+    terms = [*model.terms, *effects]
+    appears = {f: {i for i, t in enumerate(terms) if f in t.factors} for f in model.factors}
+    return [
+        (b, a)
+        for b in model.factors
+        for a in model.factors
+        if appears[b] < appears[a]
+        and {terms[i].covariates for i in appears[b]}
+        & {terms[i].covariates for i in appears[a] - appears[b]}
+    ]

@@ -1,7 +1,7 @@
 """The cell reduction: all that the analyses need of the data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,12 @@ class Cells:
     `means` and `values` (the kept rows' responses) have `offset` taken off, so that a large
     mean costs no digits. `rows` and `values` are None for summaries and for lazy frames.
     `notes` report the rows dropped and whatever the reader guessed.
+
+    With covariates, a cell's rows share their values too, unless the cells are `compressed`:
+    stand-ins that give every linear model the same result, but that no row belongs to. `rows` is
+    then None. Whenever the rows were in memory, `combinations` gives each one's group in
+    ``layout.grouping(layout.factors)``, `covariates` their uncentred values (rows x k), and
+    `columns` the data's columns that those were computed from.
     """
 
     layout: Layout
@@ -43,6 +49,10 @@ class Cells:
     notes: tuple[str, ...] = ()
     rows: Rows | None = None
     values: Floats | None = None
+    compressed: bool = False
+    combinations: Rows | None = None
+    covariates: Mapping[str, Floats] = field(default_factory=dict)
+    columns: Mapping[str, Floats] = field(default_factory=dict)
 
 
 def summarize(values: Floats, rows: Grouping) -> tuple[Floats, Floats]:

@@ -5,15 +5,18 @@ model then picks its columns from that, so all sources share one reading of labe
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from derive.errors import DataError, ModelError, listing, suggestion
 from derive.model.layout import Layout, layout_from_mapping
-from derive.model.terms import Model
+from derive.model.terms import Model, Names, listed, parse_model
 from numeric.engine.cells import Cells, Rows
 from numeric.inputs.files import DataFile, open_data, read, table_of, wanted_names
 from numeric.inputs.frames import is_column, is_instance
 from numeric.inputs.lazy import LazyTable, lazy_cells, lazy_layout
+from numeric.inputs.lazy_covariates import lazy_covariate_cells
+from numeric.inputs.measurements import holds_numbers
 from numeric.inputs.observations import observed_cells, observed_rows
 from numeric.inputs.settings import Settings, option
 from numeric.inputs.summaries import (
@@ -27,7 +30,78 @@ from numeric.inputs.summaries import (
 from numeric.inputs.table import Table, quoted
 from numeric.progress import working
 
-__all__ = ["DataFile", "read", "read_cells", "read_layout", "read_rows"]
+__all__ = [
+    "DataFile",
+    "read",
+    "read_cells",
+    "read_layout",
+    "read_model",
+    "read_model_layout",
+    "read_model_rows",
+    "read_rows",
+]
+
+
+@working("Reading the data")
+def read_model(
+    formula: str, data: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
+) -> tuple[Model, Cells]:
+    """The model as these data's columns settle it, and its cell summaries.
+
+    >>> data = {"g": [1, 1, 2, 2], "x": [0, 1, 0, 3], "y": [5, 6, 4, 9]}
+    >>> model, cells = read_model("y ~ x + (x|g)", data)
+    >>> [(term.name, term.covariates) for term in model.terms], cells.layout.centres
+    ([('x', ('x',)), ('g', ()), ('x:g', ('x',))], {'x': array([1.])})
+    """
+    model, table = _settled(formula, data, random, restricted, covariates)
+    return model, _cells(model, table)
+
+
+def read_model_rows(
+    formula: str, data: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
+) -> tuple[Model, Layout, Rows, tuple[str, ...]]:
+    """The model as these data's columns settle it, and what `read_rows` gives."""
+    model, table = _settled(formula, data, random, restricted, covariates)
+    return model, *_rows(model, table)
+
+
+def read_model_layout(
+    formula: str, layout: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
+) -> tuple[Model, Layout, tuple[str, ...]]:
+    """The model as a table's columns settle it, and what `read_layout` gives."""
+    if isinstance(layout, Layout) or is_instance(layout, "pandas", "Series") or _is_cells(layout):
+        model = parse_model(formula, random, restricted, covariates)
+        return model, *read_layout(model, layout)
+    model, table = _settled(formula, layout, random, restricted, covariates)
+    return model, *_table_layout(model, table)
+
+
+def _settled(
+    formula: str, data: Any, random: Names, restricted: bool, covariates: Names
+) -> tuple[Model, Table | LazyTable]:
+    """A first reading of the formula finds the table, whose columns settle what was in doubt."""
+    random, named = listed(random), listed(covariates)
+    table = _open(parse_model(formula, random, restricted, named), data)
+    model = parse_model(formula, random, restricted, named, columns=table.names)
+    slopes = [
+        name
+        for name in model.sloped
+        if (places := table.matches(name))
+        and (
+            table.schema.dtypes()[places[0]].is_numeric()
+            if isinstance(table, LazyTable)
+            else holds_numbers(table, places[0])
+        )
+    ]
+    if not slopes:
+        return model, table
+    model = parse_model(formula, random, restricted, named + slopes, columns=table.names)
+    notes = [
+        f"{name} holds numbers and is left of a bar, so it is a covariate throughout. For a "
+        f"factor, write factor({name})."
+        for name in slopes
+    ]
+    return replace(model, notes=(*model.notes, *notes)), table
 
 
 @working("Reading the data")
@@ -39,7 +113,10 @@ def read_cells(model: Model, data: Any) -> Cells:
     >>> cells.layout.labels, cells.means + cells.offset, cells.within, cells.notes
     ((('1', '2'),), array([1., 6.]), array([0., 2.]), ('1 row dropped: y is missing.',))
     """
-    table = _open(model, data)
+    return _cells(model, _open(model, data))
+
+
+def _cells(model: Model, table: Table | LazyTable) -> Cells:
     if is_summary(model, table):
         return summary_cells(model, _in_memory(model, table))
     if model.response is None:
@@ -48,16 +125,22 @@ def read_cells(model: Model, data: Any) -> Cells:
             f"{quoted('y ~ ' + model.formula.strip().lstrip('~ '))}."
         )
     if isinstance(table, LazyTable):
-        return lazy_cells(model, table, model.response)
-    return observed_cells(model, table, model.response)
+        if not model.covariates and model.transform is None:
+            return lazy_cells(model, table, model.response)
+        if cells := lazy_covariate_cells(model, table):
+            return cells
+    return observed_cells(model, _in_memory(model, table), model.response)
 
 
 def read_rows(model: Model, data: Any) -> tuple[Layout, Rows, tuple[str, ...]]:
-    """The layout and each row's cell, from the factors alone; and the reader's notes."""
-    table = _in_memory(model, _open(model, data))
+    """The layout and each row's cell, without the response; and the reader's notes."""
+    return _rows(model, _open(model, data))
+
+
+def _rows(model: Model, table: Table | LazyTable) -> tuple[Layout, Rows, tuple[str, ...]]:
+    table = _in_memory(model, table)
     notes = list(table.notes)
-    layout, rows, _ = observed_rows(model, table, None, notes)
-    return layout, rows, tuple(notes)
+    return *observed_rows(model, table, (), notes), tuple(notes)
 
 
 def read_layout(model: Model, layout: Any) -> tuple[Layout, tuple[str, ...]]:
@@ -68,12 +151,30 @@ def read_layout(model: Model, layout: Any) -> tuple[Layout, tuple[str, ...]]:
     if isinstance(layout, Layout):
         return _margin(model, layout), ()
     if is_instance(layout, "pandas", "Series") and layout.index.is_unique:
-        if set(model.factors) <= set(layout.index.names):
+        if {*model.factors, *model.covariates.columns} <= set(layout.index.names):
             return read_layout(model, layout.to_frame("count"))
         layout = layout.to_dict()
-    if isinstance(layout, Mapping) and not any(map(is_column, layout.values())):
-        return layout_from_mapping(layout, model.factors), ()
-    table = _open(model, layout)
+    if _is_cells(layout):
+        return _in_floats(layout_from_mapping(layout, model.factors, model.covariates)), ()
+    return _table_layout(model, _open(model, layout))
+
+
+def _is_cells(layout: Any) -> bool:
+    return isinstance(layout, Mapping) and not any(map(is_column, layout.values()))
+
+
+def _in_floats(layout: Layout) -> Layout:
+    """The layout with its covariates as floats, unless they hold symbols."""
+    if not all(value.is_number for block in layout.products.values() for value in block.flat):
+        return layout
+    return replace(
+        layout,
+        centres={name: centre.astype(float) for name, centre in layout.centres.items()},
+        products={key: block.astype(float) for key, block in layout.products.items()},
+    )
+
+
+def _table_layout(model: Model, table: Table | LazyTable) -> tuple[Layout, tuple[str, ...]]:
     notes = list(table.notes)
     if (place := count_column(model, table)) is not None:
         if counted := counted_layout(model, _in_memory(model, table), place):
@@ -83,10 +184,11 @@ def read_layout(model: Model, layout: Any) -> tuple[Layout, tuple[str, ...]]:
             f"counts, give {option('summary', True)}."
         )
     response = model.response if has_response(model, table) else None
-    if isinstance(table, LazyTable):
+    if isinstance(table, LazyTable) and not model.covariates and model.transform is None:
         return lazy_layout(model, table, response, notes), tuple(notes)
-    observed = observed_rows(model, table, response, notes)[0]
-    spare = len(table.names) > len(model.factors)
+    columns = model.response_columns if response else ()
+    observed = observed_rows(model, _in_memory(model, table), columns, notes)[0]
+    spare = len(table.names) > len({*model.factors, *model.covariates.columns})
     guessed = place is None and response is None and table.settings.summary is None
     if guessed and spare and observed.rows == observed.size:
         notes.append(
@@ -106,14 +208,19 @@ def _in_memory(model: Model, table: Table | LazyTable) -> Table:
 
 def _margin(model: Model, layout: Layout) -> Layout:
     """A ready layout, with the model's factors in the model's order."""
-    if layout.factors == model.factors:
+    if absent_keys := [key for key in model.covariates.products if key not in layout.products]:
+        raise DataError(f"The layout has no {':'.join(absent_keys[0])}. Make it for this model.")
+    if layout.factors == model.factors and (model.covariates or not layout.products):
         return layout
     if absent := [factor for factor in model.factors if factor not in layout.factors]:
         raise DataError(
             f"The layout has no factor {listing(absent)}. {suggestion(absent[0], layout.factors)}"
         )
     places = [layout.factors.index(factor) for factor in model.factors]
-    cells = layout.grouping(model.factors)
     labels = tuple(layout.labels[place] for place in places)
+    if model.covariates:
+        codes = tuple(layout.codes[place] for place in places)
+        return replace(layout, factors=model.factors, labels=labels, codes=codes)
+    cells = layout.grouping(model.factors)
     codes = tuple(layout.codes[place][cells.members] for place in places)
     return with_counts(Layout(model.factors, labels, codes, layout.counts), layout.counts, cells)

@@ -119,7 +119,7 @@ def cross_factors(
         levels, grouping = _levels(factor, codes, observations, notes)
         labels.append(levels)
         groupings.append(grouping)
-    cells = groupings[0]
+    cells = groupings[0] if groupings else Grouping.whole(int(np.count_nonzero(kept)))
     for grouping in groupings[1:]:
         cells = cells.cross(grouping)
     if cells.size > MAX_CELLS:

@@ -99,7 +99,7 @@ def open_data(data: Any, settings: Settings) -> DataFile:
 def wanted_names(model: Model) -> Wanted:
     """The columns that may matter to the model."""
     factors = frozenset(map(folded, model.factors))
-    required = factors.union([folded(model.response)] if model.response else [])
+    required = factors.union(map(folded, [*model.covariates.columns, *model.response_columns]))
     return Wanted(factors, required, frozenset().union(*STATISTICS.values()))
 
 

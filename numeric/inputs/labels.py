@@ -5,6 +5,7 @@ data came from: numbers by value, and then text, sorted.
 """
 
 import datetime
+import json
 import math
 import re
 import unicodedata
@@ -20,6 +21,7 @@ from numeric.inputs.columns import PADDING, is_missing
 from numeric.inputs.table import quoted
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+_WORD = re.compile(r"[\w.]+")
 _WIDE = Context(prec=100, traps=[])
 _ZEROS = re.compile(r"[.,]0*$")
 
@@ -70,6 +72,16 @@ def natural_order(levels: list[str], values: dict[str, float]) -> list[str]:
     return numbers + sorted(text for text in levels if text not in values)
 
 
+def covariate_option(name: str) -> str:
+    """The option that makes a column a covariate, ready to paste.
+
+    >>> covariate_option("age")
+    'covariates=["age"] (--covariate age)'
+    """
+    text = json.dumps(name, ensure_ascii=False)
+    return f"covariates=[{text}] (--covariate {name if _WORD.fullmatch(name) else text})"
+
+
 def covariate_warning(name: str, values: dict[str, float], observations: int) -> list[str]:
     """Refuse or query a factor with these numbers as labels, if it looks like a measurement."""
     if observations < _COVARIATE_ROWS or len(values) <= _DOUBTFUL_SHARE * observations:
@@ -81,11 +93,10 @@ def covariate_warning(name: str, values: dict[str, float], observations: int) ->
         "them fractional"
     )
     if len(values) <= _COVARIATE_SHARE * observations:
-        return [f"{finding}. Each is taken as a level: covariates are not supported yet."]
+        return [f"{finding}. Each is taken as a level. For a slope, give {covariate_option(name)}."]
     raise DataError(
-        f"{finding}, so it is probably a covariate. Covariates are not supported yet: leave it "
-        "out, or group it into classes. If it really is a factor, put a letter before each label, "
-        "or in a data frame make the column text or categorical."
+        f"{finding}, so it is probably a covariate. Give {covariate_option(name)}. If it really "
+        f"is a factor, write factor({name})."
     )
 
 

@@ -30,7 +30,7 @@ from numeric.inputs.table import Header, Table, counted, folded, quoted
 
 
 @contextmanager
-def _engine(origin: str) -> Iterator[None]:
+def engine_errors(origin: str) -> Iterator[None]:
     """Report whatever an engine raises as our own error."""
     try:
         yield
@@ -54,7 +54,7 @@ class LazyTable(Header):
         """The table in memory if it is small."""
         import narwhals as nw
 
-        with _engine(self.origin):
+        with engine_errors(self.origin):
             rows = self.frame.select(nw.len()).collect().item()
         return self if rows > most_rows else self.in_memory(wanted)
 
@@ -63,7 +63,7 @@ class LazyTable(Header):
         places = [
             place for place, name in enumerate(self.names) if wanted.score({folded(name)})
         ] or [0]
-        with _engine(self.origin):
+        with engine_errors(self.origin):
             return self.table(_collect(self.frame.select(self.keys(places))), places)
 
     def keys(self, places: Sequence[int]) -> list[Any]:
@@ -106,7 +106,7 @@ def lazy_table(data: Any, **about: Any) -> Table | LazyTable | None:
     """A table of any other frame that Narwhals knows, or None."""
     import narwhals as nw
 
-    with _engine("the data"):
+    with engine_errors("the data"):
         frame = nw.from_native(data, pass_through=True)
         if isinstance(frame, nw.DataFrame):
             return frame_table(frame.to_native(), **about) or frame_table(frame.to_arrow(), **about)
@@ -127,7 +127,7 @@ class _Groups:
     dropped: int
 
     def __getitem__(self, name: str) -> Floats:
-        return _floats(self.collected, name)[self.kept]
+        return collected_floats(self.collected, name)[self.kept]
 
 
 def lazy_layout(model: Model, table: LazyTable, response: str | None, notes: list[str]) -> Layout:
@@ -163,15 +163,15 @@ def _groups(
 ) -> _Groups:
     places = table.find([*model.factors, *filter(None, [response])], notes)
     factor_places = places[: len(model.factors)]
-    with _engine(table.origin):
-        values = _response(table, places[-1]) if response else None
+    with engine_errors(table.origin):
+        values = lazy_numbers(table, places[-1]) if response else None
         collected = _aggregate(
             table.frame, table.keys(factor_places), factor_places, values, spread
         )
     groups = table.table(collected, factor_places)
     factors = read_factors(model, groups, places, notes)
-    rows = _floats(collected, "rows").astype(np.int64)
-    counts = _floats(collected, "n").astype(np.int64) if response else rows
+    rows = collected_floats(collected, "rows").astype(np.int64)
+    counts = collected_floats(collected, "n").astype(np.int64) if response else rows
     unlabelled: list[str] = []
     complete = usable_rows(groups, factors, unlabelled, rows=lambda at: rows[at].sum())
     if unanswered := int((rows - counts)[complete].sum()):
@@ -186,7 +186,7 @@ def _groups(
     return _Groups(layout, parts, kept, collected, int(rows.sum()) - observations)
 
 
-def _response(table: LazyTable, place: int) -> Any:
+def lazy_numbers(table: LazyTable, place: int) -> Any:
     """The response as doubles, null where it is missing."""
     import narwhals as nw
 
@@ -216,16 +216,16 @@ def _aggregate(frame: Any, keys: list[Any], places: Sequence[int], y: Any, sprea
         centres = frame.group_by(names).agg(y.mean().alias("centre"))
         if frame.implementation.is_polars():
             # Left as a branch of one query, the rows would be cached for both passes.
-            centres = _few(centres).lazy()
+            centres = few_groups(centres).lazy()
         frame = frame.join(centres, on=names, how="left")
         frame = frame.with_columns(deviation=y - nw.col("centre"))
         frame = frame.with_columns(square=nw.col("deviation") * nw.col("deviation"))
         totals += [y.min().alias("low"), y.max().alias("high"), nw.col("centre").max()]
         totals += [nw.col("deviation").sum(), nw.col("square").sum()]
-    return _few(frame.group_by(names).agg(*totals))
+    return few_groups(frame.group_by(names).agg(*totals))
 
 
-def _few(groups: Any) -> Any:
+def few_groups(groups: Any) -> Any:
     collected = _collect(groups.head(MAX_CELLS + 1))
     if len(collected) > MAX_CELLS:
         raise too_many_cells()
@@ -236,7 +236,7 @@ def _collect(frame: Any) -> Any:
     return frame.collect(**({"engine": "streaming"} if frame.implementation.is_polars() else {}))
 
 
-def _floats(collected: Any, name: str) -> Floats:
+def collected_floats(collected: Any, name: str) -> Floats:
     import narwhals as nw
 
     return np.asarray(collected[name].cast(nw.Float64).fill_null(0).to_numpy(), dtype=float)

@@ -1,6 +1,7 @@
 """A table with one row for each observation, reduced to its cells."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from derive.errors import DataError
 from derive.model.layout import Layout
 from derive.model.terms import Model
+from derive.model.transforms import evaluate
 from numeric.engine.cells import Cells, Rows, summarize
 from numeric.inputs.columns import Mask
+from numeric.inputs.covariates import RowSource, measure
 from numeric.inputs.factors import Factor, complete_rows, cross_factors, read_factor
-from numeric.inputs.numbers import Numbers, check_spread, read_numbers
+from numeric.inputs.measurements import missing_values, read_measurements
+from numeric.inputs.numbers import check_spread, nearest_zero
 from numeric.inputs.table import Table, counted
 
 
@@ -21,21 +25,23 @@ def read_factors(
     """The model's factors, which are in the first of these columns."""
     if not table.size:
         raise DataError(f"There are no rows in {table.origin}. Give at least one observation.")
-    return [read_factor(table, *pair, notes) for pair in zip(model.factors, places, strict=False)]
+    factors = [
+        read_factor(table, *pair, notes) for pair in zip(model.factors, places, strict=False)
+    ]
+    return [replace(f, may_be_covariate=False) if f.name in model.declared else f for f in factors]
 
 
 def usable_rows(
     table: Table,
     factors: Sequence[Factor],
     notes: list[str],
-    response: tuple[str, Mask] | None = None,
+    numbers: Sequence[tuple[str, Mask]] = (),
     rows: Callable[[Mask], Any] = np.count_nonzero,
 ) -> Mask:
-    """The rows with every level and, given its name and where it is missing, the response."""
+    """The rows with every level and all the `numbers`, given by name and where each is missing."""
     dropped: list[str] = []
     kept = complete_rows(table, factors, dropped, rows)
-    if response is not None:
-        name, missing = response
+    for name, missing in numbers:
         if count := rows(missing & kept):
             dropped.insert(0, f"{counted(count, 'row')} dropped: {name} is missing.")
         kept &= ~missing
@@ -48,28 +54,52 @@ def usable_rows(
     return kept
 
 
-def observed_rows(
-    model: Model, table: Table, response: str | None, notes: list[str]
-) -> tuple[Layout, Rows, Numbers | None]:
-    """The layout of the complete rows, and the response if one is named."""
-    places = table.find([*model.factors, *filter(None, [response])], notes)
-    factors = read_factors(model, table, places, notes)
-    numbers, missing = None, None
-    if response is not None:
-        [numbers] = read_numbers(table, places[-1:], notes)
-        missing = response, np.isnan(numbers.floats)
-    kept = usable_rows(table, factors, notes, missing)
+def _observed(
+    model: Model, table: Table, response: Sequence[str], notes: list[str]
+) -> tuple[Layout, Rows, RowSource]:
+    """The factors' layout over the complete rows, and the columns of numbers in those rows."""
+    names = dict.fromkeys([*model.factors, *model.covariates.columns, *response])
+    factors = read_factors(model, table, table.find(list(names), notes), notes)
+    numbers = read_measurements(model, table, response, notes)
+    kept = usable_rows(table, factors, notes, missing_values(numbers))
     layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
-    return layout, Rows(kept, cells.codes), numbers
+    return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
+
+
+def observed_rows(
+    model: Model, table: Table, response: Sequence[str], notes: list[str]
+) -> tuple[Layout, Rows]:
+    """The layout of the rows that are complete, also in the columns of `response`."""
+    layout, rows, source = _observed(model, table, response, notes)
+    if not model.covariates:
+        return layout, rows
+    layout, cells = measure(model, source).cells(layout, rows.grouping)
+    return layout, Rows(rows.kept, cells.codes)
 
 
 def observed_cells(model: Model, table: Table, response: str) -> Cells:
     """The cell summaries, with the rows that they came from."""
     notes = list(table.notes)
-    layout, rows, numbers = observed_rows(model, table, response, notes)
-    assert numbers is not None
-    values, offset = numbers.shifted(rows.kept)
+    layout, combinations, source = _observed(model, table, model.response_columns, notes)
+    if model.transform is None:
+        values, offset = source.column(response)
+    else:
+        [(values, offset)] = evaluate(model.transform, source)
+        nearest = nearest_zero(float(values.min()), float(values.max()))
+        values, offset = values - nearest, offset + nearest
     check_spread(response, float(values.max()) - float(values.min()))
-    means, within = summarize(values, rows.grouping)
-    dropped = table.size - len(values)
-    return Cells(layout, means, within, offset, dropped, tuple(notes), rows, values)
+    rows: Rows | None = combinations
+    by_row: dict[str, Any] = {"values": values, "combinations": combinations}
+    if model.covariates:
+        measured = measure(model, source)
+        by_row |= {"covariates": measured.raw, "columns": measured.columns}
+        if cells := measured.few_cells(combinations.grouping):
+            layout = measured.on(layout, combinations.grouping, cells)
+            rows = Rows(combinations.kept, cells.codes)
+        else:
+            layout, means, within = measured.compressed(layout, combinations.grouping, values)
+            rows = None
+    if rows is not None:
+        means, within = summarize(values, rows.grouping)
+    about = offset, table.size - len(values), tuple(notes)
+    return Cells(layout, means, within, *about, rows, compressed=rows is None, **by_row)

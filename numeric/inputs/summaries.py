@@ -17,8 +17,10 @@ from derive.model.layout import MAX_COUNT, Grouping, Layout, size_symbol
 from derive.model.terms import Model
 from numeric.engine.cells import Cells, pool
 from numeric.inputs.columns import Coded, coded
+from numeric.inputs.covariates import RowSource, measure
 from numeric.inputs.factors import NOT_AVAILABLE, cross_factors
 from numeric.inputs.labels import label
+from numeric.inputs.measurements import missing_values, read_measurements
 from numeric.inputs.numbers import check_spread, read_numbers
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.settings import option
@@ -28,8 +30,9 @@ STATISTICS = {"n": ("n", "count", "freq"), "mean": ("mean",), "sd": ("sd", "std"
 
 
 def statistic_column(model: Model, header: Header, statistic: str) -> int | None:
-    """The column that holds n, mean or sd. A factor of the model never does."""
-    taken = {place for factor in model.factors for place in header.matches(factor)}
+    """The column that holds n, mean or sd. A factor or a covariate never does."""
+    names = [*model.factors, *model.covariates.columns]
+    taken = {place for name in names for place in header.matches(name)}
     for name in STATISTICS[statistic]:
         if places := header.matches(name, taken):
             return header.only(name, places)
@@ -41,13 +44,14 @@ def count_column(model: Model, header: Header) -> int | None:
     if header.settings.summary:
         return _required(model, header, "n")
     place = statistic_column(model, header, "n") if header.settings.summary is None else None
-    return None if model.response and place in header.matches(model.response) else place
+    return None if any(place in header.matches(name) for name in model.response_columns) else place
 
 
 def has_response(model: Model, header: Header) -> bool:
     """Whether the model's response is among the columns."""
     factors = {place for place, name in enumerate(header.names) if name in model.factors}
-    return model.response is not None and bool(header.matches(model.response, factors))
+    names = model.response_columns
+    return bool(names) and all(header.matches(name, factors) for name in names)
 
 
 def is_summary(model: Model, header: Header) -> bool:
@@ -64,6 +68,12 @@ def is_summary(model: Model, header: Header) -> bool:
 
 def summary_cells(model: Model, table: Table) -> Cells:
     """The cells of a table of n, mean and sd."""
+    if needy := [*model.covariates, *([model.transform.name] if model.transform else [])]:
+        raise DataError(
+            f"{needy[0]} needs the observations themselves, but {table.origin} holds cell "
+            "summaries (n, mean, sd). Give one row for each observation, or keep to factors and "
+            "a plain response."
+        )
     notes = list(table.notes)
     if table.settings.summary is None:
         notes.append(
@@ -75,7 +85,7 @@ def summary_cells(model: Model, table: Table) -> Cells:
     counts = _counts(table, n_place, notes)
     mean, deviation = read_numbers(table, [mean_place, sd_place], notes)
     absent = (counts == 0) | np.isnan(mean.floats)
-    kept = usable_rows(table, factors, notes, ("the mean", absent), lambda at: counts[at].sum())
+    kept = usable_rows(table, factors, notes, [("the mean", absent)], lambda at: counts[at].sum())
     sd = np.where((counts == 1) & np.isnan(deviation.floats), 0, deviation.floats)
     if (wrong := kept & ~(sd >= 0)).any():
         raise table.complaint(
@@ -104,14 +114,24 @@ def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tupl
     if responding:
         if not is_summary(model, table):
             return None
-        response = table.find([*model.factors, str(model.response)], [])[-1]
+        response = table.find([*model.factors, *model.response_columns], [])[-1]
         missing = np.isnan(read_numbers(table, [response], notes)[0].floats)
     counts = _counts_or_symbols(table, place, notes)
     if not (occupied := counts != 0).any():
         raise DataError(f"Every count in {table.origin} is 0. Give at least one cell a count.")
     absent = str(model.response), missing | ~occupied
-    kept = usable_rows(table, factors, notes, absent, lambda at: np.count_nonzero(at & occupied))
+    numbers = read_measurements(model, table, (), notes)
+    gaps = [absent, *missing_values(numbers)]
+    kept = usable_rows(table, factors, notes, gaps, lambda at: np.count_nonzero(at & occupied))
     layout, parts = cross_factors(factors, kept, None, notes)
+    if model.covariates:
+        if counts.dtype == object:
+            raise DataError(
+                "A table cannot hold both covariates and counts that are symbols. Give the layout "
+                "as a mapping, as {(level, value): 'n'}."
+            )
+        measured = measure(model, RowSource(table, numbers, kept, counts[kept]))
+        layout, parts = measured.cells(layout, parts)
     summed = parts.size < len(parts.codes)
     if table.settings.summary is None and (summed or len(table.names) > len(places) + 1):
         notes.append(

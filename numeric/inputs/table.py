@@ -74,6 +74,8 @@ class Header:
             return places[0]
         named = [other[:60] for other in self.names if other]
         advice = suggestion(name, named) if named else "It has no named columns."
+        if " " in name and set(name.split()) <= set(named):
+            advice = f"Did you mean {' + '.join(name.split())}?"
         if self.as_typed and not advice.startswith("Did"):
             advice += f" If the names are in another row, give {option('header_row')}."
         raise DataError(f"There is no column {name!r} in {self.origin}. {advice}")

@@ -7,12 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from derive.errors import LimitError, ModelError
-from derive.model.formula import MAX_DEPTH, MAX_FACTORS, MAX_LENGTH, MAX_TERMS
+from derive.model.expansion import MAX_TERMS
+from derive.model.formula import MAX_FACTORS, MAX_LENGTH
 from derive.model.terms import parse_model
+from derive.model.tokens import MAX_DEPTH
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
 TOKENS = [*"ABCy()()+-*/:^~|,.012` ", "%in%", "||", "(1|", "`a b`", "``", "log", "Residual", "²"]
+TOKENS += ["log(", "I(", "poly(", "factor(", "Error(", "(A|", "=", "1e", "pi"]
 NAMES = ["A", "B", "C", "N", "lambda", "`my column`"]
 
 expressions = st.recursive(
@@ -46,8 +49,8 @@ def test_any_text(formula, random, restricted):
     except (ModelError, LimitError):
         return
     assert {factor for term in model.terms for factor in term.factors} == set(model.factors)
-    assert len({frozenset(term.factors) for term in model.terms}) == len(model.terms)
-    assert all(term.factors and model.term(term.name) == term for term in model.terms)
+    assert len({(frozenset(t.factors), t.covariates) for t in model.terms}) == len(model.terms)
+    assert all(model.term(term.name) == term for term in model.terms)
 
 
 @seeded

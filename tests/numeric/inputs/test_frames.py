@@ -150,7 +150,7 @@ def test_a_covariate_is_refused_unless_declared_a_factor(saved):
     weight = np.linspace(50.1, 90.3, 20)
     frame = pd.DataFrame({"weight": weight, "y": range(20)})
     for data in (frame, saved(frame.to_csv(sep=";", decimal=","))):
-        with pytest.raises(DataError, match="'weight'.*not supported yet.*really is a factor"):
+        with pytest.raises(DataError, match="'weight'.*--covariate weight.*really is a factor"):
             cells_of("y ~ weight", data)
     for column in (
         pd.Categorical(weight),

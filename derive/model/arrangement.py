@@ -1,0 +1,100 @@
+"""From a parsed formula to a model's terms: their order, their names, and notes on the reading."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+from derive.errors import listing
+from derive.model.expansion import Terms, Variable, Variables, WrittenTerm, distinct, lower_first
+from derive.model.expressions import Covariates
+from derive.model.formula import FACTOR_CALLS, Formula
+
+
+def arranged(parsed: Formula, fixed: set[Variables]) -> tuple[Terms, list[str]]:
+    """The terms in Type I order, less the random ones that only repeat a fixed one by implication.
+
+    With covariates the order is R's: by degree, and then the bars.
+    """
+    meant = {term for bar in parsed.bars if not bar.implied for term in bar.terms}
+    dropped = [t for t in parsed.terms if t.barred and t.variables in fixed and t not in meant]
+    terms = [term for term in parsed.terms if term not in dropped]
+    if any(variable.covariate for term in terms for variable in term.variables):
+        terms = lower_first(t for t in terms if not t.barred) + [t for t in terms if t.barred]
+    notes = [
+        f"{name} is fixed, so the random {name} that the nesting implies is left out."
+        for name in (term_name(parsed, term) for term in dropped)
+    ]
+    return terms, notes
+
+
+def in_order(parsed: Formula, term: WrittenTerm) -> list[Variable]:
+    """A term's variables as its name lists them. What is left of a bar comes before the group."""
+    naming = list(dict.fromkeys([*parsed.naming, *parsed.variables]))
+    ordered = [variable for variable in naming if variable in term.variables]
+    bar = next((bar for bar in parsed.bars if term.barred and term in bar.terms), None)
+    return ordered if bar is None else sorted(ordered, key=bar.group.__contains__)
+
+
+def term_name(parsed: Formula, term: WrittenTerm) -> str:
+    return ":".join(spelling(parsed, variable, term.barred) for variable in in_order(parsed, term))
+
+
+def spelling(parsed: Formula, variable: Variable, barred: bool = False) -> str:
+    """A variable as written; but a group that is also a covariate becomes ``factor(x)``."""
+    name = variable.name
+    if variable.covariate:
+        return name
+    if name in parsed.expressions:
+        return parsed.spellings.get(name, f"factor({name})")
+    return name if barred and name in parsed.grouping else parsed.spellings.get(name, name)
+
+
+def covariates_of(parsed: Formula, terms: Terms) -> Covariates:
+    """The covariates that these terms use, and the products that centring them brings in."""
+    own = [[v for v in parsed.variables if v.covariate and v in term.variables] for term in terms]
+    subsets = lower_first(
+        distinct(
+            WrittenTerm(frozenset(subset))
+            for covariates in own
+            for size in range(1, len(covariates) + 1)
+            for subset in combinations(covariates, size)
+        )
+    )
+    used = [v for v in parsed.variables if WrittenTerm(frozenset({v})) in subsets]
+    return Covariates(
+        tuple(parsed.expressions[variable.name] for variable in used),
+        tuple(tuple(v.name for v in used if v in subset.variables) for subset in subsets),
+    )
+
+
+def reading_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
+    """Where the formula may mean something else to its writer than it does here."""
+    for head, parents in parsed.doubtful:
+        others = [term.variables for term in parsed.terms if Variable(head) not in term.variables]
+        if lone := [name for name in parents if not any(Variable(name) in t for t in others)]:
+            remedy = (
+                f"If you meant that {lone[0]} is a factor, write factor({lone[0]})."
+                if head in FACTOR_CALLS
+                else f"If you meant the function, name {listing(parents)} as a covariate."
+            )
+            yield (
+                f"{head}({', '.join(parents)}) was read as the factor {head} nested in "
+                f"{listing(parents)}. {remedy}"
+            )
+    if not parsed.intercept:
+        if any(not any(variable.covariate for variable in term) for term in fixed):
+            yield (
+                "'0 +' or '- 1' only changes how a factor is coded. The tests are still of "
+                "differences between levels, and not of whether the means are zero."
+            )
+        else:
+            yield (
+                "The intercept is kept in spite of '0 +' or '- 1': every model has one, so the "
+                "fit is not forced through zero."
+            )
+    for bar in parsed.bars:
+        factors = [v.name for effect in bar.left for v in effect if not v.covariate]
+        if bar.independent and factors:
+            yield (
+                f"Left of ||, the levels of {factors[0]} get independent effects with one "
+                "variance. lme4 lets them be correlated; for that, write a single |."
+            )
