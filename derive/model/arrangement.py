@@ -10,17 +10,21 @@ from derive.model.formula import FACTOR_CALLS, Formula
 
 
 def arranged(parsed: Formula, fixed: set[Variables]) -> tuple[Terms, list[str]]:
-    """The terms in Type I order, less the random ones that only repeat a fixed one by implication.
+    """The terms in Type I order. With covariates that is R's: by degree, and then the bars.
 
-    With covariates the order is R's: by degree, and then the bars.
+    A random term that repeats a fixed one is left out, if nesting implied it or it is a main
+    effect, and another bar remains. Any other such clash is for the caller to refuse.
     """
     meant = {term for bar in parsed.bars if not bar.implied for term in bar.terms}
-    dropped = [t for t in parsed.terms if t.barred and t.variables in fixed and t not in meant]
+    barred = [term for term in parsed.terms if term.barred]
+    repeats = [term for term in barred if term.variables in fixed]
+    dropped = [t for t in repeats if t not in meant or len(t.variables) == 1]
+    dropped = dropped if len(dropped) < len(barred) else []
     terms = [term for term in parsed.terms if term not in dropped]
     if any(variable.covariate for term in terms for variable in term.variables):
         terms = lower_first(t for t in terms if not t.barred) + [t for t in terms if t.barred]
     notes = [
-        f"{name} is fixed, so the random {name} that the nesting implies is left out."
+        f"{name} is fixed, so the random term {name} is left out: it has no variance to estimate."
         for name in (term_name(parsed, term) for term in dropped)
     ]
     return terms, notes

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from derive.errors import ExactfError, ModelError, OptionError, listing, suggestion
@@ -72,7 +72,7 @@ class Model:
     terms: tuple[Term, ...]
     restricted: bool
     nesting: frozenset[tuple[str, str]]
-    covariates: Covariates = Covariates()
+    covariates: Covariates = field(default_factory=Covariates)
     correlated: tuple[Correlated, ...] = ()
     transform: Expression | None = None
     declared: frozenset[str] = frozenset()

@@ -63,7 +63,7 @@ def holds_numbers(table: Table, place: int) -> bool:
 
 
 def unit_note(name: str, unit: str) -> str:
-    return f"The covariate {name} is counted in {unit}, so its slope is for one {unit.split()[0][:-1]}."
+    return f"The covariate {name} is counted in {unit}."
 
 
 def _is_blank(value: Any) -> bool:
@@ -134,4 +134,4 @@ def _seconds(time: Any) -> float:
         time = datetime.datetime.combine(datetime.date(1970, 1, 1), time)
     elif not isinstance(time, datetime.datetime):
         time = datetime.datetime.combine(time, datetime.time())
-    return float((time if time.tzinfo else time.replace(tzinfo=datetime.timezone.utc)).timestamp())
+    return float((time if time.tzinfo else time.replace(tzinfo=datetime.UTC)).timestamp())

@@ -88,6 +88,7 @@ def test_a_syntax_error_points_at_its_place(formula, words, place):
         ("y ~ y + A", [], "both the response"),
         ("y ~ Residual", [], "Rename"),
         ("y ~ spool", ["spol"], "Did you mean 'spool'"),
+        ("y ~ A + (1|A)", [], "A is both fixed and random"),
         ("y ~ A*B + (1|A:B)", [], "A:B is both fixed and random"),
     ],
 )
@@ -104,3 +105,51 @@ def test_mistakes(formula, random, words):
 def test_limits(formula):
     with pytest.raises(LimitError):
         parse_model(formula)
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("x*A + B", "x A B x:A"),
+        ("(x|g) + A*x", "A x A:x (g) (x:g)"),
+        ("x + (1|g) + (0 + x|g)", "x (g) (x:g)"),
+        ("x + (x|g/h)", "x (g) (x:g) (g:h) (x:g:h)"),
+        ("x + (A - 1|g)", "x (g) (A:g)"),
+        ("x + (A*B|g)", "x (g) (A:g) (B:g) (A:B:g)"),
+        ("x + A + (1|g) + (1|A)", "x A (g)"),
+        ("x + (1|x)", "x (factor(x))"),
+        ("-1 + factor(x)*A + Error(g/A)", "factor(x) A factor(x):A (g) (A:g)"),
+        ("log(y) ~ A + I(x**2+1) + (1|A/g)", "A I(x^2 + 1) (A:g)"),
+    ],
+)
+def test_covariates_and_slopes(formula, terms):
+    assert spelled(formula, covariates=["x"]) == terms
+
+
+def test_a_call_is_nesting_where_it_can_be():
+    assert spelled("y ~ C(A, Sum)*C(B)", columns=["y", "A", "B"]) == "C(A, Sum) C(B) C(A, Sum):C(B)"
+    for columns in (None, ["y", "A", "B", "c"]):
+        model = parse_model("y ~ C(A)*C(B)", columns=columns)
+        assert ("C" in model.factors, "factor(A)" in model.notes[0]) == (True, True)
+        assert not parse_model("y ~ A*B + C(A, B)", columns=columns).notes
+
+
+def test_terms_are_found_however_they_are_written():
+    model = parse_model("y ~ factor(n)*poly(day,4)")
+    assert model.term(" poly( day,4 ) : n").name == "factor(n):poly(day, 4)"
+    assert model.term("factor(n)") == model.term("n") == model.terms[0]
+    assert [model.terms[2].contains(term) for term in model.terms] == [False, True, False]
+
+
+def test_correlated_bars():
+    formula = "A + (0 + x + A|g) + (x||h) + (0 + x|k) + (1|k)"
+    model = parse_model(formula, restricted=True, covariates="x")
+    [bar] = model.correlated
+    assert (bar.factors, bar.terms, bar.intercept) == (("g",), ("x:g", "g", "A:g"), False)
+    assert [effect.name for effect in bar.effects] == ["x", "A"]
+    assert not any(term.centred for term in model.terms)
+
+
+@pytest.mark.parametrize("formula", ["(A|g)", "x + x:A", "A:B + A:x", "A*x + (x|g)"])
+def test_slopes_nest_nothing(formula):
+    assert not parse_model(formula, covariates=["x"] if "x" in formula else []).nesting

@@ -1,0 +1,121 @@
+"""Signs that a formula does not say what its writer meant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from derive.model.design import Design
+from derive.model.layout import Grouping
+from numeric.arrays import Floats
+from numeric.engine.cells import Cells
+from numeric.inputs.labels import covariate_option, label_values
+
+_MANY_LEVELS = 6
+_MOST_COLUMNS = 400
+_HINT_LEVEL = 0.001
+
+
+def numeric_factor_notes(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Plain notes, and warnings: a line for each fixed factor whose labels are all numbers."""
+    model, layout = design.model, design.layout
+    fixed = {factor for term in model.fixed_terms for factor in term.factors} - model.declared
+    notes, warnings = [], []
+    for factor, labels, codes in zip(layout.factors, layout.labels, layout.codes, strict=True):
+        if factor not in fixed or len(labels) < 2:
+            continue
+        values = label_values(list(map(str, labels)))
+        if len(values) < len(labels):
+            continue
+        counts = np.bincount(codes, None if layout.symbolic else layout.counts)
+        sign = _sign_of_measurement(np.sort(list(values.values())), counts)
+        if factor in model.covariates.columns:
+            sign = "it is also used as a number"
+        line = f"{factor} is taken as a factor with {len(labels):,} levels"
+        remedy = (
+            f"For a slope, give {covariate_option(factor)}; to keep the factor, write "
+            f"factor({factor})."
+        )
+        if sign:
+            warnings.append(f"{line}, but it looks like a measurement: {sign}. {remedy}")
+        else:
+            notes.append(f"{line}, though its labels are numbers. {remedy}")
+    return tuple(notes), tuple(warnings)
+
+
+def _sign_of_measurement(values: Floats, counts: Floats) -> str | None:
+    """Codes run in steps of 1, or nearly. With two levels a slope would give the same test."""
+    if len(values) < 3 or not np.isfinite(values).all():
+        return None
+    if (values != np.rint(values)).any():
+        return "its values are not whole numbers"
+    gaps = np.diff(values)
+    if len(values) > 3 and (gaps > 1).mean() > 0.25 and (gaps > 1).sum() > 1:
+        return "its values are unevenly spaced" if np.ptp(gaps) else f"its steps are {gaps[0]:g}"
+    if values[0] < 0:
+        return "some of its values are negative"
+    # Codes from 1 may have uneven counts too, but neighbours' counts are then unrelated.
+    smooth = np.var(np.diff(counts)) < np.var(counts) / 2
+    uneven = len(values) >= _MANY_LEVELS and counts.max() >= 4 * counts.min()
+    if uneven and (values[0] != 1 or smooth):
+        return "it has many values, and some have few rows"
+    return None
+
+
+def reused_label_hints(design: Design, cells: Cells) -> tuple[str, ...]:
+    """A hint where a random factor's labels may name other units in each level of a fixed one.
+
+    The layout alone cannot tell that from randomized blocks. But such units show as a large
+    interaction, so the hint needs that to be significant at 0.001, with all effects held fixed.
+    """
+    from scipy.special import fdtrc
+
+    model, layout = design.model, design.layout
+    single = [term for term in model.terms if len(term.factors) == 1 and not term.covariates]
+    pairs = [
+        (fixed.factors[0], unit.factors[0])
+        for unit in single
+        for fixed in single
+        if unit.random
+        and not fixed.random
+        and not any(fixed.determines | unit.determines <= t.determines for t in model.terms)
+        and layout.grouping([*fixed.factors, *unit.factors]).size < layout.rows
+    ]
+    blocks = [(design.grouping(term), design.columns(term, True)) for term in model.terms if pairs]
+    width = sum(grouping.size * columns.shape[1] for grouping, columns in blocks)
+    pairs = [pair for pair in pairs if width + layout.grouping(pair).size <= _MOST_COLUMNS]
+    if not pairs:
+        return ()
+    hints, (rank, error) = [], _fit(blocks, cells)
+    for fixed, unit in pairs:
+        both = layout.grouping((fixed, unit)), np.ones((layout.size, 1))
+        full_rank, rest = _fit([*blocks, both], cells)
+        df1, df2 = full_rank - rank, layout.rows - full_rank
+        if min(df1, df2) < 1 or not 0 < rest < error:
+            continue
+        ratio = (error - rest) / df1 / (rest / df2)
+        if fdtrc(df1, df2, ratio) < _HINT_LEVEL / len(pairs):
+            hints.append(
+                f"The same labels of {unit} occur in different levels of {fixed}, and {fixed}:"
+                f"{unit} has a variance that the model omits (F = {ratio:.3g} on {df1} and "
+                f"{df2:,} df). If each {fixed} has its own {unit}, write (1|{fixed}:{unit}) in "
+                f"place of (1|{unit}); if they are the same ones, add it."
+            )
+    return tuple(hints)
+
+
+def _fit(blocks: Sequence[tuple[Grouping, Floats]], cells: Cells) -> tuple[int, float]:
+    """The rank and the residual sum of squares of a least-squares fit on these terms."""
+    from scipy.sparse import csr_array, hstack
+
+    weights, rows = np.sqrt(cells.layout.counts), np.arange(cells.layout.size)
+    parts = [
+        csr_array((weights * column, (rows, grouping.codes)))
+        for grouping, columns in blocks
+        for column in (columns / np.abs(columns).max(axis=0, initial=1e-300)).T
+    ]
+    matrix, response = hstack(parts, format="csr"), weights * cells.means
+    sizes, axes = np.linalg.eigh((matrix.T @ matrix).toarray())
+    kept = sizes > 1e-11 * sizes[-1]
+    solution = axes[:, kept] @ (axes[:, kept].T @ (matrix.T @ response) / sizes[kept])
+    residuals = response - matrix @ solution
+    return int(kept.sum()), float(residuals @ residuals + cells.within.sum())
