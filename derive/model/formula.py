@@ -191,7 +191,8 @@ class _Parser(Scanner):
     def is_nesting(self, head: Token) -> bool:
         """Whether this call can be read as one factor within others, which then comes first."""
         inside = [token for _, token in self.enclosed()]
-        if head.text != "C" and any(t.kind == "number" or t.text == "pi" for t in inside):
+        arithmetic = any(t.kind == "number" or t.text in ("pi", "^", "**") for t in inside)
+        if (arithmetic and head.text != "C") or self.ahead(1).text == "-":
             return False
         for token, following in zip([head, *inside], [head, *inside[1:], head], strict=False):
             if following.text == "(" and is_function(token) and token.text not in _AMBIGUOUS:

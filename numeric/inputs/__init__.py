@@ -81,8 +81,15 @@ def _settled(
 ) -> tuple[Model, Table | LazyTable]:
     """A first reading of the formula finds the table, whose columns settle what was in doubt."""
     random, named = listed(random), listed(covariates)
-    table = _open(parse_model(formula, random, restricted, named), data)
+    try:
+        first = parse_model(formula, random, restricted, named)
+    except ModelError:
+        first = parse_model(formula, random, restricted, named, columns=())
+    file = _file(data)
+    table = table_of(first, file)
     model = parse_model(formula, random, restricted, named, columns=table.names)
+    if not wanted_names(model).required <= wanted_names(first).required:
+        table = table_of(model, file)
     slopes = [
         name
         for name in model.sloped
@@ -199,7 +206,11 @@ def _table_layout(model: Model, table: Table | LazyTable) -> tuple[Layout, tuple
 
 
 def _open(model: Model, data: Any) -> Table | LazyTable:
-    return table_of(model, data if isinstance(data, DataFile) else open_data(data, Settings()))
+    return table_of(model, _file(data))
+
+
+def _file(data: Any) -> DataFile:
+    return data if isinstance(data, DataFile) else open_data(data, Settings())
 
 
 def _in_memory(model: Model, table: Table | LazyTable) -> Table:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from derive.model.design import Design
-from derive.model.layout import Grouping
+from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.inputs.labels import covariate_option, label_values
@@ -42,7 +42,7 @@ def numeric_factor_notes(design: Design) -> tuple[tuple[str, ...], tuple[str, ..
     return tuple(notes), tuple(warnings)
 
 
-def _sign_of_measurement(values: Floats, counts: Floats) -> str | None:
+def _sign_of_measurement(values: Floats, counts: Floats | Codes) -> str | None:
     """Codes run in steps of 1, or nearly. With two levels a slope would give the same test."""
     if len(values) < 3 or not np.isfinite(values).all():
         return None

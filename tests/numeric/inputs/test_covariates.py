@@ -198,6 +198,14 @@ def test_the_data_settle_slopes_and_calls(saved):
         read_model("plant height ~ week g", path)
 
 
+def test_arithmetic_that_looks_like_nesting(tmp_path):
+    data = sample(20)
+    data.to_parquet(path := tmp_path / "data.parquet")
+    for text, values in [("x - z", data.x - data.z), ("-x", -data.x), ("y/z", data.y / data.z)]:
+        cells = read_model(f"y ~ I({text})", path)[1]
+        assert cells.covariates[f"I({text})"][:, 0] == pytest.approx(values)
+
+
 def hints(formula, data):
     model, cells = read_model(formula, data)
     design = make_design(model, cells.layout)
