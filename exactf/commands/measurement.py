@@ -19,6 +19,7 @@ _Method = Annotated[
     ),
 ]
 _Random = Annotated[tuple[str, ...], switch("A random factor. May be repeated.")]
+_Covariate = Annotated[tuple[str, ...], switch("A column that has a slope. May be repeated.")]
 
 
 def gauge(
@@ -47,6 +48,7 @@ def gauge(
     level: shared.Level = 0.95,
     by: By = (),
     random: _Random = (),
+    covariate: _Covariate = (),
     format: shared.Format = "text",
     report: shared.Report = None,
     plot: shared.Plots = (),
@@ -73,6 +75,7 @@ def gauge(
         ss=ss,
         level=level,
         random=items(random),
+        covariates=items(covariate),
         **groups,
     )
     files.write(result)
@@ -90,13 +93,16 @@ def icc(
     ] = None,
     interval: Annotated[
         Literal["satterthwaite", "mls"],
-        Parameter(help="The interval where none is exact.", converter=shared.any_case),
+        Parameter(
+            help="The interval of ICC(2), which has no exact one.", converter=shared.any_case
+        ),
     ] = "satterthwaite",
     method: _Method = None,
     ss: shared.SS = "3",
     level: shared.Level = 0.95,
     by: By = (),
     random: _Random = (),
+    covariate: _Covariate = (),
     format: shared.Format = "text",
     file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
@@ -115,6 +121,7 @@ def icc(
         ss=ss,
         level=level,
         random=items(random),
+        covariates=items(covariate),
         **by_keyword(by),
     )
     show(result, format)

@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result, printout_of
 from derive.errors import ExactfError, OptionError, listing, suggestion
-from derive.model.terms import parse_model
+from derive.model.terms import listed, parse_model
 from numeric.inputs.labels import label
 from numeric.inputs.subsets import split_data
 from numeric.inputs.table import counted, folded
@@ -22,6 +22,8 @@ from numeric.progress import track
 
 Label: TypeAlias = str | tuple[str, ...]
 """A group's level, or its levels if there are several grouping columns."""
+
+_MODEL = "random", "restricted", "covariates"
 
 Arguments = ParamSpec("Arguments")
 Analysis = TypeVar("Analysis", bound=Result)
@@ -129,6 +131,7 @@ def grouped(
             if not (columns := _columns(by)):
                 return analyse(*args, **kwargs)
             given = inspect.signature(analyse).bind(*args, **kwargs).arguments
+            given |= {key: listed(given[key]) for key in ("random", "covariates") if key in given}
             return _each_group(analyse, given, columns, summary)
 
         return cast(Groupable[Arguments, Analysis], call)
@@ -151,8 +154,11 @@ def _each_group(
     by: tuple[str, ...],
     summary: Callable[[Analysis], Table],
 ) -> Groups[Analysis]:
-    model = parse_model(given["model"], given.get("random", ()), given.get("restricted", False))
-    used = {folded(name) for name in (*model.factors, model.response or "")}
+    model = parse_model(given["model"], **{key: given[key] for key in _MODEL if key in given})
+    used = {
+        folded(name)
+        for name in (*model.factors, *model.covariates.columns, *model.response_columns)
+    }
     if clash := [name for name in by if folded(name) in used]:
         raise OptionError(
             f"by names {listing(clash)}, which is in the model too. A group has one value of it, "

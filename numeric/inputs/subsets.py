@@ -14,7 +14,7 @@ from derive.model.terms import Model
 from numeric.inputs.columns import Coded, Column, Labelled, LongText, coded
 from numeric.inputs.factors import cross_factors
 from numeric.inputs.files import DataFile, read, table_of
-from numeric.inputs.lazy import LazyTable, _collect, _engine
+from numeric.inputs.lazy import LazyTable, engine_errors, few_groups
 from numeric.inputs.notation import PLAIN, find_notation
 from numeric.inputs.numbers import _Exact, _Long, _numbers
 from numeric.inputs.observations import read_factors, usable_rows
@@ -33,8 +33,7 @@ def split_data(
     file = data if isinstance(data, DataFile) else read(data)
     table = table_of(replace(model, factors=(*by, *model.factors)), file)
     notes += table.notes
-    places = table.find([*by, *model.factors], [])[: len(by)]
-    table.find(by, notes)
+    places = table.find(by, notes)
     keys = replace(model, factors=by)
     parts: Iterator[Table | LazyTable]
     if isinstance(table, LazyTable):
@@ -89,12 +88,17 @@ def _one_notation(model: Model, table: Table, notes: list[str]) -> Settings:
         found = [statistic_column(model, table, name) for name in ("mean", "sd")]
         places = [place for place in found if place is not None]
     else:
-        places = table.find([model.response] if model.response else [], [])
-    with suppress(DataError):
-        columns = {place: _numbers(table, place, table.column(place)) for place in places}
-        texts = {at: each.text for at, each in columns.items() if isinstance(each, _Exact | _Long)}
-        if texts and (notation := find_notation(table, texts, notes)) != PLAIN:
-            return replace(table.settings, **notation._asdict())
+        places = table.find(model.response_columns, [])
+    covariates = table.find(model.covariates.columns, [])
+    for chosen in ([*places, *covariates], places):  # A covariate may hold dates.
+        with suppress(DataError):
+            columns = {place: _numbers(table, place, table.column(place)) for place in chosen}
+            texts = {
+                at: each.text for at, each in columns.items() if isinstance(each, _Exact | _Long)
+            }
+            if texts and (notation := find_notation(table, texts, notes)) != PLAIN:
+                return replace(table.settings, **notation._asdict())
+            break
     return table.settings
 
 
@@ -105,10 +109,10 @@ def _lazy_parts(
     import narwhals as nw
 
     spelled = {f"text{place}": nw.nth(place).cast(nw.String) for place in places}
-    with _engine(table.origin):
+    with engine_errors(table.origin):
         frame = table.frame.select(*table.keys(places), **spelled)
         names = [*(f"key{place}" for place in places), *spelled]
-        collected = _collect(frame.group_by(names).agg(nw.len().alias("rows")))
+        collected = few_groups(frame.group_by(names).agg(nw.len().alias("rows")))
     counts = collected["rows"].to_numpy()
     distinct = table.table(collected, places)
     layout, members = _groups(keys, distinct, places, notes, lambda at: counts[at].sum())

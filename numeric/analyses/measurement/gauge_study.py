@@ -13,9 +13,10 @@ from typing import Any
 from derive.display.printout import p_value
 from derive.errors import DataError, OptionError, listing
 from derive.model.design import Design, make_design
-from derive.model.terms import Model, Term, parse_model
+from derive.model.terms import Model, Term
 from derive.options import SSType, probability, ss_type
 from numeric.analyses.groups import grouped
+from numeric.analyses.measurement.control_limits import without_covariates
 from numeric.analyses.measurement.gauge_result import Gauge, Source, gauge_summary
 from numeric.analyses.measurement.roles import (
     Method,
@@ -32,9 +33,10 @@ from numeric.analyses.measurement.shares import (
     sum_interval,
 )
 from numeric.analyses.variance_components.estimates import choice
+from numeric.analyses.variance_components.moments import empty_notes
 from numeric.engine.cells import Cells
 from numeric.engine.kernel import kernel_of
-from numeric.inputs import read_cells
+from numeric.inputs import read_model
 
 _CATEGORY_WIDTH = 1.41
 """AIAG's rounding of the square root of 2."""
@@ -54,6 +56,7 @@ def gauge(
     ss: int | str = 3,
     level: float = 0.95,
     random: Iterable[str] | str = (),
+    covariates: Iterable[str] | str = (),
     by: Sequence[str] | str | None = None,
 ) -> Gauge:
     """Split the variation in a study into that of the parts and that of the gauge.
@@ -72,8 +75,7 @@ def gauge(
     negative, method = choice("negative", negative, ("zero", "keep")), method_name(method)
     pool = None if pool is None else probability("pool", pool, 0.05)
     kind, level = ss_type(ss), probability("level", level, 0.95)
-    parsed = parse_model(model, random)
-    cells = read_cells(parsed, data)
+    parsed, cells = read_model(model, data, random, covariates=covariates)
     written = make_design(parsed, cells.layout)
     process = measured_terms(written, part, "part")
     parsed, pooled, pooling = _pooling(parsed, cells, kind, process, pool)
@@ -86,6 +88,7 @@ def gauge(
     sources = _Sources(estimator, negative == "keep", sigmas, width)
     whole = sources.line("Gauge R&R", [*between, *error])
     repeatability, share = sources.line("Repeatability", error), whole.percent_contribution
+    terms = tuple(sources.line(name, [name]) for name in between)
     notes = (
         *cells.notes,
         *written.notes,
@@ -93,6 +96,7 @@ def gauge(
         f"{how} Study variation is {sigmas:g} SD (--sigmas).",
         *pooling,
         *_estimate_notes(estimator, negative),
+        *empty_notes(each.name for each in terms if each.variance.upper == 0),
         _interval_note(repeatability),
     )
     return Gauge(
@@ -111,7 +115,7 @@ def gauge(
         gauge=whole,
         repeatability=repeatability,
         reproducibility=sources.line("Reproducibility", between),
-        terms=tuple(sources.line(name, [name]) for name in between),
+        terms=terms,
         part=sources.line("Part to part", parts),
         total=sources.line("Total", estimator.names),
         ndc=_categories(share.estimate),
@@ -119,7 +123,7 @@ def gauge(
         ndc_upper=_categories(share.lower),
         notes=notes,
         _design=design,
-        _cells=cells,
+        _cells=without_covariates(cells),
         _parts=tuple(f for f in cells.layout.factors if any(f in t.factors for t in process)),
         _conditions=tuple(f for f in cells.layout.factors if f not in _own(written, process)),
     )
@@ -256,7 +260,7 @@ def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iter
             f"Warning: the effects of {fixed} are fixed, so they are left out of every figure. "
             "Make them random to count them."
         )
-    if design.layout.rows == design.layout.size:
+    if design.layout.rows == design.layout.grouping(design.layout.factors).size:
         twin = design.error_term.name if design.error_term else "any interaction with the parts"
         yield f"No measurement was repeated, so repeatability includes {twin}."
 
@@ -268,7 +272,7 @@ def _holds(term: Term, process: list[Term]) -> bool:
 def _estimate_notes(estimator: Method, negative: str) -> Iterator[str]:
     below = listing(c.term for c in estimator.lines.components if (c.estimate or 0) < 0)
     if below:
-        treated = "counts as zero" if negative == "zero" else "is kept in the sums, and has no SD"
+        treated = "counts as zero" if negative == "zero" else "is kept in the sums"
         yield f"The estimate of the variance of {below} is negative, and {treated} (--negative)."
     yield from estimator.notes
     yield from estimator.missing_notes()

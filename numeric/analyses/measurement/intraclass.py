@@ -15,7 +15,7 @@ from derive.display.printout import Cell, Number, Printout, Table, number
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, OptionError, listing
 from derive.model.design import Design, make_design
-from derive.model.terms import Term, parse_model
+from derive.model.terms import Term
 from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.measurement.roles import (
@@ -35,8 +35,8 @@ from numeric.analyses.measurement.shares import (
 )
 from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.estimators import AnovaMethod
-from numeric.analyses.variance_components.moments import Weights
-from numeric.inputs import read_cells
+from numeric.analyses.variance_components.moments import Weights, empty_notes
+from numeric.inputs import read_model
 
 _CASES = {1: "agreement, different raters", 2: "agreement, random raters", 3: "consistency"}
 
@@ -122,13 +122,14 @@ def icc(
     ss: int | str = 3,
     level: float = 0.95,
     random: Iterable[str] | str = (),
+    covariates: Iterable[str] | str = (),
     by: Sequence[str] | str | None = None,
 ) -> Icc:
     """The intraclass correlations that the model supports, for one rating and for a mean of `k`.
 
     `subject` names the factor of the things rated. A model with no raters gives ICC(1), one with
     random raters ICC(2) and ICC(3), and one with fixed raters ICC(3). `k` is by default the
-    median number of raters of a subject. Where no interval is exact, `interval` chooses Shrout and
+    median number of raters of a subject. For ICC(2), `interval` chooses Shrout and
     Fleiss's "satterthwaite" or the modified large-sample "mls". `method` is "anova" or "reml";
     left out, it is the first on balanced data and the second otherwise.
 
@@ -140,14 +141,13 @@ def icc(
     kind, level = ss_type(ss), probability("level", level, 0.95)
     if k is not None and (not isinstance(k, Real) or not 1 <= k < 1e12):
         raise OptionError(f"k is the number of ratings in a mean, at least 1; got {k!r:.60}.")
-    parsed = parse_model(model, random)
-    cells = read_cells(parsed, data)
+    parsed, cells = read_model(model, data, random, covariates=covariates)
     design = make_design(parsed, cells.layout)
     named = measured_terms(design, subject, "subject")
     known = frozenset[str]().union(*(term.determines for term in named))
     subjects = [term for term in design.model.random_terms if term.determines <= known]
     raters = [t for t in design.model.terms if not known & set(design.model.crossed(t))]
-    raters = [term for term in raters if not known <= term.determines]
+    raters = [term for term in raters if not (known <= term.determines or term.covariates)]
     estimator, method, how = estimated(parsed, cells, method, kind, level)
     part = {term.name: 1.0 for term in subjects}
     wholes = _wholes(estimator, raters)
@@ -156,7 +156,7 @@ def icc(
     size = _usual_ratings(design, known) if k is None else k
     forms: dict[str, Correlation] = {}
     for case, whole in wholes.items():
-        single, name = _single(estimator, part, whole, interval)
+        single, name = _single(estimator, part, whole, interval if case == 2 else "mls")
         mean = mapped(single, lambda share: _stepped_up(share, size))
         for suffix, figure, of in (("1", single, "one rating"), ("k", mean, f"mean of {size:g}")):
             form = f"ICC({case},{suffix})"
@@ -199,7 +199,11 @@ def _usual_ratings(design: Design, known: frozenset[str]) -> int:
     """The median number of a subject's raters; or of its rows, if the model has no raters."""
     layout = design.layout
     subjects = layout.grouping([factor for factor in layout.factors if factor in known])
-    counts = np.bincount(subjects.codes, layout.counts if subjects.size == layout.size else None)
+    raters = layout.grouping(layout.factors)
+    if raters.size == subjects.size:
+        counts = np.bincount(subjects.codes, layout.counts)
+    else:
+        counts = np.bincount(subjects.codes[raters.members])
     return int(np.sort(counts)[subjects.size // 2])
 
 
@@ -252,6 +256,14 @@ def _interval_notes(
             f"The estimate of the variance of {below} is negative, and is used as it is, as Shrout "
             "and Fleiss do. REML would put it at zero (--method)."
         )
+    if not estimator.estimate(estimator.design.error_weights):
+        yield (
+            "Warning: the ratings have no error variance at all, so the intervals are too short. "
+            "Check for copied ratings or a coarse scale."
+        )
+    if (twin := estimator.design.error_term) is not None:
+        yield f"No rating was repeated, so the variance of {twin.name} includes the error's."
+    yield from empty_notes(name for name, form in forms.items() if form.upper == 0)
     for case, whole in wholes.items():
         form = forms[f"ICC({case},1)"]
         if form.interval == "Satterthwaite":

@@ -39,6 +39,8 @@ def estimated(
 def is_balanced(design: Design) -> bool:
     """Whether every two terms meet in all their combinations, with one number of rows in each."""
     layout = design.layout
+    if design.model.covariates:
+        return False
     for first, second in combinations_with_replacement(design.model.terms, 2):
         both = design.grouping(first).cross(design.grouping(second))
         shared = [f for f in layout.factors if f in first.determines & second.determines]
@@ -57,6 +59,12 @@ def measured_terms(design: Design, names: object, argument: str) -> list[Term]:
     are named together bring their interactions with them.
     """
     model = design.model
+    unstructured = {name for bar in model.correlated for name in bar.terms}
+    if varying := [t.name for t in model.random_terms if t.covariates or t.name in unstructured]:
+        raise ModelError(
+            f"With {listing(varying)}, the variance of a measurement is not the same everywhere, "
+            "so it has no one set of shares. Write every random term as (1|...)."
+        )
     given = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not given or not all(isinstance(name, str) for name in given):
         raise OptionError(f"{argument} takes the name of a factor of the model; got {names!r:.60}.")
@@ -87,7 +95,7 @@ def _term_of(model: Model, name: str, argument: str) -> Term:
             f"{argument} names {name!r}, but the model has no such factor. "
             + suggestion(factor, model.factors)
         )
-    holding = [term for term in model.terms if factor in term.factors]
+    holding = [term for term in model.terms if factor in term.factors and not term.covariates]
     coarsest = [term for term in holding if not any(term.contains(other) for other in holding)]
     if len(coarsest) > 1:
         raise ModelError(
@@ -101,7 +109,8 @@ def require_estimates(estimator: Method, sums: dict[str, dict[str, float]]) -> N
     """Refuse a layout on which one of these named sums has no estimate."""
     if lacking := [name for name, weights in sums.items() if estimator.estimate(weights) is None]:
         other = "Try method='reml', or drop" if isinstance(estimator, AnovaMethod) else "Drop"
+        reasons = " ".join([*estimator.design.notes, *estimator.missing_notes()])
         raise ModelError(
-            f"These data give no estimate of {listing(lacking)}. "
-            f"{' '.join(estimator.missing_notes())} {other} the terms that the data cannot support."
+            f"These data give no estimate of {listing(lacking)}. {reasons} {other} the terms that "
+            "the data cannot support."
         )

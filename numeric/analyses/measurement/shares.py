@@ -44,9 +44,12 @@ def mapped(figure: Figure, rising: Callable[[float], float | None]) -> Figure:
 
 
 def holding(estimate: float, lower: float, upper: float, exact: bool) -> Figure:
-    """An approximate interval is widened to hold its estimate, which truncation can move."""
+    """An approximate interval is widened to hold its estimate, which truncation can move.
+
+    One that is cut off at zero stays so.
+    """
     if not exact:
-        lower, upper = min(lower, estimate), max(upper, estimate)
+        lower, upper = min(lower, max(estimate, 0.0)), max(upper, estimate)
     return Figure(estimate, lower, upper, exact)
 
 
@@ -102,7 +105,8 @@ def satterthwaite_share(
     """Shrout and Fleiss's (1979) interval for ICC(2,1), for any share that one mean square leads.
 
     At the true share the leading mean square and the sum of the rest have one expectation, so
-    their ratio is taken for F, with the df of the rest by Satterthwaite at the estimate.
+    their ratio is taken for F, with the df of the rest by Satterthwaite at the estimate. None if
+    another mean square adds more than a trifle to the part, or the rest are not positive.
     """
     above, below, df = estimator.parts(part), estimator.parts(whole), estimator.square_df
     lead = np.arange(len(df)) == above.argmax()

@@ -19,7 +19,7 @@ from derive.display.printout import Printout, Table, degrees, number
 from derive.display.result import SCHEMA, Result
 from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
-from derive.model.terms import RESIDUAL, Model, parse_model
+from derive.model.terms import RESIDUAL, Model
 from derive.options import SS_NAMES, SSType, non_negative, probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.estimators import (
@@ -48,7 +48,7 @@ from numeric.analyses.variance_components.moments import (
     empty_notes,
     unknown,
 )
-from numeric.inputs import read_cells
+from numeric.inputs import read_model
 
 METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
 
@@ -146,6 +146,7 @@ def components(
     random: Iterable[str] | str = (),
     restricted: bool = False,
     interval: str | None = None,
+    covariates: Iterable[str] | str = (),
     by: Sequence[str] | str | None = None,
 ) -> Components:
     """Estimate the variance of each random term and of the error.
@@ -169,8 +170,7 @@ def components(
     if stored == "likelihood" and method != "reml":
         raise OptionError("Only REML has a likelihood interval. Choose 'mls' or 'satterthwaite'.")
     kind, level = ss_type(ss), probability("level", level, 0.95)
-    parsed = parse_model(model, random, restricted)
-    cells = read_cells(parsed, data)
+    parsed, cells = read_model(model, data, random, restricted, covariates)
     named = make_design(parsed, cells.layout).model if sums or priors else parsed
     wanted = _sums(named, sums)
     estimator: Estimator
@@ -289,7 +289,7 @@ def _interval_notes(
                 f"The estimate for {listing(outside)} lies outside its interval, as this method "
                 "and the mean squares weigh the data differently. Compare with the ANOVA method."
             )
-    return [*notes, *empty_notes(known)]
+    return [*notes, *empty_notes(line.term for line in known if line.upper == 0)]
 
 
 def _lies_outside(line: Component) -> bool:

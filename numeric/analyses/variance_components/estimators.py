@@ -27,7 +27,6 @@ from numeric.engine.cells import Cells
 from numeric.engine.kernel import kernel_of
 from numeric.engine.likelihood.identification import Identification
 from numeric.engine.likelihood.surface import Surface
-from numeric.engine.operators.columns import Covariance
 
 
 class Estimator(ABC):
@@ -59,19 +58,19 @@ class Estimator(ABC):
         se = self.se(weights) if estimate and estimate > 0 else None
         return 2 * (estimate / se) ** 2 if estimate and se else None
 
-    def mean_weights(self) -> Floats:
+    @abstractmethod
+    def _covariances(self, vector: Floats) -> Floats:
+        """``V_k x`` for each component, as columns."""
+
+    def _mean_weights(self) -> Floats:
         """The weights of the cell means in the overall mean."""
         return self.cells.layout.counts / self.cells.layout.rows
 
     def mean(self) -> tuple[float, Weights]:
         """The overall mean, and its variance as a sum of components."""
-        weights, design = self.mean_weights(), self.design
-        shares = [
-            weights @ Covariance(design.covariance_parts(term))(weights[:, None])[:, 0]
-            for term in design.model.random_terms
-        ]
-        shares.append(weights @ (weights / design.layout.counts))
-        variance = {n: float(s) for n, s in zip(self.names, shares, strict=True) if s > 1e-14}
+        weights = self._mean_weights()
+        shares = zip(self.names, (weights @ self._covariances(weights)).tolist(), strict=True)
+        variance = {name: share for name, share in shares if abs(share) > 1e-14}
         return float(weights @ self.cells.means + self.cells.offset), variance
 
     @cached_property
@@ -120,6 +119,10 @@ class AnovaMethod(Estimator):
     def parts(self, weights: Weights) -> Floats:
         """What each mean square, on its `square_df`, adds to the estimate."""
         return self._multipliers(weights) * self._squares
+
+    def _covariances(self, vector: Floats) -> Floats:
+        reading = self.moments.kernel.reading
+        return np.hstack([reading.covariance(name, vector[:, None]) for name in self.names])
 
     def _multipliers(self, weights: Weights) -> Floats:
         return self.vector(self.table.combination(weights) or {}).astype(float)
@@ -198,6 +201,9 @@ class MinqueMethod(_Solution):
         if cells.layout.size > MAX_CELLS:
             self.notes += (f"MINQUE has no standard errors or df beyond {MAX_CELLS:,} cells.",)
 
+    def _covariances(self, vector: Floats) -> Floats:
+        return self._minque.structure.covariances(vector)
+
     def se(self, weights: Weights) -> float | None:
         if (covariance := self._minque.covariance) is None:
             return None
@@ -215,8 +221,11 @@ class RemlMethod(_Solution):
     def se(self, weights: Weights) -> float | None:
         return math.hypot(*self.vector(weights) @ self._surface.covariance_root) or None
 
-    def mean_weights(self) -> Floats:
-        plain = super().mean_weights()
+    def _covariances(self, vector: Floats) -> Floats:
+        return self._surface.covariances(vector)
+
+    def _mean_weights(self) -> Floats:
+        plain = super()._mean_weights()
         return self._surface.best_weights(plain) if self.variances.any() else plain
 
     def likelihood_interval(self, weights: Weights) -> tuple[float | None, float | None]:

@@ -25,7 +25,7 @@ class Minque:
     """One solution of the equations. Only the sums that are `known.estimable` have a meaning."""
 
     def __init__(self, design: Design, cells: Cells, priors: Floats) -> None:
-        self._structure = structure = structure_of(design)
+        self.structure = structure = structure_of(design)
         self.known, self._priors = identify(structure), priors / priors[-1]
         self._inverse = np.zeros((len(priors),) * 2)
         self.estimates = np.zeros(len(priors))
@@ -38,7 +38,7 @@ class Minque:
 
     def _invert(self) -> None:
         needed = np.ix_(self.known.needed, self.known.needed)
-        matrix = information(self._structure, self._priors)[needed]
+        matrix = information(self.structure, self._priors)[needed]
         norms = np.sqrt(np.abs(matrix.diagonal()))
         matrix = matrix / np.outer(norms, norms)
         rank = len(self._priors) - len(self.known.blind)
@@ -59,7 +59,7 @@ class Minque:
 
         The right-hand sides have the covariance ``2 tr(P V_k P V P V_l P V)``.
         """
-        structure, cells = self._structure, len(self._structure.counts)
+        structure, cells = self.structure, len(self.structure.counts)
         if cells > MAX_CELLS or not self.estimates.any():
             return None
         variances = self.estimates / np.abs(self.estimates).max()

@@ -143,12 +143,12 @@ def component_notes(design: Design, components: Iterable[Component]) -> list[str
             f"Negative variance estimate for {listing(negative)}. An unbiased estimate can fall "
             "below zero; the truncated estimates and the shares count it as zero."
         )
-    return [*notes, *empty_notes(known.values())]
+    return [*notes, *empty_notes(name for name, c in known.items() if c.upper == 0)]
 
 
-def empty_notes(components: Iterable[Component]) -> list[str]:
-    """A warning of intervals that end at zero, if there are any."""
-    if not (empty := [line.term for line in components if line.upper == 0]):
+def empty_notes(terms: Iterable[str]) -> list[str]:
+    """A warning that these terms' intervals end at zero, if there are any."""
+    if not (empty := list(terms)):
         return []
     return [
         f"The interval for {listing(empty)} holds no positive value. Do not read that as "

@@ -73,7 +73,11 @@ class Surface:
         root[free] = vectors / norms[:, None] * np.sqrt(2 / np.maximum(values, 1e-6))
         return root * self._unit
 
+    def covariances(self, vector: Floats) -> Floats:
+        """``V_k x`` for each component, as columns."""
+        return self._structure.covariances(vector)
+
     def best_weights(self, weights: Floats) -> Floats:
         """``a - P V a``: the GLS estimate of what ``a' means`` estimates, as weights on them."""
-        spread = self._structure.covariances(weights) @ self._top.variances
+        spread = self.covariances(weights) @ self._top.variances
         return weights - self._top.equations.project(spread[:, None])[:, 0]
