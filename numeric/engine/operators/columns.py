@@ -1,10 +1,12 @@
 """Blocks of columns in cell space, kept in their cheapest form.
 
-A `Grouping` stands for its incidence matrix, a `Restricted` for ``Z G``, and an array for itself.
+A `Grouping` stands for its incidence matrix, a `Scaled` for that matrix times covariates, a
+`Restricted` for ``Z G``, and a dense or sparse array for itself.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +17,9 @@ from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 
 MAX_ENTRIES = 64_000_000
+
+ROUNDING = 1e-13
+"""A covariate's value, or spread, this small beside its size is zero."""
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -34,16 +39,68 @@ def incidence(grouping: Grouping, scale: Floats | None = None) -> sparse.csr_arr
     return sparse.csr_array((values, grouping.codes, np.arange(size + 1)), (size, grouping.size))
 
 
-class Covariance:
-    """``sum_k diag(1 / divisor_k) Z_k Z_k'``, applied without being formed."""
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """``diag(v) Z`` for each column ``v`` of the cells x k `values`, side by side."""
 
-    def __init__(self, parts: Iterable[tuple[Grouping, Codes]]) -> None:
+    grouping: Grouping
+    values: Floats
+
+    def matrix(self) -> sparse.csr_array:
+        (cells, k), levels = self.values.shape, self.grouping.size
+        places = self.grouping.codes[:, None] + levels * np.arange(k)
+        entries = self.values.flatten(), places.ravel(), k * np.arange(cells + 1)
+        return sparse.csr_array(entries, (cells, k * levels))
+
+
+Levels: TypeAlias = Grouping | Scaled
+"""The columns of a term: each lies within one of its levels."""
+
+
+def grouping_of(block: Levels) -> Grouping:
+    return block.grouping if isinstance(block, Scaled) else block
+
+
+def values_of(block: Levels) -> Floats:
+    return block.values if isinstance(block, Scaled) else np.ones((len(block.codes), 1))
+
+
+class Covariance:
+    """``sum_k diag(1 / divisor_k) X_k X_k'``, applied without being formed.
+
+    A divisor has one sign, and is constant within each level of its ``X``.
+    """
+
+    def __init__(self, parts: Iterable[tuple[Levels, Codes]]) -> None:
         self.parts = list(parts)
-        self._factors = [(g.codes, incidence(g, 1 / divisor).T) for g, divisor in self.parts]
+
+    @cached_property
+    def factors(self) -> list[tuple[int, sparse.csr_array]]:
+        """Signs and matrices ``F``, such that the covariance is the signed sum of ``F F'``."""
+        return [
+            (int(np.sign(divisor[0])), scale_rows(abs(divisor) ** -0.5, as_sparse(block)))
+            for block, divisor in self.parts
+        ]
+
+    @cached_property
+    def _sides(self) -> list[tuple[sparse.csr_array, sparse.csc_array]]:
+        sides = ((as_sparse(block), divisor) for block, divisor in self.parts)
+        return [(columns, scale_rows(1 / divisor, columns).T) for columns, divisor in sides]
 
     def __call__(self, vectors: Floats) -> Floats:
-        first, *rest = ((total @ vectors)[codes] for codes, total in self._factors)
+        first, *rest = (spread @ (total @ vectors) for spread, total in self._sides)
         return sum(rest, first)
+
+
+def gram(blocks: Iterable[Levels]) -> Covariance:
+    """``X X'``. For a `Scaled` block of one covariate that is ``diag(v) Z Z' diag(v)``."""
+    return Covariance((b, np.ones(len(grouping_of(b).codes), dtype=np.int64)) for b in blocks)
+
+
+def scale_rows(scale: Floats, matrix: sparse.csr_array) -> sparse.csr_array:
+    """``diag(scale) X``."""
+    entries = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    return sparse.csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,32 +111,45 @@ class Restricted:
     covariance: Covariance
 
     def matrix(self) -> sparse.csr_array:
-        members, parts = self.grouping.members, self.covariance.parts
+        members = self.grouping.members
+        parts = [(grouping_of(block), divisor) for block, divisor in self.covariance.parts]
         coarsest = parts[-1][0]
         check_size(int(np.bincount(coarsest.codes) @ np.bincount(coarsest.codes[members])), 1)
         first, *rest = (incidence(g, 1 / divisor) @ incidence(g)[members].T for g, divisor in parts)
-        return sum(rest, first)
+        total = sum(rest, first)
+        total.data[abs(total.data) < 1e-14] = 0
+        return total
 
 
-Block: TypeAlias = Grouping | Restricted | Floats
+Block: TypeAlias = Grouping | Scaled | Restricted | Floats | sparse.sparray
 
 
 def width(block: Block) -> int:
-    if isinstance(block, np.ndarray):
-        return int(block.shape[1])
-    return block.size if isinstance(block, Grouping) else block.grouping.size
+    if isinstance(block, Grouping):
+        return block.size
+    if isinstance(block, Scaled):
+        return block.grouping.size * int(block.values.shape[1])
+    return block.grouping.size if isinstance(block, Restricted) else int(block.shape[1])
 
 
 def as_sparse(block: Block) -> sparse.csr_array:
-    if isinstance(block, np.ndarray):
-        return sparse.csr_array(block)
-    return incidence(block) if isinstance(block, Grouping) else block.matrix()
+    if isinstance(block, Scaled | Restricted):
+        return block.matrix()
+    return incidence(block) if isinstance(block, Grouping) else sparse.csr_array(block, dtype=float)
+
+
+def _as_array(block: Block) -> Floats:
+    if isinstance(block, Grouping):
+        array = np.zeros((len(block.codes), block.size))
+        array[np.arange(len(array)), block.codes] = 1
+        return array
+    return block if isinstance(block, np.ndarray) else as_sparse(block).toarray()
 
 
 def as_dense(blocks: Sequence[Block], rows: int) -> Floats:
     """The blocks side by side."""
     check_size(rows, sum(map(width, blocks)))
-    arrays = [b if isinstance(b, np.ndarray) else as_sparse(b).toarray() for b in blocks]
+    arrays = list(map(_as_array, blocks))
     return arrays[0] if len(arrays) == 1 else np.hstack([np.empty((rows, 0)), *arrays])
 
 
@@ -98,9 +168,72 @@ def unrestrict(block: Block, beside: Sequence[Block]) -> Block:
     if not isinstance(block, Restricted):
         return block
     groupings = [other for other in beside if isinstance(other, Grouping)]
-    margins = (margin for margin, _ in block.covariance.parts[1:])
+    margins = (grouping_of(margin) for margin, _ in block.covariance.parts[1:])
     held = all(any(grouping.refines(margin) for grouping in groupings) for margin in margins)
     return block.grouping if held else block
+
+
+def _centred(block: Scaled, beside: Sequence[Block]) -> Floats:
+    """The covariates, less what the groupings beside them hold, so that their origin is no loss.
+
+    A level in which only rounding is left gets zeros.
+    """
+    grouping, values = block.grouping, block.values
+    sizes = abs(values).max(axis=0)
+    total, counts = incidence(grouping).T, np.bincount(grouping.codes)[:, None]
+    if any(isinstance(other, Grouping) and other.refines(grouping) for other in beside):
+        values = values - values[grouping.members][grouping.codes]
+        values -= (total @ values / counts)[grouping.codes]
+    return values * (total @ abs(values) > ROUNDING * sizes * counts)[grouping.codes]
+
+
+def comparable(blocks: Sequence[Levels], beside: Sequence[Block]) -> list[Levels]:
+    """Blocks that share their covariates, centred where the groupings `beside` them allow it.
+
+    Each covariate is brought to size 1, so that nothing depends on its units.
+    """
+    scaled = [block for block in blocks if isinstance(block, Scaled)]
+    if not scaled:
+        return list(blocks)
+    values = [_centred(block, beside) for block in scaled]
+    sizes = np.max([abs(own).max(axis=0) for own in values], axis=0)
+    sizes[sizes == 0] = 1
+    return [Scaled(b.grouping, own / sizes) for b, own in zip(scaled, values, strict=True)]
+
+
+def joined(family: Sequence[Levels]) -> Levels:
+    """Blocks with the same levels, as one."""
+    if len(family) == 1:
+        return family[0]
+    return Scaled(grouping_of(family[0]), np.hstack(list(map(values_of, family))))
+
+
+def families(blocks: Iterable[Levels]) -> list[list[Levels]]:
+    """The blocks, sorted into lists that have the same levels."""
+    found: list[list[Levels]] = []
+    for block in blocks:
+        own = grouping_of(block)
+        for family in found:
+            first = grouping_of(family[0])
+            if first.size == own.size and first.refines(own):
+                family.append(block)
+                break
+        else:
+            found.append([block])
+    return found
+
+
+def _simplify_scaled(blocks: Sequence[Scaled], beside: Sequence[Grouping]) -> list[Levels]:
+    """One block for each set of levels, without the slopes that finer slopes hold."""
+    kept: list[Scaled] = []
+    for block in sorted(blocks, key=lambda block: -block.grouping.size):
+        held = [
+            v for other in kept if other.grouping.refines(block.grouping) for v in other.values.T
+        ]
+        new = [own for own in block.values.T if not any(np.array_equal(own, v) for v in held)]
+        if new:
+            kept.append(Scaled(block.grouping, np.column_stack(new)))
+    return [comparable([joined(family)], beside)[0] for family in families(kept)]
 
 
 def simplify(blocks: Iterable[Block]) -> list[Block]:
@@ -117,4 +250,6 @@ def simplify(blocks: Iterable[Block]) -> list[Block]:
         if adds(grouping):
             kept.append(grouping)
     restricted = [b for b in plain if isinstance(b, Restricted) and adds(b.grouping)]
-    return [*kept, *restricted, *(b for b in plain if isinstance(b, np.ndarray) and b.size)]
+    scaled = _simplify_scaled([b for b in plain if isinstance(b, Scaled)], kept)
+    matrices = [b for b in plain if not isinstance(b, Grouping | Scaled | Restricted) and width(b)]
+    return [*kept, *scaled, *restricted, *matrices]

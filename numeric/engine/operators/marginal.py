@@ -1,134 +1,133 @@
 """The Type III space, found from the side on which it is small or sparse.
 
-``P(X0, X1, X2) - P(X0, Beyond(X2, (X0, X1)))`` subtracts two nearly full projections. With
-``K = X2 X2'``, its range is just the contrasts ``l`` of the cell means that have
+``P(X0, X1, X2) - P(X0, Beyond(X2, (X0, X1)))`` subtracts two nearly full projections. Its range
+holds the estimates of the functions ``L' b`` of the effects of X2, where
 
-    X0' l = 0,    K l in span(X0, X1),    l in D span(X0, X1, X2).
+    L = N(X0, X1) less N(X0),    N(X) = {b : X2 b in span(X)}.
 
-The first two conditions are free of the counts, and the third is one projection. A term with few
-levels gets a dense basis of these; a term with many gets one sparse column for each level, and a
-low-rank correction for the terms that cross it. Where one of those has many levels too, the
-contrasts are found within the blocks of cells that the two share.
+``L`` is free of the counts. With ``K = X2 X2'``, the same estimates are the contrasts ``l`` of the
+cell means that have ``X0' l = 0``, ``K l in span(X0, X1)`` and ``l in D span(X0, X1, X2)``.
+Small and orthogonal layouts are solved here, in cell space, and the others in `hypotheses`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Protocol
 
 import numpy as np
 
-from derive.model.layout import Grouping, occurrence
+from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.blockwise import blockwise_space, common_blocks, worthwhile
-from numeric.engine.operators.columns import Block, Covariance, as_dense, width
-from numeric.engine.operators.dense import orthonormal, squared_norms
+from numeric.engine.operators.columns import (
+    Block,
+    Levels,
+    Scaled,
+    as_dense,
+    comparable,
+    gram,
+    width,
+)
+from numeric.engine.operators.dense import orthonormal, svd
+from numeric.engine.operators.elimination import lift
+from numeric.engine.operators.hypotheses import hypothesis_space
 from numeric.engine.operators.iterative import solve
-from numeric.engine.operators.spans import ColumnSpace, costly, split_off, unit_blocks
-from numeric.engine.operators.subspaces import Combined, DenseSpace, GroupSpace, Subspace
+from numeric.engine.operators.spans import costly, unit_blocks
+from numeric.engine.operators.subspaces import Combined, DenseSpace, Subspace
 
-Spanner: TypeAlias = Callable[[Sequence[Block]], Subspace]
+__all__ = ["gram", "marginal_space"]
+
+_FEW_DF = 64
+"""Up to this many contrasts are worth finding in cell space on a large layout."""
 
 
-def gram(groupings: Sequence[Grouping]) -> Covariance:
-    """``K = X2 X2'``."""
-    return Covariance((g, np.ones(len(g.codes), dtype=np.int64)) for g in groupings)
+class Spanner(Protocol):
+    def __call__(self, columns: Sequence[Block], weighted: bool = True) -> Subspace: ...
 
 
 def marginal_space(
-    tested: Grouping,
-    rest: Sequence[Grouping],
-    finer: Sequence[Grouping],
-    root: Floats,
-    span: Spanner,
+    tested: Levels, rest: Sequence[Block], finer: Sequence[Levels], root: Floats, span: Spanner
 ) -> Subspace:
     """The whitened Type III space of X1 = `tested`, with X0 = `rest` and X2 = `finer`."""
-    df = span([*rest, tested]).rank - span(rest).rank
-    if df == 0:
-        return Combined([])
-    crossing = [grouping for grouping in rest if not tested.refines(grouping)]
-    narrower = min([tested], crossing, key=lambda terms: sum(map(width, terms)))
-    if costly(narrower, root):
-        blocks = common_blocks(tested, max(crossing, key=width))
-        place = occurrence(blocks.codes[tested.members])
-        if worthwhile(blocks, int(place.max()) + 1):
-            places = Grouping(place[tested.codes], int(place.max()) + 1)
-            return _by_block(blocks, places, rest, finer, root, span, df)
-    if tested in narrower:
-        contrasts = _count_free_contrasts(rest, finer, as_dense([tested], len(root)))
-        whitened = span([*rest, *finer]).project(contrasts / root[:, None])
-        return DenseSpace(orthonormal(whitened, df))
-    coarser = [grouping for grouping in rest if grouping not in crossing]
-    return _by_level(tested, coarser, crossing, gram(finer), span(finer), root, df)
+    contrasts = _orthogonal_contrasts(tested, rest, finer)
+    if contrasts is None:
+        df = span([*rest, tested]).rank - span(rest).rank
+        if df == 0:
+            return Combined([])
+        if not costly(finer, root):
+            added = span([*rest, *finer]).rank - span(rest).rank
+            contrasts = _dense_contrasts(tested, rest, finer, span(rest, False), added, df)
+        elif isinstance(tested, Grouping) and tested.size <= _FEW_DF and len(finer) > 3:
+            contrasts = _iterated_contrasts(tested, finer, span(rest, False).reject)
+        else:
+            return hypothesis_space(tested, rest, finer, root, span, df)
+    whitened = span([*rest, *finer]).project(contrasts / root[:, None])
+    return DenseSpace(orthonormal(whitened, contrasts.shape[1]))
 
 
-def _count_free_contrasts(
-    rest: Sequence[Grouping], finer: Sequence[Grouping], columns: Floats
-) -> Floats:
-    """Solve ``M K M l = M x`` for each ``x`` of a basis. ``M`` projects X0 out, unweighted."""
-    unit, kernel = np.ones(len(columns)), gram(finer)
-    reject = ColumnSpace(rest, unit).reject
-    targets = orthonormal(reject(unit_blocks([columns], unit)))
-    if [grouping.size for grouping in finer] == [len(unit)]:  # K = I
-        return targets
-    return reject(solve(lambda vectors: reject(kernel(reject(vectors))), targets))
+def _means(grouping: Grouping, vector: Floats) -> Floats:
+    return (np.bincount(grouping.codes, vector) / np.bincount(grouping.codes))[grouping.codes]
 
 
-def _by_block(
-    blocks: Grouping,
-    places: Grouping,
-    rest: Sequence[Grouping],
-    finer: Sequence[Grouping],
-    root: Floats,
-    span: Spanner,
-    df: int,
-) -> Subspace:
-    """Solve within all blocks at once, then bring in the terms of X0 that cross the blocks.
+def _orthogonal_contrasts(
+    tested: Levels, rest: Sequence[Block], finer: Sequence[Levels]
+) -> Floats | None:
+    """The ordinary contrasts, if no cell is missing from a crossing; and otherwise None.
 
-    `places` numbers the tested term's levels afresh in each block.
+    Sweeping out each term's means then projects X0 out, and ``K`` maps the contrasts to
+    themselves. Both facts are checked on random vectors, so no span is factored.
     """
-    weights, cells = root[:, None], len(root)
-    local = [grouping for grouping in rest if grouping.refines(blocks)]
-    whole = span([*local, *finer])
+    groupings = [block for block in (*rest, *finer) if isinstance(block, Grouping)]
+    if not isinstance(tested, Grouping) or len(groupings) < len(rest) + len(finer):
+        return None
+    if tested.size > 2 * _FEW_DF and len(finer) == 1 and len(rest) < 3:
+        return None
+    others, random = groupings[: len(rest)], np.random.default_rng(0)
 
-    def solutions(columns: Floats) -> Floats:
-        whitened = whole.project(_count_free_contrasts(local, finer, columns) / weights)
-        return whitened / np.sqrt(squared_norms(whitened))
+    def swept(vector: Floats) -> Floats:
+        for grouping in others:
+            vector = vector - _means(grouping, vector)
+        return vector
 
-    within_blocks = blockwise_space(blocks, solutions(as_dense([places], cells)) * blocks.size**0.5)
-    inside, across, outside, _ = split_off(whole, [g for g in rest if g not in local], root)
-    extra = np.hstack([solutions(inside / weights), outside])
-    return _corrected(within_blocks, extra, np.hstack([inside, across]), df)
+    def draw() -> Floats:
+        vector = random.standard_normal(tested.size)[tested.codes]
+        return swept(vector / np.linalg.norm(vector))
+
+    probe = draw()
+    if np.linalg.norm(swept(probe) - probe) > 1e-13:
+        return None
+    image = np.sum([np.bincount(g.codes, probe)[g.codes] for g in groupings[len(rest) :]], axis=0)
+    multiple = image @ probe / (probe @ probe or 1)
+    if np.linalg.norm(image - multiple * probe) > 1e-13 * np.linalg.norm(image):
+        return None
+    drawn = [probe, draw(), draw(), draw()]
+    while (basis := orthonormal(np.column_stack(drawn))).shape[1] > len(drawn) - 3:
+        if len(drawn) >= _FEW_DF or len(drawn) * len(probe) > 500_000:
+            return None
+        drawn += [draw() for _ in drawn]
+    return basis
 
 
-def _by_level(
-    tested: Grouping,
-    coarser: Sequence[Grouping],
-    crossing: Sequence[Grouping],
-    kernel: Covariance,
-    finer: Subspace,
-    root: Floats,
+def _dense_contrasts(
+    tested: Levels,
+    rest: Sequence[Block],
+    finer: Sequence[Levels],
+    removed: Subspace,
+    added: int,
     df: int,
-) -> Subspace:
-    """Solve ``K l = x`` for each ``x`` in X1 and X0, then impose ``X0' l = 0``."""
-    weights = root[:, None]
-    inside, across, outside, _ = split_off(finer, crossing, root)
-    # K is block diagonal by the tested term's levels, so one right-hand side serves them all.
-    targets = np.hstack([np.ones_like(weights), inside / weights])
-    solutions = finer.project(solve(kernel, targets) / weights)
-    levels = GroupSpace(tested, solutions[:, 0])
-    extra = np.hstack([solutions[:, 1:] / np.sqrt(squared_norms(solutions[:, 1:])), outside])
-
-    # The coarser terms, as they look from within `levels`, are scaled incidences again.
-    shadow = levels.project(weights)[:, 0]
-    margins = ColumnSpace(coarser, shadow)
-    totals = GroupSpace(tested, root)
-    ratio = totals.norms / np.bincount(tested.codes, shadow**2)
-    stand_in = shadow[:, None] * (ratio[:, None] * (totals.transpose @ extra))[tested.codes]
-    extra -= margins.project(stand_in)
-    return _corrected(Combined([levels], [margins]), extra, np.hstack([inside, across]), df)
+) -> Floats:
+    """From the SVD of what X2 adds to X0, whose rank is `added`."""
+    cells = len(tested.values if isinstance(tested, Scaled) else tested.codes)
+    left, values, right = svd(removed.reject(as_dense(comparable(finer, rest), cells)))
+    functions = orthonormal(right[:added, : width(finer[0])] @ lift(finer[0], tested), df)
+    return left[:, :added] @ (functions / values[:added, None])
 
 
-def _corrected(sparse_part: Subspace, extra: Floats, crossing: Floats, df: int) -> Subspace:
-    """What is orthogonal to the `crossing` columns, within the span of the other two."""
-    candidates = Combined([sparse_part, DenseSpace(orthonormal(sparse_part.reject(extra)))])
-    removed = orthonormal(candidates.project(crossing), candidates.rank - df)
-    return Combined([candidates], [DenseSpace(removed)])
+def _iterated_contrasts(
+    tested: Grouping, finer: Sequence[Levels], reject: Callable[[Floats], Floats]
+) -> Floats:
+    """Solve ``M K M l = M x`` for each ``x`` of a basis. ``M`` projects X0 out, unweighted.
+
+    This suits a term that many others contain, as their columns then have very many relations.
+    """
+    kernel = gram(finer)
+    targets = orthonormal(reject(unit_blocks([tested], np.ones(len(tested.codes)))))
+    return reject(solve(lambda vectors: reject(kernel(reject(vectors))), targets))

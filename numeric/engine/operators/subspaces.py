@@ -1,17 +1,26 @@
 """Orthogonal projections that never form a cells x cells matrix.
 
-Vectors here are whitened: multiplied by the square roots of the weights.
+Vectors here are whitened: multiplied by the square roots of the weights. Every projection is a
+signed sum of pieces ``B B'``, where each ``B`` is a product of sparse or narrow matrices.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import check_size, incidence
+from numeric.engine.operators.columns import Levels, check_size, grouping_of, incidence, values_of
+from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.products import Matrix, inner, times
+
+Piece: TypeAlias = tuple[int, Sequence[Matrix]]
+"""A sign, and matrices whose product has orthonormal columns."""
 
 
 class Subspace(ABC):
@@ -22,40 +31,57 @@ class Subspace(ABC):
         """``P x`` for each column."""
 
     @abstractmethod
-    def capture(self, grouping: Grouping, scale: Floats) -> float:
-        """``tr(F' P F)`` for ``F = diag(scale) Z``."""
+    def pieces(self) -> list[Piece]:
+        """``P`` as a signed sum of ``B B'``."""
+
+    @abstractmethod
+    def _capture(self, grouping: Grouping, scale: Floats) -> float: ...
+
+    def capture(self, block: Levels, scale: Floats) -> float:
+        """``tr(F' P F)`` for ``F = diag(scale) X``."""
+        if isinstance(block, Grouping):
+            return self._capture(block, scale)
+        return sum(self._capture(grouping_of(block), scale * own) for own in values_of(block).T)
 
     def reject(self, vectors: Floats) -> Floats:
         """``(I - P) x`` for each column."""
         return vectors - self.project(vectors)
 
+    def orthonormal_basis(self, cells: int) -> Floats:
+        """Dense orthonormal columns that span the space, from the projections of random ones."""
+        check_size(cells, self.rank)
+        probes = np.random.default_rng(0).standard_normal((cells, self.rank + 8))
+        rough = orthonormal(self.project(probes), self.rank)
+        values, vectors = np.linalg.eigh(rough.T @ rough)
+        return rough @ (vectors / np.sqrt(values))
 
-class SparseSpace(Subspace):
-    """The span of sparse orthonormal columns."""
 
-    def __init__(self, basis: sparse.csr_array) -> None:
-        self.basis, self.transpose = basis, basis.T
-        self.rank = basis.shape[1]
+class GroupSpace(Subspace):
+    """The span of ``diag(scale) Z``, whose columns do not overlap."""
+
+    def __init__(self, grouping: Grouping, scale: Floats) -> None:
+        self.grouping, self.rank = grouping, grouping.size
+        self.norms = np.sqrt(np.bincount(grouping.codes, scale**2))
+        self._entries = scale / self.norms[grouping.codes]
+
+    @cached_property
+    def basis(self) -> sparse.csr_array:
+        return incidence(self.grouping, self._entries)
+
+    @cached_property
+    def transpose(self) -> sparse.csc_array:
+        return self.basis.T
 
     def project(self, vectors: Floats) -> Floats:
         if self.rank == len(vectors):
             return vectors
         return self.basis @ (self.transpose @ vectors)
 
-    def capture(self, grouping: Grouping, scale: Floats) -> float:
-        return float(np.square((self.transpose @ incidence(grouping, scale)).data).sum())
+    def pieces(self) -> list[Piece]:
+        return [(1, [self.basis])]
 
-
-class GroupSpace(SparseSpace):
-    """The span of ``diag(scale) Z``, whose columns do not overlap."""
-
-    def __init__(self, grouping: Grouping, scale: Floats) -> None:
-        self.grouping = grouping
-        self.norms = np.sqrt(np.bincount(grouping.codes, scale**2))
-        super().__init__(incidence(grouping, scale / self.norms[grouping.codes]))
-
-    def capture(self, grouping: Grouping, scale: Floats) -> float:
-        overlaps = np.bincount(self.grouping.cross(grouping).codes, self.basis.data * scale)
+    def _capture(self, grouping: Grouping, scale: Floats) -> float:
+        overlaps = np.bincount(self.grouping.cross(grouping).codes, self._entries * scale)
         return float(overlaps @ overlaps)
 
 
@@ -69,55 +95,88 @@ class DenseSpace(Subspace):
     def project(self, vectors: Floats) -> Floats:
         return self.basis @ (self.basis.T @ vectors)
 
-    def capture(self, grouping: Grouping, scale: Floats) -> float:
+    def pieces(self) -> list[Piece]:
+        return [(1, [self.basis])]
+
+    def _capture(self, grouping: Grouping, scale: Floats) -> float:
         return float(np.square(incidence(grouping, scale).T @ self.basis).sum())
 
+    def orthonormal_basis(self, cells: int) -> Floats:
+        return self.basis
 
-class SchurSpace(Subspace):
-    """The span of ``(I - P) R``, for sparse unit columns ``R`` and an absorbed term's ``P``."""
 
-    def __init__(self, absorbed: SparseSpace, columns: sparse.csr_array) -> None:
-        from scipy.linalg import lapack
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The orthonormal columns ``X C T``, for sparse columns ``X`` that are known elsewhere.
 
-        check_size(columns.shape[1], columns.shape[1])
-        columns = columns.tocsc()
-        overlap = absorbed.transpose @ columns
-        schur = (columns.T @ columns).toarray() - (overlap.T @ overlap).toarray()
-        # LAPACK takes the first pivot however small it is.
-        empty = schur.diagonal().max() <= 1e-10
-        factor, pivots, rank, _ = lapack.dpstrf(schur, tol=1e-10, lower=True, overwrite_a=True)
-        self.rank = 0 if empty else int(rank)
-        self.absorbed = absorbed
-        self.columns = columns[:, pivots[: self.rank] - 1]
-        self.factor = np.asfortranarray(factor[: self.rank, : self.rank])
+    ``X C`` is `source` with an earlier space taken out, and ``T`` is its inverse Cholesky factor.
+    """
 
-    def _solve(self, right: Floats) -> Floats:
-        from scipy.linalg import cho_solve
+    source: Matrix
+    combinations: Matrix
+    inverse: Matrix
 
-        return cho_solve((self.factor, True), right, check_finite=False)
+    @property
+    def rank(self) -> int:
+        return int(self.inverse.shape[1])
+
+    def coordinates(self, totals: Matrix) -> Matrix:
+        """``B' y``, from ``X' y``."""
+        return times(self.inverse.T, times(self.combinations.T, totals))
+
+    def coefficients(self, coordinates: Matrix) -> Matrix:
+        """The ``b`` with ``X b = B c``."""
+        return times(self.combinations, times(self.inverse, coordinates))
+
+
+class LevelSpace(Subspace):
+    """The span of orthogonal `bases`, each made of combinations of the same sparse `columns`."""
+
+    def __init__(self, columns: sparse.csr_array, bases: Iterable[Basis]) -> None:
+        self.columns, self._transpose = columns, columns.T
+        self.bases = [basis for basis in bases if basis.rank]
+        self.rank = sum(basis.rank for basis in self.bases)
+
+    @cached_property
+    def _steps(self) -> list[tuple[Matrix, ...]]:
+        return [(b.combinations, b.inverse, b.inverse.T, b.combinations.T) for b in self.bases]
+
+    @cached_property
+    def _loses_digits(self) -> bool:
+        """Whether a projection misses its own image by more than rounding."""
+        image = self._fit(np.random.default_rng(0).standard_normal((self.columns.shape[0], 1)))
+        return bool(np.linalg.norm(self._fit(image) - image) > 3e-15 * np.linalg.norm(image))
+
+    def _fit(self, vectors: Floats) -> Floats:
+        totals = self._transpose @ vectors
+        coefficients = np.zeros_like(totals)
+        for combine, inverse, inverse_t, combine_t in self._steps:
+            coefficients += combine @ (inverse @ (inverse_t @ (combine_t @ totals)))
+        return self.columns @ coefficients
 
     def project(self, vectors: Floats) -> Floats:
         """By the normal equations, refined once to win back the digits that they lose."""
-        fit, reject = np.zeros_like(vectors), self.absorbed.reject
-        for _ in range(2):
-            fit += reject(self.columns @ self._solve(self.columns.T @ reject(vectors - fit)))
-        return fit
+        if self.rank == len(vectors):
+            return vectors
+        fit = self._fit(vectors)
+        return fit + self._fit(vectors - fit) if self._loses_digits else fit
 
-    def capture(self, grouping: Grouping, scale: Floats) -> float:
-        """The trace of ``S^-1 B B'``, where ``B = R' (I - P) F = direct - overlap @ inside``."""
-        target = incidence(grouping, scale)
-        direct, inside = self.columns.T @ target, self.absorbed.transpose @ target
-        overlap = self.columns.T @ self.absorbed.basis
-        if grouping.size <= 2 * self.rank:
-            cross = (direct - overlap @ inside).toarray()
-            return float(np.vdot(cross, self._solve(cross)))
-        # B would be wide and full, so B B' is multiplied out.
-        mixed = overlap @ (inside @ inside.T) - 2 * direct @ inside.T
-        return float(np.trace(self._solve((direct @ direct.T + mixed @ overlap.T).toarray())))
+    def pieces(self) -> list[Piece]:
+        return [(1, [self.columns, basis.combinations, basis.inverse]) for basis in self.bases]
+
+    def _capture(self, grouping: Grouping, scale: Floats) -> float:
+        totals = self._transpose @ incidence(grouping, scale)
+        if grouping.size <= self.columns.shape[1]:
+            parts = (basis.coordinates(totals) for basis in self.bases)
+            return sum(inner(part, part) for part in parts)
+        # B' F would be wide, so X' F F' X is multiplied out first.
+        square = times(totals, totals.T)
+        halves = ((b, times(b.combinations.T, times(square, b.combinations))) for b in self.bases)
+        return sum(inner(basis.inverse, times(half, basis.inverse)) for basis, half in halves)
 
 
 class Combined(Subspace):
-    """The sum of the orthogonal spaces `plus`, less the spaces `minus` that lie within it."""
+    """The sum of the spaces `plus`, less the spaces `minus`, where that is a projection again."""
 
     def __init__(self, plus: Iterable[Subspace], minus: Iterable[Subspace] = ()) -> None:
         self.plus = [space for space in plus if space.rank]
@@ -134,6 +193,12 @@ class Combined(Subspace):
             result = result - space.project(vectors)
         return result
 
-    def capture(self, grouping: Grouping, scale: Floats) -> float:
+    def pieces(self) -> list[Piece]:
+        if self.rank == 0:
+            return []
+        lost = [(-sign, factors) for space in self.minus for sign, factors in space.pieces()]
+        return [piece for space in self.plus for piece in space.pieces()] + lost
+
+    def _capture(self, grouping: Grouping, scale: Floats) -> float:
         gained = sum(space.capture(grouping, scale) for space in self.plus)
         return gained - sum(space.capture(grouping, scale) for space in self.minus)

@@ -1,0 +1,118 @@
+"""The rank-revealing factor of a Gram matrix, one connected component at a time.
+
+SciPy's sparse factorizations reveal no rank. The Gram matrices here fall into many small
+components, which are eliminated side by side, or a few full ones, which go to LAPACK.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from derive.model.layout import Codes, occurrence
+from numeric.arrays import Floats
+from numeric.engine.operators.columns import check_size
+from numeric.engine.operators.products import Matrix, dense
+
+PIVOT_TOLERANCE = 1e-10
+"""A unit column whose squared distance from the span of the others is this small depends on them."""
+
+_SIDE_BY_SIDE = 24
+"""Components of up to this many columns are eliminated together."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """``T' S T = I`` for ``T = inverse``, which uses only the `independent` columns of ``S``.
+
+    The columns of `null` are a basis of the null space.
+    """
+
+    inverse: Matrix
+    null: Matrix
+    independent: NDArray[np.bool_]
+
+
+def components(graph: Matrix) -> Codes:
+    """The connected component of each column of a symmetric matrix."""
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(sparse.csr_array(graph), directed=False)[1].astype(np.int64)
+
+
+def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
+    """Factor the Gram matrix of columns whose lengths are 1 at most."""
+    size = gram.shape[0]
+    labels = None if isinstance(gram, np.ndarray) or size < 2 else components(gram)
+    if labels is None or np.bincount(labels).max() > 0.7 * size:
+        combinations, kept = _pivoted(dense(gram), tolerance)
+        return Factor(combinations[:, kept], combinations[:, ~kept], kept)
+    kept = np.zeros(size, dtype=bool)
+    entries = []
+    for columns, stack in _stacks(sparse.coo_array(gram), labels):
+        if stack.shape[1] <= min(_SIDE_BY_SIDE, 2 * len(stack)):
+            stack, kept[columns] = _pivoted_together(stack, tolerance)
+        else:
+            for number, own in enumerate(columns):
+                stack[number], kept[own] = _pivoted(stack[number], tolerance)
+        which, row, column = np.nonzero(stack)
+        entries.append((stack[which, row, column], columns[which, row], columns[which, column]))
+    values, rows, places = map(np.concatenate, zip(*entries, strict=True))
+    whole = sparse.csc_array((values, (rows, places)), gram.shape)
+    return Factor(whole[:, kept], whole[:, ~kept], kept)
+
+
+def _stacks(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floats]]:
+    """For each size of component, the columns of each and their dense Gram matrices."""
+    sizes, place = np.bincount(labels), occurrence(labels)
+    number, size_of = occurrence(sizes)[labels], sizes[labels]
+    entry_size = size_of[gram.row]
+    for size, count in zip(*np.unique(sizes, return_counts=True), strict=True):
+        check_size(int(count * size), int(size))
+        own, inside = np.flatnonzero(size_of == size), entry_size == size
+        columns = np.empty((count, size), dtype=np.int64)
+        columns[number[own], place[own]] = own
+        row, column = gram.row[inside], gram.col[inside]
+        stack = np.zeros((count, size, size))
+        stack[number[row], place[row], place[column]] = gram.data[inside]
+        yield columns, stack
+
+
+def _pivoted(gram: Floats, tolerance: float) -> tuple[Floats, NDArray[np.bool_]]:
+    """For each column, a combination: orthonormal if the column is kept, and otherwise null."""
+    from scipy.linalg import lapack
+
+    size = len(gram)
+    kept = np.zeros(size, dtype=bool)
+    # LAPACK takes the first pivot however small it is.
+    if gram.diagonal().max(initial=0) <= tolerance:
+        return np.eye(size), kept
+    upper, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
+    upper[rank:, rank:] = np.eye(size - rank)
+    inverse = np.triu(lapack.dtrtri(upper, overwrite_c=True)[0])
+    kept[pivots[:rank] - 1] = True
+    order = np.argsort(pivots)
+    return inverse.take(order, axis=0).take(order, axis=1), kept
+
+
+def _pivoted_together(stack: Floats, tolerance: float) -> tuple[Floats, NDArray[np.bool_]]:
+    """`_pivoted` for each matrix of a stack, by Gram-Schmidt on the longest column left."""
+    count, size, _ = stack.shape
+    each, kept = np.arange(count), np.zeros((count, size), dtype=bool)
+    combinations = np.tile(np.eye(size), (count, 1, 1))
+    for _ in range(size):
+        left = np.where(kept, 0, stack.diagonal(axis1=1, axis2=2))
+        pivot = left.argmax(axis=1)
+        live = left[each, pivot] > tolerance
+        if not live.any():
+            break
+        scale = (live / np.sqrt(np.where(live, left[each, pivot], 1)))[:, None]
+        unit = combinations[each, :, pivot] * scale
+        overlap = stack[each, :, pivot] * scale * ~kept
+        stack -= overlap[:, :, None] * overlap[:, None, :]
+        combinations -= unit[:, :, None] * overlap[:, None, :]
+        combinations[each[live], :, pivot[live]] = unit[live]
+        kept[each[live], pivot[live]] = True
+    return combinations, kept

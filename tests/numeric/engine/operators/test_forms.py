@@ -1,0 +1,156 @@
+"""The operators against their definitions, written out in dense matrices."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+
+from derive.model.layout import Grouping
+from numeric.engine.operators import Operators
+from numeric.engine.operators.columns import (
+    Covariance,
+    Scaled,
+    as_sparse,
+    effect_columns,
+    gram,
+    simplify,
+)
+
+
+def grouping(*codes):
+    levels, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    return Grouping(places.ravel(), len(levels))
+
+
+def written_out(*blocks):
+    arrays = []
+    for block in blocks:
+        if isinstance(block, Scaled):
+            arrays += [v[:, None] * written_out(block.grouping) for v in block.values.T]
+        elif isinstance(block, Grouping):
+            arrays.append(np.eye(block.size)[block.codes])
+        else:
+            arrays.append(sparse.csr_array(block).toarray())
+    return np.hstack(arrays)
+
+
+def projection(columns):
+    basis, values, _ = np.linalg.svd(columns, full_matrices=False)
+    basis = basis[:, values > 1e-9 * values[0]]
+    return basis @ basis.T
+
+
+def type_three(weights, tested, rest, finer):
+    root = np.sqrt(weights)[:, None]
+    X0, X1, X2 = written_out(*rest), written_out(tested), written_out(*finer)
+    beyond = X2 @ X2.T @ (np.eye(len(root)) - projection(np.hstack([X0, X1])))
+    full, null = (projection(root * np.hstack([X0, X])) for X in (X2, beyond))
+    return root * (full - null) * root.T
+
+
+class Case:
+    """Children in schools, seen on occasions by raters, with rows missing."""
+
+    def __init__(self, seed, units=(1, 1), origin=0):
+        random = np.random.default_rng(seed)
+        child, time = np.divmod(np.flatnonzero(random.random(96) < 0.85), 6)
+        cells = len(child)
+        half, rater = time // 3, random.integers(4, size=cells)
+        self.counts = random.integers(1, 5, cells).astype(float)
+        x = random.integers(-64, 64, (cells, 2)) / 16
+        awkward = x[:, :1] * (child != 3)[:, None] * (time != 1)[:, None]
+        awkward[child == 5] = 2
+        x = x / abs(x).max(axis=0) * units if origin == 0 else x + origin
+        awkward, age = awkward * units[0], random.normal(size=(16, 1))[child] * units[1]
+        one, school, rated = Grouping.whole(cells), grouping(child // 4), grouping(rater)
+        kid, halves = grouping(child), grouping(half)
+        kid_half, school_half = grouping(child, half), grouping(child // 4, half)
+        matrix = sparse.random_array((cells, 5), density=0.1, rng=random) * units[0]
+
+        def on(values, *groupings):
+            return [Scaled(own, values) for own in groupings]
+
+        self.cases = [
+            (Scaled(one, x), [kid], on(x, kid)),
+            (Scaled(one, x), [one], on(x, school, rated)),
+            (Scaled(school, x), [kid, rated, Scaled(one, x)], on(x, kid)),
+            (Scaled(one, awkward), [kid, rated], on(awkward, school, kid)),
+            (Scaled(school, awkward), [one, *on(awkward, rated), matrix], on(awkward, kid)),
+            (Scaled(kid, awkward), [kid_half, *on(awkward, school_half)], on(awkward, kid_half)),
+            (Scaled(kid, awkward), [rated, *on(awkward, school, halves)], on(awkward, kid_half)),
+            (school, [one, Scaled(one, age), Scaled(kid, awkward)], [kid]),
+            (kid, [school, halves, rated, Scaled(one, x), Scaled(one, age)], [kid_half]),
+            (kid, [school_half, matrix], [kid_half, grouping(child, rater)]),
+            (halves, [kid, Scaled(kid, awkward)], [kid_half, school_half]),
+        ]
+        self.covariances = [gram(on(x, kid)), gram([kid_half]), gram([Grouping.apart(cells)])]
+
+
+def matrix_of(form):
+    return form.apply(np.eye(len(form.weights)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_type_three_forms_meet_their_definition(seed, route):
+    case = Case(seed)
+    operators = Operators(case.counts)
+    weights = operators.register(case.counts / (case.counts + 2)) if seed else case.counts
+    for number, (tested, rest, finer) in enumerate(case.cases):
+        expected = type_three(weights, tested, rest, finer)
+        null = (*rest, operators.beyond(tuple(finer), (*rest, tested)))
+        for form in (
+            operators.marginal(weights, tested, rest, finer),
+            operators.reduction(weights, (*rest, *finer), null),
+        ):
+            assert form.space.rank == np.linalg.matrix_rank(expected, 1e-7), number
+            assert abs(matrix_of(form) - expected).max() < 1e-8, number
+            for covariance in case.covariances:
+                trace = np.trace(covariance(expected))
+                assert form.trace(covariance) == pytest.approx(trace, rel=1e-8, abs=1e-8), number
+
+
+def test_nothing_depends_on_a_covariates_units(route):
+    plain, rescaled = Case(4), Case(4, units=(1e-14, 1e11))
+    operators = Operators(plain.counts)
+    for first, second in zip(plain.cases, rescaled.cases, strict=True):
+        expected = matrix_of(operators.marginal(plain.counts, *first))
+        tested, rest, finer = second
+        null = (*rest, operators.beyond(tuple(finer), (*rest, tested)))
+        for form in (
+            operators.marginal(plain.counts, *second),
+            operators.reduction(plain.counts, (*rest, *finer), null),
+        ):
+            assert abs(matrix_of(form) - expected).max() < 1e-8
+
+
+def test_slopes_beside_intercepts_lose_nothing_to_a_far_origin(route):
+    near, far = Case(5, origin=1), Case(5, origin=2.0**30)
+    operators = Operators(near.counts)
+    for number in (0, 2):
+        first, second = (operators.marginal(near.counts, *c.cases[number]) for c in (near, far))
+        assert abs(matrix_of(first) - matrix_of(second)).max() < 1e-10
+
+
+def test_a_scaled_block_stands_for_its_columns():
+    tested, rest, (slopes,) = Case(6).cases[2]
+    columns, cells = written_out(slopes), len(slopes.values)
+    assert np.array_equal(as_sparse(slopes).toarray(), columns)
+    assert np.array_equal(effect_columns(slopes, cells), columns)
+    assert gram([slopes])(np.eye(cells)) == pytest.approx(columns @ columns.T)
+    halved = Covariance([(slopes, np.full(cells, -2))])
+    assert halved(np.eye(cells)) == pytest.approx(columns @ columns.T / -2)
+    blocks = [tested, *rest, slopes]
+    assert len(simplify(blocks)) == 3
+    spans = (projection(written_out(*some)) for some in (blocks, simplify(blocks)))
+    assert next(spans) == pytest.approx(next(spans), abs=1e-10)
+
+
+def test_each_set_of_weights_has_its_own_spans():
+    case = Case(7)
+    operators, (tested, rest, _) = Operators(case.counts), case.cases[8]
+    for power in (1, 0, -1, 2, 1):
+        root = case.counts[:, None] ** (power / 2)
+        form = operators.reduction(case.counts**power, (*rest, tested), tuple(rest))
+        larger, smaller = (projection(root * written_out(*b)) for b in ([*rest, tested], rest))
+        assert abs(matrix_of(form) - root * (larger - smaller) * root.T).max() < 1e-9
+    with pytest.raises(ValueError, match="positive"):
+        operators.register(case.counts - 1)
