@@ -1,15 +1,12 @@
 """The ``exactf`` command: its subcommands, and how a mistake is reported."""
 
-import io
-import os
-import sys
 from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
-from derive.display.printout import plain
 from derive.errors import ExactfError
 from exactf.commands import anova, components, contrasts, designs, measurement, plans, variances
+from exactf.commands.output import complain, standard_streams
 
 
 def _version() -> str:
@@ -38,12 +35,9 @@ for _place, _command in enumerate(_COMMANDS):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. A user's mistake gives one message and the exit status 2."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, exit_on_error=False, print_error=False)
-        sys.stdout.flush()
+        with standard_streams():
+            app(arguments, exit_on_error=False, print_error=False)
     except ExactfError as error:
         return _fail(str(error))
     except CycloptsError as error:
@@ -54,11 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error}\nSee '{command} --help'.")
     except MemoryError:
         return _fail("Out of memory. Use fewer terms or levels, or read the data from Parquet.")
-    except BrokenPipeError:  # The reader, such as head, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 
 def _fail(message: str) -> int:
-    print("exactf: " + "\n".join(map(plain, message.split("\n"))), file=sys.stderr)
+    complain(message)
     return 2

@@ -8,7 +8,7 @@ from cyclopts import Group, Parameter, Token, convert
 
 import numeric
 from derive.errors import OptionError
-from exactf.commands.lists import items, pairs
+from exactf.commands.lists import bare, items, pairs
 
 _MODEL = Group("Model", sort_key=2)
 _DESIGN = Group("Design", sort_key=3)
@@ -91,9 +91,19 @@ class FileOptions:
         bool | None,
         Parameter(help="Whether each row is a cell's n, mean and sd.", negative="--no-summary"),
     ] = None
+    missing: Annotated[
+        tuple[str, ...], repeatable('Another mark of a missing value, as "-99". May be repeated.')
+    ] = ()
+    stack: Annotated[
+        tuple[str, ...],
+        switch('A wide table\'s columns of the response, as "y1,y2,y3" or "a1=A,a2=A,b1=B".'),
+    ] = ()
 
     def open(self, path: str) -> Any:
-        return numeric.read(path, **vars(self))
+        columns = items(self.stack)
+        levelled = bool(columns) and all("=" in item.rpartition("`")[2] for item in columns)
+        stack = pairs("--stack", columns) if levelled else list(map(bare, columns))
+        return numeric.read(path, **vars(self) | {"stack": stack or None})
 
 
 @Parameter(name="*", group=_DESIGN)

@@ -1,11 +1,13 @@
 """Where results go: standard output, and files that replace nothing of the user's."""
 
+import errno
 import io
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from derive.display.printout import plain
 from derive.display.result import Result, printout_of
@@ -14,6 +16,43 @@ from derive.errors import OptionError, listing
 _MAKER = "exactf.plots"
 _OWN_MARKS = (b'<meta name="generator" content="exactf', _MAKER.encode())
 _METADATA_KEY = {".png": "Software", ".svg": "Creator", ".pdf": "Creator"}
+
+
+@contextmanager
+def standard_streams() -> Iterator[None]:
+    """Redirected output is UTF-8 whatever the locale, and a failure to write it is one message."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            encoding = stream.encoding if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
+    if sys.stdout is None:
+        raise OptionError("Standard output is closed. Send it to a file instead.")
+    try:
+        yield
+        sys.stdout.flush()
+    except OSError as error:
+        if error.filename is not None or error.errno is None:
+            raise
+        _discard(sys.stdout)
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # The second is Windows's broken pipe.
+            raise OptionError(
+                f"Cannot write the output: {error.strerror}. It is incomplete; send it elsewhere."
+            ) from None
+        # No failure: the reader, such as head, has seen enough.
+        complain("The output is incomplete, since the program that read it has stopped.")
+
+
+def complain(message: str) -> None:
+    try:
+        print("exactf: " + "\n".join(map(plain, message.split("\n"))), file=sys.stderr, flush=True)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Python flushes a stream once more as it exits, which must not fail again."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def show(result: Result, format: str) -> None:

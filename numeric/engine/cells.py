@@ -32,7 +32,8 @@ class Cells:
 
     `means` and `values` (the kept rows' responses) have `offset` taken off, so that a large
     mean costs no digits. `rows` and `values` are None for summaries and for lazy frames.
-    `notes` report the rows dropped and whatever the reader guessed.
+    `notes` report the rows dropped and whatever the reader guessed. `warnings`, which are not
+    among them, are its doubts that could change a conclusion.
 
     With covariates, a cell's rows share their values too, unless the cells are `compressed`:
     stand-ins that give every linear model the same result, but that no row belongs to. `rows` is
@@ -53,6 +54,7 @@ class Cells:
     combinations: Rows | None = None
     covariates: Mapping[str, Floats] = field(default_factory=dict)
     columns: Mapping[str, Floats] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
 
 def summarize(values: Floats, rows: Grouping) -> tuple[Floats, Floats]:

@@ -28,6 +28,7 @@ from numeric.inputs.summaries import (
     with_counts,
 )
 from numeric.inputs.table import Table, quoted
+from numeric.inputs.wide import refuse_wide
 from numeric.progress import working
 
 __all__ = [
@@ -88,7 +89,7 @@ def _settled(
     file = _file(data)
     table = table_of(first, file)
     model = parse_model(formula, random, restricted, named, columns=table.names)
-    if not wanted_names(model).required <= wanted_names(first).required:
+    if table.settings.stack or not wanted_names(model).required <= wanted_names(first).required:
         table = table_of(model, file)
     slopes = [
         name
@@ -103,6 +104,8 @@ def _settled(
     if not slopes:
         return model, table
     model = parse_model(formula, random, restricted, named + slopes, columns=table.names)
+    if table.settings.stack:
+        table = table_of(model, file)
     notes = [
         f"{name} holds numbers and is left of a bar, so it is a covariate throughout. For a "
         f"factor, write factor({name})."
@@ -124,6 +127,7 @@ def read_cells(model: Model, data: Any) -> Cells:
 
 
 def _cells(model: Model, table: Table | LazyTable) -> Cells:
+    refuse_wide(model, table)
     if is_summary(model, table):
         return summary_cells(model, _in_memory(model, table))
     if model.response is None:

@@ -51,9 +51,9 @@ class LongText:
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
-    """Numbers, some of which stand for labels, as SPSS and Stata files hold their factors."""
+    """Numbers, text or dates, some of which stand for labels, as in SPSS and Stata files."""
 
-    numbers: list[Any]
+    values: list[Any]
     labels: dict[Any, str]
 
 
@@ -82,10 +82,30 @@ def coded(column: Column) -> Coded:
         codes = column.series.cast(pl.Enum(distinct)).to_physical().cast(pl.Int64).fill_null(-1)
         return Coded.of(distinct.to_list(), codes.to_numpy())
     if isinstance(column, Labelled):
-        numbers = coded(np.array(column.numbers, dtype=float))
-        names = [column.labels.get(number, number) for number in numbers.values]
-        return Coded(names, numbers.codes, True) if len(set(names)) == len(names) else numbers
+        found = in_order(coded(column.values))
+        names = [column.labels.get(value, value) for value in found.values]
+        return Coded(names, found.codes, True) if len(set(names)) == len(names) else found
     return _coded_strings(column) if column.dtype.kind == "U" else _coded_numbers(column)
+
+
+def in_order(column: Coded) -> Coded:
+    """The column with its values sorted, and with None for any that are missing."""
+    values = column.values
+    order = sorted((c for c, v in enumerate(values) if not is_missing(v)), key=values.__getitem__)
+    ranks = np.full(len(values), -1)
+    ranks[order] = np.arange(len(order))
+    return Coded.of([values[code] for code in order], ranks[column.codes], True)
+
+
+def taken(column: Column, rows: Codes) -> Column:
+    """These rows of a column."""
+    if isinstance(column, Coded):
+        return Coded.of(column.values, column.codes[rows], column.ordered)
+    if isinstance(column, LongText):
+        return LongText(column.series.gather(rows))
+    if isinstance(column, Labelled):
+        return Labelled([column.values[row] for row in rows.tolist()], column.labels)
+    return [column[row] for row in rows.tolist()] if isinstance(column, list) else column[rows]
 
 
 def _coded_strings(array: NDArray[np.str_]) -> Coded:

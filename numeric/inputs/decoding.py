@@ -4,10 +4,12 @@ import codecs
 import importlib
 import io
 import re
+from collections.abc import Set
 
 from derive.errors import DataError, LimitError
+from numeric.inputs.code_pages import CODE_PAGES, code_page, decodes
 from numeric.inputs.settings import option
-from numeric.inputs.table import quoted
+from numeric.inputs.table import folded, quoted
 
 MAX_BYTES = 2 * 1024**3
 MAX_EXPANSION = 200
@@ -66,10 +68,12 @@ def decompressed(content: bytes, origin: str) -> bytes:
     raise too_large(origin, limit)
 
 
-def decode(content: bytes, origin: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+def decode(
+    content: bytes, origin: str, encoding: str | None, guess: str | None = None
+) -> tuple[str, tuple[str, ...]]:
     """The text, with every line ended by a line feed; and a note if its encoding was guessed."""
     known = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
-    chosen = known or _guess(content, origin)
+    chosen = known or guess or _guess(content, origin)
     try:
         text = _mended(content) if chosen == _MIXED else content.decode(chosen)
     except UnicodeError as error:
@@ -99,21 +103,21 @@ def _guess(content: bytes, origin: str) -> str:
         if max(even, odd) < len(head) / 8 or min(even, odd) > max(even, odd) / 8:
             raise _binary(origin)
         return "utf-16-le" if odd > even else "utf-16-be"
-    if content.isascii() or _decodes(content, "utf-8"):
+    if content.isascii() or decodes(content, "utf-8"):
         return "utf-8"
     escaped = content.decode(errors="surrogateescape")
     if len(re.findall("[^\0-\x7f]", escaped)) >= 2 * len(re.findall(_STRAY, escaped)):
         return _MIXED
-    # Lone accents among plain letters are too little for a detector, which tends to say cp1250.
-    if not re.search(rb"[\x80-\xff]{3}", content) and _decodes(content, "cp1252"):
-        return "cp1252"
-    from charset_normalizer import from_bytes
+    return code_page(content)
 
-    lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
-    best = from_bytes(b"\n".join(list(lines)[:2000])).best()
-    if best is not None and "utf" not in best.encoding and _decodes(content, best.encoding):
-        return best.encoding
-    return "cp1252" if _decodes(content, "cp1252") else "latin-1"
+
+def page_for(content: bytes, names: Set[str]) -> str | None:
+    """A code page in which the start of the text has all these folded names."""
+    for page in CODE_PAGES:
+        head = folded(content[:_SAMPLE].decode(page, errors="replace"))
+        if all(name in head for name in names) and decodes(content, page):
+            return page
+    return None
 
 
 def _mended(content: bytes) -> str:
@@ -123,14 +127,6 @@ def _mended(content: bytes) -> str:
         lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
         content.decode(errors="surrogateescape"),
     )
-
-
-def _decodes(content: bytes, encoding: str) -> bool:
-    try:
-        content.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
 
 
 def _binary(origin: str) -> DataError:

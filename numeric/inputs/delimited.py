@@ -21,12 +21,13 @@ from numeric.inputs.grid import (
     Wanted,
     best_header,
     filled_width,
+    header_of,
     is_blank,
     no_header,
-    title_note,
 )
+from numeric.inputs.ragged import footer_start, split_numbers
 from numeric.inputs.settings import Settings, option
-from numeric.inputs.table import Table, counted
+from numeric.inputs.table import Table, counted, folded, quoted
 
 LARGE_TEXT = 500_000
 
@@ -39,6 +40,7 @@ class _Body(NamedTuple):
     width: int
     column: Callable[[int], Column]
     lines: Any
+    doubts: tuple[str, ...] = ()
 
 
 def text_table(
@@ -62,7 +64,8 @@ def text_table(
     best, index = scores[delimiter]
     if best.names_found < 0 or (only_first and index):
         raise no_header(origin, settings.header_row)
-    notes += title_note(splits[delimiter], index, "line")
+    names, index, header_notes = header_of(splits[delimiter], index, wanted, "line")
+    notes += header_notes
     usual = delimiter == "," or (delimiter == "\t" and ".csv" not in origin.lower())
     if not given and not usual:
         notes += (
@@ -72,12 +75,23 @@ def text_table(
     header, height = _first_record(searched[index:], delimiter)
     above = skipped + index + height
     rest = text[sum(map(len, head[:above])) :]
-    named = filled_width(header)
+    named, fields = filled_width(names), max(len(header), filled_width(names))
+    end = footer_start(rest, named, lambda line: _first_record([line + "\n"], delimiter)[0])
+    if footer := [line for line in rest[end:].split("\n") if line.strip(PADDING + delimiter)]:
+        line = above + rest.count("\n", 0, end) + 1
+        notes += (
+            f"The table ends before line {line}: {counted(len(footer), 'line')} of text skipped, "
+            f"from {quoted(footer[0].strip())}.",
+        )
+        rest = rest[:end]
     body = _long_body(rest, delimiter, named, above) if len(rest) > LARGE_TEXT else None
     if body is None:
-        body = _body(rest, delimiter, len(header), named, above, origin)
-    names = [name.strip(PADDING) for name in header[:named]]
-    if body.width > len(header):
+        used = max(
+            (at + 1 for at, n in enumerate(names) if folded(n) in wanted.required), default=0
+        )
+        body = _body(rest, delimiter, (fields, named, used), above, origin)
+    names, notes = names[:named], notes + body.doubts
+    if body.width > fields:
         names.insert(0, "")
         notes += (
             "Each row has one more field than the header, so the first was taken for R's row "
@@ -129,8 +143,9 @@ def _records(text: str, delimiter: str, above: int, origin: str) -> Iterator[tup
         ) from None
 
 
-def _body(text: str, delimiter: str, fields: int, named: int, above: int, origin: str) -> _Body:
-    """The rows under a header that has `fields` fields, the last with a name being `named`."""
+def _body(text: str, delimiter: str, widths: Sequence[int], above: int, origin: str) -> _Body:
+    """`widths` count the header's fields: all, up to the last name, and up to the last in use."""
+    fields, named, used = widths
     lines, rows = [], []
     for line, record in _records(text, delimiter, above, origin):
         lines.append(line)
@@ -148,7 +163,8 @@ def _body(text: str, delimiter: str, fields: int, named: int, above: int, origin
                 f"Line {line} of {origin} has {counted(len(row), 'field')} where {named} are "
                 f"expected. {remedy}"
             )
-    return _Body(fields, lambda place: [row[place] for row in rows], lines)
+    doubts = split_numbers(rows, lines, named, used, origin) if delimiter == "," else []
+    return _Body(fields, lambda place: [row[place] for row in rows], lines, tuple(doubts))
 
 
 def _has_row_names(rows: list[list[str]], fields: int, delimiter: str, text: str) -> bool:

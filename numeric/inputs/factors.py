@@ -1,8 +1,11 @@
 """Columns as factors, and factors as a layout. A level exists only if a kept row has it."""
 
+import datetime
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -10,20 +13,15 @@ import numpy as np
 
 from derive.errors import LimitError, listing
 from derive.model.layout import MAX_CELLS, Codes, Grouping, Layout
-from numeric.inputs.columns import Coded, Mask, coded
-from numeric.inputs.labels import (
-    covariate_warning,
-    label,
-    label_values,
-    natural_order,
-    twin_warnings,
-)
+from numeric.inputs.columns import Coded, Mask, coded, in_order
+from numeric.inputs.labels import covariate_warning, label, label_values, natural_order
+from numeric.inputs.marks import COMMON_MARKS, mark_warnings
 from numeric.inputs.settings import option
-from numeric.inputs.table import Table, counted
+from numeric.inputs.slips import MOST_LEVELS, slip_warnings
+from numeric.inputs.table import Doubt, Table, counted
 
 NOT_AVAILABLE = frozenset({"NA", "NaN", "nan", ".", "#N/A"})
 
-_MARGINS = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "overall"})
 _FLOAT_CODE = re.compile(r"(?:0|-?[1-9][0-9]*)\.0")
 
 
@@ -34,6 +32,7 @@ class Factor:
     `ordered` says that the labels are in their final order, and `whole` that they are also
     distinct integers. `lost` holds the words, such as NA, that were read as missing.
     `may_be_covariate` is false where the user's own types say that the column holds labels.
+    `vouched` says that no label means missing, by the user's word.
     """
 
     name: str
@@ -43,6 +42,7 @@ class Factor:
     whole: bool = False
     lost: Sequence[str] = ()
     may_be_covariate: bool = False
+    vouched: bool = False
 
     @property
     def missing(self) -> Mask | None:
@@ -59,24 +59,32 @@ def read_factor(table: Table, name: str, place: int, notes: list[str]) -> Factor
     if len(column.values) > MAX_CELLS:
         raise too_many_cells()
     kinds = set(map(type, column.values))
+    make = partial(Factor, name, vouched=table.settings.keep_na)
     if isinstance(source, np.ndarray) and kinds == {int}:
-        return Factor(name, list(map(str, column.values)), column.codes, ordered=True, whole=True)
+        return make(list(map(str, column.values)), column.codes, ordered=True, whole=True)
+    if kinds - {type(None)} == {datetime.timedelta}:
+        column = in_order(column)
     labels = list(map(label, column.values))
-    doubtful = [] if table.settings.keep_na else sorted(NOT_AVAILABLE.intersection(labels))
     if table.as_typed:
-        labels = ["" if text in doubtful else text for text in labels] if doubtful else labels
+        lost = [] if table.settings.keep_na else sorted(NOT_AVAILABLE.intersection(labels))
+        labels = ["" if text in lost else text for text in labels] if lost else labels
         if all(map(_FLOAT_CODE.fullmatch, filter(None, labels))):
             labels = [text.removesuffix(".0") for text in labels]
-        return Factor(name, labels, column.codes, lost=doubtful, may_be_covariate=True)
-    if doubtful:
-        notes.append(
-            f"In {name}, the text {listing(map(repr, doubtful))} is taken as a level. "
-            "If it means missing, replace it with a null."
-        )
+        if Decimal in kinds:
+            labels = list(map(_as_shown, column.values, labels))
+        return make(labels, column.codes, column.ordered, lost=lost, may_be_covariate=True)
     if _merges_text(column, labels):
         notes.append(f"Labels of {name} that differ only in stray spaces are taken as one level.")
     numeric = not any(issubclass(kind, str) for kind in kinds)
-    return Factor(name, labels, column.codes, column.ordered, may_be_covariate=numeric)
+    return make(labels, column.codes, column.ordered, may_be_covariate=numeric)
+
+
+def _as_shown(value: Any, text: str) -> str:
+    """A sheet's number without the rounding error of a formula: 0.3 for 0.30000000000000004."""
+    if not isinstance(value, Decimal) or len(text) < 16 or value == int(value):
+        return text
+    short = float(f"{value:.9g}")
+    return label(short) if abs(short - float(value)) <= 1e-13 * abs(short) else text
 
 
 def _merges_text(column: Coded, labels: list[str]) -> bool:
@@ -102,7 +110,9 @@ def complete_rows(
                 words = listing(map(repr, factor.lost))
                 note += f" To keep {words} as a level, give {option('keep_na', True)}."
             elif table.as_typed and not missing[0] and 2 * count >= table.size:
-                note += " If a label is written only once for its group, repeat it in every row."
+                note = Doubt(
+                    f"{note} If a label is written only once for its group, repeat it in every row."
+                )
             notes.append(note)
         complete &= ~missing
     return complete
@@ -148,6 +158,9 @@ def _levels(
     used = counts > 0
     seen = list(compress(factor.labels, used.tolist()))
     if factor.whole:
+        if not factor.vouched:
+            ends = list(dict.fromkeys(seen[:4] + seen[-4:]))
+            notes += mark_warnings(factor.name, ends, label_values(ends))
         return tuple(seen), Grouping(codes if used.all() else (used.cumsum() - 1)[codes], len(seen))
     levels = list(dict.fromkeys(seen))
     values = label_values(levels)
@@ -155,14 +168,13 @@ def _levels(
         notes += covariate_warning(factor.name, values, observations)
     if not factor.ordered:
         levels = natural_order(levels, values)
-    notes += twin_warnings(factor.name, levels, values)
-    last = factor.labels[codes[-1]]
-    if last.casefold() in _MARGINS and counts[codes[-1]] == 1 and len(codes) > len(levels):
-        notes.append(
-            f"The last row has {factor.name} {last!r}, and is analysed like any other. "
-            "If it sums up the rows above, remove it."
-        )
     rank = dict(zip(levels, range(len(levels)), strict=True))
     recode = np.zeros(len(counts), dtype=np.int64)
     recode[used] = list(map(rank.__getitem__, seen))
+    if not factor.vouched:
+        few = levels if len(levels) <= MOST_LEVELS else sorted(rank.keys() & COMMON_MARKS)
+        notes += mark_warnings(factor.name, few, {t: values[t] for t in few if t in values})
+    # Rarity tells of a slip only where each row is one observation.
+    sizes = np.bincount(recode, counts).astype(np.int64) if observations == len(codes) else None
+    notes += slip_warnings(factor.name, levels, sizes, values)
     return tuple(levels), Grouping(recode[codes], len(levels))

@@ -2,26 +2,30 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from derive.errors import DataError, OptionError
 from derive.model.terms import Model
-from numeric.inputs.decoding import MAX_BYTES, decode, decompressed, too_large, unreadable
+from numeric.inputs.decoding import MAX_BYTES, decode, decompressed, page_for, too_large, unreadable
 from numeric.inputs.delimited import text_table
+from numeric.inputs.foreign import refuse_foreign
 from numeric.inputs.frames import frame_table
 from numeric.inputs.grid import Wanted
 from numeric.inputs.lazy import LazyTable, lazy_table
+from numeric.inputs.marks import without_marks
 from numeric.inputs.settings import Settings, checked_settings, option
-from numeric.inputs.stat_files import stat_columns, stat_format
+from numeric.inputs.stat_files import StatFile, stat_format, stat_kind
 from numeric.inputs.summaries import STATISTICS
 from numeric.inputs.table import Table, folded
+from numeric.inputs.wide import stacked
 
 STREAMED_ROWS = 5_000_000
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PARQUET = b"PAR1\x15"
+_HEAD = 65_536
 
 Opener: TypeAlias = Callable[[Wanted], Table | LazyTable]
 
@@ -29,8 +33,8 @@ Opener: TypeAlias = Callable[[Wanted], Table | LazyTable]
 class DataFile:
     """A file with the options for reading it. Pass it wherever `data` or `layout` is asked for."""
 
-    def __init__(self, origin: str, opener: Opener) -> None:
-        self._origin, self._opener = origin, opener
+    def __init__(self, origin: str, opener: Opener, settings: Settings | None = None) -> None:
+        self._origin, self._opener, self._settings = origin, opener, settings or Settings()
         self._tables: dict[Wanted, Table | LazyTable] = {}
 
     def __repr__(self) -> str:
@@ -48,23 +52,33 @@ def read(
     header_row: int | str | None = None,
     keep_na: bool = False,
     summary: bool | None = None,
+    missing: Iterable[str | float] | str | float | None = None,
+    stack: Iterable[str] | Mapping[str, str | float] | None = None,
 ) -> DataFile:
     """A data file, with options that override the reader's guesses.
 
     Any function that takes `data` also takes a bare path, so this is needed only for options.
 
     path: a local file, an open file, or "-" for standard input. Also a frame or a dict of
-        columns, for which `decimal`, `thousands` and `summary` matter.
-    sheet: a workbook's sheet, by name or by number from 1.
+        columns, for which the options from `decimal` on matter, except `header_row`.
+    sheet: a workbook's sheet or a transport file's data set, by name or by number from 1.
     encoding: of a text file, such as "cp1252".
     delimiter: one sign, "tab", or "space" for any run of blanks.
     decimal, thousands: the marks in numbers; ``thousands="none"`` allows no separator.
     header_row: the line or row that holds the column names, from 1.
     keep_na: whether NA, NaN, "." and #N/A in a factor are levels rather than missing.
     summary: whether each row is a cell's n, mean and sd, rather than one observation.
+    missing: further marks of a missing value in any column, such as ["*", -99].
+    stack: the columns of a wide table that hold the response, such as trials, raters or times. If
+        the model has a factor that the table lacks, they are its levels. A mapping gives each
+        column's level, where that is not its name.
 
     >>> read("examples/filaments.csv", delimiter=",", keep_na=True)
     <data from examples/filaments.csv>
+    >>> from numeric import anova
+    >>> wide = {"rat": [1, 2, 3], "before": [5, 7, 6], "after": [8, 9, 9]}
+    >>> anova("weight ~ time + (1|rat)", read(wide, stack=["before", "after"])).to_dict()["n"]
+    6
     """
     settings = checked_settings(
         sheet=sheet,
@@ -75,6 +89,8 @@ def read(
         header_row=header_row,
         keep_na=keep_na,
         summary=summary,
+        missing=missing,
+        stack=stack,
     )
     return open_data(path, settings)
 
@@ -85,7 +101,7 @@ def open_data(data: Any, settings: Settings) -> DataFile:
         raise DataError(f"{data!r} has been read already. Give all the options to one call.")
     if isinstance(data, str | os.PathLike) or callable(getattr(data, "read", None)):
         origin, content = _load(data)
-        return DataFile(origin, _opener(origin, content, settings))
+        return DataFile(origin, _opener(origin, content, settings), settings)
     table = frame_table(data, settings=settings) or lazy_table(data, settings=settings)
     if table is None:
         raise DataError(
@@ -93,22 +109,25 @@ def open_data(data: Any, settings: Settings) -> DataFile:
             f"got a {type(data).__name__}."
         )
     _refuse(settings, "the data", "a frame", "sheet", "encoding", "delimiter", "header_row")
-    return DataFile(f"a {type(data).__name__}", lambda wanted: table)
+    return DataFile(f"a {type(data).__name__}", lambda wanted: table, settings)
 
 
 def wanted_names(model: Model) -> Wanted:
     """The columns that may matter to the model."""
-    factors = frozenset(map(folded, model.factors))
-    required = factors.union(map(folded, [*model.covariates.columns, *model.response_columns]))
+    factors = frozenset(map(folded, [*model.factors, *model.covariates.columns]))
+    required = factors.union(map(folded, model.response_columns))
     return Wanted(factors, required, frozenset().union(*STATISTICS.values()))
 
 
 def table_of(model: Model, file: DataFile) -> Table | LazyTable:
     """The file's table. The model's names help to find its sheet, delimiter and header."""
-    wanted = wanted_names(model)
+    wanted, stack = wanted_names(model), file._settings.stack
+    if stack:
+        required = wanted.required.union(folded(name) for name, _ in stack)
+        wanted = Wanted(wanted.factors, required, frozenset())
     if wanted not in file._tables:
-        file._tables[wanted] = file._opener(wanted)
-    return file._tables[wanted]
+        file._tables[wanted] = without_marks(file._opener(wanted), file._settings.missing)
+    return stacked(model, file._tables[wanted], stack) if stack else file._tables[wanted]
 
 
 def _load(path: Any) -> tuple[str, bytes | str | Path]:
@@ -164,20 +183,33 @@ def _opener(origin: str, content: bytes | str | Path, settings: Settings) -> Ope
         _refuse(settings, origin, "a Parquet file", "sheet", "encoding", "delimiter", "header_row")
         parquet = _parquet(content, origin, settings)
         return lambda wanted: parquet.narrowed(wanted, STREAMED_ROWS)
+    refuse_foreign(content, origin)
     if content.startswith(_WORKBOOKS):
         from numeric.inputs.spreadsheets import Workbook
 
         _refuse(settings, origin, "a workbook", "encoding", "delimiter")
         return Workbook(content, origin, settings).table
     if form := stat_format(content, origin):
-        _refuse(settings, origin, "a SAS, SPSS or Stata file", "sheet", "delimiter", "header_row")
-        columns = stat_columns(content, origin, form, settings)
-        table = frame_table(columns, origin=origin, settings=settings)
-        assert table is not None
-        return lambda wanted: table
+        idle = {"xport": [], "por": ["sheet", "encoding"]}.get(form, ["sheet"])
+        _refuse(settings, origin, stat_kind(form), *idle, "delimiter", "header_row")
+        return StatFile(content, origin, form, settings).table
+    return _text_opener(origin, content, encoding, settings)
+
+
+def _text_opener(origin: str, content: bytes, encoding: str | None, settings: Settings) -> Opener:
     text, notes = decode(content, origin, encoding)
     _refuse(settings, origin, "a text file", "sheet")
-    return lambda wanted: text_table(text, origin, wanted, settings, notes)
+    guessed = content if notes else b""
+
+    def table(wanted: Wanted) -> Table:
+        """The model's names show a code page more surely than any guess."""
+        head = folded(text[:_HEAD]) if guessed else ""
+        absent = {name for name in wanted.required if not name.isascii() and name not in head}
+        page = page_for(guessed, absent) if guessed and absent else None
+        better, said = decode(guessed, origin, None, page) if page else (text, notes)
+        return text_table(better, origin, wanted, settings, said)
+
+    return table
 
 
 def _refuse(settings: Settings, origin: str, kind: str, *names: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from derive.errors import DataError, listing
-from numeric.inputs.columns import Coded, Column, Labelled, LongText, coded
+from numeric.inputs.columns import Coded, Column, LongText, coded
 from numeric.inputs.labels import label
 from numeric.inputs.table import Table, quoted
 
@@ -26,8 +26,6 @@ def is_instance(value: Any, module: str, *classes: str) -> bool:
 
 def is_column(value: Any) -> bool:
     """Whether this holds one value for each row."""
-    if isinstance(value, Labelled):
-        return True
     sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) != 0
     return sized and not isinstance(value, str | bytes | Mapping | Set | type)
 
@@ -67,7 +65,7 @@ def _common_length(columns: Mapping[Any, Any]) -> int:
                 f"Column {quoted(name)} is a {type(values).__name__}. Give each column as a list, "
                 "an array or a series, with one value for each row."
             )
-        lengths.setdefault(len(values.numbers if isinstance(values, Labelled) else values), name)
+        lengths.setdefault(len(values), name)
     if len(lengths) > 1:
         sizes = listing(f"{quoted(name)} has {size:,}" for size, name in lengths.items())
         raise DataError(f"The columns differ in length: {sizes}. Give each one value for each row.")
@@ -88,7 +86,7 @@ def _column(name: str, values: Any) -> Column:
 
 
 def _convert(values: Any) -> Column:
-    if isinstance(values, list | Labelled):
+    if isinstance(values, list):
         return values
     if isinstance(values, np.ndarray):
         return _from_numpy(values)

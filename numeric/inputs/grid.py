@@ -6,9 +6,10 @@ names and is as wide as the rows below it. That is far surer than any guess from
 
 from collections import Counter
 from collections.abc import Sequence, Set
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
-from derive.errors import DataError
+from derive.errors import DataError, suggestion
 from numeric.inputs.columns import PADDING
 from numeric.inputs.labels import label
 from numeric.inputs.settings import option
@@ -19,15 +20,19 @@ LOOKAHEAD = 20
 
 
 class Wanted(NamedTuple):
-    """Folded column names: the model's factors, all of the model's, and those of summaries."""
+    """Folded column names: the model's right side, all of the model's, and those of summaries."""
 
     factors: frozenset[str]
     required: frozenset[str]
     optional: frozenset[str]
 
     def score(self, names: Set[str]) -> int:
-        """How many are among these names, one required name outweighing all the optional."""
-        return len(self.required & names) * (len(self.optional) + 1) + len(self.optional & names)
+        """How many are among these names. The optional only make up for an absent response."""
+        optional = 0 if self.required - self.factors <= names else len(self.optional & names)
+        return len(self.required & names) * (len(self.optional) + 1) + optional
+
+    def includes(self, name: str) -> bool:
+        return folded(name) in self.required or folded(name) in self.optional
 
 
 class Candidate(NamedTuple):
@@ -70,15 +75,51 @@ def best_header(
     return best
 
 
-def title_note(rows: Sequence[Sequence[Any]], header: int, unit: str) -> tuple[str, ...]:
-    """A note on whatever stands above the header."""
-    skipped = sum(not is_blank(row) for row in rows[:header])
-    if not skipped:
-        return ()
-    return (
-        f"The header was found in {unit} {header + 1}, and {counted(skipped, unit)} of text above "
-        f"it skipped. To override, give {option('header_row')}.",
-    )
+class HeaderRows(NamedTuple):
+    """The columns' names, the index of the header's last row, and notes on how it was found."""
+
+    names: list[str]
+    last: int
+    notes: tuple[str, ...]
+
+
+def header_of(rows: Sequence[Sequence[Any]], best: int, wanted: Wanted, unit: str) -> HeaderRows:
+    """The header at the best row. It takes in a row or two beside that if they add wanted names.
+
+    A name then stands above empty cells, as it does when they are merged.
+    """
+    names, first, last = list(map(label, rows[best])), best, best
+    spans = [(top, end) for end in range(best, best + 3) for top in range(best, end - 3, -1)]
+    for top, end in spans:
+        if top < 0 or end >= len(rows) or any(map(is_blank, rows[top : end + 1])):
+            continue
+        columns = zip_longest(*(map(label, row) for row in rows[top : end + 1]), fillvalue="")
+        lowest = [next(filter(None, reversed(column)), "") for column in columns]
+        if {*map(folded, lowest)} & wanted.required > {*map(folded, names)} & wanted.required:
+            names, first, last = lowest, top, end
+    notes = []
+    if skipped := sum(not is_blank(row) for row in rows[:first]):
+        notes.append(
+            f"The header was found in {unit} {first + 1}, and {counted(skipped, unit)} of text "
+            f"above it skipped. To override, give {option('header_row')}."
+        )
+    if last > first:
+        notes.append(f"The header takes {last - first + 1} {unit}s. Each column's lowest names it.")
+    return HeaderRows(names, last, tuple(notes))
+
+
+def chosen_sheet(sheet: str | int, names: Sequence[str], origin: str, noun: str) -> str:
+    """The sheet of the name, or else of the number, that the user gave."""
+    alike = [name for name in names if isinstance(sheet, str) and folded(name) == folded(sheet)]
+    if alike:
+        return sheet if isinstance(sheet, str) and sheet in alike else alike[0]
+    numbered = {str(number): name for number, name in enumerate(names, start=1)}
+    if str(sheet) not in numbered:
+        raise DataError(
+            f"There is no {noun} {sheet!r} in {origin}. {suggestion(str(sheet), names)} "
+            f"A {noun} may also be given by its number, counted from 1."
+        )
+    return numbered[str(sheet)]
 
 
 def no_header(origin: str, header_row: int | None) -> DataError:

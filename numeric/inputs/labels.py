@@ -9,21 +9,18 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Callable
 from decimal import Context, Decimal
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from derive.errors import DataError, listing
+from derive.errors import DataError
 from numeric.inputs.columns import PADDING, is_missing
-from numeric.inputs.table import quoted
+from numeric.inputs.table import Doubt, quoted
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _WORD = re.compile(r"[\w.]+")
 _WIDE = Context(prec=100, traps=[])
-_ZEROS = re.compile(r"[.,]0*$")
 
 # Levels for each row, above which a column of fractions is queried, and above which refused.
 _DOUBTFUL_SHARE, _COVARIATE_SHARE = 0.6, 0.8
@@ -93,30 +90,9 @@ def covariate_warning(name: str, values: dict[str, float], observations: int) ->
         "them fractional"
     )
     if len(values) <= _COVARIATE_SHARE * observations:
-        return [f"{finding}. Each is taken as a level. For a slope, give {covariate_option(name)}."]
+        remedy = f"For a slope, give {covariate_option(name)}."
+        return [Doubt(f"{finding}. Each is taken as a level. {remedy}")]
     raise DataError(
         f"{finding}, so it is probably a covariate. Give {covariate_option(name)}. If it really "
         f"is a factor, write factor({name})."
     )
-
-
-def twin_warnings(name: str, levels: list[str], values: dict[str, float]) -> list[str]:
-    """Warnings of labels that are probably one level, typed in two ways."""
-    warnings = _twins(name, levels, "letter case", str.casefold)
-    if len(set(values.values())) < len(values):
-        warnings += _twins(name, sorted(values), "decimal zeros", partial(_ZEROS.sub, ""))
-    return warnings
-
-
-def _twins(name: str, levels: list[str], difference: str, key: Callable[[str], str]) -> list[str]:
-    keys = list(map(key, levels))
-    if len(set(keys)) == len(keys):
-        return []
-    alike: dict[str, list[str]] = {}
-    for same, level in zip(keys, levels, strict=True):
-        alike.setdefault(same, []).append(level)
-    twins = [" / ".join(map(quoted, group)) for group in alike.values() if len(group) > 1]
-    return [
-        f"Some labels of {name} differ only in {difference}: {listing(twins, most=3)}. They are "
-        "kept as separate levels; if they are one, correct the data."
-    ]

@@ -26,7 +26,7 @@ from numeric.inputs.notation import MISSING
 from numeric.inputs.numbers import check_spread, nearest_zero
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.summaries import with_counts
-from numeric.inputs.table import Header, Table, counted, folded, quoted
+from numeric.inputs.table import Header, Table, counted, quoted, sorted_out
 
 
 @contextmanager
@@ -60,9 +60,10 @@ class LazyTable(Header):
 
     def in_memory(self, wanted: Wanted) -> Table:
         """All the rows of the columns that are wanted."""
-        places = [
-            place for place, name in enumerate(self.names) if wanted.score({folded(name)})
-        ] or [0]
+        places = [place for place, name in enumerate(self.names) if wanted.includes(name)] or [0]
+        return self._loaded(places)
+
+    def _loaded(self, places: Sequence[int]) -> Table:
         with engine_errors(self.origin):
             return self.table(_collect(self.frame.select(self.keys(places))), places)
 
@@ -81,7 +82,8 @@ class LazyTable(Header):
         types = self.schema.dtypes()
 
         def column(place: int) -> Column:
-            assert place in places
+            if place not in places:
+                return self._loaded([place]).column(place)
             values = inner.column(inner.names.index(f"key{place}"))
             if types[place] != nw.Enum:
                 return values
@@ -96,6 +98,7 @@ class LazyTable(Header):
         return Table(
             names=self.names,
             origin=self.origin,
+            notes=self.notes,
             settings=self.settings,
             size=inner.size,
             column=column,
@@ -137,7 +140,7 @@ def lazy_layout(model: Model, table: LazyTable, response: str | None, notes: lis
 
 def lazy_cells(model: Model, table: LazyTable, response: str) -> Cells:
     """The cell summaries, without the rows."""
-    notes: list[str] = []
+    notes = list(table.notes)
     groups = _groups(model, table, response, notes, spread=True)
     low, high, counts = groups["low"], groups["high"], groups["n"]
     if (infinite := np.isinf(low) | np.isinf(high)).any():
@@ -155,7 +158,7 @@ def lazy_cells(model: Model, table: LazyTable, response: str) -> Cells:
         means = np.where(low == high, low - offset, groups["centre"] - offset + correction)
         within = np.where(low == high, 0, np.maximum(groups["square"] - counts * correction**2, 0))
     means, within = pool(counts.astype(np.int64), means, within, groups.parts)
-    return Cells(groups.layout, means, within, offset, groups.dropped, tuple(notes))
+    return Cells(groups.layout, means, within, offset, groups.dropped, **sorted_out(notes))
 
 
 def _groups(

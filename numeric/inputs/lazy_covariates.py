@@ -36,7 +36,7 @@ from numeric.inputs.measurements import DAYS, SECONDS, unit_note
 from numeric.inputs.numbers import check_spread, nearest_zero
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.summaries import with_counts
-from numeric.inputs.table import counted, quoted
+from numeric.inputs.table import counted, quoted, sorted_out
 
 # Eigenvalues of cross-products below this share of the largest are rounding error.
 _ROUNDING = 1e-12
@@ -181,7 +181,7 @@ class _LazySource(Source):
 
 def lazy_covariate_cells(model: Model, table: LazyTable) -> Cells | None:
     """The cells, without the rows; or None if a covariate can only be read in memory."""
-    notes: list[str] = []
+    notes = list(table.notes)
     try:
         with engine_errors(table.origin):
             return _cells(model, _LazySource(model, table, notes), notes)
@@ -217,8 +217,8 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
         summary = stand_in_layout(source.layout, model.covariates, centres, cells)
     else:
         summary = source.layout, *pool(cells.counts, cells.values[:, 0], cells.within, groups)
-    about = offset + parts[-1][0].offset, source.dropped, tuple(notes)
-    return Cells(*summary, *about, compressed=bool(model.covariates))
+    about = offset + parts[-1][0].offset, source.dropped
+    return Cells(*summary, *about, compressed=bool(model.covariates), **sorted_out(notes))
 
 
 def _moments(source: _LazySource, columns: list[Any]) -> tuple[Grouping, Floats, Floats, Floats]:

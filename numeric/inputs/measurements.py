@@ -56,8 +56,8 @@ def missing_values(numbers: Mapping[str, Numbers]) -> list[tuple[str, Mask]]:
 def holds_numbers(table: Table, place: int) -> bool:
     """Whether a column is numeric: by its type, or by most of its values where all is text."""
     column = table.column(place)
-    if isinstance(column, Labelled):
-        return not column.labels
+    if isinstance(column, Labelled) and column.labels:
+        return False
     sample = _sample(column)
     return 2 * sum(_is_number(value, table.as_typed) for value in sample) > len(sample)
 
@@ -66,7 +66,7 @@ def unit_note(name: str, unit: str) -> str:
     return f"The covariate {name} is counted in {unit}."
 
 
-def _is_blank(value: Any) -> bool:
+def is_blank_value(value: Any) -> bool:
     return value.strip(PADDING).lower() in MISSING if isinstance(value, str) else is_missing(value)
 
 
@@ -81,15 +81,14 @@ def _sample(column: Column) -> list[Any]:
     values: Any = column
     if isinstance(column, LongText):
         values = column.series
-    elif isinstance(column, Coded):
+    elif isinstance(column, Coded | Labelled):
         values = column.values
-    elif isinstance(column, Labelled):
-        values = column.numbers
-    return list(islice((value for value in values if not _is_blank(value)), _SAMPLE))
+    return list(islice((value for value in values if not is_blank_value(value)), _SAMPLE))
 
 
 def _covariate_column(table: Table, name: str, place: int, notes: list[str]) -> Column:
     column = table.column(place)
+    column = column.values if isinstance(column, Labelled) else column
     sample = _sample(column)
     if sample and _as_time(sample[0]) is not None:
         return _elapsed(table, name, place, coded(column), notes)
@@ -115,7 +114,7 @@ def _elapsed(table: Table, name: str, place: int, column: Coded, notes: list[str
     """Days if every value is a whole date, and otherwise seconds."""
     seconds, dated = np.full(len(column.values), np.nan), False
     for code, value in enumerate(column.values):
-        if _is_blank(value):
+        if is_blank_value(value):
             continue
         if (time := _as_time(value)) is None:
             row = int((column.codes == code).argmax())

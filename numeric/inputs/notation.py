@@ -6,12 +6,21 @@ give different numbers, as with a lone ``1,234``, nothing is guessed.
 
 import re
 from collections.abc import Mapping
+from string import ascii_lowercase
 from typing import NamedTuple, Protocol
 
-from numeric.inputs.settings import option
-from numeric.inputs.table import Table, quoted
+import numpy as np
 
-MISSING = ("", "na", "nan", ".", "#n/a")
+from numeric.arrays import Floats
+from numeric.inputs.settings import list_option, option
+from numeric.inputs.table import Doubt, Table, quoted
+
+# In lower case: what R, SAS, Minitab, SPSS, Stata, pandas, databases and spreadsheets write.
+MISSING = (
+    *("", "na", "nan", ".", "#n/a", "*", "n/a", "n.a.", "null", "\\n", "<na>", "._"),
+    *(f".{letter}" for letter in ascii_lowercase),
+    *("#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#nv", "#wert!", "#n/d", "#n/b"),
+)
 
 _SEPARATORS = {"": "", ",": ",", ".": ".", " ": " \xa0\u2009\u202f", "'": "'\u2019"}
 _NAMES = {",": "comma", ".": "point", " ": "space", "'": "apostrophe"}
@@ -108,6 +117,25 @@ def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> 
     return notation
 
 
+def thousands_doubt(table: Table, place: int, text: Text, floats: Floats) -> list[Doubt]:
+    """A warning where 1.012 stands beside 987: as thousands, they would be of one size."""
+    sample = np.abs(floats[:: 1 + len(floats) // 2000])
+    sample = sample[np.isfinite(sample) & (sample > 0)]
+    whole = sample == np.rint(sample)
+    if whole.all() or not whole.any() or text.misfit(r"-?[0-9]{1,3}(?:\.[0-9]{3})?"):
+        return []
+    if sample[~whole].min() < 1 or np.median(sample[whole]) < 1000**0.5 * np.median(sample[~whole]):
+        return []
+    return [
+        Doubt(
+            f"{quoted(table.names[place])} has {sample[~whole][0]:.3f} beside "
+            f"{sample[whole].max():.0f}, and its points were read as decimal marks. If they "
+            f"separate thousands, give {option('thousands', '.')}; if not, "
+            f"{option('decimal', '.')}."
+        )
+    ]
+
+
 def _not_a_number(text: str) -> str:
     if re.fullmatch("[-+]?[0-9][0-9., ']*", text):
         return (
@@ -115,8 +143,8 @@ def _not_a_number(text: str) -> str:
             f"{option('decimal')} and {option('thousands')}."
         )
     return (
-        f"is {quoted(text)}, which is not a number. Correct it, or mark it as missing: "
-        "leave it empty or write NA."
+        f"is {quoted(text)}, which is not a number. Correct it, or if it means missing, give "
+        f"{list_option('missing', [text[:40]])}."
     )
 
 

@@ -19,7 +19,14 @@ from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.inputs.columns import PADDING, Coded, Column, Labelled, LongText, Mask, is_missing
 from numeric.inputs.columns import coded as code
-from numeric.inputs.notation import MISSING, Notation, ShortText, find_notation
+from numeric.inputs.notation import (
+    MISSING,
+    PLAIN,
+    Notation,
+    ShortText,
+    find_notation,
+    thousands_doubt,
+)
 from numeric.inputs.table import Table, quoted
 
 # The square of a spread, summed over any number of rows, stays well inside a double's range.
@@ -147,6 +154,9 @@ def read_numbers(table: Table, places: Sequence[int], notes: list[str]) -> list[
         notation = find_notation(table, {p: column.text for p, column in written.items()}, notes)
         for unparsed in written.values():
             unparsed.parse(notation)
+        if notation == PLAIN and table.settings.decimal is None is table.settings.thousands:
+            for place, each in written.items():
+                notes += thousands_doubt(table, place, each.text, each.floats)
     for place, column in zip(places, columns, strict=True):
         if (infinite := np.isinf(column.floats)).any():
             raise table.complaint(
@@ -161,7 +171,7 @@ def _numbers(table: Table, place: int, column: Column) -> Numbers:
     if isinstance(column, LongText):
         return _Long(column)
     if isinstance(column, Labelled):
-        column = column.numbers
+        column = column.values
     floats = _doubles(column.values if isinstance(column, Coded) else column)
     if floats is None:
         return _Exact(table, place, code(column))

@@ -14,9 +14,11 @@ from numeric.engine.cells import Cells, Rows, summarize
 from numeric.inputs.columns import Mask
 from numeric.inputs.covariates import RowSource, measure
 from numeric.inputs.factors import Factor, complete_rows, cross_factors, read_factor
+from numeric.inputs.marks import code_warnings
 from numeric.inputs.measurements import missing_values, read_measurements
 from numeric.inputs.numbers import check_spread, nearest_zero
-from numeric.inputs.table import Table, counted
+from numeric.inputs.summary_rows import summary_row_warnings
+from numeric.inputs.table import Doubt, Table, counted, sorted_out
 
 
 def read_factors(
@@ -46,9 +48,9 @@ def usable_rows(
             dropped.insert(0, f"{counted(count, 'row')} dropped: {name} is missing.")
         kept &= ~missing
     if not kept.any():
+        causes = [note for note in notes if isinstance(note, Doubt)] or ["Check those columns."]
         raise DataError(
-            " ".join([f"No rows of {table.origin} are left to analyse.", *dropped])
-            + " Check those columns."
+            " ".join([f"No rows of {table.origin} are left to analyse.", *dropped, *causes])
         )
     notes += dropped
     return kept
@@ -62,6 +64,8 @@ def _observed(
     factors = read_factors(model, table, table.find(list(names), notes), notes)
     numbers = read_measurements(model, table, response, notes)
     kept = usable_rows(table, factors, notes, missing_values(numbers))
+    if response:
+        notes += summary_row_warnings(table, factors, kept, numbers[response[0]].floats)
     layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
     return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
 
@@ -87,7 +91,13 @@ def observed_cells(model: Model, table: Table, response: str) -> Cells:
         [(values, offset)] = evaluate(model.transform, source)
         nearest = nearest_zero(float(values.min()), float(values.max()))
         values, offset = values - nearest, offset + nearest
-    check_spread(response, float(values.max()) - float(values.min()))
+    low, high = float(values.min()), float(values.max())
+    check_spread(response, high - low)
+    for name, column in source.numbers.items():
+        plain = name == response and model.transform is None
+        floats = column.floats
+        ends = (low + offset, high + offset) if plain else (np.nanmin(floats), np.nanmax(floats))
+        notes += code_warnings(name, ends, floats, source.kept)
     rows: Rows | None = combinations
     by_row: dict[str, Any] = {"values": values, "combinations": combinations}
     if model.covariates:
@@ -101,5 +111,5 @@ def observed_cells(model: Model, table: Table, response: str) -> Cells:
             rows = None
     if rows is not None:
         means, within = summarize(values, rows.grouping)
-    about = offset, table.size - len(values), tuple(notes)
-    return Cells(layout, means, within, *about, rows, compressed=rows is None, **by_row)
+    about = {"rows": rows, "compressed": rows is None, **by_row, **sorted_out(notes)}
+    return Cells(layout, means, within, offset, table.size - len(values), **about)

@@ -1,7 +1,10 @@
 """The options of `read`, checked once, and the way that notes and errors name them."""
 
 import codecs
+import json
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from derive.errors import OptionError
@@ -13,7 +16,10 @@ _SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, 
 
 @dataclass(frozen=True)
 class Settings:
-    """What the user said about a file. None leaves the choice to the reader."""
+    """What the user said about a file. None leaves the choice to the reader.
+
+    `stack` pairs each column with its level, if one was given.
+    """
 
     sheet: str | int | None = None
     encoding: str | None = None
@@ -23,6 +29,8 @@ class Settings:
     header_row: int | None = None
     keep_na: bool = False
     summary: bool | None = None
+    missing: tuple[Any, ...] = ()
+    stack: tuple[tuple[str, Any], ...] = ()
 
 
 def option(name: str, value: str | bool | None = None) -> str:
@@ -39,6 +47,24 @@ def option(name: str, value: str | bool | None = None) -> str:
     return f'--{flag} "{value}" ({name}="{value}" in numeric.read)'
 
 
+def list_option(name: str, values: Iterable[str]) -> str:
+    """An option that takes a list, ready to paste.
+
+    >>> print(list_option("stack", ["day 1", "day 2"]))
+    --stack "day 1,day 2" (stack=["day 1", "day 2"] in numeric.read)
+    """
+    values = list(values)
+    joined = ",".join(f"`{value}`" if {*",="} & {*value} else value for value in values)
+    flags = " ".join(f"--{name} {_spelled(v)}" for v in ([joined] if name == "stack" else values))
+    return f"{flags} ({name}=[{', '.join(map(_spelled, values))}] in numeric.read)"
+
+
+def _spelled(text: str) -> str:
+    """In quotes that a shell leaves alone."""
+    expanded = {*"`$!"} & {*text} and "'" not in text
+    return f"'{text}'" if expanded else json.dumps(text, ensure_ascii=False)
+
+
 def checked_settings(**given: Any) -> Settings:
     """Settings from arguments, which may be spelled as on a command line."""
     checks = {
@@ -50,6 +76,8 @@ def checked_settings(**given: Any) -> Settings:
         "header_row": _row,
         "keep_na": _switch,
         "summary": _switch,
+        "missing": _missing,
+        "stack": _stack,
     }
     values: dict[str, Any] = {
         name: checks[name](name, value) for name, value in given.items() if value is not None
@@ -58,6 +86,26 @@ def checked_settings(**given: Any) -> Settings:
     if settings.decimal is not None and settings.decimal == settings.thousands:
         raise OptionError(f"decimal and thousands are both {settings.decimal!r}. Make them differ.")
     return settings
+
+
+def _missing(name: str, value: Any) -> tuple[Any, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    marks = tuple(value) if several else (value,)
+    if isinstance(value, Mapping) or not all(isinstance(mark, str | Real) for mark in marks):
+        raise OptionError(f'{name} takes marks for all columns, as ["*", -99]; got {value!r:.60}.')
+    return marks
+
+
+def _stack(name: str, value: Any) -> tuple[tuple[str, Any], ...]:
+    listed = isinstance(value, Iterable) and not isinstance(value, str | bytes | Set)
+    names = [str(each) for each in value] if listed else []
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise OptionError(
+            f"{name} takes two or more different columns, as {list_option(name, ['y1', 'y2'])}; "
+            f"got {value!r:.60}."
+        )
+    levels = value.values() if isinstance(value, Mapping) else [None] * len(names)
+    return tuple(zip(names, levels, strict=True))
 
 
 def _encoding(name: str, value: Any) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from derive.errors import DataError
 from derive.model.layout import Codes, Layout
 from derive.model.terms import Model
-from numeric.inputs.columns import Coded, Column, Labelled, LongText, coded
+from numeric.inputs.columns import coded
 from numeric.inputs.factors import cross_factors
 from numeric.inputs.files import DataFile, read, table_of
 from numeric.inputs.lazy import LazyTable, engine_errors, few_groups
@@ -21,6 +21,7 @@ from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.settings import Settings
 from numeric.inputs.summaries import is_summary, statistic_column
 from numeric.inputs.table import Table
+from numeric.inputs.wide import refuse_wide
 
 
 def split_data(
@@ -31,7 +32,9 @@ def split_data(
     A file is opened and converted once. A lazy frame stays in its engine, which filters it.
     """
     file = data if isinstance(data, DataFile) else read(data)
-    table = table_of(replace(model, factors=(*by, *model.factors)), file)
+    keyed = replace(model, factors=(*by, *model.factors))
+    table = table_of(keyed, file)
+    refuse_wide(keyed, table)
     notes += table.notes
     places = table.find(by, notes)
     keys = replace(model, factors=by)
@@ -42,7 +45,7 @@ def split_data(
         table = replace(table, column=cache(table.column), notes=())
         table = replace(table, settings=_one_notation(model, table, notes))
         layout, members = _groups(keys, table, places, notes, np.count_nonzero)
-        parts = (_subset(table, rows) for rows in members)
+        parts = (table.subset(rows) for rows in members)
     return dict(zip(map(layout.cell, range(layout.size)), map(_as_file, parts), strict=True))
 
 
@@ -59,24 +62,6 @@ def _groups(
     layout, groups = cross_factors(factors, kept, None, notes)
     rows = np.flatnonzero(kept)[np.argsort(groups.codes, kind="stable")]
     return layout, np.split(rows, layout.counts.cumsum()[:-1])
-
-
-def _subset(table: Table, rows: Codes) -> Table:
-    """Errors go on naming the rows by their places in the whole."""
-    lines = rows + 1 if table.lines is None else [table.lines[row] for row in rows.tolist()]
-    return replace(
-        table, size=len(rows), column=lambda at: _taken(table.column(at), rows), lines=list(lines)
-    )
-
-
-def _taken(column: Column, rows: Codes) -> Column:
-    if isinstance(column, Coded):
-        return Coded.of(column.values, column.codes[rows], column.ordered)
-    if isinstance(column, LongText):
-        return LongText(column.series.gather(rows))
-    if isinstance(column, Labelled):
-        return replace(column, numbers=[column.numbers[row] for row in rows.tolist()])
-    return [column[row] for row in rows.tolist()] if isinstance(column, list) else column[rows]
 
 
 def _one_notation(model: Model, table: Table, notes: list[str]) -> Settings:

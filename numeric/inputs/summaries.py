@@ -24,7 +24,8 @@ from numeric.inputs.measurements import missing_values, read_measurements
 from numeric.inputs.numbers import check_spread, read_numbers
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.settings import option
-from numeric.inputs.table import Header, Table, folded, quoted
+from numeric.inputs.summary_rows import summary_row_warnings
+from numeric.inputs.table import Header, Table, folded, quoted, sorted_out
 
 STATISTICS = {"n": ("n", "count", "freq"), "mean": ("mean",), "sd": ("sd", "std")}
 
@@ -93,12 +94,16 @@ def summary_cells(model: Model, table: Table) -> Cells:
             int(wrong.argmax()),
             "is missing or negative. Give the standard deviation; it may be blank only if n is 1.",
         )
+    notes += summary_row_warnings(table, factors, kept, counts.astype(float)) or (
+        summary_row_warnings(table, factors, kept, mean.floats)
+    )
     dropped, counts, sd = int(counts[~kept].sum()), counts[kept], sd[kept]
     means, offset = mean.shifted(kept)
     check_spread(table.names[mean_place], max(float(means.max()) - float(means.min()), sd.max()))
     layout, parts = cross_factors(factors, kept, int(counts.sum()), notes)
     means, within = pool(counts, means, (counts - 1) * sd**2, parts)
-    return Cells(with_counts(layout, counts, parts), means, within, offset, dropped, tuple(notes))
+    layout = with_counts(layout, counts, parts)
+    return Cells(layout, means, within, offset, dropped, **sorted_out(notes))
 
 
 def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tuple[str, ...]] | None:
@@ -123,6 +128,8 @@ def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tupl
     numbers = read_measurements(model, table, (), notes)
     gaps = [absent, *missing_values(numbers)]
     kept = usable_rows(table, factors, notes, gaps, lambda at: np.count_nonzero(at & occupied))
+    if counts.dtype != object:
+        notes += summary_row_warnings(table, factors, kept, counts.astype(float))
     layout, parts = cross_factors(factors, kept, None, notes)
     if model.covariates:
         if counts.dtype == object:

@@ -2,11 +2,28 @@
 
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from derive.errors import DataError, listing, suggestion
-from numeric.inputs.columns import PADDING, Column
+from derive.model.layout import Codes
+from numeric.inputs.columns import PADDING, Column, taken
 from numeric.inputs.settings import Settings, option
+
+
+class Doubt(str):
+    """A note that is a warning: the data may not be what their owner thinks they are."""
+
+
+def sorted_out(notes: Iterable[str]) -> dict[str, Any]:
+    """The reader's notes as the `warnings` and the plain `notes` of `Cells`."""
+    distinct = dict.fromkeys(notes)
+    return {
+        "warnings": tuple(note for note in distinct if isinstance(note, Doubt)),
+        "notes": tuple(note for note in distinct if not isinstance(note, Doubt)),
+    }
 
 
 def folded(name: str) -> str:
@@ -78,6 +95,8 @@ class Header:
             advice = f"Did you mean {' + '.join(name.split())}?"
         if self.as_typed and not advice.startswith("Did"):
             advice += f" If the names are in another row, give {option('header_row')}."
+        if not name.isascii() or not "".join(named).isascii():
+            advice = " ".join([advice, *(n for n in self.notes if option("encoding") in n)])
         raise DataError(f"There is no column {name!r} in {self.origin}. {advice}")
 
 
@@ -93,11 +112,25 @@ class Table(Header):
     lines: Sequence[int] | None = None
     delimiter: str | None = None
 
+    def subset(self, rows: Codes) -> "Table":
+        """Errors go on naming the rows by their places in the whole."""
+        lines: Any = rows + 1 if self.lines is None else np.asarray(self.lines)[rows]
+        return replace(
+            self, size=len(rows), column=lambda at: taken(self.column(at), rows), lines=lines
+        )
+
     def place(self, row: int) -> str:
         """Where a user will find this row."""
         if self.lines is None:
             return f"row {row + 1} of {self.origin} (counting from 1)"
         return f"{'line' if self.delimiter else 'row'} {self.lines[row]} of {self.origin}"
+
+    def places(self, rows: Iterable[int]) -> str:
+        """The numbers of several rows, as a user will find them."""
+        numbers = dict.fromkeys(row + 1 if self.lines is None else self.lines[row] for row in rows)
+        unit = "line" if self.delimiter else "row"
+        start = " (counting from 1)" if self.lines is None else ""
+        return f"{unit}{'s' * (len(numbers) > 1)} {listing(numbers, most=12)}{start}"
 
     def complaint(self, column: int, row: int, fault: str) -> DataError:
         """An error about one value."""
