@@ -9,7 +9,16 @@ from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from derive.display.printout import plain
 from derive.errors import ExactfError
-from exactf.commands import anova, components, contrasts, designs, measurement, plans, variances
+from exactf.commands import (
+    anova,
+    components,
+    contrasts,
+    designs,
+    fit,
+    measurement,
+    plans,
+    variances,
+)
 
 
 def _version() -> str:
@@ -29,7 +38,7 @@ app = App(
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
     *(anova.anova, components.components, contrasts.contrasts, variances.ratio, variances.robust),
-    *(measurement.gauge, measurement.icc),
+    *(fit.fit, measurement.gauge, measurement.icc),
     *(designs.ems, designs.verify, plans.power, plans.simulate),
 )
 for _place, _command in enumerate(_COMMANDS):

@@ -8,6 +8,8 @@ from .analyses.measurement.gauge_result import Gauge as Gauge
 from .analyses.measurement.gauge_study import gauge as gauge
 from .analyses.measurement.intraclass import Icc as Icc
 from .analyses.measurement.intraclass import icc as icc
+from .analyses.mixed_fit.analysis import fit as fit
+from .analyses.mixed_fit.result import Fit as Fit
 from .analyses.planning.power_analysis import Power as Power
 from .analyses.planning.power_analysis import PowerCurve as PowerCurve
 from .analyses.planning.power_analysis import power as power

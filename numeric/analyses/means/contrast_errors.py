@@ -88,7 +88,7 @@ def estimate_functions(
         found.variances[rest[identified]] = coefficients[identified] @ fit.variances
         found.df[rest[identified]] = fit.satterthwaite(coefficients[identified])
         found.notes.extend(fit.notes)
-        found.notes.extend(fit.boundary_notes(design.model.components))
+        found.notes.extend(fit.boundary_notes())
     return found
 
 

@@ -8,10 +8,10 @@ from derive.errors import OptionError
 from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
+from numeric.engine.likelihood.derivatives import information
 from numeric.engine.likelihood.identification import identify
 from numeric.engine.likelihood.mixed_equations import (
     Equations,
-    information,
     least_squares_residuals,
     quadratics,
 )

@@ -2,7 +2,8 @@
 
 The data speak of the components only through ``sum_k s_k Q V_k Q``, where Q removes the fixed
 effects. A sum of components can be estimated just when it is constant along every linear
-dependence among those matrices, and their Gram matrix shows the dependences.
+dependence among those matrices, and their products with a few random vectors show the
+dependences.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from numeric.arrays import Floats
-from numeric.engine.likelihood.mixed_equations import error_only, information
+from numeric.engine.likelihood.mixed_equations import Equations
 from numeric.engine.likelihood.mixed_structure import Structure
 
 _TOLERANCE = 1e-10
@@ -30,27 +31,78 @@ class Identification:
     blind: Floats
     needed: NDArray[np.bool_]
 
-    def estimable(self, weights: Floats) -> NDArray[np.bool_]:
+    def estimable(self, weights: Floats, tolerance: float = 1e-7) -> NDArray[np.bool_]:
         """Whether the weighted sum of components can be estimated; one answer for each row."""
         size = np.abs(weights).max(axis=-1, keepdims=True)
-        return np.asarray(np.all(np.abs(weights @ self.blind.T) <= 1e-7 * size, axis=-1))
+        return np.asarray(np.all(np.abs(weights @ self.blind.T) <= tolerance * size, axis=-1))
+
+    def blind_within(self, chosen: NDArray[np.bool_]) -> Floats:
+        """Rows that span the unseen changes in the chosen components alone."""
+        if chosen.all() or not len(self.blind):
+            return self.blind[:, chosen]
+        mixes, sizes, _ = np.linalg.svd(self.blind[:, ~chosen])
+        return mixes[:, (sizes > 1e-7).sum() :].T @ self.blind[:, chosen]
+
+    def error_shift(self, structure: Structure) -> Floats | None:
+        """The unseen change that hands a unit of the error's variance to a bar, if there is one.
+
+        There is where each unit has one row at most for each level of a factor left of its bar.
+        """
+        for bar in structure.bars:
+            chosen = np.isin(np.arange(len(self.needed)), [*bar.places, len(self.needed) - 1])
+            unseen = self.blind_within(chosen)
+            if len(unseen) and np.abs(unseen[:, -1]).max() > 1e-7:
+                shift = np.zeros(len(chosen))
+                shift[chosen] = -unseen[:, -1] @ unseen / (unseen[:, -1] @ unseen[:, -1])
+                if np.linalg.eigvalsh(bar.matrix(shift))[0] > -1e-9:
+                    return shift
+        return None
 
 
 def identify(structure: Structure) -> Identification:
-    """Find the dependences. Counts above 2 change none, and would only blur the arithmetic."""
-    structure = replace(structure, counts=np.minimum(structure.counts, 2))
-    equations = error_only(structure)
-    absorbed = equations.traces <= _TOLERANCE * structure.counts.sum()
+    """Find the dependences. Each further probe removes a false one, for as long as there is any."""
+    unweighted = replace(structure.least_squares, counts=np.ones(len(structure.counts)))
+    equations = Equations(unweighted, np.ones(1))
+    known = _from_gram(*_probe(structure, equations, 1))
+    if len(known.blind):
+        known = _from_gram(*_probe(structure, equations, len(known.blind) + 3))
+    needed = known.needed.copy()
+    for effects in structure.bars:
+        needed[effects.places] = not known.absorbed[effects.places].all()
+    return replace(known, needed=needed)
+
+
+def _probe(
+    structure: Structure, equations: Equations, probes: int
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """The Gram matrix of ``Q V_k Q z`` over random vectors z, and which of those vanish.
+
+    Counts above 2 change no dependence, and would only blur the arithmetic.
+    """
+    counts = np.minimum(structure.counts, 2)
+    gram, sizes = np.zeros((structure.components,) * 2), np.zeros(structure.components)
+    for probe in np.random.default_rng(0).standard_normal((probes, len(counts))):
+        contrast = equations.project(equations.project(probe[:, None]))[:, 0]
+        moved = structure.covariances(contrast)
+        moved[:, -1] = contrast / counts
+        sizes += np.square(moved).sum(axis=0) + probe @ probe
+        moved = equations.project(moved)
+        gram += moved.T @ moved
+    gram[-1, -1] += probes * (structure.counts > 1).sum()
+    return gram, gram.diagonal() <= 1e-17 * sizes
+
+
+def _from_gram(gram: Floats, absorbed: NDArray[np.bool_]) -> Identification:
     seen = np.flatnonzero(~absorbed)
     needed = ~absorbed
-    blind = np.eye(structure.components)[absorbed]
+    blind = np.eye(len(gram))[absorbed]
     if len(seen) < 2:
         return Identification(absorbed, blind, needed)
-    gram = information(structure, equations.variances)[np.ix_(seen, seen)]
+    gram = gram[np.ix_(seen, seen)]
     norms = np.sqrt(gram.diagonal())
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
     null = values < _TOLERANCE
-    dependences = np.zeros((null.sum(), structure.components))
+    dependences = np.zeros((null.sum(), len(absorbed)))
     dependences[:, seen] = np.linalg.qr(vectors[:, null] / norms[:, None])[0].T
     root = np.sqrt(values[~null])[:, None] * vectors[:, ~null].T
     for place in range(len(seen) - 1 if null.any() else 0):

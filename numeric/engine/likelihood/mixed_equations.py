@@ -2,53 +2,61 @@
 
 Write ``V = V0 + Z T Z'``, with ``V0`` the absorbed chain and ``T`` the covariance of the other
 random effects. With ``F = [X Z]`` and ``M = F' V0^-1 F``, the equations' matrix is
-``C = M + diag(0, T^-1)``. It is factored as ``C diag(1, T)``, which needs no ``T^-1``, so that a
-variance may be zero. ``P = V^-1 - V^-1 X (X' V^-1 X)^- X' V^-1`` is never formed.
+``C = M + diag(0, T^-1)``. ``P = V^-1 - V^-1 X (X' V^-1 X)^- X' V^-1`` is never formed.
 
-Everything here is analytic in the variances, which may be complex: `information` relies on it.
+Everything here is analytic in the variances, which may be complex: `derivatives` relies on it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.linalg import get_lapack_funcs
 
 from numeric.arrays import Floats
-from numeric.engine.likelihood.mixed_structure import DENSE_ENTRIES, Link, Structure, as_array
+from numeric.engine.likelihood import stacks
+from numeric.engine.likelihood.chain import Link, Stratum, Summary
+from numeric.engine.likelihood.factorization import factored
+from numeric.engine.likelihood.mixed_structure import Structure
+from numeric.engine.likelihood.stacks import around, as_array, gram, scaled, times
 
 
-@dataclass(frozen=True)
-class _Step:
-    """A link at given variances: its items, each summarized by a mean, and its groups.
+class _Step(NamedTuple):
+    """A link at given variances. Its items have `weights` (inverse covariances) and `columns`.
 
-    The items have `weights` (inverse variances) and mean `columns`; a group has their sum
-    `precision` and their weighted mean `centres`. With ``w`` the variance of a group's own
-    effect, `shrinkage` is ``1 / (1 + w precision)`` and `doubt` is ``w`` times that.
+    With G the covariance of a group's own effects, `shrinkage` is ``(1 + G precision)^-1`` and
+    `doubt` is that times G.
     """
 
     link: Link
     weights: Any
     columns: Any
-    precision: Any
-    centres: Any
+    summary: Summary
     shrinkage: Any
     doubt: Any
 
 
-def _scaled(rows: Any, factors: Any) -> Any:
-    if sparse.issparse(rows):
-        return sparse.diags_array(factors, format="csr") @ rows
-    return rows * factors[:, None]
+class _Level(NamedTuple):
+    """The groups of a `link`, or the cells, as items with `weights`.
 
+    The error in predicting all effects on an item from above is ``L b`` in the equations' unknowns,
+    plus an independent part of variance `doubt`. L is the item's `columns`, plus its share of the
+    rows `shared` by its group in the link `above`.
+    """
 
-def _gram(left: Any, weights: Any, right: Any) -> Any:
-    """``left' diag(weights) right``, by dense products where the sparse ones are well filled."""
-    if sparse.issparse(right) and 10 * right.nnz > right.shape[0] * right.shape[1] > 0:
-        left, right = as_array(left), right.toarray()
-    return as_array(left.T @ _scaled(right, weights))
+    link: Link | None
+    weights: Any
+    doubt: Any
+    columns: Any
+    above: Link | None
+    shared: Any
+
+    def rows(self, part: slice | None = None) -> Any:
+        """L, or some of its rows."""
+        own = self.columns if part is None else self.columns[part]
+        if self.above is None:
+            return own
+        return own + (self.above.spread if part is None else self.above.spread[part]) @ self.shared
 
 
 class Equations:
@@ -57,141 +65,191 @@ class Equations:
     def __init__(self, structure: Structure, variances: Any) -> None:
         self.structure = structure
         self.variances = variances
-        self._weights = weights = 1 / (variances @ structure.cell_loading)
-        columns = structure.columns
+        spread = variances @ structure.cell_loading
+        self._weights = weights = 1 / spread[:, None, None]
+        self.log_determinant = stacks.log_product(spread)
+        columns, scatter = structure.columns, 0
         self._steps: list[_Step] = []
-        pivots = [1 / weights]
-        gram = np.zeros((columns.shape[1],) * 2, dtype=weights.dtype)
         for link in structure.chain:
-            precision = link.total @ weights
-            centres = _scaled(link.total @ _scaled(columns, weights), 1 / precision)
-            if link.loading is None:
-                pivots.append(precision)
-                shrinkage, doubt = np.zeros_like(precision), 1 / precision
+            if not self._steps and (first := structure.first_summary):
+                error = variances[-1]
+                summary = Summary(
+                    first.precision / error, first.spread * error, first[2], first.scatter / error
+                )
             else:
-                variance = variances @ link.loading
-                pivots.append(1 + variance * precision)
-                shrinkage, doubt = 1 / pivots[-1], variance / pivots[-1]
-            if link.varying.any():
-                scatter = _gram(columns, weights, columns) - _gram(centres, precision, centres)
-                gram += scatter * np.outer(link.varying, link.varying)
-            self._steps.append(_Step(link, weights, columns, precision, centres, shrinkage, doubt))
-            weights, columns = precision * shrinkage, centres
+                summary = link.summarize(weights, columns)
+            if link.hosted:
+                own = link.covariance(variances)
+                pivots = np.eye(own.shape[1]) + times(own, summary.precision)
+                shrinkage = stacks.inverse(pivots)
+                doubt = times(shrinkage, own)
+            else:
+                pivots, doubt = summary.precision, summary.spread
+                shrinkage = np.zeros_like(pivots)
+            self.log_determinant += stacks.log_determinant(pivots)
+            scatter = scatter + summary.scatter if self._steps else summary.scatter
+            self._steps.append(
+                _Step(link, weights, columns, summary._replace(scatter=0), shrinkage, doubt)
+            )
+            weights, columns = times(summary.precision, shrinkage), summary.centres
         self._top = weights, columns
-        self._gram = gram + _gram(columns, weights, columns)
-        self._fixed = len(structure.basis)
-        random = len(gram) - self._fixed
-        self._covariance = (variances @ structure.column_loading).reshape(random, random)
-        if sparse.issparse(structure.column_loading):
-            self._covariance = sparse.csr_array(self._covariance)
-        matrix = self._times_covariance(self._gram.copy()).T
-        matrix[self._fixed :, self._fixed :] += np.eye(random)
-        if matrix.size:
-            factor, self._substitute = get_lapack_funcs(("getrf", "getrs"), (matrix,))
-            self._factors = factor(matrix, overwrite_a=True)[:2]
-            pivots.append(self._factors[0].diagonal())
-        sizes = np.abs(np.concatenate(pivots))
-        self.log_determinant = float(np.log(sizes).sum()) if sizes.all() else np.inf
-
-    def _times_covariance(self, rows: Any) -> Any:
-        """``diag(1, T) rows``, in place."""
-        rows[self._fixed :] = self._covariance @ rows[self._fixed :]
-        return rows
-
-    def _divide(self, right: Any) -> Any:
-        """``(C diag(1, T))^-1 right``."""
-        return self._substitute(*self._factors, right)[0] if right.size else right
-
-    def _solve(self, right: Any) -> Any:
-        """``C^-1 right``."""
-        return self._times_covariance(self._divide(right))
+        matrix = gram(columns, weights, columns)
+        matrix += scatter
+        self._fixed, self._width = len(structure.basis), len(matrix)
+        self._factor = factored(matrix, self._fixed, structure.entries, variances)
+        self.log_determinant += self._factor.log_determinant
 
     def _chain_solve(self, vectors: Floats) -> Floats:
-        """``V0^-1 vectors``: average up the chain, then hand the shrunken means back down."""
+        """``V0^-1 vectors``: regress up the chain, then hand the shrunken results back down."""
         deviations = []
         for step in self._steps:
-            means = step.link.total @ (step.weights[:, None] * vectors) / step.precision[:, None]
-            deviations.append(vectors - means[step.link.codes])
+            means = scaled(step.summary.spread, step.link.total @ scaled(step.weights, vectors))
+            deviations.append(vectors - step.link.spread @ means)
             vectors = means
         for step, deviation in zip(self._steps[::-1], deviations[::-1], strict=True):
-            vectors = deviation + (step.shrinkage[:, None] * vectors)[step.link.codes]
-        return self._weights[:, None] * vectors
+            deviation += step.link.spread @ scaled(step.shrinkage, vectors)
+            vectors = deviation
+        return self._weights[:, 0] * vectors
+
+    def _solution(self, vectors: Floats) -> Floats:
+        return self._factor.solve(self.structure.transposed @ self._chain_solve(vectors))
+
+    def coefficients(self, vectors: Floats) -> Floats:
+        """The GLS estimates of the fixed effects, for each column of cell means."""
+        return self._solution(vectors)[: self._fixed]
 
     def project(self, vectors: Floats) -> Floats:
         """``P vectors``."""
-        columns = self.structure.columns
-        effects = self._solve(columns.T @ self._chain_solve(vectors))
-        return self._chain_solve(vectors - columns @ effects)
+        return self._chain_solve(vectors - self.structure.columns @ self._solution(vectors))
+
+    def _padded(self, functions: Floats) -> Floats:
+        right = np.zeros((self._width, len(functions)), dtype=self._weights.dtype)
+        right[: self._fixed] = functions.T
+        return right
 
     def estimators(self, functions: Floats) -> Floats:
         """The weights on the cell means of the GLS estimate of each row of ``functions @ b``."""
-        right = np.zeros((len(self._gram), len(functions)))
-        right[: self._fixed] = functions.T
-        return self._chain_solve(self.structure.columns @ self._solve(right))
+        solution = self._factor.solve(self._padded(functions))
+        return self._chain_solve(self.structure.columns @ solution)
+
+    @cached_property
+    def fixed_covariance(self) -> Any:
+        """``(X' V^-1 X)^-1``."""
+        block = self._factor.solve(self._padded(np.eye(self._fixed)))[: self._fixed]
+        return (block + block.T) / 2
 
     @cached_property
     def traces(self) -> Any:
         """``tr(P V_k)`` for each component, the contrasts within cells included.
 
-        For an item of the chain with weight ``W``, the diagonal of ``Z' P Z`` is ``W - W^2 v``,
-        where ``v`` is the prediction error variance of all effects on it from above. Those effects
-        are ``L b`` in the equations' unknowns, plus an independent part of variance `doubt`.
+        ``tr(P V)`` is the number of error contrasts. That supplies the trace of a dominant divided
+        term, whose parts cancel; or else the error's, which would take a pass over the cells.
         """
-        structure = self.structure
-        traces = np.zeros(structure.components, dtype=self._weights.dtype)
-        traces[-1] = structure.within_df / self.variances[-1]
-        projected = self._divide(self._gram[:, self._fixed :])[self._fixed :]
-        traces += structure.column_loading @ projected.ravel()
-        loadings = [structure.cell_loading, *(link.loading for link in structure.chain)]
-        weights, columns = self._top
-        doubt = np.zeros(len(weights))
-        above = None
-        for step, loading in zip([*self._steps[::-1], None], loadings[::-1], strict=True):
-            if loading is not None:
-                traces += loading @ (weights - weights**2 * doubt)
-                traces -= self._prediction_errors(loading * weights**2, columns, above)
-            if step is not None:
-                effects = columns if above is None else columns + above[1][above[0].codes]
-                above = step.link, _scaled(effects, step.shrinkage) - step.centres
-                doubt = (step.shrinkage**2 * doubt + step.doubt)[step.link.codes]
-                weights, columns = step.weights, step.columns
+        structure, variances = self.structure, self.variances
+        traces = structure.entries.loading @ self._factor.projected + 0 * variances
+        implied: int | None = int(variances.real.argmax())
+        if implied not in structure.divided:
+            implied = len(traces) - 1 if structure.has_spare_df else None
+        for level in self._levels(cells=implied != len(traces) - 1 or structure.loads_cells):
+            traces += self._level_traces(level)
+        traces[-1] += structure.within_df / variances[-1]
+        if implied is not None:
+            traces[implied] = 0
+            traces[implied] = (structure.contrasts_df - traces @ variances) / variances[implied]
         return traces
 
-    def _prediction_errors(self, weights: Any, columns: Any, above: tuple[Link, Any] | None) -> Any:
-        """``weights @ diag(L C^-1 L')``. A row of L is the item's `columns` plus its group's."""
-        if columns.shape[0] * columns.shape[1] <= DENSE_ENTRIES:
-            rows = as_array(columns if above is None else columns + above[1][above[0].codes]).T
-            return weights @ (rows * self._solve(rows)).sum(axis=0)
-        sums = np.zeros(len(weights), dtype=weights.dtype)
-        for component in np.flatnonzero(weights.any(axis=1)):
-            gram = _gram(columns, weights[component], columns)
-            if above is not None:
-                link, shared = above
-                own = link.total @ _scaled(columns, 2 * weights[component])
-                both = own + _scaled(shared, link.total @ weights[component])
-                gram = gram + _gram(both, np.ones(both.shape[0]), shared)
-            sums[component] = np.sum(gram * self._inverse)
-        return sums
+    def _levels(self, cells: bool) -> Iterator[_Level]:
+        """From the top of the chain down, and to the `cells` if those are wanted."""
+        weights, columns = self._top
+        links = [None, *(step.link for step in self._steps)]
+        level = _Level(links.pop(), weights, np.zeros_like(weights), columns, None, None)
+        for step in self._steps[::-1]:
+            if step.link.hosted:
+                yield level
+            if (link := links.pop()) is None and not cells:
+                return
+            shared = scaled(step.shrinkage, level.rows()) - step.summary.centres
+            doubt = step.link.hand_down(around(step.shrinkage, level.doubt) + step.doubt)
+            level = _Level(link, step.weights, doubt, step.columns, step.link, shared)
+        if cells:
+            yield level
+
+    def _level_traces(self, level: _Level) -> Any:
+        structure, link, weights = self.structure, level.link, level.weights
+        dense = isinstance(level.columns, np.ndarray)
+        doubt = level.doubt + self._prediction_errors(level) if dense else level.doubt
+        blocks = weights - around(weights, doubt)
+        if link is None:
+            traces = structure.cell_loading @ blocks.ravel()
+            places = [*structure.strata[0].places, len(traces) - 1]
+        else:
+            traces, places = np.zeros_like(self.variances), []
+            for hosted in link.hosted:
+                traces[hosted.stratum.places] += hosted.stratum.traces(hosted.blocks(blocks))
+                places += hosted.stratum.places.tolist()
+        for place in () if dense else set(places):
+            unit = np.eye(len(traces))[place]
+            own = link.covariance(unit) if link else structure.cell_loading[place, :, None, None]
+            traces[place] -= self._summed_errors(level, around(weights, own))
+        return traces
+
+    def _prediction_errors(self, level: _Level) -> Any:
+        """Each item's block of ``L C^-1 L'``."""
+        items, rank, _ = level.weights.shape
+        batch = max(1, 10 * stacks.DENSE_ENTRIES // (rank * self._width or 1))
+        found = []
+        for start in range(0, items, batch):
+            rows = level.rows(
+                slice(start * rank, (start + batch) * rank) if items > batch else None
+            )
+            few = items * rank * self._width <= stacks.DENSE_ENTRIES and isinstance(
+                rows, np.ndarray
+            )
+            solved = self._factor.solve(rows.T + 0 * self.variances[0]).T if few else None
+            solved = rows @ self._factor.inverse if solved is None else solved
+            shape = rows.shape[0] // rank, rank, self._width
+            left, right = as_array(rows).reshape(shape), solved.reshape(shape)
+            if rank == 1:
+                found.append(np.einsum("ijk,ijk->i", left, right)[:, None, None])
+            else:
+                found.append(left @ right.swapaxes(1, 2))
+        return np.concatenate(found)
+
+    def _summed_errors(self, level: _Level, weights: Any) -> Any:
+        """``tr(weights L C^-1 L')``, with no row of L made dense."""
+        matrix = gram(level.columns, weights, level.columns)
+        if level.above is not None:
+            own = level.above.total @ scaled(2 * weights, level.columns)
+            both = own + scaled(level.above.gather(weights), level.shared)
+            matrix += as_array(both.T @ level.shared)
+        return np.einsum("ij,ij->", matrix, self._factor.inverse)
 
     @cached_property
-    def _inverse(self) -> Any:
-        inverse = self._solve(np.eye(len(self._gram)))
-        return (inverse + inverse.T) / 2
-
-
-def information(structure: Structure, variances: Floats) -> Floats:
-    """``tr(P V_k P V_l)``, which is minus the derivative of ``tr(P V_k)`` in component l.
-
-    A complex step gives that derivative to full precision, as it takes no difference.
-    """
-    step = 1e-30 * variances[-1]
-    nudged = variances + 1j * step * np.eye(len(variances))
-    return np.array([-Equations(structure, point).traces.imag / step for point in nudged])
+    def projected_blocks(self) -> dict[Stratum, Floats]:
+        """``Z_g' P Z_g`` for each group of each stratum that is absorbed or has columns."""
+        structure, found = self.structure, {}
+        for level in self._levels(cells=structure.loads_cells):
+            doubt = level.doubt + self._prediction_errors(level)
+            blocks = level.weights - around(level.weights, doubt)
+            if level.link is None:
+                found[structure.strata[0]] = blocks
+            else:
+                found |= {hosted.stratum: hosted.blocks(blocks) for hosted in level.link.hosted}
+        start, (rows, columns, _) = 0, structure.entries
+        for stratum in structure.outside:
+            (group, row), (other, column) = (
+                divmod(i - start, stratum.width) for i in (rows, columns)
+            )
+            own = (group == other) & (group >= 0) & (group < stratum.grouping.size)
+            found[stratum] = np.zeros((stratum.grouping.size, stratum.width, stratum.width))
+            found[stratum][group[own], row[own], column[own]] = self._factor.projected[own]
+            start += stratum.size
+        return found
 
 
 def error_only(structure: Structure) -> Equations:
     """The equations of ordinary least squares."""
-    return Equations(structure, np.eye(structure.components)[-1])
+    return Equations(structure.least_squares, np.ones(1))
 
 
 def least_squares_residuals(structure: Structure, means: Floats) -> Floats:

@@ -1,124 +1,166 @@
 """The covariance of the cell means, arranged so that most of it is inverted without a matrix.
 
-``V = s D^-1 + sum_k s_k Z_k G_k Z_k'`` is a sum over groupings of the cells, each with one
-variance for each of its groups. A chain of nested groupings is absorbed by weighted averaging, in
-time linear in the cells. Only the remaining groupings and the fixed effects become columns of the
-mixed-model equations. In the restricted model a grouping's variance may be negative; their sum is
-still a covariance.
+``V = s D^-1 + sum_k s_k Z_k G_k Z_k'`` is a sum over *strata*: groupings of the cells, each with a
+small covariance matrix for each of its groups. A chain of nested groupings is absorbed, with any
+stratum that has only a few levels within one of them. Only the remaining strata and the fixed
+effects become columns of the mixed-model equations. In the restricted model a stratum's variance
+may be negative; their sum is still a covariance.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.linalg.lapack import dpstrf
 
 from derive.errors import LimitError
 from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import incidence
+from numeric.engine.likelihood.chain import Link, Stratum, Summary, links_of, slots
+from numeric.engine.likelihood.coding import INTERCEPT, Coding
+from numeric.engine.likelihood.random_effects import Effects, effects_of
+from numeric.engine.likelihood.stacks import by_level, compact, scaled
 
 MAX_COLUMNS = 4_000
-DENSE_ENTRIES = 200_000
-"""Up to this size, dense arrays are faster than sparse ones."""
 _WORTH_ABSORBING = 50
-
-
-@dataclass(frozen=True, eq=False)
-class Stratum:
-    """A grouping of the cells. A unit of component k gives group g the variance `loading[k, g]`."""
-
-    grouping: Grouping
-    loading: Floats
-    total: sparse.csr_array
-
+_WORTH_HOSTING = 100
+_MOST_HOSTED = 40
+"""The most columns that a link takes on for strata that subdivide its groups."""
 
 _Parts: TypeAlias = list[list[Stratum]]
-"""For each random term, the strata that it loads, its own grouping first."""
+"""For each set of effects, the strata that it loads, its own grouping first."""
 
 
-@dataclass(frozen=True, eq=False)
-class Link:
-    """A step up the chain: item i of the step below lies in group ``codes[i]``.
+class Entries(NamedTuple):
+    """The entries of a sparse square matrix. A unit of parameter k gives them `loading[k]`."""
 
-    `total` sums items by group. `varying` marks the columns that are not constant within groups.
-    `loading` is None for a fixed term, whose effects have no bound on their variance.
-    """
-
-    codes: Codes
-    total: sparse.csr_array
-    varying: Floats
-    loading: Floats | None
+    rows: Codes
+    columns: Codes
+    loading: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Made by `structure_of`. Components are in the order of `Model.components`.
+    """Made by `structure_of`. Its `components` are the parameters of the `effects` and the error.
 
-    `columns` holds the `basis` of the fixed effects that are not absorbed, then the random effects
-    that are not. Row k of `column_loading` is the covariance matrix, flattened, that a unit of
-    component k gives to those random effects. `strata[0]` is the cells themselves.
+    `columns` holds the `fixed` effects that are not absorbed in `top`, then the random effects of
+    the strata in `outside`, whose covariance has the `entries`. `strata[0]` is the cells themselves.
     """
 
     counts: Floats
+    effects: tuple[Effects, ...]
+    fixed: Coding
+    top: Grouping | None
     strata: tuple[Stratum, ...]
+    parts: _Parts
     chain: tuple[Link, ...]
+    outside: tuple[Stratum, ...]
     columns: Any
-    basis: Codes
-    column_loading: Any
+    entries: Entries
+
+    @property
+    def basis(self) -> Codes:
+        return self.fixed.kept
 
     @property
     def components(self) -> int:
-        return len(self.strata[0].loading)
+        return len(self.entries.loading)
+
+    @property
+    def bars(self) -> list[Effects]:
+        """The effects with a covariance matrix to estimate."""
+        return [effects for effects in self.effects if effects.is_correlated]
 
     @property
     def within_df(self) -> float:
         return float(self.counts.sum()) - len(self.counts)
 
-    @property
+    @cached_property
     def contrasts_df(self) -> float:
         """Rows less the rank of the fixed effects."""
-        absorbed = sum(link.total.shape[0] for link in self.chain if link.loading is None)
-        return float(self.counts.sum()) - len(self.basis) - absorbed
+        return float(self.counts.sum()) - len(self.basis) - (self.top.size if self.top else 0)
 
     @property
+    def is_costly(self) -> bool:
+        cells, width = self.columns.shape
+        return bool(width > 400 or cells > 20_000)
+
+    @property
+    def loads_cells(self) -> bool:
+        """Whether a random term has an effect for each cell."""
+        return len(self.strata[0].places) > 0
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.columns.T
+
+    @cached_property
     def cell_loading(self) -> Floats:
         """The variance that each component gives to single cells, the error's included."""
-        return np.vstack([self.strata[0].loading[:-1], 1 / self.counts])
+        loading = np.zeros((self.components, len(self.counts)))
+        loading[self.strata[0].places], loading[-1] = self.strata[0].loading, 1 / self.counts
+        return loading
 
-    def is_divided(self, component: int) -> bool:
-        """Whether a restricted term is partly absorbed and partly in the columns."""
-        loadings = [self.cell_loading, *(link.loading for link in self.chain)]
-        absorbed = any(loading is not None and loading[component].any() for loading in loadings)
-        return bool(absorbed and abs(self.column_loading[[component]]).sum())
+    @cached_property
+    def first_summary(self) -> Summary | None:
+        """That of the first link at unit error, unless another variance bears on its weights."""
+        if not self.chain or self.loads_cells:
+            return None
+        return self.chain[0].summarize(self.counts[:, None, None], self.columns)
+
+    @cached_property
+    def divided(self) -> Codes:
+        """The restricted terms that are partly absorbed and partly in the columns."""
+        absorbed = [self.strata[0], *(h.stratum for link in self.chain for h in link.hosted)]
+        places = np.concatenate([stratum.places for stratum in absorbed])
+        return np.unique(places[self.entries.loading[places].any(axis=1)])
+
+    @cached_property
+    def has_spare_df(self) -> bool:
+        """Whether a good part of the df must be the error's, whatever the variances."""
+        random = sum(stratum.size for stratum in self.strata if len(stratum.places))
+        return bool(random < 0.99 * self.contrasts_df - 1)
+
+    @cached_property
+    def least_squares(self) -> "Structure":
+        """The fixed effects alone, with the error."""
+        columns, none = compact(self.fixed.columns), np.arange(0)
+        cells = replace(self.strata[0], places=none, loading=np.zeros((0, len(self.counts))))
+        return replace(
+            self,
+            effects=(),
+            strata=(cells,),
+            chain=links_of([(self.top, [])], columns) if self.top else (),
+            outside=(),
+            columns=columns,
+            entries=Entries(none, none, np.zeros((1, 0))),
+        )
 
     def covariances(self, vector: Floats) -> Floats:
         """``V_k x`` for each component k, as columns."""
         product = self.cell_loading * vector
         for stratum in self.strata[1:]:
-            product += (stratum.loading * (stratum.total @ vector))[:, stratum.grouping.codes]
+            sums = (stratum.total @ vector).reshape(-1, stratum.width)
+            moved = (sums @ stratum.patterns) * stratum.loading[:, :, None]
+            product[stratum.places] += (stratum.spread @ moved.reshape(len(moved), -1).T).T
         return product.T
 
     def covariance(self, component: int, vectors: Floats) -> Floats:
         """``V_k X`` for one component."""
-        product = self.cell_loading[component, :, None] * vectors
+        return self.times(np.eye(self.components)[component], vectors)
+
+    def times(self, variances: Floats, vectors: Floats) -> Floats:
+        """``V X`` at these variances, which may be any numbers."""
+        product = (variances @ self.cell_loading)[:, None] * vectors
         for stratum in self.strata[1:]:
-            if stratum.loading[component].any():
-                sums = stratum.loading[component, :, None] * (stratum.total @ vectors)
-                product += sums[stratum.grouping.codes]
+            if variances[stratum.places].any():
+                sums = scaled(stratum.covariances(variances), stratum.total @ vectors)
+                product += stratum.spread @ sums
         return product
-
-
-def totals(grouping: Grouping) -> sparse.csr_array:
-    """``Z'``, which sums the items of each group."""
-    return incidence(grouping).T.tocsr()
-
-
-def as_array(matrix: Any) -> Any:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def fixed_groupings(design: Design) -> list[Grouping]:
@@ -128,101 +170,142 @@ def fixed_groupings(design: Design) -> list[Grouping]:
 
 def side_by_side(groupings: Sequence[Grouping], cells: int) -> sparse.csr_array:
     """The groupings' incidence matrices, side by side."""
-    blocks = [sparse.csr_array((cells, 0)), *map(incidence, groupings)]
-    return sparse.hstack(blocks, format="csr")
+    return by_level([(grouping, np.ones((cells, 1))) for grouping in groupings], cells)
 
 
 def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
-    """Arrange a design. Without `absorb_fixed`, `basis` indexes all the `fixed_groupings`."""
-    cells = design.layout.size
-    (strata, parts), fixed = _strata(design), fixed_groupings(design)
+    """Arrange a design. Without `absorb_fixed`, `basis` indexes the columns of all fixed terms."""
+    effects, terms = effects_of(design), [INTERCEPT, *design.model.fixed_terms]
+    strata, parts = _strata(design, effects)
     tops: list[Grouping | None] = [None]
     if absorb_fixed:
-        tops += [grouping for grouping in fixed if grouping.size > _WORTH_ABSORBING]
+        plain = (design.grouping(term) for term in terms if not term.covariates)
+        tops += [grouping for grouping in plain if grouping.size > _WORTH_ABSORBING]
 
-    def width(top: Grouping | None) -> int:
-        rest = [stratum.grouping for stratum in _split(strata[1:], parts, top)[1]]
-        return sum(grouping.size for grouping in (*_outside(fixed, top), *rest))
-
-    top = min(tops, key=width)
-    if width(top) > MAX_COLUMNS:
-        raise LimitError(
-            f"Beside its largest nested terms, the model has {width(top):,} effects; REML, MINQUE "
-            f"and contrasts can take {MAX_COLUMNS:,}. Drop a crossed term with many levels or, "
-            "for variance components, use method='anova'."
+    def width(top: Grouping | None, plan: _Plan) -> int:
+        return sum(stratum.size for stratum in plan.outside) + sum(
+            design.grouping(term).size
+            * prod(len(design.layout.centres[c]) for c in term.covariates)
+            for term in terms
+            if term.covariates or not (top and top.refines(design.grouping(term)))
         )
-    absorbed, rest = _split(strata[1:], parts, top)
-    fixed = _outside(fixed, top)
-    blocks = [*fixed, *(stratum.grouping for stratum in rest)]
-    basis = _independent(side_by_side(fixed, cells), top)
-    sizes = [block.size for block in blocks]
-    kept = np.r_[basis, sum(sizes[: len(fixed)]) : sum(sizes)]
-    steps: list[tuple[Grouping, Floats | None]] = [(s.grouping, s.loading) for s in absorbed]
-    chain, below = [], strata[0].grouping
-    for grouping, loading in steps if top is None else [*steps, (top, None)]:
-        step = Grouping(grouping.codes[below.members], grouping.size)
-        varying = np.repeat([float(not grouping.refines(block)) for block in blocks], sizes)
-        chain.append(Link(step.codes, totals(step), varying[kept], loading))
-        below = grouping
-    columns = side_by_side(blocks, cells)[:, kept]
-    loading = _column_loading(rest, parts)
+
+    options = [(top, plan) for top in tops for plan in _plans(design, strata[1:], parts, top)]
+    top, plan = min(options, key=lambda option: width(*option))
+    if width(top, plan) > MAX_COLUMNS:
+        raise LimitError(
+            f"Beside its largest nested terms, the model has {width(top, plan):,} effects; REML, "
+            f"MINQUE and contrasts can take {MAX_COLUMNS:,}. Drop a crossed term with many levels "
+            "or, for variance components, use method='anova'."
+        )
+    fixed = Coding(design, terms, top)
+    columns = sparse.hstack([fixed.columns, *(s.spread for s in plan.outside)], format="csr")
+    columns = compact(columns)
     return Structure(
         design.layout.counts.astype(float),
+        effects,
+        fixed,
+        top,
         tuple(strata),
-        tuple(chain),
-        columns.toarray() if cells * len(kept) <= DENSE_ENTRIES else columns,
-        basis,
-        loading.toarray() if loading.shape[1] <= 10_000 else loading,
+        parts,
+        links_of([*plan.chain, *([(top, [])] if top else [])], columns),
+        tuple(plan.outside),
+        columns,
+        _entries(plan.outside, parts, effects),
     )
 
 
-def _strata(design: Design) -> tuple[list[Stratum], _Parts]:
-    """The distinct groupings in the random terms' covariances, the finest first."""
-    components = len(design.model.components)
+def _strata(design: Design, effects: Sequence[Effects]) -> tuple[list[Stratum], _Parts]:
+    """The cells, then the strata of the random terms' covariances, the finest first.
 
-    def empty(grouping: Grouping) -> Stratum:
-        return Stratum(grouping, np.zeros((components, grouping.size)), totals(grouping))
-
-    strata = [empty(Grouping.apart(design.layout.size))]
-    parts: _Parts = []
-    for component, term in enumerate(design.model.random_terms):
-        parts.append([])
-        for grouping, divisor in design.covariance_parts(term):
-            same = (s for s in strata if s.grouping.size == grouping.size)
-            stratum = next((s for s in same if s.grouping.refines(grouping)), None)
-            if stratum is None:
-                strata.append(stratum := empty(grouping))
-            stratum.loading[component] += 1 / divisor[stratum.grouping.members]
-            if stratum not in parts[-1]:
-                parts[-1].append(stratum)
+    Plain terms that group the cells alike share one.
+    """
+    cells = design.layout.size
+    groupings: list[tuple[Grouping, Effects | None]] = [(Grouping.apart(cells), None)]
+    loadings: list[dict[int, Floats]] = [{}]
+    numbers: list[list[int]] = []
+    for each in effects:
+        sloped = each if each.term is None or each.term.covariates else None
+        whole = [(each.grouping(design), np.ones(cells, dtype=np.int64))]
+        numbers.append([])
+        for grouping, divisor in design.covariance_parts(each.term) if each.term else whole:
+            same = (
+                number
+                for number, (other, owner) in enumerate(groupings)
+                if owner is sloped and other.size == grouping.size and other.refines(grouping)
+            )
+            if (number := next(same, len(groupings))) == len(groupings):
+                groupings.append((grouping, sloped))
+                loadings.append({})
+            share = 1 / divisor[groupings[number][0].members]
+            for place in each.places.tolist():
+                loadings[number][place] = loadings[number].get(place, 0) + share
+            if number not in numbers[-1]:
+                numbers[-1].append(number)
+    strata = [
+        Stratum(
+            grouping,
+            owner.values(design) if owner else None,
+            np.array(list(loading), dtype=np.int64),
+            np.array(list(loading.values())).reshape(len(loading), grouping.size),
+            owner.patterns if owner else np.ones((len(loading), 1, 1)),
+        )
+        for (grouping, owner), loading in zip(groupings, loadings, strict=True)
+    ]
+    parts = [[strata[number] for number in own] for own in numbers]
     return sorted(strata, key=lambda stratum: -stratum.grouping.size), parts
 
 
+class _Plan(NamedTuple):
+    chain: list[tuple[Grouping, list[Stratum]]]
+    outside: list[Stratum]
+
+
+def _plans(
+    design: Design, strata: Sequence[Stratum], parts: _Parts, top: Grouping | None
+) -> list[_Plan]:
+    """The chain that starts at the finest grouping; and for a large model, at each other one.
+
+    A factor that is no term of its own can still host the terms that it is in.
+    """
+    groupings = [stratum.grouping for stratum in strata]
+    if sum(stratum.size for stratum in strata) <= _WORTH_HOSTING:
+        return [_split(groupings, strata, parts, top)]
+    groupings += [design.layout.grouping([factor]) for factor in design.model.factors]
+    groupings = sorted(dict.fromkeys(groupings), key=lambda grouping: -grouping.size)
+    return [_split(groupings[start:], strata, parts, top) for start in range(len(groupings) or 1)]
+
+
 def _split(
-    strata: Sequence[Stratum], parts: _Parts, top: Grouping | None
-) -> tuple[list[Stratum], list[Stratum]]:
-    """A chain of nested strata that ends below `top`, and the rest that need columns.
+    groupings: Sequence[Grouping], strata: Sequence[Stratum], parts: _Parts, top: Grouping | None
+) -> _Plan:
+    """A chain of these groupings that ends below `top`, and the strata that need columns.
 
     Two kinds are kept out of the chain, as they would lose digits there when the variances are far
     apart: one that a stratum outside it subdivides, and the margins of a term centred twice.
     """
     margins = [stratum for loaded in parts if len(loaded) > 2 for stratum in loaded[1:]]
-    chain: list[Stratum] = []
-    rest: list[Stratum] = []
-    for stratum in strata:
-        grouping = stratum.grouping
-        fits = (
-            (not chain or chain[-1].grouping.refines(grouping))
-            and (top is None or grouping.refines(top))
-            and not any(other.grouping.refines(grouping) for other in rest)
-            and stratum not in margins
-        )
-        (chain if fits else rest).append(stratum)
+    chain: list[tuple[Grouping, list[Stratum]]] = []
+    rest = list(strata)
+    for grouping in groupings:
+        if (chain and not chain[-1][0].refines(grouping)) or (top and not grouping.refines(top)):
+            continue
+        inside = [stratum for stratum in rest if stratum.grouping.refines(grouping)]
+        finer = [stratum for stratum in inside if stratum.grouping.size > grouping.size]
+        if not inside or any(stratum in margins for stratum in inside):
+            continue
+        if not finer or (
+            sum(stratum.size for stratum in finer) > _WORTH_HOSTING
+            and sum(s.width * (slots(s, grouping).max() + 1) for s in finer) <= _MOST_HOSTED
+            and grouping.size > _MOST_HOSTED / 4
+        ):
+            chain.append((grouping, inside))
+            rest = [stratum for stratum in rest if stratum not in inside]
     hosts = [_host(stratum, loaded, rest) for loaded in parts for stratum in loaded]
-    return chain, [stratum for stratum in rest if stratum in hosts]
+    return _Plan(chain, [stratum for stratum in rest if stratum in hosts])
 
 
-def _host(stratum: Stratum, loaded: list[Stratum], rest: list[Stratum]) -> Stratum:
+def _host(stratum: Stratum, loaded: list[Stratum], rest: Sequence[Stratum]) -> Stratum:
     """The stratum whose columns carry one part of a term. A term with columns carries all its own.
 
     Its effects then have the covariance G itself, and nothing large is left to cancel.
@@ -230,36 +313,25 @@ def _host(stratum: Stratum, loaded: list[Stratum], rest: list[Stratum]) -> Strat
     return loaded[0] if loaded[0] in rest else stratum
 
 
-def _column_loading(rest: list[Stratum], parts: _Parts) -> sparse.csr_array:
-    rows = []
-    for component, loaded in enumerate([*parts, []]):
-        blocks = {host: sparse.csr_array((host.grouping.size,) * 2) for host in rest}
+def _entries(outside: Sequence[Stratum], parts: _Parts, effects: Sequence[Effects]) -> Entries:
+    starts = np.cumsum([0, *(stratum.size for stratum in outside)])
+    found = [(np.arange(0), np.arange(0), np.zeros(0))]
+    for each, loaded in zip(effects, parts, strict=True):
         for stratum in loaded:
-            if (host := _host(stratum, loaded, rest)) in rest:
-                codes = stratum.grouping.codes[host.grouping.members]
-                total = totals(Grouping(codes, stratum.grouping.size))
-                blocks[host] += total.T @ (sparse.diags_array(stratum.loading[component]) @ total)
-        covariance = sparse.block_diag([sparse.csr_array((0, 0)), *blocks.values()])
-        rows.append(covariance.reshape(1, covariance.shape[0] ** 2))
-    return sparse.vstack(rows, format="csr")
-
-
-def _outside(fixed: list[Grouping], top: Grouping | None) -> list[Grouping]:
-    return [grouping for grouping in fixed if top is None or not top.refines(grouping)]
-
-
-def _independent(columns: sparse.csr_array, top: Grouping | None) -> Codes:
-    """A largest set of columns that are independent of each other and of `top`."""
-    if columns.shape[1] == 0:
-        return np.arange(0)
-    gram = (columns.T @ columns).toarray()
-    norms = np.sqrt(np.diag(gram))
-    if top is not None:
-        sums = totals(top) @ columns
-        gram -= (sums.T @ (sums / np.bincount(top.codes)[:, None])).toarray()
-    gram /= np.outer(norms, norms)
-    tolerance = 1e-10
-    if gram.diagonal().max() <= tolerance:
-        return np.arange(0)
-    _, pivots, rank, _ = dpstrf(gram, tol=tolerance)
-    return np.sort(pivots[:rank] - 1).astype(np.int64)
+            if (host := _host(stratum, loaded, outside)) not in outside:
+                continue
+            codes = stratum.grouping.codes[host.grouping.members]
+            first = second = np.arange(len(codes))
+            if host is not stratum:
+                first, second = np.nonzero(codes[:, None] == codes)
+            start = starts[outside.index(host)]
+            for place, pattern in zip(each.places, each.patterns, strict=True):
+                shares = stratum.loading[stratum.places.tolist().index(place), codes[first]]
+                for i, j in zip(*np.nonzero(pattern), strict=True):
+                    row, column = start + each.width * first + i, start + each.width * second + j
+                    found.append((row * starts[-1] + column, np.full(len(row), place), shares))
+    flat, places, shares = map(np.concatenate, zip(*found, strict=True))
+    distinct, numbers = np.unique(flat, return_inverse=True)
+    loading = np.zeros((1 + sum(len(each.places) for each in effects), len(distinct)))
+    np.add.at(loading, (places, numbers), shares)
+    return Entries(*np.divmod(distinct, max(starts[-1], 1)), loading)

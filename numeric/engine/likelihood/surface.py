@@ -12,9 +12,9 @@ from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.mixed_equations import information
 from numeric.engine.likelihood.mixed_structure import structure_of
-from numeric.engine.likelihood.reml import _Point, reml
+from numeric.engine.likelihood.point import Point
+from numeric.engine.likelihood.reml import reml
 
 
 class Surface:
@@ -24,15 +24,15 @@ class Surface:
         self._structure = structure = structure_of(design)
         self.known = identify(structure)
         self.moving = self.known.needed
-        self.costly = structure.columns.shape[1] > 400 or len(cells.means) > 20_000
+        self.costly = structure.is_costly
         self.estimates = np.zeros(structure.components)
         self.converged, self.notes = True, tuple[str, ...]()
         if self.moving.any():
             fit = reml(structure, self.known, cells.means, float(cells.within.sum()))
             self.estimates, self.converged = fit.variances, fit.converged
-            self.notes = (*fit.notes, *fit.boundary_notes(design.model.components))
-            self._top = fit._point
-            self._unit = float(fit.variances.max() / self._top.variances.max())
+            self.notes = (*fit.notes, *fit.boundary_notes())
+            self._top = fit.point
+            self._unit = fit.unit
 
     @property
     def maximum(self) -> Floats:
@@ -46,7 +46,7 @@ class Surface:
 
     def deviance(self, variances: Floats) -> tuple[float, Floats]:
         """The deviance above its least value, and its gradient."""
-        point = _Point(self._top.problem, variances / self._unit)
+        point = Point(self._top.problem, variances / self._unit)
         return float(point.deviance - self._top.deviance), point.gradient / self._unit
 
     def scoring(self) -> tuple[Floats, Floats]:
@@ -55,7 +55,7 @@ class Surface:
         On a costly layout the average information, which the fit has left, serves for the first.
         """
         top, scales = self._top, self.scales / self._unit
-        matrix = top.scoring if self.costly else information(self._structure, top.variances)
+        matrix = top.scoring if self.costly else top.changes.information
         matrix = matrix[np.ix_(self.moving, self.moving)] * np.outer(scales, scales)
         return (matrix + matrix.T) / 2, top.gradient[self.moving] * scales
 
@@ -65,13 +65,8 @@ class Surface:
 
         A component at zero is taken as known. A costly layout uses the average information.
         """
-        top, free = self._top, self._top.free
-        norms = np.sqrt(top.scoring.diagonal()[free])
-        hessian = top.scoring[np.ix_(free, free)] if self.costly else top.hessian(free)
-        values, vectors = np.linalg.eigh(hessian / np.outer(norms, norms))
-        root = np.zeros((len(free), free.sum()))
-        root[free] = vectors / norms[:, None] * np.sqrt(2 / np.maximum(values, 1e-6))
-        return root * self._unit
+        top = self._top
+        return top.covariance_root(top.frame.scoring if self.costly else top.hessian) * self._unit
 
     def covariances(self, vector: Floats) -> Floats:
         """``V_k x`` for each component, as columns."""

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import numeric
 from derive.errors import DataError, LimitError, ModelError, OptionError
 from numeric.distributions.large_sample import mls_interval
-from numeric.engine.likelihood import mixed_equations, mixed_structure, reml
+from numeric.engine.likelihood import factorization, mixed_structure, reml, stacks
 from tests.dense import Dense, projector, random_case
 from tests.support import printed, reference
 
@@ -127,8 +127,9 @@ class Rowwise:
 def arithmetic(request, monkeypatch):
     """Send small layouts down the paths that large ones take, too."""
     if request.param == "large":
-        monkeypatch.setattr(mixed_structure, "DENSE_ENTRIES", 0)
-        monkeypatch.setattr(mixed_equations, "DENSE_ENTRIES", 0)
+        monkeypatch.setattr(stacks, "DENSE_ENTRIES", 0)
+        monkeypatch.setattr(factorization, "SMALL", 0)
+        monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
         monkeypatch.setattr(mixed_structure, "_WORTH_ABSORBING", 1)
 
 

@@ -1,0 +1,1 @@
+"""`fit`: a mixed model by REML, with approximate tests, coefficients and predictions."""

@@ -1,0 +1,201 @@
+"""The result of `fit`, and its tables."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+from derive.display.printout import Cell, Printout, Table, degrees, number, p_value
+from derive.display.result import SCHEMA, Result
+from derive.errors import suggestion
+from derive.model.terms import Model
+from numeric.analyses.covariances import Covariance, covariance_table
+from numeric.analyses.mixed_fit.by_row import ByRow
+from numeric.arrays import Floats
+
+METHODS = {"kenward-roger": "Kenward-Roger", "satterthwaite": "Satterthwaite"}
+_MOST_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """An approximate Type III test. `F`, `df2`, `p` and `method` are None if there is none."""
+
+    term: str
+    F: float | None
+    df1: int
+    df2: float | None
+    p: float | None
+    method: str | None
+    exact: bool = False
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A coefficient in treatment coding, with an approximate t test and interval."""
+
+    name: str
+    estimate: float
+    se: float | None = None
+    df: float | None = None
+    t: float | None = None
+    p: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A BLUP, and the standard deviation of its error."""
+
+    estimate: float
+    se: float
+
+
+class Tests(dict[str, WaldTest]):
+    """By term, which may be spaced or ordered in any way."""
+
+    model: Model
+
+    def __missing__(self, name: str) -> WaldTest:
+        try:
+            if (found := self.model.term(name).name) in self:
+                return self[found]
+        except ValueError:
+            pass
+        raise KeyError(f"The model has no fixed term {name!r}. {suggestion(str(name), self)}")
+
+
+@dataclass(frozen=True, repr=False)
+class Fit(Result):
+    """The result of `fit`. A figure that the layout does not determine is None.
+
+    `variances` are by term, and a bar's effects each have their own, as ``x:g`` or ``A[b]:g``.
+    `reml_criterion` is -2 times the restricted log likelihood.
+    """
+
+    formula: str
+    df: str
+    restricted: bool
+    level: float
+    n: int
+    dropped: int
+    converged: bool
+    reml_criterion: float
+    tests: Mapping[str, WaldTest]
+    coefficients: Mapping[str, Coefficient]
+    variances: Mapping[str, float | None]
+    covariances: tuple[Covariance, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _rows: ByRow = field(compare=False)
+
+    @cached_property
+    def blups(self) -> Mapping[str, Mapping[str, Prediction]]:
+        """For each name in `variances`, the predicted effect of each level."""
+        return {
+            name: dict(zip(levels, map(Prediction, estimates, errors), strict=True))
+            for name, levels, estimates, errors in self._rows.predictions()
+        }
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """The fixed effects plus the BLUPs, for each row of the data; NaN for a dropped row."""
+        return self._rows.fitted()
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The response, as the formula transforms it, less `fitted`."""
+        return self._rows.residuals()
+
+    def _printout(self) -> Printout:
+        state = "" if self.converged else ", not converged"
+        criterion = f"{self.reml_criterion:.2f}"
+        title = f"{self.formula}: {self.n:,} rows, by REML (criterion {criterion}{state})"
+        tables = [tests_table(self), *self._variance_tables(), self._coefficient_table()]
+        notes = list(self.notes)
+        if (count := sum(map(len, self.blups.values()))) > _MOST_SHOWN:
+            notes.append(f"The {count:,} BLUPs are in .blups, and in the formats json and csv.")
+        else:
+            rows = tuple((*names, *map(number, values)) for names, values in self._predictions())
+            tables.append(Table("Predicted random effects", ("Term", "Level", "BLUP", "SE"), rows))
+        shown = tuple(table for table in tables if table.rows)
+        return Printout(title, shown, (*self.warnings, *notes), self._flat())
+
+    def _predictions(self) -> Iterator[tuple[tuple[str, str], tuple[float, float]]]:
+        for name, levels in self.blups.items():
+            yield from (((name, level), (b.estimate, b.se)) for level, b in levels.items())
+
+    def _variance_tables(self) -> tuple[Table, Table]:
+        variances: tuple[tuple[Cell, ...], ...] = tuple(
+            (name, "not estimable", "") if v is None else (name, number(v), number(math.sqrt(v)))
+            for name, v in self.variances.items()
+        )
+        table = Table("Variances", ("Component", "Variance", "SD"), variances)
+        return table, covariance_table(self.covariances)
+
+    def _coefficient_table(self) -> Table:
+        rows = []
+        for line in self.coefficients.values():
+            ratio = abs(line.estimate) / (line.se or math.inf)
+            digits = min(15, 5 + int(math.log10(1 + ratio / 100)))
+            estimate, *limits = (number(v, digits) for v in (line.estimate, line.lower, line.upper))
+            test = number(line.se, 4), _df(line.df), number(line.t, 4), p_value(line.p)
+            rows.append((line.name, estimate, *test, *limits))
+        title = f"Coefficients, with approximate {100 * self.level:.10g}% intervals"
+        columns = "Coefficient", "Estimate", "SE", "df", "t", "p", "Lower", "Upper"
+        return Table(title, columns, tuple(rows))
+
+    def _flat(self) -> Table:
+        """Every figure: `kind` says which table a row is from."""
+        figures = "estimate", "se", "F", "t", "df1", "df2", "p", "lower", "upper", "correlation"
+
+        def row(kind: str, name: str, other: str = "", **values: Any) -> tuple[Cell, ...]:
+            return kind, name, other, *(number(values.get(key)) for key in figures)
+
+        rows = [
+            row("test", t.term, F=t.F, df1=t.df1, df2=t.df2, p=t.p) for t in self.tests.values()
+        ]
+        rows += [row("variance", name, estimate=value) for name, value in self.variances.items()]
+        rows += [row("covariance", c.first, c.second, **vars(c)) for c in self.covariances]
+        rows += [row("coefficient", **vars(c), df2=c.df) for c in self.coefficients.values()]
+        rows += [row("blup", *names, estimate=b, se=se) for names, (b, se) in self._predictions()]
+        rows.append(row("criterion", "REML", estimate=self.reml_criterion))
+        return Table("", ("kind", "term", "level", *figures), tuple(rows))
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = "formula", "df", "restricted", "level", "n", "dropped", "converged"
+        return {
+            "schema": SCHEMA,
+            **{key: getattr(self, key) for key in (*plain, "reml_criterion")},
+            "tests": list(map(asdict, self.tests.values())),
+            "coefficients": list(map(asdict, self.coefficients.values())),
+            "variances": dict(self.variances),
+            "covariances": list(map(asdict, self.covariances)),
+            "blups": [
+                {"term": term, "level": level, "estimate": estimate, "se": se}
+                for (term, level), (estimate, se) in self._predictions()
+            ],
+            "notes": list(self.notes),
+            "warnings": list(self.warnings),
+        }
+
+
+def tests_table(fit: Fit) -> Table:
+    rows: tuple[tuple[Cell, ...], ...] = tuple(
+        (
+            t.term,
+            "no test" if t.F is None else number(t.F),
+            degrees(t.df1),
+            _df(t.df2),
+            p_value(t.p),
+        )
+        for t in fit.tests.values()
+    )
+    title = f"Approximate Type III tests, by the {METHODS[fit.df]} method"
+    return Table(title, ("Term", "F", "df1", "df2", "p"), rows)
+
+
+def _df(value: float | None) -> Cell:
+    return degrees(None if value is None else round(value, 2))

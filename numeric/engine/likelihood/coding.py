@@ -1,0 +1,212 @@
+"""A model matrix of full rank for a list of terms, in R's treatment coding.
+
+Each term first has a column for every level and covariate, level by level. Going through the
+terms in order and each term's levels from the last, a column is kept if the earlier ones do not
+span it. That drops the first level of a factor, and whatever empty cells or collinearity alias.
+
+The *working* columns have their covariates scaled, and centred wherever the lower terms make that
+the same model. All arithmetic uses those. The columns *as written* are known combinations of them,
+so a covariate far from zero costs no digits.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.linalg import cho_solve, solve_triangular
+
+from derive.errors import DataError
+from derive.model.design import Design
+from derive.model.layout import Codes, Grouping
+from derive.model.terms import Term
+from numeric.arrays import Floats
+from numeric.engine.likelihood.stacks import by_level, totals
+
+INTERCEPT = Term("(Intercept)", (), False, frozenset())
+
+_ALIASED = 1e-10
+"""A unit column whose squared distance from the earlier ones is this small depends on them."""
+_FARTHEST = 3e4
+"""The most standard deviations from zero at which a covariate can be used uncentred."""
+_PANEL = 64
+
+
+class Coding:
+    """`kept` indexes the independent columns among those of all `terms`, whose `places` it knows.
+
+    With `top`, a grouping whose effects are absorbed elsewhere, they are independent of that too.
+    """
+
+    def __init__(self, design: Design, terms: Sequence[Term], top: Grouping | None = None) -> None:
+        self.design = design
+        self.terms = sorted(
+            (t for t in terms if t.covariates or not (top and top.refines(design.grouping(t)))),
+            key=lambda t: (len(t.covariates), len(t.determines), len(t.factors)),
+        )
+        self._centred = {term: _centrable(design, term, terms) for term in self.terms}
+        self._scales: dict[Term, Floats] = {}
+        self._all = self.every_column(design)
+        sizes = [design.grouping(term).size * len(self._scales[term]) for term in self.terms]
+        ends = np.cumsum(sizes, dtype=np.int64)
+        self.places = {
+            term: np.arange(end - size, end)
+            for term, size, end in zip(self.terms, sizes, ends, strict=True)
+        }
+        self.kept = self._select(top)
+        self.columns = self._all[:, self.kept]
+
+    def every_column(self, design: Design) -> sparse.csr_array:
+        """The working columns, aliased or not, on any layout that has these levels and centres."""
+        blocks = []
+        for term in self.terms:
+            values = design.columns(term, self._centred[term])
+            if term not in self._scales:
+                self._scales[term] = power_of_two(np.sqrt(np.square(values).mean(axis=0)))
+            blocks.append((design.grouping(term), values / self._scales[term]))
+        return by_level(blocks, design.layout.size)
+
+    def _select(self, top: Grouping | None) -> Codes:
+        self._gram = (self._all.T @ self._all).toarray()
+        gram, squares = self._gram, self._gram.diagonal()
+        if top is not None:
+            sums = totals(top) @ self._all
+            gram = gram - (sums.T @ (sums / np.bincount(top.codes)[:, None])).toarray()
+        backwards = [
+            places.reshape(-1, len(self._scales[term]))[::-1].ravel()
+            for term, places in self.places.items()
+        ]
+        order = np.concatenate([np.arange(0), *backwards])
+        # A rare level is a difference of common ones, and has their rounding error.
+        floors = _ALIASED * squares + 1e-14 * self.design.layout.size
+        return np.sort(order[_independent(gram[np.ix_(order, order)], floors[order])])
+
+    @cached_property
+    def _written(self) -> Floats:
+        """W, such that ``columns @ W`` is every column as written."""
+        gram, layout = self._gram[np.ix_(self.kept, self.kept)], self.design.layout
+        root, norms = np.linalg.cholesky(gram), np.sqrt(gram.diagonal())
+
+        def coefficients(products: Floats) -> Floats:
+            """Rounding is taken off the whole numbers, as a large centre may multiply it."""
+            found = cho_solve((root, True), products, check_finite=False)
+            sizes = np.abs(found) * norms[:, None]
+            found[sizes <= 1e-9 * sizes.max(axis=0)] = 0
+            whole = np.rint(found)
+            return np.where(np.abs(found - whole) <= 1e-9 * np.abs(whole), whole, found)
+
+        written = np.zeros((len(self.kept), len(self._gram)))
+        written[np.arange(len(self.kept)), self.kept] = 1
+        aliased = np.setdiff1d(np.arange(len(self._gram)), self.kept)
+        written[:, aliased] = coefficients(self._gram[np.ix_(self.kept, aliased)])
+        for term, places in self.places.items():
+            grouping, centred = self.design.grouping(term), self._centred[term]
+            written[:, places] *= np.tile(self._scales[term], grouping.size)
+            for moved in _subsets(centred):
+                rest = [name for name in term.covariates if name not in moved]
+                lower = by_level([(grouping, layout.columns(rest, centred))], layout.size)
+                part = coefficients((self.columns.T @ lower).toarray())
+                shifts = np.ones((1, 1))
+                for name in term.covariates:
+                    centre = layout.centres[name]
+                    shifts = np.kron(centre[None] if name in moved else np.eye(len(centre)), shifts)
+                part = part.reshape(len(part), grouping.size, -1) @ shifts
+                written[:, places] += part.reshape(len(part), -1)
+        return written
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """Row i gives the coefficient of kept column i as written, from the working ones."""
+        triangle = self._written[:, self.kept]
+        return solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
+
+    @cached_property
+    def estimable(self) -> Floats:
+        """Row i is what coefficient i estimates, among the effects of all columns as written."""
+        if not any(term.covariates for term in self.terms):
+            return self._written
+        form = self.coefficients @ self._written
+        form[np.abs(form) <= 1e-12 * (np.abs(self.coefficients) @ np.abs(self._written))] = 0
+        return form
+
+    def names(self, term: Term) -> list[str]:
+        """A name for each of the term's columns, as ``dose[high]:poly(x, 2)[1]``."""
+        layout, variables = self.design.layout, (*term.factors, *term.covariates)
+        order = sorted(range(len(variables)), key=lambda i: _position(variables[i], term.name))
+        numbered = [
+            [f"{name}[{i + 1}]" for i in range(width)] if width > 1 else [name]
+            for name in term.covariates
+            for width in [len(layout.centres[name])]
+        ]
+        names = []
+        for cell in self.design.grouping(term).members:
+            labels = layout.cell(cell, term.factors)
+            levels = [f"{f}[{label}]" for f, label in zip(term.factors, labels, strict=True)]
+            for powers in product(*numbered[::-1]):
+                parts = [*levels, *powers[::-1]]
+                names.append(":".join(parts[i] for i in order) or term.name)
+        return names
+
+    @cached_property
+    def kept_names(self) -> list[str]:
+        names = [name for term in self.terms for name in self.names(term)]
+        return [names[place] for place in self.kept]
+
+    def rows(self, term: Term) -> Codes:
+        """Where the term's columns are among the kept ones."""
+        places = self.places[term]
+        return np.arange(*np.searchsorted(self.kept, [places[0], places[-1] + 1]))
+
+
+def power_of_two(sizes: Floats) -> Floats:
+    """A scale near each size that divides without rounding."""
+    return np.exp2(np.rint(np.log2(np.where(sizes > 0, sizes, 1))))
+
+
+def _position(variable: str, name: str) -> int:
+    parts = name.split(":")
+    return parts.index(variable) if variable in parts else len(parts)
+
+
+def _subsets(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    for size in range(1, len(names) + 1):
+        yield from combinations(names, size)
+
+
+def _centrable(design: Design, term: Term, terms: Sequence[Term]) -> tuple[str, ...]:
+    """The term's covariates whose centring only moves effects to other terms."""
+
+    def is_spanned(moved: tuple[str, ...]) -> bool:
+        rest = tuple(name for name in term.covariates if name not in moved)
+        hosts = (other for other in terms if other.covariates == rest)
+        return any(design.grouping(host).refines(design.grouping(term)) for host in hosts)
+
+    centred: tuple[str, ...] = ()
+    for name in term.covariates:
+        if all(map(is_spanned, _subsets((*centred, name)))):
+            centred += (name,)
+        elif term.factors or sum(name in other.covariates for other in terms) > 1:
+            spread = np.sqrt(np.square(design.layout.products[name,]).mean(axis=0))
+            if (np.abs(design.layout.centres[name]) > _FARTHEST * spread).any():
+                raise DataError(
+                    f"{term.name} lacks its term without {name}, so its lines must meet at "
+                    f"{name} = 0. That is too far from the data to compute. Add that term, or "
+                    f"write center({name})."
+                )
+    return centred
+
+
+def _independent(gram: Floats, floors: Floats) -> Codes:
+    """Cholesky's elimination in the given order, passing over the pivots below their floors."""
+    root, kept = np.zeros_like(gram), list[int]()
+    for start in range(0, len(gram), _PANEL):
+        done, stop = len(kept), min(start + _PANEL, len(gram))
+        panel = gram[start:stop, start:] - root[:done, start:stop].T @ root[:done, start:]
+        for place in range(start, stop):
+            recent = root[done : len(kept), place:]
+            row = panel[place - start, place - start :] - recent[:, 0] @ recent
+            if row[0] > floors[place]:
+                root[len(kept), place:] = row / row[0] ** 0.5
+                kept.append(place)
+    return np.array(kept, dtype=np.int64)

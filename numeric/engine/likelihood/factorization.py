@@ -1,0 +1,106 @@
+"""The matrix of the mixed-model equations, ``C = M + diag(0, T^-1)``, factored.
+
+T is the covariance of the random effects that have columns. A variance may be zero, and in the
+restricted model T need not be definite, so the general factorization is of ``C diag(1, T)``.
+A large C with a diagonal T takes Cholesky's, which is several times faster.
+"""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.linalg import get_lapack_funcs, lapack
+
+from numeric.engine.likelihood.mixed_structure import Entries
+from numeric.engine.likelihood.stacks import log_product
+
+SMALL = 64
+"""Up to this many columns, calls cost more than arithmetic."""
+
+
+class General:
+    """`log_determinant` is ``log|C| + log|T|``."""
+
+    def __init__(self, gram: Any, fixed: int, entries: Entries, values: Any) -> None:
+        self._gram, self._fixed, self._entries = gram, fixed, entries
+        random, places = len(gram) - fixed, (entries.rows, entries.columns)
+        if random <= SMALL:
+            self._covariance = np.zeros((random, random), dtype=gram.dtype)
+            self._covariance[places] = values
+        else:
+            self._covariance = sparse.csr_array((values, places), (random, random))
+        matrix = self._times_covariance(gram.copy()).T
+        matrix[np.arange(fixed, len(gram)), np.arange(fixed, len(gram))] += 1
+        self.log_determinant = 0.0
+        if matrix.size:
+            factor, self._substitute = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+            self._factors = factor(matrix, overwrite_a=True)[:2]
+            self.log_determinant = log_product(self._factors[0].diagonal())
+
+    def _times_covariance(self, rows: Any) -> Any:
+        """``diag(1, T) rows``, in place."""
+        rows[self._fixed :] = self._covariance @ rows[self._fixed :]
+        return rows
+
+    def _divide(self, right: Any) -> Any:
+        """``(C diag(1, T))^-1 right``."""
+        return self._substitute(*self._factors, right)[0] if right.size else right
+
+    def solve(self, right: Any) -> Any:
+        """``C^-1 right``."""
+        return self._times_covariance(self._divide(right))
+
+    @cached_property
+    def inverse(self) -> Any:
+        inverse = self.solve(np.eye(len(self._gram), dtype=self._gram.dtype))
+        return (inverse + inverse.T) / 2
+
+    @cached_property
+    def projected(self) -> Any:
+        """``Z' P Z`` at the entries of T."""
+        whole = self._divide(self._gram[:, self._fixed :])[self._fixed :]
+        return whole[self._entries.rows, self._entries.columns]
+
+
+class Definite:
+    """The same, for a diagonal T. Cholesky's method is blind to the scale of a row and its column,
+    so a variance of zero can stand as one far too small to change any digit."""
+
+    def __init__(self, gram: Any, fixed: int, values: Any) -> None:
+        self._gram, self._fixed = gram, fixed
+        self._variances = np.maximum(values, 1e-30 / gram.diagonal().max())
+        matrix, random = gram.copy(), np.arange(fixed, len(gram))
+        matrix[random, random] += 1 / self._variances
+        self._root, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError
+        pivots = self._root.diagonal() ** 2
+        pivots[fixed:] *= self._variances
+        self.log_determinant = log_product(pivots)
+
+    def solve(self, right: Any) -> Any:
+        return lapack.dpotrs(self._root, right)[0]
+
+    @cached_property
+    def inverse(self) -> Any:
+        triangle = lapack.dpotri(self._root)[0].T
+        inverse = triangle + triangle.T
+        np.fill_diagonal(inverse, triangle.diagonal())
+        return inverse
+
+    @cached_property
+    def projected(self) -> Any:
+        random = slice(self._fixed, None)
+        return np.einsum("ij,ij->i", self.inverse[random], self._gram[random]) / self._variances
+
+
+def factored(gram: Any, fixed: int, entries: Entries, variances: Any) -> General | Definite:
+    """C for the Gram matrix M, whose first columns are `fixed`."""
+    values = variances @ entries.loading
+    diagonal = len(values) == len(gram) - fixed and np.array_equal(entries.rows, entries.columns)
+    if len(gram) > SMALL and diagonal and np.isrealobj(gram) and (values >= 0).all():
+        with suppress(np.linalg.LinAlgError):
+            return Definite(gram, fixed, values)
+    return General(gram, fixed, entries, values)

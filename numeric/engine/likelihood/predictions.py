@@ -1,0 +1,53 @@
+"""Best linear unbiased predictions of the random effects, ``G Z' P y``, and their errors.
+
+The variance of a prediction's error is ``G - G Z' P Z G``. It counts the uncertainty in the fixed
+effects, and takes the variances as known.
+"""
+
+import numpy as np
+import scipy.sparse as sparse
+
+from derive.model.layout import Grouping
+from numeric.arrays import Floats
+from numeric.engine.likelihood import stacks
+from numeric.engine.likelihood.point import Point
+from numeric.engine.likelihood.stacks import around, by_level
+
+
+class Predictor:
+    """For one set of effects of a fit, in its working columns and the scaled response."""
+
+    def __init__(self, point: Point, number: int) -> None:
+        structure = point.problem.structure
+        self._point, self._parts = point, structure.parts[number]
+        effects = structure.effects[number]
+        members, width = effects.grouping(structure.fixed.design).members, effects.width
+        own = np.zeros_like(point.variances)
+        own[effects.places] = point.variances[effects.places]
+        self._variance = np.zeros((len(members), width, width))
+        self._with_means = sparse.csr_array((len(members) * width, len(structure.counts)))
+        for stratum in self._parts:
+            self._codes = stratum.grouping.codes[members]
+            covariances = stratum.covariances(own)[self._codes]
+            self._variance += covariances
+            groups = Grouping(np.repeat(self._codes, width), stratum.grouping.size)
+            picks = by_level([(groups, covariances.reshape(-1, width))], len(groups.codes))
+            self._with_means += picks @ stratum.total
+
+    def effects(self) -> Floats:
+        """Levels x k."""
+        return (self._with_means @ self._point.projected).reshape(len(self._variance), -1)
+
+    def error_variances(self) -> Floats:
+        """Levels x k x k. A restricted term's levels are not independent, and take longer."""
+        equations, (levels, width, _) = self._point.equations, self._variance.shape
+        if len(self._parts) == 1:
+            blocks = equations.projected_blocks[self._parts[0]][self._codes]
+            return self._variance - around(self._variance, blocks)
+        batch = width * max(1, 2 * stacks.DENSE_ENTRIES // self._with_means.shape[1])
+        explained = []
+        for start in range(0, levels * width, batch):
+            rows = self._with_means[start : start + batch].toarray()
+            projected = equations.project(rows.T).T.reshape(-1, width, rows.shape[1])
+            explained.append(projected @ rows.reshape(projected.shape).swapaxes(1, 2))
+        return self._variance - np.concatenate(explained)

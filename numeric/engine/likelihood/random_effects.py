@@ -1,0 +1,158 @@
+"""The random effects of a model, and the parameters in which their covariance is linear.
+
+A random term has one parameter, its variance. A bar with k correlated effects has the
+k (k + 1) / 2 entries of their covariance matrix, which must be positive semi-definite. The error's
+variance is last. Without slopes or such bars, these are `Model.components`.
+
+The parameters belong to *working* effects, whose columns have about unit size and, in a bar, are
+orthogonal. `Effects.written` turns them into those of the formula.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from derive.errors import LimitError
+from derive.model.design import Design
+from derive.model.layout import Codes, Grouping
+from derive.model.terms import RESIDUAL, Correlated, Term
+from numeric.arrays import Floats
+from numeric.engine.likelihood.coding import INTERCEPT, Coding, power_of_two
+
+MAX_CORRELATED = 24
+
+
+class Parameter(NamedTuple):
+    """The variance of a term's effects, or with a `partner` the covariance of two."""
+
+    term: str
+    partner: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The k effects that each level of some `factors` has: those of a `term`, or of a `bar`.
+
+    `places` are their parameters. `names` has one for each effect, and `written` is the k x k
+    matrix that gives those effects from the working ones. `mixing` gives the working columns from
+    the term's or the bar's own.
+    """
+
+    factors: tuple[str, ...]
+    names: tuple[str, ...]
+    places: Codes
+    written: Floats
+    mixing: Floats
+    term: Term | None = None
+    bar: Coding | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.written)
+
+    @property
+    def is_correlated(self) -> bool:
+        return len(self.places) > 1
+
+    def grouping(self, design: Design) -> Grouping:
+        return design.layout.grouping(self.factors)
+
+    def values(self, design: Design) -> Floats:
+        """The cells x k working columns, on any layout that has these levels and centres."""
+        if self.bar is not None:
+            return self.bar.every_column(design)[:, self.bar.kept] @ self.mixing
+        assert self.term is not None
+        return design.columns(self.term) @ self.mixing
+
+    @cached_property
+    def pairs(self) -> tuple[Codes, Codes]:
+        """The entry of the covariance matrix that each parameter is: the variances first."""
+        if not self.is_correlated:
+            return np.arange(1), np.arange(1)
+        own, (first, second) = np.arange(self.width), np.triu_indices(self.width, 1)
+        return np.r_[own, first], np.r_[own, second]
+
+    @cached_property
+    def patterns(self) -> Floats:
+        """The covariance matrix that a unit of each parameter gives."""
+        if not self.is_correlated:
+            return np.eye(self.width)[None]
+        patterns = np.zeros((len(self.places), self.width, self.width))
+        each, (first, second) = np.arange(len(patterns)), self.pairs
+        patterns[each, first, second] = patterns[each, second, first] = 1
+        return patterns
+
+    def matrix(self, variances: Floats) -> Floats:
+        """The working effects' covariance."""
+        return np.tensordot(variances[self.places], self.patterns, 1)
+
+    def slopes(self, gradient: Floats) -> Floats:
+        """The symmetric matrix S for which ``gradient @ variances`` holds ``tr(S matrix)``."""
+        return self.matrix(gradient) * (1 + np.eye(self.width)) / 2
+
+    def turned(self, turn: Floats) -> Floats:
+        """The map from the parameters to those of ``turn @ matrix @ turn.T``."""
+        first, second = self.pairs
+        return (turn @ self.patterns @ turn.T)[:, first, second].T
+
+
+def effects_of(design: Design) -> tuple[Effects, ...]:
+    """In the order of the model's random terms. A bar stands where its first term does."""
+    model = design.model
+    found: list[Effects] = []
+    bars = list(model.correlated)
+    for term in model.random_terms:
+        if not any(term.name in bar.terms for bar in model.correlated):
+            found.append(_of_term(design, term, _count(found)))
+        for bar in [bar for bar in bars if term.name in bar.terms]:
+            found.append(_of_bar(design, bar, _count(found)))
+            bars.remove(bar)
+    return tuple(found)
+
+
+def _count(effects: Sequence[Effects]) -> int:
+    return sum(len(each.places) for each in effects)
+
+
+def _of_term(design: Design, term: Term, start: int) -> Effects:
+    mixing = np.eye(1)
+    if term.covariates:
+        values = design.columns(term)
+        mixing = np.eye(values.shape[1]) / power_of_two(np.sqrt(np.square(values).mean()))
+    width = len(mixing)
+    names = [f"{term.name}[{i + 1}]" for i in range(width)] if width > 1 else [term.name]
+    return Effects(term.factors, tuple(names), np.array([start]), mixing, mixing, term)
+
+
+def _of_bar(design: Design, bar: Correlated, start: int) -> Effects:
+    group = ":".join(bar.factors)
+    left = [INTERCEPT] * bar.intercept + list(bar.effects)
+    widest = max(design.grouping(effect).size for effect in left)
+    coding = Coding(design, left) if widest <= MAX_CORRELATED else None
+    if coding is None or len(coding.kept) > MAX_CORRELATED:
+        raise LimitError(
+            f"Each level of {group} has over {MAX_CORRELATED} correlated effects, which is too "
+            "many covariances to estimate. Write || for independent effects, or use a slope."
+        )
+    columns, counts = coding.columns.toarray(), design.layout.counts
+    root = np.linalg.qr(columns * np.sqrt(counts / counts.sum())[:, None], mode="r")
+    mixing = solve_triangular(root, np.eye(len(root)))
+    names = [group if name == INTERCEPT.name else f"{name}:{group}" for name in coding.kept_names]
+    places = start + np.arange(len(root) * (len(root) + 1) // 2)
+    written = coding.coefficients @ mixing
+    return Effects(bar.factors, tuple(names), places, written, mixing, bar=coding)
+
+
+def parameters_of(effects: Sequence[Effects]) -> tuple[list[Parameter], Floats]:
+    """The parameters as written, and the matrix that gives them from the working ones."""
+    names = []
+    for each in effects:
+        own = each.names if each.term is None else (each.term.name,)
+        pairs = zip(*each.pairs, strict=True)
+        names += [Parameter(own[i], None if i == j else own[j]) for i, j in pairs]
+    maps = (each.turned(each.written) for each in effects)
+    return [*names, Parameter(RESIDUAL)], block_diag(*maps, 1.0)

@@ -1,0 +1,101 @@
+"""Block-diagonal matrices, held as stacks of small square ones, and products with them.
+
+A stack of shape items x r x r acts on rows that run item by item. Stacks with r = 1, which is
+every model without slopes, take plain elementwise arithmetic.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from derive.model.layout import Grouping
+from numeric.arrays import Floats
+
+DENSE_ENTRIES = 200_000
+"""Up to this size, dense arrays are faster than sparse ones."""
+
+
+def by_level(blocks: Sequence[tuple[Grouping, Floats]], items: int) -> sparse.csr_array:
+    """For each block in turn and each of its groups, the items x k values within that group."""
+    places, start = [np.zeros((items, 0), dtype=np.int64)], 0
+    for grouping, values in blocks:
+        width = values.shape[1]
+        places.append(start + width * grouping.codes[:, None] + np.arange(width))
+        start += width * grouping.size
+    entries = np.hstack([np.zeros((items, 0)), *(values for _, values in blocks)])
+    ends = entries.shape[1] * np.arange(items + 1)
+    return sparse.csr_array((entries.ravel(), np.hstack(places).ravel(), ends), (items, start))
+
+
+def totals(grouping: Grouping) -> sparse.csc_array:
+    """``Z'``, which sums the items of each group."""
+    size = len(grouping.codes)
+    entries = np.ones(size), grouping.codes, np.arange(size + 1)
+    return sparse.csc_array(entries, (grouping.size, size))
+
+
+def as_array(matrix: Any) -> Any:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def compact(matrix: Any) -> Any:
+    """The matrix as an array if it is small or well filled, and otherwise sparse by rows."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    size = matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if size <= max(DENSE_ENTRIES, 6 * matrix.nnz) else matrix.tocsr()
+
+
+def times(left: Any, right: Any) -> Any:
+    """The product of two stacks, or of a stack and a stack of rectangles."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def around(outer: Any, inner: Any) -> Any:
+    """``outer inner outer'``."""
+    return times(times(outer, inner), outer.swapaxes(1, 2))
+
+
+def inverse(stack: Any) -> Any:
+    if stack.shape[1] == 2:
+        adjugate = stack[:, ::-1, ::-1].swapaxes(1, 2) * np.array([[1, -1], [-1, 1]])
+        return adjugate / determinants(stack)[:, None, None]
+    return 1 / stack if stack.shape[1] == 1 else np.linalg.inv(stack)
+
+
+def determinants(stack: Any) -> Any:
+    if stack.shape[1] == 2:
+        return stack[:, 0, 0] * stack[:, 1, 1] - stack[:, 0, 1] * stack[:, 1, 0]
+    return stack[:, 0, 0]
+
+
+def log_determinant(stack: Any) -> float:
+    if stack.shape[1] > 2:
+        return float(np.linalg.slogdet(stack)[1].sum())
+    return log_product(determinants(stack))
+
+
+def log_product(pivots: Any) -> float:
+    """Infinite if one is zero, so that a singular point is never the best."""
+    sizes = np.abs(pivots)
+    return float(np.log(sizes).sum()) if sizes.all() else np.inf
+
+
+def scaled(stack: Any, rows: Any) -> Any:
+    """The block-diagonal matrix times dense or sparse rows."""
+    items, width, _ = stack.shape
+    if isinstance(rows, np.ndarray):
+        return times(stack, rows.reshape(items, width, rows.shape[1])).reshape(rows.shape)
+    rows = rows.tocsr()
+    if width == 1:
+        entries = rows.data * np.repeat(stack.ravel(), np.diff(rows.indptr))
+        return sparse.csr_array((entries, rows.indices, rows.indptr), rows.shape)
+    owners = Grouping(np.repeat(np.arange(items), width), items)
+    return by_level([(owners, stack.reshape(-1, width))], items * width) @ rows
+
+
+def gram(left: Any, stack: Any, right: Any) -> Any:
+    """``left' stack right``, as an array."""
+    return as_array(left.T @ scaled(stack, right))
