@@ -142,7 +142,7 @@ def _variance_notes(mixed: MixedModel) -> Iterator[str]:
         )
     if missing:
         yield (
-            f"The variance of {listing(missing)} cannot be estimated, so there are no BLUPs for it: "
+            f"The variance of {listing(missing)} cannot be estimated, so it has no BLUPs: "
             "the fixed terms or another random term take up the same variation."
         )
     if not mixed.design.model.random_terms:

@@ -21,6 +21,7 @@ from numeric.engine.likelihood.stacks import (
     compact,
     gram,
     inverse,
+    quick,
     scaled,
     times,
     totals,
@@ -53,16 +54,16 @@ class Stratum:
 
     @property
     def block(self) -> tuple[Grouping, Floats]:
-        ones = self.values is None
-        return self.grouping, np.ones((len(self.grouping.codes), 1)) if ones else self.values  # type: ignore[return-value]
+        cells = len(self.grouping.codes)
+        return self.grouping, np.ones((cells, 1)) if self.values is None else self.values
 
     @cached_property
-    def spread(self) -> sparse.csr_array:
+    def spread(self) -> Any:
         """Z."""
-        return by_level([self.block], len(self.grouping.codes))
+        return quick(by_level([self.block], len(self.grouping.codes)))
 
     @cached_property
-    def total(self) -> sparse.csc_array:
+    def total(self) -> Any:
         """``Z'``."""
         return self.spread.T
 
@@ -140,26 +141,25 @@ class Link:
     varying: Floats
 
     @cached_property
-    def _sums(self) -> sparse.csc_array:
-        return totals(self.items)
-
-    @cached_property
-    def spread(self) -> sparse.csr_array:
+    def spread(self) -> Any:
         """H, which gives the items from their groups' coefficients."""
-        return self._sums.T if self.basis is None else _spread(self.items, self.basis)
+        return quick(
+            totals(self.items).T if self.basis is None else _spread(self.items, self.basis)
+        )
 
     @cached_property
     def total(self) -> Any:
         """``H'``."""
-        return self._sums if self.basis is None else self.spread.T
+        return self.spread.T
 
     def covariance(self, variances: Any) -> Any:
-        return sum(hosted.covariance(variances) for hosted in self.hosted)
+        first, *others = (hosted.covariance(variances) for hosted in self.hosted)
+        return sum(others, first)
 
     def gather(self, stack: Any) -> Any:
         """The blocks of ``H' stack H``."""
         if self.basis is None:
-            return (self._sums @ stack.ravel())[:, None, None]
+            return (self.total @ stack.ravel())[:, None, None]
         width = self.basis.shape[2]
         weighted = times(stack, self.basis).reshape(-1, width)
         return (self.total @ weighted).reshape(-1, width, width)

@@ -41,7 +41,7 @@ def congruence(turn: Floats) -> Floats:
     return both * np.outer(scale, scale) / 2
 
 
-def _project(point: Floats, matrices: Sequence[Codes]) -> tuple[Floats, Floats]:
+def project(point: Floats, matrices: Sequence[Codes]) -> tuple[Floats, Floats]:
     """The nearest point of the cone, and its derivative."""
     nearest, slope = np.maximum(point, 0), np.diag(point > 0).astype(float)
     for places in matrices:
@@ -61,7 +61,7 @@ def least(start: Floats, gradient: Floats, curvature: Floats, matrices: Sequence
 
     def envelope(step: Floats) -> tuple[float, Floats, Floats]:
         slope = gradient + curvature @ step
-        nearest, derivative = _project(start + step - rate * slope, matrices)
+        nearest, derivative = project(start + step - rate * slope, matrices)
         gap = nearest - start - step
         value = (gradient + slope) @ step / 2 + slope @ gap + gap @ gap / (2 * rate)
         return value, gap, derivative

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.linalg import get_lapack_funcs, lapack
 
+from numeric.engine.likelihood import stacks
 from numeric.engine.likelihood.mixed_structure import Entries
 from numeric.engine.likelihood.stacks import log_product
 
@@ -52,6 +53,12 @@ class General:
         """``C^-1 right``."""
         return self._times_covariance(self._divide(right))
 
+    def times_inverse(self, rows: Any) -> Any:
+        """``rows C^-1``. Solving keeps more digits, and takes longer."""
+        if isinstance(rows, np.ndarray) and rows.size <= stacks.DENSE_ENTRIES // 4:
+            return self.solve(rows.T).T
+        return rows @ self.inverse
+
     @cached_property
     def inverse(self) -> Any:
         inverse = self.solve(np.eye(len(self._gram), dtype=self._gram.dtype))
@@ -82,6 +89,9 @@ class Definite:
 
     def solve(self, right: Any) -> Any:
         return lapack.dpotrs(self._root, right)[0]
+
+    def times_inverse(self, rows: Any) -> Any:
+        return rows @ self.inverse
 
     @cached_property
     def inverse(self) -> Any:

@@ -202,11 +202,7 @@ class Equations:
             rows = level.rows(
                 slice(start * rank, (start + batch) * rank) if items > batch else None
             )
-            few = items * rank * self._width <= stacks.DENSE_ENTRIES and isinstance(
-                rows, np.ndarray
-            )
-            solved = self._factor.solve(rows.T + 0 * self.variances[0]).T if few else None
-            solved = rows @ self._factor.inverse if solved is None else solved
+            solved = self._factor.times_inverse(rows)
             shape = rows.shape[0] // rank, rank, self._width
             left, right = as_array(rows).reshape(shape), solved.reshape(shape)
             if rank == 1:

@@ -48,7 +48,7 @@ class Structure:
     """Made by `structure_of`. Its `components` are the parameters of the `effects` and the error.
 
     `columns` holds the `fixed` effects that are not absorbed in `top`, then the random effects of
-    the strata in `outside`, whose covariance has the `entries`. `strata[0]` is the cells themselves.
+    the strata `outside`, whose covariance has the `entries`. `strata[0]` is the cells themselves.
     """
 
     counts: Floats
@@ -199,8 +199,8 @@ def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
             "or, for variance components, use method='anova'."
         )
     fixed = Coding(design, terms, top)
-    columns = sparse.hstack([fixed.columns, *(s.spread for s in plan.outside)], format="csr")
-    columns = compact(columns)
+    random = by_level([stratum.block for stratum in plan.outside], design.layout.size)
+    columns = compact(sparse.hstack([fixed.columns, random], format="csr"))
     return Structure(
         design.layout.counts.astype(float),
         effects,

@@ -6,6 +6,7 @@ out in *standard* coordinates, in which a unit is about a standard error. A cova
 those by a congruence, so that they still say plainly whether it is semi-definite.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -156,12 +157,28 @@ class Point:
             ranks.append(rank)
         return Face(directions[:, free], bend[np.ix_(free, free)], ranks)
 
-    def newton_curvature(self, target: Floats) -> Floats:
-        """The Hessian along the face that leads to a target, and the scoring matrix across it."""
-        directions = self.face(target).directions
-        along = directions @ directions.T
+    def newton_curvature(self, face: Face) -> Floats:
+        """The Hessian along a face, and the scoring matrix across it."""
+        along = face.directions @ face.directions.T
         across = np.eye(len(along)) - along
         return along @ self.hessian @ along + across @ self.frame.scoring @ across
+
+    def bent_path(self, face: Face) -> Iterator[tuple[Floats, float]]:
+        """Newton's step along a face that bends, then ever shorter ones, each with its promise.
+
+        The Hessian there may be positive only with the bend, which a convex model cannot follow.
+        """
+        frame, (directions, bend, _) = self.frame, face
+        values, vectors = np.linalg.eigh(directions.T @ self.hessian @ directions + bend)
+        slopes = self.gradient @ frame.back @ directions @ vectors
+        step = -slopes / (np.abs(values) + 1e-6)
+        step /= max(1, np.linalg.norm(step))
+        matrices = [bar.places for bar in self.problem.structure.bars]
+        for share in 0.3 ** np.arange(4):
+            place = frame.into @ self.variances + share * directions @ vectors @ step
+            variances = frame.back @ cone.project(place, matrices)[0]
+            variances[-1] = max(variances[-1], self.variances[-1] / 10)
+            yield variances, float(-share * slopes @ step)
 
     def target(self, curvature: Floats) -> Floats:
         """The least point of the quadratic model within the bounds, its curvature made positive."""

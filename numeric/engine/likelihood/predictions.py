@@ -32,7 +32,7 @@ class Predictor:
             self._variance += covariances
             groups = Grouping(np.repeat(self._codes, width), stratum.grouping.size)
             picks = by_level([(groups, covariances.reshape(-1, width))], len(groups.codes))
-            self._with_means += picks @ stratum.total
+            self._with_means += picks @ sparse.csr_array(stratum.total)
 
     def effects(self) -> Floats:
         """Levels x k."""

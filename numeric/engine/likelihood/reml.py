@@ -27,6 +27,8 @@ _CONVERGED = 1e-16
 _CONVERGED_IF_COSTLY = 1e-13
 _ROUNDING = 1e-6
 """Below this, a promise that has stopped shrinking is rounding error."""
+_SAME_MAXIMUM = 1e-3
+"""A step that aims this near a known maximum, in squared standard errors, is bound for it."""
 _WIDEST_RATIO = 1e13
 
 
@@ -88,7 +90,7 @@ def reml(structure: Structure, known: Identification, means: Floats, within: flo
         raise _no_maximum()
     problem = Problem(structure, residuals / np.sqrt(unit), within / unit, known)
     maxima: list[tuple[Point, bool]] = []
-    for start in _starts(problem):
+    for start in _starts(problem, maxima):
         if found := _climb(Point(problem, start), [point for point, done in maxima if done]):
             maxima.append(found)
     best, converged = min(maxima, key=lambda found: found[0].deviance - 1e-4 * found[1])
@@ -125,8 +127,12 @@ def _no_maximum() -> DataError:
     )
 
 
-def _starts(problem: Problem) -> Iterator[Floats]:
-    """Equal shares, then the error and each term or bar dominant in turn. Large layouts get fewer."""
+def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floats]:
+    """Equal shares, then the error and each term or bar dominant in turn.
+
+    Large layouts get fewer, going by the `maxima` found so far. Where every variance has many df, a
+    second maximum comes from a few outlying small groups, and lies near the error alone.
+    """
     structure, needed = problem.structure, problem.known.needed
     alone = np.zeros((len(structure.effects) + 1, len(needed)))
     alone[0, -1] = 1
@@ -138,9 +144,12 @@ def _starts(problem: Problem) -> Iterator[Floats]:
     if structure.is_costly or len(alone) == 1:
         return
     yield alone[0]
-    if structure.columns.shape[1] <= 150:
+    (cells, width), top = structure.columns.shape, maxima[0][0]
+    terms = [e.places[0] for e in structure.effects if needed[e.places[0]]]
+    ample = (top.equations.traces[terms] ** 2 > 20 * top.scoring.diagonal()[terms]).all()
+    if width <= 150 and not (ample and cells > 2_000):
         yield from alone[1:] + 0.01 * alone[0]
-        yield alone.sum(axis=0) - 0.99 * alone[0]
+        yield from [alone.sum(axis=0) - 0.99 * alone[0]] * (len(alone) > 2)
 
 
 def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
@@ -148,24 +157,36 @@ def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
     enough = _CONVERGED_IF_COSTLY if point.problem.structure.is_costly else _CONVERGED
     before, slow = np.inf, False
     for _ in range(MAX_STEPS):
-        for other in maxima:
-            gap = point.variances - other.variances
-            if max(gap @ other.scoring @ gap, abs(point.deviance - other.deviance)) < 1e-3:
-                return None
         target = point.target(point.frame.scoring)
+        if any(point.deviance > top.deviance - 1e-3 and _is_near(target, top) for top in maxima):
+            return None
         promise = float(point.gradient @ (point.variances - target))
         if promise < enough or (slow and before / 2 < promise < _ROUNDING):
             return point, True
         slow = promise < 1 and (slow or promise > before / 10)
         before = promise
-        following = None
-        if slow:
-            following = _search(point, point.target(point.newton_curvature(target)))
-        following = following or _search(point, target)
+        following = (_newton(point, target) if slow else None) or _search(point, target)
         if following is None:
             return point, promise < 100 * _ROUNDING
         point = following
     return point, False
+
+
+def _is_near(variances: Floats, top: Point) -> bool:
+    gap = top.frame.into @ (variances - top.variances)
+    return bool(gap @ top.frame.scoring @ gap < _SAME_MAXIMUM)
+
+
+def _newton(point: Point, target: Floats) -> Point | None:
+    """A step by the true Hessian, among the components that scoring's `target` would move."""
+    face = point.face(target)
+    if not face.bend.any() or face.ranks != point.face().ranks:
+        return _search(point, point.target(point.newton_curvature(face)))
+    for variances, promise in point.bent_path(face):
+        trial = Point(point.problem, variances)
+        if point.deviance - trial.deviance > 0.1 * promise - 1e-10:
+            return trial
+    return None
 
 
 def _search(point: Point, target: Floats) -> Point | None:
@@ -178,7 +199,7 @@ def _search(point: Point, target: Floats) -> Point | None:
             continue
         trial = Point(point.problem, variances)
         fall = point.deviance - trial.deviance
-        if fall > 0.1 * share * promise:
+        if fall > min(0.1 * share * promise, 1):
             return trial
         if promise < 1e-3 and fall > -1e-3 and trial.gradient @ step < 0.8 * promise:
             return trial

@@ -48,9 +48,23 @@ def compact(matrix: Any) -> Any:
     return matrix.toarray() if size <= max(DENSE_ENTRIES, 6 * matrix.nnz) else matrix.tocsr()
 
 
+def quick(matrix: Any) -> Any:
+    """A sparse operator, as an array if it is so small that the call is the cost."""
+    return matrix.toarray() if 20 * matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES else matrix
+
+
 def times(left: Any, right: Any) -> Any:
     """The product of two stacks, or of a stack and a stack of rectangles."""
-    return left * right if left.shape[-1] == 1 else left @ right
+    (_, rows, inner), (items, _, columns) = left.shape, right.shape
+    if inner == 1:
+        return left * right
+    if items < 500 or rows * inner * columns > 16:
+        return left @ right
+    # NumPy would make a call for each tiny matrix.
+    product = np.empty((items, rows, columns), dtype=np.result_type(left, right))
+    for i, j in np.ndindex(rows, columns):
+        product[:, i, j] = sum(left[:, i, k] * right[:, k, j] for k in range(inner))
+    return product
 
 
 def around(outer: Any, inner: Any) -> Any:
