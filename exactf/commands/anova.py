@@ -3,6 +3,7 @@
 import numeric
 from derive.options import ss_type
 from exactf.commands import options as shared
+from exactf.commands.groups import By, by_keyword
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions
 from exactf.commands.output import Files, show
 
@@ -16,6 +17,7 @@ def anova(
     ss: shared.SS = "3",
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
+    by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
     report: shared.Report = None,
@@ -30,8 +32,9 @@ def anova(
     For example:
       exactf anova examples/filaments.csv "tension ~ position*spool" --random spool
     """
+    keywords = convention.keywords() | by_keyword(by, plot, report)
     files = Files(file, plot, _PICTURES, force, report)
     data = file_options.open(file)
-    result = numeric.anova(model, data, ss_type(ss), level, seed, **convention.keywords())
+    result = numeric.anova(model, data, ss_type(ss), level, seed, **keywords)
     files.write(result)
     show(result, format)

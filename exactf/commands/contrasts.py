@@ -6,6 +6,7 @@ from cyclopts import Parameter
 
 import numeric
 from exactf.commands import options as shared
+from exactf.commands.groups import By, by_keyword
 from exactf.commands.lists import by_level, named
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions, repeatable
 from exactf.commands.output import show
@@ -24,6 +25,7 @@ def contrasts(
         Parameter(help="The adjustment for many comparisons.", converter=shared.any_case),
     ] = "tukey",
     level: shared.Level = 0.95,
+    by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
     file_options: FileOptions = FILE_OPTIONS,
@@ -42,6 +44,7 @@ def contrasts(
         weights={name: by_level("--weights", text) for name, text in own.items()} or None,
         adjust=adjust,
         level=level,
+        **by_keyword(by),
         **convention.keywords(),
     )
     show(result, format)

@@ -81,7 +81,10 @@ class Groups(Result, Mapping[Label, Analysis]):
         notes = [
             f"Not analysed: {_name(self.by, key)}. {why}" for key, why in self.failures.items()
         ]
-        notes += self.notes
+        notes += [
+            *self.notes,
+            "Each group is analysed alone: nothing is pooled or adjusted over them.",
+        ]
         for note, keys in holders.items():
             everywhere = len(keys) == len(self) > 1
             names = listing(_name(self.by, key) for key in keys)

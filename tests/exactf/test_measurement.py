@@ -25,6 +25,8 @@ STUDY = two_way((5, 2, 2), [90, 3, 2, 1])
             "--tolerance -1,3 --sigmas 5.15 --pool 0.05 --negative keep --level 0.9",
             {"tolerance": 4, "sigmas": 5.15, "pool": 0.05, "negative": "keep", "level": 0.9},
         ),
+        (numeric.anova, POOLS, "--by pool", {"by": "pool"}),
+        (numeric.contrasts, (POOLS[0], "conc ~ day", "day"), "--by pool", {"by": "pool"}),
         (numeric.icc, (*MARKS, "essay"), "--k 2 --interval MLS", {"k": 2, "interval": "mls"}),
         (
             numeric.components,

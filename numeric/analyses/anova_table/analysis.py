@@ -1,6 +1,6 @@
 """The main job: a model and data in, an ANOVA table with exact tests out."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,8 @@ from derive.model.terms import RESIDUAL, parse_model
 from derive.options import SSType, probability, random_seed, ss_type
 from derive.theory.plan import Plan
 from numeric.analyses.anova_table.result import Anova, Draws, FTest, Line, weighted_sum
+from numeric.analyses.anova_table.summary import anova_summary
+from numeric.analyses.groups import grouped
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
 from numeric.analyses.variance_components.moments import moment_estimates
 from numeric.distributions.f_ratio import upper_tail
@@ -28,6 +30,7 @@ from numeric.inputs import read_cells
 from numeric.progress import working
 
 
+@grouped(anova_summary)
 @working("Analysing")
 def anova(
     model: str,
@@ -38,12 +41,14 @@ def anova(
     *,
     random: Iterable[str] = (),
     restricted: bool = False,
+    by: Sequence[str] | str | None = None,
 ) -> Anova:
     """Analyse the variance of `data`, with an exact F test of every term that has one.
 
     `data` is a path, a dict of columns or a data frame. `ss` is 1, 2, 3 or "unweighted". `level`
     is that of the intervals; one less it is the size at which draws are counted as rejecting.
     A randomized test's draw is fixed by the data, and `seed` is mixed into it.
+    `by` names a column whose groups are analysed apart.
 
     >>> result = anova(
     ...     "tension ~ position*spool", "examples/filaments.csv", random=["spool"], restricted=True

@@ -14,6 +14,7 @@ from derive.errors import ModelError, OptionError, listing, suggestion
 from derive.model.design import Design, make_design
 from derive.model.terms import Term, parse_model
 from derive.options import probability
+from numeric.analyses.groups import grouped
 from numeric.analyses.means.contrast_errors import Estimated, estimate_functions
 from numeric.analyses.means.marginal_means import (
     MarginalMeans,
@@ -98,6 +99,12 @@ class Contrasts(Result):
         }
 
 
+def _summary(result: Contrasts) -> Table:
+    title = f"Contrasts, {100 * result.level:.10g}% intervals"
+    return _table(title, "Contrast", result.contrasts, tests=True, stacked=True)
+
+
+@grouped(_summary)
 def contrasts(
     model: str,
     data: Any,
@@ -108,12 +115,14 @@ def contrasts(
     level: float = 0.95,
     random: Iterable[str] | str = (),
     restricted: bool = False,
+    by: Sequence[str] | str | None = None,
 ) -> Contrasts:
     """Compare the levels of a fixed term, a main effect or an interaction.
 
     All pairs are compared, unless `weights` maps names to contrasts of your own, as
     ``{"new - old": {"new": 1, "old": -1}}``. `adjust` is "tukey", "holm" or "none". Tukey's method
     is for all pairs, so with `weights` Holm's takes its place.
+    `by` names a column whose groups are analysed apart, each with its own error.
 
     >>> result = contrasts(
     ...     "tension ~ position*spool", "examples/filaments.csv", "position", random=["spool"]
@@ -249,10 +258,12 @@ def _kind(line: Estimate) -> str:
     return "exact" if line.exact else "approximate"
 
 
-def _table(title: str, heading: str, lines: Sequence[Estimate], *, tests: bool) -> Table:
+def _table(
+    title: str, heading: str, lines: Sequence[Estimate], *, tests: bool, stacked: bool = False
+) -> Table:
     """The kind of inference goes in the title if all lines share it, and else in a column."""
     kinds = {_kind(line) for line in lines}
-    shared = kinds in ({"exact"}, {"approximate"})
+    shared = not stacked and kinds in ({"exact"}, {"approximate"})
 
     def row(line: Estimate) -> tuple[Cell, ...]:
         return (

@@ -6,12 +6,13 @@ reproducibility. The conventions are those of AIAG's Measurement Systems Analysi
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 from derive.display.printout import p_value
-from derive.errors import DataError, OptionError, listing
+from derive.errors import DataError, LimitError, OptionError, listing
 from derive.model.design import Design, make_design
 from derive.model.terms import Model, Term
 from derive.options import SSType, probability, ss_type
@@ -94,6 +95,7 @@ def gauge(
         *written.notes,
         *_role_notes(design, process, between),
         f"{how} Study variation is {sigmas:g} SD (--sigmas).",
+        *_scale_notes(parsed, width),
         *pooling,
         *_estimate_notes(estimator, negative),
         *empty_notes(each.name for each in terms if each.variance.upper == 0),
@@ -215,19 +217,13 @@ def _pooling(
         for term in design.model.random_terms
         if term not in (*process, design.error_term) and own & set(design.model.crossed(term))
     ]
-    if alpha is None:
-        names = listing(term.name for term in candidates)
-        return model, (), [f"The model keeps {names}, whatever its test (--pool)."] * bool(names)
     for term in sorted(candidates, key=lambda term: -len(term.determines)):
-        kernel = kernel_of(model, cells.layout, ss)
-        below = kernel.table.denominator(term)
-        if below is None or any(other.contains(term) for other in kernel.design.model.terms):
-            notes.append(f"The model keeps {term.name}, which cannot be tested alone.")
-            continue
-        sums = kernel.sums_of_squares(cells.means[:, None], cells.within.sum(keepdims=True))
-        p = float(kernel.quasi_f(sums, {term.name: 1.0}, below).p[0])
-        if math.isnan(p):
-            notes.append(f"The model keeps {term.name}: its test has a denominator of zero.")
+        if math.isnan(p := _p_alone(model, cells, ss, term)):
+            notes.append(f"The model keeps {term.name}, which cannot be tested alone here.")
+        elif alpha is None:
+            notes.append(
+                f"The model keeps {term.name}, whatever its p, which is {p_value(p).text} (--pool)."
+            )
         elif p > alpha:
             model = replace(model, terms=tuple(t for t in model.terms if t.name != term.name))
             pooled.append(term.name)
@@ -240,6 +236,17 @@ def _pooling(
                 f"The model keeps {term.name}: its p of {p_value(p).text} is not above {alpha:g}."
             )
     return model, tuple(pooled), notes
+
+
+def _p_alone(model: Model, cells: Cells, ss: SSType, term: Term) -> float:
+    """The classical test of a term that no other subdivides; NaN if there is none."""
+    with suppress(LimitError):
+        kernel = kernel_of(model, cells.layout, ss)
+        below = kernel.table.denominator(term)
+        if below and not any(other.contains(term) for other in kernel.design.model.terms):
+            sums = kernel.sums_of_squares(cells.means[:, None], cells.within.sum(keepdims=True))
+            return float(kernel.quasi_f(sums, {term.name: 1.0}, below).p[0])
+    return math.nan
 
 
 def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iterator[str]:
@@ -255,7 +262,12 @@ def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iter
             f"The parts are nested in {listing(outer)}, which counts as reproducibility. If it "
             "groups the parts, as batches do, name it with them."
         )
-    if fixed := listing(term.name for term in model.fixed_terms):
+    if slopes := listing(term.name for term in model.fixed_terms if term.covariates):
+        yield (
+            f"The figures are adjusted for {slopes}, so they describe measurements that are "
+            "corrected likewise. The charts show the measurements as they were taken."
+        )
+    if fixed := listing(term.name for term in model.fixed_terms if not term.covariates):
         yield (
             f"Warning: the effects of {fixed} are fixed, so they are left out of every figure. "
             "Make them random to count them."
@@ -263,6 +275,14 @@ def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iter
     if design.layout.rows == design.layout.grouping(design.layout.factors).size:
         twin = design.error_term.name if design.error_term else "any interaction with the parts"
         yield f"No measurement was repeated, so repeatability includes {twin}."
+
+
+def _scale_notes(model: Model, tolerance: float | None) -> Iterator[str]:
+    if model.transform is not None and tolerance is not None:
+        yield (
+            f"Warning: the tolerance of {tolerance:g} is taken as a width in "
+            f"{model.transform.name}. Transform the limits of the specification likewise."
+        )
 
 
 def _holds(term: Term, process: list[Term]) -> bool:

@@ -10,7 +10,11 @@ from derive.model.design import Design, make_design
 from derive.model.terms import Model, Term
 from derive.options import SS_NAMES, SSType
 from numeric.analyses.variance_components.estimates import choice
-from numeric.analyses.variance_components.estimators import AnovaMethod, RemlMethod
+from numeric.analyses.variance_components.estimators import (
+    AnovaMethod,
+    RemlMethod,
+    require_intercepts,
+)
 from numeric.engine.cells import Cells
 
 Method = AnovaMethod | RemlMethod
@@ -28,7 +32,8 @@ def estimated(
     if method is None:
         balanced = is_balanced(make_design(model, cells.layout))
         method = "anova" if balanced else "reml"
-        why = f", as the data are {'' if balanced else 'un'}balanced (--method)"
+        state = "the data are balanced" if balanced else "the data are unbalanced"
+        why = f", as {'the model has covariates' if model.covariates else state} (--method)"
     if method == "reml":
         return RemlMethod(model, cells, ss, level), method, f"Variances are by REML{why}."
     squares = "" if why else f", from the {SS_NAMES[ss]} mean squares"
@@ -59,12 +64,7 @@ def measured_terms(design: Design, names: object, argument: str) -> list[Term]:
     are named together bring their interactions with them.
     """
     model = design.model
-    unstructured = {name for bar in model.correlated for name in bar.terms}
-    if varying := [t.name for t in model.random_terms if t.covariates or t.name in unstructured]:
-        raise ModelError(
-            f"With {listing(varying)}, the variance of a measurement is not the same everywhere, "
-            "so it has no one set of shares. Write every random term as (1|...)."
-        )
+    require_intercepts(model)
     given = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not given or not all(isinstance(name, str) for name in given):
         raise OptionError(f"{argument} takes the name of a factor of the model; got {names!r:.60}.")

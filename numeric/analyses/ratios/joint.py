@@ -13,7 +13,7 @@ from scipy import special
 from derive.display.printout import Printout, Table, degrees, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import ModelError, OptionError, listing
-from derive.model.terms import RESIDUAL, parse_model
+from derive.model.terms import RESIDUAL
 from derive.options import non_negative
 from derive.theory.plan import error_df
 from numeric.analyses.ratios.single import (
@@ -25,7 +25,7 @@ from numeric.analyses.ratios.single import (
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.kernel import compiled_reading
-from numeric.inputs import read_cells
+from numeric.inputs import read_model
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +58,7 @@ def joint_ratio_test(
     *,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] | str = (),
 ) -> JointRatioTest:
     """Test that each random term's variance is the stated multiple of the error's.
 
@@ -66,8 +67,7 @@ def joint_ratio_test(
     >>> round(result.F, 5), result.df1, result.df2
     (0.60431, 19, 33)
     """
-    parsed = parse_model(model, random, restricted)
-    cells = read_cells(parsed, data)
+    parsed, cells = read_model(model, data, random, restricted, covariates)
     reading = compiled_reading(parsed, cells.layout)
     stated = _every_ratio(reading, ratios)
     form = reading.evaluate(reading.forms.all_random)

@@ -15,7 +15,7 @@ from scipy import special
 from derive.display.printout import Cell, Printout, Table, degrees, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, ModelError
-from derive.model.terms import RESIDUAL, Term, parse_model
+from derive.model.terms import RESIDUAL, Term
 from derive.options import non_negative, probability
 from derive.theory.plan import absorbers, error_df
 from numeric.arrays import Floats
@@ -25,7 +25,7 @@ from numeric.engine.compiled import CompiledReading
 from numeric.engine.kernel import centre, compiled_reading
 from numeric.engine.operators import Form
 from numeric.engine.operators.iterative import spectrum
-from numeric.inputs import read_cells
+from numeric.inputs import read_model
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,6 +87,7 @@ def ratio_test(
     *,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] | str = (),
 ) -> RatioTest:
     """Test that a term's variance is at most `ratio` times the error's, and bound that ratio.
 
@@ -95,9 +96,8 @@ def ratio_test(
     >>> round(result.F, 4), result.df1, result.df2, result.lower, round(result.upper, 4)
     (0.2671, 12, 33, 0.0, 0.2968)
     """
-    parsed = parse_model(model, random, restricted)
     ratio, level = non_negative("The ratio", ratio), probability("level", level, 0.95)
-    cells = read_cells(parsed, data)
+    parsed, cells = read_model(model, data, random, restricted, covariates)
     reading = compiled_reading(parsed, cells.layout)
     tested = random_term(reading, term)
     statistic = Pivot(reading, cells, tested)

@@ -48,6 +48,7 @@ from numeric.analyses.variance_components.moments import (
     empty_notes,
     unknown,
 )
+from numeric.analyses.variance_components.variation import scale_notes
 from numeric.inputs import read_model
 
 METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
@@ -189,7 +190,7 @@ def components(
     own = full(lines.weights)
     extra = full(_pooled(unknown(design, lines.components), estimator.estimate) | wanted)
     (total,) = full({"Total": lines.everything})
-    notes = [*opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
+    notes = [*_opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, total) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
     if not design.model.random_terms:
@@ -220,13 +221,14 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
     return word
 
 
-def opening_notes(estimator: Estimator) -> list[str]:
+def _opening_notes(estimator: Estimator) -> list[str]:
     """On the data, the layout and the estimates."""
     design = estimator.design
     return [
         *estimator.cells.notes,
         *design.notes,
         *filter(None, [design.model.convention()]),
+        *scale_notes(design.model),
         *component_notes(design, estimator.lines.components),
         *estimator.notes,
         *estimator.missing_notes(),
@@ -266,8 +268,11 @@ def _interval_notes(
     squares = f"{SS_NAMES[estimator.ss]} mean squares"
     notes = [f"Estimates are from the {squares}."] * isinstance(estimator, AnovaMethod)
     if shown == "likelihood":
-        kept = f"The fields lower and upper hold the intervals from the {squares}."
-        return [kept] * (stored == "mls")
+        kept = ", which are in the fields lower and upper" * (stored == "mls")
+        return [
+            "Likelihood intervals are somewhat short where a term has few levels. With --interval "
+            f"mls (interval=) you get those from the {squares}{kept}."
+        ]
     if shown == "satterthwaite":
         return [
             *notes,

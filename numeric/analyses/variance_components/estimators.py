@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from derive.errors import LimitError, listing
+from derive.errors import LimitError, ModelError, listing
 from derive.model.design import Design, make_design
 from derive.model.terms import Model
 from derive.options import SSType
@@ -29,6 +29,17 @@ from numeric.engine.likelihood.identification import Identification
 from numeric.engine.likelihood.surface import Surface
 
 
+def require_intercepts(model: Model) -> None:
+    """Refuse random slopes and unstructured covariances."""
+    unstructured = {name for bar in model.correlated for name in bar.terms}
+    if varying := [t.name for t in model.random_terms if t.covariates or t.name in unstructured]:
+        raise ModelError(
+            f"With {listing(varying)}, the variance of a measurement is not the same everywhere, "
+            "so it has no one total and no shares. Write every random term as (1|...), or use fit "
+            "to estimate these variances and their correlations."
+        )
+
+
 class Estimator(ABC):
     """A method on one data set. Whatever is costly is worked out when it is first asked for."""
 
@@ -36,6 +47,7 @@ class Estimator(ABC):
     notes: tuple[str, ...] = ()
 
     def __init__(self, model: Model, cells: Cells, ss: SSType, level: float) -> None:
+        require_intercepts(model)
         self.model, self.cells, self.ss, self.level = model, cells, ss, level
         self.design: Design = make_design(model, cells.layout)
         self.names = self.design.model.components
@@ -167,6 +179,14 @@ class _Solution(Estimator):
 
     known: Identification
     variances: Floats
+
+    def __init__(self, model: Model, cells: Cells, ss: SSType, level: float) -> None:
+        super().__init__(model, cells, ss, level)
+        if model.covariates:
+            raise ModelError(
+                f"REML and MINQUE cannot take the covariate {listing(model.covariates)} here. Use "
+                "--method anova (method='anova')."
+            )
 
     def estimate(self, weights: Weights) -> float | None:
         vector = self.vector(weights)

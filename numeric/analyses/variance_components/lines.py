@@ -15,6 +15,7 @@ from numeric.analyses.variance_components.moments import (
     Weights,
     components_table,
 )
+from numeric.analyses.variance_components.variation import percent_cv
 from numeric.distributions.scaled_chi_square import satterthwaite_interval
 
 INTERVALS = {
@@ -115,7 +116,8 @@ def full_line(
         "likelihood_lower": part("likelihood", 0),
         "likelihood_upper": part("likelihood", 1),
     }
-    return Variance(**vars(line) | later, sd=sd, cv=100 * sd / abs(mean) if mean else None)
+    cv = percent_cv(estimator.model, estimate, mean)
+    return Variance(**vars(line) | later, sd=sd, cv=cv)
 
 
 def as_shown(line: Variance, interval: str) -> Component:
@@ -141,7 +143,7 @@ def deviation_table(lines: Sequence[Variance]) -> Table:
             *(number(value) for value in (line.sd, line.sd_lower, line.sd_upper)),
             _cv(line),
             number(line.se, 4),
-            degrees(None if line.df is None else round(line.df, 2)),
+            _df(line),
         )
         for line in lines
         if line.estimate is not None
@@ -153,10 +155,10 @@ def deviation_table(lines: Sequence[Variance]) -> Table:
 def summary_row(line: Variance) -> tuple[Cell, ...]:
     """The cells under `SUMMARY_COLUMNS`."""
     figures = (number(value) for value in (line.sd, line.sd_lower, line.sd_upper))
-    return line.term, number(line.estimate), percent(line.share), *figures, _cv(line)
+    return line.term, number(line.estimate), percent(line.share), *figures, _cv(line), _df(line)
 
 
-SUMMARY_COLUMNS = "Component", "Variance", "Share", "SD", "Lower", "Upper", "CV"
+SUMMARY_COLUMNS = "Component", "Variance", "Share", "SD", "Lower", "Upper", "CV", "df"
 
 
 def flat_table(lines: Sequence[Variance], level: float, mean: float) -> Table:
@@ -167,6 +169,10 @@ def flat_table(lines: Sequence[Variance], level: float, mean: float) -> Table:
         for row, line in zip(table.rows, lines, strict=True)
     )
     return Table("", (*table.columns, *added, "mean"), rows)
+
+
+def _df(line: Variance) -> Cell:
+    return degrees(None if line.df is None else round(line.df, 2))
 
 
 def _cv(line: Variance) -> Number:

@@ -98,7 +98,9 @@ class Estimates:
         if design.error_term is not None:
             self.weights[design.error_term.name] = design.error_weights
         self._raw = {name: estimate(weights) for name, weights in self.weights.items()}
-        self._total = self.truncated(self.everything, estimate(self.everything))
+        # The variance of a slope is in other units, so there is then no total to have a share of.
+        sloped = any(term.covariates for term in design.model.random_terms)
+        self._total = None if sloped else self.truncated(self.everything, estimate(self.everything))
         self.components = tuple(self.line(name, weights) for name, weights in self.weights.items())
 
     def truncated(self, weights: Weights, estimate: float | None) -> float | None:

@@ -21,6 +21,8 @@ A, B, _, SITE = np.indices((4, 3, 2, 3)).reshape(4, -1)
 FRAME = pd.DataFrame({"A": A + SITE, "B": B, "site": SITE, "y": np.sin(np.arange(72) ** 2) + A})
 FRAME.loc[[3, 6, 10], "y"] = np.nan
 ANALYSES = {
+    "anova": lambda data, **by: numeric.anova(MODEL, data, **by),
+    "contrasts": lambda data, **by: numeric.contrasts("y ~ B + (1|A)", data, "B", **by),
     "components": lambda data, **by: numeric.components(MODEL, data, "anova", **by),
     "gauge": lambda data, **by: numeric.gauge(MODEL, data, "A", **by),
     "icc": lambda data, **by: numeric.icc(MODEL, data, "A", **by),
@@ -43,6 +45,12 @@ def test_each_group_is_analysed_as_if_alone(name):
     own = list(csv.reader(io.StringIO(groups["2"].render("csv"))))
     assert table[0][:2] == ["site", own[0][0]] and table[-1][:3] == ["2", *own[-1][:2]]
     assert repr(groups).count("\nsite ") == 1
+
+
+def test_the_summary_says_of_each_contrast_whether_it_is_exact():
+    lines = repr(ANALYSES["contrasts"](FRAME, by="site")).splitlines()
+    kinds = {line[0]: line.split()[-1] for line in lines if line[1:2] == " " and line[0].isdigit()}
+    assert kinds == {"0": "approx.", "1": "approx.", "2": "exact"} and "exact" not in lines[2]
 
 
 def summaries(frame):

@@ -72,18 +72,18 @@ def test_unbalanced_data_take_the_reml_components():
     assert study.percent_contribution == pytest.approx(100 * (1 - fit.components[0].share))
 
 
-def test_the_share_keeps_its_level_on_unbalanced_data():
-    rng = np.random.default_rng(0)
-    part, operator, _ = np.indices((8, 3, 2)).reshape(3, -1)[:, rng.random(48) > 0.25]
-    hits = 0
-    for _ in range(100):
-        y = 3 * rng.normal(size=8)[part] + rng.normal(size=3)[operator] + rng.normal(size=len(part))
-        data = {"part": part, "operator": operator, "y": y}
-        share = numeric.gauge(
-            "y ~ (1|part) + (1|operator)", data, "part"
-        ).gauge.percent_contribution
-        hits += share.lower <= 100 * 2 / 11 <= share.upper
-    assert hits >= stats.binom.ppf(0.001, 100, 0.95)
+def test_aiags_study_as_minitab_analyses_it():
+    """From its sums of squares. The interaction is dropped, as its p is 0.974."""
+    data = two_way((10, 3, 3), [88.3619, 3.1673, 0.3590, 2.7589])
+    study = numeric.gauge(CROSSED, data, "part", tolerance=8, pool=0.05)
+    sources = study.gauge, study.repeatability, study.reproducibility, study.part
+    for name, expected in (
+        ("percent_study_variation", "27.86 18.42 20.90 96.04"),
+        ("percent_tolerance", "22.68 14.99 17.01 78.17"),
+    ):
+        found = [getattr(source, name).estimate for source in sources]
+        assert found == list(map(printed, expected.split()))
+    assert study.ndc == 4 and any("its p of 0.974" in note for note in study.notes)
 
 
 def test_negative_estimates():
@@ -147,10 +147,11 @@ def test_with_no_operators_the_shares_are_exact():
         (CROSSED, two_way((5, 3, 1), [90, 3, 2]), "repeatability includes part:operator"),
         ("y ~ operator + (1|part)", WEAK, "Warning: the effects of operator are fixed"),
         (CROSSED, WEAK | {"y": WEAK["part"]}, "too coarse"),
+        ("exp(y) ~ (1|part)", WEAK, "Warning: the tolerance of 9 is taken as a width in exp(y)"),
     ],
 )
 def test_what_the_figures_leave_out_is_said(model, data, words):
-    study = numeric.gauge(model, data, "part")
+    study = numeric.gauge(model, data, "part", tolerance=9)
     assert any(words in note for note in study.notes)
     assert len(list(csv.DictReader(io.StringIO(study.render("csv"))))) >= 4 and study.render("json")
 

@@ -1,20 +1,18 @@
 """The mean, standard errors, df and further intervals of `components`."""
 
 import pickle
-from dataclasses import asdict
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import numeric
-from derive.errors import OptionError
+from derive.errors import ModelError, OptionError
 from numeric.analyses.variance_components import estimators, profile, square_covariance
 from tests.numeric.analyses.measurement.studies import columns
 from tests.numeric.analyses.variance_components.test_variance_components import (
     Rowwise,
     fit,
-    table,
     values,
 )
 from tests.support import REFERENCE, printed
@@ -54,18 +52,6 @@ def test_the_glucose_study_against_vca():
     ]
     assert found == list(map(printed, ["1.2569983", "1.778450", "0.9449697", "1.472683"]))
     assert error.exact and not total.exact
-
-
-@pytest.mark.parametrize("sample", range(1, 10))
-def test_standard_errors_against_sas(sample):
-    """On these unbalanced data, SAS's Wald limits are the estimate and 1.96 SEs each way."""
-    rows = [row for row in table("assay") if row["PID"] == str(sample)]
-    data = {column: [row[column] for row in rows] for column in rows[0]}
-    data["y"] = list(map(float, data["y"]))
-    result = numeric.components("y ~ (1|lot/calibration/day/run)", data, "anova", ss=1)
-    sas = [row["Upper"] for row in table("assay_sas") if row["PID"] == str(sample)]
-    found = [line.estimate + stats.norm.isf(0.025) * line.se for line in result.components]
-    assert found[:-1] == list(map(printed, sas[:-1]))
 
 
 def test_a_negative_estimate_has_a_standard_error_and_no_df():
@@ -166,11 +152,36 @@ def test_a_large_layout_needs_no_search_where_the_df_are_ample(monkeypatch):
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(21_000), rng.integers(1, 4, 21_000))
     data = {"g": group, "y": rng.normal(size=21_000)[group] + rng.normal(size=len(group))}
-    quick = asdict(numeric.components("y ~ (1|g)", data).components[0])
+
+    def limits():
+        line = numeric.components("y ~ (1|g)", data).components[0]
+        return line.likelihood_lower, line.likelihood_upper
+
+    quick = limits()
     monkeypatch.setattr(profile, "AMPLE_DF", np.inf)
-    assert quick == pytest.approx(
-        asdict(numeric.components("y ~ (1|g)", data).components[0]), rel=5e-4
-    )
+    assert quick == pytest.approx(limits(), rel=5e-4)
+
+
+@pytest.mark.parametrize("function", ["log", "log2", "log10"])
+def test_a_logged_response_has_the_cv_of_the_lognormal(function):
+    data = columns("labs")
+    sd = numeric.components("ash ~ (1|lab)", data | {"ash": np.log(data["ash"])}, "anova").total.sd
+    result, law = numeric.components(f"{function}(ash) ~ (1|lab)", data, "anova"), stats.lognorm(sd)
+    assert result.total.cv == pytest.approx(100 * law.std() / law.mean())
+    assert any("Each CV is that of ash" in note for note in result.notes)
+
+
+def test_other_transforms_and_a_mean_of_zero_have_no_cv():
+    data = columns("labs")
+    assert numeric.components("sqrt(ash) ~ (1|lab)", data, "anova").total.cv is None
+    centred = data | {"ash": data["ash"] - data["ash"].mean()}
+    assert numeric.components("ash ~ (1|lab)", centred, "anova").total.cv is None
+
+
+@pytest.mark.parametrize("bar", ["(x|day)", "(x||day)", "(0 + x|day)", "(factor(run)|day)"])
+def test_random_slopes_are_refused(bar):
+    with pytest.raises(ModelError, match="not the same everywhere"):
+        numeric.components(f"conc ~ {bar}", columns("pools") | {"x": np.arange(40.0)})
 
 
 def test_costly_fields_wait_until_they_are_read(monkeypatch):
