@@ -155,6 +155,7 @@ def _control(
     if operators.groups.size <= 3 * _MOST_TICKS:
         for edge in edges[1:-1]:
             axes.axvline(edge - 0.5, color=PALE, linewidth=0.8, zorder=0)
+    axes.set_xlim(-1, len(order))
     dress(axes, x=operators.name, y=name)
     operators.name_ticks(axes, (edges[1:] + edges[:-1] - 1) / 2)
     title = f"{chart.statistic[0].upper()}{chart.statistic[1:]} chart"

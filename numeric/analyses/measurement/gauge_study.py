@@ -6,19 +6,17 @@ reproducibility. The conventions are those of AIAG's Measurement Systems Analysi
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from derive.display.printout import p_value
-from derive.errors import DataError, LimitError, OptionError, listing
+from derive.errors import DataError, OptionError, listing
 from derive.model.design import Design, make_design
 from derive.model.terms import Model, Term
-from derive.options import SSType, probability, ss_type
+from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.measurement.control_limits import without_covariates
 from numeric.analyses.measurement.gauge_result import Gauge, Source, gauge_summary
+from numeric.analyses.measurement.pooling import own_factors, pool_interactions
 from numeric.analyses.measurement.roles import (
     Method,
     estimated,
@@ -35,8 +33,6 @@ from numeric.analyses.measurement.shares import (
 )
 from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.moments import empty_notes
-from numeric.engine.cells import Cells
-from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model
 
 _CATEGORY_WIDTH = 1.41
@@ -79,7 +75,7 @@ def gauge(
     parsed, cells = read_model(model, data, random, covariates=covariates)
     written = make_design(parsed, cells.layout)
     process = measured_terms(written, part, "part")
-    parsed, pooled, pooling = _pooling(parsed, cells, kind, process, pool)
+    parsed, pooled, pooling = pool_interactions(parsed, cells, kind, process, pool)
     estimator, method, how = estimated(parsed, cells, method, kind, level)
     design = estimator.design
     parts, error = [term.name for term in process], list(design.error_weights)
@@ -127,7 +123,9 @@ def gauge(
         _design=design,
         _cells=without_covariates(cells),
         _parts=tuple(f for f in cells.layout.factors if any(f in t.factors for t in process)),
-        _conditions=tuple(f for f in cells.layout.factors if f not in _own(written, process)),
+        _conditions=tuple(
+            f for f in cells.layout.factors if f not in own_factors(written, process)
+        ),
     )
 
 
@@ -196,57 +194,6 @@ def _width(tolerance: object) -> float | None:
             f"got {tolerance!r:.60}."
         )
     return float(limits[1] - limits[0])
-
-
-def _own(design: Design, process: list[Term]) -> set[str]:
-    """The parts' factors, less those that they are only nested in."""
-    return {factor for term in process for factor in design.model.crossed(term)}
-
-
-def _pooling(
-    model: Model, cells: Cells, ss: SSType, process: list[Term], alpha: float | None
-) -> tuple[Model, tuple[str, ...], list[str]]:
-    """The model without its weak interactions with the parts, their names, and notes.
-
-    The finest goes first, and one that a kept term subdivides stays.
-    """
-    design, pooled, notes = make_design(model, cells.layout), [], []
-    own = _own(design, process)
-    candidates = [
-        term
-        for term in design.model.random_terms
-        if term not in (*process, design.error_term) and own & set(design.model.crossed(term))
-    ]
-    for term in sorted(candidates, key=lambda term: -len(term.determines)):
-        if math.isnan(p := _p_alone(model, cells, ss, term)):
-            notes.append(f"The model keeps {term.name}, which cannot be tested alone here.")
-        elif alpha is None:
-            notes.append(
-                f"The model keeps {term.name}, whatever its p, which is {p_value(p).text} (--pool)."
-            )
-        elif p > alpha:
-            model = replace(model, terms=tuple(t for t in model.terms if t.name != term.name))
-            pooled.append(term.name)
-            notes.append(
-                f"{term.name} is dropped, as its p of {p_value(p).text} is above {alpha:g}. The "
-                "intervals take its variance for zero."
-            )
-        else:
-            notes.append(
-                f"The model keeps {term.name}: its p of {p_value(p).text} is not above {alpha:g}."
-            )
-    return model, tuple(pooled), notes
-
-
-def _p_alone(model: Model, cells: Cells, ss: SSType, term: Term) -> float:
-    """The classical test of a term that no other subdivides; NaN if there is none."""
-    with suppress(LimitError):
-        kernel = kernel_of(model, cells.layout, ss)
-        below = kernel.table.denominator(term)
-        if below and not any(other.contains(term) for other in kernel.design.model.terms):
-            sums = kernel.sums_of_squares(cells.means[:, None], cells.within.sum(keepdims=True))
-            return float(kernel.quasi_f(sums, {term.name: 1.0}, below).p[0])
-    return math.nan
 
 
 def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iterator[str]:

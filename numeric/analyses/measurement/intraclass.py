@@ -15,6 +15,7 @@ from derive.display.printout import Cell, Number, Printout, Table, number
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, OptionError, listing
 from derive.model.design import Design, make_design
+from derive.model.layout import Codes
 from derive.model.terms import Term
 from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
@@ -153,7 +154,8 @@ def icc(
     wholes = _wholes(estimator, raters)
     require_estimates(estimator, {"the subjects' variance": part})
     require_estimates(estimator, {f"ICC({case},1)": whole for case, whole in wholes.items()})
-    size = _usual_ratings(design, known) if k is None else k
+    ratings = np.sort(_ratings(design, known)).tolist()
+    size = ratings[len(ratings) // 2] if k is None else k
     forms: dict[str, Correlation] = {}
     for case, whole in wholes.items():
         single, name = _single(estimator, part, whole, interval if case == 2 else "mls")
@@ -165,6 +167,7 @@ def icc(
         *cells.notes,
         *design.notes,
         *_role_notes(design, named, subjects, raters),
+        *_size_notes(ratings, k),
         how,
         *estimator.notes,
         *estimator.missing_notes(),
@@ -195,16 +198,19 @@ def _wholes(estimator: Method, raters: list[Term]) -> dict[int, dict[str, float]
     return {2: everything, 3: consistency} if own else {3: consistency}
 
 
-def _usual_ratings(design: Design, known: frozenset[str]) -> int:
-    """The median number of a subject's raters; or of its rows, if the model has no raters."""
+def _ratings(design: Design, known: frozenset[str]) -> Codes:
+    """The number of each subject's raters; or of its rows, if the model has no raters."""
     layout = design.layout
     subjects = layout.grouping([factor for factor in layout.factors if factor in known])
     raters = layout.grouping(layout.factors)
     if raters.size == subjects.size:
-        counts = np.bincount(subjects.codes, layout.counts)
-    else:
-        counts = np.bincount(subjects.codes[raters.members])
-    return int(np.sort(counts)[subjects.size // 2])
+        return np.bincount(subjects.codes, layout.counts).astype(int)
+    return np.bincount(subjects.codes[raters.members])
+
+
+def _size_notes(ratings: list[int], k: float | None) -> Iterator[str]:
+    if k is None and ratings[0] < ratings[-1]:
+        yield f"A subject has {ratings[0]} to {ratings[-1]} ratings, and k is the median (--k)."
 
 
 def _single(estimator: Method, part: Weights, whole: Weights, interval: str) -> tuple[Figure, str]:

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from derive.errors import ModelError, OptionError, listing, suggestion
+from derive.errors import DataError, ModelError, OptionError, listing, suggestion
 from derive.model.design import Design, make_design
 from derive.model.terms import Model, Term
 from derive.options import SS_NAMES, SSType
@@ -28,17 +28,20 @@ def estimated(
     model: Model, cells: Cells, method: str | None, ss: SSType, level: float
 ) -> tuple[Method, str, str]:
     """The estimator, its name, and a note on it. Left to choose, balance decides."""
-    why = ""
-    if method is None:
-        balanced = is_balanced(make_design(model, cells.layout))
-        method = "anova" if balanced else "reml"
-        state = "the data are balanced" if balanced else "the data are unbalanced"
-        why = f", as {'the model has covariates' if model.covariates else state} (--method)"
-    if method == "reml":
-        return RemlMethod(model, cells, ss, level), method, f"Variances are by REML{why}."
-    squares = "" if why else f", from the {SS_NAMES[ss]} mean squares"
+    squares, why = f", from the {SS_NAMES[ss]} mean squares", ""
+    if method is None and is_balanced(make_design(model, cells.layout)):
+        squares, why = "", ", as the data are balanced (--method)"
+    elif method != "anova":
+        reason = "the model has covariates" if model.covariates else "the data are unbalanced"
+        why = "" if method else f", as {reason} (--method)"
+        try:
+            return RemlMethod(model, cells, ss, level), "reml", f"Variances are by REML{why}."
+        except DataError:
+            if method:
+                raise
+            why = ", as REML has no estimates where the model fits exactly"
     note = f"Variances are by the ANOVA method{squares}{why}."
-    return AnovaMethod(model, cells, ss, level), method, note
+    return AnovaMethod(model, cells, ss, level), "anova", note
 
 
 def is_balanced(design: Design) -> bool:

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
-from numbers import Real
 from typing import Any
 
 from scipy.special import stdtrit
@@ -19,8 +18,8 @@ from derive.display.printout import Printout, Table, degrees, number
 from derive.display.result import SCHEMA, Result
 from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
-from derive.model.terms import RESIDUAL, Model
-from derive.options import SS_NAMES, SSType, non_negative, probability, ss_type
+from derive.model.terms import Model
+from derive.options import SS_NAMES, SSType, probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.estimators import (
     AnovaMethod,
@@ -49,6 +48,7 @@ from numeric.analyses.variance_components.moments import (
     unknown,
 )
 from numeric.analyses.variance_components.variation import scale_notes
+from numeric.analyses.variance_components.weights import read_priors, read_sums
 from numeric.inputs import read_model
 
 METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
@@ -173,10 +173,10 @@ def components(
     kind, level = ss_type(ss), probability("level", level, 0.95)
     parsed, cells = read_model(model, data, random, restricted, covariates)
     named = make_design(parsed, cells.layout).model if sums or priors else parsed
-    wanted = _sums(named, sums)
+    wanted = read_sums(named, sums)
     estimator: Estimator
     if method == "minque":
-        estimator = MinqueMethod(parsed, cells, kind, level, _priors(named, priors))
+        estimator = MinqueMethod(parsed, cells, kind, level, read_priors(named, priors))
     else:
         estimator = (AnovaMethod if method == "anova" else RemlMethod)(parsed, cells, kind, level)
     design, lines = estimator.design, estimator.lines
@@ -312,48 +312,3 @@ def _pooled(missing: list[str], estimate: Callable[[Weights], float | None]) -> 
             if fresh and estimate(dict.fromkeys(group, 1.0)) is not None:
                 groups.append(group)
     return {" + ".join(group): dict.fromkeys(group, 1.0) for group in groups}
-
-
-def _by_component(model: Model, pairs: Iterable[tuple[Any, Any]], what: str) -> dict[str, float]:
-    values: dict[str, float] = {}
-    for written, value in pairs:
-        name = RESIDUAL if written == RESIDUAL else model.term(written).name
-        if name not in model.components:
-            raise OptionError(
-                f"{name} is fixed, so it has no variance. Choose from {listing(model.components)}."
-            )
-        if name in values:
-            raise OptionError(f"{name} is named twice. Give it one {what}.")
-        values[name] = non_negative(f"The {what} of {name}", value)
-    return values
-
-
-def _priors(model: Model, priors: object) -> dict[str, float]:
-    if priors is None or isinstance(priors, Real):
-        priors = dict.fromkeys(model.components[:-1], priors or 0)
-    if not isinstance(priors, Mapping):
-        raise OptionError(f"priors maps terms to variances, as {{'A': 2}}; got {priors!r}.")
-    values = dict.fromkeys(model.components, 0.0) | {RESIDUAL: 1.0}
-    values |= _by_component(model, priors.items(), "prior")
-    if values[RESIDUAL] <= 1e-12 * max(values.values()):
-        raise OptionError(
-            "The prior of Residual must be positive, and over 1e-12 times the others. Raise it."
-        )
-    return values
-
-
-def _sums(model: Model, sums: object) -> dict[str, Weights]:
-    example = "as {'repeatability': ['A:B', 'Residual']}"
-    if sums is None:
-        return {}
-    if not isinstance(sums, Mapping):
-        raise OptionError(f"sums maps a name to the terms to add, {example}; got {sums!r}.")
-    found: dict[str, Weights] = {}
-    for name, terms in sums.items():
-        if isinstance(terms, str) or not isinstance(terms, Iterable):
-            terms = [terms]
-        pairs = terms.items() if isinstance(terms, Mapping) else ((term, 1) for term in terms)
-        found[str(name)] = _by_component(model, pairs, "weight")
-        if not any(found[str(name)].values()):
-            raise OptionError(f"The sum {name!r} is empty. Name the terms to add, {example}.")
-    return found

@@ -71,6 +71,7 @@ def test_with_missing_ratings_the_exact_limits_put_f_at_its_critical_values():
         whole = y @ (W - W @ X @ np.linalg.solve(X.T @ W @ X, X.T @ W)) @ y
         assert stats.f.sf((whole - error) / 7 / (error / 10), 7, 10) == pytest.approx(tail)
     variances = numeric.components(ESSAYS, data).estimates
+    assert any("2 to 3 ratings" in note for note in result.notes) and result.k == 3
     assert form.exact and result.variances == variances
     assert result.forms["ICC(2,1)"].estimate == pytest.approx(
         variances["essay"] / sum(variances.values())
