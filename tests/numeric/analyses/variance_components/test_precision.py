@@ -205,3 +205,15 @@ def test_only_reml_has_a_likelihood_interval():
         fit("filaments", method="anova", interval="likelihood")
     total = fit("filaments", interval="likelihood").total
     assert total.upper == total.likelihood_upper != fit("filaments").total.upper
+
+
+def test_reproducibility_by_the_formulas_of_iso_5725():
+    data = columns("labs", slice(2, -1))
+    labs = [data["ash"][np.equal(data["lab"], lab)] for lab in np.unique(data["lab"])]
+    n, means = np.array([(len(lab), lab.mean()) for lab in labs]).T
+    within = sum(lab.var() * len(lab) for lab in labs) / (n - 1).sum()
+    between = n @ (means - data["ash"].mean()) ** 2 / (len(n) - 1)
+    size = (n.sum() - n @ n / n.sum()) / (len(n) - 1)
+    result = numeric.components("ash ~ (1|lab)", data, "anova")
+    expected = np.sqrt([within, within + (between - within) / size])
+    assert [result.components[-1].sd, result.total.sd] == pytest.approx(expected)
