@@ -158,7 +158,7 @@ class BalancedReading(SymbolicReading):
 
     def complete_df(self, term: Term) -> sympy.Expr:
         fixed = self.forms.model.fixed_terms
-        null = self.forms.marginal_null(term, fixed)
+        null = self.forms.marginal_null(term)
         return self.difference(self.rank(self.forms.span(fixed)), self.rank(null))
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:

@@ -21,9 +21,11 @@ from derive.algebra.strata import innermost, strata_of
 from derive.algebra.subspaces import Incidence, Subspace, echelon, select, unit_column
 from derive.algebra.symbolic import SymbolicReading, Witness
 from derive.errors import LimitError
+from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, beside, forms_of
+from derive.theory.lambdification import Values
 
 MAX_QUADRATIC = 400
 """The most that a fixed quadratic's df times its number of effects may be, to be written out."""
@@ -42,7 +44,7 @@ class ExactReading(SymbolicReading):
         self.counts = Weights(arithmetic, [arithmetic.read(count) for count in counts])
         self._unit = Weights(arithmetic, [arithmetic.one] * cells)
         self._whole = Incidence(range(cells), cells)
-        forms = forms_of(design.model, design.error_term)
+        forms = forms_of(design.model, design.error_term, averaging_of(design))
         reciprocals = sum((self.counts.inverse[c, c] for c in range(cells)), arithmetic.zero)
         values = {COUNTS.name: self.counts, INTERCEPT.name: Incidence([0] * cells, 1)}
         values[HARMONIC_MEAN.name] = arithmetic.read(cells) / reciprocals
@@ -51,10 +53,17 @@ class ExactReading(SymbolicReading):
             values[symbol.name] = Incidence(grouping.codes.tolist(), grouping.size)
         self.restrictions = {t: _restriction(design, t) for t in design.model.random_terms}
         values |= {symbol.name: self.restrictions[t] for t, symbol in forms.restriction.items()}
-        super().__init__(forms, arithmetic, values)
+        super().__init__(forms, arithmetic, Values(values, self._stretched))
         self._spans: dict[frozenset[Subspace], Subspace] = {}
         self._misfits: dict[tuple[Weights, Subspace], Misfit] = {}
         self._lifted = {RESIDUAL: self.counts.inverse}
+
+    def _stretched(self, name: str) -> Subspace:
+        """``Z diag(root)``, which is held as ``Z diag(root)^2 Z'`` and so stays whole."""
+        term, factors = self.forms.stretched[name]
+        plain, sizes = self.evaluate(self.forms.incidence[term]), divisors(self.design, factors)
+        rows = zip(plain.gram.tolist(), sizes.tolist(), strict=True)
+        return Subspace(fmpz_mat([[size * entry for entry in row] for row, size in rows]))
 
     def identity(self) -> Subspace:
         return self._whole
@@ -251,10 +260,10 @@ def _restriction(design: Design, term: Term) -> fmpq_mat:
     """G on the occupied levels of a term: the identity, unless the term is restricted."""
     levels = design.grouping(term).members
     total = fmpq_mat(len(levels), len(levels))
-    for grouping, divisors in design.covariance_parts(term):
+    for grouping, sizes in design.covariance_parts(term):
         groups = grouping.codes[levels]
         for i, j in zip(*np.nonzero(groups[:, None] == groups), strict=True):
-            total[int(i), int(j)] += fmpq(1, int(divisors[levels[i]]))
+            total[int(i), int(j)] += fmpq(1, int(sizes[levels[i]]))
     return total
 
 

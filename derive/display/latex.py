@@ -64,7 +64,11 @@ def escape(cell: Cell) -> str:
 
 def to_latex(printout: Printout) -> str:
     title = rf"{{\raggedright\noindent\textbf{{{_breakable(printout.title)}}}\par}}"
-    blocks = [title, *map(_table, printout.tables)]
+    warnings = (
+        rf"{{\small\raggedright\noindent\textbf{{Warning.}} {_breakable(warning, 30)}\par}}"
+        for warning in printout.warnings
+    )
+    blocks = [title, *warnings, *map(_table, printout.tables)]
     if printout.notes:
         items = [rf"\item {_breakable(note, 30)}" for note in printout.notes]
         blocks.append("\n".join([r"\begin{itemize}\small\raggedright", *items, r"\end{itemize}"]))

@@ -10,6 +10,7 @@ from derive.display.printout import TIE, Cell, Math, Number, Printout, Table, pl
 
 def to_markdown(printout: Printout) -> str:
     blocks = [f"**{_markdown(printout.title)}**"]
+    blocks += [f"> **Warning.** {_markdown(warning)}" for warning in printout.warnings]
     for table in printout.tables:
         if table.title:
             blocks.append(f"*{_markdown(table.title)}*")
@@ -31,7 +32,11 @@ def _markdown(cell: Cell) -> str:
 
 
 def to_html(printout: Printout) -> str:
-    parts = [f"<p><strong>{_html(printout.title)}</strong></p>", *map(html_table, printout.tables)]
+    parts = [
+        f"<p><strong>{_html(printout.title)}</strong></p>",
+        *(f"<p><strong>Warning.</strong> {_html(warning)}</p>" for warning in printout.warnings),
+        *map(html_table, printout.tables),
+    ]
     if printout.notes:
         parts.append(f"<ul>{''.join(f'<li>{_html(note)}</li>' for note in printout.notes)}</ul>")
     return '<div class="exactf">\n' + "\n".join(parts) + "\n</div>"
@@ -61,7 +66,8 @@ def _html(cell: Cell) -> str:
 
 
 def to_csv(printout: Printout) -> str:
-    table = printout.flat or printout.tables[0]
+    flat = printout.flat or printout.tables[0]
+    table = flat if isinstance(flat, Table) else flat()
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerows(map(_csv, row) for row in (table.columns, *table.rows))

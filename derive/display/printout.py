@@ -1,6 +1,7 @@
 """What a result shows: tables of cells, and notes. Plain strings are always treated as text."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TypeAlias
@@ -40,12 +41,17 @@ class Table:
 
 @dataclass(frozen=True)
 class Printout:
-    """`flat` is the single table that CSV holds; it defaults to the first of `tables`."""
+    """`flat` is the single table that CSV holds; it defaults to the first of `tables`. One that
+    is costly can be given as a function.
+
+    `warnings` can change a conclusion, so they stand before the tables.
+    """
 
     title: str
     tables: tuple[Table, ...]
     notes: tuple[str, ...] = ()
-    flat: Table | None = None
+    flat: Table | Callable[[], Table] | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def plain(cell: Cell) -> str:

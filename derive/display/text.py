@@ -13,14 +13,18 @@ _NARROWEST = 10
 def to_text(printout: Printout) -> str:
     width = min(100, max(60, shutil.get_terminal_size((100, 24)).columns))
     blocks = [_wrap(plain(printout.title), width)]
+    blocks += _bullets("Warnings", printout.warnings, width)
     blocks += [_table(table, width) for table in printout.tables]
-    if printout.notes:
-        notes = ["Notes"]
-        for note in printout.notes:
-            first, *rest = _wrap(plain(note), width - 2)
-            notes += [f"- {first}", *(f"  {line}" for line in rest)]
-        blocks.append(notes)
+    blocks += _bullets("Notes", printout.notes, width)
     return "\n\n".join("\n".join(block) for block in blocks).replace(TIE, " ")
+
+
+def _bullets(heading: str, items: tuple[str, ...], width: int) -> list[list[str]]:
+    lines = [heading]
+    for item in items:
+        first, *rest = _wrap(plain(item), width - 2)
+        lines += [f"- {first}", *(f"  {line}" for line in rest)]
+    return [lines] if items else []
 
 
 def _table(table: Table, width: int) -> list[str]:

@@ -1,5 +1,6 @@
 """A model on a layout: the nesting that its labels show, its groupings and its empty cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, islice, product
@@ -23,9 +24,9 @@ class Design:
         """The term's incidence matrix Z: the level of the term that each cell has."""
         return self.layout.grouping(term.factors)
 
-    def level_counts(self, factor: str) -> Codes:
-        """For each cell, how many levels `factor` has under that cell's parents."""
-        parents = self.model.parents(factor)
+    def level_counts(self, factor: str, parents: Sequence[str] | None = None) -> Codes:
+        """For each cell, how many levels `factor` has under that cell's parents, or these."""
+        parents = self.model.parents(factor) if parents is None else parents
         above, own = self.layout.grouping(parents), self.layout.grouping((*parents, factor))
         return np.bincount(above.codes[own.members])[above.codes]
 

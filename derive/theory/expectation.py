@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from derive.model.terms import RESIDUAL, Term
@@ -35,6 +36,10 @@ class MeanSquares:
         self.lines[RESIDUAL] = Expectation(
             residual_df, {RESIDUAL: 1} if residual_df != 0 else {}, ()
         )
+
+    @cached_property
+    def type_three(self) -> "MeanSquares":
+        return self if self.ss == 3 else MeanSquares(self.reading, 3)
 
     def _line(self, term: Term) -> Expectation:
         form = self.forms[term.name]

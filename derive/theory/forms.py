@@ -15,6 +15,7 @@ from typing import Any
 
 from sympy import Add, Basic, Identity, MatMul, MatrixExpr, MatrixSymbol, Symbol
 
+from derive.model.averaging import Averaging, averaged_over
 from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
 
@@ -72,9 +73,15 @@ class Forms:
     the residual's place in Wald's test and the equalized test.
     """
 
-    def __init__(self, model: Model, error_term: Term | None) -> None:
+    def __init__(self, model: Model, error_term: Term | None, averaging: Averaging) -> None:
         self.model = model
         self.error_term = error_term
+        self.averaging = averaging
+        self.stretched: dict[str, tuple[Term, list[str]]] = {}
+        """By symbol: a term whose columns are stretched by the root of the number of levels that
+        a marginal mean averages over, and the factors of those levels."""
+        self.units: dict[str, tuple[Term, ...]] = {}
+        """By symbol: the terms by whose sizes some weights go."""
         self.incidence: dict[Term, MatrixSymbol] = {}
         self.restriction: dict[Term, MatrixSymbol] = {}
         for number, term in enumerate(model.terms, start=1):
@@ -116,20 +123,55 @@ class Forms:
         restricted = (term for term in terms if term.centred)
         return Span(*span.args, *map(self.effects, (*free, *restricted)))
 
-    def marginal_null(self, term: Term, among: Sequence[Term]) -> Span:
-        """``X0, X2 X2' (I - P(X0, X1))``: the means that meet the term's Type III hypothesis."""
-        containing = [other for other in among if other.contains(term)]
+    def _null(self, term: Term, among: Sequence[Term], finer: Sequence[MatrixExpr]) -> Span:
+        """``X0, X2 X2' (I - P(X0, X1))``, with `finer` as X2."""
         rest = beside(term, among)
-        if not containing:
+        if not finer:
             return self.span(rest)
-        finer = Span(*(self.incidence[other] for other in containing))
-        return Span(*self.span(rest).args, Beyond(finer, self.span([*rest, term])))
+        return Span(*self.span(rest).args, Beyond(Span(*finer), self.span([*rest, term])))
+
+    def type_three_null(self, term: Term) -> Span:
+        """The means that meet the term's Type III hypothesis, which takes all terms as fixed."""
+        terms = self.model.terms
+        return self._null(term, terms, [self.incidence[t] for t in terms if t.contains(term)])
+
+    def averaged_columns(self, term: Term) -> list[MatrixExpr]:
+        """The columns of the fixed terms that contain a fixed term, as its null needs them.
+
+        `Beyond` leaves effects whose plain sum over each of the term's levels is zero. Where the
+        nests are unequal it is a weighted sum that must be, and stretching the columns sees to it.
+        """
+        model = self.model
+        finer = {t: averaged_over(model, t, term) for t in model.fixed_terms if t.contains(term)}
+        if all(self.averaging.uneven.isdisjoint(factors) for factors in finer.values()):
+            return [self.incidence[other] for other in finer]
+        columns = []
+        for other, factors in finer.items():
+            name = f"{self.incidence[other].name}_{self.incidence[term].name}"
+            self.stretched[name] = other, factors
+            columns.append(MatrixSymbol(name, *self.incidence[other].shape))
+        return columns
+
+    def marginal_null(self, term: Term) -> Span:
+        """The means in which a fixed term's marginal means show no effect of it. Where they are
+        not estimable, it is the Type III hypothesis of the fixed terms alone."""
+        return self._null(term, self.model.fixed_terms, self.averaged_columns(term))
+
+    def unit_weights(self, units: Sequence[Term]) -> MatrixSymbol:
+        """``D / (n + median n)``, with ``n`` the rows in a cell's level of a random term.
+
+        That is what generalized least squares would do if the term's variance were the error's
+        over the median size. Where several terms cross, the divisors add.
+        """
+        name = "W_" + "_".join(self.incidence[unit].name for unit in units)
+        self.units[name] = tuple(units)
+        return MatrixSymbol(name, CELLS, CELLS)
 
     def sum_of_squares(self, term: Term, ss: SSType) -> MatrixExpr:
         """The form of one term."""
         terms = self.model.terms
         if ss == 3:
-            return Reduction(COUNTS, self.span(terms), self.marginal_null(term, terms))
+            return Reduction(COUNTS, self.span(terms), self.type_three_null(term))
         given = beside(term, terms) if ss == 2 else terms[: terms.index(term)]
         spans = self.span([*given, term]), self.span(given)
         if ss == "unweighted":
@@ -165,7 +207,7 @@ class Forms:
         For a fixed term, the fixed terms that contain it are taken as in Type III.
         """
         fixed = self.model.fixed_terms
-        means = self.span(fixed) if term.random else self.marginal_null(term, fixed)
+        means = self.span(fixed) if term.random else self.marginal_null(term)
         left = (term, self.error_term, *sparing)
         return self.widen(means, (other for other in self.model.random_terms if other not in left))
 
@@ -197,11 +239,13 @@ def beside(term: Term, among: Sequence[Term]) -> list[Term]:
 
 
 @lru_cache(maxsize=64)
-def forms_of(model: Model, error_term: Term | None = None) -> Forms:
+def forms_of(
+    model: Model, error_term: Term | None = None, averaging: Averaging | None = None
+) -> Forms:
     """The forms of a model, built once.
 
     >>> from derive.model.terms import parse_model
     >>> forms_of(parse_model("A*B")).sums_of_squares(3)["A"]
     Reduction(D, Span(Z3), Span(Z2, Beyond(Span(Z3), Span(Z2, Z1))))
     """
-    return Forms(model, error_term)
+    return Forms(model, error_term, averaging or Averaging())

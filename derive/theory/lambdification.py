@@ -7,6 +7,18 @@ from typing import Any
 import sympy
 from sympy.printing.pycode import PythonCodePrinter
 
+
+class Values(dict[str, Any]):
+    """The values of the symbols. Those that only some tests need are made on first use."""
+
+    def __init__(self, known: Mapping[str, Any], make: Callable[[str], Any]) -> None:
+        super().__init__(known)
+        self._make = make
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, self._make(name))
+
+
 _ARGUMENTS = sympy.symbols("operators values")
 
 

@@ -1,23 +1,34 @@
 """The choice of test for each term. It depends on the model and the layout, never the responses.
 
-The first that applies is taken: a ratio of mean squares, Wald's test, the equalized test, and a
-synthesized denominator. Only the last is approximate.
+This is the papers' choice. The first that applies is taken: a ratio of mean squares, Wald's test,
+the equalized test, and a synthesized denominator. Only the last is approximate. The test that is
+recommended in place of the last two is planned in `derive.theory.recommendation`.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
+
+from sympy import MatrixExpr
 
 from derive.errors import LimitError, listing
 from derive.model.terms import Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
-from derive.theory.forms import UNIT, Span
+from derive.theory.forms import UNIT, Beyond, Span, beside
 from derive.theory.reading import Reading
 
-Method: TypeAlias = Literal["ratio", "wald", "equalized", "synthesized"]
+Method: TypeAlias = Literal["ratio", "wald", "equalized", "synthesized", "adjusted", "calibrated"]
+"""An "adjusted" test is a ratio of mean squares that are not both in the table."""
+
+_NAMES = {
+    "wald": "Wald",
+    "equalized": "equalized",
+    "adjusted": "ratio of mean squares",
+    "calibrated": "calibrated",
+}
 
 _SENSES: dict[SSType, str] = {
     1: "Type I: adjusted for earlier terms only, with cells weighted by their counts",
@@ -25,6 +36,7 @@ _SENSES: dict[SSType, str] = {
     3: "marginal, Type III",
     "unweighted": "unweighted cell means, adjusted for earlier terms only",
 }
+_FILLED = "Type III on the cells that have data, which is not the marginal hypothesis"
 _LOPSIDED = "Type III with unequal weights, which is not the marginal hypothesis"
 
 
@@ -44,7 +56,12 @@ class Plan:
     `denominator` weighs the mean squares of the classical test, which is exact just when the
     method is "ratio". `df1`, `df2` and `against` describe an exact test. `obstacles` says, for
     each method tried before this one, why it does not apply. `lopsided` marks a fixed term whose
-    Type III sum of squares does not test its marginal hypothesis: see `is_lopsided`.
+    Type III sum of squares does not test its marginal hypothesis: see `is_lopsided`. `estimable` is
+    False for one whose marginal means are not, so that no test of them exists.
+
+    An adjusted or calibrated test has its own `numerators`, and the forms of its denominators in
+    `squares`; `components` are the variances that they hold. A term that lies in several strata
+    has the test of each in `parts`, each naming its `stratum`.
     """
 
     term: Term
@@ -56,10 +73,16 @@ class Plan:
     stages: tuple[Stage, ...] = ()
     obstacles: tuple[str, ...] = ()
     lopsided: bool = False
+    estimable: bool = True
+    numerators: tuple[MatrixExpr, ...] = ()
+    squares: Mapping[str, MatrixExpr] = field(default_factory=dict)
+    components: tuple[str, ...] = ()
+    parts: tuple["Plan", ...] = ()
+    stratum: str | None = None
 
     @property
     def exact(self) -> bool:
-        return self.method in ("ratio", "wald", "equalized")
+        return self.method not in (None, "synthesized")
 
     @property
     def randomized(self) -> bool:
@@ -68,7 +91,7 @@ class Plan:
     @property
     def name(self) -> str | None:
         """The chosen test's method, as every result spells it."""
-        return {"wald": "Wald", "equalized": "equalized"}.get(str(self.method), self.classical_name)
+        return _NAMES.get(str(self.method), self.classical_name)
 
     @property
     def classical_name(self) -> str | None:
@@ -79,16 +102,22 @@ class Plan:
 
     def hypothesis(self, ss: SSType) -> str:
         """The null hypothesis of the chosen test, in words."""
-        if self.method in ("wald", "equalized"):
-            return _null_hypothesis(self.term, _SENSES[3])
+        if self.method in _NAMES:
+            return _null_hypothesis(self.term, _SENSES[3] if self.estimable else _FILLED)
         return self.classical_hypothesis(ss)
 
     def classical_hypothesis(self, ss: SSType) -> str:
         """What a test of the term's sum of squares tests."""
+        if ss == 3 and not self.estimable:
+            return _null_hypothesis(self.term, _FILLED)
         return _null_hypothesis(self.term, _LOPSIDED if self.lopsided else _SENSES[ss])
 
     def blocked(self, obstacle: str) -> "Plan":
         return replace(self, obstacles=(*self.obstacles, obstacle))
+
+    def approximated(self) -> "Plan":
+        """The classical test, where there is one."""
+        return self if self.denominator is None else replace(self, method="synthesized")
 
 
 def _null_hypothesis(term: Term, sense: str) -> str:
@@ -102,25 +131,55 @@ def is_lopsided(table: MeanSquares, term: Term) -> bool:
 
     Type III treats random terms as fixed. With unequal numbers of subjects in the cells of A:B,
     it weighs the levels of B unequally in the comparison of A, so A:B passes for an effect of A.
+    It weighs the parents of unequal fixed nests unequally too.
     """
-    forms, fixed = table.reading.forms, table.model.fixed_terms
-    if table.ss != 3 or term.random or not table.model.random_terms:
+    forms = table.reading.forms
+    if table.ss != 3 or term.random or not (table.model.random_terms or forms.averaging.uneven):
         return False
     if not any(table.model.term(name).contains(term) for name in table.lines[term.name].fixed):
         return False
-    return not table.reading.ignores(table.forms[term.name], forms.marginal_null(term, fixed))
+    return not table.reading.ignores(table.forms[term.name], forms.marginal_null(term))
 
 
-def plan_test(table: MeanSquares, term: Term) -> Plan:
-    """Choose the test of one term."""
-    plan = Plan(term, table.denominator(term), lopsided=is_lopsided(table, term))
+def is_estimable(reading: Reading, term: Term) -> bool:
+    """Whether a term's hypothesis is about its marginal means alone.
+
+    It is not if one of them averages over an empty cell; nor if finer effects that average to zero
+    can pass for the term's own, through their confounding with other fixed terms.
+    """
+    forms = reading.forms
+    if term.random or forms.averaging.complete or term in forms.averaging.gappy:
+        return term not in forms.averaging.gappy
+    rest, own = beside(term, forms.model.fixed_terms), Span(forms.incidence[term])
+    finer = [other for other in forms.model.fixed_terms if other.contains(term)]
+    if not finer or any(all(one.contains(other) for other in rest) for one in finer):
+        return True
+    centred = (Beyond(Span(columns), own) for columns in forms.averaged_columns(term))
+    left = added_rank(reading, Span(*forms.span(rest).args, *centred), [term])
+    return bool(reading.difference(left, adds_to(reading, rest, term)) == 0)
+
+
+def plain_test(table: MeanSquares, term: Term) -> Plan:
+    """A ratio of the table's mean squares or Wald's test, if either is exact."""
+    plan = Plan(
+        term,
+        table.denominator(term),
+        lopsided=is_lopsided(table, term),
+        estimable=is_estimable(table.reading, term),
+    )
     if term == table.reading.forms.error_term:
         return plan.blocked("with one row in each of its levels it serves as the error")
-    for attempt in (_ratio, _wald, _equalized):
-        plan = attempt(table, plan)
-        if plan.method is not None:
-            return plan
-    return plan if plan.denominator is None else replace(plan, method="synthesized")
+    plan = _ratio(table, plan)
+    return plan if plan.exact else _wald(table, plan)
+
+
+def plan_test(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
+    """Choose the papers' test of one term. `plain` is its `plain_test`, if that is at hand."""
+    plan = plain or plain_test(table, term)
+    if plan.exact or term == table.reading.forms.error_term:
+        return plan
+    plan = _equalized(table, plan)
+    return plan if plan.exact else plan.approximated()
 
 
 def _ratio(table: MeanSquares, plan: Plan) -> Plan:

@@ -36,6 +36,10 @@ class Reading(ABC):
     def trace(self, form: MatrixExpr, component: str) -> Any:
         """``tr(A V_k)``, and exactly 0 where it vanishes."""
 
+    def moves(self, form: MatrixExpr, component: str) -> bool:
+        """Whether ``A V_k`` is not zero."""
+        return bool(self.trace(form, component) != 0)
+
     @abstractmethod
     def involves(self, form: MatrixExpr, term: Term) -> bool:
         """Whether ``A Z`` is not zero, so that the term's effects can move the form."""

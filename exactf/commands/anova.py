@@ -1,5 +1,7 @@
 """The analysis of variance."""
 
+from typing import Annotated
+
 import numeric
 from derive.options import ss_type
 from exactf.commands import options as shared
@@ -7,6 +9,7 @@ from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOp
 from exactf.commands.output import Files, show
 
 _PICTURES = ("variability", "counts", "hasse", "components", "residuals", "draws")
+_DETAILS = shared.switch("Also show the classical tests in full, and Khuri's with its draws.")
 
 
 def anova(
@@ -16,6 +19,7 @@ def anova(
     ss: shared.SS = "3",
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
+    details: Annotated[bool, _DETAILS] = False,
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
     report: shared.Report = None,
@@ -33,5 +37,6 @@ def anova(
     files = Files(file, plot, _PICTURES, force, report)
     data = file_options.open(file)
     result = numeric.anova(model, data, ss_type(ss), level, seed, **convention.keywords())
+    result = result.details() if details else result
     files.write(result)
     show(result, format)

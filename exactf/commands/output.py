@@ -20,12 +20,14 @@ def show(result: Result, format: str) -> None:
     """Print a result. CSV has no place for notes, so they go to standard error."""
     print(result.render(format))
     if format == "csv":
-        remark(printout_of(result).notes)
+        printout = printout_of(result)
+        remark(printout.warnings, "Warning")
+        remark(printout.notes)
 
 
-def remark(notes: Iterable[str]) -> None:
+def remark(notes: Iterable[str], heading: str = "Note") -> None:
     for note in notes:
-        print(f"Note: {plain(note)}", file=sys.stderr)
+        print(f"{heading}: {plain(note)}", file=sys.stderr)
 
 
 class Files:

@@ -11,7 +11,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from derive.errors import DataError
 from exactf.plots.canvas import BLUE, INK, ORANGE, dress, legend, picture, require
 from exactf.plots.labels import literal, term_label
-from numeric.analyses.anova_table.result import Anova, Draws
+from numeric.analyses.anova_table.records import Draws
+from numeric.analyses.anova_table.result import Anova
 
 _LEAST = 1e-300
 

@@ -1,7 +1,7 @@
 """What was found, in plain sentences that claim no more than the tests do.
 
 A verdict is taken at one less the result's confidence level. Each term falls in one group:
-significant, not significant, left to the draw, or untested.
+significant, not significant, or untested.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,8 @@ import numpy as np
 from derive.display.printout import TIE, figure, p_value
 from derive.errors import listing
 from derive.model.terms import RESIDUAL
-from numeric.analyses.anova_table.result import Anova, FTest
+from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.anova_table.tables import Test
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
 
 _MOST = 10
@@ -19,7 +20,7 @@ _MOST = 10
 
 def findings(result: Anova) -> list[str]:
     """A few short paragraphs."""
-    tests = {line.term: line.test for line in result.terms if line.test}
+    tests = {line.term: line.recommended for line in result.terms if line.recommended}
     if not result._cells.within.any() and np.ptp(result._cells.means) == 0:
         return ["The response is constant, so nothing can be tested. Check the column."]
     paragraphs = [
@@ -32,37 +33,22 @@ def findings(result: Anova) -> list[str]:
 def _untested(result: Anova) -> Iterator[str]:
     twin = result._design.error_term
     lines = [line for line in result.terms[:-1] if not (twin and twin.name == line.term)]
-    if names := [line.term for line in lines if not line.test and not line.both_sides]:
+    if names := [line.term for line in lines if not line.recommended]:
         who = "No term could" if len(names) == len(lines) else f"{listing(names, _MOST)} could not"
         yield f"{who} be tested, which is no evidence either way. The reasons are given below."
-    rough = [f"{t.term} ({_p(t.both_sides)})" for t in lines if t.both_sides and not t.test]
-    if rough:
-        yield (
-            f"There is only a rough test of {listing(rough, _MOST)}: no exact one applies, and the "
-            "usual approximation has a denominator that is not positive."
-        )
     if twin:
         yield f"{twin.name} has one row in each level, so it serves as the error and has no test."
 
 
-def _p(test: FTest) -> str:
+def _p(test: Test) -> str:
     text = p_value(test.p).text
     return f"p{TIE}<{TIE}{text[1:]}" if text.startswith("<") else f"p{TIE}={TIE}{text}"
 
 
-def _is_left_to_chance(test: FTest) -> bool:
-    """Whether one draw in a hundred, or more, would give the other verdict."""
-    if test.draws is None:
-        return False
-    share = test.draws.rejecting
-    return (1 - share if test.p <= test.draws.alpha else share) >= 0.01
-
-
-def _verdicts(result: Anova, tests: dict[str, FTest]) -> Iterator[str]:
+def _verdicts(result: Anova, tests: dict[str, Test]) -> Iterator[str]:
     alpha, model = round(1 - result.level, 12), result._design.model
     level = f"the {100 * alpha:.10g}% level"
-    settled = {name: test for name, test in tests.items() if not _is_left_to_chance(test)}
-    found = [name for name, test in settled.items() if test.p <= alpha]
+    found = [name for name, test in tests.items() if test.p <= alpha]
 
     def cited(names: Iterable[str]) -> str:
         marks = {True: "", False: ", approximate"}
@@ -83,7 +69,7 @@ def _verdicts(result: Anova, tests: dict[str, FTest]) -> Iterator[str]:
         opening = "There is also" if fixed else f"At {level}, there is"
         sentences.append(f"{opening} evidence of random variation due to {cited(random)}.")
     yield " ".join(sentences)
-    if unseen := [name for name in settled if name not in found]:
+    if unseen := [name for name in tests if name not in found]:
         who = (
             cited(unseen) if len(unseen) <= 5 else f"{len(unseen)} of the {len(tests)} tested terms"
         )
@@ -91,15 +77,6 @@ def _verdicts(result: Anova, tests: dict[str, FTest]) -> Iterator[str]:
             f"{who} {'is' if len(unseen) == 1 else 'are'} not significant at {level}. "
             "That does not show that there is no effect: the data may be too few to reveal one."
         )
-    for name, test in tests.items():
-        if test.draws and name not in settled:
-            verdict = "significant" if test.p <= alpha else "not significant"
-            yield (
-                f"The verdict on {name} owes something to chance. Its randomized test is {verdict} "
-                f"at {level} ({_p(test)}), but the draws disagree: {test.draws.rejecting:.0%} of "
-                f"other draws on these data are significant, and 90% of them give p from "
-                f"{p_value(test.draws.p_lower).text} to {p_value(test.draws.p_upper).text}."
-            )
 
 
 def _variances(result: Anova) -> Iterator[str]:
@@ -127,15 +104,14 @@ def _variances(result: Anova) -> Iterator[str]:
         )
 
 
-def _cautions(result: Anova, tests: dict[str, FTest]) -> Iterator[str]:
+def _cautions(result: Anova, tests: dict[str, Test]) -> Iterator[str]:
     if not tests:
         return
     model = result._design.model
     assumed = "normal, independent errors of one variance"
     if model.random_terms:
         assumed += " and normal random effects"
-    rough = [t.term for t in result.terms if (test := t.test or t.both_sides) and not test.exact]
-    if rough:
+    if rough := [name for name, test in tests.items() if not test.exact]:
         who = listing(rough) if len(rough) <= 5 else f"{len(rough)} terms"
         yield f"No exact test applies to {who}, so p is only approximate there."
     if exact := sum(test.exact for test in tests.values()):
@@ -143,12 +119,12 @@ def _cautions(result: Anova, tests: dict[str, FTest]) -> Iterator[str]:
         yield f"The {'other ' if rough else ''}{which} exact, given {assumed}."
     if unequal_variance_note(result._design, result._cells):
         yield "The cell variances are clearly unequal here, so treat every p-value with caution."
-    if drawn := [name for name, test in tests.items() if test.randomized]:
-        yield f"For {listing(drawn, 4)} the test is randomized, with a draw fixed by the data."
+    elif result.warnings:
+        yield "Read the warnings: they can change these conclusions."
     mixed = [
         line.term
         for line in result.terms
-        if line.test and line.test == line.classical
+        if line.classical and line.recommended == line.classical
         if any(
             n != line.term and not model.term(n).contains(model.term(line.term)) for n in line.fixed
         )

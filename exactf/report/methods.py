@@ -8,6 +8,8 @@ from numeric.analyses.anova_table.result import Anova
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
 
 REFERENCES = {
+    "Barnard, 1947": "Barnard, G. A. (1947). Significance tests for 2 x 2 tables. Biometrika, 34, "
+    "123-138.",
     "Bartlett, 1937": "Bartlett, M. S. (1937). Properties of sufficiency and statistical tests. "
     "Proceedings of the Royal Society of London A, 160, 268-282.",
     "Graybill and Wang, 1980": "Graybill, F. A. and Wang, C.-M. (1980). Confidence intervals on "
@@ -42,9 +44,15 @@ _TESTS = {
         "one scale under the null hypothesis",
     ),
     "Wald": ("{} by Wald's exact test", "Wald, 1947", "Seely and El-Bassiouni, 1983"),
-    "equalized": (
-        "{} by an exact test that first gives the nuisance effects one common variance",
-        *("Khuri, 1986", "Khuri and Littell, 1987", "Öfversten, 1993"),
+    "calibrated": (
+        "{} by exactf's calibrated test, which compares the term's mean square with a weighted sum "
+        "of the others. Its p-value is the largest probability of the result over all values of "
+        "the nuisance variances, and so is exact in the sense of an unconditional test",
+        "Barnard, 1947",
+    ),
+    "sums on both sides (Satterthwaite)": (
+        "{} approximately, by a ratio of two sums of mean squares with estimated df",
+        "Satterthwaite, 1946",
     ),
     "synthesized (Satterthwaite)": (
         "{} approximately, against a combination of mean squares with estimated df",
@@ -76,19 +84,20 @@ def _statements(result: Anova) -> Iterator[tuple[str, ...]]:
     if model.convention():
         form = "restricted" if result.restricted else "unrestricted"
         yield f"Mixed interactions followed the {form} model", "Hocking, 1973"
-    tests = {line.term: line.test for line in result.terms if line.test}
+    tests = {line.term: line.recommended for line in result.terms if line.recommended}
     for method, (sentence, *keys) in _TESTS.items():
         if names := [name for name, test in tests.items() if test.method == method]:
             subject = "The term {} was" if len(names) == 1 else "The terms {} were"
             yield sentence.format(f"{subject.format(listing(names, 12))} tested"), *keys
-    if any(test.draws for test in tests.values()):
+    if large := [n for n, test in tests.items() if test.method == "calibrated" and not test.exact]:
+        yield (f"For {listing(large, 12)} that probability is a large-sample approximation",)
+    if result._detailed and any(t.test and t.test.method == "equalized" for t in result.terms):
         yield (
-            "A randomized test adds noise made from the residuals, in a draw fixed by the data, "
-            "and further draws show how much p depends on it",
+            "The equalized tests first give the nuisance effects one common variance, by adding "
+            "noise made from the residuals in a draw that the data fix",
+            *("Khuri, 1986", "Khuri and Littell, 1987", "Öfversten, 1993"),
         )
-    others = [
-        t for line in result.terms for t in (line.classical, line.both_sides) if t != line.test
-    ]
+    others = [line.classical for line in result.terms if line.classical != line.recommended]
     if any(test and "Satterthwaite" in test.method for test in others):
         yield "Classical tests with combined mean squares have estimated df", "Satterthwaite, 1946"
     estimated = [line for line in result.components if line.estimate is not None]

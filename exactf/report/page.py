@@ -13,7 +13,8 @@ from derive.errors import OptionError
 from exactf.report import figures
 from exactf.report.findings import findings
 from exactf.report.methods import methods
-from numeric.analyses.anova_table.result import Anova, Line
+from numeric.analyses.anova_table.records import Line
+from numeric.analyses.anova_table.result import Anova
 from numeric.analyses.variance_components.moments import components_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -58,14 +59,17 @@ def html(result: Anova, *, source: str | None = None) -> str:
 
 def _sections(result: Anova) -> dict[str, list[str]]:
     estimates = components_table(result.components, result.level, " by the ANOVA method")
-    tables = [table for table in printout_of(result).tables if table != estimates]
+    printout = printout_of(result)
+    tables = [table for table in printout.tables if table != estimates]
     random = bool(result._design.model.random_terms)
     variances = [_table(estimates), figures.components_figure(result)] if random else []
-    tests = [line.test for line in result.terms if line.test]
-    drawn = [figures.draws_figure(result)] if any(test.draws for test in tests) else []
-    notes = [n for n in result.notes if not any(n.endswith(test.reason) for test in tests)]
+    tests = [line.recommended for line in result.terms if line.recommended]
+    randomized = result._detailed and any(t.test and t.test.randomized for t in result.terms)
+    drawn = [figures.draws_figure(result)] if randomized else []
+    notes = [n for n in printout.notes if not any(n.endswith(test.reason) for test in tests)]
     paragraph, references = methods(result)
     return {
+        "Warnings": [_list(printout.warnings, "warnings")] if printout.warnings else [],
         "What was found": [_tag("p", text) for text in findings(result)],
         "Analysis of variance": [*map(_table, tables), *drawn],
         "Why each test is or is not exact": [
@@ -101,18 +105,14 @@ def _table(table: Table) -> str:
 
 
 def _reason(result: Anova, line: Line) -> str:
-    if (test := line.test) is None:
-        said = (
-            note.partition(": ")[2] for note in result.notes if note.startswith(f"{line.term}: ")
-        )
-        why = " ".join(said).removeprefix("no test. ").removeprefix("approximate. ")
+    if (test := line.recommended) is None:
+        start = f"{line.term}: "
+        said = (n.removeprefix(start) for n in result._remarks.brief if n.startswith(start))
+        why = " ".join(said).removeprefix("no test. ")
         reason = why[:1].upper() + why[1:] or "The notes say why."
-        kind, verdict = (
-            ("approximate", "rough test only") if line.both_sides else ("none", "no test")
-        )
+        kind, verdict = "none", "no test"
     else:
-        kind = "exact" if test.exact else "approximate"
-        verdict = f"{kind}, randomized" if test.randomized else kind
+        kind = verdict = "exact" if test.exact else "approximate"
         reason = f"Null hypothesis: {test.hypothesis}. {test.reason}"
     badge = f'<span class="badge {kind}">{verdict}</span>'
     return f"<div><dt>{_tag('b', line.term)} {badge}</dt>{_tag('dd', reason)}</div>"

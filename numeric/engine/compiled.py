@@ -6,23 +6,26 @@ hundred million, misses by far more than `TOLERANCE`; one that holds is met to r
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sympy import MatrixExpr
 
+from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Span, forms_of
-from derive.theory.lambdification import lambdify_form
+from derive.theory.lambdification import Values, lambdify_form
 from derive.theory.reading import Reading
 from numeric.arrays import Floats
 from numeric.engine.equalizing.equalizer import Equalizer
 from numeric.engine.operators import Form, Operators, blocks_of
-from numeric.engine.operators.columns import Block, Covariance, as_sparse
+from numeric.engine.operators.columns import Block, Covariance, Scaled, as_sparse
 from numeric.engine.operators.iterative import Operator
 from numeric.engine.operators.marginal import gram
+from numeric.engine.second_moments import trace_products
 
 TOLERANCE = 1e-10
 
@@ -35,27 +38,48 @@ class CompiledReading(Reading):
     def __init__(self, design: Design) -> None:
         layout = design.layout
         self.design = design
-        self.forms = forms_of(design.model, design.error_term)
+        self.forms = forms_of(design.model, design.error_term, averaging_of(design))
         self.operators = Operators(layout.counts.astype(float))
         self._covariances = {
             term.name: Covariance(design.covariance_parts(term))
             for term in design.model.random_terms
         }
         self._covariances[RESIDUAL] = Covariance([(self.operators.identity(), layout.counts)])
-        self._values: dict[str, Any] = {
+        known: dict[str, Any] = {
             COUNTS.name: self.operators.counts,
             HARMONIC_MEAN.name: 1 / np.mean(1 / layout.counts),
             INTERCEPT.name: layout.grouping(()),
             **{Z.name: design.grouping(term) for term, Z in self.forms.incidence.items()},
             **{G.name: self._covariances[t.name] for t, G in self.forms.restriction.items()},
         }
+        self._values = Values(known, self._value)
         self._noise = np.random.default_rng(0).standard_normal((layout.size, 2))
         self._evaluated: dict[MatrixExpr, Any] = {}
         self._probes: dict[MatrixExpr, Floats] = {}
+        self._traces: dict[tuple[MatrixExpr, str], float] = {}
+        self._moved: dict[tuple[MatrixExpr, Operator], bool] = {}
+        self._contrasts: dict[Form, Floats] = {}
         self._equalizers: dict[Term, Equalizer] = {}
 
+    def _value(self, name: str) -> Any:
+        if name in self.forms.stretched:
+            term, factors = self.forms.stretched[name]
+            roots = np.sqrt(divisors(self.design, factors))
+            return Scaled(self.design.grouping(term), roots[:, None])
+        total = np.zeros(self.design.layout.size)
+        for unit in self.forms.units[name]:
+            sizes = self.level_sizes(unit)
+            total += sizes[self.design.grouping(unit).codes] + np.median(sizes)
+        return self.operators.counts * (total.min() / total)
+
+    def level_sizes(self, term: Term) -> Floats:
+        """The rows in each level of a term."""
+        return np.bincount(self.design.grouping(term).codes, self.operators.counts).astype(float)
+
     def evaluate(self, expr: MatrixExpr) -> Any:
-        """A `Form`, or for a span its blocks of columns."""
+        """A `Form`, or for a span its blocks of columns. A `Form` may stand for its expression."""
+        if isinstance(expr, Form):
+            return expr
         if expr not in self._evaluated:
             self._evaluated[expr] = self.as_written(self.forms.rewrite(expr))
         return self._evaluated[expr]
@@ -85,17 +109,38 @@ class CompiledReading(Reading):
         return int((value.space if isinstance(value, Form) else self.operators.space(value)).rank)
 
     def trace(self, form: MatrixExpr, component: str) -> float:
-        value, covariance = self.evaluate(form), self._covariances[component]
-        if not self._moves(form, covariance):
+        if (form, component) not in self._traces:
+            self._traces[form, component] = self._trace(form, component)
+        return self._traces[form, component]
+
+    def _trace(self, form: MatrixExpr, component: str) -> float:
+        value = self.evaluate(form)
+        if not self.moves(form, component):
             return 0
         if component == RESIDUAL and np.array_equal(value.weights, np.sqrt(self.operators.counts)):
             return self.rank(form)
-        trace = sum(
-            np.sign(divisor[0])
-            * value.space.capture(grouping, value.weights / np.sqrt(abs(divisor)))
-            for grouping, divisor in covariance.parts
-        )
+        trace = value.trace(self._covariances[component])
         return round(trace) if abs(trace - round(trace)) < 1e-13 * trace else float(trace)
+
+    def trace_products(self, first: Form, second: Form, components: Sequence[str]) -> Floats:
+        """``tr(A V_k B V_l)`` for each pair of components."""
+        moving = [all(self.moves(form, k) for form in (first, second)) for k in components]
+        covariances = [self._covariances[k] for k in compress(components, moving)]
+        table = np.zeros((len(components),) * 2)
+        table[np.ix_(moving, moving)] = trace_products(first, second, covariances)
+        return table
+
+    def contrasts(self, form: Form) -> Floats:
+        """Columns ``L`` with ``A = L L'``."""
+        if form not in self._contrasts:
+            self._contrasts[form] = form.weights[:, None] * form.basis()
+        return self._contrasts[form]
+
+    def moves(self, form: MatrixExpr, component: str) -> bool:
+        key = form, self._covariances[component]
+        if key not in self._moved:
+            self._moved[key] = self._moves(*key)
+        return self._moved[key]
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
         return self._moves(form, gram([self.design.grouping(term)]))
@@ -105,7 +150,7 @@ class CompiledReading(Reading):
         return not any(self._moves(form, as_sparse(block).T.dot) for block in blocks)
 
     def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
-        if not self._moves(form, self._covariances[component]):
+        if not self.moves(form, component):
             return True
         value, probe = self.evaluate(form), self._probe(form)
         image = value.weights[:, None] * self._covary(form, component)
@@ -114,7 +159,7 @@ class CompiledReading(Reading):
         return _negligible(inside - multiple * probe, image)
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
-        if not self._moves(form, self._covariances[component]):
+        if not self.moves(form, component):
             return True
         value, image = self.evaluate(other), self._covary(form, component)
         return _negligible(value.root(image), value.weights[:, None] * image)

@@ -58,6 +58,15 @@ class FormTest(ExactTest):
             above, below = reading.forms.wald(plan.term), reading.forms.error
             self._weight, self._pools_within = 1.0, True
             self.null_variance = reading.design.error_weights
+        elif plan.method == "adjusted":
+            (above,), ((against, below),) = plan.numerators, plan.squares.items()
+            self.null_variance = {k: reading.trace(above, k) / self.df1 for k in plan.components}
+            own = 1 if against == RESIDUAL else reading.trace(below, against) / self.df2
+            self._weight = self.null_variance[against] / own
+            self._pools_within = against == RESIDUAL
+            self.null_variance |= dict.fromkeys(
+                reading.design.error_weights, self.null_variance[reading.forms.error_name]
+            )
         else:
             ((against, self._weight),) = (plan.denominator or {}).items()
             above, below = table.forms[name], table.forms[against]
@@ -76,10 +85,12 @@ class FormTest(ExactTest):
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The F of many further draws, and the share of their denominator that is padding."""
+    """The F of many further draws. `padding` is the share of their denominator that is added
+    noise, and `total_padding` that of the null variance of numerator and denominator together."""
 
     F: Floats
     padding: float
+    total_padding: float
 
 
 class EqualizedTest(ExactTest):
@@ -104,12 +115,14 @@ class EqualizedTest(ExactTest):
         count = min(4_000, max(100 if cells <= 200_000 else 40, 500_000 // cells))
         batch = min(count, max(4, 250_000 // cells))
         further = FurtherDraws(draw, batch)
-        unpadded = equalizer.split(equalizer.transform(means, within, None))[1]
+        unpadded = equalizer.split(equalizer.transform(means, within, None))
         ratios, added = [], []
         for _ in range(-(-count // batch)):
-            above, below = equalizer.split(equalizer.transform(means, within, further))
-            ratios.append(squared_norms(above) / squared_norms(below))
-            added.append(squared_norms(below - unpadded))
-        padding = float(np.mean(added))
-        share = padding / (padding + float(squared_norms(unpadded)[0]))
-        return Spread(np.concatenate(ratios) * self.df2 / self.df1, share)
+            parts = equalizer.split(equalizer.transform(means, within, further))
+            ratios.append(squared_norms(parts[0]) / squared_norms(parts[1]))
+            added.append([squared_norms(a - b) for a, b in zip(parts, unpadded, strict=True)])
+        above, below = np.mean(added, axis=(0, 2)).tolist()
+        natural = float(squared_norms(unpadded[1])[0])
+        total = (above + below) / (above + below + natural * (1 + self.df1 / self.df2))
+        ratio = np.concatenate(ratios) * self.df2 / self.df1
+        return Spread(ratio, below / (below + natural), total)

@@ -1,15 +1,23 @@
 """The notes that follow from a model and a layout: what is confounded, and why each test."""
 
+from collections.abc import Iterable, Iterator
+
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Term
 from derive.options import SS_NAMES
 from derive.theory.forms import beside
 from derive.theory.plan import Plan, absorbers, adds_to
+from numeric.engine.compared_means import compared_means
 from numeric.engine.kernel import Kernel
+
+_LARGE_SAMPLE = (
+    "The layout is too large for the exact law of its mean squares, so p comes from their exact "
+    "means and covariances."
+)
 
 
 def layout_notes(kernel: Kernel) -> list[str]:
-    """The type of sums of squares, the convention, and whatever is odd about the layout."""
+    """The type of sums of squares, the convention, and what the labels show."""
     design, model = kernel.design, kernel.design.model
     random = listing((term.name for term in model.random_terms), most=12)
     notes = [
@@ -17,7 +25,7 @@ def layout_notes(kernel: Kernel) -> list[str]:
         + (f"Random terms: {random}." if random else "All terms are fixed."),
         model.convention(),
         *design.notes,
-        *(_confounding(kernel, term) for term in model.terms),
+        *(_between(kernel, term) for term in model.fixed_terms),
     ]
     if design.error_term is not None:
         name = design.error_term.name
@@ -25,12 +33,29 @@ def layout_notes(kernel: Kernel) -> list[str]:
             f"No residual df: {name} has one row in each level, so it serves as the error. Its "
             "variance and the error's cannot be told apart."
         )
-    elif kernel.table.lines[RESIDUAL].df == 0:
-        notes.append(
+    return [note for note in notes if note]
+
+
+def layout_warnings(kernel: Kernel) -> list[str]:
+    """Where the layout cannot answer the question that the model asks."""
+    terms = kernel.design.model.terms
+    warnings = [*(_confounding(kernel, term) for term in terms), *_changed_hypotheses(kernel)]
+    if kernel.design.error_term is None and kernel.table.lines[RESIDUAL].df == 0:
+        warnings.append(
             "No residual df: the model fits every row, so nothing can be tested against the "
             "error. Add replicates, or drop the finest term to use it as the error."
         )
-    return [note for note in notes if note]
+    return [warning for warning in warnings if warning]
+
+
+def _changed_hypotheses(kernel: Kernel) -> Iterator[str]:
+    for plan in kernel.recommended.values():
+        marginal = kernel.ss == 3 or plan.method not in ("ratio", "synthesized")
+        if plan.method and marginal and not plan.estimable:
+            yield (
+                f"The hypothesis of {plan.term.name} has changed: with empty cells, its marginal "
+                f"means cannot be estimated. {compared_means(kernel.reading, plan.term)}"
+            )
 
 
 def _own_df(kernel: Kernel, term: Term) -> int:
@@ -43,6 +68,8 @@ def hypothesis(kernel: Kernel, plan: Plan) -> str:
     """The null hypothesis of the chosen test, and how much of it the layout can test."""
     if not plan.exact:
         return classical_hypothesis(kernel, plan)
+    if plan.stratum is not None:
+        return f"{plan.hypothesis(kernel.ss)}, in its {plan.df1:,} df that lie in {plan.stratum}"
     return plan.hypothesis(kernel.ss) + _scope(kernel, plan.term, plan.df1)
 
 
@@ -58,26 +85,35 @@ def _scope(kernel: Kernel, term: Term, df: int) -> str:
     return f", in the {df:,} of its {own:,} df that this layout can test"
 
 
+def _between(kernel: Kernel, term: Term) -> str | None:
+    """Where random terms take up a fixed term's df, and its test reaches them all the same."""
+    plan, within = kernel.recommended[term.name], kernel.table.type_three.lines[term.name].df
+    if not plan.exact or within >= plan.df1 or plan.method == "ratio":
+        return None
+    if plan.parts:
+        strata = listing(f"{part.df1:,} in {part.stratum}" for part in plan.parts)
+        return f"The df of {term.name} lie in several strata: {strata}. Its test covers them all."
+    unit = next(iter(plan.squares), plan.against)
+    return (
+        f"{term.name} is confounded with {unit}, so it has no df within the levels of {unit}. "
+        "It is tested between them."
+    )
+
+
 def _confounding(kernel: Kernel, term: Term) -> str | None:
     """Compare the df that a term has beside all the others with what its margins alone leave."""
-    reading, terms = kernel.reading, kernel.design.model.terms
+    reading, model, plan = kernel.reading, kernel.design.model, kernel.recommended[term.name]
     if any(kernel.design.layout.grouping([factor]).size == 1 for factor in term.factors):
         return None
-    rest = beside(term, terms)
+    rest = beside(term, model.fixed_terms if plan.exact and not term.random else model.terms)
     own, left = _own_df(kernel, term), adds_to(reading, rest, term)
-    if left == 0:
-        plan = kernel.plans[term.name]
-        if plan.method == "equalized":
-            return (
-                f"{term.name} is confounded with {plan.against}, so it has no df within the "
-                f"levels of {plan.against}. It is tested between them."
-            )
+    if left == 0 and not (term.random and plan.exact):
         twins = [other.name for other in rest if adds_to(reading, [other], term) == 0]
         return (
             f"{term.name} is confounded with {listing(twins) or 'the other terms together'}: it "
             "has no df of its own, and the data cannot tell their effects apart. Drop one of them."
         )
-    if left < own:
+    if left < own and not term.random:
         return (
             f"The layout is disconnected for {term.name}: only {left:,} of its {own:,} df can be "
             "told apart from the other terms, and the rest are confounded with them."
@@ -96,7 +132,8 @@ def why(kernel: Kernel, plan: Plan) -> str:
     if plan.method == "synthesized":
         return f"No exact test applies: {obstacles}."
     if plan.exact:
-        return f"No ratio of mean squares is exact, as {plan.obstacles[0]}. {_instead(plan)}"
+        opening = "No ratio of the table's mean squares is exact"
+        return f"{opening}, as {plan.obstacles[0]}. {_instead(kernel, plan)}"
     term, reading = plan.term, kernel.reading
     is_effect = term.random and term != kernel.design.error_term
     if is_effect and adds_to(reading, kernel.design.model.fixed_terms, term) == 0:
@@ -104,8 +141,18 @@ def why(kernel: Kernel, plan: Plan) -> str:
     return f"{obstacles[0].upper()}{obstacles[1:]}."
 
 
-def _instead(plan: Plan) -> str:
-    """What Wald's test or the equalized test does."""
+def _instead(kernel: Kernel, plan: Plan) -> str:
+    """What the test does."""
+    if plan.method == "adjusted":
+        return (
+            "What the term adds to the means that meet the null hypothesis is a chi-square, "
+            f"independent of the mean square of {plan.against} and on its scale."
+        )
+    if plan.method == "calibrated":
+        return (
+            f"The calibrated test sets it against the mean squares of {listing(plan.squares, 12)}, "
+            "and p is the largest chance of such a result at any values of the variances."
+        ) + (f" {_LARGE_SAMPLE}" if not kernel.is_exact(plan) else "")
     if plan.method == "wald":
         return f"Wald's test uses the {plan.df1:,} df that the term adds to all the others."
     effects = f"the estimated effects of {listing(stage.term.name for stage in plan.stages)}"
@@ -114,10 +161,36 @@ def _instead(plan: Plan) -> str:
     return f"The equalized test uses {effects}, which need no padding."
 
 
+def recommendation_notes(kernel: Kernel) -> list[str]:
+    """What a reader must know of the recommended tests."""
+    plans = kernel.recommended.values()
+    notes = _stories(kernel, [plan for plan in plans if not plan.exact])
+    if calibrated := [plan for plan in plans if plan.method == "calibrated"]:
+        notes.append(
+            f"No ratio of mean squares is exact for {_names(calibrated)}. A calibrated test has "
+            "no F: its p is the largest chance of such a result at any values of the variances."
+        )
+    if large := [plan for plan in calibrated if not kernel.is_exact(plan)]:
+        notes.append(f"{_names(large)}: not exact. {_LARGE_SAMPLE}")
+    marginal = [p for p in plans if p.exact and p.method != "ratio" and not p.term.random]
+    if marginal and kernel.ss != 3:
+        notes.append(f"For {_names(marginal)} the test is of the marginal (Type III) hypothesis.")
+    return notes
+
+
+def _names(plans: Iterable[Plan]) -> str:
+    return listing((plan.term.name for plan in plans), 12)
+
+
 def choice_notes(kernel: Kernel) -> list[str]:
-    """A note for each term whose test is not a plain ratio. Terms with one story share it."""
+    """A note for each term whose test, of those in the papers, is not a plain ratio."""
+    return _stories(kernel, kernel.plans.values())
+
+
+def _stories(kernel: Kernel, plans: Iterable[Plan]) -> list[str]:
+    """Terms with one story share a note."""
     stories: dict[tuple[str, str], list[str]] = {}
-    for name, plan in kernel.plans.items():
+    for plan in plans:
         if plan.method == "ratio" or plan.term == kernel.design.error_term:
             continue
         verdict = {None: "no test", "synthesized": "approximate"}.get(plan.method, "exact")
@@ -126,7 +199,7 @@ def choice_notes(kernel: Kernel) -> list[str]:
             story += " It tests the marginal (Type III) hypothesis."
         if plan.exact and plan.denominator is None:
             story += " There is no classical test: no mix of mean squares fits its expectation."
-        stories.setdefault((verdict, story), []).append(name)
+        stories.setdefault((verdict, story), []).append(plan.term.name)
     return [
         f"{listing(names, 99)}: {verdict}. {story}" for (verdict, story), names in stories.items()
     ]

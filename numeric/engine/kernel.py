@@ -5,9 +5,10 @@ one in each column. A statistic that does not exist for a response is NaN.
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,15 @@ from derive.model.layout import Layout
 from derive.model.terms import RESIDUAL, Model
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
-from derive.theory.plan import Plan, plan_test
+from derive.theory.plan import Plan, plain_test, plan_test
+from derive.theory.recommendation import recommend
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
+from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
-from numeric.progress import track
+from numeric.progress import track, working
 
 _ROUNDING = 1e-24
 """A sum of squares this small beside the spread of the cell means is zero."""
@@ -44,16 +47,6 @@ class Ratio:
         return upper_tail(self.F, self.df1, self.df2)
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """The sums of squares, and the chosen and classical tests of the terms that have them."""
-
-    sums: dict[str, Floats]
-    tests: dict[str, Ratio]
-    classical: dict[str, Ratio]
-    draw: DataDraw | None
-
-
 class Kernel:
     """Made by `kernel_of`."""
 
@@ -62,56 +55,69 @@ class Kernel:
         for form in track(reading.forms.sums_of_squares(ss).values(), "Sums of squares"):
             reading.evaluate(form)
         self.table = MeanSquares(reading, ss)
+        self._tests: dict[int, tuple[Plan, Any]] = {}
+
+    @cached_property
+    def plain(self) -> dict[str, Plan]:
+        """The steps that the papers' test and the recommended one share."""
+        terms = track(self.design.model.terms, "Choosing tests")
+        return {term.name: plain_test(self.table, term) for term in terms}
 
     @cached_property
     def plans(self) -> dict[str, Plan]:
-        terms = track(self.design.model.terms, "Choosing tests")
-        return {term.name: plan_test(self.table, term) for term in terms}
+        """The papers' test of each term."""
+        return {name: plan_test(self.table, plan.term, plan) for name, plan in self.plain.items()}
 
     @cached_property
-    def tests(self) -> dict[str, ExactTest]:
-        """The exact test of each term that has one."""
-        return {
-            name: EqualizedTest(self.reading, plan)
-            if plan.method == "equalized"
-            else FormTest(self.reading, self.table, plan)
-            for name, plan in self.plans.items()
-            if plan.exact
-        }
+    def recommended(self) -> dict[str, Plan]:
+        """The test to report for each term."""
+        return {name: recommend(self.table, plan.term, plan) for name, plan in self.plain.items()}
+
+    def test(self, plan: Plan) -> ExactTest:
+        """What runs one of these plans, if it is of an exact F test."""
+        if id(plan) not in self._tests:
+            self._tests[id(plan)] = (
+                plan,
+                (
+                    EqualizedTest(self.reading, plan)
+                    if plan.method == "equalized"
+                    else FormTest(self.reading, self.table, plan)
+                ),
+            )
+        return self._tests[id(plan)][1]
+
+    def calibration(self, plan: Plan) -> Calibration:
+        """What runs one of these plans, if it is of a calibrated test."""
+        if id(plan) not in self._tests:
+            evaluate = self.reading.evaluate
+            numerators = list(map(evaluate, plan.numerators))
+            squares = {name: evaluate(form) for name, form in plan.squares.items()}
+            made = Calibration(self.reading, numerators, squares, plan.components)
+            self._tests[id(plan)] = plan, made
+        return self._tests[id(plan)][1]
+
+    def is_exact(self, plan: Plan) -> bool:
+        """A calibrated test is not, where only its large-sample law is within reach."""
+        return self.calibration(plan).law.exact if plan.method == "calibrated" else plan.exact
+
+    def p(self, plan: Plan, outcomes: Sequence["Outcome"]) -> Floats:
+        """The p-values of a test, for the responses of several runs."""
+        if plan.method != "calibrated":
+            return np.concatenate([outcome.ratio(plan).p for outcome in outcomes])
+        squares = np.vstack([outcome.mean_squares(plan) for outcome in outcomes])
+        with working("Calibrating"):
+            return self.calibration(plan).rule.p(squares)
 
     def sums_of_squares(self, means: Floats, within: Floats) -> dict[str, Floats]:
         """Each line's SS, from cells x responses means and each response's pooled within SS."""
         if means.ndim == 1:
             sums = self.sums_of_squares(means[:, None], np.atleast_1d(np.sum(within)))
             return {name: values[0] for name, values in sums.items()}
-        return self._sums(*centre(self.design.layout, means), within)
+        return self.run(means, within).sums
 
-    def _sums(self, means: Floats, floor: Floats, within: Floats) -> dict[str, Floats]:
-        forms = self.table.forms.items()
-        sums = {
-            name: _cleared(self.reading.evaluate(form).value(means), floor) for name, form in forms
-        }
-        sums[RESIDUAL] = sums[RESIDUAL] + within
-        return sums
-
-    def run(self, means: Floats, within: Floats, seed: int | None = None) -> Outcome:
-        """Test every term on each column of `means`."""
-        means, floor = centre(self.design.layout, means)
-        sums = self._sums(means, floor, within)
-        draw = None
-        if any(plan.randomized for plan in self.plans.values()):
-            error = self.reading.evaluate(self.reading.forms.error).value(means) + within
-            draw = DataDraw(self.design, means, error, seed)
-        tests, classical = {}, {}
-        for name, plan in self.plans.items():
-            if plan.denominator is not None:
-                tests[name] = classical[name] = self.quasi_f(sums, {name: 1.0}, plan.denominator)
-            if plan.method in ("wald", "equalized"):
-                above, below = self.tests[name].sums(means, within, draw)
-                below = np.where((below > floor) | ((below > 0) & (within > 0)), below, np.nan)
-                F = (_cleared(above, floor) / plan.df1) / (below / plan.df2)
-                tests[name] = Ratio(F, np.full(F.shape, plan.df1), np.full(F.shape, plan.df2))
-        return Outcome(sums, tests, classical, draw)
+    def run(self, means: Floats, within: Floats, seed: int | None = None) -> "Outcome":
+        """Take columns of cell means, and each one's pooled within SS, to be tested."""
+        return Outcome(self, *centre(self.design.layout, means), within, seed)
 
     def quasi_f(
         self, sums: Mapping[str, Floats], above: Mapping[str, float], below: Mapping[str, float]
@@ -129,6 +135,58 @@ class Kernel:
             return total, np.full(total.shape, df[0, 0])
         total[abs(total) <= 1e-12 * abs(parts).sum(axis=0)] = 0
         return total, 1 / (np.square(parts / np.where(total > 0, total, np.nan)) / df).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Centred responses in a kernel. Each figure is worked out when it is asked for."""
+
+    kernel: Kernel
+    means: Floats
+    floor: Floats
+    within: Floats
+    seed: int | None
+
+    @cached_property
+    def sums(self) -> dict[str, Floats]:
+        evaluate, forms = self.kernel.reading.evaluate, self.kernel.table.forms
+        sums = {k: _cleared(evaluate(v).value(self.means), self.floor) for k, v in forms.items()}
+        return sums | {RESIDUAL: sums[RESIDUAL] + self.within}
+
+    @cached_property
+    def draw(self) -> DataDraw:
+        reading = self.kernel.reading
+        error = reading.evaluate(reading.forms.error).value(self.means) + self.within
+        return DataDraw(self.kernel.design, self.means, error, self.seed)
+
+    @cached_property
+    def classical(self) -> dict[str, Ratio]:
+        """The test that the expected mean squares suggest, for each term that has one."""
+        return {
+            name: self.kernel.quasi_f(self.sums, {name: 1.0}, plan.denominator)
+            for name, plan in self.kernel.plain.items()
+            if plan.denominator is not None
+        }
+
+    @cached_property
+    def tests(self) -> dict[str, Ratio]:
+        """The papers' test, for each term that has one."""
+        plans = self.kernel.plans.items()
+        return {name: self.ratio(plan) for name, plan in plans if plan.method}
+
+    def ratio(self, plan: Plan) -> Ratio:
+        """Any test but a calibrated one."""
+        if plan.method in (None, "ratio", "synthesized"):
+            return self.classical[plan.term.name]
+        draw = self.draw if plan.randomized else None
+        above, below = self.kernel.test(plan).sums(self.means, self.within, draw)
+        below = np.where((below > self.floor) | ((below > 0) & (self.within > 0)), below, np.nan)
+        F = (_cleared(above, self.floor) / plan.df1) / (below / plan.df2)
+        return Ratio(F, np.full(F.shape, plan.df1), np.full(F.shape, plan.df2))
+
+    def mean_squares(self, plan: Plan) -> Floats:
+        """Those of a calibrated test, in a row for each response."""
+        return self.kernel.calibration(plan).mean_squares(self.means, self.within, self.floor)
 
 
 def centre(layout: Layout, means: Floats) -> tuple[Floats, Floats]:

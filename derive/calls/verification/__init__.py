@@ -28,6 +28,7 @@ from derive.model.terms import RESIDUAL
 from derive.options import SSType, ss_type
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, error_df
+from derive.theory.recommendation import recommend
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +38,8 @@ class Verification(Result):
     `chi_square` and `independent` (keyed by a pair of terms, in either order) say what holds for
     all parameter values, and `null_chi_square` what holds under the term's own null. A sum of
     squares with no df has None. `scale` and `noncentrality` are None unless `chi_square` holds.
-    `exact` says whether an exact test of the term is known.
+    `exact` says whether one of the papers' exact tests applies to the term. `recommended` names
+    the method of the test that `numeric.anova` reports, or is None where there is none.
     """
 
     df: Mapping[str, sympy.Expr]
@@ -50,6 +52,12 @@ class Verification(Result):
     exact: Mapping[str, bool]
     notes: tuple[str, ...]
     _findings: Findings = field(compare=False)
+
+    @property
+    def recommended(self) -> Mapping[str, str | None]:
+        return {
+            name: plan.method and plan.name for name, plan in self._findings.recommended.items()
+        }
 
     def _printout(self) -> Printout:
         return printout_of_findings(self._findings, self.notes)
@@ -94,6 +102,7 @@ class Verification(Result):
             "identifiable": self.identifiable.get(name),
             "confounded_with": list(stand_ins or ()),
             "test": plan and _test(plan, found.ss),
+            "recommended": plan and _recommended(found.recommended[name], found.ss),
         }
 
 
@@ -141,6 +150,7 @@ def verify(
         {term.name: ranks(reading, term) for term in terms},
         confounding(reading),
         {term.name: planned(table, term) for term in terms},
+        {term.name: recommend(table, term) for term in terms},
     )
     laws = {name: _law(line, line.always) for name, line in lines.items()}
     return Verification(
@@ -232,3 +242,11 @@ def _test(plan: Plan, ss: SSType) -> dict[str, Any]:
         "stages": stages,
         "obstacles": list(plan.obstacles),
     }
+
+
+def _recommended(plan: Plan, ss: SSType) -> dict[str, Any]:
+    squares = list(plan.squares) or (
+        [plan.against] if plan.against else list(plan.denominator or ())
+    )
+    parts = {part.stratum: _recommended(part, ss) for part in plan.parts}
+    return _test(plan, ss) | {"mean_squares": squares, "parts": parts}

@@ -40,8 +40,17 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
         Table("Ranks", ("Term", "Wald's rank", "Parameters"), tuple(_ranks(write, found))),
         Table(
             "Tests",
+            ("Term", "Exact test", "df1", "df2", "Against the mean squares of"),
+            tuple(
+                _test(write, p) for plan in found.recommended.values() for p in (plan, *plan.parts)
+            ),
+        ),
+        Table(
+            "Khuri's equalized tests",
             ("Term", "Exact test", "df1", "df2", "Against"),
-            tuple(_test(write, plan) for plan in found.plans.values()),
+            tuple(
+                _test(write, plan) for plan in found.plans.values() if plan.method == "equalized"
+            ),
         ),
         Table(
             "Stages of the equalized tests",
@@ -185,6 +194,8 @@ def _ranks(write: Shorthand, found: Findings) -> Iterator[Row]:
 def _estimability(rank: Ranks) -> str:
     if rank.is_estimable:
         return "estimable" if rank.estimable != 0 else "no df"
+    if not rank.marginal:
+        return f"marginal means not estimable; {in_text(rank.estimable)} df of other contrasts are"
     complete = "" if rank.complete is None else f" of {in_text(rank.complete)}"
     return f"{in_text(rank.estimable)}{complete} df estimable"
 
@@ -193,11 +204,13 @@ def _test(write: Shorthand, plan: Plan) -> Row:
     if not plan.exact:
         return plan.term.name, "none known; approximate F only" if plan.name else "none", "", "", ""
     method = f"{plan.name}{', randomized' * plan.randomized}"
-    return plan.term.name, method, write.value(plan.df1), write.value(plan.df2), plan.against or ""
+    name = plan.term.name if plan.stratum is None else f"{plan.term.name}, in {plan.stratum}"
+    df2 = "" if plan.df2 is None else write.value(plan.df2)
+    return name, method, write.value(plan.df1), df2, plan.against or ""
 
 
 def _reasons(found: Findings) -> Iterator[str]:
-    for name, plan in found.plans.items():
+    for name, plan in found.recommended.items():
         if plan.obstacles:
             tested = f" Null hypothesis: {plan.hypothesis(found.ss)}." if plan.exact else ""
             yield f"{name}: {'; '.join(plan.obstacles)}.{tested}"
@@ -214,8 +227,10 @@ def _flat(found: Findings) -> Table:
             pair for pair, verdict in found.pairs.items() if name in pair and not verdict.holds
         )
         dependent = "; ".join(second if first == name else first for first, second in pairs)
-        test = (plan.name or "", str(plan.exact).lower()) if plan else ("", "")
+        test: Row = (plan.name or "", str(plan.exact).lower()) if plan else ("", "")
+        best = found.recommended.get(name)
+        test += (best.name or "", str(best.exact).lower()) if best else ("", "")
         verdicts = word(line.always), word(line.under_null)
         rows.append((name, source(line.df), *verdicts, dependent, *test))
     columns = ("term", "df", "chi_square", "null_chi_square", "dependent_on", "method", "exact")
-    return Table("", columns, tuple(rows))
+    return Table("", (*columns, "recommended_method", "recommended_exact"), tuple(rows))

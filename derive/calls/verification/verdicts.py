@@ -16,7 +16,7 @@ from derive.algebra.symbolic import Condition, SymbolicReading, Witness
 from derive.model.terms import Model, Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
-from derive.theory.plan import Plan, added_rank, nuisance_terms, plan_test
+from derive.theory.plan import Plan, added_rank, is_estimable, nuisance_terms, plan_test
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,19 @@ class Line:
 @dataclass(frozen=True)
 class Ranks:
     """`wald` is the rank that a term adds to all the others. A fixed term has `estimable` df of
-    the `complete` df that it would have with no cell empty."""
+    the `complete` df that it would have with no cell empty. `marginal` says that those are
+    contrasts of its marginal means."""
 
     wald: sympy.Expr
     estimable: sympy.Expr | None = None
     complete: sympy.Expr | None = None
+    marginal: bool = True
 
     @property
     def is_estimable(self) -> bool | None:
-        return None if self.complete is None else bool(self.estimable == self.complete)
+        if self.complete is None:
+            return None if self.marginal else False
+        return self.marginal and bool(self.estimable == self.complete)
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,7 @@ class Findings:
     ranks: Mapping[str, Ranks]
     confounding: Mapping[str, tuple[str, ...] | None]
     plans: Mapping[str, Plan]
+    recommended: Mapping[str, Plan]
 
 
 def chi_square(
@@ -121,8 +126,8 @@ def ranks(reading: SymbolicReading, term: Term) -> Ranks:
     wald = added_rank(reading, forms.others(term), [term])
     if term.random:
         return Ranks(wald)
-    estimable = added_rank(reading, forms.marginal_null(term, forms.model.fixed_terms), [term])
-    return Ranks(wald, estimable, reading.complete_df(term))
+    estimable = added_rank(reading, forms.marginal_null(term), [term])
+    return Ranks(wald, estimable, reading.complete_df(term), is_estimable(reading, term))
 
 
 def confounding(reading: SymbolicReading) -> dict[str, tuple[str, ...] | None]:

@@ -1,7 +1,8 @@
 """Many responses on one layout: the tests of `anova`, with the layout's work done once."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,59 +12,86 @@ from derive.display.result import SCHEMA, Result
 from derive.errors import DataError
 from derive.model.terms import parse_model
 from derive.options import SSType, random_seed, ss_type
+from derive.theory.plan import Plan
 from numeric.arrays import Floats
+from numeric.deferred import deferrable, later
 from numeric.engine.cells import Rows, summarize
-from numeric.engine.explanations import choice_notes, layout_notes
+from numeric.engine.explanations import layout_notes, layout_warnings, recommendation_notes
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.inputs import read_rows
 from numeric.progress import track
 
 _BATCH_ENTRIES = 200_000
+_WORDS = {True: "yes", False: "no", None: ""}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BatchTests(Result):
     """For each term that has a test, an array with one entry for each response.
 
-    An entry is NaN where the test does not exist for that response: its denominator is zero or
-    negative. `classical_p` holds the tests that the expected mean squares suggest.
+    `recommended_p` holds the tests to report, and `recommended_exact` says which are exact. `F`,
+    `p` and `exact` are those of the papers' tests, and `classical_p` those of the tests that the
+    expected mean squares suggest. An entry is NaN where the test does not exist for that response:
+    its denominator is zero or negative. Each field is worked out when it is first read.
     """
 
-    F: Mapping[str, Floats]
-    p: Mapping[str, Floats]
-    classical_p: Mapping[str, Floats]
-    exact: Mapping[str, bool]
-    notes: tuple[str, ...]
+    F: Mapping[str, Floats] = deferrable()
+    p: Mapping[str, Floats] = deferrable()
+    classical_p: Mapping[str, Floats] = deferrable()
+    exact: Mapping[str, bool] = deferrable()
+    notes: tuple[str, ...] = deferrable()
+    recommended_p: Mapping[str, Floats] = deferrable()
+    recommended_exact: Mapping[str, bool] = deferrable()
+    warnings: tuple[str, ...] = deferrable()
 
     def to_dict(self) -> dict[str, Any]:
-        def listed(values: Floats) -> list[float | None]:
-            return [None if np.isnan(value) else value for value in values.tolist()]
-
         terms = [
-            {"term": name, "exact": exact, "F": listed(self.F[name]), "p": listed(self.p[name])}
+            {"term": name, "exact": exact, "F": _listed(self.F[name]), "p": _listed(self.p[name])}
             for name, exact in self.exact.items()
         ]
-        return {"schema": SCHEMA, "terms": terms, "notes": list(self.notes)}
+        recommended = [
+            {"term": name, "exact": exact, "p": _listed(self.recommended_p[name])}
+            for name, exact in self.recommended_exact.items()
+        ]
+        notes = {"notes": list(self.notes), "warnings": list(self.warnings)}
+        return {"schema": SCHEMA, "terms": terms, "recommended": recommended, **notes}
 
     def _printout(self) -> Printout:
-        terms = self.to_dict()["terms"]
-        count = len(terms[0]["p"]) if terms else 0
+        count = len(next(iter(self.recommended_p.values()), ()))
         rows = tuple(
+            (number(i + 1), name, p_value(_entry(self.recommended_p, name, i)), _WORDS[exact])
+            for i in range(min(count, 5))
+            for name, exact in self.recommended_exact.items()
+        )
+        shown = Table(
+            "The first 5" if count > 5 else "", ("Response", "Source", "p", "Exact"), rows
+        )
+        notes = self.notes[len(self.warnings) :]
+        return Printout(f"Tests of {count:,} responses", (shown,), notes, self._flat, self.warnings)
+
+    def _flat(self) -> Table:
+        rows: tuple[Any, ...] = tuple(
             (
                 number(i + 1),
-                t["term"],
-                number(t["F"][i]),
-                p_value(t["p"][i]),
-                "yes" if t["exact"] else "no",
+                name,
+                *(number(_entry(values, name, i)) for values in (self.F, self.p)),
+                _WORDS[self.exact.get(name)],
+                number(_entry(self.recommended_p, name, i)),
+                _WORDS[exact],
             )
-            for i in range(count)
-            for t in terms
+            for i in range(len(next(iter(self.recommended_p.values()), ())))
+            for name, exact in self.recommended_exact.items()
         )
-        columns = ("Response", "Source", "F", "p", "Exact")
-        shown = Table("The first 5" if count > 5 else "", columns, rows[: 5 * len(terms)])
-        return Printout(
-            f"Tests of {count:,} responses", (shown,), self.notes, Table("", columns, rows)
-        )
+        columns = ("Response", "Source", "F", "p", "Exact", "Recommended p", "Recommended exact")
+        return Table("", columns, rows)
+
+
+def _listed(values: Floats) -> list[float | None]:
+    return [None if np.isnan(value) else value for value in values.tolist()]
+
+
+def _entry(values: Mapping[str, Floats], name: str, response: int) -> float | None:
+    return _listed(values[name][response : response + 1])[0] if name in values else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,13 +119,27 @@ class Prepared:
             values = np.ldexp(values, -np.frexp(np.abs(values).max(axis=0))[1])
             means, within = summarize(values, self._rows.grouping)
             outcomes.append(kernel.run(means, within.sum(axis=0), self._seed))
-        tested, classical = outcomes[0].tests, outcomes[0].classical
+
+        def gathered(tests: str, figure: str) -> dict[str, Floats]:
+            each = [getattr(outcome, tests) for outcome in outcomes]
+            return {k: np.concatenate([getattr(one[k], figure) for one in each]) for k in each[0]}
+
+        def recommended(figure: Callable[[Plan], Any]) -> dict[str, Any]:
+            return {name: figure(plan) for name, plan in kernel.recommended.items() if plan.method}
+
+        def notes() -> tuple[str, ...]:
+            return *warnings(), *self._notes, *layout_notes(kernel), *recommendation_notes(kernel)
+
+        warnings = cache(lambda: tuple(layout_warnings(kernel)))
         return BatchTests(
-            {name: np.concatenate([o.tests[name].F for o in outcomes]) for name in tested},
-            {name: np.concatenate([o.tests[name].p for o in outcomes]) for name in tested},
-            {name: np.concatenate([o.classical[name].p for o in outcomes]) for name in classical},
-            {name: kernel.plans[name].exact for name in tested},
-            self._notes,
+            later(lambda: gathered("tests", "F")),
+            later(lambda: gathered("tests", "p")),
+            later(lambda: gathered("classical", "p")),
+            later(lambda: {k: plan.exact for k, plan in kernel.plans.items() if plan.method}),
+            later(notes),
+            later(lambda: recommended(lambda plan: kernel.p(plan, outcomes))),
+            later(lambda: recommended(kernel.is_exact)),
+            later(warnings),
         )
 
     def _checked(self, Y: Any) -> Floats:
@@ -137,14 +179,14 @@ def prepare(
 ) -> Prepared:
     """Work out the tests of a layout once, to run them on many responses.
 
-    Only the factors of `data` are read. Each response gets the F and p that `anova` gives it.
+    Only the factors of `data` are read. Each response gets the p-values that `anova` gives it.
 
     >>> import numpy as np
     >>> test = prepare("position*spool", "examples/filaments.csv", random=["spool"])
-    >>> test(np.random.default_rng(1).normal(size=(78, 1000))).p["spool"].shape
+    >>> test(np.random.default_rng(1).normal(size=(78, 1000))).recommended_p["spool"].shape
     (1000,)
     """
     parsed, ss, seed = parse_model(model, random, restricted), ss_type(ss), random_seed(seed)
     layout, rows, notes = read_rows(parsed, data)
     kernel = kernel_of(parsed, layout, ss)
-    return Prepared(kernel, rows, seed, (*notes, *layout_notes(kernel), *choice_notes(kernel)))
+    return Prepared(kernel, rows, seed, notes)

@@ -206,7 +206,7 @@ class SimulatedPower(PowerFunction):
     def __init__(self, kernel: Kernel, question: Question, plan: Plan) -> None:
         name = plan.term.name
         if plan.exact:
-            needed = list(kernel.tests[name].null_variance)
+            needed = list(kernel.test(plan).null_variance)
         else:
             lines = (kernel.table.lines[line] for line in (name, *(plan.denominator or ())))
             needed = [key for line in lines for key in line.coefficients if key != name]
@@ -248,7 +248,7 @@ def power_function(kernel: Kernel, question: Question) -> PowerFunction:
             raise no_test(kernel, term)
     if not plan.exact:
         return SimulatedPower(kernel, question, plan)
-    exact = test or kernel.tests[term.name]
+    exact = test or kernel.test(plan)
     if not term.random:
         return FixedPower(kernel, question, plan, exact)
     eigenvalues = _eigenvalues(kernel, plan, exact)

@@ -73,8 +73,9 @@ class Beyond:
     @cached_property
     def columns(self) -> Floats:
         unit = np.ones(len(grouping_of(self.finer[0]).codes))
-        finer = comparable(self.finer, self.coarser)
-        added = orthonormal(ColumnSpace(self.coarser, unit).reject(unit_blocks(finer, unit)))
+        coarser = blocks_of(self.coarser)
+        finer = comparable(self.finer, coarser)
+        added = orthonormal(ColumnSpace(coarser, unit).reject(unit_blocks(finer, unit)))
         columns, rank = side_by_side(list(map(as_sparse, finer))), added.shape[1]
         return orthonormal(columns @ orthonormal(columns.T @ added, rank), rank)
 

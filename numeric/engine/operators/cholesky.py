@@ -17,7 +17,7 @@ from numeric.engine.operators.columns import check_size
 from numeric.engine.operators.products import Matrix, dense
 
 PIVOT_TOLERANCE = 1e-10
-"""A unit column whose squared distance from the span of the others is this small depends on them."""
+"""A unit column this near the span of the others, in squared distance, depends on them."""
 
 _SIDE_BY_SIDE = 24
 """Components of up to this many columns are eliminated together."""

@@ -1,0 +1,225 @@
+"""The test to report for each term. It is never randomized, and tests all of the term's hypothesis.
+
+A ratio of mean squares or Wald's test is taken where one is exact. Otherwise the numerator is the
+Type III form, if that tests the hypothesis; if not, it is what the term adds to the means that
+meet the null, once every random term that takes none of its df is projected out. The numerator is
+set against one mean square where that gives an exact F, and calibrated against several where not.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from sympy import MatrixExpr
+
+from derive.errors import LimitError, listing
+from derive.model.terms import RESIDUAL, Term
+from derive.theory.expectation import MeanSquares
+from derive.theory.forms import COUNTS, Beyond, Reduction, Span, beside
+from derive.theory.plan import Plan, added_rank, adds_to, is_lopsided, plain_test
+from derive.theory.reading import Reading
+
+MAX_COMPONENTS = 32
+"""The most variances over which a calibrated test's worst case is sought."""
+
+
+def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
+    """`plain` is the term's `plain_test`, if that is at hand."""
+    reading, plan = table.reading, plain or plain_test(table, term)
+    if term == reading.forms.error_term:
+        return plan
+    if plan.exact:
+        if term.random or _has_all_df(reading, plan):
+            return plan
+        plan = plan.blocked(f"only {plan.df1} of its df lie in the stratum of {plan.against}")
+    fallback = plan if plan.exact else plan.approximated()
+    plan = replace(plan, method=None, df1=None, df2=None, against=None)
+    try:
+        plan = _marginal_test(table.type_three, plan)
+    except LimitError:
+        plan = plan.blocked("the layout is too large to calibrate a test")
+    return plan if plan.exact else replace(fallback, obstacles=plan.obstacles)
+
+
+def _fixed_df(reading: Reading, term: Term) -> Any:
+    """The df of a fixed term's hypothesis, which the random terms have no part in."""
+    return adds_to(reading, beside(term, reading.forms.model.fixed_terms), term)
+
+
+def _has_all_df(reading: Reading, plan: Plan) -> bool:
+    """A Type I sum of squares may have more."""
+    lacking = reading.difference(_fixed_df(reading, plan.term), plan.df1)
+    return lacking == 0 or bool(getattr(lacking, "is_number", True) and lacking < 0)
+
+
+def coarsest_first(reading: Reading) -> list[Term]:
+    """The random terms, but for one that serves as the error."""
+    forms = reading.forms
+    terms = (term for term in forms.model.random_terms if term != forms.error_term)
+    return sorted(terms, key=lambda term: (len(term.determines), len(term.factors)))
+
+
+def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
+    reading, forms, term = table.reading, table.reading.forms, plan.term
+    line, fixed = table.lines[term.name], forms.model.fixed_terms
+    if term.random:
+        serves = line.df != 0 and not line.fixed and term.name in line.coefficients
+    else:
+        serves = reading.difference(line.df, _fixed_df(reading, term)) == 0
+        serves = serves and line.df != 0 and not is_lopsided(table, term)
+    if serves:
+        return _set_against(table, plan, table.forms[term.name])
+    null = forms.span(fixed) if term.random else forms.marginal_null(term)
+    if added_rank(reading, null, [term]) == 0:
+        return plan
+    strata = [] if term.random else list(_strata(reading, term, null))
+    if len(strata) < 2:
+        return _beyond_null(table, plan, null)
+    parts = tuple(
+        replace(_beyond_null(table, plan, own), stratum=name, df1=df) for name, own, df in strata
+    )
+    if not all(part.exact for part in parts):
+        return next(replace(part, df1=None, stratum=None) for part in parts if not part.exact)
+    numerators = [form for part in parts for form in part.numerators]
+    return replace(_calibrated(table, plan, numerators), parts=parts)
+
+
+def _strata(reading: Reading, term: Term, null: Span) -> Iterator[tuple[str, Span, Any]]:
+    """Split a fixed term's hypothesis by the first random term that takes up each part of it.
+
+    Each part comes with the means that meet its own null, and its df. The parts are orthogonal
+    with equal weights on the term's levels.
+    """
+    forms = reading.forms
+    own = Span(forms.incidence[term])
+    coarser: tuple[MatrixExpr, ...] = ()
+    left, given = added_rank(reading, null, [term]), null
+    for other in coarsest_first(reading):
+        given = forms.widen(given, [other])
+        remaining = added_rank(reading, given, [term])
+        if (df := reading.difference(left, remaining)) != 0:
+            finer = Beyond(own, given)
+            yield other.name, Span(*null.args, *coarser, finer), df
+            left, coarser = remaining, (Beyond(own, Span(finer)),)
+        if left == 0:
+            return
+    yield forms.error_name, Span(*null.args, *coarser), left
+
+
+def _beyond_null(table: MeanSquares, plan: Plan, null: Span) -> Plan:
+    """Test what the term adds to `null`, with the harmless random terms projected out."""
+    reading, forms, term = table.reading, table.reading.forms, plan.term
+    df, nuisance = added_rank(reading, null, [term]), []
+    for other in coarsest_first(reading):
+        if other != term:
+            wider = forms.widen(null, [other])
+            if reading.difference(added_rank(reading, wider, [term]), df) == 0:
+                null = wider
+            else:
+                nuisance.append(other)
+    larger = forms.widen(null, [term])
+    found = _set_against(table, plan, Reduction(COUNTS, larger, null))
+    if found.method != "calibrated" or not nuisance:
+        return found
+    units = [u for u in nuisance if not any(u.contains(other) for other in nuisance)]
+    return replace(found, numerators=(Reduction(forms.unit_weights(units), larger, null),))
+
+
+def _set_against(table: MeanSquares, plan: Plan, form: MatrixExpr) -> Plan:
+    """An F test if one of the calibrated test's mean squares is enough, or else that test."""
+    reading = table.reading
+    plan = _calibrated(table, plan, [form])
+    for name, other in plan.squares.items():
+        if _is_f_ratio(reading, form, name, other, plan.components):
+            df2 = square_df(reading, name, other)
+            return replace(plan, method="adjusted", df2=df2, against=name, squares={name: other})
+    return plan
+
+
+def square_df(reading: Reading, name: str, form: MatrixExpr) -> Any:
+    """The df of a denominator. The residual's include those within the cells."""
+    return reading.rank(form) + (reading.within_df if name == RESIDUAL else 0)
+
+
+def _is_f_ratio(
+    reading: Reading, form: MatrixExpr, name: str, other: MatrixExpr, components: Sequence[str]
+) -> bool:
+    traces = [(reading.trace(form, k), reading.trace(other, k)) for k in components]
+    if name == RESIDUAL:
+        proportional = all(top == 0 for top, _ in traces[:-1])
+    else:
+        first, second = traces[components.index(name)]
+        proportional = all(reading.difference(a * second, b * first) == 0 for a, b in traces)
+    return proportional and all(
+        reading.is_scaled_projector(form, k)
+        and reading.is_scaled_projector(other, k)
+        and reading.is_uncorrelated(form, other, k)
+        for k in components
+    )
+
+
+def _calibrated(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixExpr]) -> Plan:
+    reading = table.reading
+    moving = moving_components(reading, numerators, plan.term)
+    squares, components = denominators(table, moving, plan.term)
+    if lost := unseen(reading, moving, squares):
+        return plan.blocked(f"no mean square is left to measure {listing(lost)}, which moves it")
+    if len(components) > MAX_COMPONENTS:
+        return plan.blocked(f"it has over {MAX_COMPONENTS} nuisance terms, too many to calibrate")
+    return replace(
+        plan,
+        method="calibrated",
+        df1=reading.difference(sum(reading.rank(form) for form in numerators), 0),
+        against=", ".join(squares),
+        numerators=tuple(numerators),
+        squares=squares,
+        components=components,
+    )
+
+
+def moving_components(reading: Reading, forms: Iterable[Any], tested: Term | None) -> list[str]:
+    """The components that can move these forms under the null, the coarsest first."""
+    names = [term.name for term in coarsest_first(reading) if term != tested]
+    moving = [name for name in names if any(reading.moves(form, name) for form in forms)]
+    return [*moving, reading.forms.error_name]
+
+
+def unseen(reading: Reading, moving: Sequence[str], squares: Mapping[str, MatrixExpr]) -> list[str]:
+    """The components that would move the numerator with nothing to set against it."""
+    return [
+        name
+        for name in moving
+        if name not in squares and not any(reading.moves(form, name) for form in squares.values())
+    ]
+
+
+def denominators(
+    table: MeanSquares, moving: Sequence[str], tested: Term | None = None
+) -> tuple[dict[str, MatrixExpr], tuple[str, ...]]:
+    """The forms to set against a numerator, and all the components that they and it hold.
+
+    They are the Type III forms of the `moving` components. If one of those holds fixed effects or
+    has no df, they are sequential instead, with all else projected out first. Either way each is
+    free of the components before it.
+    """
+    reading, forms = table.reading, table.reading.forms
+    order, held = coarsest_first(reading), set(moving)
+    for term in order:
+        if term.name in held:
+            held.update(table.lines[term.name].coefficients)
+    terms = [term for term in order if term.name in held]
+    lines = {term.name: table.lines[term.name] for term in terms}
+    if tested not in terms and all(k in v.coefficients and not v.fixed for k, v in lines.items()):
+        squares = {name: table.forms[name] for name in lines}
+    else:
+        terms = [term for term in order if term.name in moving]
+        given = forms.widen(
+            forms.span(forms.model.fixed_terms), (term for term in order if term not in terms)
+        )
+        squares = {}
+        for term in terms:
+            squares[term.name] = Reduction(COUNTS, forms.widen(given, [term]), given)
+            given = forms.widen(given, [term])
+    squares[forms.error_name] = forms.error
+    kept = {name: form for name, form in squares.items() if square_df(reading, name, form) != 0}
+    return kept, tuple(squares)

@@ -1,0 +1,124 @@
+"""The lines of an analysis of variance, and their tests."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+from numeric.arrays import Floats
+from numeric.deferred import deferrable
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it."""
+    if is_dataclass(value):
+        return {f.name: _plain(getattr(value, f.name)) for f in fields(value) if f.repr}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
+
+
+@dataclass(frozen=True)
+class Draws:
+    """How a randomized p-value varies over `count` other draws on the same data.
+
+    `p_lower` to `p_upper` holds the central 90% of them, `rejecting` is the share with
+    ``p <= alpha``. `padding` is the share of the denominator that is added noise, and
+    `total_padding` that of the numerator and the denominator together.
+    """
+
+    count: int
+    p_lower: float
+    p_upper: float
+    alpha: float
+    rejecting: float
+    padding: float
+    p_values: Floats = field(repr=False, compare=False)
+    total_padding: float | None = field(default=None, kw_only=True)
+
+    @property
+    def _disagree(self) -> bool:
+        return 0.01 <= self.rejecting <= 0.99
+
+    def to_dict(self) -> dict[str, Any]:
+        return _plain(self)
+
+
+@dataclass(frozen=True)
+class FTest:
+    """One test. `against` is its denominator, and `reason` says why it is or is not exact."""
+
+    method: str
+    hypothesis: str
+    exact: bool
+    randomized: bool
+    F: float
+    df1: float
+    df2: float
+    p: float
+    against: str
+    reason: str
+    draws: Draws | None = deferrable(None)
+
+    def to_dict(self) -> dict[str, Any]:
+        return _plain(self)
+
+
+@dataclass(frozen=True)
+class CalibratedTest:
+    """A test with the keys of an `FTest`, but no F statistic and no `df2`.
+
+    It sets `numerator` against the `mean_squares` of several lines. Weighted by the `multipliers`,
+    those add up to the bar that the numerator must pass at the nominal size of one less the
+    result's `level`. A term that lies in several strata has each one's own test in `parts`.
+    """
+
+    method: str
+    hypothesis: str
+    exact: bool
+    randomized: bool
+    F: None
+    df1: int
+    df2: None
+    p: float
+    against: str
+    reason: str
+    draws: None
+    numerator: float
+    mean_squares: Mapping[str, float]
+    multipliers: Mapping[str, float] = deferrable()
+    parts: Mapping[str, "FTest | CalibratedTest"] = deferrable()
+
+    def to_dict(self) -> dict[str, Any]:
+        return _plain(self)
+
+
+@dataclass(frozen=True)
+class Line:
+    """One line of the table.
+
+    `ems` holds the coefficients of the variance components, and `fixed` the terms in the
+    quadratic of fixed effects. `recommended` is the test to report, and is never randomized.
+    `test` is the papers' test, which may be, and `classical` the one that the expected mean
+    squares suggest. Where a synthesized denominator is not positive, `both_sides` has the
+    approximate test that only adds mean squares. A test is worked out when it is first read.
+    """
+
+    term: str
+    random: bool
+    df: int
+    ss: float
+    ms: float | None
+    ems: Mapping[str, float]
+    fixed: tuple[str, ...]
+    test: FTest | None = deferrable(None)
+    classical: FTest | None = deferrable(None)
+    both_sides: FTest | None = deferrable(None)
+    recommended: FTest | CalibratedTest | None = deferrable(None)
+
+    @property
+    def p(self) -> float | None:
+        """The recommended test's p-value."""
+        return None if self.recommended is None else self.recommended.p
+
+    def to_dict(self) -> dict[str, Any]:
+        return _plain(self)

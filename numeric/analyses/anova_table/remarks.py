@@ -1,0 +1,122 @@
+"""What an analysis of variance says in words, sorted by how much it matters."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from derive.display.printout import TIE, degrees, p_value
+from derive.errors import listing
+from numeric.analyses.anova_table.records import Line
+from numeric.analyses.robust.unequal_variances import unequal_variance_note
+from numeric.deferred import deferrable, later
+from numeric.engine.cells import Cells
+from numeric.engine.explanations import (
+    choice_notes,
+    layout_notes,
+    layout_warnings,
+    recommendation_notes,
+)
+from numeric.engine.kernel import Kernel
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """`warnings` can change a conclusion, `brief` notes are always shown, and `details` concern
+    the tests that are shown only on request."""
+
+    warnings: tuple[str, ...] = deferrable()
+    brief: tuple[str, ...] = deferrable()
+    details: tuple[str, ...] = deferrable()
+
+
+def remarks_on(
+    kernel: Kernel, cells: Cells, lines: Sequence[Line], component_notes: Sequence[str]
+) -> Remarks:
+    def warnings() -> Iterator[str]:
+        yield from _response_warnings(cells, lines)
+        yield from layout_warnings(kernel)
+        yield from filter(None, [unequal_variance_note(kernel.design, cells)])
+
+    def brief() -> Iterator[str]:
+        yield from (*layout_notes(kernel), *cells.notes, *recommendation_notes(kernel))
+        if not _is_constant(cells):
+            yield from _test_notes(kernel, lines[:-1])
+        yield from component_notes
+
+    def details() -> Iterator[str]:
+        said = recommendation_notes(kernel)
+        yield from (note for note in choice_notes(kernel) if note not in said)
+        if not _is_constant(cells):
+            yield from _detail_notes(kernel, lines[:-1])
+
+    return Remarks(*(later(lambda f=f: _plain(f())) for f in (warnings, brief, details)))  # type: ignore[misc]
+
+
+def _plain(notes: Iterable[str]) -> tuple[str, ...]:
+    return tuple(note.replace(TIE, " ") for note in notes)
+
+
+def _is_constant(cells: Cells) -> bool:
+    return not cells.within.any() and np.ptp(cells.means) == 0
+
+
+def _response_warnings(cells: Cells, lines: Sequence[Line]) -> Iterator[str]:
+    if _is_constant(cells):
+        yield "The response is constant, so there is nothing to test. Check the column."
+    elif lines[-1].df and lines[-1].ss == 0:
+        yield (
+            "The residual sum of squares is zero: the model fits every row exactly, so nothing "
+            "can be tested against the error. Check for copied rows or coarse rounding."
+        )
+
+
+def _test_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
+    if lost := [t.term for t in lines if kernel.recommended[t.term].method and not t.recommended]:
+        yield f"{listing(lost, 99)}: no test, because its denominator is zero on these data."
+    rough = [
+        line.term
+        for line in lines
+        if line.classical and not line.classical.exact and line.recommended
+        if kernel.recommended[line.term].exact
+    ]
+    if lopsided := [name for name in rough if kernel.plain[name].lopsided]:
+        yield (
+            f"The sum of squares and classical p of {listing(lopsided, 12)} weigh other factors' "
+            "levels unequally, so an interaction can move them. The recommended test does not."
+        )
+    if rough := [name for name in rough if name not in lopsided]:
+        yield (
+            "Classical p is the usual F test that the expected mean squares suggest. For "
+            f"{listing(rough, 12)} it is only approximate."
+        )
+
+
+def _detail_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
+    if any(line.test and line.test.randomized for line in lines):
+        yield (
+            "A randomized test pads the data with noise made from the residuals. The draw is fixed "
+            "by the data, whatever their order, labels or units; trying seeds voids the test."
+        )
+    for line in lines:
+        if both := line.both_sides:
+            yield (
+                f"{line.term}: the synthesized denominator is not positive, so the classical test "
+                f"has no p-value. With sums on both sides, F = {both.F:.2f} on "
+                f"{degrees(both.df1).text} and {degrees(both.df2).text} df, "
+                f"p = {p_value(both.p).text} (approximate)."
+            )
+        elif kernel.plain[line.term].denominator and line.recommended and not line.classical:
+            yield f"{line.term}: no classical test, because its denominator is zero on these data."
+        draws = line.test and line.test.draws
+        if draws and (draws.total_padding or 0) >= 0.5:
+            yield (
+                f"{line.term}: {draws.total_padding:.0%} of the variance in the equalized test is "
+                "padding, so it has little power here, and a large p is weak evidence of no effect."
+            )
+        if draws and draws._disagree:
+            yield (
+                f"{line.term}: the draws disagree. {draws.rejecting:.0%} of them reject at "
+                f"{draws.alpha:g} and the rest do not, so the equalized test's verdict owes "
+                "something to chance."
+            )

@@ -1,0 +1,158 @@
+"""The tables in which the lines of an analysis of variance are shown."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+from derive.display.printout import TIE, Cell, Number, Table, degrees, number, p_value, percent
+from numeric.analyses.anova_table.records import CalibratedTest, FTest, Line
+from numeric.analyses.variance_components.moments import Component
+
+Test: TypeAlias = FTest | CalibratedTest
+
+
+def weighted_sum(weights: Mapping[str, float], name: str) -> str:
+    """A sum such as ``1.5 MS(unit) - 0.5 MS(Residual)``."""
+    pieces = []
+    for term, weight in weights.items():
+        size = f"{abs(weight):.0f}" if abs(weight) >= 1e5 else f"{abs(weight):.5g}"
+        words = ["-" if weight < 0 else "+", *([] if size == "1" else [size]), f"{name}({term})"]
+        pieces.append(TIE.join(words))
+    return " ".join(pieces).removeprefix("+" + TIE)
+
+
+def mean_squares_table(lines: Sequence[Line], whole: bool = True) -> Table:
+    """Unless it is `whole`, a long list of fixed effects is cut short."""
+    rows = tuple(
+        (line.term, degrees(line.df), number(line.ss), number(line.ms), _expectation(line, whole))
+        for line in lines
+    )
+    return Table("", ("Source", "df", "SS", "MS", "Expected mean square"), rows)
+
+
+def _expectation(line: Line, whole: bool) -> str:
+    variances = weighted_sum(dict(reversed(list(line.ems.items()))), "var")
+    fixed = ", ".join(line.fixed)
+    if len(line.fixed) > 2 and not whole:
+        fixed = TIE.join([line.fixed[0], "and", str(len(line.fixed) - 1), "more"])
+    return f"{variances} +{TIE}Q({fixed})" if line.fixed else variances
+
+
+def tests_table(lines: Sequence[Line]) -> Table:
+    """The classical p is left out where every test is the classical one."""
+    rows = [
+        (line.term, *_summary(line.recommended), _figures(line.classical)[3]) for line in lines[:-1]
+    ]
+    columns = ("Source", "Test", "Exact", "p", "Classical p")
+    shown = 4 + any(line.classical not in (None, line.recommended) for line in lines)
+    return Table("Tests", columns[:shown], tuple(row[:shown] for row in rows))
+
+
+def strata_table(lines: Sequence[Line]) -> Table:
+    rows = tuple(
+        (line.term, stratum, *_summary(part))
+        for line in lines
+        if isinstance(line.recommended, CalibratedTest)
+        for stratum, part in line.recommended.parts.items()
+    )
+    return Table("Each stratum's part of a test", ("Source", "Stratum", "Test", "Exact", "p"), rows)
+
+
+def _summary(test: Test | None) -> tuple[Cell, ...]:
+    if test is None:
+        return "none: see the notes", "", p_value(None)
+    if isinstance(test, CalibratedTest):
+        exact = "yes" if test.exact else "no: large-sample"
+        return f"calibrated, {test.df1}{TIE}df, against {test.against}", exact, p_value(test.p)
+    F, df1, df2 = (cell.text for cell in _figures(test)[:3])
+    statistic = f"F({df1},{TIE}{df2}){TIE}={TIE}{F}"
+    if "Satterthwaite" in test.method:
+        statistic = f"Satterthwaite {statistic}"
+    elif test.method == "ratio of mean squares":
+        statistic = f"{statistic}, against {test.against}"
+    else:
+        statistic = f"{test.method} {statistic}"
+    return statistic, "yes" if test.exact else "no: approximate", p_value(test.p)
+
+
+def _figures(test: Test | None) -> tuple[Number, ...]:
+    if test is None:
+        return (number(None),) * 4
+    F = number(test.F, 4) if test.F is None or test.F >= 1e7 else Number(test.F, f"{test.F:.2f}")
+    return F, degrees(test.df1), degrees(test.df2), p_value(test.p)
+
+
+def detail_tables(lines: Sequence[Line], alpha: float) -> list[Table]:
+    return [_multipliers(lines, alpha), _classical(lines), _equalized(lines, alpha)]
+
+
+def _multipliers(lines: Sequence[Line], alpha: float) -> Table:
+    rows = tuple(
+        (line.term, number(test.numerator), weighted_sum(test.multipliers, "MS"))
+        for line in lines
+        if isinstance(test := line.recommended, CalibratedTest)
+    )
+    return Table("Calibrated tests", ("Source", "Numerator", f"Bar at a nominal {alpha:g}"), rows)
+
+
+def _classical(lines: Sequence[Line]) -> Table:
+    rows: tuple[tuple[Cell, ...], ...] = tuple(
+        (line.term, *_figures(test), _tied(test.against))
+        for line in lines
+        for test in (line.classical, line.both_sides)
+        if test is not None and not test.exact
+    )
+    title = "Classical tests that are only approximate"
+    return Table(title, ("Source", "F", "df1", "df2", "p", "Against"), rows)
+
+
+def _tied(against: str) -> str:
+    """Keep each sign and weight on one line with its mean square."""
+    return re.sub(r"(?<= [-+]) |(?<=\d) (?=MS\()", TIE, against)
+
+
+def _equalized(lines: Sequence[Line], alpha: float) -> Table:
+    def spread(test: FTest) -> tuple[Cell, ...]:
+        if (draws := test.draws) is None:
+            return Number(None, "not randomized"), percent(None), percent(0)
+        limits = f"{p_value(draws.p_lower).text} to {p_value(draws.p_upper).text}"
+        return Number(None, limits), percent(draws.rejecting), percent(draws.total_padding)
+
+    rows = tuple(
+        (line.term, *_figures(test), *spread(test))
+        for line in lines
+        if (test := line.test) and test.method == "equalized"
+    )
+    columns = ("Source", "F", "df1", "df2", "p", "90% of draws", f"Reject at {alpha:g}", "Padding")
+    return Table("Khuri's equalized tests, and what other draws would give", columns, rows)
+
+
+def flat_table(lines: Sequence[Line], components: Sequence[Component]) -> Table:
+    def described(test: Test | None) -> tuple[Cell, ...]:
+        return *_figures(test), *((test.method, str(test.exact).lower()) if test else ("", ""))
+
+    def drawn(test: FTest | None) -> tuple[Cell, ...]:
+        draws = test.draws.to_dict() if test and test.draws else {}
+        return str(test.randomized).lower() if test else "", *(number(draws.get(k)) for k in spread)
+
+    spread = ("p_lower", "p_upper", "rejecting", "padding")
+    estimates = {component.term: component.to_dict() for component in components}
+    rows = tuple(
+        (
+            *shown,
+            *described(line.test),
+            *drawn(line.test),
+            *described(line.classical),
+            *(number(estimates.get(line.term, {}).get(k)) for k in ("estimate", "lower", "upper")),
+            *described(line.recommended),
+        )
+        for line, shown in zip(lines, mean_squares_table(lines).rows, strict=True)
+    )
+    test = ("F", "df1", "df2", "p", "method", "exact")
+    columns = (
+        *("term", "df", "ss", "ms", "ems", *test, "randomized", *spread),
+        *(f"classical_{name}" for name in test),
+        *("component", "component_lower", "component_upper"),
+        *(f"recommended_{name}" for name in test),
+    )
+    return Table("", columns, rows)

@@ -1,0 +1,67 @@
+"""A calibrated test, ready to run: its mean squares, and the best law that can be had for them."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from derive.model.terms import RESIDUAL
+from numeric.arrays import Floats
+from numeric.engine.calibrating.rule import Law, Rule
+from numeric.engine.calibrating.spectral_law import SpectralLaw
+from numeric.engine.calibrating.squares import Squares
+from numeric.engine.compiled import CompiledReading
+from numeric.engine.operators import Form
+
+GUIDE_CONTRASTS = 64
+"""The most contrasts that are written out in the law that sets the multipliers."""
+
+
+class Calibration:
+    """The numerator adds up the `numerators`. `denominators` are keyed by their components."""
+
+    def __init__(
+        self,
+        reading: CompiledReading,
+        numerators: Sequence[Form],
+        denominators: Mapping[str, Form],
+        components: Sequence[str],
+    ) -> None:
+        self.reading, self.denominators, self.components = reading, denominators, components
+        weights = np.array([1 / self._typical_square(form) for form in numerators])
+        weights /= weights @ [reading.trace(form, RESIDUAL) for form in numerators]
+        self.numerators = dict(zip(numerators, weights.tolist(), strict=True))
+        """Weighted so that the error variance enters the expectation once, as in a mean square."""
+
+    def _typical_square(self, form: Form) -> float:
+        """The expected mean square if each variance were the error's over its median size."""
+        reading = self.reading
+        terms = [name for name in self.components if name != reading.forms.error_name]
+        sizes = [reading.level_sizes(reading.design.model.term(name)) for name in terms]
+        added = (reading.trace(form, k) / np.median(n) for k, n in zip(terms, sizes, strict=True))
+        return float(reading.trace(form, RESIDUAL) + sum(added)) / reading.rank(form)
+
+    @cached_property
+    def squares(self) -> Squares:
+        return Squares(self.reading, self.numerators, self.denominators, self.components)
+
+    @cached_property
+    def law(self) -> Law:
+        return SpectralLaw(self.squares, self.squares.leading())
+
+    @cached_property
+    def rule(self) -> Rule:
+        return Rule(self.law, SpectralLaw(self.squares, self.squares.leading(GUIDE_CONTRASTS)))
+
+    def mean_squares(self, means: Floats, within: Floats, floor: Floats) -> Floats:
+        """A row for each column of `means`: the numerator, then the denominators. A sum of squares
+        below `floor` is rounding."""
+
+        def cleared(form: Form) -> Floats:
+            sums = form.value(means)
+            return np.where(sums > floor, sums, 0.0)
+
+        columns = [sum(weight * cleared(form) for form, weight in self.numerators.items())]
+        for (name, form), df in zip(self.denominators.items(), self.squares.df[1:], strict=True):
+            columns.append((cleared(form) + within * (name == RESIDUAL)) / df)
+        return np.column_stack(columns)

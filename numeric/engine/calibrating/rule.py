@@ -1,0 +1,247 @@
+"""The calibrated test's rule: its multipliers at each nominal level, and the p-value.
+
+The data are rejected at the nominal level ``a`` when ``MS > max(S, S+ / 2)``, where
+``S = sum c_j(a) MS_j`` and ``S+`` sums its positive terms. With ``a*`` the largest level that does
+not reject, ``p`` is the greatest chance of ``MS > sum c_j(a*) MS_j`` over all the variances.
+
+That p is valid for any multipliers that are continuous in ``a`` and owe nothing to the responses.
+So they are found at a few levels and interpolated, from a cheap law where the layout is large.
+Only the greatest chance must come from the exact law. The regions need not grow with ``a``, so
+``a*`` is sought along the whole curve, and not by bisection.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from numeric.arrays import Floats
+from numeric.engine.calibrating.worst_case import greatest
+
+_BEND = 5.0
+_STEP = 0.5
+_LATTICE = _BEND * np.arcsinh(37.2 / _BEND) - _STEP * np.arange(34.0, -1, -1)
+"""Levels from 0.9998 to 3e-303, as places: normal scores, drawn together in the far tail."""
+
+_STENCIL = 6
+_SCAN = 8
+"""Places looked at between two of the lattice's."""
+
+_WIDEST_RATIO = 1e8
+"""Past this F ratio the numerator's weights would drown in the rounding of the others."""
+
+_BATCH_TOLERANCE = 1e-5
+
+
+class Law(Protocol):
+    """The joint law of a numerator and its denominators, with each variance in a handy unit."""
+
+    exact: bool
+    df: Floats
+    """Of the numerator, then of each denominator."""
+    expectations: Floats
+    """Those mean squares x components."""
+    corners: NDArray[np.intp]
+    """The component that each denominator stands for."""
+    log_range: float
+    """The log of the ratio of variances beyond which a chain of terms has stopped changing."""
+
+    def score(self, multipliers: Floats, variances: Floats) -> Floats:
+        """The normal score of ``P(MS > sum c_j MS_j)``, for each row of both."""
+
+
+def _score(places: Floats) -> Floats:
+    return _BEND * np.sinh(places / _BEND)
+
+
+def threshold(multipliers: Floats, squares: Floats) -> Floats:
+    """The rule's right side. The last axis of each runs over the denominators."""
+    terms = multipliers * squares
+    return np.maximum(terms.sum(axis=-1), np.maximum(terms, 0).sum(axis=-1) / 2)
+
+
+class Rule:
+    """`guide` sets the multipliers, and `law` gives the chances that make p."""
+
+    def __init__(self, law: Law, guide: Law) -> None:
+        self._law, self._guide = law, guide
+        self._chances: dict[float, float] = {}
+
+    def multipliers(self, level: float) -> Floats:
+        """Those that give the event the chance `level` at every corner."""
+        scores = np.array([-special.ndtri(level)])
+        return (np.sinh(self._solve(scores)) * self._scales(scores))[0]
+
+    def critical(self, alpha: float) -> Floats:
+        """The multipliers of a level whose greatest chance is `alpha`, or just below it."""
+        level = alpha
+        for attempt in range(30):
+            multipliers = self.multipliers(level)
+            excess = self._greatest(multipliers[None])[0] - np.log(alpha)
+            if excess < 1e-6 and (excess > -1e-3 or attempt > 4):
+                return multipliers
+            level *= np.exp(-excess * (1.02 if excess > 0 else 1) * 1.5 ** max(0, attempt - 4))
+        return np.full(len(multipliers), np.inf)
+
+    def p(self, mean_squares: Floats) -> Floats:
+        """For each row, which holds the numerator and then the denominators."""
+        numerator, squares = mean_squares[:, 0], mean_squares[:, 1:]
+        places = self._turning_places(numerator, squares)
+        p = np.ones(len(places))
+        rejected = places > self._lattice[0]
+        if rejected.any():
+            p[rejected] = np.exp(self._log_chances(places[rejected]))
+        return np.where(squares.any(axis=1), np.minimum(p, 1), np.nan)
+
+    def _ratios(self, scores: Floats) -> Floats:
+        """The F quantile of the numerator against each denominator alone."""
+        top, bottom = self._guide.df[0] / 2, self._guide.df[1:] / 2
+        share = special.betaincinv(bottom, top, special.ndtr(-scores)[:, None])
+        return bottom / top * (1 / np.maximum(share, 1e-300) - 1)
+
+    def _scales(self, scores: Floats) -> Floats:
+        """The size of a change in each multiplier that matters. In these units they are smooth."""
+        expected, corners = self._guide.expectations, self._guide.corners
+        own = expected[np.arange(1, len(expected)), corners]
+        return 1 / np.cumsum(1 / self._ratios(scores), axis=1) / own
+
+    def _solve(self, scores: Floats) -> Floats:
+        """``asinh(c / scale)`` at each score: one root for each corner, the coarsest first."""
+        guide, scales = self._guide, self._scales(scores)
+        solved = np.zeros_like(scales)
+        for line, corner in enumerate(guide.corners):
+            variances = np.eye(guide.expectations.shape[1])[corner]
+
+            def miss(
+                rows: NDArray[np.intp], trial: Floats, line: int = line, at: Floats = variances
+            ) -> Floats:
+                solved[rows, line] = trial
+                multipliers = np.sinh(solved[rows]) * scales[rows]
+                return guide.score(multipliers, np.tile(at, (len(rows), 1))) - scores[rows]
+
+            # Start as if each mean square were an F ratio's denominator on its own.
+            expected = guide.expectations[:, corner]
+            taken = (np.sinh(solved) * scales) @ expected[1:]
+            start = (self._ratios(scores)[:, line] * expected[0] - taken) / expected[line + 1]
+            start = np.arcsinh(np.minimum(start / scales[:, line], 1 if line == 0 else 0.05))
+            solved[:, line] = _roots(miss, np.maximum(start, -1))
+        return solved
+
+    @cached_property
+    def _lattice(self) -> Floats:
+        return _LATTICE[self._ratios(_score(_LATTICE)).max(axis=1) <= _WIDEST_RATIO]
+
+    def _curve(self, places: Floats) -> Floats:
+        """The multipliers at any places."""
+        steps = (places - self._lattice[0]) / _STEP
+        first = np.floor(steps).astype(int) - _STENCIL // 2 + 1
+        first = np.clip(first, 0, len(self._lattice) - _STENCIL)
+        weights = _lagrange(steps - first, _STENCIL)
+        nodes = self._table[first[:, None] + np.arange(_STENCIL)]
+        solved, log_scales = np.split(np.einsum("ij,ijk->ik", weights, nodes), 2, axis=1)
+        return np.sinh(solved) * np.exp(log_scales)
+
+    @cached_property
+    def _table(self) -> Floats:
+        scores = _score(self._lattice)
+        return np.hstack([self._solve(scores), np.log(self._scales(scores))])
+
+    def _turning_places(self, numerator: Floats, squares: Floats) -> Floats:
+        """The place of ``a*``, or the curve's last if every level rejects."""
+        lattice = self._lattice
+        scan = np.linspace(lattice[0], lattice[-1], _SCAN * (len(lattice) - 1) + 1)
+        curve = self._curve(scan)
+        first = np.empty(len(numerator), dtype=int)
+        for start in range(0, len(numerator), 500):
+            block = slice(start, start + 500)
+            kept = numerator[block, None] <= threshold(curve, squares[block, None])
+            first[block] = np.where(kept.any(axis=1), kept.argmax(axis=1), len(scan))
+        places = scan[np.minimum(first, len(scan) - 1)]
+        inside = np.flatnonzero((first > 0) & (first < len(scan)))
+        top, squares = numerator[inside], squares[inside]
+        ends = np.array([scan[first[inside] - 1], scan[first[inside]]])
+        gaps = np.array([threshold(self._curve(end), squares) - top for end in ends])
+        for _ in range(6):
+            places[inside] = ends[0] + (ends[1] - ends[0]) * gaps[0] / (gaps[0] - gaps[1])
+            gap = threshold(self._curve(places[inside]), squares) - top
+            side = (gap >= 0).astype(int), np.arange(len(inside))
+            ends[side], gaps[side] = places[inside], gap
+        return places
+
+    def _greatest(self, multipliers: Floats) -> Floats:
+        law = self._law
+
+        def log_chance(events: NDArray[np.intp], variances: Floats) -> Floats:
+            return special.log_ndtr(-law.score(multipliers[events], variances))
+
+        components = law.expectations.shape[1]
+        ranges = np.full(len(multipliers), law.log_range)
+        if components > 2:  # Where terms cross, a small variance with a large multiplier counts.
+            ranges += np.log(np.maximum(np.abs(multipliers).max(axis=1), 1))
+        return greatest(log_chance, components, ranges)
+
+    def _excesses(self, places: Floats) -> Floats:
+        """The log of the greatest chance over the nominal level. Each is worked out once."""
+        if new := [place for place in np.unique(places).tolist() if place not in self._chances]:
+            found = self._greatest(self._curve(np.array(new)))
+            nominal = special.log_ndtr(-_score(np.array(new)))
+            self._chances.update(zip(new, found - nominal, strict=True))
+        return np.array([self._chances[place] for place in places.tolist()])
+
+    def _log_chances(self, places: Floats) -> Floats:
+        """A few are worked out one by one. Many are interpolated, in stretches of the curve that
+        are halved until the fifth of five nodes confirms the other four."""
+        excesses, pending = np.empty(len(places)), np.arange(len(places))
+        origin, end, width = self._lattice[0], self._lattice[-1], 2 * _STEP
+        while len(pending):
+            steps = (places[pending] - origin) / width
+            stretch = np.minimum(np.floor(steps), np.ceil((end - origin) / width - 1e-9) - 1)
+            distinct, which, counts = np.unique(stretch, return_inverse=True, return_counts=True)
+            crowded = (counts > 4) & (width > 1e-3) & (origin + width * (distinct + 1) < end + 1e-9)
+            nodes = origin + width * (distinct[crowded, None] + np.arange(5) / 4)
+            alone = pending[~crowded[which] & ((counts <= 4)[which] | (width <= 1e-3))]
+            found = self._excesses(np.concatenate([places[alone], nodes.round(12).ravel()]))
+            excesses[alone], values = found[: len(alone)], np.zeros((len(distinct), 5))
+            values[crowded] = found[len(alone) :].reshape(-1, 5)
+            smooth = crowded & (np.abs(np.diff(values, 4)[:, 0]) < 6 * _BATCH_TOLERANCE)
+            fitted = (_lagrange(4 * (steps - stretch), 5) * values[which]).sum(axis=1)
+            excesses[pending[smooth[which]]] = fitted[smooth[which]]
+            pending, width = np.setdiff1d(pending[~smooth[which]], alone), width / 2
+        return excesses + special.log_ndtr(-_score(places))
+
+
+def _lagrange(positions: Floats, count: int) -> Floats:
+    """The weights that interpolate values at 0, 1, ..., ``count - 1``."""
+    nodes = np.arange(count)
+    others = np.array([np.delete(nodes, node) for node in nodes])
+    return np.prod((positions[:, None, None] - others) / (nodes[:, None] - others), axis=2)
+
+
+def _roots(miss: Callable[[NDArray[np.intp], Floats], Floats], start: Floats) -> Floats:
+    """The zeros of increasing functions, by secants that are kept within a bracket."""
+    roots, rows = start.copy(), np.arange(len(start))
+    low, high = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
+    now, before, missed, stride = start, start, np.zeros(len(rows)), np.full(len(rows), 0.5)
+    for attempt in range(200):
+        value = miss(rows, now)
+        low, high = np.where(value < 0, now, low), np.where(value < 0, high, now)
+        with np.errstate(all="ignore"):
+            secant = now - value * (now - before) / (value - missed)
+            if attempt == 0:
+                secant = now - np.clip(value / 10, -0.01, 0.01)
+            bracketed = np.isfinite(high - low)
+            safe = np.where(bracketed, (low + high) / 2, now - np.sign(value) * stride)
+            trusted = (low <= secant) & (secant <= high) & (np.abs(secant - now) <= stride)
+        trusted &= (attempt < 3) | (np.abs(value) < np.abs(missed) / 2) | ~bracketed
+        roots[rows] = following = np.where(trusted, secant, safe)
+        close = trusted & (np.abs(value) < 1e-5) & (attempt > 0)
+        going = ~(close | (high - low < 1e-11))
+        if not going.any():
+            break
+        stride = np.where(trusted, stride, np.minimum(2 * stride, 8))[going]
+        rows, low, high = rows[going], low[going], high[going]
+        now, before, missed = following[going], now[going], value[going]
+    return roots

@@ -1,0 +1,144 @@
+"""The sums of squares of one calibrated test, and their second moments at unit variances.
+
+Each sum is the squared norm of some contrasts of the cell means. It is *plain* if it is a scaled
+chi-square and independent of all the others at any variances: it then needs no matrix at all.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from derive.model.terms import RESIDUAL
+from numeric.arrays import Floats
+from numeric.engine.compiled import CompiledReading
+from numeric.engine.operators import Form
+from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.subspaces import DenseSpace
+
+MAX_CONTRASTS = 600
+"""The most contrasts whose joint law is taken from their covariance matrix."""
+
+
+@dataclass(frozen=True, eq=False)
+class Square:
+    """`weight` times this sum is a part of mean square number `line`; the numerator's is 0.
+
+    `traces` holds ``tr(A V_k)``. A plain sum has no `form`.
+    """
+
+    line: int
+    weight: float
+    df: int
+    traces: Floats
+    form: Form | None
+
+
+class Squares:
+    """`numerators` maps each form to its weight. `denominators` are keyed by their components."""
+
+    def __init__(
+        self,
+        reading: CompiledReading,
+        numerators: Mapping[Form, float],
+        denominators: Mapping[str, Form],
+        components: Sequence[str],
+    ) -> None:
+        self.reading, self.components = reading, components
+        parts = [self._square(0, form, weight) for form, weight in numerators.items()]
+        for line, (name, form) in enumerate(denominators.items(), start=1):
+            parts += self._denominator(line, form, name, parts)
+        self.parts = sorted(self._sift(parts), key=lambda part: (part.form is None, part.df))
+        self.corners = np.array([components.index(name) for name in denominators])
+        lines = np.eye(len(denominators) + 1)[[part.line for part in self.parts]].T
+        self.df = lines @ [part.df for part in self.parts]
+        expectations = lines @ [part.weight * part.traces for part in self.parts]
+        self.units = 1 / np.where(expectations[0] > 0, expectations[0], expectations.max(axis=0))
+        """The variance at which each component adds 1 to the numerator's expectation."""
+        self.expectations = expectations * self.units
+        counts = reading.design.layout.counts
+        self.log_range = 4.5 + float(np.log(counts.max() / counts.min()))
+
+    def _square(self, line: int, form: Form, weight: float) -> Square:
+        traces = np.array([self.reading.trace(form, name) for name in self.components], dtype=float)
+        return Square(line, weight, self.reading.rank(form), traces, form)
+
+    def _denominator(
+        self, line: int, form: Form, name: str, earlier: Sequence[Square]
+    ) -> list[Square]:
+        """The error's sum is plain, but for the contrasts that a reweighted numerator shares."""
+        reading = self.reading
+        df = reading.rank(form) + reading.within_df * (name == RESIDUAL)
+        if name != reading.forms.error_name:
+            return [self._square(line, form, 1 / df)]
+        unit = np.array([component == name for component in self.components], dtype=float)
+        whole = Square(line, 1 / df, df, df * unit, None)
+        sharing = [p for p in earlier if p.form and not reading.is_uncorrelated(p.form, form, name)]
+        if not sharing or not self.fits(sharing):
+            return [whole]
+        contrasts = np.hstack([reading.contrasts(part.form) for part in sharing if part.form])
+        whitened = contrasts / np.linalg.norm(contrasts / form.weights[:, None], axis=0)
+        space = DenseSpace(orthonormal(form.root(reading.covariance(name, whitened))))
+        shared = Square(line, 1 / df, space.rank, space.rank * unit, Form(form.weights, space))
+        rest = replace(whole, df=df - space.rank, traces=(df - space.rank) * unit)
+        return [shared, rest] if rest.df else [shared]
+
+    def _sift(self, parts: Sequence[Square]) -> list[Square]:
+        def is_plain(part: Square, form: Form) -> bool:
+            moving = [k for k, trace in zip(self.components, part.traces, strict=True) if trace]
+            others = [other.form for other in parts if other.form and other is not part]
+            return all(self.reading.is_scaled_projector(form, k) for k in moving) and all(
+                self.reading.is_uncorrelated(form, other, k) for other in others for k in moving
+            )
+
+        return [replace(p, form=None) if p.form and is_plain(p, p.form) else p for p in parts]
+
+    @cached_property
+    def mixed(self) -> list[Square]:
+        """The sums that are not plain, the shortest first."""
+        return [part for part in self.parts if part.form]
+
+    def fits(self, parts: Sequence[Square], most: int | None = None) -> bool:
+        """Whether these sums have few enough contrasts to be written out."""
+        total = sum(part.df for part in parts)
+        entries = total * self.reading.design.layout.size
+        return total <= (MAX_CONTRASTS if most is None else most) and entries <= 200_000_000
+
+    def leading(self, most: int | None = None) -> int:
+        """How many of the mixed sums fit together."""
+        return sum(self.fits(self.mixed[: count + 1], most) for count in range(len(self.mixed)))
+
+    @cached_property
+    def _written(self) -> Floats:
+        columns = [self.reading.contrasts(p.form) for p in self.mixed[: self.leading()] if p.form]
+        return np.hstack([np.empty((self.reading.design.layout.size, 0)), *columns])
+
+    @cached_property
+    def covariances(self) -> Floats:
+        """For each component, the covariance of the contrasts of the leading sums."""
+        written, leading = self._written, self.mixed[: self.leading()]
+        moved = np.repeat([part.traces > 0 for part in leading], [p.df for p in leading], axis=0)
+        return np.array(
+            [
+                written.T @ self.reading.covariance(name, written) * np.outer(mask, mask)
+                for name, mask in zip(self.components, moved.T, strict=True)
+            ]
+        )
+
+    @cached_property
+    def products(self) -> Floats:
+        """``tr(A_i V_k A_j V_l)`` for the mixed sums, indexed by i, j, k and l."""
+        count, leading, size = len(self.mixed), self.leading(), len(self.components)
+        ends = np.cumsum([0, *(part.df for part in self.mixed)])
+        products = np.empty((count, count, size, size))
+        for j, second in enumerate(self.mixed):
+            for i, first in enumerate(self.mixed[: j + 1]):
+                assert first.form and second.form
+                if j < leading:
+                    cross = self.covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
+                    table = np.einsum("kab,lab->kl", cross, cross)
+                else:
+                    table = self.reading.trace_products(first.form, second.form, self.components)
+                products[i, j] = products[j, i] = table
+        return products

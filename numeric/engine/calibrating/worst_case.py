@@ -1,0 +1,145 @@
+"""The greatest chance of an event over all values of the variances.
+
+Only the variances' ratios matter, so they fill a simplex. The chance is smooth in their
+logarithms and may have several peaks. It is taken at the corners, along every edge and at points
+spread through the inside; then Newton's method climbs from each point that is higher than its
+neighbours (Torn and Viitanen's topographical search). The same points are used every time.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from numeric.arrays import Floats
+
+LogChance: TypeAlias = Callable[[NDArray[np.intp], Floats], Floats]
+"""The log chance of the events with the given numbers, each at its own row of variances."""
+
+_TOLERANCE = 1e-6
+_STENCIL = 0.1
+_MOST_CLIMBS = 5
+_HOPELESS = 0.5
+"""A peak whose sampled log chance is this far below the highest is not climbed."""
+
+
+def greatest(log_chance: LogChance, components: int, ranges: Floats) -> Floats:
+    """The greatest log chance of each event. Its entry in `ranges` is the log of the widest ratio
+    of variances beyond which the chance has all but stopped changing."""
+    events = np.arange(len(ranges))
+    if components == 1:
+        return log_chance(events, np.ones((len(events), 1)))
+    reaches = 2 * np.ceil(ranges / 2).astype(int)
+    samples = [_samples(components, reach) for reach in reaches]
+    owners = np.repeat(events, [len(points) for points, _ in samples])
+    heights = log_chance(owners, np.vstack([points for points, _ in samples]))
+    best, climbers, starts = np.empty(len(events)), [], []
+    for event, (points, neighbours) in enumerate(samples):
+        own = heights[owners == event]
+        best[event] = own.max()
+        is_peak = (own >= own[neighbours].max(axis=1) - _TOLERANCE / 100) & (
+            own > own.max() - _HOPELESS
+        )
+        peaks = np.flatnonzero(is_peak)[np.argsort(-own[is_peak], kind="stable")[:_MOST_CLIMBS]]
+        climbers += [event] * len(peaks)
+        starts.append(points[peaks])
+    floors = np.exp(-reaches[climbers, None].astype(float))
+    _climb(log_chance, np.array(climbers), np.vstack(starts) + floors / 4, floors, best)
+    return best
+
+
+def _place(variances: Floats, floors: Floats | float) -> Floats:
+    """Coordinates that are logarithmic above the floor, and in which zero is an ordinary point."""
+    return 2 * np.arcsinh(np.sqrt(variances / floors))
+
+
+def _variances(places: Floats, floors: Floats) -> Floats:
+    return floors * np.sinh(places / 2) ** 2
+
+
+@cache
+def _samples(components: int, reach: int) -> tuple[Floats, NDArray[np.intp]]:
+    """Rows of variances whose largest is 1, and the nearest neighbours of each."""
+    logs = np.arange(-reach + 1.0, reach, 2)
+    if components == 2:
+        ratios = np.concatenate([[0], np.exp(logs), [1e300]])
+        order = np.arange(len(ratios))
+        points = np.column_stack([np.minimum(ratios, 1), 1 / np.maximum(ratios, 1)])
+        points[-1, 1] = 0
+        return points, np.clip(order[:, None] + [-1, 1], 0, order[-1])
+    corners, logs = np.eye(components), np.array([-0.6 * reach, -2, 0, 2, 0.6 * reach])
+    edges = [
+        first * np.exp(min(log, 0)) + second * np.exp(min(-log, 0))
+        for first, second in combinations(corners, 2)
+        for log in logs
+    ]
+    # Multiples of the powers of the generalized golden ratio fill a cube evenly.
+    golden = max(np.roots([1, *[0] * (components - 1), -1, -1]).real)
+    cube = np.outer(np.arange(14 * components), golden ** -np.arange(1.0, components + 1)) % 1
+    points = np.vstack([corners, edges, np.exp(-reach * cube**2)])
+    points /= points.max(axis=1, keepdims=True)
+    places = _place(points, np.exp(-0.6 * reach))
+    squares = np.square(places).sum(axis=1)
+    distances = squares[:, None] + squares - 2 * places @ places.T
+    return points, np.argsort(distances.round(6), kind="stable")[:, 1 : components + 2]
+
+
+def _climb(
+    log_chance: LogChance, events: NDArray[np.intp], points: Floats, floors: Floats, best: Floats
+) -> None:
+    """Raise `best` to the top of each start's peak, holding the largest variance at 1."""
+    components = points.shape[1]
+    offsets, derivatives = _stencil(components - 1)
+    last, last_height = points, np.full(len(points), -np.inf)
+    radius = np.full(len(points), 2.0)
+    for _ in range(60):
+        points = points / points.max(axis=1, keepdims=True)
+        free = np.argsort(-points, axis=1, kind="stable")[:, 1:]
+        moves = np.eye(components)[free]
+        places = _place(points, floors)
+        around = _variances(places[:, None] + offsets @ moves, floors[:, None])
+        heights = log_chance(np.repeat(events, len(offsets)), around.reshape(-1, components))
+        heights = heights.reshape(len(points), -1)
+        np.maximum.at(best, events, heights.max(axis=1))
+
+        slopes = heights @ derivatives.T
+        gradient = slopes[:, : components - 1]
+        hessian = slopes[:, components - 1 :].reshape(len(points), components - 1, -1)
+        curvatures, axes = np.linalg.eigh(hessian)
+        along = np.einsum("ij,ijk->ik", gradient, axes)
+        newton = np.abs(along) / np.maximum(-curvatures, 1e-300)
+        step = np.where(along < 0, -1, 1) * np.where(curvatures < 0, newton, np.inf)
+        step = np.clip(step, -radius[:, None], radius[:, None])
+        gain = (along * step + curvatures * step**2 / 2).sum(axis=1)
+
+        rose = heights[:, 0] >= last_height
+        ahead = _variances(places + np.einsum("ijk,ik,ijl->il", axes, step, moves), floors)
+        behind = _variances((3 * _place(last, floors) + places) / 4, floors)
+        fall = last_height - heights[:, 0]
+        last = np.where(rose[:, None], points, last)
+        last_height = np.maximum(last_height, heights[:, 0])
+        points, radius = np.where(rose[:, None], ahead, behind), np.where(rose, radius, radius / 2)
+        near = np.abs(step).max(axis=1) < 0.5
+        arrived = rose & (gain < np.where(near, 30, 1) * _TOLERANCE)
+        np.maximum.at(best, events[arrived], (heights[:, 0] + gain)[arrived])
+        beaten = rose & near & (heights[:, 0] + 3 * gain < best[events])
+        going = ~(arrived | beaten | (~rose & (fall < _TOLERANCE)))
+        if not going.any():
+            return
+        events, points, floors = events[going], points[going], floors[going]
+        last, last_height, radius = last[going], last_height[going], radius[going]
+
+
+@cache
+def _stencil(dimension: int) -> tuple[Floats, Floats]:
+    """Offsets, and the weights on the heights there that give the gradient and the Hessian."""
+    unit = np.eye(dimension)
+    pairs = [first + second for first, second in combinations(unit, 2)]
+    offsets = _STENCIL * np.vstack([np.zeros(dimension), unit, -unit, *pairs])
+    products = (offsets[:, :, None] * offsets[:, None, :]).reshape(len(offsets), -1)
+    return offsets, np.linalg.pinv(np.hstack([np.ones((len(offsets), 1)), offsets, products / 2]))[
+        1:
+    ]

@@ -1,0 +1,71 @@
+"""Which cell means a fixed term's test compares, where empty cells leave it no marginal means."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from derive.errors import listing
+from derive.model.averaging import lineage
+from derive.model.terms import Term
+from derive.theory.forms import UNIT, Reduction
+from numeric.arrays import Floats
+from numeric.engine.compiled import CompiledReading
+
+_MOST_WEIGHTS = 60
+_MOST_NAMED = 6
+
+
+def cell_contrasts(reading: CompiledReading, term: Term) -> tuple[list[str], list[str], Floats]:
+    """The factors, the labels of their cells, and the contrasts that the null sets to zero.
+
+    Each contrast is a column, and gives a total weight of 1 to one level of the term.
+    """
+    forms, design, model = reading.forms, reading.design, reading.design.model
+    finer = [other for other in model.fixed_terms if other.contains(term)]
+    held = {factor for other in (term, *finer) for factor in lineage(model, other)}
+    factors = [factor for factor in model.factors if factor in held]
+    cells = design.layout.grouping(factors)
+    form = Reduction(UNIT, forms.span(model.fixed_terms), forms.marginal_null(term))
+    basis = reading.contrasts(reading.evaluate(form))
+    weights = np.column_stack([np.bincount(cells.codes, column) for column in basis.T])
+    levels = design.grouping(term).codes[cells.members]
+    for place in range(weights.shape[1]):
+        totals = np.column_stack([np.bincount(levels, column) for column in weights.T])
+        level = np.flatnonzero(np.abs(totals[:, place:]).max(axis=1) > 1e-9)[0]
+        pivot = place + np.abs(totals[level, place:]).argmax()
+        column = weights[:, pivot] / totals[level, pivot]
+        weights -= np.outer(column, totals[level])
+        weights[:, pivot] = weights[:, place]
+        weights[:, place] = column
+    labels = [", ".join(map(str, design.layout.cell(cell, factors))) for cell in cells.members]
+    return factors, labels, np.where(np.abs(weights) > 1e-9, weights, 0)
+
+
+def compared_means(reading: CompiledReading, term: Term) -> str:
+    """The hypothesis as equations where they are short, and otherwise in words."""
+    forms = reading.forms
+    df = reading.rank(forms.span(forms.model.fixed_terms)) - reading.rank(forms.marginal_null(term))
+    general = (
+        f"The test compares the levels of {term.name} in the cells that have data, with unequal "
+        "weights"
+    )
+    if df * reading.design.layout.size > 2_000_000:
+        return general + "."
+    factors, labels, weights = cell_contrasts(reading, term)
+    if np.count_nonzero(weights) <= _MOST_WEIGHTS:
+        equations = "; ".join(
+            f"{_sum(labels, column)} = {_sum(labels, -column)}" for column in weights.T
+        )
+        return f"With m({', '.join(factors)}) the mean of a cell, the test is of {equations}."
+    unused = [f"({label})" for label, row in zip(labels, weights, strict=True) if not row.any()]
+    return general + (f", and leaves out {listing(unused, _MOST_NAMED)}." if unused else ".")
+
+
+def _sum(labels: list[str], weights: Floats) -> str:
+    def written(weight: float) -> str:
+        fraction = Fraction(weight).limit_denominator(99)
+        text = str(fraction) if abs(fraction - weight) < 1e-9 else f"{weight:.3g}"
+        return "" if text == "1" else f"{text} "
+
+    pairs = zip(labels, weights.tolist(), strict=True)
+    return " + ".join(f"{written(weight)}m({label})" for label, weight in pairs if weight > 0)
