@@ -1,5 +1,7 @@
 """The analysis of variance."""
 
+from typing import Annotated
+
 import numeric
 from derive.options import ss_type
 from exactf.commands import options as shared
@@ -8,6 +10,7 @@ from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOp
 from exactf.commands.output import Files, show
 
 _PICTURES = ("variability", "counts", "hasse", "components", "residuals", "draws")
+_DETAILS = shared.switch("Also show the classical tests in full, and Khuri's with its draws.")
 
 
 def anova(
@@ -17,6 +20,7 @@ def anova(
     ss: shared.SS = "3",
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
+    details: Annotated[bool, _DETAILS] = False,
     by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
@@ -36,5 +40,6 @@ def anova(
     files = Files(file, plot, _PICTURES, force, report)
     data = file_options.open(file)
     result = numeric.anova(model, data, ss_type(ss), level, seed, **keywords)
+    result = result.details() if details else result
     files.write(result)
     show(result, format)
