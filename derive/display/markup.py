@@ -66,8 +66,7 @@ def _html(cell: Cell) -> str:
 
 
 def to_csv(printout: Printout) -> str:
-    flat = printout.flat or printout.tables[0]
-    table = flat if isinstance(flat, Table) else flat()
+    table = printout.flat_table()
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerows(map(_csv, row) for row in (table.columns, *table.rows))

@@ -53,6 +53,10 @@ class Printout:
     flat: Table | Callable[[], Table] | None = None
     warnings: tuple[str, ...] = ()
 
+    def flat_table(self) -> Table:
+        flat = self.flat or self.tables[0]
+        return flat if isinstance(flat, Table) else flat()
+
 
 def plain(cell: Cell) -> str:
     """A cell's text, with control characters spelled out so that they cannot act."""

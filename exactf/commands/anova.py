@@ -36,7 +36,7 @@ def anova(
     For example:
       exactf anova examples/filaments.csv "tension ~ position*spool" --random spool
     """
-    keywords = convention.keywords() | by_keyword(by, plot, report)
+    keywords = convention.keywords() | by_keyword(by, plot, report, details)
     files = Files(file, plot, _PICTURES, force, report)
     data = file_options.open(file)
     result = numeric.anova(model, data, ss_type(ss), level, seed, **keywords)

@@ -30,7 +30,6 @@ _BOUNDS = 10, 30
 
 
 def findings(result: Gauge) -> Iterator[str]:
-    yield from (note for note in result.notes if note.startswith("Warning"))
     for share, whole in (
         (result.gauge.percent_study_variation, "the study variation"),
         (result.gauge.percent_tolerance, f"the tolerance of {result.tolerance or 0:g}"),

@@ -95,11 +95,13 @@ def _sections(result: Anova) -> dict[str, list[str]]:
 
 
 def _gauge_sections(result: Gauge) -> dict[str, list[str]]:
+    printout = printout_of(result)
     return {
+        "Warnings": [_list(printout.warnings, "warnings")] if printout.warnings else [],
         "What was found": [_tag("p", text) for text in gauge_findings.findings(result)],
         "Charts": [figures.gauge_figure(result, gauge_findings.CAPTION)],
-        "Figures": [*map(_table, printout_of(result).tables)],
-        "Notes and conventions": [_list(result.notes, "notes")],
+        "Figures": [*map(_table, printout.tables)],
+        "Notes and conventions": [_list(printout.notes, "notes")],
         "Methods": [
             _tag("p", gauge_findings.methods(result)),
             _list(gauge_findings.SOURCES, "references"),

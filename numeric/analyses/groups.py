@@ -74,28 +74,37 @@ class Groups(Result, Mapping[Label, Analysis]):
 
     def _printout(self) -> Printout:
         printouts = {key: printout_of(result) for key, result in self.items()}
-        holders: dict[str, list[Label]] = {}
-        for key, printout in printouts.items():
-            for note in printout.notes:
-                holders.setdefault(note, []).append(key)
-        notes = [
-            f"Not analysed: {_name(self.by, key)}. {why}" for key, why in self.failures.items()
-        ]
-        notes += [
+        warnings = (
+            *(f"Not analysed: {_name(self.by, key)}. {why}" for key, why in self.failures.items()),
+            *self._merged({key: each.warnings for key, each in printouts.items()}),
+        )
+        notes = (
             *self.notes,
             "Each group is analysed alone: nothing is pooled or adjusted over them.",
-        ]
-        for note, keys in holders.items():
-            everywhere = len(keys) == len(self) > 1
-            names = listing(_name(self.by, key) for key in keys)
-            notes.append(note if everywhere else f"For {names}: {note}")
+            *self._merged({key: each.notes for key, each in printouts.items()}),
+        )
         failed = {key: Table("", ("failure",), ((why,),)) for key, why in self.failures.items()}
-        flat = {key: each.flat or each.tables[0] for key, each in printouts.items()}
-        summaries = {key: self._summary(result) for key, result in self.items()}
         count = counted(len(self) + len(failed), "group")
         state = f", {len(failed):,} not analysed" if failed else ""
-        title = f"{self.formula}, by {listing(self.by)}: {count}{state}"
-        return Printout(title, (self._stack(summaries),), tuple(notes), self._stack(flat | failed))
+        return Printout(
+            f"{self.formula}, by {listing(self.by)}: {count}{state}",
+            (self._stack({key: self._summary(result) for key, result in self.items()}),),
+            notes,
+            lambda: self._stack(
+                {key: each.flat_table() for key, each in printouts.items()} | failed
+            ),
+            warnings,
+        )
+
+    def _merged(self, remarks: Mapping[Label, Sequence[str]]) -> Iterator[str]:
+        """Each remark once, with its groups unless it holds for all."""
+        holders: dict[str, list[Label]] = {}
+        for key, own in remarks.items():
+            for remark in own:
+                holders.setdefault(remark, []).append(key)
+        for remark, keys in holders.items():
+            names = listing((_name(self.by, key) for key in keys), 12)
+            yield remark if len(keys) == len(self) > 1 else f"For {names}: {remark}"
 
     def _stack(self, tables: Mapping[Label, Table]) -> Table:
         """One table under another. A column that some lack is left blank in them."""

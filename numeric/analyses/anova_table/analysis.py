@@ -8,6 +8,7 @@ from derive.options import SSType, probability, random_seed, ss_type
 from numeric.analyses.anova_table.lines import Lines
 from numeric.analyses.anova_table.remarks import remarks_on
 from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.anova_table.tables import tests_table
 from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.moments import moment_estimates
 from numeric.deferred import later
@@ -16,7 +17,7 @@ from numeric.inputs import read_cells
 from numeric.progress import working
 
 
-@grouped(anova_summary)
+@grouped(lambda result: tests_table(result.terms))
 @working("Analysing")
 def anova(
     model: str,

@@ -40,6 +40,7 @@ class Gauge(Result):
 
     `terms` has the separate terms of reproducibility, and `pooled` names the interactions that
     were dropped. `ndc` is the number of distinct categories; None stands for no bound.
+    `notes` begins with the `warnings`.
     """
 
     formula: str
@@ -64,6 +65,7 @@ class Gauge(Result):
     ndc_lower: int | None
     ndc_upper: int | None
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     _design: Design = field(compare=False)
     _cells: Cells = field(compare=False)
     _parts: tuple[str, ...] = field(compare=False)
@@ -131,7 +133,8 @@ class Gauge(Result):
         ]
         state = "" if self.converged else " (not converged)"
         title = f"Gauge study: {self.formula}  ({self.n:,} rows){state}"
-        return Printout(title, tuple(tables), self.notes, self._flat())
+        notes = self.notes[len(self.warnings) :]
+        return Printout(title, tuple(tables), notes, self._flat, self.warnings)
 
     def _categories(self) -> tuple[Number, ...]:
         counts = self.ndc, self.ndc_lower, self.ndc_upper

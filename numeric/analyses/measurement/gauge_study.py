@@ -11,7 +11,7 @@ from typing import Any
 
 from derive.errors import DataError, OptionError, listing
 from derive.model.design import Design, make_design
-from derive.model.terms import Model, Term
+from derive.model.terms import Term
 from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.measurement.control_limits import without_covariates
@@ -86,12 +86,13 @@ def gauge(
     whole = sources.line("Gauge R&R", [*between, *error])
     repeatability, share = sources.line("Repeatability", error), whole.percent_contribution
     terms = tuple(sources.line(name, [name]) for name in between)
+    warnings = tuple(_warnings(estimator, width))
     notes = (
+        *warnings,
         *cells.notes,
         *written.notes,
         *_role_notes(design, process, between),
         f"{how} Study variation is {sigmas:g} SD (--sigmas).",
-        *_scale_notes(parsed, width),
         *pooling,
         *_estimate_notes(estimator, negative),
         *empty_notes(each.name for each in terms if each.variance.upper == 0),
@@ -120,6 +121,7 @@ def gauge(
         ndc_lower=_categories(share.upper),
         ndc_upper=_categories(share.lower),
         notes=notes,
+        warnings=warnings,
         _design=design,
         _cells=without_covariates(cells),
         _parts=tuple(f for f in cells.layout.factors if any(f in t.factors for t in process)),
@@ -214,21 +216,27 @@ def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iter
             f"The figures are adjusted for {slopes}, so they describe measurements that are "
             "corrected likewise. The charts show the measurements as they were taken."
         )
-    if fixed := listing(term.name for term in model.fixed_terms if not term.covariates):
-        yield (
-            f"Warning: the effects of {fixed} are fixed, so they are left out of every figure. "
-            "Make them random to count them."
-        )
     if design.layout.rows == design.layout.grouping(design.layout.factors).size:
         twin = design.error_term.name if design.error_term else "any interaction with the parts"
         yield f"No measurement was repeated, so repeatability includes {twin}."
 
 
-def _scale_notes(model: Model, tolerance: float | None) -> Iterator[str]:
+def _warnings(estimator: Method, tolerance: float | None) -> Iterator[str]:
+    model = estimator.design.model
+    if fixed := listing(term.name for term in model.fixed_terms if not term.covariates):
+        yield (
+            f"The effects of {fixed} are fixed, so they are left out of every figure. Make them "
+            "random to count them."
+        )
     if model.transform is not None and tolerance is not None:
         yield (
-            f"Warning: the tolerance of {tolerance:g} is taken as a width in "
-            f"{model.transform.name}. Transform the limits of the specification likewise."
+            f"The tolerance of {tolerance:g} is taken as a width in {model.transform.name}. "
+            "Transform the limits of the specification likewise."
+        )
+    if not estimator.estimate(estimator.design.error_weights):
+        yield (
+            "Repeated measurements are all equal, so the gauge may be too coarse for these parts. "
+            "The figures leave out its rounding, and flatter it."
         )
 
 
@@ -243,11 +251,6 @@ def _estimate_notes(estimator: Method, negative: str) -> Iterator[str]:
         yield f"The estimate of the variance of {below} is negative, and {treated} (--negative)."
     yield from estimator.notes
     yield from estimator.missing_notes()
-    if not estimator.estimate(estimator.design.error_weights):
-        yield (
-            "Warning: repeated measurements are all equal, so the gauge may be too coarse for "
-            "these parts. The figures leave out its rounding, and flatter it."
-        )
 
 
 def _interval_note(repeatability: Source) -> str:

@@ -40,6 +40,10 @@ from numeric.analyses.variance_components.moments import Weights, empty_notes
 from numeric.inputs import read_model
 
 _CASES = {1: "agreement, different raters", 2: "agreement, random raters", 3: "consistency"}
+_NO_ERROR = (
+    "The ratings have no error variance at all, so the intervals are too short. Check for copied "
+    "ratings or a coarse scale."
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Icc(Result):
     """The result of `icc`. `forms` maps a name such as "ICC(2,1)" or "ICC(3,k)" to its line.
 
     `variances` has each component's estimate, and `k` is the number of ratings in a mean.
+    `notes` begins with the `warnings`.
     """
 
     formula: str
@@ -76,11 +81,12 @@ class Icc(Result):
     forms: Mapping[str, Correlation]
     variances: Mapping[str, float | None]
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
         forms = {name: form.to_dict() for name, form in self.forms.items()}
         plain = {"forms": forms, "variances": dict(self.variances), "notes": list(self.notes)}
-        return {"schema": SCHEMA, **vars(self), **plain}
+        return {"schema": SCHEMA, **vars(self), **plain, "warnings": list(self.warnings)}
 
     def _printout(self) -> Printout:
         rows = tuple((name, number(value)) for name, value in self.variances.items())
@@ -92,8 +98,9 @@ class Icc(Result):
         return Printout(
             f"Reliability for {self.subject}: {self.formula}  ({self.n:,} rows){state}",
             (_table(self), Table("", ("Component", "Variance"), rows)),
-            self.notes,
+            self.notes[len(self.warnings) :],
             Table("", (*(each.name for each in fields(Correlation)), "k"), flat),
+            self.warnings,
         )
 
 
@@ -163,7 +170,9 @@ def icc(
         for suffix, figure, of in (("1", single, "one rating"), ("k", mean, f"mean of {size:g}")):
             form = f"ICC({case},{suffix})"
             forms[form] = Correlation(form, f"{_CASES[case]}; {of}", **vars(figure), interval=name)
+    warnings = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
     notes = (
+        *warnings,
         *cells.notes,
         *design.notes,
         *_role_notes(design, named, subjects, raters),
@@ -185,6 +194,7 @@ def icc(
         forms,
         {line.term: line.estimate for line in estimator.lines.components},
         notes,
+        warnings,
     )
 
 
@@ -261,11 +271,6 @@ def _interval_notes(
         yield (
             f"The estimate of the variance of {below} is negative, and is used as it is, as Shrout "
             "and Fleiss do. REML would put it at zero (--method)."
-        )
-    if not estimator.estimate(estimator.design.error_weights):
-        yield (
-            "Warning: the ratings have no error variance at all, so the intervals are too short. "
-            "Check for copied ratings or a coarse scale."
         )
     if (twin := estimator.design.error_term) is not None:
         yield f"No rating was repeated, so the variance of {twin.name} includes the error's."

@@ -30,10 +30,8 @@ from numeric.analyses.variance_components.estimators import (
 from numeric.analyses.variance_components.lines import (
     INTERVALS,
     SUMMARY_COLUMNS,
-    Deferring,
     Variance,
     as_shown,
-    deferred,
     deviation_table,
     flat_table,
     full_line,
@@ -49,18 +47,20 @@ from numeric.analyses.variance_components.moments import (
 )
 from numeric.analyses.variance_components.variation import scale_notes
 from numeric.analyses.variance_components.weights import read_priors, read_sums
+from numeric.deferred import deferrable, later
 from numeric.inputs import read_model
 
 METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
 
 
 @dataclass(frozen=True, repr=False)
-class Components(Result, Deferring):
+class Components(Result):
     """The result of `components`.
 
     `components` has a line for each random term and the error; `sums` has one for each sum asked
     for, and for each group of components that only have an estimate together. `interval` is the
-    kind that is printed. The `mean` has a t interval on Satterthwaite's df.
+    kind that is printed. The `mean` has a t interval on Satterthwaite's df. `notes` begins with
+    the `warnings`.
     """
 
     formula: str
@@ -78,9 +78,10 @@ class Components(Result, Deferring):
     interval: str = "mls"
     mean: float = math.nan
     mean_se: float | None = None
-    mean_df: float | None = deferred()
-    mean_lower: float | None = deferred()
-    mean_upper: float | None = deferred()
+    mean_df: float | None = deferrable(None)
+    mean_lower: float | None = deferrable(None)
+    mean_upper: float | None = deferrable(None)
+    warnings: tuple[str, ...] = ()
 
     @property
     def estimates(self) -> dict[str, float | None]:
@@ -108,8 +109,13 @@ class Components(Result, Deferring):
             deviation_table(self._shown),
             Table("", ("Mean", "SE", "df", "Lower", "Upper"), (mean,)),
         )
-        flat = flat_table((*self.components, *self.sums, self.total), self.level, self.mean)
-        return Printout(title, tuple(table for table in tables if table.rows), self.notes, flat)
+        return Printout(
+            title,
+            tuple(table for table in tables if table.rows),
+            self.notes[len(self.warnings) :],
+            lambda: flat_table((*self.components, *self.sums, self.total), self.level, self.mean),
+            self.warnings,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         plain = "formula", "method", "ss", "restricted", "level", "n", "dropped", "converged"
@@ -122,6 +128,7 @@ class Components(Result, Deferring):
             "total": self.total.to_dict(),
             "notes": list(self.notes),
             **{key: getattr(self, key) for key in added},
+            "warnings": list(self.warnings),
         }
 
 
@@ -193,8 +200,7 @@ def components(
     notes = [*_opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, total) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
-    if not design.model.random_terms:
-        notes.insert(0, _no_random_term(design.model))
+    warnings = () if design.model.random_terms else (_no_random_term(design.model),)
     return Components(
         model,
         method,
@@ -207,9 +213,10 @@ def components(
         own,
         extra,
         total,
-        tuple(notes),
+        (*warnings, *notes),
         shown,
         mean,
+        warnings=warnings,
         **_mean_precision(estimator, mean, variance),
     )
 
@@ -236,10 +243,11 @@ def _opening_notes(estimator: Estimator) -> list[str]:
 
 
 def _no_random_term(model: Model) -> str:
+    terms, factor = listing(term.name for term in model.terms), next(iter(model.factors), "group")
     return (
-        "Warning: no term is random, so there is only the error's variance, and no total. It "
-        f"leaves out all variation among the levels of {listing(model.factors)}. To include that, "
-        f"name them with --random (random=), or write each term as in (1|{model.terms[0].name})."
+        "No term is random, so there is only the error's variance, and no total. It leaves out all "
+        f"the variation due to {terms}. To include that, name the factors with --random (random=), "
+        f"or write each term as in (1|{factor})."
     )
 
 
@@ -256,9 +264,9 @@ def _mean_precision(estimator: Estimator, mean: float, variance: Weights) -> dic
 
     return {
         "mean_se": se,
-        "mean_df": df,
-        "mean_lower": lambda: limit((1 - estimator.level) / 2),
-        "mean_upper": lambda: limit((1 + estimator.level) / 2),
+        "mean_df": later(df),
+        "mean_lower": later(lambda: limit((1 - estimator.level) / 2)),
+        "mean_upper": later(lambda: limit((1 + estimator.level) / 2)),
     }
 
 

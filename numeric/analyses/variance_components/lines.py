@@ -16,6 +16,7 @@ from numeric.analyses.variance_components.moments import (
     components_table,
 )
 from numeric.analyses.variance_components.variation import percent_cv
+from numeric.deferred import deferrable, later
 from numeric.distributions.scaled_chi_square import satterthwaite_interval
 
 INTERVALS = {
@@ -25,36 +26,8 @@ INTERVALS = {
 }
 
 
-class _Deferred:
-    """A dataclass field that may be given as a function, to be called when it is first read."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __set__(self, instance: object, value: object) -> None:
-        vars(instance)[self._name] = value
-
-    def __get__(self, instance: object, owner: type) -> object:
-        if instance is None:
-            return None
-        if callable(value := vars(instance)[self._name]):
-            value = vars(instance)[self._name] = value()
-        return value
-
-
-def deferred() -> Any:
-    return _Deferred()
-
-
-class Deferring:
-    """A dataclass with deferred fields. A copy or a pickle of it holds their values."""
-
-    def __getstate__(self: Any) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-
 @dataclass(frozen=True)
-class Variance(Component, Deferring):
+class Variance(Component):
     """A component or a sum of them, with its precision.
 
     `sd` is the root of `truncated`, and `cv` is that as a percentage of the mean. `se` is the
@@ -62,17 +35,17 @@ class Variance(Component, Deferring):
     roots of the printed limits, which for REML are by default the likelihood's.
     """
 
-    lower: float | None = deferred()
-    upper: float | None = deferred()
-    exact: bool = deferred()
+    lower: float | None = deferrable(None)
+    upper: float | None = deferrable(None)
+    exact: bool = deferrable(False)
     sd: float | None = None
     cv: float | None = None
-    se: float | None = deferred()
-    df: float | None = deferred()
-    sd_lower: float | None = deferred()
-    sd_upper: float | None = deferred()
-    likelihood_lower: float | None = deferred()
-    likelihood_upper: float | None = deferred()
+    se: float | None = deferrable(None)
+    df: float | None = deferrable(None)
+    sd_lower: float | None = deferrable(None)
+    sd_upper: float | None = deferrable(None)
+    likelihood_lower: float | None = deferrable(None)
+    likelihood_upper: float | None = deferrable(None)
 
 
 def full_line(
@@ -105,7 +78,7 @@ def full_line(
     def part(kind: str, place: int, then: Callable[[Any], Any] = lambda value: value) -> Any:
         return lambda: None if (value := interval(kind)[place]) is None else then(value)
 
-    later: dict[str, Any] = {
+    costly: dict[str, Any] = {
         "lower": part(stored, 0),
         "upper": part(stored, 1),
         "exact": part(stored, 2),
@@ -117,7 +90,7 @@ def full_line(
         "likelihood_upper": part("likelihood", 1),
     }
     cv = percent_cv(estimator.model, estimate, mean)
-    return Variance(**vars(line) | later, sd=sd, cv=cv)
+    return Variance(**vars(line) | {key: later(f) for key, f in costly.items()}, sd=sd, cv=cv)
 
 
 def as_shown(line: Variance, interval: str) -> Component:

@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import numeric
+from derive.display.printout import p_value
 from derive.errors import DataError, ModelError, OptionError
 from derive.model.terms import parse_model
 from numeric.inputs import read_model
@@ -51,6 +52,13 @@ def test_the_summary_says_of_each_contrast_whether_it_is_exact():
     lines = repr(ANALYSES["contrasts"](FRAME, by="site")).splitlines()
     kinds = {line[0]: line.split()[-1] for line in lines if line[1:2] == " " and line[0].isdigit()}
     assert kinds == {"0": "approx.", "1": "approx.", "2": "exact"} and "exact" not in lines[2]
+
+
+def test_the_summary_of_tests_has_the_recommended_p():
+    groups = ANALYSES["anova"](FRAME, by="site")
+    line = groups["0"]["A"]
+    shown = next(text for text in repr(groups).splitlines() if text.split()[:2] == ["0", "A"])
+    assert line.test.randomized and p_value(line.p).text in shown.split()
 
 
 def summaries(frame):

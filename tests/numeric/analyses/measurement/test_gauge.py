@@ -145,10 +145,10 @@ def test_with_no_operators_the_shares_are_exact():
     ("model", "data", "words"),
     [
         (CROSSED, two_way((5, 3, 1), [90, 3, 2]), "repeatability includes part:operator"),
-        ("y ~ operator + (1|part)", WEAK, "Warning: the effects of operator are fixed"),
+        ("y ~ operator + (1|part)", WEAK, "The effects of operator are fixed"),
         (CROSSED, WEAK | {"y": WEAK["part"]}, "too coarse"),
         (CROSSED, {key: WEAK[key.replace("y", "part")][1:] for key in WEAK}, "REML has no est"),
-        ("exp(y) ~ (1|part)", WEAK, "Warning: the tolerance of 9 is taken as a width in exp(y)"),
+        ("exp(y) ~ (1|part)", WEAK, "The tolerance of 9 is taken as a width in exp(y)"),
     ],
 )
 def test_what_the_figures_leave_out_is_said(model, data, words):

@@ -195,7 +195,7 @@ def test_costly_fields_wait_until_they_are_read(monkeypatch):
 
 def test_a_model_with_no_random_term_gets_a_warning_and_no_total():
     result = numeric.components("conc ~ day/run", columns("pools", slice(20)))
-    assert result.notes[0].startswith("Warning: no term is random")
+    assert result.warnings == result.notes[:1] and "Warnings\n- No term is random" in repr(result)
     assert "Total" not in repr(result) and not result.total.exact and result.components[0].exact
 
 
