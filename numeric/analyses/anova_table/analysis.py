@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from derive.display.printout import Table
 from derive.model.terms import parse_model
 from derive.options import SSType, probability, random_seed, ss_type
 from numeric.analyses.anova_table.lines import Lines
@@ -17,7 +18,11 @@ from numeric.inputs import read_cells
 from numeric.progress import working
 
 
-@grouped(lambda result: tests_table(result.terms))
+def _summary(result: Anova) -> Table:
+    return tests_table(result.terms)
+
+
+@grouped(_summary)
 @working("Analysing")
 def anova(
     model: str,
