@@ -17,6 +17,7 @@ from derive.model.terms import RESIDUAL
 from derive.options import non_negative
 from derive.theory.plan import error_df
 from numeric.analyses.ratios.single import (
+    correlated_error,
     error_mean_square,
     random_term,
     ratio_notes,
@@ -88,6 +89,8 @@ def _every_ratio(reading: CompiledReading, ratios: Mapping[str, float]) -> dict[
     needed = [t.name for t in reading.design.model.random_terms if t != reading.forms.error_term]
     if not needed:
         raise ModelError("The model has no random term to take a ratio of. Make a factor random.")
+    if bars := reading.design.model.correlated:
+        raise correlated_error(bars[0])
     if not isinstance(ratios, Mapping):
         raise OptionError(f"Give the ratios by term, as {dict.fromkeys(needed, 1)}.")
     given = {

@@ -14,8 +14,8 @@ from scipy import special
 
 from derive.display.printout import Cell, Printout, Table, degrees, number, p_value
 from derive.display.result import SCHEMA, Result
-from derive.errors import DataError, ModelError
-from derive.model.terms import RESIDUAL, Term
+from derive.errors import DataError, ModelError, listing
+from derive.model.terms import RESIDUAL, Correlated, Term
 from derive.options import non_negative, probability
 from derive.theory.plan import absorbers, error_df
 from numeric.arrays import Floats
@@ -110,9 +110,8 @@ def ratio_test(
             "empty and shown as 0 to 0. That happens by chance, or when errors are not independent."
         )
     alone = len(reading.design.model.components) == 2 + bool(reading.forms.error_term)
-    icc = [
-        bound / (1 + bound) if alone and not tested.centred else None for bound in (lower, upper)
-    ]
+    plain = alone and not (tested.centred or tested.covariates)
+    icc = [bound / (1 + bound) if plain else None for bound in (lower, upper)]
     F = statistic(ratio)
     p = float(upper_tail(F, df1, df2))
     return RatioTest(
@@ -160,12 +159,23 @@ def random_term(reading: CompiledReading, name: str) -> Term:
         raise ModelError(
             f"{term.name} is fixed, so it has no variance ratio. Name a random term instead."
         )
+    for bar in reading.design.model.correlated:
+        several = any(effect.factors for effect in bar.effects)
+        if term.name in bar.terms and (several or reading.design.columns(term).shape[1] > 1):
+            raise correlated_error(bar)
     if term == reading.forms.error_term:
         raise ModelError(
             f"{term.name} has one row in each level, so its variance cannot be told from the "
             "error's and has no ratio to it. Leave it out, or add replicates."
         )
     return term
+
+
+def correlated_error(bar: Correlated) -> ModelError:
+    return ModelError(
+        f"The effects of {listing(bar.terms)} are correlated, so ratios of variances do not "
+        "describe them. Write independent terms, as in (1|g) + (0 + x|g) or (1|g) + (1|g:A)."
+    )
 
 
 def error_mean_square(reading: CompiledReading, cells: Cells) -> float:
