@@ -19,8 +19,8 @@ from derive.errors import LimitError
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Block, effect_columns, simplify, unrestrict, width
-from numeric.engine.operators.dense import RANK_TOLERANCE, squared_norms, svd
-from numeric.engine.operators.spans import ColumnSpace, split_off
+from numeric.engine.operators.dense import squared_norms, svd
+from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
 from numeric.engine.operators.subspaces import Combined, DenseSpace, GroupSpace, Subspace
 
 SMALL = 300
@@ -78,11 +78,8 @@ class SpectralStage(Stage):
 
     def __init__(self, root: Floats, others: Sequence[Block], nuisance: Block) -> None:
         removed = ColumnSpace(others, root)
-        columns = root[:, None] * effect_columns(nuisance, len(root))
-        basis, values, _ = svd(removed.reject(columns))
-        kept = values > RANK_TOLERANCE * np.sqrt(squared_norms(columns).max())
-        self.root, self.others = root, []
-        self._basis, self._values = removed.reject(basis[:, kept]), values[kept, None]
+        self._basis, values = principal_axes(removed, nuisance, root)
+        self.root, self.others, self._values = root, [], values[:, None]
         self.fitted = Combined([removed, DenseSpace(self._basis)])
         self.lam = float(self._values[-1, 0] ** -2)
         gap = self.lam - self._values[:, 0] ** -2
@@ -153,14 +150,17 @@ class LevelStage(Stage):
 
 
 def _bound(diagonal: Floats, low_rank: Floats) -> float:
-    """Just above the largest eigenvalue of ``diag + B B'``, by bisecting its secular equation."""
-    low = float(diagonal.max())
-    high = low + float(np.square(low_rank).sum())
-    while high - low > 1e-12 * high:
-        middle = (low + high) / 2
-        secular = low_rank.T @ (low_rank / (middle - diagonal)[:, None])
-        low, high = (middle, high) if np.linalg.eigvalsh(secular)[-1] > 1 else (low, middle)
-    return high * (1 + 1e-6)
+    """Just above the largest eigenvalue of ``diag + B B'``, from its secular equation."""
+    from scipy.optimize import brentq
+
+    def gap(value: float) -> float:
+        scaled = low_rank / np.sqrt(value - diagonal)[:, None]
+        return float(1 / np.linalg.eigvalsh(scaled.T @ scaled)[-1] - 1)
+
+    low = float(diagonal.max()) * (1 + 1e-12)
+    high = low + 2 * float(np.square(low_rank).sum())
+    root = low if gap(low) >= 0 else brentq(gap, low, high, xtol=1e-13 * low)
+    return root * (1 + 1e-6)
 
 
 def _stage(root: Floats, others: Sequence[Block], nuisance: Block, dimension: int) -> Stage:

@@ -5,7 +5,7 @@ They know nothing of models or of types of sums of squares: the forms say what t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -21,10 +21,12 @@ from numeric.engine.operators.columns import (
     grouping_of,
 )
 from numeric.engine.operators.dense import orthonormal, squared_norms
+from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.marginal import marginal_space
 from numeric.engine.operators.products import side_by_side
-from numeric.engine.operators.spans import ColumnSpace, unit_blocks
+from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
 from numeric.engine.operators.subspaces import Combined, Subspace
+from numeric.engine.operators.traces import product_trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,12 @@ class Form:
             for block, divisor in covariance.parts
         )
 
+    def product_trace(self, first: Covariance, other: "Form", second: Covariance) -> float:
+        """``tr(A V B W)``, where ``V`` is `first`, ``B`` the `other` form and ``W`` is `second`."""
+        return product_trace(
+            (self.weights, self.space), first, (other.weights, other.space), second
+        )
+
     def basis(self) -> Floats:
         """Dense orthonormal columns ``Q`` with ``P = Q Q'``."""
         return self.space.orthonormal_basis(len(self.weights))
@@ -75,8 +83,8 @@ class Beyond:
         unit = np.ones(len(grouping_of(self.finer[0]).codes))
         finer = comparable(self.finer, self.coarser)
         added = orthonormal(ColumnSpace(self.coarser, unit).reject(unit_blocks(finer, unit)))
-        columns, rank = side_by_side(list(map(as_sparse, finer))), added.shape[1]
-        return orthonormal(columns @ orthonormal(columns.T @ added, rank), rank)
+        columns = side_by_side(list(map(as_sparse, finer)))
+        return np.linalg.qr(columns @ np.linalg.qr(columns.T @ added)[0])[0]
 
 
 Columns = tuple[Block | Beyond, ...]
@@ -92,28 +100,28 @@ class Operators:
     def __init__(self, counts: Floats) -> None:
         self.counts = counts
         self._identity = Grouping.apart(len(counts))
-        self._unit = np.ones(len(counts))
-        # Keys are identities, so each entry also keeps alive what its key stands for.
-        self._roots: dict[int, tuple[Floats, Floats, Floats]] = {}
-        self._spaces: dict[tuple[int, frozenset[int]], tuple[Subspace, Columns]] = {}
+        self._lattice = Lattice()
+        self._plain = Spans(np.ones(len(counts)), self._lattice)
+        # Keys are identities, so each entry also keeps its weights alive.
+        self._weighted: dict[int, tuple[Floats, Floats, Spans]] = {}
         self._lazy: dict[tuple[object, ...], Restricted | Beyond] = {}
-        self._refines = cache(Grouping.refines)
 
     def register(self, weights: Floats) -> Floats:
         """Take positive weights on the cells, which must not change afterwards, and return them."""
-        if id(weights) not in self._roots:
+        if id(weights) not in self._weighted:
             if weights.shape != self.counts.shape or not np.all((weights > 0) & (weights < np.inf)):
                 raise ValueError("Weights must be positive and finite, one for each cell.")
             root = np.sqrt(weights)
             # Equal weights whiten every span alike.
-            self._roots[id(weights)] = weights, root, root if np.ptp(root) else self._unit
+            spans = Spans(root, self._lattice) if np.ptp(root) else self._plain
+            self._weighted[id(weights)] = weights, root, spans
         return weights
 
-    def _root(self, weights: Floats | Grouping) -> tuple[Floats, Floats]:
-        """The square roots of the weights, and a multiple of those by which spans are whitened."""
+    def _whitening(self, weights: Floats | Grouping) -> tuple[Floats, Spans]:
+        """The square roots of the weights, and the spans that they whiten."""
         if isinstance(weights, Grouping):
-            return self._unit, self._unit
-        return self._roots[id(self.register(weights))][1:]
+            return self._plain.root, self._plain
+        return self._weighted[id(self.register(weights))][1:]
 
     def identity(self) -> Grouping:
         return self._identity
@@ -132,35 +140,15 @@ class Operators:
         return replace(form, weights=np.sqrt(factor) * form.weights)
 
     def reduction(self, weights: Floats | Grouping, larger: Columns, smaller: Columns) -> Form:
-        root, whitening = self._root(weights)
-        spaces = [self._space(larger, whitening)], [self._space(smaller, whitening)]
-        return Form(root, Combined(*spaces))
+        root, span = self._whitening(weights)
+        return Form(root, Combined([span(blocks_of(larger))], [span(blocks_of(smaller))]))
 
     def marginal(
         self, weights: Floats | Grouping, tested: Levels, rest: Columns, finer: tuple[Levels, ...]
     ) -> Form:
-        root, whitening = self._root(weights)
-
-        def span(columns: Sequence[Block], weighted: bool = True) -> Subspace:
-            return self._space(columns, whitening if weighted else self._unit)
-
-        return Form(root, marginal_space(tested, blocks_of(rest), finer, whitening, span))
+        root, span = self._whitening(weights)
+        return Form(root, marginal_space(tested, blocks_of(rest), finer, span, self._plain))
 
     def space(self, columns: Sequence[Block | Beyond], weights: Floats | None = None) -> Subspace:
         """The span of blocks, whitened by the counts or by other `weights`."""
-        return self._space(columns, self._root(self.counts if weights is None else weights)[1])
-
-    def _space(self, columns: Sequence[Block | Beyond], root: Floats) -> Subspace:
-        blocks = self._finest(blocks_of(columns))
-        key = id(root), frozenset(map(id, blocks))
-        if key not in self._spaces:
-            self._spaces[key] = ColumnSpace(blocks, root), tuple(columns)
-        return self._spaces[key][0]
-
-    def _finest(self, blocks: Sequence[Block]) -> list[Block]:
-        """The blocks without the groupings that others refine, so that equal spans are shared."""
-        kept: list[Grouping] = []
-        for block in sorted((b for b in blocks if isinstance(b, Grouping)), key=lambda g: -g.size):
-            if not any(self._refines(finer, block) for finer in kept):
-                kept.append(block)
-        return [*kept, *(block for block in blocks if not isinstance(block, Grouping))]
+        return self._whitening(self.counts if weights is None else weights)[1](blocks_of(columns))

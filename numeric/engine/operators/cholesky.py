@@ -17,7 +17,7 @@ from numeric.engine.operators.columns import check_size
 from numeric.engine.operators.products import Matrix, dense
 
 PIVOT_TOLERANCE = 1e-10
-"""A unit column whose squared distance from the span of the others is this small depends on them."""
+"""A unit column at this squared distance from the span of the others depends on them."""
 
 _SIDE_BY_SIDE = 24
 """Components of up to this many columns are eliminated together."""
@@ -25,14 +25,14 @@ _SIDE_BY_SIDE = 24
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """``T' S T = I`` for ``T = inverse``, which uses only the `independent` columns of ``S``.
+    """``T' S T = I`` for ``T = inverse``, where ``S`` is cut down to its `independent` columns.
 
-    The columns of `null` are a basis of the null space.
+    The columns of `null` are a basis of the null space of all of ``S``.
     """
 
+    independent: Codes
     inverse: Matrix
     null: Matrix
-    independent: NDArray[np.bool_]
 
 
 def components(graph: Matrix) -> Codes:
@@ -42,13 +42,17 @@ def components(graph: Matrix) -> Codes:
     return connected_components(sparse.csr_array(graph), directed=False)[1].astype(np.int64)
 
 
+def _full(gram: sparse.sparray) -> bool:
+    """Whether to take a Gram matrix as dense without a search for its components."""
+    return bool(gram.shape[0] <= _SIDE_BY_SIDE or 3 * gram.nnz > gram.shape[0] ** 2)
+
+
 def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
-    """Factor the Gram matrix of columns whose lengths are 1 at most."""
+    """Factor the Gram matrix of columns whose lengths are 1 at most. It may be overwritten."""
     size = gram.shape[0]
-    labels = None if isinstance(gram, np.ndarray) or size < 2 else components(gram)
+    labels = None if isinstance(gram, np.ndarray) or _full(gram) else components(gram)
     if labels is None or np.bincount(labels).max() > 0.7 * size:
-        combinations, kept = _pivoted(dense(gram), tolerance)
-        return Factor(combinations[:, kept], combinations[:, ~kept], kept)
+        return _pivoted(dense(gram), tolerance)
     kept = np.zeros(size, dtype=bool)
     entries = []
     for columns, stack in _stacks(sparse.coo_array(gram), labels):
@@ -56,12 +60,16 @@ def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
             stack, kept[columns] = _pivoted_together(stack, tolerance)
         else:
             for number, own in enumerate(columns):
-                stack[number], kept[own] = _pivoted(stack[number], tolerance)
+                found = _pivoted(stack[number], tolerance)
+                kept[own[found.independent]] = True
+                stack[number] = 0
+                stack[number][np.ix_(found.independent, found.independent)] = found.inverse
+                stack[number][:, ~kept[own]] = found.null
         which, row, column = np.nonzero(stack)
         entries.append((stack[which, row, column], columns[which, row], columns[which, column]))
     values, rows, places = map(np.concatenate, zip(*entries, strict=True))
     whole = sparse.csc_array((values, (rows, places)), gram.shape)
-    return Factor(whole[:, kept], whole[:, ~kept], kept)
+    return Factor(np.flatnonzero(kept), whole[:, kept][kept], whole[:, ~kept])
 
 
 def _stacks(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floats]]:
@@ -80,25 +88,28 @@ def _stacks(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floa
         yield columns, stack
 
 
-def _pivoted(gram: Floats, tolerance: float) -> tuple[Floats, NDArray[np.bool_]]:
-    """For each column, a combination: orthonormal if the column is kept, and otherwise null."""
+def _pivoted(gram: Floats, tolerance: float) -> Factor:
     from scipy.linalg import lapack
 
     size = len(gram)
-    kept = np.zeros(size, dtype=bool)
     # LAPACK takes the first pivot however small it is.
     if gram.diagonal().max(initial=0) <= tolerance:
-        return np.eye(size), kept
-    upper, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
-    upper[rank:, rank:] = np.eye(size - rank)
-    inverse = np.triu(lapack.dtrtri(upper, overwrite_c=True)[0])
-    kept[pivots[:rank] - 1] = True
-    order = np.argsort(pivots)
-    return inverse.take(order, axis=0).take(order, axis=1), kept
+        return Factor(np.arange(0), np.zeros((0, 0)), np.eye(size))
+    ordered = gram if gram.flags.f_contiguous else gram.T
+    lower, pivots, rank, _ = lapack.dpstrf(ordered, tol=tolerance, lower=True, overwrite_a=True)
+    inverse = lapack.dtrtri(np.triu(lower[:rank, :rank].T).T, lower=True, overwrite_c=True)[0].T
+    independent, dependent = np.split(pivots.astype(np.int64) - 1, [rank])
+    null = np.zeros((size, size - rank))
+    null[independent] = -inverse @ lower[rank:, :rank].T
+    null[dependent, np.arange(size - rank)] = 1
+    return Factor(independent, inverse, null)
 
 
 def _pivoted_together(stack: Floats, tolerance: float) -> tuple[Floats, NDArray[np.bool_]]:
-    """`_pivoted` for each matrix of a stack, by Gram-Schmidt on the longest column left."""
+    """Gram-Schmidt on the longest column left, in each Gram matrix of a stack.
+
+    Each column gets a combination: an orthonormal one if the column is kept, or else a null one.
+    """
     count, size, _ = stack.shape
     each, kept = np.arange(count), np.zeros((count, size), dtype=bool)
     combinations = np.tile(np.eye(size), (count, 1, 1))

@@ -21,6 +21,9 @@ MAX_ENTRIES = 64_000_000
 ROUNDING = 1e-13
 """A covariate's value, or spread, this small beside its size is zero."""
 
+_FEW_CELLS = 3_000
+"""On so few cells, making a sparse matrix costs more than one product with it saves."""
+
 
 def check_size(rows: int, columns: int) -> None:
     """Refuse a dense matrix before its memory is taken."""
@@ -88,8 +91,18 @@ class Covariance:
         return [(columns, scale_rows(1 / divisor, columns).T) for columns, divisor in sides]
 
     def __call__(self, vectors: Floats) -> Floats:
+        if vectors.ndim == 2 and 0 < vectors.size <= 2 * min(len(vectors), _FEW_CELLS):
+            return np.column_stack([self._tallied(vector) for vector in vectors.T])
         first, *rest = (spread @ (total @ vectors) for spread, total in self._sides)
         return sum(rest, first)
+
+    def _tallied(self, vector: Floats) -> Floats:
+        result = np.zeros(len(vector))
+        for block, divisor in self.parts:
+            codes = grouping_of(block).codes
+            for values in block.values.T if isinstance(block, Scaled) else [1.0]:
+                result += values * np.bincount(codes, values * vector)[codes] / divisor
+        return result
 
 
 def gram(blocks: Iterable[Levels]) -> Covariance:

@@ -15,28 +15,29 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.cholesky import PIVOT_TOLERANCE, Factor, components, factor
+from numeric.engine.operators.cholesky import PIVOT_TOLERANCE, components, factor
 from numeric.engine.operators.columns import (
     Block,
-    Levels,
     Scaled,
     as_sparse,
     families,
-    grouping_of,
     incidence,
     joined,
     scale_rows,
-    width,
 )
-from numeric.engine.operators.dense import RANK_TOLERANCE
+from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal
 from numeric.engine.operators.products import (
     Matrix,
     column_norms,
+    dense,
     minus,
     side_by_side,
     times,
 )
 from numeric.engine.operators.subspaces import Basis, LevelSpace
+
+_TOGETHER = 48
+"""So few columns share a dense factor, whatever their structure."""
 
 Signed: TypeAlias = Sequence[tuple[int, Basis]]
 """A projection, as a signed sum of bases."""
@@ -109,69 +110,70 @@ def selection(size: int, places: Codes) -> sparse.csc_array:
     return sparse.csc_array(entries, (size, len(places)))
 
 
-def lift(fine: Levels, coarse: Levels) -> sparse.csr_array:
-    """The ``E`` with ``X_fine E = X_coarse``, for blocks that have the same covariates."""
-    levels, outer = grouping_of(fine), grouping_of(coarse)
-    parents, k = outer.codes[levels.members], width(fine) // levels.size
-    return incidence(
-        Grouping((parents + outer.size * np.arange(k)[:, None]).ravel(), width(coarse))
-    )
+class Frame:
+    """Sparse unit columns ``X``, in whose combinations spaces are built up."""
 
+    def __init__(self, columns: sparse.csr_array) -> None:
+        self.columns = columns
 
-def holds(fine: Block, coarse: Block) -> bool:
-    """Whether `coarse` is `fine` with some of its levels joined."""
-    if isinstance(fine, Scaled) and isinstance(coarse, Scaled):
-        return fine.grouping.refines(coarse.grouping) and np.array_equal(fine.values, coarse.values)
-    return isinstance(fine, Grouping) and isinstance(coarse, Grouping) and fine.refines(coarse)
+    @cached_property
+    def gram(self) -> sparse.csr_array:
+        return self.columns.T.tocsr() @ self.columns
 
+    def take_out(self, given: Signed, source: Matrix) -> tuple[Matrix, Matrix]:
+        """The combinations that ``X source`` adds to the `given` space, and ``X' X source``."""
+        totals, combinations = times(self.gram, source), source
+        for sign, basis in given:
+            fit = basis.coefficients(basis.coordinates(totals))
+            combinations = minus(combinations, fit if sign > 0 else -fit)
+        return combinations, totals
 
-def take_out(gram: Matrix, given: Signed, source: Matrix) -> Matrix:
-    """The coefficients of what the columns ``X source`` add to the `given` space."""
-    totals, combinations = times(gram, source), source
-    for sign, basis in given:
-        combinations = minus(combinations, sign * basis.coefficients(basis.coordinates(totals)))
-    return combinations
+    def orthogonalize(
+        self, given: Signed, source: Matrix, tolerance: float = PIVOT_TOLERANCE
+    ) -> tuple[Basis, Matrix]:
+        """A basis of what the unit columns ``X source`` add to a space, and what vanishes.
 
+        Rounding in the Gram matrix can pass for a small pivot, so those are checked on the cells.
+        """
+        combinations, totals = self.take_out(given, source)
+        while True:
+            found = factor(times(totals.T, combinations), tolerance)
+            kept = [matrix[:, found.independent] for matrix in (source, combinations)]
+            basis, pivots = Basis(kept[0], kept[1], found.inverse), found.inverse.diagonal() ** -2
+            if (small := np.flatnonzero(pivots < 1e-6)).size:
+                vectors = times(self.columns, times(basis.combinations, basis.inverse[:, small]))
+                small = small[column_norms(vectors) < 0.5]
+            if not small.size:
+                return basis, times(combinations, found.null)
+            tolerance = 1.01 * pivots[small].max()
 
-def orthogonalize(
-    gram: Matrix, given: Signed, source: Matrix, tolerance: float = PIVOT_TOLERANCE
-) -> tuple[Basis, Factor]:
-    """A basis of what the unit columns ``X source`` add to the `given` space."""
-    combinations = take_out(gram, given, source)
-    found = factor(times(times(gram, source).T, combinations), tolerance)
-    return Basis(source, combinations, found.inverse), found
+    def eliminate(
+        self, given: Signed, done: Codes, blocks: Sequence[Codes]
+    ) -> tuple[list[Basis], list[Matrix]]:
+        """Bases of what blocks of columns add to a space, and the combinations that add nothing.
 
-
-def eliminate(
-    gram: sparse.csr_array, given: Signed, done: Codes, blocks: Sequence[Codes]
-) -> tuple[list[Basis], list[Matrix]]:
-    """Bases of what blocks of columns add to a space, and the combinations that add nothing.
-
-    The `given` space is made of the columns `done`.
-    """
-    bases: list[Basis] = []
-    null: list[Matrix] = []
-
-    def add(places: Codes) -> None:
-        earlier = [*given, *((1, basis) for basis in bases if basis.rank)]
-        basis, found = orthogonalize(gram, earlier, selection(gram.shape[0], places))
-        bases.append(basis)
-        null.append(times(basis.combinations, found.null))
-
-    waiting: list[Codes] = []
-    blocks = sorted(filter(len, blocks), key=len, reverse=True)
-    for number, places in enumerate(blocks):
-        together = np.concatenate([places, done])
-        if len(places) > 3 and (waiting or number + 1 < len(blocks)):
-            parts = components(gram[together][:, together])[: len(places)]
-            if 4 * np.bincount(parts).max() <= len(places):
-                add(places)
-                done = together
-                continue
-        waiting.append(places)
-    if waiting:
-        add(np.concatenate(waiting))
-    return bases, null
+        The `given` space is made of the columns `done`.
+        """
+        stages: list[Codes] = []
+        waiting: list[Codes] = []
+        blocks = sorted(filter(len, blocks), key=len, reverse=True)
+        for number, places in enumerate(blocks):
+            if len(places) > _TOGETHER and (waiting or number + 1 < len(blocks)):
+                together = np.concatenate([places, done])
+                parts = components(self.gram[together][:, together])[: len(places)]
+                if 4 * np.bincount(parts).max() <= len(places):
+                    stages.append(places)
+                    done = together
+                    continue
+            waiting.append(places)
+        bases: list[Basis] = []
+        null: list[Matrix] = []
+        for places in [*stages, np.concatenate(waiting)] if waiting else stages:
+            earlier = [*given, *((1, basis) for basis in bases if basis.rank)]
+            basis, vanishing = self.orthogonalize(earlier, selection(self.columns.shape[1], places))
+            bases.append(basis)
+            null.append(vanishing)
+        return bases, null
 
 
 def ranges(widths: Sequence[int], start: int = 0) -> list[Codes]:
@@ -181,91 +183,47 @@ def ranges(widths: Sequence[int], start: int = 0) -> list[Codes]:
 
 
 class Elimination(LevelSpace):
-    """The whitened span of blocks, with the linear relations among their columns."""
+    """The whitened span of blocks. `null` holds combinations of its `columns` that vanish."""
 
     def __init__(self, blocks: Sequence[Block], root: Floats) -> None:
-        self._own = dict(zip(map(id, blocks), ranges(list(map(width, blocks))), strict=True))
-        self._blocks, self._size = blocks, sum(map(width, blocks))
-        self._held: list[tuple[Levels, Levels]] = []
-        terms: list[Levels] = []
-        plain = (block for block in blocks if isinstance(block, Grouping | Scaled))
-        for block in sorted(plain, key=lambda block: -width(block)):
-            if (fine := next((other for other in terms if holds(other, block)), None)) is None:
-                terms.append(block)
-            else:
-                self._held.append((fine, block))
+        terms = [block for block in blocks if isinstance(block, Grouping | Scaled)]
         terms.sort(key=lambda block: isinstance(block, Scaled))
-        self._parts: list[tuple[Sequence[Block], Recoded]] = [
+        self.parts: list[tuple[Sequence[Block], Recoded]] = [
             *((family, recode(joined(family), root)) for family in families(terms)),
             *(([b], recode(b, root)) for b in blocks if not isinstance(b, Grouping | Scaled)),
         ]
-        self._parts.sort(key=lambda part: -part[1].columns.shape[1])
-
-        columns = side_by_side([part.columns for _, part in self._parts])
+        self.parts.sort(key=lambda part: -part[1].columns.shape[1])
+        columns = side_by_side([part.columns for _, part in self.parts])
         size = columns.shape[1]
-        places = ranges([part.columns.shape[1] for _, part in self._parts])
-        first = places.pop(0) if self._parts[0][1].orthonormal else np.arange(0)
+        places = ranges([part.columns.shape[1] for _, part in self.parts])
+        first = places.pop(0) if self.parts[0][1].orthonormal else np.arange(0)
         source = selection(size, first)
         absorbed = Basis(source, source, _diagonal(np.ones(len(first))))
-        self.gram = sparse.csr_array(columns.T.tocsr() @ columns) if places else absorbed.inverse
-        bases, self._null = eliminate(self.gram, [(1, absorbed)], first, places)
+        self.frame = Frame(columns)
+        bases, self.null = self.frame.eliminate([(1, absorbed)], first, places)
         super().__init__(columns, [absorbed, *bases])
 
-    def _places(self, blocks: Sequence[Block]) -> sparse.csc_array:
-        return selection(self._size, np.concatenate([self._own[id(block)] for block in blocks]))
-
-    def _family_places(self, family: Sequence[Block]) -> sparse.csc_array:
-        """As `_places`, with the levels of all the blocks in the order of the first."""
-        places = [self._own[id(block)] for block in family]
-        levels = [grouping_of(block) for block in family if isinstance(block, Grouping | Scaled)]
-        for number, own in enumerate(levels[1:], start=1):
-            order = own.codes[levels[0].members]
-            places[number] = places[number].reshape(-1, own.size)[:, order].ravel()
-        return selection(self._size, np.concatenate(places))
-
     @cached_property
-    def _coding(self) -> sparse.csr_array:
-        return side_by_side(
-            [self._family_places(group) @ part.coding for group, part in self._parts]
-        )
-
-    def relations(self, blocks: Sequence[Block]) -> list[Matrix]:
-        """Columns that span the ``b`` for which ``X_blocks b`` lies in the other blocks' span."""
-        found = [
-            self._family_places(group) @ part.null for group, part in self._parts if part.null.size
-        ]
-        found += [
-            self._places([coarse]) - self._places([fine]) @ lift(fine, coarse)
-            for fine, coarse in self._held
-        ]
-        found = [_cleaned(relation, self._lengths) for relation in found]
-        for null in filter(np.size, self._null):
-            null = _cleaned(null, np.ones(null.shape[0]))
-            relation = self._coding @ null
-            found.append(relation * (abs(relation) > 1e-11 * (abs(self._coding) @ abs(null))))
-        rows = self._places(blocks).T
-        return [part for relation in found if (part := rows @ relation).nnz]
-
-    @cached_property
-    def _lengths(self) -> Floats:
-        """The length of each column of the blocks; or 1 for a column of zeros."""
-        lengths = np.concatenate([column_norms(as_sparse(block)) for block in self._blocks])
-        return np.where(lengths > 0, lengths, 1)
-
-    def representers(self, blocks: Sequence[Block], functions: Matrix) -> Matrix:
-        """Coefficients of the vectors that estimate these functions of the blocks' effects."""
-        totals = times(self._coding.T @ self._places(blocks), functions)
-        coefficients = sparse.csr_array(totals.shape)
-        for basis in self.bases:
-            coefficients = minus(coefficients, -basis.coefficients(basis.coordinates(totals)))
-        return coefficients
+    def missed(self) -> Floats:
+        """A basis of what lay too near the span for a Gram matrix to tell it apart."""
+        missed, random = [np.zeros((self.columns.shape[0], 0))], np.random.default_rng(0)
+        for null in filter(np.size, self.null):
+            probe = self.columns @ (null @ random.standard_normal((null.shape[1], 1)))
+            if np.linalg.norm(probe) > 1e-10 and np.linalg.norm(self.reject(probe)) > 1e-10:
+                residuals = times(self.columns, null)
+                residuals = dense(residuals[:, np.flatnonzero(column_norms(residuals) > 1e-10)])
+                missed.append(self.reject(residuals))
+        return orthonormal(np.hstack(missed)) if len(missed) > 1 else missed[0]
 
 
-def _cleaned(relations: Matrix, lengths: Floats) -> sparse.csc_array:
-    """The relations, without the columns of these `lengths` that enter them only by rounding."""
-    cleaned = sparse.csc_array(relations)
-    shares, counts = abs(cleaned.data) * lengths[cleaned.indices], np.diff(cleaned.indptr)
-    largest = np.maximum.reduceat(shares, cleaned.indptr[:-1])
-    cleaned.data[shares < RANK_TOLERANCE * np.repeat(largest, counts)] = 0
-    cleaned.eliminate_zeros()
-    return cleaned
+class Eliminations:
+    """Those made so far on one layout, with one set of weights."""
+
+    def __init__(self, root: Floats) -> None:
+        self._root = root
+        self._known: dict[frozenset[int], Elimination] = {}
+
+    def __call__(self, blocks: Sequence[Block]) -> Elimination:
+        if (key := frozenset(map(id, blocks))) not in self._known:
+            self._known[key] = Elimination(blocks, self._root)
+        return self._known[key]

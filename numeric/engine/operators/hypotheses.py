@@ -7,13 +7,12 @@ parts. The *far* ones, which would join those parts, are brought in afterwards, 
 Gram matrix with a row for each of their own levels.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.errors import LimitError
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.cholesky import components
@@ -28,16 +27,11 @@ from numeric.engine.operators.columns import (
 )
 from numeric.engine.operators.dense import orthonormal
 from numeric.engine.operators.elimination import (
-    Elimination,
+    Frame,
     Signed,
-    eliminate,
-    holds,
-    lift,
-    orthogonalize,
     ranges,
     recode,
     selection,
-    take_out,
 )
 from numeric.engine.operators.products import (
     Matrix,
@@ -47,7 +41,8 @@ from numeric.engine.operators.products import (
     times,
     unit_columns,
 )
-from numeric.engine.operators.spans import costly
+from numeric.engine.operators.relations import Relations, holds, lift
+from numeric.engine.operators.spans import Spans, costly
 from numeric.engine.operators.subspaces import Basis, Combined, DenseSpace, LevelSpace, Subspace
 
 FEW_LEVELS = 100
@@ -61,40 +56,35 @@ def hypothesis_space(
     tested: Levels,
     rest: Sequence[Block],
     finer: Sequence[Levels],
-    root: Floats,
-    span: Callable[[Sequence[Block]], Subspace],
+    span: Spans,
     df: int,
-) -> Subspace:
-    """The whitened Type III space, whose rank is `df`."""
+) -> Subspace | None:
+    """The whitened Type III space of rank `df`; or None, if Gram matrices lose too many digits."""
     near, coarser, crossing = _split(tested, rest)
-    full = span([*rest, *finer])
+    root, full = span.root, span([*rest, *finer])
     finer = comparable(finer, near)
-    whole = Elimination([*finer, *simplify(near)], root)
-    known, functions = _functions(tested, finer, whole)
-    estimates = whole.representers(finer, functions)
+    effects = Relations(finer, simplify(near), span.eliminations)
+    if effects.space.missed.size:
+        return None
+    known, functions = _functions(tested, finer, effects)
+    whole, estimates = effects.space, effects.estimates(functions)
     if coarser or crossing:
         # Far terms may have further relations with X2, and each adds a function.
         count = whole.rank - span([*near, tested]).rank - full.rank + span([*rest, tested]).rank
         extra = np.zeros((whole.columns.shape[1], 0))
         if count > 0:
-            wider = Elimination([*finer, *simplify([*near, *crossing])], root)
-            relations = unit_columns(side_by_side(wider.relations(finer)))
+            wider = Relations(finer, simplify([*near, *crossing]), span.eliminations)
+            relations = unit_columns(side_by_side(wider.absorbed()))
             mixes = np.random.default_rng(0).standard_normal((relations.shape[1], count + 4))
-            extra = dense(
-                whole.representers(finer, orthonormal(known.reject(relations @ mixes), count))
-            )
+            extra = dense(effects.estimates(orthonormal(known.reject(relations @ mixes), count)))
         far = [_unit_blocks(blocks, near, root) for blocks in (coarser, crossing)]
         space = _with_far_terms(whole, full, estimates, extra, *far)
     elif estimates.shape[1] <= 4 or not costly([estimates], root):
-        space = DenseSpace(orthonormal(dense(times(whole.columns, estimates)), estimates.shape[1]))
+        vectors = span(rest).reject(dense(times(whole.columns, estimates)))
+        space = DenseSpace(orthonormal(vectors, vectors.shape[1]))
     else:
-        space = LevelSpace(whole.columns, [_independent(whole.gram, [], estimates)])
-    if space.rank != df:
-        raise LimitError(
-            "Some terms are too nearly confounded for a Type III sum of squares on a layout this "
-            "large. Centre the covariates, drop a term that others nearly determine, or use ss=2."
-        )
-    return space
+        space = LevelSpace(whole.columns, [_independent(whole.frame, [], estimates)])
+    return space if space.rank == df else None
 
 
 def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Block], list[Block]]:
@@ -139,27 +129,31 @@ def _join(first: Grouping, second: Grouping) -> Grouping:
 
 
 def _functions(
-    tested: Levels, finer: Sequence[Levels], whole: Elimination
+    tested: Levels, finer: Sequence[Levels], effects: Relations
 ) -> tuple[Subspace, Matrix]:
     """The space ``N(X0, X1)``, and independent columns that span ``L``."""
     size = sum(map(width, finer))
     own = unit_columns(selection(size, np.arange(width(finer[0]))) @ lift(finer[0], tested))
-    relations = [recode(relation, np.ones(size)).columns for relation in whole.relations(finer)]
+    relations = [recode(relation, np.ones(size)).columns for relation in effects.absorbed()]
     columns = side_by_side([*relations, own])
-    gram = sparse.csr_array(columns.T @ columns)
+    frame = Frame(columns)
     *places, last = ranges([block.shape[1] for block in (*relations, own)])
-    bases, _ = eliminate(gram, [], np.arange(0), places)
+    bases, _ = frame.eliminate([], np.arange(0), places)
     given = [(1, basis) for basis in bases if basis.rank]
-    added, found = orthogonalize(gram, given, selection(columns.shape[1], last))
-    functions = times(columns, added.combinations[:, found.independent])
+    added, _ = frame.orthogonalize(given, selection(columns.shape[1], last))
+    functions = times(columns, added.combinations)
+    if (
+        isinstance(functions, np.ndarray) or functions.shape[1] <= 4
+    ):  # Refined, while that is cheap.
+        functions = LevelSpace(columns, bases).reject(dense(functions))
     return LevelSpace(columns, [*bases, added]), functions
 
 
-def _independent(gram: Matrix, given: Signed, source: Matrix) -> Basis:
+def _independent(frame: Frame, given: Signed, source: Matrix) -> Basis:
     """A basis of what columns of any length add to a space, when each is known to add."""
-    source = take_out(gram, given, source) if given else source
-    lengths = np.sqrt((source * times(gram, source)).sum(axis=0))
-    return orthogonalize(gram, given, scale_columns(source, 1 / lengths), _INDEPENDENT)[0]
+    source = frame.take_out(given, source)[0] if given else source
+    lengths = np.sqrt((source * times(frame.gram, source)).sum(axis=0))
+    return frame.orthogonalize(given, scale_columns(source, 1 / lengths), _INDEPENDENT)[0]
 
 
 def _unit_blocks(blocks: Sequence[Block], near: Sequence[Block], root: Floats) -> list[Matrix]:
@@ -168,7 +162,7 @@ def _unit_blocks(blocks: Sequence[Block], near: Sequence[Block], root: Floats) -
 
 
 def _with_far_terms(
-    whole: Elimination,
+    whole: LevelSpace,
     full: Subspace,
     estimates: Matrix,
     extra: Floats,
@@ -177,26 +171,26 @@ def _with_far_terms(
 ) -> Subspace:
     """The `full` space less the null: `whole` less all the estimates, and then the far terms."""
     columns, size = side_by_side([whole.columns, *coarser, *crossing]), whole.columns.shape[1]
-    gram = sparse.csr_array(columns.T.tocsr() @ columns)
+    frame = Frame(columns)
     places = ranges([block.shape[1] for block in (*coarser, *crossing)], size)
     done = np.arange(size)
     widen = selection(columns.shape[1], done)
-    levels = _independent(gram, [], times(widen, estimates))
+    levels = _independent(frame, [], times(widen, estimates))
     null = [(1, replace(b, combinations=times(widen, b.combinations))) for b in whole.bases]
     null.append((-1, levels))
 
-    margins, _ = eliminate(gram, null, done, places[: len(coarser)])
+    margins, _ = frame.eliminate(null, done, places[: len(coarser)])
     null += [(1, basis) for basis in margins]
     kept = [levels]
     if extra.size:
         # Each is moved along `levels` until it is orthogonal to the coarser terms.
         extra = widen @ extra
         for basis in margins:
-            extra -= basis.coefficients(basis.inverse.T @ (basis.source.T @ (gram @ extra)))
-        kept.append(_independent(gram, [(1, levels), *((-1, b) for b in margins)], extra))
+            extra -= basis.coefficients(basis.inverse.T @ (basis.source.T @ (frame.gram @ extra)))
+        kept.append(_independent(frame, [(1, levels), *((-1, b) for b in margins)], extra))
         null.append((-1, kept[-1]))
     done = np.concatenate([done, *places[: len(coarser)]])
-    added, _ = eliminate(gram, null, done, places[len(coarser) :])
+    added, _ = frame.eliminate(null, done, places[len(coarser) :])
 
     gained: list[Subspace] = [LevelSpace(columns, [basis]) for basis in kept]
     lost: list[Subspace] = [LevelSpace(columns, margins), LevelSpace(columns, added)]

@@ -11,7 +11,6 @@ Small and orthogonal layouts are solved here, in cell space, and the others in `
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -27,10 +26,10 @@ from numeric.engine.operators.columns import (
     width,
 )
 from numeric.engine.operators.dense import orthonormal, svd
-from numeric.engine.operators.elimination import lift
 from numeric.engine.operators.hypotheses import hypothesis_space
 from numeric.engine.operators.iterative import solve
-from numeric.engine.operators.spans import costly, unit_blocks
+from numeric.engine.operators.relations import lift
+from numeric.engine.operators.spans import Spans, costly, unit_blocks
 from numeric.engine.operators.subspaces import Combined, DenseSpace, Subspace
 
 __all__ = ["gram", "marginal_space"]
@@ -39,26 +38,34 @@ _FEW_DF = 64
 """Up to this many contrasts are worth finding in cell space on a large layout."""
 
 
-class Spanner(Protocol):
-    def __call__(self, columns: Sequence[Block], weighted: bool = True) -> Subspace: ...
+_MANY_TERMS = 10
+"""Beyond so many containing terms, iterating on the cells is faster than relating their columns."""
 
 
 def marginal_space(
-    tested: Levels, rest: Sequence[Block], finer: Sequence[Levels], root: Floats, span: Spanner
+    tested: Levels, rest: Sequence[Block], finer: Sequence[Levels], span: Spans, plain: Spans
 ) -> Subspace:
-    """The whitened Type III space of X1 = `tested`, with X0 = `rest` and X2 = `finer`."""
+    """The whitened Type III space of X1 = `tested`, with X0 = `rest` and X2 = `finer`.
+
+    `span` has the form's weights, and `plain` has none.
+    """
+    root = span.root
     contrasts = _orthogonal_contrasts(tested, rest, finer)
     if contrasts is None:
         df = span([*rest, tested]).rank - span(rest).rank
         if df == 0:
             return Combined([])
-        if not costly(finer, root):
-            added = span([*rest, *finer]).rank - span(rest).rank
-            contrasts = _dense_contrasts(tested, rest, finer, span(rest, False), added, df)
-        elif isinstance(tested, Grouping) and tested.size <= _FEW_DF and len(finer) > 3:
-            contrasts = _iterated_contrasts(tested, finer, span(rest, False).reject)
+        large = costly(finer, root)
+        crowded = (
+            isinstance(tested, Grouping) and tested.size <= _FEW_DF and len(finer) > _MANY_TERMS
+        )
+        if large and not crowded and (space := hypothesis_space(tested, rest, finer, span, df)):
+            return space
+        if large and isinstance(tested, Grouping):
+            contrasts = _iterated_contrasts(tested, finer, plain(rest).reject)
         else:
-            return hypothesis_space(tested, rest, finer, root, span, df)
+            added = span([*rest, *finer]).rank - span(rest).rank
+            contrasts = _dense_contrasts(tested, rest, finer, plain(rest), added, df)
     whitened = span([*rest, *finer]).project(contrasts / root[:, None])
     return DenseSpace(orthonormal(whitened, contrasts.shape[1]))
 
@@ -127,6 +134,7 @@ def _iterated_contrasts(
     """Solve ``M K M l = M x`` for each ``x`` of a basis. ``M`` projects X0 out, unweighted.
 
     This suits a term that many others contain, as their columns then have very many relations.
+    It also serves where the counts are too unequal for Gram matrices.
     """
     kernel = gram(finer)
     targets = orthonormal(reject(unit_blocks([tested], np.ones(len(tested.codes)))))

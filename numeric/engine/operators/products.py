@@ -1,6 +1,8 @@
 """Products of matrices in the space of the levels, each kept sparse or dense as suits it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +17,28 @@ _BLAS_ADVANTAGE = 60
 """About how many dense multiplications cost as much as one between two sparse matrices."""
 
 
+@dataclass(frozen=True, eq=False)
+class Product:
+    """``left @ right``, where that would be tall and dense, as a factor of further products."""
+
+    left: Matrix
+    right: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @cached_property
+    def T(self) -> "Product":
+        return Product(self.right.T, self.left.T)
+
+    def __matmul__(self, vectors: Floats) -> Floats:
+        return self.left @ (self.right @ vectors)
+
+    def __rmatmul__(self, matrix: sparse.sparray) -> Floats:
+        return dense(times(times(matrix, self.left), self.right))
+
+
 def dense(matrix: Matrix) -> Floats:
     if isinstance(matrix, np.ndarray):
         return matrix
@@ -27,26 +51,43 @@ def _fills(matrix: Matrix, share: float) -> bool:
     return entries <= MAX_ENTRIES / 4 and matrix.size >= share * entries
 
 
-def _line_counts(matrix: sparse.sparray, axis: int) -> Floats:
+def _line_counts(matrix: Matrix, axis: int) -> Floats:
     """How many entries each row (axis 0) or column (axis 1) stores."""
+    if isinstance(matrix, np.ndarray):
+        return np.full(matrix.shape[axis], float(matrix.shape[1 - axis]))
     if matrix.format == ("csr", "csc")[axis]:
         return np.diff(matrix.indptr).astype(float)
     return np.bincount(matrix.indices, minlength=matrix.shape[axis]).astype(float)
 
 
+def sparse_work(left: Matrix, right: Matrix) -> float:
+    """The multiplications in the product, if zeros that are not stored are skipped."""
+    return float(_line_counts(left, 1) @ _line_counts(right, 0))
+
+
+def _thinned(matrix: Matrix) -> Matrix:
+    """A dense matrix that is nearly all zeros, as a sparse one."""
+    thin = isinstance(matrix, np.ndarray) and 50 * np.count_nonzero(matrix) < matrix.size
+    return sparse.csr_array(matrix) if thin else matrix
+
+
 def times(left: Matrix, right: Matrix) -> Matrix:
     """The product of two arrays, each dense or compressed by rows or columns."""
-    rows, inner, columns = *left.shape, right.shape[1]
-    if sparse.issparse(left) and sparse.issparse(right):
-        work = _line_counts(left, 1) @ _line_counts(right, 0)
-        small = _fills(left, 0) and _fills(right, 0) and rows * columns <= MAX_ENTRIES
-        if small and 0 < rows * inner * columns < _BLAS_ADVANTAGE * work < np.inf:
-            if inner * (rows + columns) < 4 * work:
-                return dense(left) @ dense(right)
-        check_size(int(min(work, rows * columns)), 1)
+    rows, shared, columns = *left.shape, right.shape[1]
+    if sparse.issparse(left) != sparse.issparse(right) and shared < min(rows, columns) / 4:
+        left, right = _thinned(left), _thinned(right)
+    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
+        check_size(rows, columns)
+        if not isinstance(left, np.ndarray) and columns > 8 and _fills(left, 0.1):
+            left = dense(left)
+        if not isinstance(right, np.ndarray) and rows > 8 and _fills(right, 0.1):
+            right = dense(right)
         return left @ right
-    check_size(rows, columns)
-    left, right = (dense(side) if _fills(side, 0.2) else side for side in (left, right))
+    work = sparse_work(left, right)
+    check_size(int(min(work, rows * columns)), 1)
+    entries = shared * (rows + columns) + rows * columns
+    if entries < min(2 * work, MAX_ENTRIES) and rows * shared * columns < _BLAS_ADVANTAGE * work:
+        return dense(left) @ dense(right)
     return left @ right
 
 

@@ -6,8 +6,10 @@ space of the levels. A few covariates always come last, in cell space, where the
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial, reduce
 
 import numpy as np
+import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
@@ -16,12 +18,16 @@ from numeric.engine.operators.columns import (
     Restricted,
     as_dense,
     check_size,
+    effect_columns,
+    incidence,
     simplify,
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, squared_norms, svd
-from numeric.engine.operators.elimination import Elimination, recode
-from numeric.engine.operators.subspaces import Combined, DenseSpace, GroupSpace, Subspace
+from numeric.engine.operators.elimination import Elimination, Eliminations, recode
+from numeric.engine.operators.lattice import Lattice
+from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
+from numeric.engine.operators.subspaces import Combined, Deferred, DenseSpace, GroupSpace, Subspace
 
 SVD_WORK = 5_000_000
 """The largest rows x columns^2 for which blocks are handled densely."""
@@ -33,7 +39,9 @@ _FEW = 12
 class ColumnSpace(Combined):
     """The span of ``diag(root) X``, for any blocks ``X``."""
 
-    def __init__(self, blocks: Iterable[Block], root: Floats) -> None:
+    def __init__(
+        self, blocks: Iterable[Block], root: Floats, eliminations: Eliminations | None = None
+    ) -> None:
         rest = simplify(blocks)
         self.root = root
         self.groupings = [block for block in rest if isinstance(block, Grouping)]
@@ -42,14 +50,15 @@ class ColumnSpace(Combined):
             rest = []
         elif costly(rest[len(spaces) :], root):
             wide = [b for b in rest if isinstance(b, Grouping | Restricted) or width(b) > _FEW]
-            if len(wide) > len(spaces):
-                spaces = [Elimination(wide, root)]
             rest = [block for block in rest if not any(block is other for other in wide)]
+            if len(wide) > len(spaces):
+                spaces = [eliminated := (eliminations or Eliminations(root))(wide)]
+                if eliminated.missed.size:
+                    rest.append(eliminated.missed / root[:, None])
         else:
             rest = rest[len(spaces) :]
         if rest:
-            added = Combined(spaces).reject(unit_blocks(rest, root))
-            basis, sines, _ = svd(added)
+            basis, sines, _ = svd(Combined(spaces).reject(unit_blocks(rest, root)))
             basis = basis[:, sines > RANK_TOLERANCE]
             if np.any((sines > RANK_TOLERANCE) & (sines < 1e-3)):
                 basis = orthonormal(Combined(spaces).reject(basis), basis.shape[1])
@@ -61,11 +70,28 @@ class ColumnSpace(Combined):
             return float(scale @ scale)
         if any(own.refines(grouping) for own in self.groupings):
             multiple = scale / self.root
-            if np.all(
-                abs(multiple - multiple[grouping.members][grouping.codes]) <= 1e-14 * abs(multiple)
-            ):
+            departure = abs(multiple - multiple[grouping.members][grouping.codes])
+            if np.all(departure <= 1e-14 * abs(multiple)):
                 return float(scale @ scale)
         return super()._capture(grouping, scale)
+
+
+class Spans:
+    """The spans on one layout, with one set of weights. Each is factored once."""
+
+    def __init__(self, root: Floats, lattice: Lattice) -> None:
+        self.root, self.eliminations, self._lattice = root, Eliminations(root), lattice
+        # Keys are identities, so each entry also keeps its blocks alive.
+        self._known: dict[frozenset[int], tuple[Subspace, list[Block]]] = {}
+
+    def __call__(self, blocks: Sequence[Block]) -> Subspace:
+        finest = self._lattice.finest(block for block in blocks if isinstance(block, Grouping))
+        kept = [*finest, *(block for block in blocks if not isinstance(block, Grouping))]
+        if (key := frozenset(map(id, kept))) not in self._known:
+            factored = partial(ColumnSpace, kept, self.root, self.eliminations)
+            rank = self._lattice.rank(finest) if len(finest) == len(kept) > 1 else None
+            self._known[key] = factored() if rank is None else Deferred(rank, factored), kept
+        return self._known[key][0]
 
 
 def costly(blocks: Sequence[Block], root: Floats) -> bool:
@@ -85,15 +111,61 @@ def unit_blocks(blocks: Sequence[Block], root: Floats) -> Floats:
     return as_dense(whitened, len(root))
 
 
-def split_off(space: Subspace, blocks: Sequence[Block], root: Floats) -> tuple[Floats, ...]:
+def split_off(space: Subspace, blocks: Sequence[Block], root: Floats) -> tuple[Matrix, ...]:
     """Split the blocks' span by its angles with `space`.
 
     Returns orthonormal columns `inside` the space, the rest (`crossing`), an orthonormal basis
     `outside` of what they add to the space, and the `sines`: ``(I - P) crossing = outside sines``.
+    On a large layout the columns are each a `Product`.
     """
+    if costly(blocks, root) and (own := Elimination(blocks, root)).rank:
+        unit = np.hstack([dense(times(b.combinations, b.inverse)) for b in own.bases])
+        if found := _axes_by_levels(space, own.columns, unit):
+            outside, sines, rotation = found
+            rotated = np.split(unit @ rotation, [len(sines)], axis=1)
+            crossing, inside = (Product(own.columns, part) for part in rotated)
+            return inside, crossing, outside, sines
     basis = orthonormal(unit_blocks(blocks, root))
     if space.rank == len(root):
         return basis, basis[:, :0], basis[:, :0], np.empty(0)
     outside, sines, rotation = svd(space.reject(basis))
     basis, added = basis @ rotation.T, sines > RANK_TOLERANCE
     return basis[:, ~added], basis[:, added], outside[:, added], sines[added]
+
+
+def principal_axes(space: Subspace, block: Block, root: Floats) -> tuple[Matrix, Floats]:
+    """The left singular vectors and values of what a block's effects add to `space`.
+
+    The values descend, and none is zero. On a large layout the vectors are a `Product`.
+    """
+    if isinstance(block, Grouping) and costly([block], root):
+        size = np.sqrt(np.bincount(block.codes, root**2).max())
+        if found := _axes_by_levels(space, incidence(block, root / size), None):
+            return found[0], found[1] * size
+    columns = root[:, None] * effect_columns(block, len(root))
+    basis, values, _ = svd(space.reject(columns))
+    kept = values > RANK_TOLERANCE * np.sqrt(squared_norms(columns).max())
+    return space.reject(basis[:, kept]), values[kept]
+
+
+def _axes_by_levels(
+    space: Subspace, columns: sparse.csr_array, mix: Floats | None
+) -> tuple[Product, Floats, Floats] | None:
+    """The SVD of ``(I - P) X mix``, from its Gram matrix; or None, if that loses too many digits.
+
+    The left vectors and the values stop at the rank. The right vectors are all there, as columns.
+    """
+    gram, frames, fits = dense(times(columns.T, columns)), [columns], []
+    for sign, (frame, *steps) in space.pieces():
+        overlap = reduce(lambda result, step: times(step.T, result), [frame, *steps], columns)
+        gram -= sign * dense(times(overlap.T, overlap))
+        frames.append(frame)
+        fits.append([*steps, -sign * overlap])
+    squares, right = np.linalg.eigh(gram if mix is None else mix.T @ gram @ mix)
+    squares, right = squares[::-1], np.ascontiguousarray(right[:, ::-1])
+    if np.any((abs(squares) > 1e-13) & (squares < 1e-5)):
+        return None
+    values = np.sqrt(squares[squares > 1e-13])
+    own = (right if mix is None else mix @ right)[:, : len(values)] / values
+    parts = [reduce(lambda result, step: times(step, result), fit[::-1], own) for fit in fits]
+    return Product(side_by_side(frames), np.vstack([own, *parts])), values, right

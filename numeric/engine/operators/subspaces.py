@@ -5,9 +5,9 @@ signed sum of pieces ``B B'``, where each ``B`` is a product of sparse or narrow
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -142,10 +142,11 @@ class LevelSpace(Subspace):
         return [(b.combinations, b.inverse, b.inverse.T, b.combinations.T) for b in self.bases]
 
     @cached_property
-    def _loses_digits(self) -> bool:
-        """Whether a projection misses its own image by more than rounding."""
+    def _refinements(self) -> int:
+        """How many rounds bring a projection to rounding level, from how it misses its image."""
         image = self._fit(np.random.default_rng(0).standard_normal((self.columns.shape[0], 1)))
-        return bool(np.linalg.norm(self._fit(image) - image) > 3e-15 * np.linalg.norm(image))
+        error = np.linalg.norm(self._fit(image) - image) / (np.linalg.norm(image) or 1)
+        return next((rounds for rounds in range(5) if error ** (rounds + 1) < 3e-14), 5)
 
     def _fit(self, vectors: Floats) -> Floats:
         totals = self._transpose @ vectors
@@ -155,11 +156,13 @@ class LevelSpace(Subspace):
         return self.columns @ coefficients
 
     def project(self, vectors: Floats) -> Floats:
-        """By the normal equations, refined once to win back the digits that they lose."""
+        """By the normal equations, refined to win back the digits that they lose."""
         if self.rank == len(vectors):
             return vectors
         fit = self._fit(vectors)
-        return fit + self._fit(vectors - fit) if self._loses_digits else fit
+        for _ in range(self._refinements):
+            fit += self._fit(vectors - fit)
+        return fit
 
     def pieces(self) -> list[Piece]:
         return [(1, [self.columns, basis.combinations, basis.inverse]) for basis in self.bases]
@@ -173,6 +176,22 @@ class LevelSpace(Subspace):
         square = times(totals, totals.T)
         halves = ((b, times(b.combinations.T, times(square, b.combinations))) for b in self.bases)
         return sum(inner(basis.inverse, times(half, basis.inverse)) for basis, half in halves)
+
+
+class Deferred(Subspace):
+    """A space of known rank, which is factored only if more is asked of it."""
+
+    def __init__(self, rank: int, factored: Callable[[], Subspace]) -> None:
+        self.rank, self._space = rank, cache(factored)
+
+    def project(self, vectors: Floats) -> Floats:
+        return self._space().project(vectors)
+
+    def pieces(self) -> list[Piece]:
+        return self._space().pieces()
+
+    def _capture(self, grouping: Grouping, scale: Floats) -> float:
+        return self._space().capture(grouping, scale)
 
 
 class Combined(Subspace):

@@ -1,6 +1,6 @@
 import pytest
 
-from numeric.engine.operators import hypotheses, spans
+from numeric.engine.operators import elimination, hypotheses, spans
 
 
 @pytest.fixture(params=["cells", "levels", "far terms"])
@@ -9,5 +9,6 @@ def route(request, monkeypatch):
     if request.param != "cells":
         monkeypatch.setattr(spans, "SVD_WORK", 0)
         monkeypatch.setattr(spans, "_FEW", 1)
+        monkeypatch.setattr(elimination, "_TOGETHER", 3)
     if request.param == "far terms":
         monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)

@@ -14,6 +14,7 @@ from numeric.engine.operators.columns import (
     gram,
     simplify,
 )
+from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
 
 
 def grouping(*codes):
@@ -154,3 +155,40 @@ def test_each_set_of_weights_has_its_own_spans():
         assert abs(matrix_of(form) - root * (larger - smaller) * root.T).max() < 1e-9
     with pytest.raises(ValueError, match="positive"):
         operators.register(case.counts - 1)
+
+
+def test_traces_of_products_and_bases(route):
+    case = Case(8)
+    operators, identity = Operators(case.counts), np.eye(len(case.counts))
+    forms = [operators.marginal(case.counts, *case.cases[number]) for number in (2, 6, 8)]
+    forms.append(operators.reduction(1 / case.counts, (operators.identity(),), case.cases[8][1]))
+    kid, (kid_half,) = case.cases[8][0], case.cases[8][2]
+    signed = Covariance([(kid_half, np.full(len(identity), 1)), (kid, np.full(len(identity), -2))])
+    slopes, _, error = case.covariances
+    for left, right in zip(forms, [*forms[:1], *forms[2:], forms[0]], strict=True):
+        basis = left.weights[:, None] * left.basis()
+        assert abs(basis @ basis.T - matrix_of(left)).max() < 1e-10
+        for first, second in [(slopes, slopes), (signed, error)]:
+            expected = np.trace(matrix_of(left) @ first(matrix_of(right) @ second(identity)))
+            found = left.product_trace(first, right, second)
+            assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
+def test_angles_between_spans(route):
+    case = Case(9)
+    root, identity = np.sqrt(case.counts), np.eye(len(case.counts))
+    kid, rest, _ = case.cases[8]
+    space, outer = ColumnSpace([kid], root), projection(root[:, None] * written_out(kid))
+    *parts, sines = split_off(space, rest, root)
+    inside, crossing, outside = (part @ np.eye(part.shape[1]) for part in parts)
+    both = np.hstack([inside, crossing])
+    assert abs(both @ both.T - projection(root[:, None] * written_out(*rest))).max() < 1e-10
+    assert abs(outer @ inside - inside).max() < 1e-10
+    assert abs(crossing - outer @ crossing - outside * sines).max() < 1e-10
+    assert abs(outside.T @ outside - np.eye(len(sines))).max() < 1e-10
+
+    axes, values = principal_axes(ColumnSpace(rest, root), kid, root)
+    added = (identity - both @ both.T) @ (root[:, None] * written_out(kid))
+    scaled = axes @ np.diag(values)
+    assert values == pytest.approx(np.linalg.svd(added)[1][: np.linalg.matrix_rank(added, 1e-9)])
+    assert abs(scaled @ scaled.T - added @ added.T).max() < 1e-9

@@ -1,0 +1,110 @@
+"""The linear relations among the columns of blocks, and the estimates of their effects."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from derive.model.layout import Grouping
+from numeric.arrays import Floats
+from numeric.engine.operators.columns import (
+    Block,
+    Levels,
+    Scaled,
+    as_sparse,
+    grouping_of,
+    incidence,
+    width,
+)
+from numeric.engine.operators.dense import RANK_TOLERANCE
+from numeric.engine.operators.elimination import Eliminations, ranges, selection
+from numeric.engine.operators.products import Matrix, column_norms, minus, side_by_side, times
+
+
+def lift(fine: Levels, coarse: Levels) -> sparse.csr_array:
+    """The ``E`` with ``X_fine E = X_coarse``, for blocks that have the same covariates."""
+    levels, outer = grouping_of(fine), grouping_of(coarse)
+    parents, k = outer.codes[levels.members], width(fine) // levels.size
+    return incidence(
+        Grouping((parents + outer.size * np.arange(k)[:, None]).ravel(), width(coarse))
+    )
+
+
+def holds(fine: Block, coarse: Block) -> bool:
+    """Whether `coarse` is `fine` with some of its levels joined."""
+    if isinstance(fine, Scaled) and isinstance(coarse, Scaled):
+        return fine.grouping.refines(coarse.grouping) and np.array_equal(fine.values, coarse.values)
+    return isinstance(fine, Grouping) and isinstance(coarse, Grouping) and fine.refines(coarse)
+
+
+class Relations:
+    """The effects of the blocks `own`, in a model that has `others` too.
+
+    `space` is the span of them all. A block that another holds is left out of its elimination.
+    """
+
+    def __init__(
+        self, own: Sequence[Levels], others: Sequence[Block], eliminations: Eliminations
+    ) -> None:
+        self._blocks = blocks = [*own, *(b for b in others if not any(b is o for o in own))]
+        self._shared = [block for block in own if any(block is other for other in others)]
+        self._columns = dict(zip(map(id, blocks), ranges(list(map(width, blocks))), strict=True))
+        self._size, self._own = sum(map(width, blocks)), sum(map(width, own))
+        self._held: list[tuple[Any, Any]] = []
+        kept: list[Block] = []
+        for block in sorted(blocks, key=width, reverse=True):
+            if holders := [other for other in kept if holds(other, block)]:
+                self._held.append((holders[-1], block))
+            else:
+                kept.append(block)
+        self.space = eliminations(kept)
+
+    def _places(self, family: Sequence[Block]) -> sparse.csc_array:
+        """The columns of blocks that have the same levels, all in the order of the first."""
+        places = [self._columns[id(block)] for block in family]
+        levels = [grouping_of(block) for block in family if isinstance(block, Grouping | Scaled)]
+        for number, own in enumerate(levels[1:], start=1):
+            order = own.codes[levels[0].members]
+            places[number] = places[number].reshape(-1, own.size)[:, order].ravel()
+        return selection(self._size, np.concatenate(places))
+
+    @cached_property
+    def _coding(self) -> sparse.csr_array:
+        return side_by_side([self._places(group) @ part.coding for group, part in self.space.parts])
+
+    def absorbed(self) -> list[Matrix]:
+        """Columns that span the effects ``b`` for which ``X b`` lies in the span of the others."""
+        found = [self._places([block]) for block in self._shared]
+        for family, part in self.space.parts:
+            if part.null.size:
+                lengths = np.concatenate([column_norms(as_sparse(b)) for b in self._blocks])
+                null = self._places(family) @ part.null
+                found.append(_cleaned(null, np.where(lengths > 0, lengths, 1)))
+        for null in filter(np.size, self.space.null):
+            null = _cleaned(null, np.ones(null.shape[0]))
+            relation = self._coding @ null
+            found.append(relation * (abs(relation) > 1e-11 * (abs(self._coding) @ abs(null))))
+        for fine, coarse in self._held:
+            if min(self._columns[id(fine)][0], self._columns[id(coarse)][0]) < self._own:
+                found.append(self._places([coarse]) - self._places([fine]) @ lift(fine, coarse))
+        return [part for relation in found if (part := relation[: self._own]).nnz]
+
+    def estimates(self, functions: Matrix) -> Matrix:
+        """The combinations of the space's columns that estimate these functions of the effects."""
+        totals = times(self._coding[: self._own].T, functions)
+        first, *rest = (b.coefficients(b.coordinates(totals)) for b in self.space.bases)
+        for part in rest:
+            first = minus(first, -part)
+        return first
+
+
+def _cleaned(relations: Matrix, lengths: Floats) -> sparse.csc_array:
+    """The relations, without the columns of these `lengths` that enter them only by rounding."""
+    cleaned = sparse.csc_array(relations)
+    shares, counts = abs(cleaned.data) * lengths[cleaned.indices], np.diff(cleaned.indptr)
+    largest = np.maximum.reduceat(shares, cleaned.indptr[:-1])
+    cleaned.data[shares < RANK_TOLERANCE * np.repeat(largest, counts)] = 0
+    cleaned.eliminate_zeros()
+    return cleaned
