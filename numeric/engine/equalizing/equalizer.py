@@ -18,8 +18,16 @@ import numpy as np
 from derive.errors import LimitError
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import Block, effect_columns, simplify, unrestrict, width
-from numeric.engine.operators.dense import squared_norms, svd
+from numeric.engine.operators.columns import (
+    Block,
+    effect_columns,
+    incidence,
+    simplify,
+    unrestrict,
+    width,
+)
+from numeric.engine.operators.dense import squared_norms
+from numeric.engine.operators.products import Matrix, dense
 from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
 from numeric.engine.operators.subspaces import Combined, DenseSpace, GroupSpace, Subspace
 
@@ -52,9 +60,12 @@ class Stage(ABC):
     others: list[Block]
     """What is still to be projected out of the output."""
 
-    @abstractmethod
     def estimate(self, vectors: Floats) -> Floats:
         """The term's effects."""
+        return self._estimate(self.root[:, None] * vectors)
+
+    @abstractmethod
+    def _estimate(self, whitened: Matrix) -> Floats: ...
 
     @abstractmethod
     def carry(self, normals: Floats) -> Floats:
@@ -70,6 +81,8 @@ class Stage(ABC):
 
     def follow(self, block: Block) -> Block:
         """A coarser term's columns, in the coordinates of the output."""
+        if isinstance(block, Grouping):
+            return self._estimate(incidence(block, self.root))
         return self.estimate(effect_columns(block, len(self.root)))
 
 
@@ -86,8 +99,8 @@ class SpectralStage(Stage):
         self.padded = gap > 1e-10 * self.lam
         self._spread = np.sqrt(np.where(self.padded, gap, 0))[:, None]
 
-    def estimate(self, vectors: Floats) -> Floats:
-        return self.carry(self.root[:, None] * vectors) / self._values
+    def _estimate(self, whitened: Matrix) -> Floats:
+        return self.carry(whitened) / self._values
 
     def carry(self, normals: Floats) -> Floats:
         return self._basis.T @ normals
@@ -124,11 +137,10 @@ class LevelStage(Stage):
         self.lam = _bound(noise, low_rank) if adjusted else float(noise.max())
         self.padded = survives & (self.lam - noise > 1e-13 * self.lam)
         self._spread = np.sqrt(np.where(self.padded, self.lam - noise, 0))[:, None]
-        # (I - C C')^(1/2) = I - U (1 - sqrt(1 - s^2)) U', from the SVD of C = B / spread.
-        self._axes, cosines, _ = svd(
-            low_rank / np.sqrt(self.lam - noise)[:, None] if adjusted else low_rank[:, :0]
-        )
-        self._shrink = (1 - np.sqrt(1 - cosines**2))[:, None]
+        # (I - C C')^(1/2) = I - C V (1 + sqrt(1 - s^2))^-1 V' C', from the SVD of C = B / spread.
+        scaled = low_rank / np.sqrt(self.lam - noise)[:, None] if adjusted else low_rank[:, :0]
+        squares, rotation = np.linalg.eigh(scaled.T @ scaled)
+        self._axes, self._shrink = scaled @ rotation, 1 / (1 + np.sqrt(1 - squares))[:, None]
 
     def follow(self, block: Block) -> Block:
         plain = unrestrict(block, self._given)
@@ -136,9 +148,9 @@ class LevelStage(Stage):
             return Grouping(plain.codes[self._levels.grouping.members], plain.size)
         return super().follow(block)
 
-    def estimate(self, vectors: Floats) -> Floats:
-        whitened = self.root[:, None] * vectors
-        return self.carry(whitened) / self._norms - self._low_rank @ (self._outside.T @ whitened)
+    def _estimate(self, whitened: Matrix) -> Floats:
+        means = dense(self.carry(whitened)) / self._norms
+        return means - self._low_rank @ (self._outside.T @ whitened)
 
     def carry(self, normals: Floats) -> Floats:
         return self._levels.transpose @ normals
@@ -151,6 +163,9 @@ class LevelStage(Stage):
 
 def _bound(diagonal: Floats, low_rank: Floats) -> float:
     """Just above the largest eigenvalue of ``diag + B B'``, from its secular equation."""
+    if len(diagonal) <= 2 * low_rank.shape[1]:
+        whole = np.diag(diagonal) + low_rank @ low_rank.T
+        return float(np.linalg.eigvalsh(whole)[-1]) * (1 + 1e-6)
     from scipy.optimize import brentq
 
     def gap(value: float) -> float:

@@ -26,7 +26,7 @@ from numeric.engine.operators.marginal import marginal_space
 from numeric.engine.operators.products import side_by_side
 from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
 from numeric.engine.operators.subspaces import Combined, Subspace
-from numeric.engine.operators.traces import product_trace
+from numeric.engine.operators.traces import Moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +56,9 @@ class Form:
             for block, divisor in covariance.parts
         )
 
-    def product_trace(self, first: Covariance, other: "Form", second: Covariance) -> float:
-        """``tr(A V B W)``, where ``V`` is `first`, ``B`` the `other` form and ``W`` is `second`."""
-        return product_trace(
-            (self.weights, self.space), first, (other.weights, other.space), second
-        )
+    def moments(self, covariances: Sequence[Covariance]) -> Moments:
+        """What gives ``tr(A V_k B V_l)``, with the moments of another form ``B``."""
+        return Moments(self.weights, self.space, covariances)
 
     def basis(self) -> Floats:
         """Dense orthonormal columns ``Q`` with ``P = Q Q'``."""

@@ -4,7 +4,6 @@ Where no cell is missing from a crossing, the terms' projections commute, and th
 the projection of their join. The rank of a span is then a matter of counting.
 """
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache
 
@@ -19,6 +18,7 @@ class Lattice:
     def __init__(self) -> None:
         self._refines, self._join = cache(Grouping.refines), cache(self._orthogonal_join)
         self._joins: dict[bytes, Grouping] = {}
+        self._ranks: dict[frozenset[Grouping], int] = {}
 
     def finest(self, groupings: Iterable[Grouping]) -> list[Grouping]:
         """Those that no other refines, the largest first."""
@@ -29,16 +29,23 @@ class Lattice:
         return kept
 
     def rank(self, groupings: Sequence[Grouping]) -> int | None:
-        """The rank of their span, by inclusion and exclusion; None unless they are orthogonal."""
-        total: Counter[Grouping] = Counter()
-        for grouping in groupings:
-            for earlier, multiple in list(total.items()):
-                if multiple:
+        """The rank of their span; None unless they are orthogonal.
+
+        Each adds its size, less the rank of its joins with those before it.
+        """
+        total = 0
+        for count, grouping in enumerate(groupings):
+            if (key := frozenset(groupings[: count + 1])) not in self._ranks:
+                joins = []
+                for earlier in groupings[:count]:
                     if (join := self._join(earlier, grouping)) is None:
                         return None
-                    total[join] -= multiple
-            total[grouping] += 1
-        return sum(multiple * grouping.size for grouping, multiple in total.items())
+                    joins.append(join)
+                if (shared := self.rank(self.finest(joins))) is None:
+                    return None
+                self._ranks[key] = total + grouping.size - shared
+            total = self._ranks[key]
+        return total
 
     def _orthogonal_join(self, first: Grouping, second: Grouping) -> Grouping | None:
         """The finest grouping that both refine, if they cross in proportion within its groups."""

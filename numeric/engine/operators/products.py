@@ -32,8 +32,10 @@ class Product:
     def T(self) -> "Product":
         return Product(self.right.T, self.left.T)
 
-    def __matmul__(self, vectors: Floats) -> Floats:
-        return self.left @ (self.right @ vectors)
+    def __matmul__(self, vectors: Matrix) -> Floats:
+        if isinstance(vectors, np.ndarray):
+            return self.left @ (self.right @ vectors)
+        return dense(times(self.left, times(self.right, vectors)))
 
     def __rmatmul__(self, matrix: sparse.sparray) -> Floats:
         return dense(times(times(matrix, self.left), self.right))

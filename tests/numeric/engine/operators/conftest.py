@@ -1,6 +1,6 @@
 import pytest
 
-from numeric.engine.operators import elimination, hypotheses, spans
+from numeric.engine.operators import elimination, hypotheses, spans, traces
 
 
 @pytest.fixture(params=["cells", "levels", "far terms"])
@@ -12,3 +12,4 @@ def route(request, monkeypatch):
         monkeypatch.setattr(elimination, "_TOGETHER", 3)
     if request.param == "far terms":
         monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)
+        monkeypatch.setattr(traces, "FILL", 0)

@@ -168,10 +168,12 @@ def test_traces_of_products_and_bases(route):
     for left, right in zip(forms, [*forms[:1], *forms[2:], forms[0]], strict=True):
         basis = left.weights[:, None] * left.basis()
         assert abs(basis @ basis.T - matrix_of(left)).max() < 1e-10
-        for first, second in [(slopes, slopes), (signed, error)]:
-            expected = np.trace(matrix_of(left) @ first(matrix_of(right) @ second(identity)))
-            found = left.product_trace(first, right, second)
-            assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
+        covariances = [slopes, signed, error]
+        first, second = ([V(matrix_of(form)) for V in covariances] for form in (left, right))
+        expected = np.einsum("kij,lji->kl", first, second)
+        own = left.moments(covariances)
+        found = own.products(own if left is right else right.moments(covariances))
+        assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
 def test_angles_between_spans(route):
