@@ -1,15 +1,14 @@
-"""`numeric.anova` beside its peers, in one run. Needs the bench extra, and R with lmerTest.
+"""exactf beside its peers, in one run. Needs the bench extra, and R with lmerTest.
 
-Each of our times is the median of five runs, each on a layout that no cache has seen. Imports and
-the reading of files are left out on both sides, except in the last case. Peak memory is that of a
-whole process, the data included. From the root (lmerTest takes minutes):
+A time is the median of up to five runs, each on a model and a layout that no cache has seen, with
+every recommended test read. Imports and the reading of files are left out on both sides, except for
+the command. Peak memory is a whole process's, data included. From the root (it takes minutes):
 
     python -m benchmarks.speed
 """
 
 import argparse
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -22,10 +21,10 @@ import numpy as np
 import pandas as pd
 
 import numeric
-from numeric.engine import kernel
+from benchmarks.speed_cases import CASES, MIXED, NESTED, instructor_ratings, rscript, two_way
+from benchmarks.speed_peers import against_peers, anova, seconds
 
 FILAMENTS = "examples/filaments.csv"
-MIXED, NESTED = "y ~ A + (1|B) + (1|A:B)", "y ~ (1|A/B)"
 
 LMER = """
 suppressMessages(library(lmerTest))
@@ -40,41 +39,10 @@ cat(system.time({
 """
 
 
-def two_way(rows, a, b, crossed):
-    rng = np.random.default_rng(rows + a)
-    weights = rng.uniform(0.3, 1.7, a * b)
-    cell = rng.choice(a * b, rows, p=weights / weights.sum())
-    coarse = cell % b if crossed else cell // b
-    y = rng.normal(size=rows) + rng.normal(size=a * b)[cell] + rng.normal(size=max(a, b))[coarse]
-    return pd.DataFrame({"A": cell // b, "B": cell % b, "y": y})
-
-
-def seconds(job, repeats=5):
-    def once():
-        kernel._kernels.cache_clear()
-        start = time.perf_counter()
-        job()
-        return time.perf_counter() - start
-
-    return statistics.median(once() for _ in range(repeats))
-
-
 def lmer_seconds(model, frame):
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "data.csv", index=False)
         return float(rscript(LMER, path, model))
-
-
-def rscript(code, *arguments):
-    command = ["Rscript", "-e", code.strip().replace("{\n", "{").replace("\n", ";"), *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
-
-
-def instructor_ratings():
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "ratings.csv"
-        rscript('write.csv(lme4::InstEval[c("s", "d", "y")], commandArgs(TRUE)[1])', path)
-        return pd.read_csv(path, index_col=0)
 
 
 def statsmodels_table(formula, frame):
@@ -96,7 +64,7 @@ def against_r():
         ("1,000,000 rows, 5,000 groups of 10", NESTED, two_way(10**6, 5000, 10, False), 100),
         ("InstEval, 2,972 x 1,128 levels", "y ~ (1|s) + (1|d)", instructor_ratings(), 5),
     ]:
-        ours = seconds(lambda model=model, frame=frame: numeric.anova(model, frame))
+        ours = seconds(lambda model=model, frame=frame: anova(model, frame))
         report(case, "lmerTest", ours, lmer_seconds(model, frame), goal)
 
 
@@ -106,7 +74,7 @@ def against_statsmodels():
     report(
         "20,000 rows, 10 x 50",
         "statsmodels",
-        seconds(lambda: numeric.anova(MIXED, frame)),
+        seconds(lambda: anova(MIXED, frame)),
         theirs,
         20,
     )
@@ -136,7 +104,7 @@ def against_statsmodels():
 
 def measure(rows, a, b, crossed):
     frame = two_way(rows, a, b, crossed)
-    ours = seconds(lambda: numeric.anova(MIXED if crossed else NESTED, frame), 3)
+    ours = seconds(lambda: anova(MIXED if crossed else NESTED, frame), 3)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return ours, seconds(lambda: frame.groupby(["A", "B"])["y"].mean()), peak
 
@@ -159,11 +127,16 @@ def growth():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["r", "statsmodels", "growth"])
-    only = parser.parse_args().only
+    parser.add_argument("--only", choices=["peers", "r", "statsmodels", "growth"])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, help="beside the peers")
+    parser.add_argument("--cpu", action="store_true", help="time those cases by processor time")
+    options = parser.parse_args()
+    only = options.only
+    if only in (None, "peers"):
+        against_peers(options.cases, time.process_time if options.cpu else time.perf_counter)
     if only in (None, "growth"):
         growth()
-    if only != "growth":
+    if only in (None, "statsmodels", "r"):
         print("\n| case | exactf | peer | peer's time | times faster | goal | verdict |")
         print("| --- | --- | --- | --- | --- | --- | --- |")
     if only in (None, "statsmodels"):
