@@ -20,13 +20,17 @@ from numeric.engine.operators.columns import (
     comparable,
     grouping_of,
 )
+from numeric.engine.operators.contrasts import Contrasts, basis_of, weighted, written_out
 from numeric.engine.operators.dense import orthonormal, squared_norms
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.marginal import marginal_space
-from numeric.engine.operators.products import side_by_side
+from numeric.engine.operators.products import Product, side_by_side
 from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
 from numeric.engine.operators.subspaces import Combined, Subspace
 from numeric.engine.operators.traces import Moments
+
+_FEW_CONTRASTS = 100
+"""A form of so low a rank is one piece in traces, not a difference of long ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +60,30 @@ class Form:
             for block, divisor in covariance.parts
         )
 
-    def moments(self, covariances: Sequence[Covariance]) -> Moments:
-        """What gives ``tr(A V_k B V_l)``, with the moments of another form ``B``."""
-        return Moments(self.weights, self.space, covariances)
+    def trace_products(self, other: "Form", covariances: Sequence[Covariance]) -> Floats:
+        """``tr(A V_k B V_l)`` for each two covariances, where ``B`` is the `other` form."""
+        return self._moments.products(other._moments, covariances)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        pieces = self.space.pieces()
+        if len(pieces) > 1 and self.space.rank <= _FEW_CONTRASTS:
+            basis = self._basis
+            pieces = [(1, [basis.left, basis.right] if isinstance(basis, Product) else [basis])]
+        return Moments(self.weights, pieces)
+
+    @cached_property
+    def _basis(self) -> Contrasts:
+        return basis_of(self.space, len(self.weights))
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        """Columns ``L`` with ``A = L L'``. On a large layout they are a `Product`."""
+        return weighted(self.weights, self._basis)
 
     def basis(self) -> Floats:
         """Dense orthonormal columns ``Q`` with ``P = Q Q'``."""
-        return self.space.orthonormal_basis(len(self.weights))
+        return written_out(self._basis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +100,9 @@ class Beyond:
     @cached_property
     def columns(self) -> Floats:
         unit = np.ones(len(grouping_of(self.finer[0]).codes))
-        finer = comparable(self.finer, self.coarser)
-        added = orthonormal(ColumnSpace(self.coarser, unit).reject(unit_blocks(finer, unit)))
+        coarser = blocks_of(self.coarser)
+        finer = comparable(self.finer, coarser)
+        added = orthonormal(ColumnSpace(coarser, unit).reject(unit_blocks(finer, unit)))
         columns = side_by_side(list(map(as_sparse, finer)))
         return np.linalg.qr(columns @ np.linalg.qr(columns.T @ added)[0])[0]
 

@@ -30,7 +30,7 @@ from numeric.engine.operators.products import (
     Matrix,
     column_norms,
     dense,
-    minus,
+    plus,
     side_by_side,
     times,
 )
@@ -125,7 +125,7 @@ class Frame:
         totals, combinations = times(self.gram, source), source
         for sign, basis in given:
             fit = basis.coefficients(basis.coordinates(totals))
-            combinations = minus(combinations, fit if sign > 0 else -fit)
+            combinations = plus(combinations, -fit if sign > 0 else fit)
         return combinations, totals
 
     def orthogonalize(

@@ -93,10 +93,10 @@ def times(left: Matrix, right: Matrix) -> Matrix:
     return left @ right
 
 
-def minus(left: Matrix, right: Matrix) -> Matrix:
+def plus(left: Matrix, right: Matrix) -> Matrix:
     if sparse.issparse(left) and sparse.issparse(right):
-        return left - right
-    return dense(left) - dense(right)
+        return left + right
+    return dense(left) + dense(right)
 
 
 def inner(left: Matrix, right: Matrix) -> float:

@@ -20,7 +20,7 @@ from numeric.engine.operators.columns import (
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE
 from numeric.engine.operators.elimination import Eliminations, ranges, selection
-from numeric.engine.operators.products import Matrix, column_norms, minus, side_by_side, times
+from numeric.engine.operators.products import Matrix, column_norms, plus, side_by_side, times
 
 
 def lift(fine: Levels, coarse: Levels) -> sparse.csr_array:
@@ -96,7 +96,7 @@ class Relations:
         totals = times(self._coding[: self._own].T, functions)
         first, *rest = (b.coefficients(b.coordinates(totals)) for b in self.space.bases)
         for part in rest:
-            first = minus(first, -part)
+            first = plus(first, part)
         return first
 
 

@@ -15,8 +15,7 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import Levels, check_size, grouping_of, incidence, values_of
-from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.columns import Levels, grouping_of, incidence, values_of
 from numeric.engine.operators.products import Matrix, inner, times
 
 Piece: TypeAlias = tuple[int, Sequence[Matrix]]
@@ -46,14 +45,6 @@ class Subspace(ABC):
     def reject(self, vectors: Floats) -> Floats:
         """``(I - P) x`` for each column."""
         return vectors - self.project(vectors)
-
-    def orthonormal_basis(self, cells: int) -> Floats:
-        """Dense orthonormal columns that span the space, from the projections of random ones."""
-        check_size(cells, self.rank)
-        probes = np.random.default_rng(0).standard_normal((cells, self.rank + 8))
-        rough = orthonormal(self.project(probes), self.rank)
-        values, vectors = np.linalg.eigh(rough.T @ rough)
-        return rough @ (vectors / np.sqrt(values))
 
 
 class GroupSpace(Subspace):
@@ -100,9 +91,6 @@ class DenseSpace(Subspace):
 
     def _capture(self, grouping: Grouping, scale: Floats) -> float:
         return float(np.square(incidence(grouping, scale).T @ self.basis).sum())
-
-    def orthonormal_basis(self, cells: int) -> Floats:
-        return self.basis
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,27 +5,34 @@ With ``A = sum +-a a'`` and ``B = sum +-b b'``, ``tr(A V B W)`` is a signed sum 
 With ``V = sum +-F F'`` and ``W = sum +-G G'``, ``a`` is then summed out first, in ``F'a a'G``.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial, reduce
 from itertools import combinations_with_replacement, product
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
 
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Covariance, scale_rows
-from numeric.engine.operators.products import Matrix, inner, minus, sparse_work, times
-from numeric.engine.operators.subspaces import Piece, Subspace
+from numeric.engine.operators.products import Matrix, inner, plus, sparse_work, times
+from numeric.engine.operators.subspaces import Piece
 
 FILL = 1_000_000
 """The most entries of ``a'V b`` that are multiplied out with no look for a cheaper way."""
+
+_NARROW = 200
+"""The steps of a dense piece with so few columns are multiplied out."""
+
+_Totals: TypeAlias = list[tuple[int, Matrix]]
 
 
 class _Overlap:
     """``a'F``, for a piece ``a = X C T ...`` of a form and a factor ``F`` of a covariance."""
 
-    def __init__(self, columns: Matrix, steps: Sequence[Matrix], sign: int, factor: Matrix) -> None:
-        self.totals, self.steps, self.sign = times(columns.T, factor), steps, sign
+    def __init__(self, sign: int, totals: Matrix, steps: Sequence[Matrix]) -> None:
+        self.sign, self.totals, self.steps = sign, totals, steps
+        self.rank = steps[-1].shape[1] if steps else totals.shape[0]
         self.wide = bool(steps) and self.totals.shape[1] > self.totals.shape[0]
 
     def finish(self, totals: Matrix) -> Matrix:
@@ -39,7 +46,12 @@ class _Overlap:
     def outer(self, other: "_Overlap") -> Matrix:
         """``a'F F'b``."""
         if self.wide or other.wide:
-            return self.finish(other.finish(times(other.totals, self.totals.T)).T)
+            narrow, rest = sorted([self, other], key=lambda overlap: overlap.rank)
+            if not narrow.wide and narrow.rank <= 8:
+                result = rest.finish(times(rest.totals, narrow.matrix.T))
+            else:
+                result = rest.finish(narrow.finish(times(narrow.totals, rest.totals.T)).T)
+            return result if rest is self else result.T
         return times(self.matrix, other.matrix.T)
 
     def around(self, middle: Matrix, other: "_Overlap") -> float:
@@ -55,16 +67,22 @@ class _Overlap:
 
 
 class _Side:
-    """One piece of a form, and its overlaps with the factors of each covariance."""
+    """One piece of a form. `totals` gives the signs and ``X'F`` for a covariance's factors."""
 
-    def __init__(self, piece: Piece, factors: Sequence[Sequence[tuple[int, Matrix]]]) -> None:
-        self.sign, (columns, *steps) = piece
-        self.sparse = all(map(sparse.issparse, piece[1]))
-        if steps and self.sparse:
-            columns, steps = times(columns, reduce(times, steps)), []
-        self.rank = piece[1][-1].shape[1]
-        self.overlaps = [[_Overlap(columns, steps, *part) for part in own] for own in factors]
+    def __init__(self, piece: Piece, totals: Callable[[Covariance], _Totals]) -> None:
+        self.sign, (_, *self._steps) = piece
+        self.sparse, self.rank = all(map(sparse.issparse, piece[1])), piece[1][-1].shape[1]
+        if self._steps and (self.sparse or self.rank <= _NARROW):
+            self._steps = [reduce(times, self._steps)]
+        self._totals = totals
+        self._overlaps: dict[Covariance, list[_Overlap]] = {}
         self._middles: dict[tuple[_Overlap, _Overlap], Matrix] = {}
+
+    def overlaps(self, covariance: Covariance) -> list[_Overlap]:
+        if covariance not in self._overlaps:
+            parts = self._totals(covariance)
+            self._overlaps[covariance] = [_Overlap(*part, self._steps) for part in parts]
+        return self._overlaps[covariance]
 
     def middle(self, first: _Overlap, second: _Overlap) -> Matrix:
         """``F'a a'G``."""
@@ -73,25 +91,24 @@ class _Side:
         return self._middles[first, second]
 
 
-def _fills(a: _Side, b: _Side, number: int) -> bool:
-    """Whether ``a'V b`` is better not multiplied out, for the covariance of this `number`."""
+def _fills(a: _Side, b: _Side, pairs: Sequence[tuple[_Overlap, _Overlap]]) -> bool:
+    """Whether ``a'V b`` is better not multiplied out, for the ``V`` with these overlaps."""
     if not a.sparse or a.rank * b.rank <= FILL:
         return False
-    pairs = list(zip(a.overlaps[number], b.overlaps[number], strict=True))
     direct = sum(sparse_work(f.matrix, g.matrix.T) for f, g in pairs) if b.sparse else np.inf
     around = sum(sparse_work(f.matrix.T, f.matrix) for f, _ in pairs)
     return min(direct, a.rank * b.rank) > max(around, FILL) and (b.sparse or a.rank > 3 * b.rank)
 
 
-def _pair(a: _Side, b: _Side) -> Floats:
+def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance]) -> Floats:
     """``<a'V b, a'W b>`` for each two of the covariances."""
     if (b.sparse, b.rank) > (a.sparse, a.rank):
         a, b = b, a
-    parts = [list(zip(*own, strict=True)) for own in zip(a.overlaps, b.overlaps, strict=True)]
+    parts = [list(zip(a.overlaps(own), b.overlaps(own), strict=True)) for own in covariances]
     outers = {
-        number: reduce(lambda x, y: minus(x, -y), (f.sign * f.outer(g) for f, g in own))
+        number: reduce(plus, (f.outer(g) if f.sign > 0 else -f.outer(g) for f, g in own))
         for number, own in enumerate(parts)
-        if not _fills(a, b, number)
+        if not _fills(a, b, own)
     }
     table = np.zeros((len(parts), len(parts)))
     for k, m in combinations_with_replacement(range(len(parts)), 2):
@@ -104,17 +121,28 @@ def _pair(a: _Side, b: _Side) -> Floats:
     return a.sign * b.sign * table
 
 
+def _totals(weights: Floats, columns: Matrix, covariance: Covariance) -> _Totals:
+    return [(s, times(scale_rows(weights, f).T.tocsr(), columns).T) for s, f in covariance.factors]
+
+
 class Moments:
-    """The form ``R P R`` beside some covariances, where ``R = diag(weights)``."""
+    """The form ``R P R``, where ``R = diag(weights)`` and ``P`` is the sum of the `pieces`."""
 
-    def __init__(self, weights: Floats, space: Subspace, covariances: Sequence[Covariance]) -> None:
-        factors = [[(s, scale_rows(weights, f)) for s, f in own.factors] for own in covariances]
-        self._sides = [_Side(piece, factors) for piece in space.pieces()]
-        self._zeros = np.zeros((len(factors), len(factors)))
+    def __init__(self, weights: Floats, pieces: Sequence[Piece]) -> None:
+        totals = {id(frame): cache(partial(_totals, weights, frame)) for _, (frame, *_) in pieces}
+        self._sides = [_Side(piece, totals[id(piece[1][0])]) for piece in pieces]
+        self._known: dict[tuple[Moments, Covariance, Covariance], float] = {}
 
-    def products(self, other: "Moments") -> Floats:
-        """``tr(A V_k B V_l)`` by k and l. The `other` form, ``B``, has the same covariances."""
-        if other is self:
-            pairs = combinations_with_replacement(self._sides, 2)
-            return sum(((1 if a is b else 2) * _pair(a, b) for a, b in pairs), self._zeros)
-        return sum((_pair(a, b) for a, b in product(self._sides, other._sides)), self._zeros)
+    def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
+        """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""
+        size, keys = len(covariances), [(other, *pair) for pair in product(covariances, repeat=2)]
+        if not all(key in self._known for key in keys):
+            table = np.zeros((size, size))
+            for (i, a), (j, b) in product(enumerate(self._sides), enumerate(other._sides)):
+                if other is not self or i == j:
+                    table += _pair(a, b, covariances)
+                elif i < j:
+                    table += 2 * _pair(a, b, covariances)
+            for (_, first, second), value in zip(keys, table.flat, strict=True):
+                self._known[other, first, second] = other._known[self, first, second] = value
+        return np.reshape([self._known[key] for key in keys], (size, size))

@@ -1,6 +1,7 @@
 import pytest
 
-from numeric.engine.operators import elimination, hypotheses, spans, traces
+from numeric.engine import operators
+from numeric.engine.operators import contrasts, elimination, hypotheses, spans, traces
 
 
 @pytest.fixture(params=["cells", "levels", "far terms"])
@@ -10,6 +11,8 @@ def route(request, monkeypatch):
         monkeypatch.setattr(spans, "SVD_WORK", 0)
         monkeypatch.setattr(spans, "_FEW", 1)
         monkeypatch.setattr(elimination, "_TOGETHER", 3)
+        monkeypatch.setattr(contrasts, "FEW_ENTRIES", 0)
     if request.param == "far terms":
         monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)
         monkeypatch.setattr(traces, "FILL", 0)
+        monkeypatch.setattr(operators, "_FEW_CONTRASTS", 0)

@@ -14,6 +14,7 @@ from numeric.engine.operators.columns import (
     gram,
     simplify,
 )
+from numeric.engine.operators.contrasts import joint_covariance
 from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
 
 
@@ -171,9 +172,13 @@ def test_traces_of_products_and_bases(route):
         covariances = [slopes, signed, error]
         first, second = ([V(matrix_of(form)) for V in covariances] for form in (left, right))
         expected = np.einsum("kij,lji->kl", first, second)
-        own = left.moments(covariances)
-        found = own.products(own if left is right else right.moments(covariances))
+        found = left.trace_products(right, covariances)
         assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
+        assert right.trace_products(left, covariances[1:]) == pytest.approx(found[1:, 1:])
+    contrasts = np.hstack([form.weights[:, None] * form.basis() for form in forms])
+    for covariance in covariances:
+        found = joint_covariance([form.contrasts for form in forms], covariance)
+        assert found == pytest.approx(contrasts.T @ covariance(contrasts), rel=1e-9, abs=1e-9)
 
 
 def test_angles_between_spans(route):

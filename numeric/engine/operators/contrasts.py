@@ -1,0 +1,113 @@
+"""Orthonormal bases of a form's space, and the covariance of the contrasts that they give.
+
+On a large layout a basis is kept as ``X W``, for sparse columns ``X``, so that nothing has a row
+for each cell and a column for each contrast.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations_with_replacement
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sparse
+
+from numeric.arrays import Floats
+from numeric.engine.operators.columns import MAX_ENTRIES, Covariance, check_size, scale_rows
+from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.elimination import ranges
+from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
+from numeric.engine.operators.subspaces import Piece, Subspace
+
+Contrasts: TypeAlias = Floats | Product
+
+FEW_ENTRIES = 100_000
+"""A basis with so few entries is written out on the cells."""
+
+
+def basis_of(space: Subspace, cells: int) -> Contrasts:
+    """Orthonormal columns that span the space, from the projections of random ones."""
+    pieces, rank = space.pieces(), space.rank
+    if len(pieces) == 1 and isinstance(given := pieces[0][1][0], np.ndarray):
+        return given
+    count = rank + 8 + rank // 4
+    if cells * rank > FEW_ENTRIES and (found := _by_levels(pieces, rank, count)):
+        return found
+    check_size(cells, count)
+    probes = np.random.default_rng(0).standard_normal((cells, count))
+    rough = orthonormal(space.project(probes), rank)
+    values, vectors = np.linalg.eigh(rough.T @ rough)
+    return rough @ (vectors / np.sqrt(values))
+
+
+def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None:
+    """None, if the pieces' columns are not sparse, or their Gram matrix loses too many digits."""
+    frames = {id(frame): frame for _, (frame, *_) in pieces}
+    cells = next(iter(frames.values())).shape[0]
+    if sum(frame.size for frame in frames.values()) > cells * max(rank / 4, 12):
+        return None
+    columns, random = side_by_side(list(frames.values())), np.random.default_rng(0)
+    places = dict(zip(frames, ranges([f.shape[1] for f in frames.values()]), strict=True))
+    check_size(columns.shape[1], count)
+
+    def forward(steps: Sequence[Matrix], coordinates: Floats) -> Matrix:
+        return reduce(lambda result, step: times(step, result), steps[::-1], coordinates)
+
+    # The positive pieces add up to at least the projection, so their mixtures reach all of it.
+    probes, images = np.zeros((2, columns.shape[1], count))
+    for sign, (frame, *steps) in pieces:
+        if sign > 0:
+            size = [frame, *steps][-1].shape[1]
+            probes[places[id(frame)]] += forward(steps, random.random((size, count)) - 0.5)
+    gram = times(columns.T, columns)
+    totals = times(gram, probes)
+    for sign, (frame, *steps) in pieces:
+        own = places[id(frame)]
+        coordinates = reduce(lambda result, step: times(step.T, result), steps, totals[own])
+        images[own] += sign * forward(steps, coordinates)
+    values, vectors = np.linalg.eigh(totals.T @ images)
+    if abs(values[:-rank]).max() > 1e-11 * values[-rank]:
+        return None
+    return Product(columns, images @ (vectors[:, -rank:] / np.sqrt(values[-rank:])))
+
+
+def weighted(weights: Floats, basis: Contrasts) -> Contrasts:
+    """``diag(weights) Q``."""
+    if isinstance(basis, Product):
+        return Product(scale_rows(weights, sparse.csr_array(basis.left)), basis.right)
+    return weights[:, None] * basis
+
+
+def written_out(contrasts: Contrasts) -> Floats:
+    if isinstance(contrasts, Product):
+        return dense(times(contrasts.left, contrasts.right))
+    return contrasts
+
+
+def joint_covariance(contrasts: Sequence[Contrasts], covariance: Covariance) -> Floats:
+    """``L' V L``, for the columns ``L`` of all these contrasts."""
+    if not any(isinstance(own, Product) for own in contrasts):
+        columns = np.hstack(list(map(written_out, contrasts)))
+        return columns.T @ covariance(columns)
+    places = ranges([own.shape[1] for own in contrasts])
+    size = sum(map(len, places))
+    joint = np.zeros((size, size))
+    for sign, factor in covariance.factors:
+        cells, levels = factor.shape
+        parts = [
+            (times(factor.T, own.left), own.right)
+            if isinstance(own, Product)
+            else (factor.T @ own, sparse.eye_array(own.shape[1], format="csr"))
+            for own in contrasts
+        ]
+        if levels < cells and levels * size <= MAX_ENTRIES / 4:
+            # The covariance may be singular, and in this order it stays positive semi-definite.
+            totals = np.hstack([dense(times(*part)) for part in parts])
+            joint += sign * (totals.T @ totals)
+            continue
+        for i, j in combinations_with_replacement(range(len(parts)), 2):
+            middle = times(times(parts[i][0].T, parts[j][0]), parts[j][1])
+            block = sign * dense(times(parts[i][1].T, middle))
+            joint[np.ix_(places[i], places[j])] += block
+            joint[np.ix_(places[j], places[i])] += block.T * (i != j)
+    return joint
