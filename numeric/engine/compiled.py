@@ -23,9 +23,9 @@ from numeric.arrays import Floats
 from numeric.engine.equalizing.equalizer import Equalizer
 from numeric.engine.operators import Form, Operators, blocks_of
 from numeric.engine.operators.columns import Block, Covariance, Scaled, as_sparse
+from numeric.engine.operators.contrasts import joint_covariance, written_out
 from numeric.engine.operators.iterative import Operator
 from numeric.engine.operators.marginal import gram
-from numeric.engine.second_moments import trace_products
 
 TOLERANCE = 1e-10
 
@@ -58,7 +58,6 @@ class CompiledReading(Reading):
         self._probes: dict[MatrixExpr, Floats] = {}
         self._traces: dict[tuple[MatrixExpr, str], float] = {}
         self._moved: dict[tuple[MatrixExpr, Operator], bool] = {}
-        self._contrasts: dict[Form, Floats] = {}
         self._equalizers: dict[Term, Equalizer] = {}
 
     def _value(self, name: str) -> Any:
@@ -127,14 +126,16 @@ class CompiledReading(Reading):
         moving = [all(self.moves(form, k) for form in (first, second)) for k in components]
         covariances = [self._covariances[k] for k in compress(components, moving)]
         table = np.zeros((len(components),) * 2)
-        table[np.ix_(moving, moving)] = trace_products(first, second, covariances)
+        table[np.ix_(moving, moving)] = first.trace_products(second, covariances)
         return table
 
     def contrasts(self, form: Form) -> Floats:
         """Columns ``L`` with ``A = L L'``."""
-        if form not in self._contrasts:
-            self._contrasts[form] = form.weights[:, None] * form.basis()
-        return self._contrasts[form]
+        return written_out(form.contrasts)
+
+    def joint_covariance(self, forms: Sequence[Form], component: str) -> Floats:
+        """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
+        return joint_covariance([form.contrasts for form in forms], self._covariances[component])
 
     def moves(self, form: MatrixExpr, component: str) -> bool:
         key = form, self._covariances[component]
