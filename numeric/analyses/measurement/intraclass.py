@@ -15,6 +15,7 @@ from derive.display.printout import Cell, Number, Printout, Table, number
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, OptionError, listing
 from derive.model.design import Design, make_design
+from derive.model.layout import Codes
 from derive.model.terms import Term
 from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
@@ -39,6 +40,10 @@ from numeric.analyses.variance_components.moments import Weights, empty_notes
 from numeric.inputs import read_model
 
 _CASES = {1: "agreement, different raters", 2: "agreement, random raters", 3: "consistency"}
+_NO_ERROR = (
+    "The ratings have no error variance at all, so the intervals are too short. Check for copied "
+    "ratings or a coarse scale."
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,7 @@ class Icc(Result):
     """The result of `icc`. `forms` maps a name such as "ICC(2,1)" or "ICC(3,k)" to its line.
 
     `variances` has each component's estimate, and `k` is the number of ratings in a mean.
+    `notes` begins with the `warnings`.
     """
 
     formula: str
@@ -75,11 +81,12 @@ class Icc(Result):
     forms: Mapping[str, Correlation]
     variances: Mapping[str, float | None]
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
         forms = {name: form.to_dict() for name, form in self.forms.items()}
         plain = {"forms": forms, "variances": dict(self.variances), "notes": list(self.notes)}
-        return {"schema": SCHEMA, **vars(self), **plain}
+        return {"schema": SCHEMA, **vars(self), **plain, "warnings": list(self.warnings)}
 
     def _printout(self) -> Printout:
         rows = tuple((name, number(value)) for name, value in self.variances.items())
@@ -91,8 +98,9 @@ class Icc(Result):
         return Printout(
             f"Reliability for {self.subject}: {self.formula}  ({self.n:,} rows){state}",
             (_table(self), Table("", ("Component", "Variance"), rows)),
-            self.notes,
+            self.notes[len(self.warnings) :],
             Table("", (*(each.name for each in fields(Correlation)), "k"), flat),
+            self.warnings,
         )
 
 
@@ -153,7 +161,8 @@ def icc(
     wholes = _wholes(estimator, raters)
     require_estimates(estimator, {"the subjects' variance": part})
     require_estimates(estimator, {f"ICC({case},1)": whole for case, whole in wholes.items()})
-    size = _usual_ratings(design, known) if k is None else k
+    ratings = np.sort(_ratings(design, known)).tolist()
+    size = ratings[len(ratings) // 2] if k is None else k
     forms: dict[str, Correlation] = {}
     for case, whole in wholes.items():
         single, name = _single(estimator, part, whole, interval if case == 2 else "mls")
@@ -161,10 +170,13 @@ def icc(
         for suffix, figure, of in (("1", single, "one rating"), ("k", mean, f"mean of {size:g}")):
             form = f"ICC({case},{suffix})"
             forms[form] = Correlation(form, f"{_CASES[case]}; {of}", **vars(figure), interval=name)
+    warnings = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
     notes = (
+        *warnings,
         *cells.notes,
         *design.notes,
         *_role_notes(design, named, subjects, raters),
+        *_size_notes(ratings, k),
         how,
         *estimator.notes,
         *estimator.missing_notes(),
@@ -182,6 +194,7 @@ def icc(
         forms,
         {line.term: line.estimate for line in estimator.lines.components},
         notes,
+        warnings,
     )
 
 
@@ -195,16 +208,19 @@ def _wholes(estimator: Method, raters: list[Term]) -> dict[int, dict[str, float]
     return {2: everything, 3: consistency} if own else {3: consistency}
 
 
-def _usual_ratings(design: Design, known: frozenset[str]) -> int:
-    """The median number of a subject's raters; or of its rows, if the model has no raters."""
+def _ratings(design: Design, known: frozenset[str]) -> Codes:
+    """The number of each subject's raters; or of its rows, if the model has no raters."""
     layout = design.layout
     subjects = layout.grouping([factor for factor in layout.factors if factor in known])
     raters = layout.grouping(layout.factors)
     if raters.size == subjects.size:
-        counts = np.bincount(subjects.codes, layout.counts)
-    else:
-        counts = np.bincount(subjects.codes[raters.members])
-    return int(np.sort(counts)[subjects.size // 2])
+        return np.bincount(subjects.codes, layout.counts).astype(int)
+    return np.bincount(subjects.codes[raters.members])
+
+
+def _size_notes(ratings: list[int], k: float | None) -> Iterator[str]:
+    if k is None and ratings[0] < ratings[-1]:
+        yield f"A subject has {ratings[0]} to {ratings[-1]} ratings, and k is the median (--k)."
 
 
 def _single(estimator: Method, part: Weights, whole: Weights, interval: str) -> tuple[Figure, str]:
@@ -255,11 +271,6 @@ def _interval_notes(
         yield (
             f"The estimate of the variance of {below} is negative, and is used as it is, as Shrout "
             "and Fleiss do. REML would put it at zero (--method)."
-        )
-    if not estimator.estimate(estimator.design.error_weights):
-        yield (
-            "Warning: the ratings have no error variance at all, so the intervals are too short. "
-            "Check for copied ratings or a coarse scale."
         )
     if (twin := estimator.design.error_term) is not None:
         yield f"No rating was repeated, so the variance of {twin.name} includes the error's."

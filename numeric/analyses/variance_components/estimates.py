@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
-from numbers import Real
 from typing import Any
 
 from scipy.special import stdtrit
@@ -19,8 +18,8 @@ from derive.display.printout import Printout, Table, degrees, number
 from derive.display.result import SCHEMA, Result
 from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
-from derive.model.terms import RESIDUAL, Model
-from derive.options import SS_NAMES, SSType, non_negative, probability, ss_type
+from derive.model.terms import Model
+from derive.options import SS_NAMES, SSType, probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.estimators import (
     AnovaMethod,
@@ -31,10 +30,8 @@ from numeric.analyses.variance_components.estimators import (
 from numeric.analyses.variance_components.lines import (
     INTERVALS,
     SUMMARY_COLUMNS,
-    Deferring,
     Variance,
     as_shown,
-    deferred,
     deviation_table,
     flat_table,
     full_line,
@@ -48,18 +45,22 @@ from numeric.analyses.variance_components.moments import (
     empty_notes,
     unknown,
 )
+from numeric.analyses.variance_components.variation import scale_notes
+from numeric.analyses.variance_components.weights import read_priors, read_sums
+from numeric.deferred import deferrable, later
 from numeric.inputs import read_model
 
 METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
 
 
 @dataclass(frozen=True, repr=False)
-class Components(Result, Deferring):
+class Components(Result):
     """The result of `components`.
 
     `components` has a line for each random term and the error; `sums` has one for each sum asked
     for, and for each group of components that only have an estimate together. `interval` is the
-    kind that is printed. The `mean` has a t interval on Satterthwaite's df.
+    kind that is printed. The `mean` has a t interval on Satterthwaite's df. `notes` begins with
+    the `warnings`.
     """
 
     formula: str
@@ -77,9 +78,10 @@ class Components(Result, Deferring):
     interval: str = "mls"
     mean: float = math.nan
     mean_se: float | None = None
-    mean_df: float | None = deferred()
-    mean_lower: float | None = deferred()
-    mean_upper: float | None = deferred()
+    mean_df: float | None = deferrable(None)
+    mean_lower: float | None = deferrable(None)
+    mean_upper: float | None = deferrable(None)
+    warnings: tuple[str, ...] = ()
 
     @property
     def estimates(self) -> dict[str, float | None]:
@@ -107,8 +109,13 @@ class Components(Result, Deferring):
             deviation_table(self._shown),
             Table("", ("Mean", "SE", "df", "Lower", "Upper"), (mean,)),
         )
-        flat = flat_table((*self.components, *self.sums, self.total), self.level, self.mean)
-        return Printout(title, tuple(table for table in tables if table.rows), self.notes, flat)
+        return Printout(
+            title,
+            tuple(table for table in tables if table.rows),
+            self.notes[len(self.warnings) :],
+            lambda: flat_table((*self.components, *self.sums, self.total), self.level, self.mean),
+            self.warnings,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         plain = "formula", "method", "ss", "restricted", "level", "n", "dropped", "converged"
@@ -121,6 +128,7 @@ class Components(Result, Deferring):
             "total": self.total.to_dict(),
             "notes": list(self.notes),
             **{key: getattr(self, key) for key in added},
+            "warnings": list(self.warnings),
         }
 
 
@@ -172,10 +180,10 @@ def components(
     kind, level = ss_type(ss), probability("level", level, 0.95)
     parsed, cells = read_model(model, data, random, restricted, covariates)
     named = make_design(parsed, cells.layout).model if sums or priors else parsed
-    wanted = _sums(named, sums)
+    wanted = read_sums(named, sums)
     estimator: Estimator
     if method == "minque":
-        estimator = MinqueMethod(parsed, cells, kind, level, _priors(named, priors))
+        estimator = MinqueMethod(parsed, cells, kind, level, read_priors(named, priors))
     else:
         estimator = (AnovaMethod if method == "anova" else RemlMethod)(parsed, cells, kind, level)
     design, lines = estimator.design, estimator.lines
@@ -189,11 +197,10 @@ def components(
     own = full(lines.weights)
     extra = full(_pooled(unknown(design, lines.components), estimator.estimate) | wanted)
     (total,) = full({"Total": lines.everything})
-    notes = [*opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
+    notes = [*_opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, total) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
-    if not design.model.random_terms:
-        notes.insert(0, _no_random_term(design.model))
+    warnings = () if design.model.random_terms else (_no_random_term(design.model),)
     return Components(
         model,
         method,
@@ -206,9 +213,10 @@ def components(
         own,
         extra,
         total,
-        tuple(notes),
+        (*warnings, *notes),
         shown,
         mean,
+        warnings=warnings,
         **_mean_precision(estimator, mean, variance),
     )
 
@@ -220,13 +228,14 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
     return word
 
 
-def opening_notes(estimator: Estimator) -> list[str]:
+def _opening_notes(estimator: Estimator) -> list[str]:
     """On the data, the layout and the estimates."""
     design = estimator.design
     return [
         *estimator.cells.notes,
         *design.notes,
         *filter(None, [design.model.convention()]),
+        *scale_notes(design.model),
         *component_notes(design, estimator.lines.components),
         *estimator.notes,
         *estimator.missing_notes(),
@@ -234,10 +243,11 @@ def opening_notes(estimator: Estimator) -> list[str]:
 
 
 def _no_random_term(model: Model) -> str:
+    terms, factor = listing(term.name for term in model.terms), next(iter(model.factors), "group")
     return (
-        "Warning: no term is random, so there is only the error's variance, and no total. It "
-        f"leaves out all variation among the levels of {listing(model.factors)}. To include that, "
-        f"name them with --random (random=), or write each term as in (1|{model.terms[0].name})."
+        "No term is random, so there is only the error's variance, and no total. It leaves out all "
+        f"the variation due to {terms}. To include that, name the factors with --random (random=), "
+        f"or write each term as in (1|{factor})."
     )
 
 
@@ -254,9 +264,9 @@ def _mean_precision(estimator: Estimator, mean: float, variance: Weights) -> dic
 
     return {
         "mean_se": se,
-        "mean_df": df,
-        "mean_lower": lambda: limit((1 - estimator.level) / 2),
-        "mean_upper": lambda: limit((1 + estimator.level) / 2),
+        "mean_df": later(df),
+        "mean_lower": later(lambda: limit((1 - estimator.level) / 2)),
+        "mean_upper": later(lambda: limit((1 + estimator.level) / 2)),
     }
 
 
@@ -266,8 +276,11 @@ def _interval_notes(
     squares = f"{SS_NAMES[estimator.ss]} mean squares"
     notes = [f"Estimates are from the {squares}."] * isinstance(estimator, AnovaMethod)
     if shown == "likelihood":
-        kept = f"The fields lower and upper hold the intervals from the {squares}."
-        return [kept] * (stored == "mls")
+        kept = ", which are in the fields lower and upper" * (stored == "mls")
+        return [
+            "Likelihood intervals are somewhat short where a term has few levels. With --interval "
+            f"mls (interval=) you get those from the {squares}{kept}."
+        ]
     if shown == "satterthwaite":
         return [
             *notes,
@@ -307,48 +320,3 @@ def _pooled(missing: list[str], estimate: Callable[[Weights], float | None]) -> 
             if fresh and estimate(dict.fromkeys(group, 1.0)) is not None:
                 groups.append(group)
     return {" + ".join(group): dict.fromkeys(group, 1.0) for group in groups}
-
-
-def _by_component(model: Model, pairs: Iterable[tuple[Any, Any]], what: str) -> dict[str, float]:
-    values: dict[str, float] = {}
-    for written, value in pairs:
-        name = RESIDUAL if written == RESIDUAL else model.term(written).name
-        if name not in model.components:
-            raise OptionError(
-                f"{name} is fixed, so it has no variance. Choose from {listing(model.components)}."
-            )
-        if name in values:
-            raise OptionError(f"{name} is named twice. Give it one {what}.")
-        values[name] = non_negative(f"The {what} of {name}", value)
-    return values
-
-
-def _priors(model: Model, priors: object) -> dict[str, float]:
-    if priors is None or isinstance(priors, Real):
-        priors = dict.fromkeys(model.components[:-1], priors or 0)
-    if not isinstance(priors, Mapping):
-        raise OptionError(f"priors maps terms to variances, as {{'A': 2}}; got {priors!r}.")
-    values = dict.fromkeys(model.components, 0.0) | {RESIDUAL: 1.0}
-    values |= _by_component(model, priors.items(), "prior")
-    if values[RESIDUAL] <= 1e-12 * max(values.values()):
-        raise OptionError(
-            "The prior of Residual must be positive, and over 1e-12 times the others. Raise it."
-        )
-    return values
-
-
-def _sums(model: Model, sums: object) -> dict[str, Weights]:
-    example = "as {'repeatability': ['A:B', 'Residual']}"
-    if sums is None:
-        return {}
-    if not isinstance(sums, Mapping):
-        raise OptionError(f"sums maps a name to the terms to add, {example}; got {sums!r}.")
-    found: dict[str, Weights] = {}
-    for name, terms in sums.items():
-        if isinstance(terms, str) or not isinstance(terms, Iterable):
-            terms = [terms]
-        pairs = terms.items() if isinstance(terms, Mapping) else ((term, 1) for term in terms)
-        found[str(name)] = _by_component(model, pairs, "weight")
-        if not any(found[str(name)].values()):
-            raise OptionError(f"The sum {name!r} is empty. Name the terms to add, {example}.")
-    return found

@@ -15,6 +15,8 @@ from numeric.analyses.variance_components.moments import (
     Weights,
     components_table,
 )
+from numeric.analyses.variance_components.variation import percent_cv
+from numeric.deferred import deferrable, later
 from numeric.distributions.scaled_chi_square import satterthwaite_interval
 
 INTERVALS = {
@@ -24,36 +26,8 @@ INTERVALS = {
 }
 
 
-class _Deferred:
-    """A dataclass field that may be given as a function, to be called when it is first read."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __set__(self, instance: object, value: object) -> None:
-        vars(instance)[self._name] = value
-
-    def __get__(self, instance: object, owner: type) -> object:
-        if instance is None:
-            return None
-        if callable(value := vars(instance)[self._name]):
-            value = vars(instance)[self._name] = value()
-        return value
-
-
-def deferred() -> Any:
-    return _Deferred()
-
-
-class Deferring:
-    """A dataclass with deferred fields. A copy or a pickle of it holds their values."""
-
-    def __getstate__(self: Any) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-
 @dataclass(frozen=True)
-class Variance(Component, Deferring):
+class Variance(Component):
     """A component or a sum of them, with its precision.
 
     `sd` is the root of `truncated`, and `cv` is that as a percentage of the mean. `se` is the
@@ -61,17 +35,17 @@ class Variance(Component, Deferring):
     roots of the printed limits, which for REML are by default the likelihood's.
     """
 
-    lower: float | None = deferred()
-    upper: float | None = deferred()
-    exact: bool = deferred()
+    lower: float | None = deferrable(None)
+    upper: float | None = deferrable(None)
+    exact: bool = deferrable(False)
     sd: float | None = None
     cv: float | None = None
-    se: float | None = deferred()
-    df: float | None = deferred()
-    sd_lower: float | None = deferred()
-    sd_upper: float | None = deferred()
-    likelihood_lower: float | None = deferred()
-    likelihood_upper: float | None = deferred()
+    se: float | None = deferrable(None)
+    df: float | None = deferrable(None)
+    sd_lower: float | None = deferrable(None)
+    sd_upper: float | None = deferrable(None)
+    likelihood_lower: float | None = deferrable(None)
+    likelihood_upper: float | None = deferrable(None)
 
 
 def full_line(
@@ -104,7 +78,7 @@ def full_line(
     def part(kind: str, place: int, then: Callable[[Any], Any] = lambda value: value) -> Any:
         return lambda: None if (value := interval(kind)[place]) is None else then(value)
 
-    later: dict[str, Any] = {
+    costly: dict[str, Any] = {
         "lower": part(stored, 0),
         "upper": part(stored, 1),
         "exact": part(stored, 2),
@@ -115,7 +89,8 @@ def full_line(
         "likelihood_lower": part("likelihood", 0),
         "likelihood_upper": part("likelihood", 1),
     }
-    return Variance(**vars(line) | later, sd=sd, cv=100 * sd / abs(mean) if mean else None)
+    cv = percent_cv(estimator.model, estimate, mean)
+    return Variance(**vars(line) | {key: later(f) for key, f in costly.items()}, sd=sd, cv=cv)
 
 
 def as_shown(line: Variance, interval: str) -> Component:
@@ -141,7 +116,7 @@ def deviation_table(lines: Sequence[Variance]) -> Table:
             *(number(value) for value in (line.sd, line.sd_lower, line.sd_upper)),
             _cv(line),
             number(line.se, 4),
-            degrees(None if line.df is None else round(line.df, 2)),
+            _df(line),
         )
         for line in lines
         if line.estimate is not None
@@ -153,10 +128,10 @@ def deviation_table(lines: Sequence[Variance]) -> Table:
 def summary_row(line: Variance) -> tuple[Cell, ...]:
     """The cells under `SUMMARY_COLUMNS`."""
     figures = (number(value) for value in (line.sd, line.sd_lower, line.sd_upper))
-    return line.term, number(line.estimate), percent(line.share), *figures, _cv(line)
+    return line.term, number(line.estimate), percent(line.share), *figures, _cv(line), _df(line)
 
 
-SUMMARY_COLUMNS = "Component", "Variance", "Share", "SD", "Lower", "Upper", "CV"
+SUMMARY_COLUMNS = "Component", "Variance", "Share", "SD", "Lower", "Upper", "CV", "df"
 
 
 def flat_table(lines: Sequence[Variance], level: float, mean: float) -> Table:
@@ -167,6 +142,10 @@ def flat_table(lines: Sequence[Variance], level: float, mean: float) -> Table:
         for row, line in zip(table.rows, lines, strict=True)
     )
     return Table("", (*table.columns, *added, "mean"), rows)
+
+
+def _df(line: Variance) -> Cell:
+    return degrees(None if line.df is None else round(line.df, 2))
 
 
 def _cv(line: Variance) -> Number:
