@@ -33,7 +33,8 @@ class Design:
         """
         if isinstance(centred, bool):
             centred = term.covariates if centred else ()
-        return self.layout.columns(term.covariates, [centred] if type(centred) is str else centred)
+        named = [centred] if isinstance(centred, str) else centred
+        return self.layout.columns(term.covariates, [*named, *term.shifted])
 
     def level_counts(self, factor: str, parents: Sequence[str] | None = None) -> Codes:
         """For each cell, how many levels `factor` has under that cell's parents, or these."""

@@ -147,6 +147,18 @@ class Layout:
         """New cells with these counts, each with the levels of its parent among the old."""
         return Layout(self.factors, self.labels, tuple(c[parents] for c in self.codes), counts)
 
+    def select(self, cells: Codes) -> "Layout":
+        """These cells alone, with the covariates' centres as they were."""
+        used = [np.unique(codes[cells], return_inverse=True) for codes in self.codes]
+        labels = (tuple(own[i] for i in kept) for own, (kept, _) in zip(self.labels, used, strict=True))
+        return replace(
+            self,
+            labels=tuple(labels),
+            codes=tuple(codes for _, codes in used),
+            counts=self.counts[cells],
+            products={key: values[cells] for key, values in self.products.items()},
+        )
+
     @cached_property
     def _groupings(self) -> dict[tuple[str, ...], Grouping]:
         return {(): Grouping.whole(self.size)}

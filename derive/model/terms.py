@@ -24,7 +24,8 @@ class Term:
 
     `determines` holds the factors that are constant within each of the term's levels: its own,
     and any that the labels show it to be nested in. `centred` holds the fixed factors over which
-    its effects sum to zero; it is empty unless the model is restricted.
+    its effects sum to zero; it is empty unless the model is restricted. `shifted` holds the
+    covariates that it measures from their means: see `derive.model.rebasing`.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Term:
     determines: frozenset[str]
     centred: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    shifted: tuple[str, ...] = ()
 
     def contains(self, other: "Term") -> bool:
         """Whether this term subdivides `other`, as A:B does A, and x:A does x."""
@@ -85,6 +87,11 @@ class Model:
         if self.transform is not None:
             return self.transform.columns
         return () if self.response is None else (self.response,)
+
+    @property
+    def extended(self) -> bool:
+        """Whether it goes beyond factors with independent effects."""
+        return bool(self.covariates or self.correlated)
 
     @property
     def fixed_terms(self) -> tuple[Term, ...]:

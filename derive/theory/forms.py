@@ -1,10 +1,10 @@
 """Every sum of squares, written once, as a SymPy matrix expression in cell space.
 
 A form ``A`` gives the sum of squares ``m' A m`` of the cell means ``m``. The expressions use
-the diagonal ``D`` of cell counts, an incidence matrix ``Z`` for each term, the covariance ``G``
-of each restricted term's effects, and three operations: `Span`, `Beyond` and `Reduction`. A
-reading (balanced, exact or compiled) is an implementation of those three. A fourth, `Marginal`,
-is only a faster way to write one pattern of them.
+the diagonal ``D`` of cell counts, the columns ``Z`` of each term (its incidence matrix, times any
+covariates), the covariance ``G`` of each restricted term's effects, and three operations: `Span`,
+`Beyond` and `Reduction`. A reading (balanced, exact or compiled) is an implementation of those
+three. A fourth, `Marginal`, is only a faster way to write one pattern of them.
 
 The symbols are numbered, so that no text of a user's can reach generated code.
 """
@@ -107,8 +107,9 @@ class Forms:
 
     def span(self, terms: Iterable[Term]) -> Span:
         """The intercept and these terms."""
-        blocks = [self.incidence[term] for term in _finest(terms)]
-        return Span(*blocks) if blocks else Span(INTERCEPT)
+        finest = _finest(terms)
+        intercept = [INTERCEPT] if all(term.covariates for term in finest) else []
+        return Span(*intercept, *(self.incidence[term] for term in finest))
 
     def effects(self, term: Term) -> MatrixExpr:
         """The columns in which a term's effects lie: ``Z``, or ``Z G`` if it is restricted."""
@@ -158,10 +159,11 @@ class Forms:
         return self._null(term, self.model.fixed_terms, self.averaged_columns(term))
 
     def unit_weights(self, units: Sequence[Term]) -> MatrixSymbol:
-        """``D / (n + median n)``, with ``n`` the rows in a cell's level of a random term.
+        """``D / (1 + n / median n)``, with ``n`` the size of a cell's level of a random term: its
+        rows, or for a slope the sum of its squared covariate, beyond the level's other effects.
 
         That is what generalized least squares would do if the term's variance were the error's
-        over the median size. Where several terms cross, the divisors add.
+        over the median size. Where several terms cross, their ratios add.
         """
         name = "W_" + "_".join(self.incidence[unit].name for unit in units)
         self.units[name] = tuple(units)

@@ -20,14 +20,20 @@ from derive.theory.expectation import MeanSquares
 from derive.theory.forms import UNIT, Beyond, Span, beside
 from derive.theory.reading import Reading
 
-Method: TypeAlias = Literal["ratio", "wald", "equalized", "synthesized", "adjusted", "calibrated"]
-"""An "adjusted" test is a ratio of mean squares that are not both in the table."""
+Method: TypeAlias = Literal[
+    "ratio", "wald", "equalized", "synthesized", "adjusted", "calibrated", "hotelling", "wilks", "gls"
+]
+"""An "adjusted" test is a ratio of mean squares that are not both in the table. The last three are
+chosen by the numerical engine; "gls" is Kenward and Roger's."""
 
 _NAMES = {
     "wald": "Wald",
     "equalized": "equalized",
     "adjusted": "ratio of mean squares",
     "calibrated": "calibrated",
+    "hotelling": "Hotelling",
+    "wilks": "Wilks",
+    "gls": "Kenward-Roger",
 }
 
 _SENSES: dict[SSType, str] = {
@@ -82,7 +88,7 @@ class Plan:
 
     @property
     def exact(self) -> bool:
-        return self.method not in (None, "synthesized")
+        return self.method not in (None, "synthesized", "gls")
 
     @property
     def randomized(self) -> bool:
@@ -147,11 +153,15 @@ def is_estimable(reading: Reading, term: Term) -> bool:
     It is not if one of them averages over an empty cell; nor if finer effects that average to zero
     can pass for the term's own, through their confounding with other fixed terms.
     """
-    forms = reading.forms
-    if term.random or forms.averaging.complete or term in forms.averaging.gappy:
-        return term not in forms.averaging.gappy
-    rest, own = beside(term, forms.model.fixed_terms), Span(forms.incidence[term])
-    finer = [other for other in forms.model.fixed_terms if other.contains(term)]
+    forms, fixed = reading.forms, reading.forms.model.fixed_terms
+    if term.random or term in forms.averaging.gappy:
+        return term.random
+    finer = [other for other in fixed if other.contains(term)]
+    if term.covariates:
+        return all(adds_to(reading, beside(t, fixed), t) == own_df(reading, t) for t in finer)
+    if forms.averaging.complete:
+        return True
+    rest, own = beside(term, fixed), Span(forms.incidence[term])
     if not finer or any(all(one.contains(other) for other in rest) for one in finer):
         return True
     centred = (Beyond(Span(columns), own) for columns in forms.averaged_columns(term))
@@ -171,6 +181,17 @@ def plain_test(table: MeanSquares, term: Term) -> Plan:
         return plan.blocked("with one row in each of its levels it serves as the error")
     plan = _ratio(table, plan)
     return plan if plan.exact else _wald(table, plan)
+
+
+def whatever_covariances(reading: Reading, plan: Plan, forms: Sequence[MatrixExpr]) -> Plan:
+    """The plan of a test on these forms, unless it would rest on the covariances of a bar."""
+    for bar in reading.forms.model.correlated:
+        if plan.exact and not reading.sees_one_effect(forms, bar, plan.term):
+            bare = Plan(plan.term, plan.denominator, obstacles=plan.obstacles)
+            return replace(bare, lopsided=plan.lopsided, estimable=plan.estimable).blocked(
+                f"its law depends on the covariances of the effects within {':'.join(bar.factors)}"
+            )
+    return plan
 
 
 def plan_test(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
@@ -205,7 +226,8 @@ def _ratio(table: MeanSquares, plan: Plan) -> Plan:
                 return plan.blocked(f"the mean square of {source} is not a scaled chi-square")
     if not all(reading.is_uncorrelated(form, other, component) for component in under_null):
         return plan.blocked(f"its mean square and that of {against} are not independent")
-    return replace(plan, method="ratio", df1=line.df, df2=table.lines[against].df, against=against)
+    plan = replace(plan, method="ratio", df1=line.df, df2=table.lines[against].df, against=against)
+    return whatever_covariances(reading, plan, [form, other])
 
 
 def error_df(reading: Reading) -> Any:
@@ -222,6 +244,17 @@ def adds_to(reading: Reading, given: Sequence[Term], term: Term) -> Any:
     """How much rank the columns of `term` add to the `given` terms and the intercept."""
     larger, smaller = reading.forms.span([*given, term]), reading.forms.span(given)
     return reading.difference(reading.rank(larger), reading.rank(smaller))
+
+
+def own_df(reading: Reading, term: Term) -> Any:
+    """The df that a term has beside its margins alone."""
+    margins = [
+        other
+        for other in reading.forms.model.terms
+        if term.contains(other)
+        or (set(other.covariates) < set(term.covariates) and other.determines <= term.determines)
+    ]
+    return adds_to(reading, margins, term)
 
 
 def absorbers(reading: Reading, term: Term) -> str:
@@ -251,7 +284,10 @@ def _wald(table: MeanSquares, plan: Plan) -> Plan:
         )
     if error_df(reading) == 0:
         return plan.blocked("Wald's test has no residual df")
-    return replace(plan, method="wald", df1=rank, df2=error_df(reading), against=forms.error_name)
+    plan = replace(plan, method="wald", df1=rank, df2=error_df(reading), against=forms.error_name)
+    if forms.error_term is None:
+        return plan
+    return whatever_covariances(reading, plan, [forms.wald(plan.term), forms.error])
 
 
 def nuisance_terms(reading: Reading, term: Term) -> list[Term]:
@@ -271,6 +307,8 @@ def nuisance_terms(reading: Reading, term: Term) -> list[Term]:
 
 
 def _equalized(table: MeanSquares, plan: Plan) -> Plan:
+    if table.model.extended:
+        return plan.blocked("the equalized test is for factors with independent effects")
     try:
         return _chain(table.reading, plan)
     except LimitError:

@@ -6,7 +6,7 @@ from typing import Any
 
 from sympy import MatrixExpr
 
-from derive.model.terms import Term
+from derive.model.terms import Correlated, Term
 from derive.theory.forms import Forms, Reduction, Span
 
 
@@ -39,6 +39,15 @@ class Reading(ABC):
     def moves(self, form: MatrixExpr, component: str) -> bool:
         """Whether ``A V_k`` is not zero."""
         return bool(self.trace(form, component) != 0)
+
+    def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
+        """Whether these forms depend on only one combination of each unit's effects in a bar, so
+        that its covariances do not matter. The effects of the term `zero` are taken to be zero."""
+        terms = [self.forms.model.term(name) for name in bar.terms if name != zero.name]
+        seen = [term for term in terms if any(self.moves(form, term.name) for form in forms)]
+        return len(seen) < 2 and all(
+            term.factors == bar.factors and "poly(" not in term.name for term in seen
+        )
 
     @abstractmethod
     def involves(self, form: MatrixExpr, term: Term) -> bool:

@@ -16,7 +16,7 @@ from derive.errors import LimitError, listing
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import COUNTS, Beyond, Reduction, Span, beside
-from derive.theory.plan import Plan, added_rank, adds_to, is_lopsided, plain_test
+from derive.theory.plan import Plan, added_rank, adds_to, is_lopsided, plain_test, whatever_covariances
 from derive.theory.reading import Reading
 
 MAX_COMPONENTS = 32
@@ -41,14 +41,14 @@ def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan
     return plan if plan.exact else replace(fallback, obstacles=plan.obstacles)
 
 
-def _fixed_df(reading: Reading, term: Term) -> Any:
+def fixed_df(reading: Reading, term: Term) -> Any:
     """The df of a fixed term's hypothesis, which the random terms have no part in."""
     return adds_to(reading, beside(term, reading.forms.model.fixed_terms), term)
 
 
 def _has_all_df(reading: Reading, plan: Plan) -> bool:
     """A Type I sum of squares may have more."""
-    lacking = reading.difference(_fixed_df(reading, plan.term), plan.df1)
+    lacking = reading.difference(fixed_df(reading, plan.term), plan.df1)
     return lacking == 0 or bool(getattr(lacking, "is_number", True) and lacking < 0)
 
 
@@ -65,10 +65,14 @@ def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
     if term.random:
         serves = line.df != 0 and not line.fixed and term.name in line.coefficients
     else:
-        serves = reading.difference(line.df, _fixed_df(reading, term)) == 0
+        serves = reading.difference(line.df, fixed_df(reading, term)) == 0
         serves = serves and line.df != 0 and not is_lopsided(table, term)
     if serves:
-        return _set_against(table, plan, table.forms[term.name])
+        found = _set_against(table, plan, table.forms[term.name])
+        # Type III gives each unit one vote, however little its data say of a slope.
+        sloped = any(other.covariates for other in forms.model.random_terms)
+        if found.method == "adjusted" or not (sloped or forms.model.correlated):
+            return found
     null = forms.span(fixed) if term.random else forms.marginal_null(term)
     if added_rank(reading, null, [term]) == 0:
         return plan
@@ -81,7 +85,8 @@ def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
     if not all(part.exact for part in parts):
         return next(replace(part, df1=None, stratum=None) for part in parts if not part.exact)
     numerators = [form for part in parts for form in part.numerators]
-    return replace(_calibrated(table, plan, numerators), parts=parts)
+    whole = _whatever_covariances(reading, _calibrated(table, plan, numerators))
+    return replace(whole, parts=parts) if whole.exact else whole
 
 
 def _strata(reading: Reading, term: Term, null: Span) -> Iterator[tuple[str, Span, Any]]:
@@ -122,7 +127,12 @@ def _beyond_null(table: MeanSquares, plan: Plan, null: Span) -> Plan:
     if found.method != "calibrated" or not nuisance:
         return found
     units = [u for u in nuisance if not any(u.contains(other) for other in nuisance)]
-    return replace(found, numerators=(Reduction(forms.unit_weights(units), larger, null),))
+    weighted = replace(found, numerators=(Reduction(forms.unit_weights(units), larger, null),))
+    return weighted if _whatever_covariances(reading, weighted).exact else found
+
+
+def _whatever_covariances(reading: Reading, plan: Plan) -> Plan:
+    return whatever_covariances(reading, plan, [*plan.numerators, *plan.squares.values()])
 
 
 def _set_against(table: MeanSquares, plan: Plan, form: MatrixExpr) -> Plan:
@@ -132,8 +142,9 @@ def _set_against(table: MeanSquares, plan: Plan, form: MatrixExpr) -> Plan:
     for name, other in plan.squares.items():
         if _is_f_ratio(reading, form, name, other, plan.components):
             df2 = square_df(reading, name, other)
-            return replace(plan, method="adjusted", df2=df2, against=name, squares={name: other})
-    return plan
+            plan = replace(plan, method="adjusted", df2=df2, against=name, squares={name: other})
+            break
+    return _whatever_covariances(reading, plan)
 
 
 def square_df(reading: Reading, name: str, form: MatrixExpr) -> Any:

@@ -13,19 +13,23 @@ from typing import Any
 import numpy as np
 from sympy import MatrixExpr
 
+from derive.errors import ModelError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
-from derive.model.terms import RESIDUAL, Term
+from derive.model.terms import RESIDUAL, Correlated, Term
+from derive.model.rebasing import within
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Span, forms_of
 from derive.theory.lambdification import Values, lambdify_form
 from derive.theory.reading import Reading
 from numeric.arrays import Floats
+from numeric.engine.centring import Centring, free_origins
 from numeric.engine.equalizing.equalizer import Equalizer
 from numeric.engine.operators import Form, Operators, blocks_of
-from numeric.engine.operators.columns import Block, Covariance, Scaled, as_sparse
+from numeric.engine.operators.columns import Block, Covariance, Levels, Scaled, as_sparse, incidence, values_of
 from numeric.engine.operators.contrasts import joint_covariance, written_out
 from numeric.engine.operators.iterative import Operator
 from numeric.engine.operators.marginal import gram
+from numeric.engine.unit_sizes import level_sizes, typical
 
 TOLERANCE = 1e-10
 
@@ -40,16 +44,17 @@ class CompiledReading(Reading):
         self.design = design
         self.forms = forms_of(design.model, design.error_term, averaging_of(design))
         self.operators = Operators(layout.counts.astype(float))
-        self._covariances = {
-            term.name: Covariance(design.covariance_parts(term))
-            for term in design.model.random_terms
-        }
+        self._centring = Centring(design, self.forms)
+        self._blocks: dict[tuple[Term, tuple[str, ...]], Levels] = {}
+        self._covariances = {term.name: self._own(term) for term in design.model.random_terms}
+        self._slopes = {term.name: term for term in design.model.random_terms if term.covariates}
+        self._centred: dict[tuple[Term, tuple[str, ...]], Covariance] = {}
         self._covariances[RESIDUAL] = Covariance([(self.operators.identity(), layout.counts)])
         known: dict[str, Any] = {
             COUNTS.name: self.operators.counts,
             HARMONIC_MEAN.name: 1 / np.mean(1 / layout.counts),
             INTERCEPT.name: layout.grouping(()),
-            **{Z.name: design.grouping(term) for term, Z in self.forms.incidence.items()},
+            **{Z.name: self._block(term) for term, Z in self.forms.incidence.items()},
             **{G.name: self._covariances[t.name] for t, G in self.forms.restriction.items()},
         }
         self._values = Values(known, self._value)
@@ -57,30 +62,66 @@ class CompiledReading(Reading):
         self._evaluated: dict[MatrixExpr, Any] = {}
         self._probes: dict[MatrixExpr, Floats] = {}
         self._traces: dict[tuple[MatrixExpr, str], float] = {}
-        self._moved: dict[tuple[MatrixExpr, Operator], bool] = {}
+        self._moved: dict[tuple[MatrixExpr, Operator | Term], bool] = {}
         self._equalizers: dict[Term, Equalizer] = {}
 
+    def _block(self, term: Term, centred: tuple[str, ...] = ()) -> Levels:
+        """The term's columns, with these covariates measured from their means."""
+        if not term.covariates:
+            return self.design.grouping(term)
+        if (term, centred) not in self._blocks:
+            block = Scaled(self.design.grouping(term), self.design.columns(term, centred))
+            self._blocks[term, centred] = block
+        return self._blocks[term, centred]
+
+    def _own(self, term: Term) -> Covariance:
+        if not term.covariates:
+            return Covariance(self.design.covariance_parts(term))
+        if term.centred:
+            raise ModelError(
+                f"The restricted model is not defined for the random slope {term.name}. Use the "
+                "unrestricted one."
+            )
+        return gram([self._block(term)])
+
+    def _free_origins(self, term: Term, forms: Sequence[MatrixExpr]) -> tuple[str, ...]:
+        """The term's covariates whose origins these forms cannot see."""
+        margins = [
+            other
+            for other in self.design.model.terms
+            if set(other.covariates) < set(term.covariates) and other.factors == term.factors
+        ]
+        unseen = [t for t in margins if not any(self.involves(form, t) for form in forms)]
+        return free_origins(term, unseen)
+
+    def _seen(self, component: str, forms: Sequence[MatrixExpr]) -> Covariance:
+        """``V_k``, or for a slope a centred one that is the same to these forms."""
+        term = self._slopes.get(component)
+        if term is None or not (centred := self._free_origins(term, forms)):
+            return self._covariances[component]
+        if (term, centred) not in self._centred:
+            self._centred[term, centred] = gram([self._block(term, centred)])
+        return self._centred[term, centred]
+
     def _value(self, name: str) -> Any:
+        if name in self._centring.symbols:
+            return self._block(*self._centring.symbols[name])
         if name in self.forms.stretched:
             term, factors = self.forms.stretched[name]
             roots = np.sqrt(divisors(self.design, factors))
-            return Scaled(self.design.grouping(term), roots[:, None])
-        total = np.zeros(self.design.layout.size)
+            return Scaled(self.design.grouping(term), roots[:, None] * self.design.columns(term))
+        total = np.ones(self.design.layout.size)
         for unit in self.forms.units[name]:
-            sizes = self.level_sizes(unit)
-            total += sizes[self.design.grouping(unit).codes] + np.median(sizes)
+            sizes = level_sizes(self.design, unit)
+            total += sizes[self.design.grouping(unit).codes] / typical(sizes)
         return self.operators.counts * (total.min() / total)
-
-    def level_sizes(self, term: Term) -> Floats:
-        """The rows in each level of a term."""
-        return np.bincount(self.design.grouping(term).codes, self.operators.counts).astype(float)
 
     def evaluate(self, expr: MatrixExpr) -> Any:
         """A `Form`, or for a span its blocks of columns. A `Form` may stand for its expression."""
         if isinstance(expr, Form):
             return expr
         if expr not in self._evaluated:
-            self._evaluated[expr] = self.as_written(self.forms.rewrite(expr))
+            self._evaluated[expr] = self.as_written(self._centring(self.forms.rewrite(expr)))
         return self._evaluated[expr]
 
     def as_written(self, expr: MatrixExpr) -> Any:
@@ -118,13 +159,13 @@ class CompiledReading(Reading):
             return 0
         if component == RESIDUAL and np.array_equal(value.weights, np.sqrt(self.operators.counts)):
             return self.rank(form)
-        trace = value.trace(self._covariances[component])
+        trace = value.trace(self._seen(component, [form]))
         return round(trace) if abs(trace - round(trace)) < 1e-13 * trace else float(trace)
 
     def trace_products(self, first: Form, second: Form, components: Sequence[str]) -> Floats:
         """``tr(A V_k B V_l)`` for each pair of components."""
         moving = [all(self.moves(form, k) for form in (first, second)) for k in components]
-        covariances = [self._covariances[k] for k in compress(components, moving)]
+        covariances = [self._seen(k, [first, second]) for k in compress(components, moving)]
         table = np.zeros((len(components),) * 2)
         table[np.ix_(moving, moving)] = first.trace_products(second, covariances)
         return table
@@ -135,16 +176,35 @@ class CompiledReading(Reading):
 
     def joint_covariance(self, forms: Sequence[Form], component: str) -> Floats:
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
-        return joint_covariance([form.contrasts for form in forms], self._covariances[component])
+        return joint_covariance([form.contrasts for form in forms], self._seen(component, forms))
 
     def moves(self, form: MatrixExpr, component: str) -> bool:
-        key = form, self._covariances[component]
+        key = form, self._seen(component, [form])
         if key not in self._moved:
             self._moved[key] = self._moves(*key)
         return self._moved[key]
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
-        return self._moves(form, gram([self.design.grouping(term)]))
+        if (form, term) not in self._moved:
+            block = self._block(term, self._free_origins(term, [form]))
+            self._moved[form, term] = self._moves(form, gram([block]))
+        return self._moved[form, term]
+
+    def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
+        layout, columns = self.design.layout, []
+        terms = [self.design.model.term(name) for name in bar.terms if name != zero.name]
+        for term in terms:
+            values = values_of(self._block(term, free_origins(term, terms)))
+            columns += list(Scaled(layout.grouping(within(bar, term)), values).matrix().T.toarray())
+        if not columns:
+            return True
+        total = incidence(layout.grouping(bar.factors)).T
+        weights = [self.evaluate(form).weights[:, None] for form in forms]
+        probes = np.hstack([w * self._probe(f) / w.max() for w, f in zip(weights, forms, strict=True)])
+        seen = [(total @ (column[:, None] * probes)).ravel() for column in columns]
+        scales = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
+        sizes = np.linalg.svd(np.array(seen) / scales[:, None], compute_uv=False)
+        return bool(np.all(sizes[1:] <= 100 * TOLERANCE))
 
     def ignores(self, form: Reduction, span: Span) -> bool:
         blocks = blocks_of(self.evaluate(span))
@@ -162,7 +222,7 @@ class CompiledReading(Reading):
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
         if not self.moves(form, component):
             return True
-        value, image = self.evaluate(other), self._covary(form, component)
+        value, image = self.evaluate(other), self._covary(form, component, other)
         return _negligible(value.root(image), value.weights[:, None] * image)
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
@@ -185,8 +245,9 @@ class CompiledReading(Reading):
             self._probes[form] = self.evaluate(form).space.project(self._noise)
         return self._probes[form]
 
-    def _covary(self, form: MatrixExpr, component: str) -> Floats:
-        return self.covariance(component, self.evaluate(form).weights[:, None] * self._probe(form))
+    def _covary(self, form: MatrixExpr, component: str, *others: MatrixExpr) -> Floats:
+        covariance = self._seen(component, [form, *others])
+        return covariance(self.evaluate(form).weights[:, None] * self._probe(form))
 
     def _moves(self, form: MatrixExpr, operator: Operator) -> bool:
         """Whether ``K A`` is not zero, for the operator ``K``."""

@@ -6,26 +6,30 @@ one in each column. A statistic that does not exist for a response is NaN.
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from derive.errors import DataError
-from derive.model.design import make_design
+from derive.errors import DataError, LimitError, OptionError
+from derive.model.design import Design, make_design
 from derive.model.layout import Layout
-from derive.model.terms import RESIDUAL, Model
+from derive.model.terms import RESIDUAL, Model, Term
+from derive.model.rebasing import rebased, with_unit_means
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, plain_test, plan_test
-from derive.theory.recommendation import recommend
+from derive.theory.recommendation import fixed_df, recommend
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
+from numeric.engine.cells import Cells
+from numeric.engine.likelihood.mixed_model import MixedModel
+from numeric.engine.repeated import Profiles, RepeatedMeasures
 from numeric.progress import track, working
 
 _ROUNDING = 1e-24
@@ -36,15 +40,16 @@ _CACHED_CELLS = 5_000
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """An F test of each column."""
+    """An F test of each column. `tail` is its p, where the F law would not give that exactly."""
 
     F: Floats
     df1: Floats
     df2: Floats
+    tail: Floats | None = None
 
     @cached_property
     def p(self) -> Floats:
-        return upper_tail(self.F, self.df1, self.df2)
+        return upper_tail(self.F, self.df1, self.df2) if self.tail is None else self.tail
 
 
 class Kernel:
@@ -52,10 +57,17 @@ class Kernel:
 
     def __init__(self, reading: CompiledReading, ss: SSType) -> None:
         self.reading, self.design, self.ss = reading, reading.design, ss
+        if self.design.model.correlated and ss not in (2, 3):
+            raise OptionError(
+                "Sequential sums of squares would hold the covariances of the correlated random "
+                "effects. Use Type III (or II), or make the effects independent with ||."
+            )
         for form in track(reading.forms.sums_of_squares(ss).values(), "Sums of squares"):
             reading.evaluate(form)
         self.table = MeanSquares(reading, ss)
         self._tests: dict[int, tuple[Plan, Any]] = {}
+        self._rebased: dict[Model, Kernel] = {}
+        self._homes: dict[int, Kernel] = {}
 
     @cached_property
     def plain(self) -> dict[str, Plan]:
@@ -65,35 +77,81 @@ class Kernel:
 
     @cached_property
     def plans(self) -> dict[str, Plan]:
-        """The papers' test of each term."""
+        """The papers' test of each term. They do not cover covariates or correlated effects."""
+        if self.design.model.extended:
+            return self.recommended
         return {name: plan_test(self.table, plan.term, plan) for name, plan in self.plain.items()}
 
     @cached_property
     def recommended(self) -> dict[str, Plan]:
         """The test to report for each term."""
-        return {name: recommend(self.table, plan.term, plan) for name, plan in self.plain.items()}
+        return {name: self._recommend(plan) for name, plan in self.plain.items()}
+
+    @cached_property
+    def repeated(self) -> RepeatedMeasures:
+        return RepeatedMeasures(self.reading)
+
+    def _recommend(self, plain: Plan) -> Plan:
+        model, term = self.design.model, plain.term
+        home = self._basis_for(term) if model.correlated and not plain.exact else self
+        if home is self:
+            plan = recommend(self.table, term, plain)
+        else:
+            plan = recommend(home.table, home.design.model.term(term.name))
+            plan = replace(plan, obstacles=tuple(dict.fromkeys(plain.obstacles + plan.obstacles)))
+            if plan.exact:
+                self._homes.update((id(each), home) for each in (plan, *plan.parts))
+            else:
+                plan = replace(plain, obstacles=plan.obstacles).approximated()
+        if plan.exact or not model.extended:
+            return plan
+        if term.random or fixed_df(self.reading, term) == 0:
+            return replace(plan, method=None) if model.correlated else plan
+        plan = replace(plan, method="gls", df1=fixed_df(self.reading, term), against="REML")
+        if model.correlated and (found := self.repeated.profiles(term)):
+            p, q, df = found.sizes
+            if df < p:
+                return plan.blocked(f"{found.unit.name} has too few levels for Hotelling's test")
+            plan = replace(plan, method="wilks" if q > 1 else "hotelling", against=found.unit.name)
+            self._tests[id(plan)] = plan, found
+        return plan
+
+    def _basis_for(self, term: Term) -> "Kernel":
+        design = self._with_unit_means
+        model = rebased(design.model, design.model.term(term.name))
+        if model != self.design.model and model not in self._rebased:
+            self._rebased[model] = Kernel(CompiledReading(replace(design, model=model)), 3)
+        return self._rebased.get(model, self)
+
+    @cached_property
+    def _with_unit_means(self) -> Design:
+        return with_unit_means(self.design)
+
+    def home(self, plan: Plan) -> "Kernel":
+        """The kernel whose forms a plan names: this, or one with its bars in another basis."""
+        return self._homes.get(id(plan), self)
 
     def test(self, plan: Plan) -> ExactTest:
         """What runs one of these plans, if it is of an exact F test."""
         if id(plan) not in self._tests:
-            self._tests[id(plan)] = (
-                plan,
-                (
-                    EqualizedTest(self.reading, plan)
-                    if plan.method == "equalized"
-                    else FormTest(self.reading, self.table, plan)
-                ),
-            )
+            home = self.home(plan)
+            if plan.method == "equalized":
+                self._tests[id(plan)] = plan, EqualizedTest(home.reading, plan)
+            else:
+                self._tests[id(plan)] = plan, FormTest(home.reading, home.table, plan)
         return self._tests[id(plan)][1]
 
     def calibration(self, plan: Plan) -> Calibration:
         """What runs one of these plans, if it is of a calibrated test."""
         if id(plan) not in self._tests:
-            evaluate = self.reading.evaluate
-            numerators = list(map(evaluate, plan.numerators))
-            squares = {name: evaluate(form) for name, form in plan.squares.items()}
-            made = Calibration(self.reading, numerators, squares, plan.components)
-            self._tests[id(plan)] = plan, made
+            reading = self.home(plan).reading
+            numerators = list(map(reading.evaluate, plan.numerators))
+            squares = {name: reading.evaluate(form) for name, form in plan.squares.items()}
+            self._tests[id(plan)] = plan, Calibration(reading, numerators, squares, plan.components)
+        return self._tests[id(plan)][1]
+
+    def profiles(self, plan: Plan) -> Profiles:
+        """What runs one of these plans, if it is of a multivariate test."""
         return self._tests[id(plan)][1]
 
     def is_exact(self, plan: Plan) -> bool:
@@ -169,15 +227,26 @@ class Outcome:
         }
 
     @cached_property
-    def tests(self) -> dict[str, Ratio]:
-        """The papers' test, for each term that has one."""
-        plans = self.kernel.plans.items()
-        return {name: self.ratio(plan) for name, plan in plans if plan.method}
+    def fits(self) -> list[MixedModel | None]:
+        """Each column's REML fit, where there is one."""
+        design, fits = self.kernel.design, []
+        for means, within in track(list(zip(self.means.T, self.within, strict=True)), "REML fits"):
+            try:
+                fits.append(MixedModel(design, Cells(design.layout, means, within[None], 0.0)))
+            except (DataError, LimitError):
+                fits.append(None)
+        return fits
 
     def ratio(self, plan: Plan) -> Ratio:
-        """Any test but a calibrated one."""
-        if plan.method in (None, "ratio", "synthesized"):
+        """Any test that has an F."""
+        if plan.method in (None, "ratio", "synthesized") and self.kernel.home(plan) is self.kernel:
             return self.classical[plan.term.name]
+        if plan.method == "gls":
+            tests = [fit and fit.test(plan.term) for fit in self.fits]
+            return Ratio(*np.array([test[:3] if test else [np.nan] * 3 for test in tests]).T)
+        if plan.method in ("hotelling", "wilks"):
+            F, df1, df2, p = self.kernel.profiles(plan).test(self.means, self.floor)
+            return Ratio(F, np.full(F.shape, df1), np.full(F.shape, df2), p)
         draw = self.draw if plan.randomized else None
         above, below = self.kernel.test(plan).sums(self.means, self.within, draw)
         below = np.where((below > self.floor) | ((below > 0) & (self.within > 0)), below, np.nan)
@@ -222,6 +291,8 @@ def _shared(model: Model, layout: Layout) -> tuple[CompiledReading, dict[SSType,
     if layout.size > _CACHED_CELLS:
         return CompiledReading(make_design(model, layout)), {}
     digest = hashlib.blake2b(np.array([*layout.codes, layout.counts], dtype=np.int64).tobytes())
+    for values in (*layout.centres.values(), *layout.products.values()):
+        digest.update(values.tobytes())
     return _kernels(model, _Known(tuple(map(tuple, layout.labels)), digest.digest(), layout))
 
 

@@ -16,6 +16,7 @@ from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.exact_tests import EqualizedTest
 from numeric.engine.explanations import classical_hypothesis, hypothesis, why
 from numeric.engine.kernel import Kernel, Outcome, Ratio
+from numeric.engine.repeated import Sphericity
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,26 +46,42 @@ class Lines:
             later(lambda: self._classical(name)),
             later(lambda: None if line.classical else self._both_sides(name)),
             later(lambda: self._recommended(line)),
+            later(lambda: self._sphericity(name)),
         )
         return line
 
-    def _papers_test(self, line: Line) -> FTest | None:
-        plan = self.kernel.plans[line.term]
-        if plan.method in (None, "ratio", "synthesized"):
-            return plan.method and line.classical
+    def _papers_test(self, line: Line) -> FTest | CalibratedTest | None:
+        kernel, plan = self.kernel, self.kernel.plans[line.term]
+        if plan.method in (None, "ratio", "synthesized") and kernel.home(plan) is kernel:
+            test = plan.method and line.classical
+            return test and replace(test, reason=why(kernel, plan))
+        if kernel.design.model.extended:
+            return line.recommended
         test = self._exact_f(plan)
         if test and plan.randomized:
             return replace(test, draws=later(lambda: self._draws(plan)))
         return test
 
     def _recommended(self, line: Line) -> FTest | CalibratedTest | None:
-        plan = self.kernel.recommended[line.term]
-        if plan.method in (None, "ratio"):
+        kernel, plan = self.kernel, self.kernel.recommended[line.term]
+        if plan.method in (None, "ratio") and kernel.home(plan) is kernel:
             return plan.method and line.classical
         if plan.method == "synthesized":
             test = line.classical or line.both_sides
-            return test and replace(test, reason=why(self.kernel, plan))
-        return self._exact(plan)
+            return test and replace(test, reason=why(kernel, plan))
+        test = self._exact(plan)
+        if plan.method == "gls" and isinstance(test, FTest) and (fit := self.outcome.fits[0]):
+            made = fit.test(plan.term)
+            if made and made.method == "satterthwaite":
+                return replace(test, method="REML (Satterthwaite)")
+        return test
+
+    def _sphericity(self, name: str) -> Sphericity | None:
+        model, outcome = self.kernel.design.model, self.outcome
+        plan = self.kernel.recommended[name]
+        if plan.term.random or model.correlated or not plan.exact or plan.df1 < 2:
+            return None
+        return self.kernel.repeated.sphericity(plan.term, outcome.means, float(outcome.floor[0]))
 
     def _exact(self, plan: Plan) -> FTest | CalibratedTest | None:
         return self._calibrated(plan) if plan.method == "calibrated" else self._exact_f(plan)

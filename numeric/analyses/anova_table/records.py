@@ -6,6 +6,7 @@ from typing import Any
 
 from numeric.arrays import Floats
 from numeric.deferred import deferrable
+from numeric.engine.repeated import Sphericity
 
 
 def _plain(value: Any) -> Any:
@@ -98,9 +99,11 @@ class Line:
 
     `ems` holds the coefficients of the variance components, and `fixed` the terms in the
     quadratic of fixed effects. `recommended` is the test to report, and is never randomized.
-    `test` is the papers' test, which may be, and `classical` the one that the expected mean
-    squares suggest. Where a synthesized denominator is not positive, `both_sides` has the
-    approximate test that only adds mean squares. A test is worked out when it is first read.
+    `test` is the papers' test, which may be; with covariates or correlated effects, which they do
+    not cover, it is the recommended one. `classical` is the test that the expected mean squares
+    suggest. Where a synthesized denominator is not positive, `both_sides` has the approximate test
+    that only adds mean squares. `sphericity` checks a term that is repeated within units. Each of
+    these is worked out when it is first read.
     """
 
     term: str
@@ -110,10 +113,11 @@ class Line:
     ms: float | None
     ems: Mapping[str, float]
     fixed: tuple[str, ...]
-    test: FTest | None = deferrable(None)
+    test: FTest | CalibratedTest | None = deferrable(None)
     classical: FTest | None = deferrable(None)
     both_sides: FTest | None = deferrable(None)
     recommended: FTest | CalibratedTest | None = deferrable(None)
+    sphericity: Sphericity | None = deferrable(None)
 
     @property
     def p(self) -> float | None:

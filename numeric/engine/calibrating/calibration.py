@@ -12,6 +12,7 @@ from numeric.engine.calibrating.spectral_law import SpectralLaw
 from numeric.engine.calibrating.squares import Squares
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
+from numeric.engine.unit_sizes import level_sizes, typical
 
 GUIDE_CONTRASTS = 64
 """The most contrasts that are written out in the law that sets the multipliers."""
@@ -37,8 +38,8 @@ class Calibration:
         """The expected mean square if each variance were the error's over its median size."""
         reading = self.reading
         terms = [name for name in self.components if name != reading.forms.error_name]
-        sizes = [reading.level_sizes(reading.design.model.term(name)) for name in terms]
-        added = (reading.trace(form, k) / np.median(n) for k, n in zip(terms, sizes, strict=True))
+        sizes = [level_sizes(reading.design, reading.design.model.term(name)) for name in terms]
+        added = (reading.trace(form, k) / typical(n) for k, n in zip(terms, sizes, strict=True))
         return float(reading.trace(form, RESIDUAL) + sum(added)) / reading.rank(form)
 
     @cached_property

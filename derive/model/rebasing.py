@@ -1,0 +1,79 @@
+"""A bar with an unstructured covariance, written in the basis that suits the test of one term.
+
+Any basis of a unit's effects gives the same model. A test is exact when it sees only one of them,
+so it pays to choose a basis in which the others can be projected out at no loss: a unit's mean and
+its contrasts between levels, and its slopes about the covariates' means.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+from derive.model.design import Design, make_design
+from derive.model.terms import Correlated, Model, Term
+
+
+def within(bar: Correlated, term: Term) -> tuple[str, ...]:
+    """The factors of one of the bar's terms that are left of the bar."""
+    return tuple(factor for factor in term.factors if factor not in bar.factors)
+
+
+def with_unit_means(design: Design) -> Design:
+    """The design with a term for the units' means, where ``(0 + A|g)`` only implies one."""
+    model = design.model
+    for bar in design.model.correlated:
+        implied = any(effect.factors and not effect.covariates for effect in bar.effects)
+        if implied and not _has(model.terms, set(bar.factors), set()):
+            means = Term(":".join(bar.factors), bar.factors, True, frozenset(bar.factors))
+            wider = replace(bar, terms=(means.name, *bar.terms), intercept=True)
+            bars = tuple(wider if other == bar else other for other in model.correlated)
+            model = replace(model, terms=(*model.terms, means), correlated=bars)
+    return design if model is design.model else make_design(model, design.layout)
+
+
+def rebased(model: Model, tested: Term) -> Model:
+    """The model with its bars in the basis for the test of a term."""
+    shifted = [name for name in _sloped(model) if _may_shift(model, name, tested)]
+    terms = {term.name: term for term in model.terms}
+    for bar in model.correlated:
+        for term in map(model.term, bar.terms):
+            inner, covariates = within(bar, term), set(term.covariates)
+            margins = (part for size in range(len(inner)) for part in combinations(inner, size))
+            whole = all(_has(model.terms, {*bar.factors, *part}, covariates) for part in margins)
+            terms[term.name] = replace(
+                term,
+                centred=inner if whole and not covariates else (),
+                shifted=tuple(name for name in term.covariates if name in shifted),
+            )
+    return replace(model, terms=tuple(terms.values()))
+
+
+def _sloped(model: Model) -> set[str]:
+    return {name for term in model.random_terms for name in term.covariates}
+
+
+def _has(terms: tuple[Term, ...], factors: set[str], covariates: set[str]) -> bool:
+    return any(set(t.factors) == factors and set(t.covariates) == covariates for t in terms)
+
+
+def _may_shift(model: Model, covariate: str, tested: Term) -> bool:
+    """Whether the covariate's origin matters neither to the model nor to the hypothesis."""
+
+    def has_margin(term: Term, among: tuple[Term, ...]) -> bool:
+        rest = set(term.covariates) - {covariate}
+        return not (term.factors or rest) or _has(among, set(term.factors), rest)
+
+    bars = [tuple(map(model.term, bar.terms)) for bar in model.correlated]
+    fixed = [term for term in model.fixed_terms if covariate in term.covariates]
+    at_zero = covariate not in tested.covariates and any(
+        set(tested.covariates) <= set(term.covariates) and tested.determines <= term.determines
+        for term in fixed
+    )
+    return (
+        not (tested.random or at_zero)
+        and all(has_margin(term, model.fixed_terms) for term in fixed)
+        and all(
+            any(term in bar and has_margin(term, bar) for bar in bars)
+            for term in model.random_terms
+            if covariate in term.covariates
+        )
+    )

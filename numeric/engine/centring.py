@@ -1,0 +1,101 @@
+"""Spans with their covariates measured from their means, wherever that leaves the span the same.
+
+It does when the span also holds each term that is left on dropping those covariates. A covariate
+far from zero, such as a timestamp, then costs no digits.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from itertools import combinations
+
+import numpy as np
+from sympy import MatrixExpr, MatrixSymbol
+
+from derive.model.design import Design
+from derive.model.terms import Term
+from derive.theory.forms import Beyond, Forms, Marginal, Reduction, Span
+
+_FAR = 100
+"""A covariate whose mean is this many times its spread is far from zero."""
+
+
+def free_origins(term: Term, held: Collection[Term]) -> tuple[str, ...]:
+    """The term's covariates whose origins do not matter beside the `held` terms."""
+
+    def is_held(dropped: Iterable[str]) -> bool:
+        rest = set(term.covariates).difference(dropped)
+        return not (rest or term.factors) or any(
+            set(other.covariates) == rest and term.determines <= other.determines for other in held
+        )
+
+    free: tuple[str, ...] = ()
+    for name in term.covariates:
+        others = (part for size in range(len(free) + 1) for part in combinations(free, size))
+        if all(is_held((*part, name)) for part in others):
+            free += (name,)
+    return free
+
+
+class Centring:
+    """Rewrites the expressions of one design. `symbols` holds the new ones by name, each with its
+    term and the covariates to centre."""
+
+    def __init__(self, design: Design, forms: Forms) -> None:
+        self._model, self._incidence = design.model, forms.incidence
+        self._terms = {symbol: term for term, symbol in forms.incidence.items()}
+        self._far = {
+            name
+            for name, centre in design.layout.centres.items()
+            if np.any(abs(centre) > _FAR * design.layout.columns([name], [name]).std(axis=0))
+        }
+        self.symbols: dict[str, tuple[Term, tuple[str, ...]]] = {}
+
+    def __call__(self, expr: MatrixExpr) -> MatrixExpr:
+        if not self._model.covariates:
+            return expr
+        if isinstance(expr, Span):
+            return self._span(expr, self._held(expr))
+        if isinstance(expr, Marginal):
+            weights, tested, rest, finer = expr.args
+            held = self._held(rest)
+            shared = self._shared([tested, *finer.args], held)
+            return Marginal(weights, shared[0], self(rest), Span(*shared[1:]))
+        if isinstance(expr, Reduction):
+            return Reduction(expr.args[0], *map(self, expr.args[1:]))
+        return expr
+
+    def _held(self, span: Span) -> set[Term]:
+        return {self._terms[block] for block in span.args if block in self._terms}
+
+    def _symbol(self, term: Term, centred: Collection[str]) -> MatrixExpr:
+        symbol = self._incidence[term]
+        if not centred:
+            return symbol
+        name = symbol.name + "c" + "".join(str(int(c in centred)) for c in term.covariates)
+        self.symbols[name] = term, tuple(centred)
+        return MatrixSymbol(name, *symbol.shape)
+
+    def _shared(self, blocks: Sequence[MatrixExpr], held: set[Term]) -> list[MatrixExpr]:
+        """Blocks of one hypothesis, which must all have one origin."""
+        if not all(block in self._terms for block in blocks):
+            return list(blocks)
+        terms = [self._terms[block] for block in blocks]
+        centred = set.intersection(*(set(free_origins(term, held)) for term in terms))
+        return [self._symbol(term, centred) for term in terms]
+
+    def _span(self, span: Span, held: set[Term]) -> Span:
+        blocks = []
+        for block in span.args:
+            if isinstance(block, Beyond):
+                finer, coarser = block.args
+                shared = self._shared(finer.args, held & self._held(coarser))
+                blocks.append(Beyond(Span(*shared), self(coarser)))
+            elif (term := self._terms.get(block)) is None:
+                blocks.append(block)
+            else:
+                centred = free_origins(term, held)
+                blocks.append(self._symbol(term, centred))
+                if self._far.intersection(term.covariates).difference(centred):
+                    # These columns are all but constant, and would lose their margins' slopes.
+                    margins = (other for other in self._model.terms if term.contains(other))
+                    blocks += [self._symbol(t, c) for t in margins if (c := free_origins(t, held))]
+        return Span(*dict.fromkeys(blocks))

@@ -1,0 +1,34 @@
+"""How much the data say of each level of a random term."""
+
+import numpy as np
+
+from derive.model.design import Design
+from derive.model.terms import Term
+from numeric.arrays import Floats
+from numeric.engine.centring import free_origins
+
+
+def level_sizes(design: Design, term: Term) -> Floats:
+    """Each level's rows, or for a slope its sum of squares, less what the other random terms with
+    the same levels take of that. It is the inverse of the variance of the level's estimate."""
+    codes, counts = design.grouping(term).codes, design.layout.counts.astype(float)[:, None]
+    others = [t for t in design.model.random_terms if t.factors == term.factors and t != term]
+
+    def totals(columns: Floats) -> Floats:
+        return np.column_stack([np.bincount(codes, column) for column in (counts * columns).T])
+
+    columns = np.hstack([design.columns(t, free_origins(t, others)) for t in (*others, term)])
+    whole = totals(columns**2)
+    own = design.columns(term).shape[1]
+    for place in range(columns.shape[1] - own):
+        pivot = columns[:, [place]]
+        length = totals(pivot**2)
+        length[length <= 1e-20 * whole[:, [place]]] = np.inf
+        columns = columns - pivot * (totals(pivot * columns) / length)[codes]
+    left = totals(columns[:, -own:] ** 2)
+    return np.where(left > 1e-20 * whole[:, -own:], left, 0).mean(axis=1)
+
+
+def typical(sizes: Floats) -> float:
+    """The median size of the levels that have any."""
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
