@@ -14,8 +14,8 @@ from scipy import special
 
 from derive.display.printout import Cell, Printout, Table, degrees, number, p_value
 from derive.display.result import SCHEMA, Result
-from derive.errors import DataError, ModelError
-from derive.model.terms import RESIDUAL, Term, parse_model
+from derive.errors import DataError, ModelError, listing
+from derive.model.terms import RESIDUAL, Correlated, Term
 from derive.options import non_negative, probability
 from derive.theory.plan import absorbers, error_df
 from numeric.arrays import Floats
@@ -25,7 +25,7 @@ from numeric.engine.compiled import CompiledReading
 from numeric.engine.kernel import centre, compiled_reading
 from numeric.engine.operators import Form
 from numeric.engine.operators.iterative import spectrum
-from numeric.inputs import read_cells
+from numeric.inputs import read_model
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,6 +87,7 @@ def ratio_test(
     *,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] | str = (),
 ) -> RatioTest:
     """Test that a term's variance is at most `ratio` times the error's, and bound that ratio.
 
@@ -95,28 +96,13 @@ def ratio_test(
     >>> round(result.F, 4), result.df1, result.df2, result.lower, round(result.upper, 4)
     (0.2671, 12, 33, 0.0, 0.2968)
     """
-    parsed = parse_model(model, random, restricted)
     ratio, level = non_negative("The ratio", ratio), probability("level", level, 0.95)
-    cells = read_cells(parsed, data)
+    parsed, cells = read_model(model, data, random, restricted, covariates)
     reading = compiled_reading(parsed, cells.layout)
     tested = random_term(reading, term)
-    form = reading.evaluate(reading.forms.wald(tested))
-    df1, df2 = form.space.rank, error_df(reading)
-    if df1 == 0:
-        raise ModelError(
-            f"No exact test of this ratio exists: {tested.name} is absorbed by "
-            f"{absorbers(reading, tested)}, so it adds no rank to the other terms. Test the "
-            "finest random term instead, or use anova to test that this variance is zero."
-        )
-    mean_square = error_mean_square(reading, cells)
-    nodes, weights = weighted_contrasts(reading, form, cells, {tested.name: 1.0})
-
-    def statistic(bound: float) -> float:
-        return float(np.sum(weights / (1 + bound * nodes)) / df1 / mean_square)
-
-    tail = (1 - level) / 2
-    lower = _invert(statistic, 1 / special.fdtri(df2, df1, tail), nodes)
-    upper = _invert(statistic, special.fdtri(df1, df2, tail), nodes)
+    statistic = Pivot(reading, cells, tested)
+    df1, df2 = statistic.df1, statistic.df2
+    lower, upper = statistic.interval(level)
     notes = ratio_notes(reading, cells)
     if upper == 0:
         notes.append(
@@ -124,14 +110,46 @@ def ratio_test(
             "empty and shown as 0 to 0. That happens by chance, or when errors are not independent."
         )
     alone = len(reading.design.model.components) == 2 + bool(reading.forms.error_term)
-    icc = [
-        bound / (1 + bound) if alone and not tested.centred else None for bound in (lower, upper)
-    ]
+    plain = alone and not (tested.centred or tested.covariates)
+    icc = [bound / (1 + bound) if plain else None for bound in (lower, upper)]
     F = statistic(ratio)
     p = float(upper_tail(F, df1, df2))
     return RatioTest(
         tested.name, ratio, F, df1, df2, p, level, lower, upper, icc[0], icc[1], tuple(notes)
     )
+
+
+class Pivot:
+    """``F(r)`` for one random term."""
+
+    def __init__(self, reading: CompiledReading, cells: Cells, term: Term) -> None:
+        form = reading.evaluate(reading.forms.wald(term))
+        self.df1, self.df2 = form.space.rank, error_df(reading)
+        if self.df1 == 0:
+            raise ModelError(
+                f"No exact test of this ratio exists: {term.name} is absorbed by "
+                f"{absorbers(reading, term)}, so it adds no rank to the other terms. Test the "
+                "finest random term instead, or use anova to test that this variance is zero."
+            )
+        self._mean_square = error_mean_square(reading, cells)
+        self._nodes, self._weights = weighted_contrasts(reading, form, cells, {term.name: 1.0})
+
+    def __call__(self, ratio: float) -> float:
+        squares = np.sum(self._weights / (1 + ratio * self._nodes))
+        return float(squares / self.df1 / self._mean_square)
+
+    def interval(self, level: float, *, negative: bool = False) -> tuple[float, float]:
+        """The ratios that neither tail rejects, cut off at zero.
+
+        With `negative`, and where the eigenvalues are equal, a limit may be below zero: the rows
+        of a level may then be negatively correlated.
+        """
+        tail, nodes = (1 - level) / 2, self._nodes
+        high = 1 / float(special.fdtri(self.df2, self.df1, tail))
+        low = float(special.fdtri(self.df1, self.df2, tail))
+        if negative and np.ptp(nodes) <= 1e-9 * nodes[0]:
+            return (self(0) / high - 1) / float(nodes[0]), (self(0) / low - 1) / float(nodes[0])
+        return _invert(self, high, nodes), _invert(self, low, nodes)
 
 
 def random_term(reading: CompiledReading, name: str) -> Term:
@@ -141,12 +159,23 @@ def random_term(reading: CompiledReading, name: str) -> Term:
         raise ModelError(
             f"{term.name} is fixed, so it has no variance ratio. Name a random term instead."
         )
+    for bar in reading.design.model.correlated:
+        several = any(effect.factors for effect in bar.effects)
+        if term.name in bar.terms and (several or reading.design.columns(term).shape[1] > 1):
+            raise correlated_error(bar)
     if term == reading.forms.error_term:
         raise ModelError(
             f"{term.name} has one row in each level, so its variance cannot be told from the "
             "error's and has no ratio to it. Leave it out, or add replicates."
         )
     return term
+
+
+def correlated_error(bar: Correlated) -> ModelError:
+    return ModelError(
+        f"The effects of {listing(bar.terms)} are correlated, so ratios of variances do not "
+        "describe them. Write independent terms, as in (1|g) + (0 + x|g) or (1|g) + (1|g:A)."
+    )
 
 
 def error_mean_square(reading: CompiledReading, cells: Cells) -> float:
