@@ -150,7 +150,9 @@ class Layout:
     def select(self, cells: Codes) -> "Layout":
         """These cells alone, with the covariates' centres as they were."""
         used = [np.unique(codes[cells], return_inverse=True) for codes in self.codes]
-        labels = (tuple(own[i] for i in kept) for own, (kept, _) in zip(self.labels, used, strict=True))
+        labels = (
+            tuple(own[i] for i in kept) for own, (kept, _) in zip(self.labels, used, strict=True)
+        )
         return replace(
             self,
             labels=tuple(labels),

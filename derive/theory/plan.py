@@ -21,7 +21,15 @@ from derive.theory.forms import UNIT, Beyond, Span, beside
 from derive.theory.reading import Reading
 
 Method: TypeAlias = Literal[
-    "ratio", "wald", "equalized", "synthesized", "adjusted", "calibrated", "hotelling", "wilks", "gls"
+    "ratio",
+    "wald",
+    "equalized",
+    "synthesized",
+    "adjusted",
+    "calibrated",
+    "hotelling",
+    "wilks",
+    "gls",
 ]
 """An "adjusted" test is a ratio of mean squares that are not both in the table. The last three are
 chosen by the numerical engine; "gls" is Kenward and Roger's."""

@@ -16,7 +16,14 @@ from derive.errors import LimitError, listing
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import COUNTS, Beyond, Reduction, Span, beside
-from derive.theory.plan import Plan, added_rank, adds_to, is_lopsided, plain_test, whatever_covariances
+from derive.theory.plan import (
+    Plan,
+    added_rank,
+    adds_to,
+    is_lopsided,
+    plain_test,
+    whatever_covariances,
+)
 from derive.theory.reading import Reading
 
 MAX_COMPONENTS = 32

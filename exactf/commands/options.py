@@ -65,6 +65,11 @@ def repeatable(help: str) -> Parameter:
     return Parameter(help=help, show_default=False, allow_leading_hyphen=True)
 
 
+Covariates = Annotated[
+    tuple[str, ...], switch("A column of numbers to take as a covariate. May be repeated.")
+]
+
+
 @Parameter(name="*", group=_MODEL)
 @dataclass(frozen=True, kw_only=True)
 class Convention:
@@ -72,9 +77,11 @@ class Convention:
     restricted: Annotated[bool, switch("Mixed interactions sum to zero over fixed factors.")] = (
         False
     )
+    covariate: Covariates = ()
 
     def keywords(self) -> dict[str, Any]:
-        return {"random": items(self.random), "restricted": self.restricted}
+        named = {"covariates": items(self.covariate)} if self.covariate else {}
+        return {"random": items(self.random), "restricted": self.restricted, **named}
 
 
 @Parameter(name="*", group=_FILE)

@@ -16,8 +16,8 @@ from sympy import MatrixExpr
 from derive.errors import ModelError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
-from derive.model.terms import RESIDUAL, Correlated, Term
 from derive.model.rebasing import within
+from derive.model.terms import RESIDUAL, Correlated, Term
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Span, forms_of
 from derive.theory.lambdification import Values, lambdify_form
 from derive.theory.reading import Reading
@@ -25,7 +25,15 @@ from numeric.arrays import Floats
 from numeric.engine.centring import Centring, free_origins
 from numeric.engine.equalizing.equalizer import Equalizer
 from numeric.engine.operators import Form, Operators, blocks_of
-from numeric.engine.operators.columns import Block, Covariance, Levels, Scaled, as_sparse, incidence, values_of
+from numeric.engine.operators.columns import (
+    Block,
+    Covariance,
+    Levels,
+    Scaled,
+    as_sparse,
+    incidence,
+    values_of,
+)
 from numeric.engine.operators.contrasts import joint_covariance, written_out
 from numeric.engine.operators.iterative import Operator
 from numeric.engine.operators.marginal import gram
@@ -200,7 +208,9 @@ class CompiledReading(Reading):
             return True
         total = incidence(layout.grouping(bar.factors)).T
         weights = [self.evaluate(form).weights[:, None] for form in forms]
-        probes = np.hstack([w * self._probe(f) / w.max() for w, f in zip(weights, forms, strict=True)])
+        probes = np.hstack(
+            [w * self._probe(f) / w.max() for w, f in zip(weights, forms, strict=True)]
+        )
         seen = [(total @ (column[:, None] * probes)).ravel() for column in columns]
         scales = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
         sizes = np.linalg.svd(np.array(seen) / scales[:, None], compute_uv=False)

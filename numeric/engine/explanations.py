@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Term
 from derive.options import SS_NAMES
 from derive.theory.forms import beside
-from derive.theory.plan import Plan, absorbers, adds_to
+from derive.theory.plan import Plan, absorbers, adds_to, own_df
+from derive.theory.reading import Reading
 from numeric.engine.compared_means import compared_means
 from numeric.engine.kernel import Kernel
 
@@ -26,6 +29,7 @@ def layout_notes(kernel: Kernel) -> list[str]:
         model.convention(),
         *design.notes,
         *(_between(kernel, term) for term in model.fixed_terms),
+        *_origins(kernel, outside=False),
     ]
     if design.error_term is not None:
         name = design.error_term.name
@@ -40,6 +44,7 @@ def layout_warnings(kernel: Kernel) -> list[str]:
     """Where the layout cannot answer the question that the model asks."""
     terms = kernel.design.model.terms
     warnings = [*(_confounding(kernel, term) for term in terms), *_changed_hypotheses(kernel)]
+    warnings += _origins(kernel, outside=True)
     if kernel.design.error_term is None and kernel.table.lines[RESIDUAL].df == 0:
         warnings.append(
             "No residual df: the model fits every row, so nothing can be tested against the "
@@ -51,22 +56,23 @@ def layout_warnings(kernel: Kernel) -> list[str]:
 def _changed_hypotheses(kernel: Kernel) -> Iterator[str]:
     for plan in kernel.recommended.values():
         marginal = kernel.ss == 3 or plan.method not in ("ratio", "synthesized")
-        if plan.method and marginal and not plan.estimable:
+        if not plan.method or not marginal or plan.estimable:
+            continue
+        if plan.term.covariates:
+            yield (
+                f"The hypothesis of {plan.term.name} has changed: some of the slopes that it "
+                "averages cannot be estimated, so the test weighs the others unequally."
+            )
+        else:
             yield (
                 f"The hypothesis of {plan.term.name} has changed: with empty cells, its marginal "
                 f"means cannot be estimated. {compared_means(kernel.reading, plan.term)}"
             )
 
 
-def _own_df(kernel: Kernel, term: Term) -> int:
-    """The df that a term has beside its margins alone."""
-    margins = [other for other in kernel.design.model.terms if term.contains(other)]
-    return int(adds_to(kernel.reading, margins, term))
-
-
 def hypothesis(kernel: Kernel, plan: Plan) -> str:
     """The null hypothesis of the chosen test, and how much of it the layout can test."""
-    if not plan.exact:
+    if plan.method in (None, "synthesized"):
         return classical_hypothesis(kernel, plan)
     if plan.stratum is not None:
         return f"{plan.hypothesis(kernel.ss)}, in its {plan.df1:,} df that lie in {plan.stratum}"
@@ -80,15 +86,43 @@ def classical_hypothesis(kernel: Kernel, plan: Plan) -> str:
 
 
 def _scope(kernel: Kernel, term: Term, df: int) -> str:
-    if term.random or df >= (own := _own_df(kernel, term)):
-        return ""
-    return f", in the {df:,} of its {own:,} df that this layout can test"
+    origin = listing(f"{name} = 0" for name in _at_zero(kernel, term))
+    origin = origin and f", at {origin}"
+    if term.random or df >= (own := own_df(kernel.reading, term)):
+        return origin
+    return f"{origin}, in the {df:,} of its {own:,} df that this layout can test"
+
+
+def _at_zero(kernel: Kernel, term: Term) -> list[str]:
+    """The covariates at whose zero a term's effects are taken, as they change with them."""
+    model = kernel.design.model
+    kin = [t for t in model.terms if t.random == term.random and term.determines <= t.determines]
+    if term.random:
+        kin = [t for t in kin if t.factors == term.factors]
+    names = (c for t in kin if set(term.covariates) < set(t.covariates) for c in t.covariates)
+    return [name for name in dict.fromkeys(names) if name not in term.covariates]
+
+
+def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
+    """Where effects are compared at a zero that lies `outside` the data, or within them."""
+    layout, terms = kernel.design.layout, kernel.design.model.fixed_terms
+    for name, centre in layout.centres.items():
+        compared = [term.name for term in terms if name in _at_zero(kernel, term)]
+        values = layout.columns([name])
+        if not compared or np.all(abs(centre) <= 1e-9 * np.ptp(values, axis=0)):
+            continue
+        if outside == bool(np.any((values.min(axis=0) > 0) | (values.max(axis=0) < 0))):
+            yield (
+                f"{listing(compared, 6)} {'is' if len(compared) == 1 else 'are'} tested at "
+                f"{name} = 0{', which lies outside the data' * outside}, as the effect changes "
+                f"with {name}. To test at its mean, write center({name}) in its place."
+            )
 
 
 def _between(kernel: Kernel, term: Term) -> str | None:
     """Where random terms take up a fixed term's df, and its test reaches them all the same."""
     plan, within = kernel.recommended[term.name], kernel.table.type_three.lines[term.name].df
-    if not plan.exact or within >= plan.df1 or plan.method == "ratio":
+    if plan.method not in ("adjusted", "calibrated") or within >= plan.df1:
         return None
     if plan.parts:
         strata = listing(f"{part.df1:,} in {part.stratum}" for part in plan.parts)
@@ -105,9 +139,12 @@ def _confounding(kernel: Kernel, term: Term) -> str | None:
     reading, model, plan = kernel.reading, kernel.design.model, kernel.recommended[term.name]
     if any(kernel.design.layout.grouping([factor]).size == 1 for factor in term.factors):
         return None
-    rest = beside(term, model.fixed_terms if plan.exact and not term.random else model.terms)
-    own, left = _own_df(kernel, term), adds_to(reading, rest, term)
+    reaches = plan.exact or plan.method == "gls"
+    rest = beside(term, model.fixed_terms if reaches and not term.random else model.terms)
+    own, left = own_df(kernel.reading, term), adds_to(reading, rest, term)
     if left == 0 and not (term.random and plan.exact):
+        if term.covariates and not term.random:
+            return _collinear(reading, term, rest)
         twins = [other.name for other in rest if adds_to(reading, [other], term) == 0]
         return (
             f"{term.name} is confounded with {listing(twins) or 'the other terms together'}: it "
@@ -121,6 +158,16 @@ def _confounding(kernel: Kernel, term: Term) -> str | None:
     return None
 
 
+def _collinear(reading: Reading, term: Term, rest: list[Term]) -> str:
+    for other in list(rest):
+        if adds_to(reading, fewer := [kept for kept in rest if kept != other], term) == 0:
+            rest = fewer
+    return (
+        f"{term.name} is collinear with {listing(other.name for other in rest) or 'the mean'}: it "
+        "has no df of its own, and the data cannot tell their effects apart. Drop one of them."
+    )
+
+
 def why(kernel: Kernel, plan: Plan) -> str:
     """Why a term's test is exact, or why it is not, or why it has none."""
     obstacles = "; ".join(plan.obstacles)
@@ -131,6 +178,14 @@ def why(kernel: Kernel, plan: Plan) -> str:
         )
     if plan.method == "synthesized":
         return f"No exact test applies: {obstacles}."
+    if plan.method == "gls":
+        return f"No exact test applies, as {plan.obstacles[-1]}. This one rests on a REML fit."
+    if plan.method in ("hotelling", "wilks"):
+        p, q, _ = kernel.profiles(plan).sizes
+        return (
+            f"Each {plan.against} gives {p} contrasts, and the multivariate test of them is exact "
+            "whatever their covariance."
+        ) + " F is Rao's approximation, but p is from the exact law." * (min(p, q) > 2)
     if plan.exact:
         opening = "No ratio of the table's mean squares is exact"
         return f"{opening}, as {plan.obstacles[0]}. {_instead(kernel, plan)}"
@@ -184,7 +239,7 @@ def _names(plans: Iterable[Plan]) -> str:
 
 def choice_notes(kernel: Kernel) -> list[str]:
     """A note for each term whose test, of those in the papers, is not a plain ratio."""
-    return _stories(kernel, kernel.plans.values())
+    return [] if kernel.design.model.extended else _stories(kernel, kernel.plans.values())
 
 
 def _stories(kernel: Kernel, plans: Iterable[Plan]) -> list[str]:
@@ -193,7 +248,9 @@ def _stories(kernel: Kernel, plans: Iterable[Plan]) -> list[str]:
     for plan in plans:
         if plan.method == "ratio" or plan.term == kernel.design.error_term:
             continue
-        verdict = {None: "no test", "synthesized": "approximate"}.get(plan.method, "exact")
+        verdict = {None: "no test", "synthesized": "approximate", "gls": "approximate"}.get(
+            plan.method, "exact"
+        )
         story = why(kernel, plan)
         if plan.exact and kernel.ss != 3 and not plan.term.random:
             story += " It tests the marginal (Type III) hypothesis."

@@ -15,8 +15,8 @@ import numpy as np
 from derive.errors import DataError, LimitError, OptionError
 from derive.model.design import Design, make_design
 from derive.model.layout import Layout
-from derive.model.terms import RESIDUAL, Model, Term
 from derive.model.rebasing import rebased, with_unit_means
+from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, plain_test, plan_test
@@ -24,10 +24,10 @@ from derive.theory.recommendation import fixed_df, recommend
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.calibrating.calibration import Calibration
+from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
-from numeric.engine.cells import Cells
 from numeric.engine.likelihood.mixed_model import MixedModel
 from numeric.engine.repeated import Profiles, RepeatedMeasures
 from numeric.progress import track, working
@@ -204,6 +204,7 @@ class Outcome:
     floor: Floats
     within: Floats
     seed: int | None
+    _ratios: dict[int, tuple[Plan, Ratio]] = field(default_factory=dict)
 
     @cached_property
     def sums(self) -> dict[str, Floats]:
@@ -239,6 +240,11 @@ class Outcome:
 
     def ratio(self, plan: Plan) -> Ratio:
         """Any test that has an F."""
+        if id(plan) not in self._ratios:
+            self._ratios[id(plan)] = plan, self._ratio(plan)
+        return self._ratios[id(plan)][1]
+
+    def _ratio(self, plan: Plan) -> Ratio:
         if plan.method in (None, "ratio", "synthesized") and self.kernel.home(plan) is self.kernel:
             return self.classical[plan.term.name]
         if plan.method == "gls":

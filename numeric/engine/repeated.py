@@ -69,6 +69,10 @@ class Sphericity:
     huynh_feldt: float
     huynh_feldt_p: float
 
+    @property
+    def _fails(self) -> bool:
+        return self.p is not None and self.p < 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
@@ -154,7 +158,10 @@ class RepeatedMeasures:
         found = self.profiles(term)
         if found is None and self._complete:
             cells, measures = self._complete
-            found, means = measures.profiles(measures._reading.design.model.term(term.name)), means[cells]
+            found, means = (
+                measures.profiles(measures._reading.design.model.term(term.name)),
+                means[cells],
+            )
         return found.sphericity(means, floor) if found and found.sizes[0] > 1 else None
 
     @cached_property

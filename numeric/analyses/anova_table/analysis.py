@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from derive.display.printout import Table
-from derive.model.terms import parse_model
 from derive.options import SSType, probability, random_seed, ss_type
 from numeric.analyses.anova_table.lines import Lines
 from numeric.analyses.anova_table.remarks import remarks_on
@@ -14,7 +13,7 @@ from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.moments import moment_estimates
 from numeric.deferred import later
 from numeric.engine.kernel import kernel_of
-from numeric.inputs import read_cells
+from numeric.inputs import read_model
 from numeric.progress import working
 
 
@@ -33,6 +32,7 @@ def anova(
     *,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
     by: Sequence[str] | str | None = None,
 ) -> Anova:
     """Analyse the variance of `data`, with an exact test of every term that has one.
@@ -49,9 +49,8 @@ def anova(
     >>> round(test.F, 2), test.df1, test.df2, test.exact
     (21.95, 11, 54, True)
     """
-    parsed, ss = parse_model(model, random, restricted), ss_type(ss)
-    level, seed = probability("level", level, 0.95), random_seed(seed)
-    cells = read_cells(parsed, data)
+    ss, level, seed = ss_type(ss), probability("level", level, 0.95), random_seed(seed)
+    parsed, cells = read_model(model, data, random, restricted, covariates)
     kernel = kernel_of(parsed, cells.layout, ss)
     outcome = kernel.run(cells.means[:, None], cells.within.sum(keepdims=True), seed)
     lines = tuple(map(Lines(kernel, outcome, round(1 - level, 12)).line, kernel.table.lines))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from derive.display.printout import Printout, Table, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError
-from derive.model.terms import parse_model
 from derive.options import SSType, random_seed, ss_type
 from derive.theory.plan import Plan
 from numeric.arrays import Floats
@@ -18,7 +16,8 @@ from numeric.deferred import deferrable, later
 from numeric.engine.cells import Rows, summarize
 from numeric.engine.explanations import layout_notes, layout_warnings, recommendation_notes
 from numeric.engine.kernel import Kernel, kernel_of
-from numeric.inputs import read_rows
+from numeric.inputs import read_model_rows
+from numeric.inputs.hints import numeric_factor_notes
 from numeric.progress import track
 
 _BATCH_ENTRIES = 200_000
@@ -120,25 +119,36 @@ class Prepared:
             means, within = summarize(values, self._rows.grouping)
             outcomes.append(kernel.run(means, within.sum(axis=0), self._seed))
 
-        def gathered(tests: str, figure: str) -> dict[str, Floats]:
-            each = [getattr(outcome, tests) for outcome in outcomes]
-            return {k: np.concatenate([getattr(one[k], figure) for one in each]) for k in each[0]}
+        def ratios(plan: Plan) -> Floats:
+            if plan.method == "calibrated":
+                return np.full(responses.shape[1], np.nan)
+            return np.concatenate([outcome.ratio(plan).F for outcome in outcomes])
 
-        def recommended(figure: Callable[[Plan], Any]) -> dict[str, Any]:
-            return {name: figure(plan) for name, plan in kernel.recommended.items() if plan.method}
+        def p_values(plan: Plan) -> Floats:
+            return kernel.p(plan, outcomes)
+
+        def each(plans: Mapping[str, Plan], figure: Callable[[Plan], Any]) -> dict[str, Any]:
+            return {name: figure(plan) for name, plan in plans.items() if plan.method}
+
+        def classical() -> dict[str, Floats]:
+            tests = [outcome.classical for outcome in outcomes]
+            return {name: np.concatenate([one[name].p for one in tests]) for name in tests[0]}
+
+        def warnings() -> tuple[str, ...]:
+            return *numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel)
 
         def notes() -> tuple[str, ...]:
-            return *warnings(), *self._notes, *layout_notes(kernel), *recommendation_notes(kernel)
+            layout = *layout_notes(kernel), *numeric_factor_notes(kernel.design)[0]
+            return *warnings(), *self._notes, *layout, *recommendation_notes(kernel)
 
-        warnings = cache(lambda: tuple(layout_warnings(kernel)))
         return BatchTests(
-            later(lambda: gathered("tests", "F")),
-            later(lambda: gathered("tests", "p")),
-            later(lambda: gathered("classical", "p")),
-            later(lambda: {k: plan.exact for k, plan in kernel.plans.items() if plan.method}),
+            later(lambda: each(kernel.plans, ratios)),
+            later(lambda: each(kernel.plans, p_values)),
+            later(classical),
+            later(lambda: each(kernel.plans, kernel.is_exact)),
             later(notes),
-            later(lambda: recommended(lambda plan: kernel.p(plan, outcomes))),
-            later(lambda: recommended(kernel.is_exact)),
+            later(lambda: each(kernel.recommended, p_values)),
+            later(lambda: each(kernel.recommended, kernel.is_exact)),
             later(warnings),
         )
 
@@ -176,17 +186,19 @@ def prepare(
     seed: int | None = None,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
 ) -> Prepared:
     """Work out the tests of a layout once, to run them on many responses.
 
-    Only the factors of `data` are read. Each response gets the p-values that `anova` gives it.
+    Only the factors and covariates of `data` are read, and the responses are taken as they are
+    given, with no transform. Each response gets the p-values that `anova` gives it.
 
     >>> import numpy as np
     >>> test = prepare("position*spool", "examples/filaments.csv", random=["spool"])
     >>> test(np.random.default_rng(1).normal(size=(78, 1000))).recommended_p["spool"].shape
     (1000,)
     """
-    parsed, ss, seed = parse_model(model, random, restricted), ss_type(ss), random_seed(seed)
-    layout, rows, notes = read_rows(parsed, data)
+    ss, seed = ss_type(ss), random_seed(seed)
+    parsed, layout, rows, notes = read_model_rows(model, data, random, restricted, covariates)
     kernel = kernel_of(parsed, layout, ss)
     return Prepared(kernel, rows, seed, notes)

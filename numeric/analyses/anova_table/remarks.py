@@ -7,6 +7,7 @@ import numpy as np
 
 from derive.display.printout import TIE, degrees, p_value
 from derive.errors import listing
+from derive.model.design import Design
 from numeric.analyses.anova_table.records import Line
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
 from numeric.deferred import deferrable, later
@@ -18,6 +19,8 @@ from numeric.engine.explanations import (
     recommendation_notes,
 )
 from numeric.engine.kernel import Kernel
+from numeric.inputs.hints import numeric_factor_notes, reused_label_hints
+from numeric.inputs.labels import label_values
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,14 @@ def remarks_on(
 ) -> Remarks:
     def warnings() -> Iterator[str]:
         yield from _response_warnings(cells, lines)
-        yield from layout_warnings(kernel)
+        yield from (*numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel))
+        yield from reused_label_hints(kernel.design, cells)
+        yield from _sphericity_warnings(kernel, lines)
         yield from filter(None, [unequal_variance_note(kernel.design, cells)])
 
     def brief() -> Iterator[str]:
-        yield from (*layout_notes(kernel), *cells.notes, *recommendation_notes(kernel))
+        yield from (*layout_notes(kernel), *cells.notes, *numeric_factor_notes(kernel.design)[0])
+        yield from recommendation_notes(kernel)
         if not _is_constant(cells):
             yield from _test_notes(kernel, lines[:-1])
         yield from component_notes
@@ -71,9 +77,36 @@ def _response_warnings(cells: Cells, lines: Sequence[Line]) -> Iterator[str]:
         )
 
 
+def _sphericity_warnings(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
+    design = kernel.design
+    failed = {t.term: t.sphericity for t in lines if t.sphericity and t.sphericity._fails}
+    for name in dict.fromkeys(check.unit for check in failed.values()):
+        terms = [design.model.term(term) for term, check in failed.items() if check.unit == name]
+        units, first = design.grouping(design.model.term(name)), failed[terms[0].name]
+        factors = (f for term in terms for f in term.factors)
+        varying = (f for f in factors if not units.refines(design.layout.grouping([f])))
+        repeated = [f"factor({f})" if _has_numbers(design, f) else f for f in varying]
+        repeated += [covariate for term in terms for covariate in term.covariates]
+        some = f", on the {first.units:,} that are complete" if first.units < units.size else ""
+        yield (
+            f"Sphericity fails for {listing(term.name for term in terms)} within {name}{some}: "
+            "the differences between levels do not all vary alike, so p may be much too small. "
+            f"Write ({'*'.join(dict.fromkeys(repeated))}|{name}) for a test that does not assume "
+            "it, or use the corrected p below."
+        )
+
+
+def _has_numbers(design: Design, factor: str) -> bool:
+    labels = design.layout.labels[design.layout.factors.index(factor)]
+    return len(label_values(list(map(str, labels)))) == len(labels)
+
+
 def _test_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
-    if lost := [t.term for t in lines if kernel.recommended[t.term].method and not t.recommended]:
-        yield f"{listing(lost, 99)}: no test, because its denominator is zero on these data."
+    lost = [kernel.recommended[line.term] for line in lines if not line.recommended]
+    if names := [plan.term.name for plan in lost if plan.method == "gls"]:
+        yield f"{listing(names, 99)}: no test, because these data do not determine its variance."
+    if names := [plan.term.name for plan in lost if plan.method not in (None, "gls")]:
+        yield f"{listing(names, 99)}: no test, because its denominator is zero on these data."
     rough = [
         line.term
         for line in lines
@@ -108,7 +141,7 @@ def _detail_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
             )
         elif kernel.plain[line.term].denominator and line.recommended and not line.classical:
             yield f"{line.term}: no classical test, because its denominator is zero on these data."
-        draws = line.test and line.test.draws
+        draws = line.test.draws if line.test else None
         if draws and (draws.total_padding or 0) >= 0.5:
             yield (
                 f"{line.term}: {draws.total_padding:.0%} of the variance in the equalized test is "

@@ -71,6 +71,7 @@ class Anova(Result):
             tables.mean_squares_table(lines, self._detailed),
             tables.tests_table(lines),
             tables.strata_table(lines),
+            tables.sphericity_table(lines, self._detailed),
         ]
         if self._design.model.random_terms:
             shown.append(components_table(self.components, self.level, " by the ANOVA method"))

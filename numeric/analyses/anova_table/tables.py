@@ -7,6 +7,7 @@ from typing import TypeAlias
 from derive.display.printout import TIE, Cell, Number, Table, degrees, number, p_value, percent
 from numeric.analyses.anova_table.records import CalibratedTest, FTest, Line
 from numeric.analyses.variance_components.moments import Component
+from numeric.engine.repeated import Sphericity
 
 Test: TypeAlias = FTest | CalibratedTest
 
@@ -41,7 +42,8 @@ def _expectation(line: Line, whole: bool) -> str:
 def tests_table(lines: Sequence[Line]) -> Table:
     """The classical p is left out where every test is the classical one."""
     rows = [
-        (line.term, *_summary(line.recommended), _figures(line.classical)[3]) for line in lines[:-1]
+        (line.term, *_summary(line.recommended, line.sphericity), _figures(line.classical)[3])
+        for line in lines[:-1]
     ]
     columns = ("Source", "Test", "Exact", "p", "Classical p")
     shown = 4 + any(line.classical not in (None, line.recommended) for line in lines)
@@ -58,11 +60,32 @@ def strata_table(lines: Sequence[Line]) -> Table:
     return Table("Each stratum's part of a test", ("Source", "Stratum", "Test", "Exact", "p"), rows)
 
 
-def _summary(test: Test | None) -> tuple[Cell, ...]:
+def sphericity_table(lines: Sequence[Line], every: bool) -> Table:
+    """The checks that fail, or `every` one."""
+    rows = tuple(
+        (
+            line.term,
+            check.unit,
+            p_value(check.p),
+            number(check.greenhouse_geisser, 4),
+            p_value(check.greenhouse_geisser_p),
+            number(check.huynh_feldt, 4),
+            p_value(check.huynh_feldt_p),
+        )
+        for line in lines
+        if (check := line.sphericity) and (every or check._fails)
+    )
+    columns = ("Source", "Within", "Mauchly's p", "GG epsilon", "GG p", "HF epsilon", "HF p")
+    title = "Sphericity, with Greenhouse and Geisser's and Huynh and Feldt's approximate tests"
+    return Table(title, columns, rows)
+
+
+def _summary(test: Test | None, check: Sphericity | None = None) -> tuple[Cell, ...]:
     if test is None:
         return "none: see the notes", "", p_value(None)
+    yes = "no: not spherical" if check and check._fails else "yes"
     if isinstance(test, CalibratedTest):
-        exact = "yes" if test.exact else "no: large-sample"
+        exact = yes if test.exact else "no: large-sample"
         return f"calibrated, {test.df1}{TIE}df, against {test.against}", exact, p_value(test.p)
     F, df1, df2 = (cell.text for cell in _figures(test)[:3])
     statistic = f"F({df1},{TIE}{df2}){TIE}={TIE}{F}"
@@ -72,7 +95,7 @@ def _summary(test: Test | None) -> tuple[Cell, ...]:
         statistic = f"{statistic}, against {test.against}"
     else:
         statistic = f"{test.method} {statistic}"
-    return statistic, "yes" if test.exact else "no: approximate", p_value(test.p)
+    return statistic, yes if test.exact else "no: approximate", p_value(test.p)
 
 
 def _figures(test: Test | None) -> tuple[Number, ...]:
@@ -121,7 +144,7 @@ def _equalized(lines: Sequence[Line], alpha: float) -> Table:
     rows = tuple(
         (line.term, *_figures(test), *spread(test))
         for line in lines
-        if (test := line.test) and test.method == "equalized"
+        if isinstance(test := line.test, FTest) and test.method == "equalized"
     )
     columns = ("Source", "F", "df1", "df2", "p", "90% of draws", f"Reject at {alpha:g}", "Padding")
     return Table("Khuri's equalized tests, and what other draws would give", columns, rows)
@@ -131,7 +154,7 @@ def flat_table(lines: Sequence[Line], components: Sequence[Component]) -> Table:
     def described(test: Test | None) -> tuple[Cell, ...]:
         return *_figures(test), *((test.method, str(test.exact).lower()) if test else ("", ""))
 
-    def drawn(test: FTest | None) -> tuple[Cell, ...]:
+    def drawn(test: Test | None) -> tuple[Cell, ...]:
         draws = test.draws.to_dict() if test and test.draws else {}
         return str(test.randomized).lower() if test else "", *(number(draws.get(k)) for k in spread)
 

@@ -62,7 +62,9 @@ class MonteCarlo:
         for start in track(range(0, self.simulations, step), label):
             means, within = population.summaries(rng, min(step, self.simulations - start))
             outcome = kernel.run(means, within.sum(axis=0))
-            for name, test in outcome.tests.items():
+            for name, test in (
+                (k, outcome.ratio(v)) for k, v in outcome.kernel.plans.items() if v.method
+            ):
                 chosen[name] += int(np.sum(test.p <= alpha))
                 undefined[name] += int(np.isnan(outcome.classical.get(name, test).F).sum())
             for name, test in outcome.classical.items():
