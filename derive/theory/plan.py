@@ -1,23 +1,48 @@
 """The choice of test for each term. It depends on the model and the layout, never the responses.
 
-The first that applies is taken: a ratio of mean squares, Wald's test, the equalized test, and a
-synthesized denominator. Only the last is approximate.
+This is the papers' choice. The first that applies is taken: a ratio of mean squares, Wald's test,
+the equalized test, and a synthesized denominator. Only the last is approximate. The test that is
+recommended in place of the last two is planned in `derive.theory.recommendation`.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
+
+from sympy import MatrixExpr
 
 from derive.errors import LimitError, listing
 from derive.model.terms import Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
-from derive.theory.forms import UNIT, Span
+from derive.theory.forms import UNIT, Beyond, Span, beside
 from derive.theory.reading import Reading
 
-Method: TypeAlias = Literal["ratio", "wald", "equalized", "synthesized"]
+Method: TypeAlias = Literal[
+    "ratio",
+    "wald",
+    "equalized",
+    "synthesized",
+    "adjusted",
+    "calibrated",
+    "hotelling",
+    "wilks",
+    "gls",
+]
+"""An "adjusted" test is a ratio of mean squares that are not both in the table. The last three are
+chosen by the numerical engine; "gls" is Kenward and Roger's."""
+
+_NAMES = {
+    "wald": "Wald",
+    "equalized": "equalized",
+    "adjusted": "ratio of mean squares",
+    "calibrated": "calibrated",
+    "hotelling": "Hotelling",
+    "wilks": "Wilks",
+    "gls": "Kenward-Roger",
+}
 
 _SENSES: dict[SSType, str] = {
     1: "Type I: adjusted for earlier terms only, with cells weighted by their counts",
@@ -25,6 +50,7 @@ _SENSES: dict[SSType, str] = {
     3: "marginal, Type III",
     "unweighted": "unweighted cell means, adjusted for earlier terms only",
 }
+_FILLED = "Type III on the cells that have data, which is not the marginal hypothesis"
 _LOPSIDED = "Type III with unequal weights, which is not the marginal hypothesis"
 
 
@@ -44,7 +70,12 @@ class Plan:
     `denominator` weighs the mean squares of the classical test, which is exact just when the
     method is "ratio". `df1`, `df2` and `against` describe an exact test. `obstacles` says, for
     each method tried before this one, why it does not apply. `lopsided` marks a fixed term whose
-    Type III sum of squares does not test its marginal hypothesis: see `is_lopsided`.
+    Type III sum of squares does not test its marginal hypothesis: see `is_lopsided`. `estimable` is
+    False for one whose marginal means are not, so that no test of them exists.
+
+    An adjusted or calibrated test has its own `numerators`, and the forms of its denominators in
+    `squares`; `components` are the variances that they hold. A term that lies in several strata
+    has the test of each in `parts`, each naming its `stratum`.
     """
 
     term: Term
@@ -56,10 +87,16 @@ class Plan:
     stages: tuple[Stage, ...] = ()
     obstacles: tuple[str, ...] = ()
     lopsided: bool = False
+    estimable: bool = True
+    numerators: tuple[MatrixExpr, ...] = ()
+    squares: Mapping[str, MatrixExpr] = field(default_factory=dict)
+    components: tuple[str, ...] = ()
+    parts: tuple["Plan", ...] = ()
+    stratum: str | None = None
 
     @property
     def exact(self) -> bool:
-        return self.method in ("ratio", "wald", "equalized")
+        return self.method not in (None, "synthesized", "gls")
 
     @property
     def randomized(self) -> bool:
@@ -68,7 +105,7 @@ class Plan:
     @property
     def name(self) -> str | None:
         """The chosen test's method, as every result spells it."""
-        return {"wald": "Wald", "equalized": "equalized"}.get(str(self.method), self.classical_name)
+        return _NAMES.get(str(self.method), self.classical_name)
 
     @property
     def classical_name(self) -> str | None:
@@ -79,16 +116,22 @@ class Plan:
 
     def hypothesis(self, ss: SSType) -> str:
         """The null hypothesis of the chosen test, in words."""
-        if self.method in ("wald", "equalized"):
-            return _null_hypothesis(self.term, _SENSES[3])
+        if self.method in _NAMES:
+            return _null_hypothesis(self.term, _SENSES[3] if self.estimable else _FILLED)
         return self.classical_hypothesis(ss)
 
     def classical_hypothesis(self, ss: SSType) -> str:
         """What a test of the term's sum of squares tests."""
+        if ss == 3 and not self.estimable:
+            return _null_hypothesis(self.term, _FILLED)
         return _null_hypothesis(self.term, _LOPSIDED if self.lopsided else _SENSES[ss])
 
     def blocked(self, obstacle: str) -> "Plan":
         return replace(self, obstacles=(*self.obstacles, obstacle))
+
+    def approximated(self) -> "Plan":
+        """The classical test, where there is one."""
+        return self if self.denominator is None else replace(self, method="synthesized")
 
 
 def _null_hypothesis(term: Term, sense: str) -> str:
@@ -102,25 +145,70 @@ def is_lopsided(table: MeanSquares, term: Term) -> bool:
 
     Type III treats random terms as fixed. With unequal numbers of subjects in the cells of A:B,
     it weighs the levels of B unequally in the comparison of A, so A:B passes for an effect of A.
+    It weighs the parents of unequal fixed nests unequally too.
     """
-    forms, fixed = table.reading.forms, table.model.fixed_terms
-    if table.ss != 3 or term.random or not table.model.random_terms:
+    forms = table.reading.forms
+    if table.ss != 3 or term.random or not (table.model.random_terms or forms.averaging.uneven):
         return False
     if not any(table.model.term(name).contains(term) for name in table.lines[term.name].fixed):
         return False
-    return not table.reading.ignores(table.forms[term.name], forms.marginal_null(term, fixed))
+    return not table.reading.ignores(table.forms[term.name], forms.marginal_null(term))
 
 
-def plan_test(table: MeanSquares, term: Term) -> Plan:
-    """Choose the test of one term."""
-    plan = Plan(term, table.denominator(term), lopsided=is_lopsided(table, term))
+def is_estimable(reading: Reading, term: Term) -> bool:
+    """Whether a term's hypothesis is about its marginal means alone.
+
+    It is not if one of them averages over an empty cell; nor if finer effects that average to zero
+    can pass for the term's own, through their confounding with other fixed terms.
+    """
+    forms, fixed = reading.forms, reading.forms.model.fixed_terms
+    if term.random or term in forms.averaging.gappy:
+        return term.random
+    finer = [other for other in fixed if other.contains(term)]
+    if term.covariates:
+        return all(adds_to(reading, beside(t, fixed), t) == own_df(reading, t) for t in finer)
+    if forms.averaging.complete:
+        return True
+    rest, own = beside(term, fixed), Span(forms.incidence[term])
+    if not finer or any(all(one.contains(other) for other in rest) for one in finer):
+        return True
+    centred = (Beyond(Span(columns), own) for columns in forms.averaged_columns(term))
+    left = added_rank(reading, Span(*forms.span(rest).args, *centred), [term])
+    return bool(reading.difference(left, adds_to(reading, rest, term)) == 0)
+
+
+def plain_test(table: MeanSquares, term: Term) -> Plan:
+    """A ratio of the table's mean squares or Wald's test, if either is exact."""
+    plan = Plan(
+        term,
+        table.denominator(term),
+        lopsided=is_lopsided(table, term),
+        estimable=is_estimable(table.reading, term),
+    )
     if term == table.reading.forms.error_term:
         return plan.blocked("with one row in each of its levels it serves as the error")
-    for attempt in (_ratio, _wald, _equalized):
-        plan = attempt(table, plan)
-        if plan.method is not None:
-            return plan
-    return plan if plan.denominator is None else replace(plan, method="synthesized")
+    plan = _ratio(table, plan)
+    return plan if plan.exact else _wald(table, plan)
+
+
+def whatever_covariances(reading: Reading, plan: Plan, forms: Sequence[MatrixExpr]) -> Plan:
+    """The plan of a test on these forms, unless it would rest on the covariances of a bar."""
+    for bar in reading.forms.model.correlated:
+        if plan.exact and not reading.sees_one_effect(forms, bar, plan.term):
+            bare = Plan(plan.term, plan.denominator, obstacles=plan.obstacles)
+            return replace(bare, lopsided=plan.lopsided, estimable=plan.estimable).blocked(
+                f"its law depends on the covariances of the effects within {':'.join(bar.factors)}"
+            )
+    return plan
+
+
+def plan_test(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
+    """Choose the papers' test of one term. `plain` is its `plain_test`, if that is at hand."""
+    plan = plain or plain_test(table, term)
+    if plan.exact or term == table.reading.forms.error_term:
+        return plan
+    plan = _equalized(table, plan)
+    return plan if plan.exact else plan.approximated()
 
 
 def _ratio(table: MeanSquares, plan: Plan) -> Plan:
@@ -146,7 +234,8 @@ def _ratio(table: MeanSquares, plan: Plan) -> Plan:
                 return plan.blocked(f"the mean square of {source} is not a scaled chi-square")
     if not all(reading.is_uncorrelated(form, other, component) for component in under_null):
         return plan.blocked(f"its mean square and that of {against} are not independent")
-    return replace(plan, method="ratio", df1=line.df, df2=table.lines[against].df, against=against)
+    plan = replace(plan, method="ratio", df1=line.df, df2=table.lines[against].df, against=against)
+    return whatever_covariances(reading, plan, [form, other])
 
 
 def error_df(reading: Reading) -> Any:
@@ -163,6 +252,17 @@ def adds_to(reading: Reading, given: Sequence[Term], term: Term) -> Any:
     """How much rank the columns of `term` add to the `given` terms and the intercept."""
     larger, smaller = reading.forms.span([*given, term]), reading.forms.span(given)
     return reading.difference(reading.rank(larger), reading.rank(smaller))
+
+
+def own_df(reading: Reading, term: Term) -> Any:
+    """The df that a term has beside its margins alone."""
+    margins = [
+        other
+        for other in reading.forms.model.terms
+        if term.contains(other)
+        or (set(other.covariates) < set(term.covariates) and other.determines <= term.determines)
+    ]
+    return adds_to(reading, margins, term)
 
 
 def absorbers(reading: Reading, term: Term) -> str:
@@ -192,7 +292,10 @@ def _wald(table: MeanSquares, plan: Plan) -> Plan:
         )
     if error_df(reading) == 0:
         return plan.blocked("Wald's test has no residual df")
-    return replace(plan, method="wald", df1=rank, df2=error_df(reading), against=forms.error_name)
+    plan = replace(plan, method="wald", df1=rank, df2=error_df(reading), against=forms.error_name)
+    if forms.error_term is None:
+        return plan
+    return whatever_covariances(reading, plan, [forms.wald(plan.term), forms.error])
 
 
 def nuisance_terms(reading: Reading, term: Term) -> list[Term]:
@@ -212,6 +315,8 @@ def nuisance_terms(reading: Reading, term: Term) -> list[Term]:
 
 
 def _equalized(table: MeanSquares, plan: Plan) -> Plan:
+    if table.model.extended:
+        return plan.blocked("the equalized test is for factors with independent effects")
     try:
         return _chain(table.reading, plan)
     except LimitError:

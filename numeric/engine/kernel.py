@@ -5,25 +5,32 @@ one in each column. A statistic that does not exist for a response is NaN.
 """
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
-from derive.errors import DataError
-from derive.model.design import make_design
+from derive.errors import DataError, LimitError, OptionError
+from derive.model.design import Design, make_design
 from derive.model.layout import Layout
-from derive.model.terms import RESIDUAL, Model
+from derive.model.rebasing import rebased, with_unit_means
+from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
-from derive.theory.plan import Plan, plan_test
+from derive.theory.plan import Plan, plain_test, plan_test
+from derive.theory.recommendation import fixed_df, recommend
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
+from numeric.engine.calibrating.calibration import Calibration
+from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
-from numeric.progress import track
+from numeric.engine.likelihood.mixed_model import MixedModel
+from numeric.engine.repeated import Profiles, RepeatedMeasures
+from numeric.progress import track, working
 
 _ROUNDING = 1e-24
 """A sum of squares this small beside the spread of the cell means is zero."""
@@ -33,25 +40,16 @@ _CACHED_CELLS = 5_000
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """An F test of each column."""
+    """An F test of each column. `tail` is its p, where the F law would not give that exactly."""
 
     F: Floats
     df1: Floats
     df2: Floats
+    tail: Floats | None = None
 
     @cached_property
     def p(self) -> Floats:
-        return upper_tail(self.F, self.df1, self.df2)
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """The sums of squares, and the chosen and classical tests of the terms that have them."""
-
-    sums: dict[str, Floats]
-    tests: dict[str, Ratio]
-    classical: dict[str, Ratio]
-    draw: DataDraw | None
+        return upper_tail(self.F, self.df1, self.df2) if self.tail is None else self.tail
 
 
 class Kernel:
@@ -59,59 +57,125 @@ class Kernel:
 
     def __init__(self, reading: CompiledReading, ss: SSType) -> None:
         self.reading, self.design, self.ss = reading, reading.design, ss
+        if self.design.model.correlated and ss not in (2, 3):
+            raise OptionError(
+                "Sequential sums of squares would hold the covariances of the correlated random "
+                "effects. Use Type III (or II), or make the effects independent with ||."
+            )
         for form in track(reading.forms.sums_of_squares(ss).values(), "Sums of squares"):
             reading.evaluate(form)
         self.table = MeanSquares(reading, ss)
+        self._tests: dict[int, tuple[Plan, Any]] = {}
+        self._rebased: dict[Model, Kernel] = {}
+        self._homes: dict[int, Kernel] = {}
+
+    @cached_property
+    def plain(self) -> dict[str, Plan]:
+        """The steps that the papers' test and the recommended one share."""
+        terms = track(self.design.model.terms, "Choosing tests")
+        return {term.name: plain_test(self.table, term) for term in terms}
 
     @cached_property
     def plans(self) -> dict[str, Plan]:
-        terms = track(self.design.model.terms, "Choosing tests")
-        return {term.name: plan_test(self.table, term) for term in terms}
+        """The papers' test of each term. They do not cover covariates or correlated effects."""
+        if self.design.model.extended:
+            return self.recommended
+        return {name: plan_test(self.table, plan.term, plan) for name, plan in self.plain.items()}
 
     @cached_property
-    def tests(self) -> dict[str, ExactTest]:
-        """The exact test of each term that has one."""
-        return {
-            name: EqualizedTest(self.reading, plan)
-            if plan.method == "equalized"
-            else FormTest(self.reading, self.table, plan)
-            for name, plan in self.plans.items()
-            if plan.exact
-        }
+    def recommended(self) -> dict[str, Plan]:
+        """The test to report for each term."""
+        return {name: self._recommend(plan) for name, plan in self.plain.items()}
+
+    @cached_property
+    def repeated(self) -> RepeatedMeasures:
+        return RepeatedMeasures(self.reading)
+
+    def _recommend(self, plain: Plan) -> Plan:
+        model, term = self.design.model, plain.term
+        home = self._basis_for(term) if model.correlated and not plain.exact else self
+        if home is self:
+            plan = recommend(self.table, term, plain)
+        else:
+            plan = recommend(home.table, home.design.model.term(term.name))
+            plan = replace(plan, obstacles=tuple(dict.fromkeys(plain.obstacles + plan.obstacles)))
+            if plan.exact:
+                self._homes.update((id(each), home) for each in (plan, *plan.parts))
+            else:
+                plan = replace(plain, obstacles=plan.obstacles).approximated()
+        if plan.exact or not model.extended:
+            return plan
+        if term.random or fixed_df(self.reading, term) == 0:
+            return replace(plan, method=None) if model.correlated else plan
+        plan = replace(plan, method="gls", df1=fixed_df(self.reading, term), against="REML")
+        if model.correlated and (found := self.repeated.profiles(term)):
+            p, q, df = found.sizes
+            if df < p:
+                return plan.blocked(f"{found.unit.name} has too few levels for Hotelling's test")
+            plan = replace(plan, method="wilks" if q > 1 else "hotelling", against=found.unit.name)
+            self._tests[id(plan)] = plan, found
+        return plan
+
+    def _basis_for(self, term: Term) -> "Kernel":
+        design = self._with_unit_means
+        model = rebased(design.model, design.model.term(term.name))
+        if model != self.design.model and model not in self._rebased:
+            self._rebased[model] = Kernel(CompiledReading(replace(design, model=model)), 3)
+        return self._rebased.get(model, self)
+
+    @cached_property
+    def _with_unit_means(self) -> Design:
+        return with_unit_means(self.design)
+
+    def home(self, plan: Plan) -> "Kernel":
+        """The kernel whose forms a plan names: this, or one with its bars in another basis."""
+        return self._homes.get(id(plan), self)
+
+    def test(self, plan: Plan) -> ExactTest:
+        """What runs one of these plans, if it is of an exact F test."""
+        if id(plan) not in self._tests:
+            home = self.home(plan)
+            if plan.method == "equalized":
+                self._tests[id(plan)] = plan, EqualizedTest(home.reading, plan)
+            else:
+                self._tests[id(plan)] = plan, FormTest(home.reading, home.table, plan)
+        return self._tests[id(plan)][1]
+
+    def calibration(self, plan: Plan) -> Calibration:
+        """What runs one of these plans, if it is of a calibrated test."""
+        if id(plan) not in self._tests:
+            reading = self.home(plan).reading
+            numerators = list(map(reading.evaluate, plan.numerators))
+            squares = {name: reading.evaluate(form) for name, form in plan.squares.items()}
+            self._tests[id(plan)] = plan, Calibration(reading, numerators, squares, plan.components)
+        return self._tests[id(plan)][1]
+
+    def profiles(self, plan: Plan) -> Profiles:
+        """What runs one of these plans, if it is of a multivariate test."""
+        return self._tests[id(plan)][1]
+
+    def is_exact(self, plan: Plan) -> bool:
+        """A calibrated test is not, where only its large-sample law is within reach."""
+        return self.calibration(plan).law.exact if plan.method == "calibrated" else plan.exact
+
+    def p(self, plan: Plan, outcomes: Sequence["Outcome"]) -> Floats:
+        """The p-values of a test, for the responses of several runs."""
+        if plan.method != "calibrated":
+            return np.concatenate([outcome.ratio(plan).p for outcome in outcomes])
+        squares = np.vstack([outcome.mean_squares(plan) for outcome in outcomes])
+        with working("Calibrating"):
+            return self.calibration(plan).rule.p(squares)
 
     def sums_of_squares(self, means: Floats, within: Floats) -> dict[str, Floats]:
         """Each line's SS, from cells x responses means and each response's pooled within SS."""
         if means.ndim == 1:
             sums = self.sums_of_squares(means[:, None], np.atleast_1d(np.sum(within)))
             return {name: values[0] for name, values in sums.items()}
-        return self._sums(*centre(self.design.layout, means), within)
+        return self.run(means, within).sums
 
-    def _sums(self, means: Floats, floor: Floats, within: Floats) -> dict[str, Floats]:
-        forms = self.table.forms.items()
-        sums = {
-            name: _cleared(self.reading.evaluate(form).value(means), floor) for name, form in forms
-        }
-        sums[RESIDUAL] = sums[RESIDUAL] + within
-        return sums
-
-    def run(self, means: Floats, within: Floats, seed: int | None = None) -> Outcome:
-        """Test every term on each column of `means`."""
-        means, floor = centre(self.design.layout, means)
-        sums = self._sums(means, floor, within)
-        draw = None
-        if any(plan.randomized for plan in self.plans.values()):
-            error = self.reading.evaluate(self.reading.forms.error).value(means) + within
-            draw = DataDraw(self.design, means, error, seed)
-        tests, classical = {}, {}
-        for name, plan in self.plans.items():
-            if plan.denominator is not None:
-                tests[name] = classical[name] = self.quasi_f(sums, {name: 1.0}, plan.denominator)
-            if plan.method in ("wald", "equalized"):
-                above, below = self.tests[name].sums(means, within, draw)
-                below = np.where((below > floor) | ((below > 0) & (within > 0)), below, np.nan)
-                F = (_cleared(above, floor) / plan.df1) / (below / plan.df2)
-                tests[name] = Ratio(F, np.full(F.shape, plan.df1), np.full(F.shape, plan.df2))
-        return Outcome(sums, tests, classical, draw)
+    def run(self, means: Floats, within: Floats, seed: int | None = None) -> "Outcome":
+        """Take columns of cell means, and each one's pooled within SS, to be tested."""
+        return Outcome(self, *centre(self.design.layout, means), within, seed)
 
     def quasi_f(
         self, sums: Mapping[str, Floats], above: Mapping[str, float], below: Mapping[str, float]
@@ -129,6 +193,75 @@ class Kernel:
             return total, np.full(total.shape, df[0, 0])
         total[abs(total) <= 1e-12 * abs(parts).sum(axis=0)] = 0
         return total, 1 / (np.square(parts / np.where(total > 0, total, np.nan)) / df).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Centred responses in a kernel. Each figure is worked out when it is asked for."""
+
+    kernel: Kernel
+    means: Floats
+    floor: Floats
+    within: Floats
+    seed: int | None
+    _ratios: dict[int, tuple[Plan, Ratio]] = field(default_factory=dict)
+
+    @cached_property
+    def sums(self) -> dict[str, Floats]:
+        evaluate, forms = self.kernel.reading.evaluate, self.kernel.table.forms
+        sums = {k: _cleared(evaluate(v).value(self.means), self.floor) for k, v in forms.items()}
+        return sums | {RESIDUAL: sums[RESIDUAL] + self.within}
+
+    @cached_property
+    def draw(self) -> DataDraw:
+        reading = self.kernel.reading
+        error = reading.evaluate(reading.forms.error).value(self.means) + self.within
+        return DataDraw(self.kernel.design, self.means, error, self.seed)
+
+    @cached_property
+    def classical(self) -> dict[str, Ratio]:
+        """The test that the expected mean squares suggest, for each term that has one."""
+        return {
+            name: self.kernel.quasi_f(self.sums, {name: 1.0}, plan.denominator)
+            for name, plan in self.kernel.plain.items()
+            if plan.denominator is not None
+        }
+
+    @cached_property
+    def fits(self) -> list[MixedModel | None]:
+        """Each column's REML fit, where there is one."""
+        design, fits = self.kernel.design, []
+        for means, within in track(list(zip(self.means.T, self.within, strict=True)), "REML fits"):
+            try:
+                fits.append(MixedModel(design, Cells(design.layout, means, within[None], 0.0)))
+            except (DataError, LimitError):
+                fits.append(None)
+        return fits
+
+    def ratio(self, plan: Plan) -> Ratio:
+        """Any test that has an F."""
+        if id(plan) not in self._ratios:
+            self._ratios[id(plan)] = plan, self._ratio(plan)
+        return self._ratios[id(plan)][1]
+
+    def _ratio(self, plan: Plan) -> Ratio:
+        if plan.method in (None, "ratio", "synthesized") and self.kernel.home(plan) is self.kernel:
+            return self.classical[plan.term.name]
+        if plan.method == "gls":
+            tests = [fit and fit.test(plan.term) for fit in self.fits]
+            return Ratio(*np.array([test[:3] if test else [np.nan] * 3 for test in tests]).T)
+        if plan.method in ("hotelling", "wilks"):
+            F, df1, df2, p = self.kernel.profiles(plan).test(self.means, self.floor)
+            return Ratio(F, np.full(F.shape, df1), np.full(F.shape, df2), p)
+        draw = self.draw if plan.randomized else None
+        above, below = self.kernel.test(plan).sums(self.means, self.within, draw)
+        below = np.where((below > self.floor) | ((below > 0) & (self.within > 0)), below, np.nan)
+        F = (_cleared(above, self.floor) / plan.df1) / (below / plan.df2)
+        return Ratio(F, np.full(F.shape, plan.df1), np.full(F.shape, plan.df2))
+
+    def mean_squares(self, plan: Plan) -> Floats:
+        """Those of a calibrated test, in a row for each response."""
+        return self.kernel.calibration(plan).mean_squares(self.means, self.within, self.floor)
 
 
 def centre(layout: Layout, means: Floats) -> tuple[Floats, Floats]:
@@ -164,6 +297,8 @@ def _shared(model: Model, layout: Layout) -> tuple[CompiledReading, dict[SSType,
     if layout.size > _CACHED_CELLS:
         return CompiledReading(make_design(model, layout)), {}
     digest = hashlib.blake2b(np.array([*layout.codes, layout.counts], dtype=np.int64).tobytes())
+    for values in (*layout.centres.values(), *layout.products.values()):
+        digest.update(values.tobytes())
     return _kernels(model, _Known(tuple(map(tuple, layout.labels)), digest.digest(), layout))
 
 

@@ -6,18 +6,17 @@ reproducibility. The conventions are those of AIAG's Measurement Systems Analysi
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from derive.display.printout import p_value
 from derive.errors import DataError, OptionError, listing
 from derive.model.design import Design, make_design
-from derive.model.terms import Model, Term
-from derive.options import SSType, probability, ss_type
+from derive.model.terms import Term
+from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.measurement.control_limits import without_covariates
 from numeric.analyses.measurement.gauge_result import Gauge, Source, gauge_summary
+from numeric.analyses.measurement.pooling import own_factors, pool_interactions
 from numeric.analyses.measurement.roles import (
     Method,
     estimated,
@@ -34,8 +33,6 @@ from numeric.analyses.measurement.shares import (
 )
 from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.moments import empty_notes
-from numeric.engine.cells import Cells
-from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model
 
 _CATEGORY_WIDTH = 1.41
@@ -78,7 +75,7 @@ def gauge(
     parsed, cells = read_model(model, data, random, covariates=covariates)
     written = make_design(parsed, cells.layout)
     process = measured_terms(written, part, "part")
-    parsed, pooled, pooling = _pooling(parsed, cells, kind, process, pool)
+    parsed, pooled, pooling = pool_interactions(parsed, cells, kind, process, pool)
     estimator, method, how = estimated(parsed, cells, method, kind, level)
     design = estimator.design
     parts, error = [term.name for term in process], list(design.error_weights)
@@ -89,7 +86,9 @@ def gauge(
     whole = sources.line("Gauge R&R", [*between, *error])
     repeatability, share = sources.line("Repeatability", error), whole.percent_contribution
     terms = tuple(sources.line(name, [name]) for name in between)
+    warnings = tuple(_warnings(estimator, width))
     notes = (
+        *warnings,
         *cells.notes,
         *written.notes,
         *_role_notes(design, process, between),
@@ -122,10 +121,13 @@ def gauge(
         ndc_lower=_categories(share.upper),
         ndc_upper=_categories(share.lower),
         notes=notes,
+        warnings=warnings,
         _design=design,
         _cells=without_covariates(cells),
         _parts=tuple(f for f in cells.layout.factors if any(f in t.factors for t in process)),
-        _conditions=tuple(f for f in cells.layout.factors if f not in _own(written, process)),
+        _conditions=tuple(
+            f for f in cells.layout.factors if f not in own_factors(written, process)
+        ),
     )
 
 
@@ -196,52 +198,6 @@ def _width(tolerance: object) -> float | None:
     return float(limits[1] - limits[0])
 
 
-def _own(design: Design, process: list[Term]) -> set[str]:
-    """The parts' factors, less those that they are only nested in."""
-    return {factor for term in process for factor in design.model.crossed(term)}
-
-
-def _pooling(
-    model: Model, cells: Cells, ss: SSType, process: list[Term], alpha: float | None
-) -> tuple[Model, tuple[str, ...], list[str]]:
-    """The model without its weak interactions with the parts, their names, and notes.
-
-    The finest goes first, and one that a kept term subdivides stays.
-    """
-    design, pooled, notes = make_design(model, cells.layout), [], []
-    own = _own(design, process)
-    candidates = [
-        term
-        for term in design.model.random_terms
-        if term not in (*process, design.error_term) and own & set(design.model.crossed(term))
-    ]
-    if alpha is None:
-        names = listing(term.name for term in candidates)
-        return model, (), [f"The model keeps {names}, whatever its test (--pool)."] * bool(names)
-    for term in sorted(candidates, key=lambda term: -len(term.determines)):
-        kernel = kernel_of(model, cells.layout, ss)
-        below = kernel.table.denominator(term)
-        if below is None or any(other.contains(term) for other in kernel.design.model.terms):
-            notes.append(f"The model keeps {term.name}, which cannot be tested alone.")
-            continue
-        sums = kernel.sums_of_squares(cells.means[:, None], cells.within.sum(keepdims=True))
-        p = float(kernel.quasi_f(sums, {term.name: 1.0}, below).p[0])
-        if math.isnan(p):
-            notes.append(f"The model keeps {term.name}: its test has a denominator of zero.")
-        elif p > alpha:
-            model = replace(model, terms=tuple(t for t in model.terms if t.name != term.name))
-            pooled.append(term.name)
-            notes.append(
-                f"{term.name} is dropped, as its p of {p_value(p).text} is above {alpha:g}. The "
-                "intervals take its variance for zero."
-            )
-        else:
-            notes.append(
-                f"The model keeps {term.name}: its p of {p_value(p).text} is not above {alpha:g}."
-            )
-    return model, tuple(pooled), notes
-
-
 def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iterator[str]:
     model = design.model
     parts = listing(term.name for term in process)
@@ -255,14 +211,33 @@ def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iter
             f"The parts are nested in {listing(outer)}, which counts as reproducibility. If it "
             "groups the parts, as batches do, name it with them."
         )
-    if fixed := listing(term.name for term in model.fixed_terms):
+    if slopes := listing(term.name for term in model.fixed_terms if term.covariates):
         yield (
-            f"Warning: the effects of {fixed} are fixed, so they are left out of every figure. "
-            "Make them random to count them."
+            f"The figures are adjusted for {slopes}, so they describe measurements that are "
+            "corrected likewise. The charts show the measurements as they were taken."
         )
     if design.layout.rows == design.layout.grouping(design.layout.factors).size:
         twin = design.error_term.name if design.error_term else "any interaction with the parts"
         yield f"No measurement was repeated, so repeatability includes {twin}."
+
+
+def _warnings(estimator: Method, tolerance: float | None) -> Iterator[str]:
+    model = estimator.design.model
+    if fixed := listing(term.name for term in model.fixed_terms if not term.covariates):
+        yield (
+            f"The effects of {fixed} are fixed, so they are left out of every figure. Make them "
+            "random to count them."
+        )
+    if model.transform is not None and tolerance is not None:
+        yield (
+            f"The tolerance of {tolerance:g} is taken as a width in {model.transform.name}. "
+            "Transform the limits of the specification likewise."
+        )
+    if not estimator.estimate(estimator.design.error_weights):
+        yield (
+            "Repeated measurements are all equal, so the gauge may be too coarse for these parts. "
+            "The figures leave out its rounding, and flatter it."
+        )
 
 
 def _holds(term: Term, process: list[Term]) -> bool:
@@ -276,11 +251,6 @@ def _estimate_notes(estimator: Method, negative: str) -> Iterator[str]:
         yield f"The estimate of the variance of {below} is negative, and {treated} (--negative)."
     yield from estimator.notes
     yield from estimator.missing_notes()
-    if not estimator.estimate(estimator.design.error_weights):
-        yield (
-            "Warning: repeated measurements are all equal, so the gauge may be too coarse for "
-            "these parts. The figures leave out its rounding, and flatter it."
-        )
 
 
 def _interval_note(repeatability: Source) -> str:

@@ -1,0 +1,148 @@
+"""Exact traces of products of two forms and two covariances, with no cells x cells matrix.
+
+With ``A = sum +-a a'`` and ``B = sum +-b b'``, ``tr(A V B W)`` is a signed sum of
+``<a'V b, a'W b>``. Where ``a`` has a column for each of very many levels, ``a'V b`` would fill in.
+With ``V = sum +-F F'`` and ``W = sum +-G G'``, ``a`` is then summed out first, in ``F'a a'G``.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial, reduce
+from itertools import combinations_with_replacement, product
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sparse
+
+from numeric.arrays import Floats
+from numeric.engine.operators.columns import Covariance, scale_rows
+from numeric.engine.operators.products import Matrix, inner, plus, sparse_work, times
+from numeric.engine.operators.subspaces import Piece
+
+FILL = 1_000_000
+"""The most entries of ``a'V b`` that are multiplied out with no look for a cheaper way."""
+
+_NARROW = 200
+"""The steps of a dense piece with so few columns are multiplied out."""
+
+_Totals: TypeAlias = list[tuple[int, Matrix]]
+
+
+class _Overlap:
+    """``a'F``, for a piece ``a = X C T ...`` of a form and a factor ``F`` of a covariance."""
+
+    def __init__(self, sign: int, totals: Matrix, steps: Sequence[Matrix]) -> None:
+        self.sign, self.totals, self.steps = sign, totals, steps
+        self.rank = steps[-1].shape[1] if steps else totals.shape[0]
+        self.wide = bool(steps) and self.totals.shape[1] > self.totals.shape[0]
+
+    def finish(self, totals: Matrix) -> Matrix:
+        """``a' y``, from ``X' y``."""
+        return reduce(lambda result, step: times(step.T, result), self.steps, totals)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self.finish(self.totals)
+
+    def outer(self, other: "_Overlap") -> Matrix:
+        """``a'F F'b``."""
+        if self.wide or other.wide:
+            narrow, rest = sorted([self, other], key=lambda overlap: overlap.rank)
+            if not narrow.wide and narrow.rank <= 8:
+                result = rest.finish(times(rest.totals, narrow.matrix.T))
+            else:
+                result = rest.finish(narrow.finish(times(narrow.totals, rest.totals.T)).T)
+            return result if rest is self else result.T
+        return times(self.matrix, other.matrix.T)
+
+    def around(self, middle: Matrix, other: "_Overlap") -> float:
+        """``tr(b'F M G'b)``, where this is ``b'F`` and the `other` is ``b'G``."""
+        if self.wide or other.wide:
+            if sparse_work(self.totals, middle) > sparse_work(other.totals, middle.T):
+                return other.around(middle.T, self)
+            square = times(times(self.totals, middle), other.totals.T)
+            return float(self.finish(self.finish(square).T).trace())
+        if sparse.issparse(self.matrix) and sparse.issparse(other.matrix):
+            return inner(middle, times(self.matrix.T, other.matrix))
+        return inner(times(self.matrix, middle), other.matrix)
+
+
+class _Side:
+    """One piece of a form. `totals` gives the signs and ``X'F`` for a covariance's factors."""
+
+    def __init__(self, piece: Piece, totals: Callable[[Covariance], _Totals]) -> None:
+        self.sign, (_, *self._steps) = piece
+        self.sparse, self.rank = all(map(sparse.issparse, piece[1])), piece[1][-1].shape[1]
+        if self._steps and (self.sparse or self.rank <= _NARROW):
+            self._steps = [reduce(times, self._steps)]
+        self._totals = totals
+        self._overlaps: dict[Covariance, list[_Overlap]] = {}
+        self._middles: dict[tuple[_Overlap, _Overlap], Matrix] = {}
+
+    def overlaps(self, covariance: Covariance) -> list[_Overlap]:
+        if covariance not in self._overlaps:
+            parts = self._totals(covariance)
+            self._overlaps[covariance] = [_Overlap(*part, self._steps) for part in parts]
+        return self._overlaps[covariance]
+
+    def middle(self, first: _Overlap, second: _Overlap) -> Matrix:
+        """``F'a a'G``."""
+        if (first, second) not in self._middles:
+            self._middles[first, second] = times(first.matrix.T, second.matrix)
+        return self._middles[first, second]
+
+
+def _fills(a: _Side, b: _Side, pairs: Sequence[tuple[_Overlap, _Overlap]]) -> bool:
+    """Whether ``a'V b`` is better not multiplied out, for the ``V`` with these overlaps."""
+    if not a.sparse or a.rank * b.rank <= FILL:
+        return False
+    direct = sum(sparse_work(f.matrix, g.matrix.T) for f, g in pairs) if b.sparse else np.inf
+    around = sum(sparse_work(f.matrix.T, f.matrix) for f, _ in pairs)
+    return min(direct, a.rank * b.rank) > max(around, FILL) and (b.sparse or a.rank > 3 * b.rank)
+
+
+def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance]) -> Floats:
+    """``<a'V b, a'W b>`` for each two of the covariances."""
+    if (b.sparse, b.rank) > (a.sparse, a.rank):
+        a, b = b, a
+    parts = [list(zip(a.overlaps(own), b.overlaps(own), strict=True)) for own in covariances]
+    outers = {
+        number: reduce(plus, (f.outer(g) if f.sign > 0 else -f.outer(g) for f, g in own))
+        for number, own in enumerate(parts)
+        if not _fills(a, b, own)
+    }
+    table = np.zeros((len(parts), len(parts)))
+    for k, m in combinations_with_replacement(range(len(parts)), 2):
+        if k in outers and m in outers:
+            table[k, m] = inner(outers[k], outers[m])
+        else:
+            for (af, bf), (ag, bg) in product(parts[k], parts[m]):
+                table[k, m] += af.sign * ag.sign * bf.around(a.middle(af, ag), bg)
+        table[m, k] = table[k, m]
+    return a.sign * b.sign * table
+
+
+def _totals(weights: Floats, columns: Matrix, covariance: Covariance) -> _Totals:
+    return [(s, times(scale_rows(weights, f).T.tocsr(), columns).T) for s, f in covariance.factors]
+
+
+class Moments:
+    """The form ``R P R``, where ``R = diag(weights)`` and ``P`` is the sum of the `pieces`."""
+
+    def __init__(self, weights: Floats, pieces: Sequence[Piece]) -> None:
+        totals = {id(frame): cache(partial(_totals, weights, frame)) for _, (frame, *_) in pieces}
+        self._sides = [_Side(piece, totals[id(piece[1][0])]) for piece in pieces]
+        self._known: dict[tuple[Moments, Covariance, Covariance], float] = {}
+
+    def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
+        """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""
+        size, keys = len(covariances), [(other, *pair) for pair in product(covariances, repeat=2)]
+        if not all(key in self._known for key in keys):
+            table = np.zeros((size, size))
+            for (i, a), (j, b) in product(enumerate(self._sides), enumerate(other._sides)):
+                if other is not self or i == j:
+                    table += _pair(a, b, covariances)
+                elif i < j:
+                    table += 2 * _pair(a, b, covariances)
+            for (_, first, second), value in zip(keys, table.flat, strict=True):
+                self._known[other, first, second] = other._known[self, first, second] = value
+        return np.reshape([self._known[key] for key in keys], (size, size))
