@@ -49,15 +49,22 @@ class MeanSquares:
         # Every term outside `reach` is projected out of the form.
         terms = self.model.terms
         if self.ss in (2, 3):
-            reach = [other for other in terms if other == term or other.contains(term)]
+            reach = [other for other in terms if other is term or other.contains(term)]
         else:
             reach = list(terms[terms.index(term) :])
         components = [*(other.name for other in reach if other.random), RESIDUAL]
         traces = {name: self.reading.trace(form, name) for name in components}
+        # A form that involves a term involves all those that contain it.
+        own = not term.random and self.reading.involves(form, term)
+        fixed = [other for other in reach if not other.random]
         return Expectation(
             df,
             {name: self.reading.difference(t / df, 0) for name, t in traces.items() if t != 0},
-            tuple(t.name for t in reach if not t.random and self.reading.involves(form, t)),
+            tuple(
+                t.name
+                for t in fixed
+                if (own and t.contains(term)) or self.reading.involves(form, t)
+            ),
         )
 
     def combination(self, target: Mapping[str, Any], without: str = "") -> dict[str, Any] | None:

@@ -105,9 +105,21 @@ class Forms:
                 )
         return rewrites
 
+    @cached_property
+    def _containing(self) -> dict[str, frozenset[str]]:
+        terms = self.model.terms
+        return {term.name: frozenset(t.name for t in terms if t.contains(term)) for term in terms}
+
+    def _finest(self, terms: Iterable[Term]) -> list[Term]:
+        """The terms that no other contains. The rest add nothing to their span."""
+        given = list(terms)
+        names, containing = {term.name for term in given}, self._containing
+        kept = (term for term in given if containing[term.name].isdisjoint(names))
+        return sorted(kept, key=lambda term: (-len(term.determines), -len(term.factors)))
+
     def span(self, terms: Iterable[Term]) -> Span:
         """The intercept and these terms."""
-        blocks = [self.incidence[term] for term in _finest(terms)]
+        blocks = [self.incidence[term] for term in self._finest(terms)]
         return Span(*blocks) if blocks else Span(INTERCEPT)
 
     def effects(self, term: Term) -> MatrixExpr:
@@ -119,7 +131,7 @@ class Forms:
     def widen(self, span: Span, terms: Iterable[Term]) -> Span:
         """A span with the effects of further terms."""
         terms = list(terms)
-        free = _finest(term for term in terms if not term.centred)
+        free = self._finest(term for term in terms if not term.centred)
         restricted = (term for term in terms if term.centred)
         return Span(*span.args, *map(self.effects, (*free, *restricted)))
 
@@ -224,18 +236,9 @@ class Forms:
         return Reduction(COUNTS, self.widen(means, random), means)
 
 
-def _finest(terms: Iterable[Term]) -> list[Term]:
-    """The terms that no other contains. The rest add nothing to their span."""
-    kept: list[Term] = []
-    for term in sorted(terms, key=lambda term: (-len(term.determines), -len(term.factors))):
-        if not any(other.contains(term) for other in kept):
-            kept.append(term)
-    return kept
-
-
 def beside(term: Term, among: Sequence[Term]) -> list[Term]:
     """X0: the terms that neither are `term` nor contain it."""
-    return [other for other in among if other != term and not other.contains(term)]
+    return [other for other in among if other.name != term.name and not other.contains(term)]
 
 
 @lru_cache(maxsize=64)
