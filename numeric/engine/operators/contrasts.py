@@ -15,7 +15,8 @@ import scipy.sparse as sparse
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import MAX_ENTRIES, Covariance, check_size, scale_rows
 from numeric.engine.operators.dense import orthonormal
-from numeric.engine.operators.elimination import ranges
+from numeric.engine.operators.elimination import ranges, selection
+from numeric.engine.operators.pieces import arranged, rank_of, same_columns
 from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
 from numeric.engine.operators.subspaces import Piece, Subspace
 
@@ -31,7 +32,7 @@ def basis_of(space: Subspace, cells: int) -> Contrasts:
     if len(pieces) == 1 and isinstance(given := pieces[0][1][0], np.ndarray):
         return given
     count = rank + 8 + rank // 4
-    if cells * rank > FEW_ENTRIES and (found := _by_levels(pieces, rank, count)):
+    if cells * rank > FEW_ENTRIES and (found := _by_levels(arranged(pieces), rank, count)):
         return found
     check_size(cells, count)
     probes = np.random.default_rng(0).standard_normal((cells, count))
@@ -47,24 +48,27 @@ def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None
     if sum(frame.size for frame in frames.values()) > cells * max(rank / 4, 12):
         return None
     columns, random = side_by_side(list(frames.values())), np.random.default_rng(0)
-    places = dict(zip(frames, ranges([f.shape[1] for f in frames.values()]), strict=True))
-    check_size(columns.shape[1], count)
+    copies, widths = same_columns(columns), [frame.shape[1] for frame in frames.values()]
+    columns = columns[:, copies.members]
+    check_size(copies.size, count)
+    places = dict(zip(frames, ranges(widths), strict=True))
+    moved = []
+    for sign, (frame, *steps) in pieces:
+        move = selection(copies.size, copies.codes[places[id(frame)]])
+        moved.append((sign, [times(move, steps[0]), *steps[1:]] if steps else [move]))
 
-    def forward(steps: Sequence[Matrix], coordinates: Floats) -> Matrix:
+    def forward(steps: Sequence[Matrix], coordinates: Matrix) -> Matrix:
         return reduce(lambda result, step: times(step, result), steps[::-1], coordinates)
 
     # The positive pieces add up to at least the projection, so their mixtures reach all of it.
-    probes, images = np.zeros((2, columns.shape[1], count))
-    for sign, (frame, *steps) in pieces:
+    probes, images = np.zeros((2, copies.size, count))
+    for sign, steps in moved:
         if sign > 0:
-            size = [frame, *steps][-1].shape[1]
-            probes[places[id(frame)]] += forward(steps, random.random((size, count)) - 0.5)
-    gram = times(columns.T, columns)
-    totals = times(gram, probes)
-    for sign, (frame, *steps) in pieces:
-        own = places[id(frame)]
-        coordinates = reduce(lambda result, step: times(step.T, result), steps, totals[own])
-        images[own] += sign * forward(steps, coordinates)
+            probes += forward(steps, random.uniform(-1, 1, (rank_of((sign, steps)), count)))
+    totals = times(times(columns.T, columns), probes)
+    for sign, steps in moved:
+        coordinates = reduce(lambda result, step: times(step.T, result), steps, totals)
+        images += forward(steps, sign * coordinates)
     values, vectors = np.linalg.eigh(totals.T @ images)
     if abs(values[:-rank]).max() > 1e-11 * values[-rank]:
         return None

@@ -15,23 +15,22 @@ import scipy.sparse as sparse
 
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Covariance, scale_rows
+from numeric.engine.operators.pieces import is_sparse, rank_of
 from numeric.engine.operators.products import Matrix, inner, plus, sparse_work, times
 from numeric.engine.operators.subspaces import Piece
 
 FILL = 1_000_000
 """The most entries of ``a'V b`` that are multiplied out with no look for a cheaper way."""
 
-_NARROW = 200
-"""The steps of a dense piece with so few columns are multiplied out."""
-
-_Totals: TypeAlias = list[tuple[int, Matrix]]
+_Totals: TypeAlias = list[tuple[int, Matrix, bool]]
+"""For each factor of a covariance: its sign, ``X'F``, and whether ``F F'`` is the identity."""
 
 
 class _Overlap:
     """``a'F``, for a piece ``a = X C T ...`` of a form and a factor ``F`` of a covariance."""
 
-    def __init__(self, sign: int, totals: Matrix, steps: Sequence[Matrix]) -> None:
-        self.sign, self.totals, self.steps = sign, totals, steps
+    def __init__(self, sign: int, totals: Matrix, white: bool, steps: Sequence[Matrix]) -> None:
+        self.sign, self.totals, self._white, self.steps = sign, totals, white, steps
         self.rank = steps[-1].shape[1] if steps else totals.shape[0]
         self.wide = bool(steps) and self.totals.shape[1] > self.totals.shape[0]
 
@@ -45,6 +44,8 @@ class _Overlap:
 
     def outer(self, other: "_Overlap") -> Matrix:
         """``a'F F'b``."""
+        if self is other and self._white:
+            return sparse.eye_array(self.rank, format="csr")
         if self.wide or other.wide:
             narrow, rest = sorted([self, other], key=lambda overlap: overlap.rank)
             if not narrow.wide and narrow.rank <= 8:
@@ -56,24 +57,24 @@ class _Overlap:
 
     def around(self, middle: Matrix, other: "_Overlap") -> float:
         """``tr(b'F M G'b)``, where this is ``b'F`` and the `other` is ``b'G``."""
+        if sparse_work(self.totals, middle) > sparse_work(other.totals, middle.T):
+            return other.around(middle.T, self)
         if self.wide or other.wide:
-            if sparse_work(self.totals, middle) > sparse_work(other.totals, middle.T):
-                return other.around(middle.T, self)
             square = times(times(self.totals, middle), other.totals.T)
             return float(self.finish(self.finish(square).T).trace())
-        if sparse.issparse(self.matrix) and sparse.issparse(other.matrix):
-            return inner(middle, times(self.matrix.T, other.matrix))
+        if not self.steps and sparse.issparse(self.totals):
+            pair = self.totals.T, other.totals
+            if sparse_work(*pair) < sparse_work(self.totals, middle):
+                return inner(middle, times(*pair))
         return inner(times(self.matrix, middle), other.matrix)
 
 
 class _Side:
-    """One piece of a form. `totals` gives the signs and ``X'F`` for a covariance's factors."""
+    """One piece of a form."""
 
     def __init__(self, piece: Piece, totals: Callable[[Covariance], _Totals]) -> None:
         self.sign, (_, *self._steps) = piece
-        self.sparse, self.rank = all(map(sparse.issparse, piece[1])), piece[1][-1].shape[1]
-        if self._steps and (self.sparse or self.rank <= _NARROW):
-            self._steps = [reduce(times, self._steps)]
+        self.sparse, self.rank = is_sparse(piece), rank_of(piece)
         self._totals = totals
         self._overlaps: dict[Covariance, list[_Overlap]] = {}
         self._middles: dict[tuple[_Overlap, _Overlap], Matrix] = {}
@@ -122,11 +123,19 @@ def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance]) -> Floats:
 
 
 def _totals(weights: Floats, columns: Matrix, covariance: Covariance) -> _Totals:
-    return [(s, times(scale_rows(weights, f).T.tocsr(), columns).T) for s, f in covariance.factors]
+    found = []
+    for sign, unweighted in covariance.factors:
+        factor = scale_rows(weights, unweighted)
+        cells = np.arange(len(weights))
+        white = all(np.array_equal(own, cells) for own in (factor.indices, factor.indptr[:-1]))
+        white = white and factor.shape[1] == len(cells)
+        white = white and bool(abs(factor.data - 1).max() < 1e-15)
+        found.append((sign, (columns if white else times(factor.T.tocsr(), columns)).T, white))
+    return found
 
 
 class Moments:
-    """The form ``R P R``, where ``R = diag(weights)`` and ``P`` is the sum of the `pieces`."""
+    """The form ``R P R``, where ``R = diag(weights)`` and ``P`` is a sum of `arranged` pieces."""
 
     def __init__(self, weights: Floats, pieces: Sequence[Piece]) -> None:
         totals = {id(frame): cache(partial(_totals, weights, frame)) for _, (frame, *_) in pieces}

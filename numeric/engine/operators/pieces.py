@@ -1,0 +1,68 @@
+"""The signed pieces ``B B'`` of a projection, put in the form that is cheapest to multiply by."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sparse
+
+from derive.model.layout import Grouping
+from numeric.engine.operators.columns import MAX_ENTRIES
+from numeric.engine.operators.products import Matrix, dense, sparse_work, times
+from numeric.engine.operators.subspaces import Piece
+
+_ROUNDING = 4e-15
+"""Unit columns that differ by no more than this are the same."""
+
+
+def is_sparse(piece: Piece) -> bool:
+    """Whether the piece is one sparse matrix."""
+    return len(piece[1]) == 1 and sparse.issparse(piece[1][0])
+
+
+def rank_of(piece: Piece) -> int:
+    return int(piece[1][-1].shape[1])
+
+
+def arranged(pieces: Sequence[Piece]) -> list[Piece]:
+    """The same sum, less the sparse pieces that cancel: two spans often absorb the same term."""
+    kept: list[Piece] = []
+    for piece in map(_multiplied_out, pieces):
+        twins = (number for number, other in enumerate(kept) if _cancel(piece, other))
+        if (twin := next(twins, None)) is None:
+            kept.append(piece)
+        else:
+            del kept[twin]
+    return kept
+
+
+def _multiplied_out(piece: Piece) -> Piece:
+    """One sparse matrix, if that has few entries; or else one dense step, if that saves work."""
+    sign, (columns, *steps) = piece
+    if not steps:
+        return piece
+    if all(map(sparse.issparse, steps)):
+        whole = reduce(times, steps)
+        if sparse.issparse(whole) and sparse_work(columns, whole) <= 16 * columns.size:
+            return sign, [sparse.csr_array(times(columns, whole))]
+    apart = sum(step.size * (20 if sparse.issparse(step) else 1) for step in steps)
+    if columns.shape[1] * rank_of(piece) < min(apart, MAX_ENTRIES / 8):
+        steps = [dense(reduce(times, steps))]
+    return sign, [columns, *steps]
+
+
+def _cancel(first: Piece, second: Piece) -> bool:
+    if first[0] == second[0] or not (is_sparse(first) and is_sparse(second)):
+        return False
+    left, right = first[1][0], second[1][0]
+    return left.shape == right.shape and bool(abs(left - right).max() <= _ROUNDING)
+
+
+def same_columns(columns: Matrix) -> Grouping:
+    """The unit columns, grouped with their copies. Their products with random vectors tell."""
+    marks = columns.T @ np.random.default_rng(0).standard_normal((columns.shape[0], 3))
+    order = np.argsort(marks[:, 0])
+    rises = abs(np.diff(marks[order], axis=0)).max(axis=1) > 10 * _ROUNDING
+    codes = np.zeros(len(order), dtype=np.int64)
+    codes[order[1:]] = np.cumsum(rises)
+    return Grouping(codes, int(rises.sum()) + 1)
