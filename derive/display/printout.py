@@ -26,6 +26,10 @@ class Math:
     latex: str
 
 
+class Doubt(str):
+    """A note that is a warning: wherever it stands among a printout's notes, it is shown as one."""
+
+
 Cell: TypeAlias = str | Number | Math
 
 
@@ -52,6 +56,11 @@ class Printout:
     notes: tuple[str, ...] = ()
     flat: Table | Callable[[], Table] | None = None
     warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if doubts := [note for note in self.notes if isinstance(note, Doubt)]:
+            object.__setattr__(self, "warnings", tuple(dict.fromkeys([*doubts, *self.warnings])))
+            object.__setattr__(self, "notes", tuple(n for n in self.notes if n not in doubts))
 
     def flat_table(self) -> Table:
         flat = self.flat or self.tables[0]

@@ -30,7 +30,7 @@ from derive.model.expressions import (
     read_call,
     unknown_function,
 )
-from derive.model.tokens import Scanner, Token
+from derive.model.tokens import BACKTICKS, Scanner, Token
 
 MAX_LENGTH = 20_000
 MAX_FACTORS = 64
@@ -101,7 +101,7 @@ class _Parser(Scanner):
             raise self.error(
                 self.next,
                 "The response must be one column, or a transform such as log(y) or I(y - x). "
-                "Put a name with signs in backticks, as `my-column`.",
+                + BACKTICKS,
             )
         self.take()
         return response

@@ -8,6 +8,11 @@ from derive.errors import LimitError, ModelError
 
 MAX_DEPTH = 50
 
+BACKTICKS = (
+    "Put a name with signs in backticks, as `my-column`. PowerShell and bash keep those only "
+    "within single quotes."
+)
+
 _TOKEN = re.compile(
     r"(?P<quoted>`[^`]*`)|(?P<number>\d+(?:\.\d*)?(?![\w.]| +[\w.]))|(?P<name>[\w.]+(?: +[\w.]+)*)"
     r"|(?P<sign>%in%|\|\||\*\*|[-+*/:^~|(),=])|(?P<other>\S)"
@@ -97,6 +102,6 @@ class Scanner:
         elif token.text == "|":
             hint = " Write a random term in parentheses, as (1|group)."
         elif token.kind in ("name", "other") or token.text == "=":
-            hint = " Put a name with signs in backticks, as `my-column`."
+            hint = f" {BACKTICKS}"
         where = f"at position {token.place + 1}"
         return self.error(token, f"Expected {wanted} {where}, but found {found}.{hint}")

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
-from derive.display.printout import plain
+from derive.display.printout import Doubt, plain
 from derive.display.result import Result, printout_of
 from derive.errors import OptionError, listing
 
@@ -66,7 +66,9 @@ def show(result: Result, format: str) -> None:
 
 def remark(notes: Iterable[str], heading: str = "Note") -> None:
     for note in notes:
-        print(f"{heading}: {plain(note)}", file=sys.stderr)
+        print(
+            f"{'Warning' if isinstance(note, Doubt) else heading}: {plain(note)}", file=sys.stderr
+        )
 
 
 class Files:

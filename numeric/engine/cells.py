@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from derive.display.printout import Doubt
 from derive.model.layout import Codes, Grouping, Layout
 from numeric.arrays import Floats
 
@@ -32,8 +33,7 @@ class Cells:
 
     `means` and `values` (the kept rows' responses) have `offset` taken off, so that a large
     mean costs no digits. `rows` and `values` are None for summaries and for lazy frames.
-    `notes` report the rows dropped and whatever the reader guessed. `warnings`, which are not
-    among them, are its doubts that could change a conclusion.
+    `notes` report the rows dropped and whatever the reader guessed or doubts.
 
     With covariates, a cell's rows share their values too, unless the cells are `compressed`:
     stand-ins that give every linear model the same result, but that no row belongs to. `rows` is
@@ -54,7 +54,15 @@ class Cells:
     combinations: Rows | None = None
     covariates: Mapping[str, Floats] = field(default_factory=dict)
     columns: Mapping[str, Floats] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that could change a conclusion."""
+        return tuple(note for note in self.notes if isinstance(note, Doubt))
+
+    @property
+    def plain_notes(self) -> tuple[str, ...]:
+        return tuple(note for note in self.notes if not isinstance(note, Doubt))
 
 
 def summarize(values: Floats, rows: Grouping) -> tuple[Floats, Floats]:

@@ -25,9 +25,9 @@ from numeric.inputs.grid import (
     is_blank,
     no_header,
 )
-from numeric.inputs.ragged import footer_start, split_numbers
+from numeric.inputs.ragged import footer_note, footer_start, split_numbers
 from numeric.inputs.settings import Settings, option
-from numeric.inputs.table import Table, counted, folded, quoted
+from numeric.inputs.table import Table, counted, folded
 
 LARGE_TEXT = 500_000
 
@@ -78,11 +78,7 @@ def text_table(
     named, fields = filled_width(names), max(len(header), filled_width(names))
     end = footer_start(rest, named, lambda line: _first_record([line + "\n"], delimiter)[0])
     if footer := [line for line in rest[end:].split("\n") if line.strip(PADDING + delimiter)]:
-        line = above + rest.count("\n", 0, end) + 1
-        notes += (
-            f"The table ends before line {line}: {counted(len(footer), 'line')} of text skipped, "
-            f"from {quoted(footer[0].strip())}.",
-        )
+        notes += (footer_note(footer, above + rest.count("\n", 0, end) + 1),)
         rest = rest[:end]
     body = _long_body(rest, delimiter, named, above) if len(rest) > LARGE_TEXT else None
     if body is None:
@@ -163,7 +159,7 @@ def _body(text: str, delimiter: str, widths: Sequence[int], above: int, origin: 
                 f"Line {line} of {origin} has {counted(len(row), 'field')} where {named} are "
                 f"expected. {remedy}"
             )
-    doubts = split_numbers(rows, lines, named, used, origin) if delimiter == "," else []
+    doubts = split_numbers(rows, lines, (fields, named, used), origin) if delimiter == "," else []
     return _Body(fields, lambda place: [row[place] for row in rows], lines, tuple(doubts))
 
 

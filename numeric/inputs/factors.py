@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from derive.errors import LimitError, listing
 from derive.model.layout import MAX_CELLS, Codes, Grouping, Layout
 from numeric.inputs.columns import Coded, Mask, coded, in_order
@@ -18,7 +19,7 @@ from numeric.inputs.labels import covariate_warning, label, label_values, natura
 from numeric.inputs.marks import COMMON_MARKS, mark_warnings
 from numeric.inputs.settings import option
 from numeric.inputs.slips import MOST_LEVELS, slip_warnings
-from numeric.inputs.table import Doubt, Table, counted
+from numeric.inputs.table import Table, counted
 
 NOT_AVAILABLE = frozenset({"NA", "NaN", "nan", ".", "#N/A"})
 

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from derive.errors import DataError
 from numeric.inputs.columns import PADDING, is_missing
-from numeric.inputs.table import Doubt, quoted
+from numeric.inputs.table import quoted
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _WORD = re.compile(r"[\w.]+")

@@ -36,7 +36,7 @@ from numeric.inputs.measurements import DAYS, SECONDS, unit_note
 from numeric.inputs.numbers import check_spread, nearest_zero
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.summaries import with_counts
-from numeric.inputs.table import counted, quoted, sorted_out
+from numeric.inputs.table import counted, quoted
 
 # Eigenvalues of cross-products below this share of the largest are rounding error.
 _ROUNDING = 1e-12
@@ -218,7 +218,7 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
     else:
         summary = source.layout, *pool(cells.counts, cells.values[:, 0], cells.within, groups)
     about = offset + parts[-1][0].offset, source.dropped
-    return Cells(*summary, *about, compressed=bool(model.covariates), **sorted_out(notes))
+    return Cells(*summary, *about, compressed=bool(model.covariates), notes=tuple(notes))
 
 
 def _moments(source: _LazySource, columns: list[Any]) -> tuple[Grouping, Floats, Floats, Floats]:

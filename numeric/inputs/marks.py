@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from derive.errors import listing
 from numeric.arrays import Floats
 from numeric.inputs.columns import PADDING, Coded, Column, Labelled, LongText, Mask, coded
 from numeric.inputs.labels import label, label_values
 from numeric.inputs.notation import MISSING
 from numeric.inputs.settings import list_option, option
-from numeric.inputs.table import Doubt, Table, quoted
+from numeric.inputs.table import Table, quoted
 
 if TYPE_CHECKING:
     from numeric.inputs.lazy import LazyTable

@@ -11,9 +11,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from numeric.arrays import Floats
 from numeric.inputs.settings import list_option, option
-from numeric.inputs.table import Doubt, Table, quoted
+from numeric.inputs.table import Table, quoted
 
 # In lower case: what R, SAS, Minitab, SPSS, Stata, pandas, databases and spreadsheets write.
 MISSING = (

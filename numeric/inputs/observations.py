@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from derive.errors import DataError
 from derive.model.layout import Layout
 from derive.model.terms import Model
@@ -18,7 +19,7 @@ from numeric.inputs.marks import code_warnings
 from numeric.inputs.measurements import missing_values, read_measurements
 from numeric.inputs.numbers import check_spread, nearest_zero
 from numeric.inputs.summary_rows import summary_row_warnings
-from numeric.inputs.table import Doubt, Table, counted, sorted_out
+from numeric.inputs.table import Table, counted
 
 
 def read_factors(
@@ -111,5 +112,5 @@ def observed_cells(model: Model, table: Table, response: str) -> Cells:
             rows = None
     if rows is not None:
         means, within = summarize(values, rows.grouping)
-    about = {"rows": rows, "compressed": rows is None, **by_row, **sorted_out(notes)}
-    return Cells(layout, means, within, offset, table.size - len(values), **about)
+    about = {"rows": rows, "compressed": rows is None, **by_row}
+    return Cells(layout, means, within, offset, table.size - len(values), tuple(notes), **about)

@@ -3,14 +3,16 @@
 import re
 from collections.abc import Callable, Sequence
 
+from derive.display.printout import Doubt
 from derive.errors import DataError
 from numeric.inputs.columns import PADDING
 from numeric.inputs.grid import filled_width
 from numeric.inputs.notation import MISSING
-from numeric.inputs.table import Doubt, quoted
+from numeric.inputs.table import counted, quoted
 
 _MOST_FOOTER, _SAMPLE = 100, 20_000
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")
+_OWN_NUMBER = re.compile(rf'^[^:]*[,;\t| ]"?{_NUMBER.pattern}"?(?:[,;\t|]|\s*$)')
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}(?:\.\d+)?")
 _DECIMALS = re.compile(r"[-+]?\d+,\d+")
 
@@ -38,12 +40,14 @@ def footer_start(text: str, named: int, split: Callable[[str], list[str]]) -> in
     body = [row for row in (*map(split, above), *rows[: last + 1]) if fits(row) and has_number(row)]
     columns = [{field.strip(PADDING) for field in column} for column in zip(*body, strict=False)]
     shapes = {_shape(field) for field in columns[0]}
+    filled = [at for at, seen in enumerate(columns[:named]) if "" not in seen]
 
     def like_a_row(row: Sequence[str]) -> bool:
         known = any(field and field in seen for field, seen in zip(row, columns, strict=False))
         cut = bool(row[0]) and any(seen.startswith(row[0]) for seen in columns[0])
         absent = fits(row) and any(field and field.lower() in MISSING for field in row)
-        return known or cut or absent or (bool(row[0]) and _shape(row[0]) in shapes)
+        full = fits(row) and all(row[at] for at in filled) and not row[0].endswith(":")
+        return known or cut or absent or full or (bool(row[0]) and _shape(row[0]) in shapes)
 
     start, gap = None, False
     for at, row in enumerate(rows[last + 1 :], last + 1):
@@ -59,21 +63,34 @@ def footer_start(text: str, named: int, split: Callable[[str], list[str]]) -> in
     return len(text) if text.count('"', 0, place) % 2 else place
 
 
+def footer_note(footer: Sequence[str], line: int) -> str:
+    """Lines with a number of their own might be data, so skipping those is a warning."""
+    note = (
+        f"The table ends before line {line}: {counted(len(footer), 'line')} of text skipped, "
+        f"from {quoted(footer[0].strip())}."
+    )
+    if any(_OWN_NUMBER.search(text) for text in footer):
+        return Doubt(f"{note} If any are data, give them a field for each column.")
+    return note
+
+
 def _shape(field: str) -> str:
     return re.sub(r"\d+", "0", field)
 
 
 def split_numbers(
-    rows: Sequence[Sequence[str]], lines: Sequence[int], named: int, used: int, origin: str
+    rows: Sequence[Sequence[str]], lines: Sequence[int], widths: Sequence[int], origin: str
 ) -> list[Doubt]:
     """Refuse or query an unquoted 1,012 or 1,5 that an empty last column would hide.
 
-    Such a row is longer than the rest, or reaches past the `named` columns, and has digits on
-    both sides of a comma where the other rows do not. Only the first `used` columns matter.
+    Such a row is longer than the rest, or reaches past the named columns, and has digits on
+    both sides of a comma where the other rows do not. `widths` count the header's fields: all, up
+    to the last name, and up to the last in use.
     """
+    fields, named, used = widths
     least = min(map(len, rows), default=named)
     long = [at for at, row in enumerate(rows) if len(row) > least or any(row[named:])]
-    if not long and least == named:
+    if not long and least <= fields:
         return []
     chosen = set(long)
     regular = [row for at, row in enumerate(rows) if at not in chosen]

@@ -7,9 +7,10 @@ from functools import partial
 from itertools import pairwise
 from statistics import median
 
+from derive.display.printout import Doubt
 from derive.errors import listing
 from derive.model.layout import Codes
-from numeric.inputs.table import Doubt, quoted
+from numeric.inputs.table import quoted
 
 MOST_LEVELS = 5_000
 """Beyond this, labels are identifiers that a program made, and only the quick checks are run."""

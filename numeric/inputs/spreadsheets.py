@@ -9,6 +9,7 @@ from decimal import Decimal
 from functools import cache
 from typing import Any, TypeVar
 
+from derive.display.printout import Doubt
 from derive.errors import ExactfError, LimitError, listing
 from numeric.inputs.columns import Column
 from numeric.inputs.decoding import unreadable
@@ -24,7 +25,7 @@ from numeric.inputs.grid import (
 )
 from numeric.inputs.settings import Settings, option
 from numeric.inputs.sheet_markup import Markup, inspected
-from numeric.inputs.table import Doubt, Table, folded, quoted
+from numeric.inputs.table import Table, folded, quoted
 
 _DURATION = re.compile(r"PT(\d{1,7})H(\d\d?)M([\d]\d?(?:\.\d+)?)S")
 
@@ -134,10 +135,13 @@ def _duration(value: Any) -> Any:
 
 def _spread_merged(merged: Any, rows: list[list[Any]], header: int, columns: Set[int]) -> None:
     """Give a label that is merged over several rows to each of them."""
+    starts = {tuple(start) for start, _ in merged}
     for (top, left), (bottom, _) in merged:
         if left in columns and top > header:
-            for row in rows[top + 1 : bottom + 1]:
-                row[left] = rows[top][left]
+            for at in range(top + 1, min(bottom + 1, len(rows))):
+                if (at, left) in starts:  # Some writers let a range run on into the next.
+                    break
+                rows[at][left] = rows[top][left]
 
 
 def _unseen(table: Table, markup: Markup, kept: Sequence[int], used: Set[int]) -> Iterator[Doubt]:

@@ -25,7 +25,7 @@ from numeric.inputs.numbers import check_spread, read_numbers
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.settings import option
 from numeric.inputs.summary_rows import summary_row_warnings
-from numeric.inputs.table import Header, Table, folded, quoted, sorted_out
+from numeric.inputs.table import Header, Table, folded, quoted
 
 STATISTICS = {"n": ("n", "count", "freq"), "mean": ("mean",), "sd": ("sd", "std")}
 
@@ -103,7 +103,7 @@ def summary_cells(model: Model, table: Table) -> Cells:
     layout, parts = cross_factors(factors, kept, int(counts.sum()), notes)
     means, within = pool(counts, means, (counts - 1) * sd**2, parts)
     layout = with_counts(layout, counts, parts)
-    return Cells(layout, means, within, offset, dropped, **sorted_out(notes))
+    return Cells(layout, means, within, offset, dropped, tuple(notes))
 
 
 def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tuple[str, ...]] | None:

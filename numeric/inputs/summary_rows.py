@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from derive.errors import listing
 from derive.model.layout import Codes
 from numeric.arrays import Floats
@@ -21,7 +22,7 @@ from numeric.inputs.columns import Mask, coded
 from numeric.inputs.factors import Factor
 from numeric.inputs.labels import label, label_values
 from numeric.inputs.settings import list_option
-from numeric.inputs.table import Doubt, Table, quoted
+from numeric.inputs.table import Table, quoted
 
 MOST_ROWS = 5_000
 """Of a longer table, the first rows show any subtotals, and the last ones any grand total."""

@@ -13,19 +13,6 @@ from numeric.inputs.columns import PADDING, Column, taken
 from numeric.inputs.settings import Settings, option
 
 
-class Doubt(str):
-    """A note that is a warning: the data may not be what their owner thinks they are."""
-
-
-def sorted_out(notes: Iterable[str]) -> dict[str, Any]:
-    """The reader's notes as the `warnings` and the plain `notes` of `Cells`."""
-    distinct = dict.fromkeys(notes)
-    return {
-        "warnings": tuple(note for note in distinct if isinstance(note, Doubt)),
-        "notes": tuple(note for note in distinct if not isinstance(note, Doubt)),
-    }
-
-
 def folded(name: str) -> str:
     """A name without its letter case, its accents' encoding or its stray spaces."""
     return " ".join(unicodedata.normalize("NFC", name.strip(PADDING)).casefold().split())

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from derive.errors import DataError, OptionError, listing
 from derive.model.formula import _AMBIGUOUS
 from derive.model.terms import Model
@@ -18,7 +19,7 @@ from numeric.inputs.lazy import LazyTable, engine_errors, lazy_numbers
 from numeric.inputs.measurements import holds_numbers, is_blank_value
 from numeric.inputs.settings import list_option, option
 from numeric.inputs.summaries import STATISTICS, statistic_column
-from numeric.inputs.table import Doubt, Header, Table, folded, quoted
+from numeric.inputs.table import Header, Table, folded, quoted
 
 _FIGURE = re.compile(r"(?:(?<!\w)-)?\d+(?:[.,]\d+)?")
 _MOST_COLUMNS = 400

@@ -37,14 +37,15 @@ def remarks_on(
     kernel: Kernel, cells: Cells, lines: Sequence[Line], component_notes: Sequence[str]
 ) -> Remarks:
     def warnings() -> Iterator[str]:
-        yield from _response_warnings(cells, lines)
+        yield from (*cells.warnings, *_response_warnings(cells, lines))
         yield from (*numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel))
         yield from reused_label_hints(kernel.design, cells)
         yield from _sphericity_warnings(kernel, lines)
         yield from filter(None, [unequal_variance_note(kernel.design, cells)])
 
     def brief() -> Iterator[str]:
-        yield from (*layout_notes(kernel), *cells.notes, *numeric_factor_notes(kernel.design)[0])
+        yield from (*layout_notes(kernel), *cells.plain_notes)
+        yield from numeric_factor_notes(kernel.design)[0]
         yield from recommendation_notes(kernel)
         if not _is_constant(cells):
             yield from _test_notes(kernel, lines[:-1])

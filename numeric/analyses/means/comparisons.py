@@ -18,6 +18,7 @@ from numeric.analyses.groups import grouped
 from numeric.analyses.means.contrast_errors import Estimated, estimate_functions
 from numeric.analyses.means.marginal_means import (
     MarginalMeans,
+    listed_weight_notes,
     marginal_means,
     own_contrasts,
     pairwise,
@@ -152,6 +153,7 @@ def contrasts(
         method = "holm" if weights is not None else _tukey_kind(found, tested, compared)
     lines = _lines([*means.names, *names], found, tested, method, 1 - level, compared)
     notes = [*cells.notes, *design.notes, *_design_notes(design, target, means)]
+    notes += [] if weights is None else listed_weight_notes(means, target, weights)
     notes += [*_error_notes(lines), *found.notes]
     if len(tested) > 1:
         notes.append(_ADJUSTMENTS[method].format(count=f"{len(tested):,} contrasts"))

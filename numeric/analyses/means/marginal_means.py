@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.errors import LimitError, OptionError, suggestion
+from derive.errors import LimitError, OptionError, listing, suggestion
 from derive.model.design import Design
 from derive.model.terms import Term
 from numeric.arrays import Floats
+from numeric.inputs.ordering import order_warnings
 
 MAX_PAIRED_LEVELS = 300
 MAX_LEVELS = 2_000
@@ -103,19 +104,35 @@ def own_contrasts(means: MarginalMeans, weights: object) -> tuple[list[str], spa
 
     A contrast maps levels to weights, or lists a weight for every level in order.
     """
+    named = _named(weights)
+    rows = [_contrast(means, str(name), contrast) for name, contrast in named.items()]
+    return list(map(str, named)), sparse.csr_array(np.array(rows))
+
+
+def listed_weight_notes(means: MarginalMeans, term: Term, weights: object) -> list[str]:
+    """Which level got each weight that was given by position, and whether that order is odd."""
+    notes: list[str] = []
+    for name, contrast in _named(weights).items():
+        if not hasattr(contrast, "items"):
+            pairs = zip(means.names, _contrast(means, str(name), contrast), strict=True)
+            shown = listing((f"{weight:g} for {level}" for level, weight in pairs), most=24)
+            notes.append(f"The weights of {name} are {shown}.")
+    for factor, labels in zip(term.factors, zip(*means.levels, strict=True), strict=True):
+        notes += order_warnings(factor, list(dict.fromkeys(labels))) if notes else []
+    return notes
+
+
+def _named(weights: object) -> dict[Any, Any]:
     if not _is_collection(weights) or not (entries := _entries(weights)):
         raise OptionError(
             "weights maps a name to each contrast, as {'a - b': {'a': 1, 'b': -1}}; "
             f"got {weights!r}."
         )
     if not any(map(_is_collection, entries.values())):
-        named = {"contrast": entries if hasattr(weights, "items") else list(entries.values())}
-    elif hasattr(weights, "items"):
-        named = entries
-    else:
-        named = {f"contrast {place + 1}": contrast for place, contrast in entries.items()}
-    rows = [_contrast(means, str(name), contrast) for name, contrast in named.items()]
-    return list(map(str, named)), sparse.csr_array(np.array(rows))
+        return {"contrast": entries if hasattr(weights, "items") else list(entries.values())}
+    if hasattr(weights, "items"):
+        return entries
+    return {f"contrast {place + 1}": contrast for place, contrast in entries.items()}
 
 
 def _is_collection(value: object) -> bool:

@@ -86,10 +86,10 @@ def gauge(
     whole = sources.line("Gauge R&R", [*between, *error])
     repeatability, share = sources.line("Repeatability", error), whole.percent_contribution
     terms = tuple(sources.line(name, [name]) for name in between)
-    warnings = tuple(_warnings(estimator, width))
+    warnings = (*cells.warnings, *_warnings(estimator, width))
     notes = (
         *warnings,
-        *cells.notes,
+        *cells.plain_notes,
         *written.notes,
         *_role_notes(design, process, between),
         f"{how} Study variation is {sigmas:g} SD (--sigmas).",

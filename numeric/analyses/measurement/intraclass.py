@@ -170,10 +170,11 @@ def icc(
         for suffix, figure, of in (("1", single, "one rating"), ("k", mean, f"mean of {size:g}")):
             form = f"ICC({case},{suffix})"
             forms[form] = Correlation(form, f"{_CASES[case]}; {of}", **vars(figure), interval=name)
-    warnings = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
+    errorless = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
+    warnings = (*cells.warnings, *errorless)
     notes = (
         *warnings,
-        *cells.notes,
+        *cells.plain_notes,
         *design.notes,
         *_role_notes(design, named, subjects, raters),
         *_size_notes(ratings, k),

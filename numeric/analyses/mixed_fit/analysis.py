@@ -55,7 +55,7 @@ def fit(
     design = make_design(parsed, cells.layout)
     mixed = MixedModel(design, cells)
     plain, warnings = numeric_factor_notes(design)
-    notes = [*cells.notes, *design.notes, *filter(None, [design.model.convention()]), *plain]
+    notes = [*cells.plain_notes, *design.notes, *filter(None, [design.model.convention()]), *plain]
     notes += [*reused_label_hints(design, cells), *mixed.notes, *_variance_notes(mixed)]
     tests = Tests()
     tests.model = design.model
@@ -76,7 +76,7 @@ def fit(
         {name: value for (name, partner), value in mixed.parameters.items() if partner is None},
         covariances_of(mixed.parameters),
         tuple(notes),
-        warnings,
+        (*cells.warnings, *warnings),
         ByRow(mixed, cells),
     )
 

@@ -121,7 +121,7 @@ class Fit(Result):
             rows = tuple((*names, *map(number, values)) for names, values in self._predictions())
             tables.append(Table("Predicted random effects", ("Term", "Level", "BLUP", "SE"), rows))
         shown = tuple(table for table in tables if table.rows)
-        return Printout(title, shown, (*self.warnings, *notes), self._flat())
+        return Printout(title, shown, tuple(notes), self._flat(), self.warnings)
 
     def _predictions(self) -> Iterator[tuple[tuple[str, str], tuple[float, float]]]:
         for name, levels in self.blups.items():

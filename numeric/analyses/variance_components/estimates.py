@@ -200,7 +200,8 @@ def components(
     notes = [*_opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, total) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
-    warnings = () if design.model.random_terms else (_no_random_term(design.model),)
+    fixed = () if design.model.random_terms else (_no_random_term(design.model),)
+    warnings = (*cells.warnings, *fixed)
     return Components(
         model,
         method,
@@ -232,7 +233,7 @@ def _opening_notes(estimator: Estimator) -> list[str]:
     """On the data, the layout and the estimates."""
     design = estimator.design
     return [
-        *estimator.cells.notes,
+        *estimator.cells.plain_notes,
         *design.notes,
         *filter(None, [design.model.convention()]),
         *scale_notes(design.model),
