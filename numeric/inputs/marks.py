@@ -111,10 +111,7 @@ def code_warnings(name: str, ends: Sequence[float], floats: Floats, kept: Mask) 
             continue
         gap, span = np.abs(rest - code).min(), np.ptp(rest)
         if (code < 0 <= rest.min()) or gap > 3 * max(span, np.abs(rest).max() / 3):
-            doubts.append(
-                Doubt(
-                    f"{quoted(name)} has the value {code:.0f}, far from the others, and it is taken "
-                    f"as a number. If it means missing, give {list_option('missing', [label(code)])}."
-                )
-            )
+            finding = f"{quoted(name)} has the value {code:.0f}, far from the others"
+            remedy = f"If it means missing, give {list_option('missing', [label(code)])}."
+            doubts.append(Doubt(f"{finding}, and it is taken as a number. {remedy}"))
     return doubts

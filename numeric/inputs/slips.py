@@ -28,7 +28,7 @@ _ROUNDING = 1e-12
 def slip_warnings(
     name: str, levels: list[str], sizes: Codes | None, values: dict[str, float]
 ) -> list[Doubt]:
-    """`sizes` has each level's rows, if they are known, and `values` the levels that are numbers."""
+    """`sizes` has each level's rows, if known, and `values` the levels that are numbers."""
     kinds = {"letter case": _twins(levels, str.casefold)}
     if len(set(values.values())) < len(values):
         kinds["decimal zeros"] = _twins(sorted(values), partial(_ZEROS.sub, ""))

@@ -215,10 +215,14 @@ class _Search:
                     continue
                 scale = np.maximum(sd, step)
                 density = scale / (2 * (scale**2 + (value - mean) ** 2))
-                chances = np.where(sd + np.abs(value - mean) > 0, np.maximum(least, 2 * gap), 1e300)
-                chances = np.minimum(chances[close] * density[close], 1)
-                ties = _tie_shares(self.values[~suspect], value[close])
-                chance = _log_chance(np.maximum(chances, ties), len(at)) + log(len(references))
+                chances = np.minimum(np.maximum(least, 2 * gap) * density, 1)
+                chances[sd + np.abs(value - mean) <= 1e-6 * (np.ptp(data) + step)] = 1
+                # A pattern that repeats, as 1, 2, 3 does, is one coincidence and not many.
+                telling = np.flatnonzero(close)[np.unique(value[close], return_index=True)[1]]
+                ties = _tie_shares(self.values[~suspect], value[telling])
+                tried = len(at) - int(close.sum()) + len(telling)
+                chance = _log_chance(np.maximum(chances[telling], ties), tried)
+                chance += log(len(references))
                 if chance < agreed.get(name, (0.0,))[0]:
                     agreed[name] = chance, close
         if not agreed.keys() & {"total", "mean"}:
