@@ -21,6 +21,7 @@ RESPONSES = {
     "whole": lambda rng, size: rng.normal(50, 8, size).round(),
     "skewed": lambda rng, size: rng.lognormal(2, 1, size).round(1),
     "counts": lambda rng, size: rng.poisson(3, size),
+    "coarse gauge": lambda rng, size: rng.normal(rng.normal(20, 3), 0.05, size).round(1),
     "ratings": lambda rng, size: rng.integers(1, 6, size),
 }
 PLANTED = {

@@ -7,6 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
+FILES = ROOT / "tests" / "numeric" / "inputs" / "files"
 REFERENCE = ROOT.parent / "shared" / "reference"
 
 

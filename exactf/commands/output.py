@@ -66,9 +66,8 @@ def show(result: Result, format: str) -> None:
 
 def remark(notes: Iterable[str], heading: str = "Note") -> None:
     for note in notes:
-        print(
-            f"{'Warning' if isinstance(note, Doubt) else heading}: {plain(note)}", file=sys.stderr
-        )
+        kind = "Warning" if isinstance(note, Doubt) else heading
+        print(f"{kind}: {plain(note)}", file=sys.stderr)
 
 
 class Files:

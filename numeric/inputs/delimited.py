@@ -78,7 +78,7 @@ def text_table(
     named, fields = filled_width(names), max(len(header), filled_width(names))
     end = footer_start(rest, named, lambda line: _first_record([line + "\n"], delimiter)[0])
     if footer := [line for line in rest[end:].split("\n") if line.strip(PADDING + delimiter)]:
-        notes += (footer_note(footer, above + rest.count("\n", 0, end) + 1),)
+        notes += (footer_note(footer, above + rest.count("\n", 0, end) + 1, delimiter),)
         rest = rest[:end]
     body = _long_body(rest, delimiter, named, above) if len(rest) > LARGE_TEXT else None
     if body is None:

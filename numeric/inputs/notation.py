@@ -97,7 +97,9 @@ def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> 
             fitting[notation.decimal] = notation
     if not fitting:
         if stranger := misfit("|".join(notation.pattern for notation in allowed)):
-            raise table.complaint(stranger[1], stranger[0], _not_a_number(stranger[2]))
+            row, column, text = stranger
+            units = "" if row or not table.as_typed else " If the row holds units, delete it."
+            raise table.complaint(column, row, _not_a_number(text) + units)
         row, column, text = max(failures)
         raise table.complaint(
             column,

@@ -12,7 +12,6 @@ from numeric.inputs.table import counted, quoted
 
 _MOST_FOOTER, _SAMPLE = 100, 20_000
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")
-_OWN_NUMBER = re.compile(rf'^[^:]*[,;\t| ]"?{_NUMBER.pattern}"?(?:[,;\t|]|\s*$)')
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}(?:\.\d+)?")
 _DECIMALS = re.compile(r"[-+]?\d+,\d+")
 
@@ -63,13 +62,14 @@ def footer_start(text: str, named: int, split: Callable[[str], list[str]]) -> in
     return len(text) if text.count('"', 0, place) % 2 else place
 
 
-def footer_note(footer: Sequence[str], line: int) -> str:
+def footer_note(footer: Sequence[str], line: int, delimiter: str) -> str:
     """Lines with a number of their own might be data, so skipping those is a warning."""
     note = (
         f"The table ends before line {line}: {counted(len(footer), 'line')} of text skipped, "
         f"from {quoted(footer[0].strip())}."
     )
-    if any(_OWN_NUMBER.search(text) for text in footer):
+    fields = (field for text in footer if ":" not in text for field in text.split(delimiter))
+    if any(_NUMBER.fullmatch(field.strip(PADDING + '"')) for field in fields):
         return Doubt(f"{note} If any are data, give them a field for each column.")
     return note
 

@@ -22,6 +22,8 @@ _LOOKALIKES = str.maketrans(
     "АВЕКМНОРСТХаеорсухΑΒΕΖΗΙΚΜΝΟΡΤΥΧ\u2010\u2013\u2212",  # noqa: RUF001
     "ABEKMHOPCTXaeopcyxABEZHIKMNOPTYX---",
 )
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|^\*\*(?=\w)|(?<=\w)\*\*$")
+_NEARLY_A_NUMBER = re.compile(r"\d|^(?:[OolI]|[-+]?(?i:inf|infinity))$")
 _ROUNDING = 1e-12
 
 
@@ -51,7 +53,7 @@ def slip_warnings(
                 f"Some labels of {name} differ only in {difference}: {twins}. They are kept as "
                 "separate levels; if they are one, correct the data."
             )
-    if stray := [s for s in stray if s not in told and re.fullmatch(r"\W*[\dOolI].*", s)]:
+    if stray := [s for s in stray if s not in told and _NEARLY_A_NUMBER.search(s)]:
         doubts.append(
             f"The labels of {name} are numbers, except for {listing(map(quoted, stray), most=3)} "
             "in a few rows. That is kept as a level; if it is a slip, correct the data."
@@ -75,7 +77,8 @@ def _bare(level: str) -> str:
         level = unicodedata.normalize("NFKC", level).translate(_LOOKALIKES)
     if re.fullmatch(r"\w'+", level):
         return level
-    return _JOINS.sub("", _STOPS.sub("", " ".join(level.split()))).casefold() or level
+    plain = " ".join(_MARKUP.sub("", level).split())
+    return _JOINS.sub("", _STOPS.sub("", plain)).casefold() or level
 
 
 def _rounded(values: dict[str, float]) -> list[list[str]]:

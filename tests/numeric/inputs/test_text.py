@@ -118,6 +118,7 @@ def test_standard_input_and_open_files(monkeypatch):
         ("A,y\na,1,5\nb,2,5\n", "Line 2 .* 3 fields"),
         ("A y\nlow dose 1\nhigh dose 2\n", "Line 2 .* 3 fields"),
         ('A,y,z\na,1,"open\nb,2,\n', "Line 2 .* quotation mark"),
+        ("A,y\n,(mg)\na,1\n", "line 2 .*holds units"),
         ("A,y,y\na,1,2\n", "Columns 2 and 3 .* named 'y'"),
         ("A,yy\na,1\n", "no column 'y'.*Did you mean 'yy'"),
         ("p,1\nq,2\n", "no column 'A'.*--header-row"),
@@ -193,7 +194,7 @@ def test_labels_stay_as_typed(saved):
         (["Ctrl", "ctrl", "b"], "letter case: 'Ctrl' / 'ctrl'"),
         (["1", "1.0", "2"], "zeros: '1' / '1.0'"),
         (["a", "", "b", ""], "2 rows dropped: A is missing. If a label is written only once"),
-        (["a", "a", "b", "Total"], "last row has A 'Total'"),
+        (["a", "a", "b", "Total"], "Line 5 ('Total') seems to hold a summary"),
     ],
 )
 def test_doubtful_labels_are_kept_with_a_warning(labels, warning, saved):
