@@ -61,9 +61,8 @@ def main(count=1000):
         found = Counter()
         for response in RESPONSES:
             for _ in range(count):
-                found[response] += bool(
-                    read_model("y ~ g", table(rng, response, planted))[1].warnings
-                )
+                _, cells = read_model("y ~ g", table(rng, response, planted))
+                found[response] += bool(cells.warnings)
         print(f"{planted}:", ", ".join(f"{name} {found[name] / count:.1%}" for name in RESPONSES))
 
 

@@ -66,7 +66,8 @@ def _observed(
     numbers = read_measurements(model, table, response, notes)
     kept = usable_rows(table, factors, notes, missing_values(numbers))
     if response:
-        notes += summary_row_warnings(table, factors, kept, numbers[response[0]].floats)
+        with np.errstate(all="ignore"):  # A spread that overflows is refused later.
+            notes += summary_row_warnings(table, factors, kept, numbers[response[0]].floats)
     layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
     return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
 

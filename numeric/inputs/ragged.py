@@ -23,9 +23,7 @@ def footer_start(text: str, named: int, split: Callable[[str], list[str]]) -> in
     A last row that was cut short does, by its labels, and so is still refused.
     """
     lines = text[-_SAMPLE:].split("\n")[len(text) > _SAMPLE :]
-    above = text[:_SAMPLE].split("\n")[:_MOST_FOOTER]
-    rows = [[field.strip(PADDING) for field in split(line)] for line in lines[-3 * _MOST_FOOTER :]]
-    lines = lines[-len(rows) :]
+    lines = lines[-3 * _MOST_FOOTER :]
 
     def fits(row: Sequence[str]) -> bool:
         return len(row) >= named and filled_width(row) <= named + 1
@@ -33,6 +31,11 @@ def footer_start(text: str, named: int, split: Callable[[str], list[str]]) -> in
     def has_number(row: Sequence[str]) -> bool:
         return any(map(_NUMBER.fullmatch, row))
 
+    final = split(next(filter(str.strip, reversed(lines)), ""))
+    if fits(final) and has_number(final):
+        return len(text)
+    above = text[:_SAMPLE].split("\n")[:_MOST_FOOTER]
+    rows = [[field.strip(PADDING) for field in split(line)] for line in lines]
     last = max((at for at, row in enumerate(rows) if fits(row) and has_number(row)), default=None)
     if last is None or not any(map(any, rows[last + 1 :])):
         return len(text)

@@ -73,9 +73,11 @@ def _twins(levels: list[str], key: Callable[[str], str]) -> list[list[str]]:
 
 def _bare(level: str) -> str:
     """A label without what is easily overlooked. One prime, as in A', is meant."""
+    if level.isascii() and level.isalnum():
+        return level.lower()
     if not level.isascii():
         level = unicodedata.normalize("NFKC", level).translate(_LOOKALIKES)
-    if re.fullmatch(r"\w'+", level):
+    if level[-1:] == "'" and re.fullmatch(r"\w'+", level):
         return level
     plain = " ".join(_MARKUP.sub("", level).split())
     return _JOINS.sub("", _STOPS.sub("", plain)).casefold() or level

@@ -2,14 +2,13 @@
 
 Words come in any language, so the proof is arithmetic. A *suspect* is a set of rows that stands out
 by its labels or its places. Each of its rows is compared with the statistics of the other rows:
-those just above or below it, those of its group, and all. The *chance* that an observation would
-agree so closely is the width of its last digit times a heavy-tailed density, and the chances of a
-suspect's rows multiply. The odder its labels, the less is asked of the arithmetic.
+those just above or below it, those of its group, and all. The odder its labels, the less is asked
+of that agreement.
 """
 
 import re
 from collections.abc import Iterator, Sequence
-from math import lgamma, log
+from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from derive.display.printout import Doubt
 from derive.errors import listing
 from derive.model.layout import Codes
 from numeric.arrays import Floats
+from numeric.inputs.coincidences import evidence, last_digits
 from numeric.inputs.columns import Mask, coded
 from numeric.inputs.factors import Factor
 from numeric.inputs.labels import label, label_values
@@ -27,7 +27,7 @@ from numeric.inputs.table import Table, quoted
 MOST_ROWS = 5_000
 """Of a longer table, the first rows show any subtotals, and the last ones any grand total."""
 
-_ENDS, _MOST_COLUMNS, _MOST_DECIMALS = 8, 6, 9
+_ENDS, _MOST_COLUMNS = 8, 6
 _NAMED, _ODD, _PLAIN = log(0.3), log(0.02), log(2e-6)
 _WORDS = re.compile(
     r"(?i)(?<![^\W_])(?:(?:sub|grand)?tota(?:ls?|le|al|is)|sums?|summ[ae]|somme|soma|suma|toplam"
@@ -104,8 +104,7 @@ class _Search:
     def __init__(self, values: Floats, columns: list[_Column], cut: bool) -> None:
         self.values, self.columns, self.cut = values, columns, cut
         self.factors = [column for column in columns if column.name is not None]
-        self.centred = values - values[0]
-        self.digit = _last_digits(values)
+        self.digit = last_digits(values)
         self.named = np.zeros(len(values), dtype=bool)
         self.sure = self.named.copy()
 
@@ -118,7 +117,8 @@ class _Search:
             seen.add(suspect.tobytes())
             if (~suspect).sum() < 3:
                 continue
-            chance, rows, names = self._evidence(suspect)
+            references = list(self._references(suspect))
+            chance, rows, names = evidence(self.values, self.digit, suspect, references)
             if chance <= bar and chance < best:
                 best, found, statistics = chance, rows, names
                 if bar > _PLAIN:
@@ -189,78 +189,6 @@ class _Search:
                 own = np.array([_level_within(column, code, levels.tolist()) for code in own])
             yield groups, own
 
-    def _evidence(self, suspect: Mask) -> tuple[float, Mask, list[str]]:
-        """The log of the chance of what agrees, the rows that do, and their statistics."""
-        at, data = np.flatnonzero(suspect), self.centred[~suspect]
-        value, origin = self.values[at], self.values[0]
-        step = _grid(self.values[~suspect], self.digit[~suspect].min())
-        digit = np.maximum(self.digit[at], 1e-12 * np.abs(value))
-        least = np.where(self.digit[at] >= self.digit[~suspect].min(), step, digit)
-        references = list(self._references(suspect))
-        agreed: dict[str, tuple[float, Mask]] = {}
-        for groups, own in references:
-            width = max(groups.max(), own.max()) + 1
-            counts = np.bincount(groups, minlength=width)
-            means = np.bincount(groups, data, width) / np.maximum(counts, 1)
-            squares = np.bincount(groups, (data - means[groups]) ** 2, width)[own]
-            n, mean = np.maximum(counts[own], 2), means[own] + origin
-            sd = np.sqrt(squares / (n - 1))
-            # A spreadsheet sums the unrounded values, and then exports the rounded ones.
-            slack = self.digit[~suspect].min() * np.sqrt(n / 3)
-            statistics = {"total": (n * mean, slack), "mean": (mean, slack / n), "SD": (sd, 0)}
-            for name, (statistic, allowed) in statistics.items():
-                gap = np.abs(value - statistic)
-                close = (gap <= 0.501 * digit + allowed) & (counts[own] > 1)
-                if 4 * close.sum() < min(len(at), 8) - 4 or not close.any():
-                    continue
-                scale = np.maximum(sd, step)
-                density = scale / (2 * (scale**2 + (value - mean) ** 2))
-                chances = np.minimum(np.maximum(least, 2 * gap) * density, 1)
-                chances[sd + np.abs(value - mean) <= 1e-6 * (np.ptp(data) + step)] = 1
-                # A pattern that repeats, as 1, 2, 3 does, is one coincidence and not many.
-                telling = np.flatnonzero(close)[np.unique(value[close], return_index=True)[1]]
-                ties = _tie_shares(self.values[~suspect], value[telling])
-                tried = len(at) - int(close.sum()) + len(telling)
-                chance = _log_chance(np.maximum(chances[telling], ties), tried)
-                chance += log(len(references))
-                if chance < agreed.get(name, (0.0,))[0]:
-                    agreed[name] = chance, close
-        if not agreed.keys() & {"total", "mean"}:
-            return 0.0, suspect, []
-        rows = np.zeros_like(suspect)
-        rows[at] = np.any([close for _, close in agreed.values()], axis=0)
-        return sum(chance for chance, _ in agreed.values()), rows, list(agreed)
-
-
-def _log_chance(chances: Floats, tried: int) -> float:
-    """Of so many agreements among the rows tried, whichever rows they are."""
-    found = len(chances)
-    ways = lgamma(tried + 1) - lgamma(found + 1) - lgamma(tried - found + 1)
-    return float(np.log(np.maximum(chances, 1e-300)).sum()) + ways
-
-
-def _tie_shares(data: Floats, values: Floats) -> Floats:
-    """How common each value is among the observations, as 0 is among counts."""
-    data = np.sort(data)
-    ties = np.searchsorted(data, values, "right") - np.searchsorted(data, values, "left")
-    return np.maximum(ties - 1, 0) / len(data)
-
-
-def _last_digits(values: Floats) -> Floats:
-    """The unit of the last decimal that each value needs: 1 for 120, and 0.01 for 11.32."""
-    units = 10.0 ** -np.arange(_MOST_DECIMALS + 1)
-    scaled = np.minimum(np.abs(values), 1e100)[:, None] / units
-    whole = np.abs(scaled - np.rint(scaled)) <= 1e-14 * scaled
-    return np.where(whole.any(axis=1), units[whole.argmax(axis=1)], 1e-12 * np.abs(values))
-
-
-def _grid(values: Floats, digit: float) -> float:
-    """The step that all the values keep to, such as 5 or 0.25."""
-    scaled = np.abs(values) / digit
-    return (
-        digit * max(1, np.gcd.reduce(np.rint(scaled).astype(int))) if scaled.max() < 1e15 else digit
-    )
-
 
 def _level_within(column: _Column, code: int, levels: list[int]) -> int:
     """The level that a label names, as "Mean of A" does; or else the label itself."""
@@ -293,7 +221,7 @@ def _grand_totals(
         lone = ~np.isin(codes, elsewhere) & (np.bincount(codes)[codes] == 1)
         data = kept.copy()
         data[tail[lone]] = False
-        total, digits = values[data].sum(), _last_digits(values[tail])
+        total, digits = values[data].sum(), last_digits(values[tail])
         spread = values[data].std()
         close = np.abs(values[tail] - total) <= digits + 1e-9 * abs(total)
         close &= np.abs(values[tail] - total / data.sum()) > 10 * spread

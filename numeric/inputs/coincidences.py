@@ -1,0 +1,102 @@
+"""Whether some rows hold the total, mean or SD of others, and how likely that is by accident.
+
+The *chance* that an observation would agree so closely with a statistic is the width of its last
+digit times a heavy-tailed density. The chances of several rows multiply.
+"""
+
+from collections.abc import Sequence
+from math import lgamma, log
+
+import numpy as np
+
+from derive.model.layout import Codes
+from numeric.arrays import Floats
+from numeric.inputs.columns import Mask
+
+_STATISTICS = ("total", "mean", "SD")
+_MOST_DECIMALS = 9
+
+
+def evidence(
+    values: Floats, digits: Floats, suspect: Mask, references: Sequence[tuple[Codes, Codes]]
+) -> tuple[float, Mask, list[str]]:
+    """The log of the chance of what agrees, the suspect's rows that do, and their statistics.
+
+    A reference groups the other rows, and gives the group that each suspect row would sum up.
+    """
+    at, data, finest = np.flatnonzero(suspect), values[~suspect], digits[~suspect].min()
+    value = values[at]
+    digit = np.maximum(digits[at], 1e-12 * np.abs(value))
+    n, mean, sd = _moments(data, references)
+    gaps = np.abs(value - np.array([n * mean, mean, sd]))
+    # A spreadsheet sums the unrounded values, and then exports the rounded ones.
+    slack = finest * np.sqrt(n / 3)
+    agree = (gaps <= 0.501 * digit + np.array([slack, slack / np.maximum(n, 1), 0 * n])) & (n > 1)
+    enough = agree.any(axis=2)
+    if not enough[:2].any():
+        return 0.0, suspect, []
+    step = _grid(data, finest)
+    scale, distance = np.maximum(sd, step), np.abs(value - mean)
+    widths = np.maximum(np.where(digits[at] >= finest, step, digit), 2 * gaps)
+    chances = np.minimum(widths / (2 * scale * (1 + (distance / scale) ** 2)), 1)
+    chances[:, sd + distance <= 1e-6 * (np.ptp(data) + step)] = 1
+    chances = np.maximum(chances, _tie_shares(data, value))
+    agreed: dict[str, tuple[float, Mask]] = {}
+    for statistic, way in zip(*np.nonzero(enough), strict=True):
+        close, name = agree[statistic, way], _STATISTICS[statistic]
+        chance = _log_chance(chances[statistic, way], close, value) + log(len(references))
+        if chance < agreed.get(name, (0.0,))[0]:
+            agreed[name] = chance, close
+    if not agreed.keys() & {"total", "mean"}:
+        return 0.0, suspect, []
+    rows = np.zeros_like(suspect)
+    rows[at] = np.any([close for _, close in agreed.values()], axis=0)
+    return sum(chance for chance, _ in agreed.values()), rows, list(agreed)
+
+
+def _moments(
+    data: Floats, references: Sequence[tuple[Codes, Codes]]
+) -> tuple[Floats, Floats, Floats]:
+    """The count, mean and SD that each suspect row would sum up, with a row for each reference."""
+    groups, own = (np.array(codes) for codes in zip(*references, strict=True))
+    width = max(groups.max(), own.max()) + 1
+    starts = width * np.arange(len(references))[:, None]
+    groups, own, size = (groups + starts).ravel(), own + starts, width * len(references)
+    centred = np.tile(data - data[0], len(references))
+    counts = np.bincount(groups, minlength=size).astype(float)
+    means = np.bincount(groups, centred, size) / np.maximum(counts, 1)
+    squares = np.bincount(groups, (centred - means[groups]) ** 2, size)
+    return counts[own], means[own] + data[0], np.sqrt(squares[own] / np.maximum(counts[own] - 1, 1))
+
+
+def _log_chance(chances: Floats, close: Mask, values: Floats) -> float:
+    """Of so many agreements among the rows tried, whichever rows they are.
+
+    A pattern that repeats, as 1, 2, 3 does, is one coincidence and not many.
+    """
+    telling = dict(zip(values[close].tolist(), chances[close].tolist(), strict=True))
+    found, missed = len(telling), len(close) - np.count_nonzero(close)
+    ways = lgamma(found + missed + 1) - lgamma(found + 1) - lgamma(missed + 1)
+    return sum(log(max(chance, 1e-300)) for chance in telling.values()) + ways
+
+
+def _tie_shares(data: Floats, values: Floats) -> Floats:
+    """How common each value is among the observations, as 0 is among counts."""
+    data = np.sort(data)
+    ties = np.searchsorted(data, values, "right") - np.searchsorted(data, values, "left")
+    return np.maximum(ties - 1, 0) / len(data)
+
+
+def last_digits(values: Floats) -> Floats:
+    """The unit of the last decimal that each value needs: 1 for 120, and 0.01 for 11.32."""
+    units = 10.0 ** -np.arange(_MOST_DECIMALS + 1)
+    scaled = np.minimum(np.abs(values), 1e100)[:, None] / units
+    whole = np.abs(scaled - np.rint(scaled)) <= 1e-14 * scaled
+    return np.where(whole.any(axis=1), units[whole.argmax(axis=1)], 1e-12 * np.abs(values))
+
+
+def _grid(values: Floats, digit: float) -> float:
+    """The step that all the values keep to, such as 5 or 0.25."""
+    if np.abs(values).max() >= 1e15 * digit:
+        return digit
+    return digit * max(1, np.gcd.reduce(np.rint(np.abs(values) / digit).astype(int)))
