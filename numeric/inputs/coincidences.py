@@ -15,6 +15,7 @@ from numeric.inputs.columns import Mask
 
 _STATISTICS = ("total", "mean", "SD")
 _MOST_DECIMALS = 9
+_RARE = 1e-4
 
 
 def evidence(
@@ -52,6 +53,47 @@ def evidence(
     rows = np.zeros_like(suspect)
     rows[at] = np.any([close for _, close in agreed.values()], axis=0)
     return sum(chance for chance, _ in agreed.values()), rows, list(agreed)
+
+
+def pooling_rows(counts: Floats, means: Floats, sds: Floats, factors: Sequence[Codes]) -> Mask:
+    """The rows of cell summaries whose n, mean and SD are those of several earlier rows together.
+
+    These are the rows just above, or those that share a label with it.
+    """
+    found = np.zeros(len(counts), dtype=bool)
+    slack = 1.01 * last_digits(means).min()
+    for row in np.flatnonzero(counts >= 2 * counts.min()):
+        above = np.flatnonzero(~found[:row])[::-1]
+        run = above[np.cumsum(counts[above]) <= counts[row]]
+        for part in (run, *(above[codes[above] == codes[row]] for codes in factors)):
+            n = counts[part]
+            if len(part) < 2 or n.sum() != counts[row]:
+                continue
+            mean = n @ means[part] / counts[row]
+            squares = (n - 1) @ sds[part] ** 2 + n @ (means[part] - mean) ** 2
+            sd = np.sqrt(squares / (counts[row] - 1))
+            allowed = slack + last_digits(sds[[row, *part]]).min()
+            agrees = abs(mean - means[row]) <= slack and abs(sd - sds[row]) <= allowed
+            found[row] |= agrees and slack < sd / 5
+    return found
+
+
+def summing_column(values: Floats) -> tuple[int, str] | None:
+    """The column of a matrix that is the total or the mean of the others, and which of the two."""
+    values = values[np.isfinite(values).all(axis=1)]
+    others = values.shape[1] - 1
+    if len(values) < 3 or others < 2:
+        return None
+    digits = last_digits(values.ravel()).reshape(values.shape).min(axis=0)
+    for column, (own, digit) in enumerate(zip(values.T, digits, strict=True)):
+        rest = np.delete(values, column, axis=1)
+        for name, share in (("total", 1), ("mean", 1 / others)):
+            allowed = 0.501 * (digit + share * others * np.delete(digits, column).min())
+            if (np.abs(own - share * rest.sum(axis=1)) <= allowed).all():
+                scales = np.maximum(rest.std(axis=1, ddof=1), np.abs(own - rest.mean(axis=1)))
+                if np.prod(allowed / np.maximum(scales, allowed or 1)) < _RARE:
+                    return column, name
+    return None
 
 
 def _moments(

@@ -26,6 +26,7 @@ from numeric.inputs.notation import MISSING
 from numeric.inputs.numbers import check_spread, nearest_zero
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.summaries import with_counts
+from numeric.inputs.summary_rows import lone_summary_warnings
 from numeric.inputs.table import Header, Table, counted, quoted
 
 
@@ -158,6 +159,7 @@ def lazy_cells(model: Model, table: LazyTable, response: str) -> Cells:
         means = np.where(low == high, low - offset, groups["centre"] - offset + correction)
         within = np.where(low == high, 0, np.maximum(groups["square"] - counts * correction**2, 0))
     means, within = pool(counts.astype(np.int64), means, within, groups.parts)
+    notes += lone_summary_warnings(groups.layout)
     return Cells(groups.layout, means, within, offset, groups.dropped, tuple(notes))
 
 

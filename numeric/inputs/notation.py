@@ -98,6 +98,8 @@ def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> 
     if not fitting:
         if stranger := misfit("|".join(notation.pattern for notation in allowed)):
             row, column, text = stranger
+            if text == table.names[column]:
+                raise table.complaint(column, row, "holds its own name. Delete repeated headers.")
             units = "" if row or not table.as_typed else " If the row holds units, delete it."
             raise table.complaint(column, row, _not_a_number(text) + units)
         row, column, text = max(failures)
@@ -125,9 +127,10 @@ def thousands_doubt(table: Table, place: int, text: Text, floats: Floats) -> lis
     sample = np.abs(floats[:: 1 + len(floats) // 2000])
     sample = sample[np.isfinite(sample) & (sample > 0)]
     whole = sample == np.rint(sample)
-    if whole.all() or not whole.any() or text.misfit(r"-?[0-9]{1,3}(?:\.[0-9]{3})?"):
+    if whole.all() or not whole.any() or sample[~whole].min() < 1:
         return []
-    if sample[~whole].min() < 1 or np.median(sample[whole]) < 1000**0.5 * np.median(sample[~whole]):
+    apart = np.median(sample[whole]) >= 1000**0.5 * np.median(sample[~whole])
+    if not apart or text.misfit(r"-?[0-9]{1,3}(?:\.[0-9]{3})?"):
         return []
     return [
         Doubt(

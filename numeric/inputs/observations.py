@@ -65,9 +65,9 @@ def _observed(
     factors = read_factors(model, table, table.find(list(names), notes), notes)
     numbers = read_measurements(model, table, response, notes)
     kept = usable_rows(table, factors, notes, missing_values(numbers))
-    if response:
-        with np.errstate(all="ignore"):  # A spread that overflows is refused later.
-            notes += summary_row_warnings(table, factors, kept, numbers[response[0]].floats)
+    values = numbers[response[0]].floats if response else np.zeros(table.size)
+    with np.errstate(all="ignore"):  # A spread that overflows is refused later.
+        notes += summary_row_warnings(table, factors, kept, values)
     layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
     return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
 

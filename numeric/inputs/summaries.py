@@ -24,7 +24,7 @@ from numeric.inputs.measurements import missing_values, read_measurements
 from numeric.inputs.numbers import check_spread, read_numbers
 from numeric.inputs.observations import read_factors, usable_rows
 from numeric.inputs.settings import option
-from numeric.inputs.summary_rows import summary_row_warnings
+from numeric.inputs.summary_rows import pooled_row_warnings, summary_row_warnings
 from numeric.inputs.table import Header, Table, folded, quoted
 
 STATISTICS = {"n": ("n", "count", "freq"), "mean": ("mean",), "sd": ("sd", "std")}
@@ -94,9 +94,8 @@ def summary_cells(model: Model, table: Table) -> Cells:
             int(wrong.argmax()),
             "is missing or negative. Give the standard deviation; it may be blank only if n is 1.",
         )
-    notes += summary_row_warnings(table, factors, kept, counts.astype(float)) or (
-        summary_row_warnings(table, factors, kept, mean.floats)
-    )
+    with np.errstate(all="ignore"):  # A spread that overflows is refused below.
+        notes += pooled_row_warnings(table, factors, kept, counts.astype(float), mean.floats, sd)
     dropped, counts, sd = int(counts[~kept].sum()), counts[kept], sd[kept]
     means, offset = mean.shifted(kept)
     check_spread(table.names[mean_place], max(float(means.max()) - float(means.min()), sd.max()))

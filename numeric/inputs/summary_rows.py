@@ -15,9 +15,9 @@ import numpy as np
 
 from derive.display.printout import Doubt
 from derive.errors import listing
-from derive.model.layout import Codes
+from derive.model.layout import Codes, Layout
 from numeric.arrays import Floats
-from numeric.inputs.coincidences import evidence, last_digits
+from numeric.inputs.coincidences import evidence, last_digits, pooling_rows
 from numeric.inputs.columns import Mask, coded
 from numeric.inputs.factors import Factor
 from numeric.inputs.labels import label, label_values
@@ -27,7 +27,7 @@ from numeric.inputs.table import Table, quoted
 MOST_ROWS = 5_000
 """Of a longer table, the first rows show any subtotals, and the last ones any grand total."""
 
-_ENDS, _MOST_COLUMNS = 8, 6
+_ENDS, _MOST_COLUMNS, _MOST_POOLED = 8, 6, 300
 _NAMED, _ODD, _PLAIN = log(0.3), log(0.02), log(2e-6)
 _WORDS = re.compile(
     r"(?i)(?<![^\W_])(?:(?:sub|grand)?tota(?:ls?|le|al|is)|sums?|summ[ae]|somme|soma|suma|toplam"
@@ -35,6 +35,7 @@ _WORDS = re.compile(
     r"|promedio|média|gemiddelde|medel(?:värde)?|keskiarvo|yhteensä|średnia|razem|průměr|celkem"
     r"|átlag|összesen|ortalama|итого?|всего|сумма|среднее|s\.?d|st(?:d|d?\.? ?dev)|s\.?e\.?m|lsd)"
     r"(?![^\W_])|[合総总總小][计計]|平均|[합총소]계|평균"
+    r"|^(?:min|max|minimum|maximum|count|variance|range|c\.?v|m[eé]dian[ae])[ .%]*$"
 )
 _REMARK = re.compile(r"#\s|[^\W\d]{3,}[\w ]*: ")
 
@@ -72,6 +73,40 @@ def summary_row_warnings(
         return []
     more = size > MOST_ROWS
     return [_warning(table, start[found], statistics, columns, found, more)]
+
+
+def pooled_row_warnings(
+    table: Table, factors: Sequence[Factor], kept: Mask, n: Floats, means: Floats, sds: Floats
+) -> list[Doubt]:
+    """The same for cell summaries, where a row may pool other rows."""
+    rows = np.flatnonzero(kept)[:_MOST_POOLED]
+    columns = [_column(f.name, f.labels, f.codes[rows]) for f in factors]
+    found = pooling_rows(n[rows], means[rows], sds[rows], [column.codes for column in columns])
+    if found.any():
+        more = np.count_nonzero(kept) > len(rows)
+        return [_warning(table, rows[found], ["n", "mean", "SD"], columns, found, bool(more))]
+    totals = summary_row_warnings(table, factors, kept, n)
+    return totals or summary_row_warnings(table, factors, kept, means)
+
+
+def names_a_summary(text: str) -> bool:
+    return bool(_WORDS.search(text))
+
+
+def lone_summary_warnings(layout: Layout) -> list[Doubt]:
+    """Where the rows are out of reach: a word such as Total, on one row among larger levels."""
+    doubts = []
+    for name, labels, codes in zip(layout.factors, layout.labels, layout.codes, strict=True):
+        lone = np.flatnonzero(np.bincount(codes, layout.counts) == 1).tolist()
+        few = len(lone) <= min(MOST_ROWS, layout.rows / 2)
+        if few and (found := [text for at in lone if _WORDS.search(text := str(labels[at]))]):
+            doubts.append(
+                Doubt(
+                    f"In {name}, the label {listing(map(quoted, found), 4)} has one row, which is "
+                    f"analysed as data. If it sums up others, give {list_option('missing', found)}."
+                )
+            )
+    return doubts
 
 
 def _is_long(lines: Sequence[int]) -> bool:

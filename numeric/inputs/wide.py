@@ -13,16 +13,19 @@ from derive.display.printout import Doubt
 from derive.errors import DataError, OptionError, listing
 from derive.model.formula import _AMBIGUOUS
 from derive.model.terms import Model
+from numeric.inputs.coincidences import summing_column
 from numeric.inputs.columns import Coded, Column, Labelled, LongText, coded
 from numeric.inputs.labels import label, label_values
 from numeric.inputs.lazy import LazyTable, engine_errors, lazy_numbers
 from numeric.inputs.measurements import holds_numbers, is_blank_value
+from numeric.inputs.numbers import read_numbers
 from numeric.inputs.settings import list_option, option
 from numeric.inputs.summaries import STATISTICS, statistic_column
+from numeric.inputs.summary_rows import names_a_summary
 from numeric.inputs.table import Header, Table, folded, quoted
 
 _FIGURE = re.compile(r"(?:(?<!\w)-)?\d+(?:[.,]\d+)?")
-_MOST_COLUMNS = 400
+_MOST_COLUMNS, _FIRST_ROWS = 400, 50
 
 
 def stacked(
@@ -49,6 +52,13 @@ def stacked(
         note += f", and make the {len(set(levels))} levels of {index}"
         notes += _index_doubts(index, levels, [table.names[place] for place in others])
     notes.append(note + ("." if index else ". The model does not tell them apart."))
+    if summing := _summing(table, places):
+        notes.append(
+            Doubt(
+                f"Column {quoted(table.names[summing[0]])} is the {summing[1]} of the other stacked "
+                f"columns, but is analysed as data. Leave it out of {option('stack')}."
+            )
+        )
     names = [*(table.names[place] for place in others), response or "", index or ""]
     long = replace(table, names=names, notes=tuple(notes))
     if isinstance(table, LazyTable):
@@ -72,6 +82,18 @@ def stacked(
         empty = np.array(list(map(is_blank_value, values.values)))
         return long.subset(np.flatnonzero(~empty[values.codes]))
     return long
+
+
+def _summing(table: Table | LazyTable, places: Sequence[int]) -> tuple[int, str] | None:
+    """The column, if any, that sums up the others in the first rows."""
+    if isinstance(table, LazyTable) or table.size < 3 or len(places) > _MOST_COLUMNS:
+        return None
+    head = table.subset(np.arange(min(table.size, _FIRST_ROWS)))
+    with suppress(DataError), np.errstate(all="ignore"):
+        values = np.column_stack([column.floats for column in read_numbers(head, places, [])])
+        if found := summing_column(values):
+            return places[found[0]], found[1]
+    return None
 
 
 def _new_names(model: Model, table: Header, places: Sequence[int]) -> tuple[str | None, str | None]:
@@ -189,6 +211,7 @@ def refuse_wide(model: Model, table: Table | LazyTable) -> None:
     right = [*model.factors, *model.covariates.columns]
     used = {place for name in (*right, *model.response_columns) for place in table.matches(name)}
     free = [(i, n) for i, n in enumerate(table.names) if n and i not in (*used, *statistics)]
+    free = [(at, name) for at, name in free if not names_a_summary(name)] or free
     response = folded(absent[0])
     series: dict[str, list[tuple[int, str]]] = {}
     for at, name in free[:_MOST_COLUMNS]:
@@ -207,6 +230,8 @@ def refuse_wide(model: Model, table: Table | LazyTable) -> None:
         return
     alike = difflib.get_close_matches(response, numeric, 1)
     names = numeric[alike[0]] if alike else [name for each in numeric.values() for name in each]
+    if summing := _summing(table, [list(table.names).index(name) for name in names]):
+        names.remove(table.names[summing[0]])
     raise DataError(
         f"There is no column {absent[0]!r} in {table.origin}. If its values are spread over "
         f"{len(names)} columns, give {list_option('stack', names)}."

@@ -49,6 +49,22 @@ def test_a_pattern_that_repeats_is_no_total():
     assert cells_of("y ~ g", data).warnings == ()
 
 
+def test_a_row_that_pools_cell_summaries():
+    rows = pl.DataFrame(labelled(list("abc") * 4))
+    statistics = {"n": pl.len(), "mean": pl.mean("y").round(2), "sd": pl.std("y").round(2)}
+    summaries = rows.group_by("g").agg(**statistics).sort("g")
+    pooled = pl.concat([summaries, rows.select(g=pl.lit("qux"), **statistics)])
+    assert "('qux') seems to hold the n, mean and SD" in cells_of("y ~ g", pooled).warnings[0]
+    larger_control = pooled.with_columns(pl.col("mean") + pl.Series([0, 0, 0, 0.3]))
+    assert cells_of("y ~ g", larger_control).warnings == ()
+
+
+@pytest.mark.parametrize("source", [as_text, pl.LazyFrame])
+@pytest.mark.parametrize("word", ["Total", "Mittelwert", "Max", "合计"])
+def test_a_lone_summary_word_needs_no_arithmetic(word, source):
+    assert word in cells_of("y ~ g", source(labelled([*"abababab", word]))).warnings[0]
+
+
 def test_a_level_may_be_called_total():
     assert cells_of("y ~ g", labelled(["Partial"] * 6 + ["None"] * 6 + ["Total"] * 6)).notes == ()
 

@@ -119,6 +119,7 @@ def test_standard_input_and_open_files(monkeypatch):
         ("A y\nlow dose 1\nhigh dose 2\n", "Line 2 .* 3 fields"),
         ('A,y,z\na,1,"open\nb,2,\n', "Line 2 .* quotation mark"),
         ("A,y\n,(mg)\na,1\n", "line 2 .*holds units"),
+        ("A,y\na,1\nA,y\nb,2\n", "line 3 .*repeated headers"),
         ("A,y,y\na,1,2\n", "Columns 2 and 3 .* named 'y'"),
         ("A,yy\na,1\n", "no column 'y'.*Did you mean 'yy'"),
         ("p,1\nq,2\n", "no column 'A'.*--header-row"),

@@ -86,6 +86,17 @@ def test_a_row_of_means_below_a_wide_table(complete):
     assert cells_of("y ~ rat + time", read(wide, stack=DAYS)).warnings[0].startswith("Row 9 ")
 
 
+@pytest.mark.parametrize("statistic", ["total", "mean"])
+def test_a_column_that_sums_up_the_others_is_not_offered_and_is_queried(statistic):
+    values = np.random.default_rng(0).normal(20, 2, (3, 6)).round(2)
+    summary = values.sum(axis=0) if statistic == "total" else values.mean(axis=0).round(2)
+    wide = dict(zip(["plot", "I", "II", "III", "qux"], [range(6), *values, summary], strict=True))
+    with pytest.raises(DataError, match='--stack "I,II,III"'):
+        cells_of("y ~ plot + block", wide)
+    cells = cells_of("y ~ plot + block", read(wide, stack=list(wide)[1:]))
+    assert f"'qux' is the {statistic} of the other" in cells.warnings[0]
+
+
 def test_the_offer_leaves_out_other_columns_and_yields_to_a_misspelling():
     with pytest.raises(DataError, match='--stack "day 2,day 7,day 14"'):
         cells_of("weight ~ diet", WIDE)
