@@ -53,12 +53,9 @@ def stacked(
         notes += _index_doubts(index, levels, [table.names[place] for place in others])
     notes.append(note + ("." if index else ". The model does not tell them apart."))
     if summing := _summing(table, places):
-        notes.append(
-            Doubt(
-                f"Column {quoted(table.names[summing[0]])} is the {summing[1]} of the other stacked "
-                f"columns, but is analysed as data. Leave it out of {option('stack')}."
-            )
-        )
+        finding = f"Column {quoted(table.names[summing[0]])} is the {summing[1]} of the others"
+        remedy = f"Leave it out of {option('stack')}."
+        notes.append(Doubt(f"{finding} that are stacked, but is analysed as data. {remedy}"))
     names = [*(table.names[place] for place in others), response or "", index or ""]
     long = replace(table, names=names, notes=tuple(notes))
     if isinstance(table, LazyTable):

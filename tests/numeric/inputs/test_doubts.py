@@ -55,7 +55,7 @@ def test_a_row_that_pools_cell_summaries():
     summaries = rows.group_by("g").agg(**statistics).sort("g")
     pooled = pl.concat([summaries, rows.select(g=pl.lit("qux"), **statistics)])
     assert "('qux') seems to hold the n, mean and SD" in cells_of("y ~ g", pooled).warnings[0]
-    larger_control = pooled.with_columns(pl.col("mean") + pl.Series([0, 0, 0, 0.3]))
+    larger_control = pooled.with_columns(pl.col("mean") + pl.Series([0.0, 0, 0, 0.3]))
     assert cells_of("y ~ g", larger_control).warnings == ()
 
 
