@@ -2,8 +2,8 @@ from .analyses.anova_table.analysis import Anova as Anova
 from .analyses.anova_table.analysis import anova as anova
 from .analyses.anova_table.batch import prepare as prepare
 from .analyses.groups import Groups as Groups
-from .analyses.means.comparisons import Contrasts as Contrasts
 from .analyses.means.comparisons import contrasts as contrasts
+from .analyses.means.result import Contrasts as Contrasts
 from .analyses.measurement.gauge_result import Gauge as Gauge
 from .analyses.measurement.gauge_study import gauge as gauge
 from .analyses.measurement.intraclass import Icc as Icc

@@ -170,6 +170,10 @@ class Forms:
         not estimable, it is the Type III hypothesis of the fixed terms alone."""
         return self._null(term, self.model.fixed_terms, self.averaged_columns(term))
 
+    def hypothesis(self, term: Term) -> Reduction:
+        """A form that is zero on just those means that meet a fixed term's marginal null."""
+        return Reduction(COUNTS, self.span(self.model.fixed_terms), self.marginal_null(term))
+
     def unit_weights(self, units: Sequence[Term]) -> MatrixSymbol:
         """``D / (1 + n / median n)``, with ``n`` the size of a cell's level of a random term: its
         rows, or for a slope the sum of its squared covariate, beyond the level's other effects.

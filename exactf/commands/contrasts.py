@@ -7,8 +7,15 @@ from cyclopts import Parameter
 import numeric
 from exactf.commands import options as shared
 from exactf.commands.groups import By, by_keyword
-from exactf.commands.lists import by_level, named
-from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions, repeatable
+from exactf.commands.lists import by_level, items, named
+from exactf.commands.options import (
+    CONVENTION,
+    FILE_OPTIONS,
+    Convention,
+    FileOptions,
+    repeatable,
+    switch,
+)
 from exactf.commands.output import show
 
 
@@ -25,6 +32,9 @@ def contrasts(
         Parameter(help="The adjustment for many comparisons.", converter=shared.any_case),
     ] = "tukey",
     level: shared.Level = 0.95,
+    within: Annotated[
+        tuple[str, ...], switch("Compare within each level of this fixed factor. May be repeated.")
+    ] = (),
     by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
@@ -44,6 +54,7 @@ def contrasts(
         weights={name: by_level("--weights", text) for name, text in own.items()} or None,
         adjust=adjust,
         level=level,
+        within=items(within),
         **by_keyword(by),
         **convention.keywords(),
     )

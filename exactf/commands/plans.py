@@ -1,6 +1,6 @@
 """The commands that plan a study: power, sample size and simulation."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -27,6 +27,12 @@ Effects = Annotated[
     tuple[str, ...],
     repeatable('The means of a fixed term, as "A: 0,1,2" or "A: low=0,high=2". May be repeated.'),
 ]
+Test = Annotated[
+    Literal["papers", "recommended"],
+    Parameter(
+        help="The papers' test, or the one that anova recommends.", converter=shared.any_case
+    ),
+]
 Simulations = Annotated[int, Parameter(help="How many data sets a simulation draws.")]
 
 
@@ -44,6 +50,7 @@ def power(
         str | None, Parameter(help="The factor whose levels --power finds; else the replicates.")
     ] = None,
     hirotsu: Annotated[bool, switch("Add Hirotsu's approximation.")] = False,
+    test: Test = "papers",
     ss: shared.SS = "3",
     simulations: Simulations = 10_000,
     seed: shared.Seed = None,
@@ -72,7 +79,7 @@ def power(
         _population(variances, effects, term) | sizes.keywords(file_options) | convention.keywords()
     )
     keywords |= {"term": term, "alpha": alpha, "ratio": ratio, "ss": ss_type(ss)}
-    keywords |= {"simulations": simulations, "seed": seed}
+    keywords |= {"simulations": simulations, "seed": seed, "test": test}
     result: Result
     if power is not None:
         result = numeric.sample_size(model, power=power, vary=vary, **keywords)
@@ -94,6 +101,7 @@ def simulate(
     seed: shared.Seed = None,
     study: Annotated[bool, switch("Give each test's size and power instead of data.")] = False,
     term: Annotated[str | None, Parameter(help="The one term that --study tests.")] = None,
+    test: Test = "papers",
     alpha: shared.Alpha = 0.05,
     ss: shared.SS = "3",
     simulations: Simulations = 10_000,
@@ -114,9 +122,11 @@ def simulate(
     )
     if study:
         keywords |= {"term": term, "alpha": alpha, "ss": ss_type(ss), "simulations": simulations}
-        show(numeric.study(model, seed=seed, **keywords), format or "text")
-    elif (term, alpha, ss, simulations) != (None, 0.05, "3", 10_000):
-        raise OptionError("--term, --alpha, --ss and --simulations describe a study. Add --study.")
+        show(numeric.study(model, seed=seed, test=test, **keywords), format or "text")
+    elif (term, test, alpha, ss, simulations) != (None, "papers", 0.05, "3", 10_000):
+        raise OptionError(
+            "--term, --test, --alpha, --ss and --simulations describe a study. Add --study."
+        )
     else:
         show(numeric.simulate(model, mean=mean, seed=seed, **keywords), format or "csv")
 

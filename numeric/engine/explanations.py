@@ -31,6 +31,11 @@ def layout_notes(kernel: Kernel) -> list[str]:
         *(_between(kernel, term) for term in model.fixed_terms),
         *_origins(kernel, outside=False),
     ]
+    if bars := listing(":".join(bar.factors) for bar in model.correlated):
+        notes.append(
+            f"The effects within {bars} may be correlated. The expected mean squares and the "
+            "components take them as independent; the tests do not. fit estimates the covariances."
+        )
     if design.error_term is not None:
         name = design.error_term.name
         notes.append(

@@ -29,6 +29,7 @@ from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
 from numeric.engine.likelihood.mixed_model import MixedModel
+from numeric.engine.operators import Form
 from numeric.engine.repeated import Profiles, RepeatedMeasures
 from numeric.progress import track, working
 
@@ -145,10 +146,20 @@ class Kernel:
         """What runs one of these plans, if it is of a calibrated test."""
         if id(plan) not in self._tests:
             reading = self.home(plan).reading
-            numerators = list(map(reading.evaluate, plan.numerators))
+            numerators = self.numerators(plan)
             squares = {name: reading.evaluate(form) for name, form in plan.squares.items()}
             self._tests[id(plan)] = plan, Calibration(reading, numerators, squares, plan.components)
         return self._tests[id(plan)][1]
+
+    def numerators(self, plan: Plan) -> list[Form]:
+        """The forms that a test with no draw adds up, or none if it is not of that kind."""
+        home = self.home(plan)
+        forms = plan.numerators
+        if plan.method == "ratio":
+            forms = (home.table.forms[plan.term.name],)
+        elif plan.method == "wald":
+            forms = (home.reading.forms.wald(plan.term),)
+        return list(map(home.reading.evaluate, forms))
 
     def profiles(self, plan: Plan) -> Profiles:
         """What runs one of these plans, if it is of a multivariate test."""
@@ -158,13 +169,12 @@ class Kernel:
         """A calibrated test is not, where only its large-sample law is within reach."""
         return self.calibration(plan).law.exact if plan.method == "calibrated" else plan.exact
 
-    def p(self, plan: Plan, outcomes: Sequence["Outcome"]) -> Floats:
-        """The p-values of a test, for the responses of several runs."""
+    def p(self, plan: Plan, evidence: Sequence[Floats]) -> Floats:
+        """The p-values of a test, from the `Outcome.evidence` of several runs."""
         if plan.method != "calibrated":
-            return np.concatenate([outcome.ratio(plan).p for outcome in outcomes])
-        squares = np.vstack([outcome.mean_squares(plan) for outcome in outcomes])
+            return np.concatenate(evidence)
         with working("Calibrating"):
-            return self.calibration(plan).rule.p(squares)
+            return self.calibration(plan).rule.p(np.vstack(evidence))
 
     def sums_of_squares(self, means: Floats, within: Floats) -> dict[str, Floats]:
         """Each line's SS, from cells x responses means and each response's pooled within SS."""
@@ -230,7 +240,7 @@ class Outcome:
     @cached_property
     def fits(self) -> list[MixedModel | None]:
         """Each column's REML fit, where there is one."""
-        design, fits = self.kernel.design, []
+        design, fits = self.kernel.design, list[MixedModel | None]()
         for means, within in track(list(zip(self.means.T, self.within, strict=True)), "REML fits"):
             try:
                 fits.append(MixedModel(design, Cells(design.layout, means, within[None], 0.0)))
@@ -259,8 +269,11 @@ class Outcome:
         F = (_cleared(above, self.floor) / plan.df1) / (below / plan.df2)
         return Ratio(F, np.full(F.shape, plan.df1), np.full(F.shape, plan.df2))
 
-    def mean_squares(self, plan: Plan) -> Floats:
-        """Those of a calibrated test, in a row for each response."""
+    def evidence(self, plan: Plan) -> Floats:
+        """Each response's p; or for a calibrated test, whose p-values share work, a row of its mean
+        squares."""
+        if plan.method != "calibrated":
+            return self.ratio(plan).p
         return self.kernel.calibration(plan).mean_squares(self.means, self.within, self.floor)
 
 

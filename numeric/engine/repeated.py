@@ -16,7 +16,7 @@ from scipy import special
 from derive.model.design import Design, make_design
 from derive.model.layout import Codes, Grouping
 from derive.model.terms import Term
-from derive.theory.forms import COUNTS, Reduction
+from derive.theory.forms import Reduction
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.distributions.wilks import rao_f, wilks_tail
@@ -120,9 +120,9 @@ class Profiles:
             rho = 1 - (2 * p * p + p + 2) / (6 * p * df)
             statistic = -df * rho * np.log(np.maximum(values[:p] / values[:p].mean(), 1e-300)).sum()
             second = (p * p - 4) * (p - 1) * (2 * p**3 + 6 * p * p + 3 * p + 2)
-            second /= 288 * (df * p * rho) ** 2
+            weight = second / (288 * (df * p * rho) ** 2)
             first, further = special.chdtrc(p * (p + 1) / 2 - 1 + np.array([0, 4]), statistic)
-            tail = float(min(1, first + second * (further - first)))
+            tail = float(min(1, first + weight * (further - first)))
         F = float(np.square(above).sum() / q / (values.sum() / df))
         figures = [
             float(figure)
@@ -147,7 +147,7 @@ class RepeatedMeasures:
         for unit, grid in self._grids.items():
             if grid.size < reading.design.layout.size:
                 continue
-            form = Reduction(COUNTS, forms.span(forms.model.fixed_terms), forms.marginal_null(term))
+            form = forms.hypothesis(term)
             fits = 0 < reading.rank(form) <= min(_MOST_CONTRASTS, MAX_ENTRIES / grid.size)
             if fits and (found := _fit(reading, form, unit, grid)):
                 return found
@@ -181,7 +181,7 @@ def _fit(reading: CompiledReading, form: Reduction, unit: Term, grid: Codes) -> 
     # Orthonormal in the error's covariance, so that independent errors are spherical.
     root = np.sqrt(design.layout.counts[grid[0]])[:, None]
     stacked = contrasts.transpose(1, 0, 2).reshape(grid.shape[1], -1) / root
-    within = root * orthonormal(np.linalg.qr(stacked.T, mode="r").T)
+    within = root * orthonormal(np.asarray(np.linalg.qr(stacked.T, mode="r")).T)
     between = orthonormal(contrasts.reshape(len(grid), -1))
     if within.shape[1] * between.shape[1] != contrasts.shape[2]:
         return None
@@ -197,7 +197,7 @@ def _fit(reading: CompiledReading, form: Reduction, unit: Term, grid: Codes) -> 
     # Scores of random means, until they add nothing to the span of those before.
     fitted, random = between, np.random.default_rng(0)
     while shifting:
-        means = sum(columns @ random.standard_normal(columns.shape[1]) for columns in shifting)
+        means = np.sum([each @ random.standard_normal(each.shape[1]) for each in shifting], axis=0)
         scores = means[grid] @ within / (np.linalg.norm(means) * np.linalg.norm(within[:, 0]))
         wider = orthonormal(np.hstack([fitted, scores]))
         if wider.shape[1] == fitted.shape[1]:

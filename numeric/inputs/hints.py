@@ -15,10 +15,16 @@ _MOST_COLUMNS = 400
 _HINT_LEVEL = 0.001
 
 
-def numeric_factor_notes(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Plain notes, and warnings: a line for each fixed factor whose labels are all numbers."""
+def numeric_factor_notes(
+    design: Design, spared: Sequence[str] = ()
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Plain notes, and warnings: a line for each fixed factor whose labels are all numbers,
+    but for those that the user has just asked to compare."""
     model, layout = design.model, design.layout
-    fixed = {factor for term in model.fixed_terms for factor in term.factors} - model.declared
+    fixed = {factor for term in model.fixed_terms for factor in term.factors} - {
+        *model.declared,
+        *spared,
+    }
     notes, warnings = [], []
     for factor, labels, codes in zip(layout.factors, layout.labels, layout.codes, strict=True):
         if factor not in fixed or len(labels) < 2:

@@ -55,7 +55,7 @@ def anova(
     outcome = kernel.run(cells.means[:, None], cells.within.sum(keepdims=True), seed)
     lines = tuple(map(Lines(kernel, outcome, round(1 - level, 12)).line, kernel.table.lines))
     components, notes = moment_estimates(kernel, {line.term: line.ss for line in lines}, level)
-    remarks = remarks_on(kernel, cells, lines, notes if parsed.random_terms else ())
+    remarks = remarks_on(outcome, cells, lines, notes if parsed.random_terms else ())
     return Anova(
         model,
         cells.layout.rows,

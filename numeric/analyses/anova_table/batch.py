@@ -125,7 +125,7 @@ class Prepared:
             return np.concatenate([outcome.ratio(plan).F for outcome in outcomes])
 
         def p_values(plan: Plan) -> Floats:
-            return kernel.p(plan, outcomes)
+            return kernel.p(plan, [outcome.evidence(plan) for outcome in outcomes])
 
         def each(plans: Mapping[str, Plan], figure: Callable[[Plan], Any]) -> dict[str, Any]:
             return {name: figure(plan) for name, plan in plans.items() if plan.method}

@@ -67,8 +67,8 @@ class Lines:
         if plan.method in (None, "ratio") and kernel.home(plan) is kernel:
             return plan.method and line.classical
         if plan.method == "synthesized":
-            test = line.classical or line.both_sides
-            return test and replace(test, reason=why(kernel, plan))
+            usual = line.classical or line.both_sides
+            return usual and replace(usual, reason=why(kernel, plan))
         test = self._exact(plan)
         if plan.method == "gls" and isinstance(test, FTest) and (fit := self.outcome.fits[0]):
             made = fit.test(plan.term)
@@ -100,10 +100,11 @@ class Lines:
         return f_test(self.outcome.ratio(plan), **self._description(plan))
 
     def _calibrated(self, plan: Plan) -> CalibratedTest | None:
-        p = float(self.kernel.p(plan, [self.outcome])[0])
+        evidence = self.outcome.evidence(plan)
+        p = float(self.kernel.p(plan, [evidence])[0])
         if np.isnan(p):
             return None
-        numerator, *squares = self.outcome.mean_squares(plan)[0].tolist()
+        numerator, *squares = evidence[0].tolist()
 
         def multipliers() -> dict[str, float]:
             values = self.kernel.calibration(plan).rule.multipliers(self.alpha)

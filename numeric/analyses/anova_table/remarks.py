@@ -8,6 +8,7 @@ import numpy as np
 from derive.display.printout import TIE, degrees, p_value
 from derive.errors import listing
 from derive.model.design import Design
+from numeric.analyses.anova_table.information import information_warnings
 from numeric.analyses.anova_table.records import Line
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
 from numeric.deferred import deferrable, later
@@ -18,7 +19,7 @@ from numeric.engine.explanations import (
     layout_warnings,
     recommendation_notes,
 )
-from numeric.engine.kernel import Kernel
+from numeric.engine.kernel import Kernel, Outcome
 from numeric.inputs.hints import numeric_factor_notes, reused_label_hints
 from numeric.inputs.labels import label_values
 
@@ -34,13 +35,17 @@ class Remarks:
 
 
 def remarks_on(
-    kernel: Kernel, cells: Cells, lines: Sequence[Line], component_notes: Sequence[str]
+    outcome: Outcome, cells: Cells, lines: Sequence[Line], component_notes: Sequence[str]
 ) -> Remarks:
+    kernel = outcome.kernel
+
     def warnings() -> Iterator[str]:
         yield from _response_warnings(cells, lines)
         yield from (*numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel))
         yield from reused_label_hints(kernel.design, cells)
         yield from _sphericity_warnings(kernel, lines)
+        if not _is_constant(cells):
+            yield from information_warnings(outcome)
         yield from filter(None, [unequal_variance_note(kernel.design, cells)])
 
     def brief() -> Iterator[str]:
@@ -113,6 +118,12 @@ def _test_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
         if line.classical and not line.classical.exact and line.recommended
         if kernel.recommended[line.term].exact
     ]
+    for line in lines:
+        if line.classical and line.recommended and line.df < line.recommended.df1:
+            yield (
+                f"The sum of squares and classical p of {line.term} cover only {line.df:,} of the "
+                f"{line.recommended.df1:,} df that its test does."
+            )
     if lopsided := [name for name in rough if kernel.plain[name].lopsided]:
         yield (
             f"The sum of squares and classical p of {listing(lopsided, 12)} weigh other factors' "

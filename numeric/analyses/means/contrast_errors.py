@@ -14,27 +14,21 @@ Burns, 1985).
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 
 from derive.errors import LimitError
-from derive.model.design import Design
-from derive.model.terms import RESIDUAL, Model
+from derive.model.terms import RESIDUAL
 from numeric.analyses.means.marginal_means import MarginalMeans
+from numeric.analyses.means.quadratics import bound, vanishes, variance_coefficients, variances
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.identification import identify
 from numeric.engine.likelihood.mixed_equations import error_only
-from numeric.engine.likelihood.mixed_structure import (
-    Structure,
-    fixed_groupings,
-    side_by_side,
-    structure_of,
-)
+from numeric.engine.likelihood.mixed_structure import Structure
 from numeric.engine.likelihood.reml import reml
 
 
@@ -53,37 +47,35 @@ class Estimated:
 
 
 def estimate_functions(
-    model: Model, design: Design, cells: Cells, means: MarginalMeans, rows: sparse.csr_array
+    structure: Structure, cells: Cells, means: MarginalMeans, rows: sparse.csr_array
 ) -> Estimated:
-    """Estimate each of ``rows @ marginal means``."""
-    structure = structure_of(design, absorb_fixed=False)
-    functions = means.functions[:, structure.basis]
+    """Estimate each of ``rows @ marginal means``, without the cells' offset."""
+    design, functions = structure.fixed.design, means.functions[:, structure.basis]
     weights = error_only(structure).estimators(functions)
-    fixed = side_by_side(fixed_groupings(design), design.layout.size)
-    bias = np.hstack([(fixed.T @ weights).T - means.functions, means.gaps])
+    expected = (structure.fixed.every_column(design).T @ weights).T
+    bias = (expected - means.functions) / np.abs(means.functions).max(initial=1e-300)
+    bias = np.hstack([bias, means.gaps])
     bias[np.abs(bias) < 1e-9] = 0
-    estimable = _vanishes(rows, bias @ bias.T, floor=1e-16 * abs(rows).sum(axis=1) ** 2)
-    totals = rows.sum(axis=1)
-    shift = np.where(np.abs(totals) > 1e-12 * abs(rows).sum(axis=1), totals * cells.offset, 0)
+    estimable = vanishes(rows, bias @ bias.T, floor=1e-16 * abs(rows).sum(axis=1) ** 2)
     count = rows.shape[0]
     found = Estimated(
-        np.where(estimable, rows @ (cells.means @ weights) + shift, np.nan),
+        np.where(estimable, rows @ (cells.means @ weights), np.nan),
         np.full(count, np.nan),
         np.full(count, np.nan),
         np.full(count, "", dtype=object),
         [],
     )
-    coefficients = _variance_coefficients(structure, weights, rows)
     best = estimable & _is_blue(structure, weights, rows)
     if best.any():
         with suppress(LimitError):
-            _fill_exact(found, kernel_of(model, design.layout, 3), cells, coefficients, best)
+            kernel = kernel_of(design.model, design.layout, 3)
+            _fill_exact(found, kernel, cells, weights, rows, best)
     rest = np.flatnonzero(estimable & (found.against == ""))
     if len(rest) and not (known := identify(structure)).absorbed.all():
         fit = reml(structure, known, cells.means, float(cells.within.sum()))
         weights = fit.equations.estimators(functions)
-        found.estimates[rest] = rows[rest] @ (cells.means @ weights) + shift[rest]
-        coefficients = _variance_coefficients(structure, weights, rows[rest])
+        found.estimates[rest] = rows[rest] @ (cells.means @ weights)
+        coefficients = variance_coefficients(structure, weights, rows[rest])
         identified = known.estimable(coefficients)
         found.variances[rest[identified]] = coefficients[identified] @ fit.variances
         found.df[rest[identified]] = fit.satterthwaite(coefficients[identified])
@@ -92,45 +84,28 @@ def estimate_functions(
     return found
 
 
-def _quadratic(rows: sparse.csr_array, matrix: Floats) -> Floats:
-    """``c' matrix c`` for each row c."""
-    return np.asarray(rows.multiply(rows @ matrix).sum(axis=1))
-
-
-def _bound(rows: sparse.csr_array, diagonal: Floats) -> Floats:
-    """The most that a quadratic with this diagonal can be: the scale of its rounding error."""
-    return np.asarray(abs(rows) @ np.sqrt(np.abs(diagonal))) ** 2
-
-
-def _vanishes(rows: sparse.csr_array, gram: Floats, floor: Any) -> NDArray[np.bool_]:
-    return _quadratic(rows, gram) <= 1e-13 * _bound(rows, gram.diagonal()) + floor
-
-
-def _variance_coefficients(structure: Structure, weights: Floats, rows: sparse.csr_array) -> Floats:
-    """``a' V_k a`` for each function and component, and exactly 0 where it vanishes."""
-    floor = 1e-16 * _bound(rows, np.square(weights).sum(axis=0))
-    columns = []
-    for component in range(structure.components - 1):
-        gram = weights.T @ structure.covariance(component, weights)
-        columns.append(np.where(_vanishes(rows, gram, floor), 0, _quadratic(rows, gram)))
-    error = _quadratic(rows, weights.T @ (weights / structure.counts[:, None]))
-    return np.column_stack([*columns, error])
-
-
 def _is_blue(structure: Structure, weights: Floats, rows: sparse.csr_array) -> NDArray[np.bool_]:
     equations, counts = error_only(structure), structure.counts
     best = np.ones(rows.shape[0], dtype=bool)
     for component in range(structure.components - 1):
         moved = structure.covariance(component, weights)
         outside = equations.project(moved) / np.sqrt(counts)[:, None]
-        floor = 1e-22 * _bound(rows, counts @ (np.square(moved) + np.square(weights)))
-        best &= _vanishes(rows, outside.T @ outside, floor)
+        floor = 1e-22 * bound(rows, counts @ (np.square(moved) + np.square(weights)))
+        best &= vanishes(rows, outside.T @ outside, floor)
     return best
 
 
 def _fill_exact(
-    found: Estimated, kernel: Kernel, cells: Cells, coefficients: Floats, best: NDArray[np.bool_]
+    found: Estimated,
+    kernel: Kernel,
+    cells: Cells,
+    weights: Floats,
+    rows: sparse.csr_array,
+    best: NDArray[np.bool_],
 ) -> None:
+    components = kernel.design.model.components
+    moved = (kernel.reading.covariance(name, weights) for name in components)
+    coefficients = np.column_stack([variances(rows, weights, each) for each in moved])
     sums = kernel.sums_of_squares(cells.means, cells.within.sum())
     for name, expectation in _error_lines(kernel):
         multiples = coefficients[:, -1] / expectation[-1]
@@ -144,11 +119,13 @@ def _fill_exact(
 
 
 def _error_lines(kernel: Kernel) -> Iterator[tuple[str, Floats]]:
-    """The mean squares that are free of fixed effects, with their coefficients."""
+    """The mean squares that are free of fixed effects, with their coefficients. One that
+    correlated effects move would hold their covariances too."""
     components = kernel.design.model.components
+    correlated = {name for bar in kernel.design.model.correlated for name in bar.terms}
     for name in components:
         line = kernel.table.lines[name]
-        if line.df > 0 and not line.fixed:
+        if line.df > 0 and not line.fixed and correlated.isdisjoint(line.coefficients):
             yield name, np.array([line.coefficients.get(k, 0.0) for k in components], dtype=float)
 
 

@@ -1,168 +1,76 @@
-"""The marginal means of a fixed term, and a user's contrasts of them, as linear functions.
+"""The marginal means of a fixed term, as linear functions of the fixed effects.
 
 A marginal mean averages the model's fixed part over the other fixed factors, each with equal
-weights, and a nested factor within its parents (Searle, Speed and Milliken, 1980). The weights are
-found term by term, so the grid of all combinations is never built.
+weights, and a nested factor within its parents (Searle, Speed and Milliken, 1980). Each covariate
+is at its mean. The weights are found term by term, so the grid of all combinations is never built.
+For a term with a covariate, the function is the marginal mean's slope in that covariate.
 """
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sparse
 
-from derive.errors import LimitError, OptionError, suggestion
+from derive.errors import LimitError
+from derive.model.averaging import averaged_over, divisors, fixed_factors, lineage
 from derive.model.design import Design
+from derive.model.layout import Codes
 from derive.model.terms import Term
 from numeric.arrays import Floats
+from numeric.engine.likelihood.coding import Coding
 
-MAX_PAIRED_LEVELS = 300
 MAX_LEVELS = 2_000
 MAX_ENTRIES = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalMeans:
-    """Row i of `functions` weighs the effects of the intercept and of each fixed term in turn.
+    """Row i of `functions` weighs all the working columns of a `Coding`, aliased or not.
 
-    Row i of `gaps` holds the weight that mean i puts on combinations of levels with no data.
+    `cells` holds one cell of each level, and `gaps` the weight that each mean puts on combinations
+    of levels with no data.
     """
 
-    levels: tuple[tuple[str, ...], ...]
+    cells: Codes
     functions: Floats
     gaps: Floats
     averaged: tuple[str, ...]
 
-    @property
-    def names(self) -> list[str]:
-        return [":".join(level) for level in self.levels]
 
-
-def marginal_means(design: Design, term: Term) -> MarginalMeans:
-    """One mean for each level of the term that has data."""
-    model, layout = design.model, design.layout
-    targets = design.grouping(term).members
-    most = min(MAX_LEVELS, MAX_ENTRIES // layout.size)
-    if len(targets) > most:
+def check_size(design: Design, term: Term) -> None:
+    size, most = design.grouping(term).size, min(MAX_LEVELS, MAX_ENTRIES // design.layout.size)
+    if size > most:
         raise LimitError(
-            f"{term.name} has {len(targets):,} levels; on this layout contrasts can take {most:,}. "
+            f"{term.name} has {size:,} levels; on this layout contrasts can take {most:,}. "
             "Compare fewer levels at a time, or make the term random."
         )
-    fixed = [f for f in model.factors if any(f in other.factors for other in model.fixed_terms)]
 
-    def parents(factor: str) -> list[str]:
-        return [parent for parent in model.parents(factor) if parent in fixed]
 
-    def lineage(other: Term) -> list[str]:
-        known = set(other.factors).union(*map(parents, other.factors))
-        return [factor for factor in fixed if factor in known]
-
-    def siblings(factor: str) -> Any:
-        above, own = layout.grouping(parents(factor)), layout.grouping([*parents(factor), factor])
-        return np.bincount(above.codes[own.members])[above.codes]
-
-    held = lineage(term)
-    functions, gaps = [np.ones((len(targets), 1))], []
-    for other in model.fixed_terms:
-        cells, factors = design.grouping(other).members, lineage(other)
-        weights = np.ones(len(cells))
-        for factor in factors:
-            if factor not in held:
-                weights /= siblings(factor)[cells]
-        shared = layout.grouping([factor for factor in factors if factor in held])
+def marginal_means(coding: Coding, term: Term) -> MarginalMeans:
+    """One mean for each level of the term that has data. It need not be a term of the model."""
+    design = coding.design
+    model, layout, targets = design.model, design.layout, design.grouping(term).members
+    columns = coding.every_column(_at_means(design, ()))
+    if term.covariates:
+        columns = coding.every_column(_at_means(design, term.covariates)) - columns
+    held = lineage(model, term)
+    functions, gaps = np.zeros((len(targets), columns.shape[1])), []
+    for other, places in coding.places.items():
+        cells = design.grouping(other).members
+        shared = layout.grouping([factor for factor in lineage(model, other) if factor in held])
         own = shared.codes[targets, None]
-        functions.append((own == shared.codes[cells]) * weights)
-        gaps.append((own == np.arange(shared.size)) * (1 - functions[-1].sum(axis=1))[:, None])
-    return MarginalMeans(
-        tuple(tuple(map(str, layout.cell(cell, term.factors))) for cell in targets),
-        np.hstack(functions),
-        np.hstack(gaps),
-        tuple(factor for factor in fixed if factor not in held),
-    )
+        shares = 1 / divisors(design, averaged_over(model, other, term))[cells]
+        weights = (own == shared.codes[cells]) * shares
+        functions[:, places] = weights @ columns[cells][:, places]
+        if functions[:, places].any() or not (other.covariates or term.covariates):
+            gaps.append((own == np.arange(shared.size)) * (1 - weights.sum(axis=1))[:, None])
+    averaged = tuple(factor for factor in fixed_factors(model) if factor not in held)
+    return MarginalMeans(targets, functions, np.hstack(gaps), averaged)
 
 
-def pairwise(means: MarginalMeans) -> tuple[list[str], sparse.csr_array]:
-    """Each level less each later one: the names, and a row of weights for each."""
-    names = means.names
-    if len(names) > MAX_PAIRED_LEVELS:
-        raise LimitError(
-            f"{len(names):,} levels make too many pairs; the limit is {MAX_PAIRED_LEVELS} levels. "
-            "Give the contrasts that you want as weights."
-        )
-    first, second = np.triu_indices(len(names), 1)
-    unit = sparse.eye_array(len(names), format="csr")
-    labels = [f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)]
-    return labels, unit[first] - unit[second]
-
-
-def own_contrasts(means: MarginalMeans, weights: object) -> tuple[list[str], sparse.csr_array]:
-    """A user's contrasts: one, a list of them, or a mapping of names to them.
-
-    A contrast maps levels to weights, or lists a weight for every level in order.
-    """
-    if not _is_collection(weights) or not (entries := _entries(weights)):
-        raise OptionError(
-            "weights maps a name to each contrast, as {'a - b': {'a': 1, 'b': -1}}; "
-            f"got {weights!r}."
-        )
-    if not any(map(_is_collection, entries.values())):
-        named = {"contrast": entries if hasattr(weights, "items") else list(entries.values())}
-    elif hasattr(weights, "items"):
-        named = entries
-    else:
-        named = {f"contrast {place + 1}": contrast for place, contrast in entries.items()}
-    rows = [_contrast(means, str(name), contrast) for name, contrast in named.items()]
-    return list(map(str, named)), sparse.csr_array(np.array(rows))
-
-
-def _is_collection(value: object) -> bool:
-    scalar = isinstance(value, str | bytes | set | frozenset) or getattr(value, "ndim", 1) == 0
-    return isinstance(value, Iterable) and not scalar
-
-
-def _entries(collection: Any) -> dict[Any, Any]:
-    return dict(collection.items() if hasattr(collection, "items") else enumerate(collection))
-
-
-def _contrast(means: MarginalMeans, name: str, contrast: Any) -> Floats:
-    size = len(means.levels)
-    entries = _entries(contrast) if _is_collection(contrast) else {}
-    if hasattr(contrast, "items"):
-        places = [_place(means, level) for level in entries]
-    elif len(entries) == size:
-        places = list(entries)
-    else:
-        raise OptionError(
-            f"{name!r} needs {size} weights, one for each level in order; got {contrast!r}. "
-            f"Or map levels to weights, as {{{means.names[0]!r}: 1, {means.names[-1]!r}: -1}}."
-        )
-    if len(set(places)) < len(places):
-        raise OptionError(f"{name!r} names a level twice. Give each level one weight.")
-    for weight in entries.values():
-        if not isinstance(weight, Real) or not math.isfinite(weight):
-            raise OptionError(f"The weights of {name!r} must be finite numbers; got {weight!r}.")
-    row = np.zeros(size)
-    row[places] = list(entries.values())
-    if not row.any():
-        raise OptionError(f"The weights of {name!r} are all zero. Give some level a weight.")
-    return row
-
-
-def _place(means: MarginalMeans, level: object) -> int:
-    """A level is its label, or for an interaction a tuple of labels or their join by colons."""
-    names = means.names
-    parts = tuple(map(str, level if isinstance(level, tuple) else [level]))
-    if parts in means.levels:
-        return means.levels.index(parts)
-    written = ":".join(parts)
-    if names.count(written) == 1:
-        return names.index(written)
-    if written in names:
-        raise OptionError(f"{written!r} could be several levels. Give its labels as a tuple.")
-    raise OptionError(
-        f"No rows have the level {written!r}, so its mean cannot be estimated. "
-        + suggestion(written, names)
-    )
+def _at_means(design: Design, raised: tuple[str, ...]) -> Design:
+    """Every covariate at its mean, but with 1 added to the product of those that are `raised`."""
+    products = {
+        key: np.full(values.shape, float(key == raised))
+        for key, values in design.layout.products.items()
+    }
+    return replace(design, layout=replace(design.layout, products=products))

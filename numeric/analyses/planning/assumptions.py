@@ -93,14 +93,18 @@ class Effects:
 def read_effects(design: Design, effects: Any, tested: Term | None = None) -> Effects:
     """Read ``{term: values}``, where the values are by level, or listed in the levels' order.
 
-    The values alone will do for a fixed term under test, or for a model's only fixed term.
+    The values alone will do for a fixed term under test, or for a model's only fixed term. Those
+    of a term with a covariate are slopes.
     """
     model = design.model
     if effects is None or (isinstance(effects, Mapping) and not effects):
         return Effects({})
     if not model.fixed_terms:
         raise ModelError("The model has no fixed term, so it takes no effects. Give variances.")
-    if not hasattr(effects, "items") or any(isinstance(v, Real) for _, v in effects.items()):
+    slopes = {term.name for term in model.fixed_terms if not term.factors}
+    if not hasattr(effects, "items") or any(
+        isinstance(value, Real) and key not in slopes for key, value in effects.items()
+    ):
         candidates = model.fixed_terms if tested is None or tested.random else (tested,)
         if len(candidates) > 1:
             raise OptionError(
@@ -119,11 +123,17 @@ def read_effects(design: Design, effects: Any, tested: Term | None = None) -> Ef
         factors = written if sorted(written) == sorted(term.factors) else list(term.factors)
         grouping = design.layout.grouping(factors)
         levels = [tuple(map(str, design.layout.cell(c, factors))) for c in grouping.members]
+        columns = design.columns(term)
+        if (width := columns.shape[1]) > 1:
+            levels = [(*level, f"column {k + 1}") for level in levels for k in range(width)]
+        levels = [level or (term.name,) for level in levels]
         read = _by_level if hasattr(values, "items") else _in_order
         numbers = read(term, levels, values)
-        by_term[term] = np.array(numbers)[grouping.codes]
+        by_term[term] = (np.reshape(numbers, (-1, width))[grouping.codes] * columns).sum(axis=1)
         pairs = (f"{v:.10g} at {':'.join(at)}" for at, v in zip(levels, numbers, strict=True))
-        notes.append(f"Effects of {':'.join(factors)} by level: {listing(pairs)}.")
+        kind = f"Slopes of {term.name}" if term.covariates else f"Effects of {':'.join(factors)}"
+        shown = f" by level: {listing(pairs)}" if len(numbers) > 1 else f": {numbers[0]:.10g}"
+        notes.append(f"{kind}{shown}.")
     return Effects(by_term, tuple(notes))
 
 

@@ -40,7 +40,8 @@ def _mean_levels(design: Design) -> dict[str, sympy.Rational] | None:
 
 def imbalance(design: Design) -> float:
     """``1 / (1 + chi2 / N)``, with chi2 for equal counts. An empty cell has the count 0."""
-    counts = design.layout.counts.astype(float)
+    layout = design.layout
+    counts = np.bincount(layout.grouping(layout.factors).codes, layout.counts)
     cells = max(len(counts), float(math.prod((_mean_levels(design) or {}).values())))
     return min(1.0, float(counts.sum() ** 2 / (cells * (counts @ counts))))
 
@@ -49,7 +50,7 @@ def balanced_power(function: PowerFunction, distance: float) -> float | None:
     """None where there is no such design, it has no exact test, or a variance is not given."""
     design, question = function.kernel.design, function.question
     levels = _mean_levels(design)
-    if levels is None or design.layout.rows < sympy.Mul(*levels.values()):
+    if design.model.extended or levels is None or design.layout.rows < sympy.Mul(*levels.values()):
         return None
     # A factor that only the labels nest brings its parents with it, as A/B would have it.
     terms = [

@@ -1,59 +1,68 @@
 """The layout of an experiment not yet run: given, built from balanced sizes, or resized."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from derive.errors import DataError, LimitError, OptionError
+from derive.errors import DataError, LimitError, OptionError, listing
 from derive.model.design import Design, make_design
 from derive.model.layout import MAX_CELLS, Codes, Layout, renumber
 from derive.model.terms import Model, levels_by_factor, parse_model
-from derive.options import SSType
+from derive.options import SSType, ss_type
 from numeric.analyses.planning.assumptions import whole_number
 from numeric.engine.explanations import layout_notes
 from numeric.engine.kernel import Kernel, kernel_of
-from numeric.inputs import read_layout
+from numeric.inputs import read_model_layout
 
 MAX_REPLICATES = 10**9
 
 
-def planned_layout(
-    model: Model, layout: Any, levels: Any, replicates: Any
-) -> tuple[Layout, tuple[str, ...]]:
-    """Whichever of the two was given, and the reader's notes."""
+class Planned(NamedTuple):
+    """A model on a layout, and the reader's notes."""
+
+    model: Model
+    layout: Layout
+    notes: tuple[str, ...]
+
+    def design(self) -> tuple[Design, tuple[str, ...]]:
+        """With what a reader should know of it."""
+        design = make_design(self.model, self.layout)
+        notes = design.model.convention(), *design.notes, *self.notes
+        return design, tuple(filter(None, notes))
+
+    def kernel(self, ss: SSType) -> tuple[Kernel, tuple[str, ...]]:
+        """The kernel that `anova` would use there, and the notes that it would give."""
+        kernel = kernel_of(self.model, self.layout, ss_type(ss))
+        return kernel, (*layout_notes(kernel), *self.notes)
+
+
+def planned(formula: str, layout: Any, levels: Any, replicates: Any, **reading: Any) -> Planned:
+    """The model on whichever of the two was given. `reading` goes to `parse_model`."""
     if layout is None:
-        return _balanced(model, levels, replicates), ()
-    if levels is not None or replicates is not None:
+        model, notes = parse_model(formula, **reading), tuple[str, ...]()
+        if model.covariates:
+            raise OptionError(
+                f"levels cannot say what values {listing(model.covariates)} will have. Give a "
+                "layout with a row for each observation, and a column for each covariate."
+            )
+        cells = _balanced(model, levels, replicates)
+    elif levels is not None or replicates is not None:
         raise OptionError(
             "A layout already fixes the levels and replicates. Give one or the other; with "
             "levels, name the term as term=."
         )
-    cells, notes = read_layout(model, layout)
-    if cells.symbolic:
-        raise DataError("A count in the layout is a symbol. Planning needs a number for each.")
-    return cells, notes
-
-
-def planned_design(
-    formula: str, layout: Any, levels: Any, replicates: Any, random: Iterable[str], restricted: bool
-) -> tuple[Design, tuple[str, ...]]:
-    """The model on that layout, and what a reader should know of both."""
-    model = parse_model(formula, random, restricted)
-    cells, notes = planned_layout(model, layout, levels, replicates)
-    design = make_design(model, cells)
-    return design, (*filter(None, [design.model.convention()]), *design.notes, *notes)
-
-
-def planned_kernel(
-    model: Model, layout: Any, levels: Any, replicates: Any, ss: SSType
-) -> tuple[Kernel, tuple[str, ...]]:
-    """The kernel that `anova` would use there, and the notes that it would give on the layout."""
-    cells, notes = planned_layout(model, layout, levels, replicates)
-    kernel = kernel_of(model, cells, ss)
-    return kernel, (*layout_notes(kernel), *notes)
+    else:
+        model, cells, notes = read_model_layout(formula, layout, **reading)
+    if cells.symbolic or any(centre.dtype == object for centre in cells.centres.values()):
+        what = "count" if cells.symbolic else "covariate"
+        raise DataError(f"A {what} in the layout is a symbol. Planning needs a number for each.")
+    if model.correlated:
+        notes += (
+            "The effects within a bar are taken to be independent, with the given variances.",
+        )
+    return Planned(model, cells, notes)
 
 
 def _balanced(model: Model, levels: Any, replicates: Any) -> Layout:
@@ -105,4 +114,6 @@ def resized(design: Design, factor: str | None, size: int) -> tuple[Layout, Code
         column, count = renumber(column, int(column.max()) + 1)
         labels.append(range(1, count + 1))
         codes.append(column)
-    return Layout(layout.factors, tuple(labels), tuple(codes), layout.counts[source]), source
+    products = {key: values[source] for key, values in layout.products.items()}
+    grown = replace(layout, labels=tuple(labels), codes=tuple(codes), counts=layout.counts[source])
+    return replace(grown, products=products), source

@@ -58,6 +58,11 @@ class Population:
     def _effects(self, term: Term, rng: np.random.Generator, size: int) -> Floats:
         """Each cell's effect of one term, at unit variance."""
         layout, model = self.design.layout, self.design.model
+        if term.covariates:
+            levels, columns = self.design.grouping(term), self.design.columns(term)
+            _refuse_size(columns.size * size)
+            slopes = rng.standard_normal((levels.size, columns.shape[1], size))
+            return np.einsum("ck,cks->cs", columns, slopes[levels.codes])
         kept = [factor for factor in term.factors if factor not in term.centred]
         kept += [parent for factor in term.centred for parent in model.parents(factor)]
         families = layout.grouping(kept)

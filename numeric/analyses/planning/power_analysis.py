@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from derive.errors import OptionError
-from derive.model.terms import parse_model
-from derive.options import SSType, ss_type
+from derive.options import SSType
 from numeric.analyses.planning.assumptions import checked_variance, whole_number
-from numeric.analyses.planning.planned_layout import planned_kernel
+from numeric.analyses.planning.monte_carlo import MonteCarlo
+from numeric.analyses.planning.planned_layout import planned
 from numeric.analyses.planning.power_function import (
     FixedPower,
     PowerFunction,
@@ -20,7 +20,6 @@ from numeric.analyses.planning.power_function import (
     power_function,
 )
 from numeric.analyses.planning.power_results import Power, PowerCurve
-from numeric.analyses.planning.studies import MonteCarlo
 from numeric.progress import track
 
 __all__ = ["Power", "PowerCurve", "power", "power_curve"]
@@ -46,12 +45,15 @@ def power(
     replicates: int | None = None,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
+    test: str = "papers",
 ) -> Power:
-    """The power of the test of `term` that `anova` runs, or with `ratio` of `ratio_test`.
+    """The power of a test of `term` that `anova` runs, or with `ratio` of `ratio_test`.
 
+    `test` is "recommended" for a line's `recommended`, or "papers" for its `test`.
     Give a `layout`, or `levels` and `replicates` for a balanced one. `variances` needs only those
     that the power depends on. A fixed term needs its `effects`: its means, by level or as a list.
-    The power of an exact test is computed. That of an approximate one is found from `simulations`
+    The power of an exact F test is computed. That of any other is found from `simulations`
     data sets, always the same ones unless `seed` is changed.
 
     >>> layout = {(1, 1): 5, (1, 2): 4, (1, 3): 5, (2, 1): 1, (2, 2): 1, (2, 3): 2}
@@ -63,9 +65,17 @@ def power(
     """
     from numeric.analyses.planning.balance import balanced_power, imbalance
 
-    parsed, carlo = parse_model(model, random, restricted), MonteCarlo.checked(simulations, seed)
-    kernel, layout_notes = planned_kernel(parsed, layout, levels, replicates, ss_type(ss))
-    question = Question.checked(kernel, term, variances, effects, alpha, ratio, carlo)
+    carlo = MonteCarlo.checked(simulations, seed)
+    kernel, layout_notes = planned(
+        model,
+        layout,
+        levels,
+        replicates,
+        random=random,
+        restricted=restricted,
+        covariates=covariates,
+    ).kernel(ss)
+    question = Question.checked(kernel, term, variances, effects, alpha, ratio, carlo, test)
     function = power_function(kernel, question)
     distance = question.stated()
     value = function.at(distance)
@@ -111,6 +121,8 @@ def power_curve(
     replicates: int | None = None,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
+    test: str = "papers",
 ) -> PowerCurve:
     """`power` at each of `values`: variances of a random term, or multiples of fixed `effects`.
 
@@ -125,10 +137,18 @@ def power_curve(
     >>> [round(value, 3) for value in curve.power]
     [0.05, 0.733, 0.973]
     """
-    parsed, carlo = parse_model(model, random, restricted), MonteCarlo.checked(simulations, seed)
+    carlo = MonteCarlo.checked(simulations, seed)
     points = whole_number("points", points, 2, _MOST_POINTS)
-    kernel, layout_notes = planned_kernel(parsed, layout, levels, replicates, ss_type(ss))
-    question = Question.checked(kernel, term, variances, effects, alpha, ratio, carlo)
+    kernel, layout_notes = planned(
+        model,
+        layout,
+        levels,
+        replicates,
+        random=random,
+        restricted=restricted,
+        covariates=covariates,
+    ).kernel(ss)
+    question = Question.checked(kernel, term, variances, effects, alpha, ratio, carlo, test)
     function = power_function(kernel, question)
     if values is None:
         distances = tuple((np.arange(points) * _far_end(function) / (points - 1)).tolist())
@@ -155,7 +175,7 @@ def _described(function: PowerFunction, notes: tuple[str, ...]) -> dict[str, Any
         "alpha": question.alpha,
         "ratio": question.ratio,
         "method": function.method,
-        "exact": plan.exact,
+        "exact": function.exact,
         "df1": int(plan.df1 or function.kernel.table.lines[plan.term.name].df),
         "df2": plan.df2 and int(plan.df2),
         "simulations": question.carlo.simulations if isinstance(function, SimulatedPower) else None,

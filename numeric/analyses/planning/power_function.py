@@ -25,13 +25,14 @@ from numeric.analyses.planning.assumptions import (
     require_variances,
     variance_note,
 )
-from numeric.analyses.planning.population import Population
-from numeric.analyses.planning.studies import (
+from numeric.analyses.planning.monte_carlo import (
     MonteCarlo,
     check_resolution,
     no_test,
+    plans_of,
     undefined_note,
 )
+from numeric.analyses.planning.population import Population
 from numeric.analyses.ratios.single import random_term
 from numeric.arrays import Floats
 from numeric.distributions.power_formulas import Rejection
@@ -56,6 +57,7 @@ class Question:
     alpha: float
     ratio: float | None
     carlo: MonteCarlo
+    test: str
 
     @classmethod
     def checked(
@@ -67,9 +69,11 @@ class Question:
         alpha: Any,
         ratio: Any,
         carlo: MonteCarlo,
+        test: str,
     ) -> "Question":
         design = kernel.design
         tested = design.model.term(term)
+        plans_of(kernel, test)
         if probability("alpha", alpha, 0.05) < _LEAST_ALPHA:
             raise OptionError(f"alpha must be {_LEAST_ALPHA:g} or more; got {alpha!r}.")
         if ratio is not None:
@@ -80,11 +84,15 @@ class Question:
         )
         stated = any(other == tested or other.contains(tested) for other in fixed.by_term)
         if not (tested.random or stated or ratio is not None):
+            what = "slope" if tested.covariates else "mean"
             raise OptionError(
-                f"{tested.name} is fixed, so its power depends on its effects. Give its mean at "
+                f"{tested.name} is fixed, so its power depends on its effects. Give its {what} at "
                 f"each level, as effects={{{tested.name!r}: [0, 1, ...]}} or --effects 0,1,..."
             )
-        return cls(tested, given, fixed, float(alpha), ratio, carlo)
+        return cls(tested, given, fixed, float(alpha), ratio, carlo, test)
+
+    def plan(self, kernel: Kernel) -> Plan:
+        return plans_of(kernel, self.test)[self.term.name]
 
     def stated(self) -> float:
         """The distance from the null hypothesis that the planner supposes."""
@@ -121,7 +129,16 @@ class PowerFunction(ABC):
         question = self.question
         if question.term.random:
             return question.stated() <= (question.ratio or 0) * sum(self.nuisance.values())
-        return not self.kernel.sums_of_squares(self.means, np.zeros(1))[question.term.name]
+        kernel, forms = self.kernel, self.kernel.reading.forms
+        form = kernel.table.forms[question.term.name]
+        if self.plan.method not in ("ratio", "synthesized"):
+            form = forms.hypothesis(question.term)
+        means, floor = centre(kernel.design.layout, self.means[:, None])
+        return bool(kernel.reading.evaluate(form).value(means)[0] <= floor[0])
+
+    @property
+    def exact(self) -> bool:
+        return self.kernel.is_exact(self.plan)
 
     @property
     def method(self) -> str:
@@ -155,6 +172,9 @@ class PowerFunction(ABC):
             absent = [key for key in mixed_in if key not in given]
             if absent and self.kernel.ss != 3 and self.plan.method in ("ratio", "synthesized"):
                 yield f"The test also reacts to the effects of {listing(absent)}, taken as 0."
+        replaced = self.plan.method in ("equalized", "synthesized")
+        if replaced and self.kernel.recommended[name].exact:
+            yield 'anova recommends another test: give test="recommended" (--test recommended).'
         if self.plan.randomized:
             yield "The test is randomized. Its power is over the data and the draw together."
 
@@ -205,8 +225,12 @@ class SimulatedPower(PowerFunction):
 
     def __init__(self, kernel: Kernel, question: Question, plan: Plan) -> None:
         name = plan.term.name
-        if plan.exact:
+        if is_f_test(kernel, plan):
             needed = list(kernel.test(plan).null_variance)
+        elif kernel.design.model.correlated or plan.method == "gls":
+            needed = [key for key in kernel.design.model.components if key != name]
+        elif plan.method == "calibrated":
+            needed = [*plan.components, *kernel.design.error_weights]
         else:
             lines = (kernel.table.lines[line] for line in (name, *(plan.denominator or ())))
             needed = [key for line in lines for key in line.coefficients if key != name]
@@ -219,15 +243,19 @@ class SimulatedPower(PowerFunction):
         means = self.means * (0 if term.random else distance)
         check_resolution(own.get(term.name, np.ptp(means) ** 2), sum(self.nuisance.values()))
         population = Population(self.kernel.design, self.nuisance | own, means)
-        tally = question.carlo.tally(self.kernel, population, question.alpha, "Simulating")
-        self._undefined = 0 if self.plan.exact else tally.undefined[term.name]
+        tally = question.carlo.tally(
+            self.kernel, [self.plan], population, question.alpha, "Simulating"
+        )
+        self._undefined = tally.undefined[term.name] * (self.plan.method == "synthesized")
         return tally.chosen[term.name]
 
     def notes(self, whole_curve: bool = False) -> Iterator[str]:
         carlo = self.question.carlo
         simulated = f"its power is simulated: {carlo.simulations:,} data sets, seed {carlo.seed}."
-        if self.plan.exact:
+        if is_f_test(self.kernel, self.plan):
             yield f"The test is exact, but with so many unequal levels {simulated}"
+        elif self.exact:
+            yield f"The test is exact, and {simulated}"
         else:
             yield f"The test is approximate, so {simulated} {why(self.kernel, self.plan)}"
             yield "An approximate test's size need not be alpha. A study measures it."
@@ -236,17 +264,22 @@ class SimulatedPower(PowerFunction):
         yield from super().notes(whole_curve)
 
 
+def is_f_test(kernel: Kernel, plan: Plan) -> bool:
+    """Whether it is a ratio of two chi-squares, in the variances as the planner gives them."""
+    return plan.method in ("ratio", "wald", "adjusted", "equalized") and kernel.home(plan) is kernel
+
+
 def power_function(kernel: Kernel, question: Question) -> PowerFunction:
-    """Exact wherever the test is, and simulated otherwise."""
+    """Computed for an exact F test, and simulated otherwise."""
     term, test = question.term, None
     if question.ratio is not None:
         plan = _ratio_plan(kernel, term)
         test = FormTest(kernel.reading, kernel.table, plan)
     else:
-        plan = kernel.plans[term.name]
+        plan = question.plan(kernel)
         if plan.method is None:
-            raise no_test(kernel, term)
-    if not plan.exact:
+            raise no_test(kernel, plan)
+    if not is_f_test(kernel, plan):
         return SimulatedPower(kernel, question, plan)
     exact = test or kernel.test(plan)
     if not term.random:
@@ -281,9 +314,11 @@ def _eigenvalues(kernel: Kernel, plan: Plan, test: ExactTest) -> Floats | None:
     reading, name = kernel.reading, plan.term.name
     if plan.method != "equalized":
         form = reading.forms.wald(plan.term) if plan.method == "wald" else kernel.table.forms[name]
+        form = plan.numerators[0] if plan.numerators else form
         if reading.is_scaled_projector(form, name):
             return np.full(test.df1, reading.trace(form, name) / test.df1)
     cells, levels = kernel.design.layout.size, kernel.design.grouping(plan.term).size
+    levels *= kernel.design.columns(plan.term).shape[1]
     if cells * levels > MAX_ENTRIES or cells * levels**2 > _SPECTRUM_WORK:
         return None
     return test.eigenvalues()

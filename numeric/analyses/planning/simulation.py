@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from derive.display.markup import to_csv
 from derive.display.printout import Cell, Printout, Table, number
 from derive.display.result import SCHEMA, Result
+from derive.errors import ModelError, listing
 from derive.options import random_seed
 from numeric.analyses.planning.assumptions import (
     finite,
@@ -24,7 +25,7 @@ from numeric.analyses.planning.assumptions import (
     variance_note,
     whole_number,
 )
-from numeric.analyses.planning.planned_layout import planned_design
+from numeric.analyses.planning.planned_layout import planned
 from numeric.analyses.planning.population import MAX_VALUES, Population
 from numeric.arrays import Floats
 
@@ -33,7 +34,7 @@ _SHOWN = 20
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation(Result, dict[str, NDArray[Any]]):
-    """A dict of columns: the factors, then the `response`. `seed` draws the same data again.
+    """A dict of columns: factors, covariates, then the `response`. `seed` draws them again.
 
     It prints its first rows. ``render("csv")`` and ``to_dict()`` hold them all.
     """
@@ -110,6 +111,7 @@ def simulate(
     replicates: int | None = None,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
 ) -> Simulation:
     """Normal data from a model, on a `layout` or on the balanced `levels` and `replicates`.
 
@@ -124,7 +126,21 @@ def simulate(
     >>> list(data), data["y"].shape, data.draw(1000).shape
     (['dose', 'litter', 'y'], (12,), (12, 1000))
     """
-    design, notes = planned_design(model, layout, levels, replicates, random, restricted)
+    design, notes = planned(
+        model,
+        layout,
+        levels,
+        replicates,
+        random=random,
+        restricted=restricted,
+        covariates=covariates,
+    ).design()
+    computed = [design.model.transform, *design.model.covariates.expressions]
+    if names := [each.name for each in computed if each and each.operator != "column"]:
+        raise ModelError(
+            f"simulate writes plain columns, and {listing(names)} is computed. Put a plain name in "
+            "its place; for a covariate, give its values as a column of the layout."
+        )
     given = read_variances(design.model, variances)
     require_variances(given, design.model.components, "A simulation")
     fixed = read_effects(design, effects)
@@ -134,13 +150,15 @@ def simulate(
     seed = secrets.randbits(32) if seed is None else random_seed(seed)
     assert seed is not None
     response = design.model.response or "y"
-    while response in design.model.factors:
+    while response in (*design.model.factors, *design.model.covariates):
         response += "_"
     notes = (f"Seed {seed}.", variance_note(given), *fixed.notes, *notes)
     data = Simulation(model, response, seed, notes, population)
     cells = design.layout
     for factor, labels, codes in zip(cells.factors, cells.labels, cells.codes, strict=True):
         data[factor] = _column(labels)[codes[population.row_cells]]
+    for name in design.model.covariates:
+        data[name] = cells.columns([name])[population.row_cells, 0]
     data[response] = population.rows(np.random.default_rng(seed), 1)[:, 0]
     return data
 

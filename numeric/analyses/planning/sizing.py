@@ -18,9 +18,10 @@ from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, LimitError, ModelError, OptionError, listing
 from derive.model.terms import RESIDUAL, Model, factor_named, parse_model
 from derive.options import SSType, probability, ss_type
+from numeric.analyses.planning.monte_carlo import MonteCarlo
 from numeric.analyses.planning.planned_layout import (
     MAX_REPLICATES,
-    planned_layout,
+    planned,
     resized,
 )
 from numeric.analyses.planning.power_function import (
@@ -28,9 +29,9 @@ from numeric.analyses.planning.power_function import (
     Question,
     RandomPower,
     SimulatedPower,
+    is_f_test,
     power_function,
 )
-from numeric.analyses.planning.studies import MonteCarlo
 from numeric.engine.explanations import layout_notes
 from numeric.engine.kernel import Kernel, kernel_of
 
@@ -100,6 +101,8 @@ def sample_size(
     replicates: int | None = None,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
+    test: str = "papers",
 ) -> SampleSize:
     """The fewest rows in each cell, or levels of the factor `vary`, that reach `power`.
 
@@ -114,15 +117,26 @@ def sample_size(
     >>> few.size, round(few.limit, 3)
     (None, 0.461)
     """
-    parsed, carlo = parse_model(model, random, restricted), MonteCarlo.checked(simulations, seed)
-    target, factor = probability("power", power, 0.8), _varied(parsed, vary)
-    if layout is None and factor is None:
-        replicates = 2 if replicates is None else replicates
-    elif layout is None and isinstance(levels := {} if levels is None else levels, Mapping):
-        levels = {factor or "": 3, **levels}
-    cells, reader_notes = planned_layout(parsed, layout, levels, replicates)
+    carlo = MonteCarlo.checked(simulations, seed)
+    target = probability("power", power, 0.8)
+    if layout is None:
+        factor = _varied(parse_model(model, random, restricted, covariates), vary)
+        if factor is None:
+            replicates = 2 if replicates is None else replicates
+        elif isinstance(levels := {} if levels is None else levels, Mapping):
+            levels = {factor: 3, **levels}
+    parsed, cells, reader_notes = planned(
+        model,
+        layout,
+        levels,
+        replicates,
+        random=random,
+        restricted=restricted,
+        covariates=covariates,
+    )
+    factor = _varied(parsed, vary)
     pattern = kernel_of(parsed, cells, ss_type(ss))
-    question = Question.checked(pattern, term, variances, effects, alpha, ratio, carlo)
+    question = Question.checked(pattern, term, variances, effects, alpha, ratio, carlo, test)
     if target <= question.alpha:
         raise OptionError(f"Chance alone gives a power of alpha. Ask for more than {alpha:g}.")
     growth = _Growth(pattern, question, factor)
@@ -160,7 +174,7 @@ def sample_size(
         rows,
         reached,
         limit,
-        function.plan.exact,
+        function.exact,
         carlo.simulations if simulated else None,
         notes,
     )
@@ -189,13 +203,13 @@ class _Growth:
         self.even = np.ptp(design.layout.counts) == 0 and all(
             np.ptp(np.bincount(design.grouping(term).codes)) == 0 for term in design.model.terms
         )
-        self.unit = "rows in each cell"
+        self.unit = "copies of each row" if design.model.covariates else "rows in each cell"
         self.smallest, self.largest, self.present = 1, MAX_REPLICATES, _MANY_REPLICATES
         if factor is not None:
             siblings, parents = design.level_counts(factor), design.model.parents(factor)
             self.unit = f"levels of {factor}" + f" in each {':'.join(parents)}" * bool(parents)
             self.smallest, self.present = 2, max(3, int(siblings.max()))
-            simulated = question.ratio is None and not pattern.plans[question.term.name].exact
+            simulated = question.ratio is None and not is_f_test(pattern, question.plan(pattern))
             costly = simulated or (question.term.random and not self.even)
             cells = _MOST_COSTLY_CELLS if costly else _MOST_CELLS
             self.largest = max(self.present, int(cells / np.sum(1 / siblings)))

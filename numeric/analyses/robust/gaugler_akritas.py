@@ -19,11 +19,11 @@ from derive.display.printout import Number, Printout, Table, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, LimitError, listing
 from derive.model.design import Design, make_design
-from derive.model.terms import Term, parse_model
+from derive.model.terms import Term
 from numeric.analyses.robust.scope import other_factor
 from numeric.arrays import Floats
 from numeric.distributions.chi_square_sum import chi_square_sum_tail
-from numeric.inputs import read_cells
+from numeric.inputs import read_model
 
 FEW_LEVELS = 15
 
@@ -86,7 +86,13 @@ class RobustTest(Result):
 
 
 def robust_test(
-    model: str, data: Any, term: str, *, random: Iterable[str] = (), restricted: bool = False
+    model: str,
+    data: Any,
+    term: str,
+    *,
+    random: Iterable[str] = (),
+    restricted: bool = False,
+    covariates: Iterable[str] = (),
 ) -> RobustTest:
     """Test a random main effect of two crossed factors, without normality or equal variances.
 
@@ -97,11 +103,9 @@ def robust_test(
     >>> test.kind, test.exact, round(test.p, 4)
     ('random', False, 0.0301)
     """
-    parsed = parse_model(model, random, restricted)
-    name = parsed.term(term).name
-    cells = read_cells(parsed, data)
+    parsed, cells = read_model(model, data, random, restricted, covariates)
     design = make_design(parsed, cells.layout)
-    tested, layout = design.model.term(name), design.layout
+    tested, layout = design.model.term(term), design.layout
     other = other_factor(design, tested)
     rows, columns = design.grouping(other), design.grouping(tested)
     grid = np.empty((rows.size, columns.size), dtype=np.int64)

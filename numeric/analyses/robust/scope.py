@@ -50,7 +50,9 @@ def robust_terms(design: Design) -> list[Term]:
 
 def _crossed_main_effect(model: Model, tested: Term) -> Term:
     mains = [term for term in model.terms if len(term.factors) == 1]
-    if len(model.factors) != 2:
+    if model.extended:
+        problem = "this model has covariates or correlated effects"
+    elif len(model.factors) != 2:
         problem = f"this model has {len(model.factors)} factor(s)"
     elif model.nesting:
         problem = "here {} is nested in {}".format(*min(model.nesting))

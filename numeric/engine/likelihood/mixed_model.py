@@ -117,6 +117,14 @@ class MixedModel:
         """The functions that the rows of ``weights @ cell means`` estimate."""
         return (self.coding.columns.T @ weights.T).T
 
+    def efficiency(self, weights: Floats) -> float:
+        """The share of the information on what they estimate that the rows of
+        ``weights @ cell means`` hold, averaged over those rows, at the fitted variances."""
+        functions = self.functions_of(weights)
+        best = functions @ self._equations.fixed_covariance @ functions.T * self._unit
+        own = weights @ self._structure.times(self._fit.variances, weights.T)
+        return float(np.trace(np.linalg.pinv(own, hermitian=True) @ best)) / len(weights)
+
     def test(self, tested: Term | Floats, method: Method = "kenward-roger") -> Test | None:
         """Test a fixed term, or that some independent functions are all zero.
 

@@ -163,16 +163,6 @@ class Structure:
         return product
 
 
-def fixed_groupings(design: Design) -> list[Grouping]:
-    """The intercept, then each fixed term."""
-    return [design.layout.grouping(()), *map(design.grouping, design.model.fixed_terms)]
-
-
-def side_by_side(groupings: Sequence[Grouping], cells: int) -> sparse.csr_array:
-    """The groupings' incidence matrices, side by side."""
-    return by_level([(grouping, np.ones((cells, 1))) for grouping in groupings], cells)
-
-
 def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
     """Arrange a design. Without `absorb_fixed`, `basis` indexes the columns of all fixed terms."""
     effects, terms = effects_of(design), [INTERCEPT, *design.model.fixed_terms]

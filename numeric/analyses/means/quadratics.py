@@ -1,0 +1,40 @@
+"""Quadratic forms of many contrasts at once, from their matrix on the means."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from numeric.arrays import Floats
+from numeric.engine.likelihood.mixed_structure import Structure
+
+
+def quadratic(rows: sparse.csr_array, matrix: Floats) -> Floats:
+    """``c' matrix c`` for each row c."""
+    return np.asarray(rows.multiply(rows @ matrix).sum(axis=1))
+
+
+def bound(rows: sparse.csr_array, diagonal: Floats) -> Floats:
+    """The most that a quadratic with this diagonal can be: the scale of its rounding error."""
+    return np.asarray(abs(rows) @ np.sqrt(np.abs(diagonal))) ** 2
+
+
+def vanishes(rows: sparse.csr_array, gram: Floats, floor: Any) -> NDArray[np.bool_]:
+    return np.abs(quadratic(rows, gram)) <= 1e-13 * bound(rows, gram.diagonal()) + floor
+
+
+def variances(rows: sparse.csr_array, weights: Floats, moved: Floats) -> Floats:
+    """``a' V a`` for each ``a = weights @ row``, given ``V weights``; exactly 0 if it vanishes."""
+    gram, floor = weights.T @ moved, 1e-16 * bound(rows, np.square(weights).sum(axis=0))
+    return np.where(vanishes(rows, gram, floor), 0, quadratic(rows, gram))
+
+
+def variance_coefficients(structure: Structure, weights: Floats, rows: sparse.csr_array) -> Floats:
+    """`variances` for each of the structure's parameters, the error's last."""
+    columns = [
+        variances(rows, weights, structure.covariance(component, weights))
+        for component in range(structure.components - 1)
+    ]
+    error = quadratic(rows, weights.T @ (weights / structure.counts[:, None]))
+    return np.column_stack([*columns, error])
