@@ -18,10 +18,17 @@ class ByRow:
     model: MixedModel
     cells: Cells
 
+    @property
+    def predicted(self) -> int:
+        """How many BLUPs there are."""
+        design = self.model.design
+        return sum(each.width * each.grouping(design).size for each in self.model.predictable)
+
     def predictions(self) -> Iterator[tuple[str, list[str], list[float], list[float]]]:
         """For each random effect, its name, and its levels with their BLUPs and errors."""
         layout = self.cells.layout
-        for effects, estimates, errors in self.model.predictions():
+        for effects in self.model.predictable:
+            estimates, errors = self.model.predict(effects)
             members = effects.grouping(self.model.design).members
             parts = [
                 np.array(list(map(str, layout.labels[f])), dtype=object)[layout.codes[f][members]]

@@ -115,13 +115,13 @@ class Fit(Result):
         title = f"{self.formula}: {self.n:,} rows, by REML (criterion {criterion}{state})"
         tables = [tests_table(self), *self._variance_tables(), self._coefficient_table()]
         notes = list(self.notes)
-        if (count := sum(map(len, self.blups.values()))) > _MOST_SHOWN:
+        if (count := self._rows.predicted) > _MOST_SHOWN:
             notes.append(f"The {count:,} BLUPs are in .blups, and in the formats json and csv.")
         else:
             rows = tuple((*names, *map(number, values)) for names, values in self._predictions())
             tables.append(Table("Predicted random effects", ("Term", "Level", "BLUP", "SE"), rows))
         shown = tuple(table for table in tables if table.rows)
-        return Printout(title, shown, (*self.warnings, *notes), self._flat())
+        return Printout(title, shown, tuple(notes), self._flat, self.warnings)
 
     def _predictions(self) -> Iterator[tuple[tuple[str, str], tuple[float, float]]]:
         for name, levels in self.blups.items():

@@ -7,7 +7,7 @@ REML prints the intervals of its own likelihood.
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from itertools import combinations
 from typing import Any
@@ -20,12 +20,14 @@ from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
 from derive.model.terms import Model
 from derive.options import SS_NAMES, SSType, probability, ss_type
+from numeric.analyses.covariances import Covariance, covariance_table
 from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.estimators import (
     AnovaMethod,
     Estimator,
     MinqueMethod,
     RemlMethod,
+    sloped_terms,
 )
 from numeric.analyses.variance_components.lines import (
     INTERVALS,
@@ -43,8 +45,8 @@ from numeric.analyses.variance_components.moments import (
     Weights,
     component_notes,
     empty_notes,
-    unknown,
 )
+from numeric.analyses.variance_components.slopes import SlopeMethod
 from numeric.analyses.variance_components.variation import scale_notes
 from numeric.analyses.variance_components.weights import read_priors, read_sums
 from numeric.deferred import deferrable, later
@@ -60,7 +62,7 @@ class Components(Result):
     `components` has a line for each random term and the error; `sums` has one for each sum asked
     for, and for each group of components that only have an estimate together. `interval` is the
     kind that is printed. The `mean` has a t interval on Satterthwaite's df. `notes` begins with
-    the `warnings`.
+    the `warnings`. With random slopes there is no `total`, and `covariances` are those within bars.
     """
 
     formula: str
@@ -82,6 +84,7 @@ class Components(Result):
     mean_lower: float | None = deferrable(None)
     mean_upper: float | None = deferrable(None)
     warnings: tuple[str, ...] = ()
+    covariances: tuple[Covariance, ...] = ()
 
     @property
     def estimates(self) -> dict[str, float | None]:
@@ -90,7 +93,9 @@ class Components(Result):
 
     @property
     def _shown(self) -> tuple[Variance, ...]:
-        return *self.components, *self.sums, *[self.total] * (len(self.components) > 1)
+        known = all(line.estimate is not None for line in self.components)
+        pointless = len(self.components) == 1 or (known and self.total.estimate is None)
+        return *self.components, *self.sums, *[self.total] * (not pointless)
 
     def _printout(self) -> Printout:
         state = "" if self.converged else " (not converged)"
@@ -107,15 +112,25 @@ class Components(Result):
         tables = (
             variance_table(self._shown, self.level, self.interval),
             deviation_table(self._shown),
+            covariance_table(self.covariances),
             Table("", ("Mean", "SE", "df", "Lower", "Upper"), (mean,)),
         )
         return Printout(
             title,
             tuple(table for table in tables if table.rows),
             self.notes[len(self.warnings) :],
-            lambda: flat_table((*self.components, *self.sums, self.total), self.level, self.mean),
+            self._flat,
             self.warnings,
         )
+
+    def _flat(self) -> Table:
+        """A covariance has a row after the variances, with its estimate alone."""
+        lines = [*self.components, *self.sums, self.total]
+        lines += [
+            Variance(f"cov({c.first}, {c.second})", c.estimate, c.estimate, None)
+            for c in self.covariances
+        ]
+        return flat_table(lines, self.level, self.mean)
 
     def to_dict(self) -> dict[str, Any]:
         plain = "formula", "method", "ss", "restricted", "level", "n", "dropped", "converged"
@@ -129,6 +144,7 @@ class Components(Result):
             "notes": list(self.notes),
             **{key: getattr(self, key) for key in added},
             "warnings": list(self.warnings),
+            "covariances": list(map(asdict, self.covariances)),
         }
 
 
@@ -184,6 +200,14 @@ def components(
     estimator: Estimator
     if method == "minque":
         estimator = MinqueMethod(parsed, cells, kind, level, read_priors(named, priors))
+    elif method == "reml" and sloped_terms(parsed):
+        if interval is not None and stored == "mls":
+            raise OptionError(
+                "With random slopes the mean squares give no intervals. Choose 'likelihood' or "
+                "'satterthwaite'."
+            )
+        estimator = SlopeMethod(parsed, cells, kind, level)
+        stored = "likelihood" if interval is None else stored
     else:
         estimator = (AnovaMethod if method == "anova" else RemlMethod)(parsed, cells, kind, level)
     design, lines = estimator.design, estimator.lines
@@ -195,10 +219,10 @@ def components(
         return tuple(full_line(estimator, *pair, mean, stored, shown) for pair in named.items())
 
     own = full(lines.weights)
-    extra = full(_pooled(unknown(design, lines.components), estimator.estimate) | wanted)
-    (total,) = full({"Total": lines.everything})
+    extra = full(_pooled(estimator.missing(), estimator.estimate) | wanted)
+    totals = full({"Total": lines.everything} if estimator.has_total else {})
     notes = [*_opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
-    if lacking := [line.term for line in (*extra, total) if line.estimate is None]:
+    if lacking := [line.term for line in (*extra, *totals) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
     warnings = () if design.model.random_terms else (_no_random_term(design.model),)
     return Components(
@@ -212,11 +236,12 @@ def components(
         estimator.converged,
         own,
         extra,
-        total,
+        totals[0] if totals else Variance("Total", None, None, None),
         (*warnings, *notes),
         shown,
         mean,
         warnings=warnings,
+        covariances=estimator.covariances,
         **_mean_precision(estimator, mean, variance),
     )
 
@@ -275,6 +300,8 @@ def _interval_notes(
 ) -> list[str]:
     squares = f"{SS_NAMES[estimator.ss]} mean squares"
     notes = [f"Estimates are from the {squares}."] * isinstance(estimator, AnovaMethod)
+    if shown == "likelihood" and not estimator.has_total:
+        return ["Likelihood intervals are somewhat short where a term has few levels."]
     if shown == "likelihood":
         kept = ", which are in the fields lower and upper" * (stored == "mls")
         return [

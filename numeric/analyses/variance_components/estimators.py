@@ -10,6 +10,7 @@ from derive.errors import LimitError, ModelError, listing
 from derive.model.design import Design, make_design
 from derive.model.terms import Model
 from derive.options import SSType
+from numeric.analyses.covariances import Covariance
 from numeric.analyses.variance_components.minque import MAX_CELLS, Minque
 from numeric.analyses.variance_components.moments import (
     NO_INTERVAL,
@@ -29,14 +30,19 @@ from numeric.engine.likelihood.identification import Identification
 from numeric.engine.likelihood.surface import Surface
 
 
+def sloped_terms(model: Model) -> list[str]:
+    """The random slopes, and the terms of unstructured covariances."""
+    unstructured = {name for bar in model.correlated for name in bar.terms}
+    return [t.name for t in model.random_terms if t.covariates or t.name in unstructured]
+
+
 def require_intercepts(model: Model) -> None:
     """Refuse random slopes and unstructured covariances."""
-    unstructured = {name for bar in model.correlated for name in bar.terms}
-    if varying := [t.name for t in model.random_terms if t.covariates or t.name in unstructured]:
+    if varying := sloped_terms(model):
         raise ModelError(
             f"With {listing(varying)}, the variance of a measurement is not the same everywhere, "
-            "so it has no one total and no shares. Write every random term as (1|...), or use fit "
-            "to estimate these variances and their correlations."
+            "so it has no one total and no shares. Write every random term as (1|...). For these "
+            "variances and their correlations, use fit, or components by REML."
         )
 
 
@@ -45,9 +51,12 @@ class Estimator(ABC):
 
     converged = True
     notes: tuple[str, ...] = ()
+    has_total = True
+    covariances: tuple[Covariance, ...] = ()
 
     def __init__(self, model: Model, cells: Cells, ss: SSType, level: float) -> None:
-        require_intercepts(model)
+        if self.has_total:
+            require_intercepts(model)
         self.model, self.cells, self.ss, self.level = model, cells, ss, level
         self.design: Design = make_design(model, cells.layout)
         self.names = self.design.model.components
@@ -109,6 +118,10 @@ class Estimator(ABC):
     def mls_interval(self, weights: Weights) -> Interval:
         """The modified large-sample interval from the mean squares, whatever the method."""
         return self.moments.interval(weights) if self.moments else NO_INTERVAL
+
+    def missing(self) -> list[str]:
+        """The components with no estimate, but for an error variance that another's includes."""
+        return unknown(self.design, self.lines.components)
 
     def vector(self, weights: Weights) -> Floats:
         return np.array([weights.get(name, 0.0) for name in self.names])
@@ -180,21 +193,14 @@ class _Solution(Estimator):
     known: Identification
     variances: Floats
 
-    def __init__(self, model: Model, cells: Cells, ss: SSType, level: float) -> None:
-        super().__init__(model, cells, ss, level)
-        if model.covariates:
-            raise ModelError(
-                f"REML and MINQUE cannot take the covariate {listing(model.covariates)} here. Use "
-                "--method anova (method='anova')."
-            )
-
     def estimate(self, weights: Weights) -> float | None:
         vector = self.vector(weights)
         return float(vector @ self.variances) if self.known.estimable(vector) else None
 
     def missing_notes(self) -> list[str]:
-        missing = unknown(self.design, self.lines.components)
-        absorbed = [name for name in missing if self.known.absorbed[self.names.index(name)]]
+        missing = self.missing()
+        seen = ~self.known.absorbed
+        absorbed = [name for name in missing if not self.vector({name: 1.0})[seen].any()]
         notes = []
         if absorbed:
             notes.append(

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 from derive.display.printout import Cell, Number, Table, degrees, figure, number, percent
+from derive.model.terms import RESIDUAL
 from numeric.analyses.variance_components.estimators import AnovaMethod, Estimator, RemlMethod
 from numeric.analyses.variance_components.moments import (
     NO_INTERVAL,
@@ -89,7 +90,8 @@ def full_line(
         "likelihood_lower": part("likelihood", 0),
         "likelihood_upper": part("likelihood", 1),
     }
-    cv = percent_cv(estimator.model, estimate, mean)
+    in_units = estimator.has_total or name == RESIDUAL
+    cv = percent_cv(estimator.model, estimate, mean) if in_units else None
     return Variance(**vars(line) | {key: later(f) for key, f in costly.items()}, sd=sd, cv=cv)
 
 

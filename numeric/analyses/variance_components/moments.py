@@ -91,15 +91,16 @@ class Estimates:
         design: Design,
         estimate: Callable[[Weights], float | None],
         interval: Callable[[Weights], Interval],
+        names: Iterable[str] = (),
     ) -> None:
         self._estimate, self._interval = estimate, interval
-        self.everything = dict.fromkeys(design.model.components, 1.0)
+        self.everything = dict.fromkeys(names or design.model.components, 1.0)
         self.weights = {name: {name: 1.0} for name in self.everything}
-        if design.error_term is not None:
+        if design.error_term is not None and design.error_term.name in self.weights:
             self.weights[design.error_term.name] = design.error_weights
         self._raw = {name: estimate(weights) for name, weights in self.weights.items()}
         # The variance of a slope is in other units, so there is then no total to have a share of.
-        sloped = any(term.covariates for term in design.model.random_terms)
+        sloped = names or any(term.covariates for term in design.model.random_terms)
         self._total = None if sloped else self.truncated(self.everything, estimate(self.everything))
         self.components = tuple(self.line(name, weights) for name, weights in self.weights.items())
 

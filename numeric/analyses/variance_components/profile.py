@@ -2,7 +2,8 @@
 
 Its limits are the least and the greatest values of the sum among the variances whose deviance is
 within a chi-square point of the least. Each is one constrained search, on the scale
-``log(variance + c)``: there the deviance is nearly convex, and zero is an ordinary bound.
+``log(variance + c)``: there the deviance is nearly convex, and zero is an ordinary bound. A bar's
+covariance matrix is searched through its Cholesky factor.
 """
 
 from functools import lru_cache
@@ -28,9 +29,9 @@ def profile_interval(
         df = 2 / np.square(weights @ surface.covariance_root / estimate).sum()
         if df >= AMPLE_DF:
             return likelihood_interval(estimate, float(df), level)
-    search = _Search(surface, weights[surface.moving], float(chdtri(1, 1 - level)))
-    members = np.flatnonzero(search.weights)
-    together = (search.weights > 0) / np.sqrt(len(members))
+    search = _Search(surface, weights, float(chdtri(1, 1 - level)))
+    members = np.flatnonzero(search.raising)
+    together = search.raising / np.sqrt(len(members))
     lower = search.limit(-1, -together) if estimate > 0 else 0.0
     # A sum may be greatest with any one of its terms large, and each of those is a local maximum.
     starts = [together] if surface.costly else np.eye(len(together))[members]
@@ -39,48 +40,74 @@ def profile_interval(
 
 
 class _Search:
-    """The coordinates are 0 at the maximum, and a unit of each is about a standard error."""
+    """The coordinates are 0 at the maximum, and a unit of each is about a standard error.
+
+    `raising` marks those that raise the sum. A sum that takes from a bar is a square in that bar's
+    coordinates, so its `power` of 1/2 is what the search works on.
+    """
 
     def __init__(self, surface: Surface, weights: Floats, critical: float) -> None:
-        self.surface, self.weights, self.critical = surface, weights, critical
+        self.surface, self.weights, self.critical = surface, weights[surface.moving], critical
         self.top, self.scales = surface.maximum[surface.moving], surface.scales
+        moving = np.flatnonzero(surface.moving)
+        self.bars = [(np.searchsorted(moving, t.places), t) for t in surface.triangles(weights)]
+        for own, _ in self.bars:
+            self.top[own] = 0
         self.reach = self.top + self.scales
         self.rate = np.sqrt(2) * self.scales / self.reach
-        self.least = np.zeros(len(weights))
+        self.least = np.zeros(len(moving))
         self.least[-1] = self.top[-1] * (1e-4 if surface.estimates[-1] else 1)
+        self.lowest, self.highest = self._place(self.least), self._place(1e10 * self.reach)
+        self.raising, self.start = self.weights > 1e-9 * self.weights.max(), np.zeros(len(moving))
+        shifts, self.power = self.weights * self.scales, 1.0
+        for own, triangle in self.bars:
+            self.lowest[own], self.highest[own], self.start[own] = -1e5, 1e5, triangle.start
+            shifts[own], self.raising[own] = triangle.scale / len(own), False
+            if triangle.scale:
+                self.lowest[own[0]], self.raising[own[0]], self.power = triangle.least, True, 0.5
+        self.shift = shifts.sum()
         self._deviance = lru_cache(maxsize=1)(self._evaluate)
 
     def _place(self, variances: Floats) -> Floats:
         return np.log((variances + self.scales) / self.reach) / self.rate
 
     def _variances(self, place: Floats) -> tuple[Floats, Floats]:
-        """The variances at a place, and their slopes."""
-        shifted = self.reach * np.exp(self.rate * place)
-        return np.maximum(shifted - self.scales, self.least), self.rate * shifted
+        """The variances at a place, and their derivatives."""
+        shifted = self.reach * np.exp(np.minimum(self.rate * place, 50))
+        variances = np.maximum(shifted - self.scales, self.least)
+        slopes = np.diag(self.rate * shifted)
+        for own, triangle in self.bars:
+            variances[own], slopes[np.ix_(own, own)] = triangle.variances(place[own])
+        return variances, slopes
 
     def _evaluate(self, place: tuple[float, ...]) -> tuple[float, Floats]:
         variances = np.zeros(len(self.surface.moving))
         variances[self.surface.moving], slopes = self._variances(np.array(place))
         deviance, gradient = self.surface.deviance(variances)
-        return self.critical - deviance, -gradient[self.surface.moving] * slopes
+        return self.critical - deviance, -gradient[self.surface.moving] @ slopes
+
+    def _size(self, place: Floats) -> tuple[float, Floats]:
+        """A rising function of the sum that is nearly linear in the place, and its gradient."""
+        variances, slopes = self._variances(place)
+        total = max(self.weights @ variances, 1e-14 * self.shift)
+        size = total**self.power + self.shift**self.power
+        return np.log(size), self.power * total ** (self.power - 1) / size * self.weights @ slopes
 
     def limit(self, sign: int, direction: Floats) -> float | None:
         """The extreme of this sign that is reached by setting out in a direction."""
-        shift = self.weights @ self.scales
-        rate = np.linalg.norm(self.weights * self.rate * self.reach) / (self.weights @ self.reach)
+        rate = np.linalg.norm(self._size(np.maximum(self.start, self.lowest))[1])
 
         def objective(place: Floats) -> tuple[float, Floats]:
-            variances, slopes = self._variances(place)
-            total = self.weights @ variances + shift
-            return -sign * np.log(total) / rate, -sign * self.weights * slopes / (total * rate)
+            size, gradient = self._size(place)
+            return -sign * size / rate, -sign * gradient / rate
 
-        lowest, highest = self._place(self.least), self._place(1e10 * self.reach)
+        start = self.start + np.sqrt(self.critical) * direction
         found = minimize(
             objective,
-            np.clip(np.sqrt(self.critical) * direction, lowest / 2, highest),
+            np.clip(start, np.maximum(self.lowest, self.lowest / 2), self.highest),
             method="SLSQP",
             jac=True,
-            bounds=list(zip(lowest, highest, strict=True)),
+            bounds=list(zip(self.lowest, self.highest, strict=True)),
             constraints={
                 "type": "ineq",
                 "fun": lambda place: self._deviance(tuple(place))[0],
@@ -89,6 +116,7 @@ class _Search:
             options={"ftol": 1e-4 if self.surface.costly else 1e-8, "maxiter": 100},
         )
         slack = self._deviance(tuple(found.x))[0]
-        variances = np.where(found.x > lowest + 1e-7, self._variances(found.x)[0], 0)
-        limit = float(self.weights @ variances)
+        limit = float(self.weights @ self._variances(found.x)[0])
+        if (found.x <= self.lowest + 1e-7)[self.raising].all() and limit < 1e-6 * self.shift:
+            limit = 0.0
         return limit if abs(slack) < 1e-3 or (slack > 0 and limit == 0) else None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from derive.model.design import Design
+from derive.model.averaging import divisors, lineage
 from derive.model.terms import Term
 from numeric.arrays import Floats
 from numeric.engine.likelihood.coding import Coding
@@ -81,20 +81,14 @@ def _null(matrix: Floats) -> Floats:
 def _shares(coding: Coding, term: Term) -> Floats:
     """The weight of each of the term's columns in the mean over all fixed factors."""
     design = coding.design
-    model, layout = design.model, design.layout
-    fixed = {factor for other in model.fixed_terms for factor in other.factors}
     members = design.grouping(term).members
-    shares = np.ones(len(members))
-    for factor in fixed & {*term.factors, *(p for f in term.factors for p in model.parents(f))}:
-        parents = [parent for parent in model.parents(factor) if parent in fixed]
-        above, own = layout.grouping(parents), layout.grouping([*parents, factor])
-        shares /= np.bincount(above.codes[own.members])[above.codes[members]]
+    shares = 1 / divisors(design, lineage(design.model, term))[members]
     return np.repeat(shares, len(coding.places[term]) // len(members))
 
 
 def _averages(coding: Coding, term: Term, finer: Term, functions: Floats) -> bool:
     """Whether the functions share each level's weight among its parts as a marginal mean does."""
-    design: Design = coding.design
+    design = coding.design
     levels = design.grouping(term).codes[design.grouping(finer).members]
     own = functions[:, coding.places[term]] / _shares(coding, term)
     own = own.reshape(len(own), design.grouping(term).size, -1)[:, levels]

@@ -6,6 +6,7 @@ dependence among those matrices, and their products with a few random vectors sh
 dependences.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.optimize import nnls
 from numeric.arrays import Floats
 from numeric.engine.likelihood.mixed_equations import Equations
 from numeric.engine.likelihood.mixed_structure import Structure
+from numeric.engine.likelihood.random_effects import Parameter, parameters_of
 
 _TOLERANCE = 1e-10
 
@@ -57,6 +59,23 @@ class Identification:
                 if np.linalg.eigvalsh(bar.matrix(shift))[0] > -1e-9:
                     return shift
         return None
+
+    def written(self, structure: Structure) -> dict[Parameter, Floats]:
+        """The weights that give each parameter as written. A bar's take in an unseen error."""
+        names, weights = parameters_of(structure.effects)
+        if (shift := self.error_shift(structure)) is not None:
+            weights[:-1, -1] = weights[:-1] @ shift
+        return dict(zip(names, weights, strict=True))
+
+    def values(
+        self, written: Mapping[Parameter, Floats], variances: Floats
+    ) -> dict[Parameter, float | None]:
+        """Each parameter, if it can be estimated. Rounding may have left a zero just negative."""
+        found: dict[Parameter, float | None] = dict.fromkeys(written)
+        for name, weights in written.items():
+            if self.estimable(weights):
+                found[name] = max(float(weights @ variances), -np.inf if name.partner else 0.0)
+        return found
 
 
 def identify(structure: Structure) -> Identification:

@@ -16,7 +16,7 @@ from numeric.engine.likelihood.hypotheses import Hypothesis, type_three
 from numeric.engine.likelihood.identification import identify
 from numeric.engine.likelihood.mixed_structure import structure_of
 from numeric.engine.likelihood.predictions import Predictor
-from numeric.engine.likelihood.random_effects import Effects, Parameter, parameters_of
+from numeric.engine.likelihood.random_effects import Effects, Parameter
 from numeric.engine.likelihood.reml import reml
 from numeric.engine.likelihood.stacks import around
 
@@ -39,14 +39,6 @@ class Estimates(NamedTuple):
     estimates: Floats
     covariance: Floats
     df: Floats
-
-
-class Predictions(NamedTuple):
-    """Levels x k arrays, for the effects as written."""
-
-    effects: Effects
-    estimates: Floats
-    errors: Floats
 
 
 class MixedModel:
@@ -92,15 +84,10 @@ class MixedModel:
     @cached_property
     def parameters(self) -> dict[Parameter, float | None]:
         """Each variance and covariance; None if the layout does not determine it."""
-        names, weights = parameters_of(self._structure.effects)
-        if self.carrier is not None:
-            own = self.carrier.places
-            weights[own, -1] = 1 if self._shift is None else weights[own] @ self._shift
-        values = np.where(self._known.estimable(weights), weights @ self._fit.variances, np.nan)
-        return {
-            name: None if np.isnan(value) else value if name.partner else max(value, 0.0)
-            for name, value in zip(names, values.tolist(), strict=True)
-        }
+        written = self._known.written(self._structure)
+        if self.carrier is not None and self.carrier.term is not None:
+            written[Parameter(self.carrier.term.name)][-1] = 1
+        return self._known.values(written, self._fit.variances)
 
     @cached_property
     def _coefficients(self) -> Floats:
@@ -183,16 +170,18 @@ class MixedModel:
             if effects is not self.carrier
         }
 
-    def predictions(self) -> list[Predictions]:
-        """The BLUPs of each set of effects whose variances are determined."""
-        alone, found = self._known.estimable(np.eye(self._structure.components)), []
-        for effects, predictor in self._predictors.items():
-            if alone[effects.places].all():
-                variances = around(effects.written[None], predictor.error_variances())
-                variances = np.maximum(np.diagonal(variances, axis1=1, axis2=2), 0)
-                estimates = predictor.effects() @ effects.written.T * self._unit**0.5
-                found.append(Predictions(effects, estimates, np.sqrt(variances * self._unit)))
-        return found
+    @property
+    def predictable(self) -> list[Effects]:
+        """The sets of effects whose variances are determined."""
+        alone = self._known.estimable(np.eye(self._structure.components))
+        return [effects for effects in self._structure.effects if alone[effects.places].all()]
+
+    def predict(self, effects: Effects) -> tuple[Floats, Floats]:
+        """Their BLUPs as written, levels x k, and the standard deviations of their errors."""
+        predictor = self._predictors[effects]
+        variances = around(effects.written[None], predictor.error_variances())
+        variances = np.maximum(np.diagonal(variances, axis1=1, axis2=2), 0) * self._unit
+        return predictor.effects() @ effects.written.T * self._unit**0.5, np.sqrt(variances)
 
     def fitted(self, design: Design) -> Floats:
         """The fixed and the predicted random effects, without the cells' offset, in each cell of

@@ -1,7 +1,7 @@
 """What estimates of variances and their intervals need of the likelihood, and nothing more.
 
-Variances are in the response's units, in the order of `Model.components`. The deviance is
--2 log likelihood, less a constant.
+Variances are in the response's units. They are the working parameters of `random_effects`, which
+without slopes are `Model.components`. The deviance is -2 log likelihood, less a constant.
 """
 
 from functools import cached_property
@@ -11,10 +11,47 @@ import numpy as np
 from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
+from numeric.engine.likelihood import cone
 from numeric.engine.likelihood.identification import identify
 from numeric.engine.likelihood.mixed_structure import structure_of
 from numeric.engine.likelihood.point import Point
+from numeric.engine.likelihood.random_effects import Effects
 from numeric.engine.likelihood.reml import reml
+
+
+class Triangle:
+    """A bar's matrix as ``C C'``, for a lower triangular C whose entries have no bounds.
+
+    A `place` holds those entries, from the maximum, in about standard errors. The first alone
+    makes up the variance of the effect that `weights` dwell on, which is zero where it is `least`.
+    `scale` is about a standard error of the bar's share in the weighted sum.
+    """
+
+    def __init__(self, bar: Effects, top: Point, unit: float, weights: Floats) -> None:
+        self.places, own = bar.places, np.ix_(bar.places, bar.places)
+        back = top.frame.back[own]
+        self.scale = unit * float(np.linalg.norm(weights[bar.places] @ back))
+        axes = np.linalg.eigh(cone.as_matrix(weights[bar.places] @ back))[1][:, ::-1]
+        self._back = unit * back @ cone.congruence(axes)
+        matrix = cone.as_matrix(top.frame.into[own] @ top.variances[bar.places])
+        values, vectors = np.linalg.eigh(axes.T @ matrix @ axes)
+        upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
+        self._top = upper.T * np.where(upper.diagonal() < 0, -1, 1)
+        self._columns, self._rows, _ = cone.entries(bar.width)
+        self._steps = 0.5 / np.sqrt(1 + self._top.diagonal() ** 2)[self._columns]
+        self.least = float(1e-6 - self._top[0, 0] / self._steps[0])
+        # Where a column of C is zero the deviance is level in it, so a search sets out beside that.
+        self.start = 0.5 * (self._top[self._rows, self._columns] < self._steps)
+        self.start[0] = self.start[bar.width :] = 0
+
+    def variances(self, place: Floats) -> tuple[Floats, Floats]:
+        """The bar's parameters, and their derivatives in the place."""
+        root, (first, second, scale) = self._top.copy(), cone.entries(len(self._top))
+        root[self._rows, self._columns] += self._steps * place
+        moved = root[:, self._columns] * self._steps
+        slopes = (first[:, None] == self._rows) * moved[second]
+        slopes += (second[:, None] == self._rows) * moved[first]
+        return self._back @ ((root @ root.T)[first, second] * scale), self._back * scale @ slopes
 
 
 class Surface:
@@ -23,7 +60,8 @@ class Surface:
     def __init__(self, design: Design, cells: Cells) -> None:
         self._structure = structure = structure_of(design)
         self.known = identify(structure)
-        self.moving = self.known.needed
+        self.moving, self.written = self.known.needed, self.known.written(structure)
+        self.has_carrier = self.known.error_shift(structure) is not None
         self.costly = structure.is_costly
         self.estimates = np.zeros(structure.components)
         self.converged, self.notes = True, tuple[str, ...]()
@@ -42,7 +80,12 @@ class Surface:
     @property
     def scales(self) -> Floats:
         """For each moving component, the step that would raise the deviance by about 1/2."""
-        return self._unit / np.sqrt(self._top.scoring.diagonal()[self.moving])
+        return self._unit * np.linalg.norm(self._top.frame.back, axis=1)[self.moving]
+
+    def triangles(self, weights: Floats) -> list[Triangle]:
+        """Coordinates for each bar that moves, in a search for the limits of a weighted sum."""
+        bars = (bar for bar in self._structure.bars if self.moving[bar.places[0]])
+        return [Triangle(bar, self._top, self._unit, weights) for bar in bars]
 
     def deviance(self, variances: Floats) -> tuple[float, Floats]:
         """The deviance above its least value, and its gradient."""

@@ -1,0 +1,65 @@
+"""REML for a model with random slopes or an unstructured covariance.
+
+Each effect of a bar has a variance of its own, as ``x:g`` or ``A[b]:g``. Those are in different
+units or hold at different places, so there is no total, and no mean square to give an interval.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from derive.errors import OptionError, listing
+from derive.model.terms import RESIDUAL, Model
+from derive.options import SSType
+from numeric.analyses.covariances import covariances_of
+from numeric.analyses.variance_components.estimators import RemlMethod, sloped_terms
+from numeric.analyses.variance_components.moments import NO_INTERVAL, Estimates, Weights
+from numeric.arrays import Floats
+from numeric.engine.cells import Cells
+
+_MEAN = ""
+"""The key of the mean's variance, which is not the name of any term."""
+
+
+class SlopeMethod(RemlMethod):
+    has_total = False
+    moments = None
+
+    def __init__(self, model: Model, cells: Cells, ss: SSType, level: float) -> None:
+        super().__init__(model, cells, ss, level)
+        written = self._surface.written
+        self._rows = {name: row for (name, partner), row in written.items() if partner is None}
+        self.names = tuple(self._rows)
+        self.covariances = covariances_of(self.known.values(written, self.variances))
+        self.notes += (
+            f"With {listing(sloped_terms(model))}, the variance of a measurement is not the same "
+            "everywhere, so there is no total and no share. An intercept's variance is that where "
+            "the bar's covariates are zero and its factors at their first levels.",
+        )
+        self._carried = self._surface.has_carrier
+        if self._carried:
+            self.notes += (
+                "With one row for each of a bar's effects, they cannot be told from the error. "
+                "Their variances and covariances include its own.",
+            )
+
+    def vector(self, weights: Weights) -> Floats:
+        if strange := [name for name in weights if name not in self._rows]:
+            raise OptionError(f"{strange[0]} has several variances, so it cannot be in a sum.")
+        return np.array(list(weights.values())) @ np.array([self._rows[name] for name in weights])
+
+    def estimate(self, weights: Weights) -> float | None:
+        estimate = super().estimate(weights)
+        return estimate and max(estimate, 0.0)
+
+    def missing(self) -> list[str]:
+        return [name for name in super().missing() if not (self._carried and name == RESIDUAL)]
+
+    def mean(self) -> tuple[float, Weights]:
+        weights = self._mean_weights()
+        self._rows[_MEAN] = weights @ self._covariances(weights)
+        return float(weights @ self.cells.means + self.cells.offset), {_MEAN: 1.0}
+
+    @cached_property
+    def lines(self) -> Estimates:
+        return Estimates(self.design, self.estimate, lambda _: NO_INTERVAL, self.names)
