@@ -1,9 +1,10 @@
 """The 109 published models of ../shared/census: `numeric.fit` beside lmerTest's stored values.
 
 A fit *matches* if its REML criterion, its variances, and every F, df and p by both methods agree
-to within what lme4's own stopping rule leaves. It is *better* if its criterion is lower. Each model
-also goes through `numeric.anova`. With --time, and R with lmerTest and pbkrtest, the same tables
-are timed in both. From the root:
+to within what lme4's own stopping rule leaves. Variances that the layout determines only together
+are compared as a sum. A fit is *better* if its criterion is lower. Each model also goes through
+`numeric.anova`. With --time, and R with lmerTest and pbkrtest, the same tables are timed in both,
+from the file. From the root:
 
     python -m benchmarks.census [--time] [name ...]
 """
@@ -19,6 +20,8 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import pandas as pd
+
 import numeric
 from derive.errors import ExactfError
 
@@ -27,9 +30,21 @@ METHODS = {"satterthwaite": "satterthwaite", "kenward-roger": "kenward_roger"}
 
 TOLERANCE = 5e-3
 """lme4 accepts a gradient of 0.002 in its relative standard deviations, which is about this."""
-BETTER = 1e-4
+ROUNDING = 1e-6
+"""What rounding may leave in our criterion. lmerTest's is stored to eight figures."""
+SINGULAR = 1e-8
+"""lme4 counts a variance as zero below this share of the error's."""
 
-EXPLAINED = {}
+EXPLAINED = {
+    "SASmixed_AvgDailyGain_1": "With - 1, lmerTest tests that all of Treatment's means are zero.",
+    "SASmixed_Cultivation_1": "Cult is fixed and random; lmerTest gives it an arbitrary variance.",
+    "agridat_gomez.multilocsplitplot_1": "So is loc, and its test depends on that variance.",
+    "agridat_gomez.groupsplit_1": "gen is nested in group; lmerTest does not average over it.",
+}
+NO_KENWARD_ROGER = ("agridat_federer.diagcheck_1",)
+"""Here pbkrtest fails, and lmerTest gives Satterthwaite's tests under the other name."""
+FACTORS = {"SASmixed_Multilocation_2": "Trt"}
+"""Factors left of a bar whose labels are numbers. R knew their type, and a CSV file does not."""
 
 LMER = """
 suppressMessages({library(lmerTest); library(pbkrtest)})
@@ -51,7 +66,7 @@ for (line in readLines("stdin")) {
 
 def key(*names):
     """A term or an effect, however R or exactf spells and orders it."""
-    parts = re.split(":", re.sub(r"factor|[\s()\[\]`]|\.\d+$", "", ":".join(names)))
+    parts = re.split(":", re.sub(r"factor|[\s()\[\]`]", "", ":".join(names)))
     return frozenset(parts) - {"Intercept", ""}
 
 
@@ -59,13 +74,24 @@ def variance_gaps(fit, theirs):
     """Each difference, as a share of its own size or of a hundredth of the error's."""
     ours = {frozenset([key(name)]): value for name, value in fit.variances.items()}
     ours |= {frozenset([key(c.first), key(c.second)]): c.estimate for c in fit.covariances}
+    sums = [name for name in fit.variances if " + " in name]
+    for name in sums:
+        parts = list(map(key, name.split(" + ")))
+        pooled = [line for line in theirs if key(line["grp"]) in parts]
+        theirs = [line for line in theirs if line not in pooled]
+        yield f"variance of {name}", abs(sum(p["vcov"] for p in pooled) / fit.variances[name] - 1)
     for line in theirs:
+        # With ||, lme4 numbers the repeats of a group, and then writes new:gen as new.gen.
         group = re.sub(r"\.\d+$", "", line["grp"])
+        if not any(group in name for name in fit.variances):
+            group = group.replace(".", ":")
         names = [
             key(group, line[side] or "") for side in ("var1", "var2")[: 1 + bool(line["var2"])]
         ]
         if (value := ours.get(frozenset(names))) is None:
             yield f"variance of {line['grp']}", math.inf
+            continue
+        if value == 0 and abs(line["vcov"]) < SINGULAR * theirs[-1]["vcov"]:
             continue
         size = math.prod(ours[frozenset([name])] for name in names) ** (1 / len(names))
         floor = theirs[-1]["vcov"] / 100 * (line["var1"] in (None, "(Intercept)"))
@@ -85,6 +111,10 @@ def test_gaps(fit, theirs):
         yield f"p {where}", abs(logs[0] - logs[1]) / max(1, -logs[1])
 
 
+def has_both(case):
+    return "kenward_roger" in case["lmerTest"] and case["name"] not in NO_KENWARD_ROGER
+
+
 def compare(case):
     """The verdict, the largest gap with its place, and the seconds that each method took."""
     theirs, gaps, seconds = case["lmerTest"], [], []
@@ -92,20 +122,22 @@ def compare(case):
         start = time.process_time()
         fit = run(numeric.fit, case, df=method)
         seconds.append(time.process_time() - start)
-        gaps += test_gaps(fit, theirs.get("with_intercept", theirs).get(stored) or {})
+        if method == "satterthwaite" or has_both(case):
+            gaps += test_gaps(fit, theirs.get("with_intercept", theirs).get(stored) or {})
     gain = theirs["reml_criterion"] - fit.reml_criterion
-    printed = 5e-8 * abs(fit.reml_criterion)
+    noise = ROUNDING + 5e-8 * abs(fit.reml_criterion)
     where, gap = max([*gaps, *variance_gaps(fit, theirs["variances"])], key=lambda pair: pair[1])
-    verdict = "matches" if gap <= TOLERANCE else "better" if gain > BETTER + printed else "differs"
-    if gain < -BETTER - printed or not fit.converged or fit.n != theirs["n"]:
+    verdict = "matches" if gap <= TOLERANCE else "better" if gain > noise else "differs"
+    if gain < -noise or not fit.converged or fit.n != theirs["n"]:
         verdict = "worse"
     return verdict, f"{gain:+.5f} | {gap:.1e}, {where}", seconds
 
 
 def run(analysis, case, **options):
-    return analysis(
-        case["formula"], CENSUS / case["file"], covariates=case["covariates"], **options
-    )
+    data = CENSUS / case["file"]
+    if factor := FACTORS.get(case["name"]):
+        data = pd.read_csv(data, dtype={factor: "category"})
+    return analysis(case["formula"], data, covariates=case["covariates"], **options)
 
 
 def has_table(case):
@@ -157,6 +189,7 @@ def main():
         ratios += [(b / a, case["name"]) for a, b in pairs if math.isfinite(b / a)]
         times = ", ".join(f"{1e3 * a:.0f}" + f" ({1e3 * b:.0f})" * (b > 0) for a, b in pairs)
         print(f"| {case['name']} | {verdict} | {detail} | {times} | {table} |", flush=True)
+        tally.update(["compared by both methods"] * has_both(case))
         if verdict not in ("matches", "better"):
             print(f"| | {EXPLAINED.get(case['name'], 'NOT EXPLAINED')} | | | | |")
     print(f"\n{len(cases)} models: " + ", ".join(f"{n} {word}" for word, n in tally.items()))

@@ -20,15 +20,17 @@ from numeric.analyses.mixed_fit.result import (
     Fit,
     Tests,
     WaldTest,
-    tests_table,
+    summary_table,
 )
+from numeric.analyses.variance_components.weights import pooled_sums
 from numeric.engine.likelihood.coding import INTERCEPT
 from numeric.engine.likelihood.mixed_model import Method, MixedModel
+from numeric.engine.likelihood.random_effects import Parameter
 from numeric.inputs import read_model
 from numeric.inputs.hints import numeric_factor_notes, reused_label_hints
 
 
-@grouped(tests_table)
+@grouped(summary_table)
 def fit(
     model: str,
     data: Any,
@@ -73,7 +75,7 @@ def fit(
         mixed.criterion,
         tests,
         {line.name: line for line in _coefficients(mixed, method, level)},
-        {name: value for (name, partner), value in mixed.parameters.items() if partner is None},
+        _variances(mixed),
         covariances_of(mixed.parameters),
         tuple(notes),
         warnings,
@@ -132,15 +134,26 @@ def _coefficients(mixed: MixedModel, method: Method, level: float) -> Iterator[C
         yield Coefficient(coding.kept_names[place], estimate, *figures)
 
 
+def _missing(mixed: MixedModel) -> list[str]:
+    """The variances with no estimate, but for an error's that another includes."""
+    names = [name for (name, other), v in mixed.parameters.items() if v is None and not other]
+    return [name for name in names if name != RESIDUAL or mixed.carrier is None]
+
+
+def _variances(mixed: MixedModel) -> dict[str, float | None]:
+    """Each one, and then the sums of those that have an estimate only together."""
+    own = {name: value for (name, partner), value in mixed.parameters.items() if partner is None}
+    sums = pooled_sums(_missing(mixed), mixed.variance)
+    return own | {name: mixed.variance(weights) for name, weights in sums.items()}
+
+
 def _variance_notes(mixed: MixedModel) -> Iterator[str]:
-    missing = [name for (name, other), v in mixed.parameters.items() if v is None and not other]
-    if mixed.carrier is not None and RESIDUAL in missing:
-        missing.remove(RESIDUAL)
+    if mixed.carrier is not None and mixed.parameters[Parameter(RESIDUAL)] is None:
         yield (
             f"With one row for each, the effects of {listing(mixed.carrier.names)} cannot be told "
             "from the error. Their variances include its own, and they stay in the residuals."
         )
-    if missing:
+    if missing := _missing(mixed):
         yield (
             f"The variance of {listing(missing)} cannot be estimated, so it has no BLUPs: "
             "the fixed terms or another random term take up the same variation."

@@ -72,6 +72,7 @@ class Fit(Result):
     """The result of `fit`. A figure that the layout does not determine is None.
 
     `variances` are by term, and a bar's effects each have their own, as ``x:g`` or ``A[b]:g``.
+    Those that have an estimate only together follow, as ``A + B``.
     `reml_criterion` is -2 times the restricted log likelihood.
     """
 
@@ -113,7 +114,7 @@ class Fit(Result):
         state = "" if self.converged else ", not converged"
         criterion = f"{self.reml_criterion:.2f}"
         title = f"{self.formula}: {self.n:,} rows, by REML (criterion {criterion}{state})"
-        tables = [tests_table(self), *self._variance_tables(), self._coefficient_table()]
+        tables = [_tests_table(self), *self._variance_tables(), self._coefficient_table()]
         notes = list(self.notes)
         if (count := self._rows.predicted) > _MOST_SHOWN:
             notes.append(f"The {count:,} BLUPs are in .blups, and in the formats json and csv.")
@@ -182,7 +183,12 @@ class Fit(Result):
         }
 
 
-def tests_table(fit: Fit) -> Table:
+def summary_table(fit: Fit) -> Table:
+    """A group's rows: its tests, or with no fixed term its mean."""
+    return _tests_table(fit) if fit.tests else fit._coefficient_table()
+
+
+def _tests_table(fit: Fit) -> Table:
     rows: tuple[tuple[Cell, ...], ...] = tuple(
         (
             t.term,

@@ -6,10 +6,9 @@ REML prints the intervals of its own likelihood.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cache
-from itertools import combinations
 from typing import Any
 
 from scipy.special import stdtrit
@@ -48,7 +47,7 @@ from numeric.analyses.variance_components.moments import (
 )
 from numeric.analyses.variance_components.slopes import SlopeMethod
 from numeric.analyses.variance_components.variation import scale_notes
-from numeric.analyses.variance_components.weights import read_priors, read_sums
+from numeric.analyses.variance_components.weights import pooled_sums, read_priors, read_sums
 from numeric.deferred import deferrable, later
 from numeric.inputs import read_model
 
@@ -219,7 +218,7 @@ def components(
         return tuple(full_line(estimator, *pair, mean, stored, shown) for pair in named.items())
 
     own = full(lines.weights)
-    extra = full(_pooled(estimator.missing(), estimator.estimate) | wanted)
+    extra = full(pooled_sums(estimator.missing(), estimator.estimate) | wanted)
     totals = full({"Total": lines.everything} if estimator.has_total else {})
     notes = [*_opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, *totals) if line.estimate is None]:
@@ -336,14 +335,3 @@ def _lies_outside(line: Component) -> bool:
     if line.lower is None or line.upper is None or line.truncated is None:
         return False
     return not line.lower <= line.truncated <= line.upper
-
-
-def _pooled(missing: list[str], estimate: Callable[[Weights], float | None]) -> dict[str, Weights]:
-    """The smallest groups, of up to four components with no estimate, whose sum has one."""
-    groups: list[tuple[str, ...]] = []
-    for size in range(2, 5):
-        for group in combinations(missing, size):
-            fresh = not any(set(group) & set(earlier) for earlier in groups)
-            if fresh and estimate(dict.fromkeys(group, 1.0)) is not None:
-                groups.append(group)
-    return {" + ".join(group): dict.fromkeys(group, 1.0) for group in groups}

@@ -107,7 +107,12 @@ def as_shown(line: Variance, interval: str) -> Component:
 
 def variance_table(lines: Sequence[Variance], level: float, interval: str) -> Table:
     table = components_table([as_shown(line, interval) for line in lines], level)
-    return replace(table, title=table.title.replace("%", f"% {INTERVALS[interval]}"))
+    table = replace(table, title=table.title.replace("%", f"% {INTERVALS[interval]}"))
+    if any(line.share is not None for line in lines):
+        return table
+    kept = [place for place, name in enumerate(table.columns) if name != "Share"]
+    rows = tuple(tuple(row[place] for place in kept) for row in table.rows)
+    return replace(table, columns=tuple(table.columns[place] for place in kept), rows=rows)
 
 
 def deviation_table(lines: Sequence[Variance]) -> Table:

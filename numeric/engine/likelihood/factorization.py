@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.linalg import get_lapack_funcs, lapack
+from scipy.linalg import lapack
 
 from numeric.engine.likelihood import stacks
 from numeric.engine.likelihood.mixed_structure import Entries
@@ -36,7 +36,7 @@ class General:
         matrix[np.arange(fixed, len(gram)), np.arange(fixed, len(gram))] += 1
         self.log_determinant = 0.0
         if matrix.size:
-            factor, self._substitute = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+            factor = lapack.zgetrf if matrix.dtype.kind == "c" else lapack.dgetrf
             self._factors = factor(matrix, overwrite_a=True)[:2]
             self.log_determinant = log_product(self._factors[0].diagonal())
 
@@ -47,7 +47,8 @@ class General:
 
     def _divide(self, right: Any) -> Any:
         """``(C diag(1, T))^-1 right``."""
-        return self._substitute(*self._factors, right)[0] if right.size else right
+        substitute = lapack.zgetrs if self._gram.dtype.kind == "c" else lapack.dgetrs
+        return substitute(*self._factors, right)[0] if right.size else right
 
     def solve(self, right: Any) -> Any:
         """``C^-1 right``."""

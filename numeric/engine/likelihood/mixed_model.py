@@ -1,5 +1,6 @@
 """A linear mixed model fitted by REML, with inference on its fixed effects."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -82,12 +83,21 @@ class MixedModel:
         return None
 
     @cached_property
-    def parameters(self) -> dict[Parameter, float | None]:
-        """Each variance and covariance; None if the layout does not determine it."""
+    def _written(self) -> dict[Parameter, Floats]:
         written = self._known.written(self._structure)
         if self.carrier is not None and self.carrier.term is not None:
             written[Parameter(self.carrier.term.name)][-1] = 1
-        return self._known.values(written, self._fit.variances)
+        return written
+
+    @cached_property
+    def parameters(self) -> dict[Parameter, float | None]:
+        """Each variance and covariance; None if the layout does not determine it."""
+        return self._known.values(self._written, self._fit.variances)
+
+    def variance(self, weights: Mapping[str, float]) -> float | None:
+        """A weighted sum of variances, which may be determined where its terms are not."""
+        row = np.array(list(weights.values())) @ [self._written[Parameter(n)] for n in weights]
+        return max(float(row @ self._fit.variances), 0.0) if self._known.estimable(row) else None
 
     @cached_property
     def _coefficients(self) -> Floats:

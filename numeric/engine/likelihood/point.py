@@ -35,6 +35,21 @@ class Problem:
     within: float
     known: Identification
 
+    @cached_property
+    def _shift(self) -> Floats | None:
+        return self.known.error_shift(self.structure)
+
+    def evened(self, variances: Floats) -> Floats:
+        """The same V, but where a bar and the error cannot be told apart, each has half of the
+        variance that either could hold. So neither meets a bound that means nothing."""
+        if (shift := self._shift) is None:
+            return variances
+        bar = next(bar for bar in self.structure.bars if shift[bar.places].any())
+        values, vectors = np.linalg.eigh(bar.matrix(variances))
+        whiten = vectors / np.sqrt(np.maximum(values, 1e-15 * variances.max()))
+        spare = 1 / np.linalg.eigvalsh(whiten.T @ bar.matrix(shift) @ whiten)[-1]
+        return variances + shift * (variances[-1] - spare) / 2
+
 
 class _Frame(NamedTuple):
     """The maps `into` standard coordinates and `back`, and the `scoring` matrix in them."""
@@ -58,7 +73,7 @@ class Point:
 
     def __init__(self, problem: Problem, variances: Floats) -> None:
         self.problem = problem
-        self.variances = variances
+        self.variances = variances = problem.evened(variances)
         self.equations = Equations(problem.structure, variances)
         self._quadratics, self.projected, self._spread = quadratics(
             self.equations, problem.means, problem.within

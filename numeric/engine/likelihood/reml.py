@@ -94,9 +94,6 @@ def reml(structure: Structure, known: Identification, means: Floats, within: flo
         if found := _climb(Point(problem, start), [point for point, done in maxima if done]):
             maxima.append(found)
     best, converged = min(maxima, key=lambda found: found[0].deviance - 1e-4 * found[1])
-    if (shift := known.error_shift(structure)) is not None and best.free[-1]:
-        # Along this line the likelihood is flat, so a bound that the path met there means nothing.
-        best = Point(problem, best.variances + shift * best.variances[-1] / 2)
     variances = best.variances * unit
     if not best.free[-1]:
         if best.gradient[-1] * best.variances[-1] > 0.25:
@@ -173,7 +170,7 @@ def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
 
 
 def _is_near(variances: Floats, top: Point) -> bool:
-    gap = top.frame.into @ (variances - top.variances)
+    gap = top.frame.into @ (top.problem.evened(variances) - top.variances)
     return bool(gap @ top.frame.scoring @ gap < _SAME_MAXIMUM)
 
 

@@ -179,9 +179,10 @@ def test_other_transforms_and_a_mean_of_zero_have_no_cv():
 
 
 @pytest.mark.parametrize("bar", ["(x|day)", "(x||day)", "(0 + x|day)", "(factor(run)|day)"])
-def test_random_slopes_are_refused(bar):
+@pytest.mark.parametrize("method", ["anova", "minque"])
+def test_only_reml_takes_random_slopes(bar, method):
     with pytest.raises(ModelError, match="not the same everywhere"):
-        numeric.components(f"conc ~ {bar}", columns("pools") | {"x": np.arange(40.0)})
+        numeric.components(f"conc ~ {bar}", columns("pools") | {"x": np.arange(40.0)}, method)
 
 
 def test_costly_fields_wait_until_they_are_read(monkeypatch):

@@ -1,0 +1,152 @@
+"""`fit`, and `components` with slopes, against the textbook's formulas on unbalanced layouts."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import numeric
+from numeric.engine.likelihood import factorization, mixed_structure, stacks
+from tests.dense import projector
+from tests.numeric.analyses.mixed_fit.textbook import Textbook, incidence
+
+MODELS = {
+    "(1|g)": [["g"]],
+    "(1|g) + (1|h)": [["g"], ["h"]],
+    "(1|g) + (1|A:g) + (1|h)": [["g"], ["A:g"], ["h"]],
+    "(x|g)": [["g", "x:g"]],
+    "(x||g) + (1|h)": [["g"], ["x:g"], ["h"]],
+    "(x|g) + (x|h)": [["g", "x:g"], ["h", "x:h"]],
+    "(x|g) + (1|A:g)": [["g", "x:g"], ["A:g"]],
+    "(A|g)": [["g", "A[b]:g", "A[c]:g"]],
+}
+SEED = 1
+FIXED = "y ~ A*B + x + "
+every_model = pytest.mark.parametrize("random", MODELS)
+DIFFERENCES = 1e-4
+"""The tolerance where derivatives may come from differences, which keep about six figures."""
+
+
+@cache
+def study(random):
+    """Data in which every variance is well off zero, and the textbook's model of them."""
+    rng = np.random.default_rng(SEED)
+    g, h, a = rng.integers(0, [[9], [6], [3]], (3, 80))
+    b, x = g % 2, rng.normal(1, 1, len(g))
+    Z = {"g": incidence(g), "h": incidence(h), "A:g": incidence(a, g)}
+    Z |= {f"x:{name}": x[:, None] * Z[name] for name in "gh"}
+    Z |= {f"A[{name}]:g": (a == i)[:, None] * Z["g"] for i, name in enumerate("abc")}
+    bars = [{name: Z[name] for name in bar} for bar in MODELS[random]]
+    y = a + x + rng.normal(size=len(g))
+    for bar in bars:
+        y += sum(own @ rng.normal(0, 1.5, own.shape[1]) for own in bar.values())
+    dummies = np.eye(3)[a, 1:]
+    X = np.column_stack([np.ones(len(g)), dummies, b, x, dummies * b[:, None]])
+    data = {"g": g, "h": h, "A": np.array(list("abc"))[a], "B": np.array(list("uv"))[b]}
+    return data | {"x": x, "y": y}, Textbook(y, X, bars)
+
+
+# In the columns 1, A[b], A[c], B[v], x, A[b]:B[v], A[c]:B[v].
+HYPOTHESES = {
+    "A": np.array([[0, 1, 0, 0, 0, 1 / 2, 0], [0, 0, 1, 0, 0, 0, 1 / 2]]),
+    "B": np.array([[0, 0, 0, 1, 0, 1 / 3, 1 / 3]]),
+    "x": np.eye(7)[[4]],
+    "A:B": np.eye(7)[5:],
+}
+
+
+def fitted(random, **options):
+    data, book = study(random)
+    fit = numeric.fit(FIXED + random, data, covariates="x", **options)
+    covariances = {(line.first, line.second): line.estimate for line in fit.covariances}
+    return fit, book.at({**fit.variances, **covariances})
+
+
+def assert_kenward_roger(fit, book):
+    for term, L in HYPOTHESES.items():
+        test, (F, df) = fit.tests[term], book.kenward_roger(L)
+        assert (test.F, test.df1, test.df2) == pytest.approx((F, len(L), df), rel=DIFFERENCES)
+        assert test.p == pytest.approx(stats.f.sf(test.F, test.df1, test.df2)) and not test.exact
+    lines = fit.coefficients.values()
+    assert [line.estimate for line in lines] == pytest.approx(book.b)
+    assert [line.se**2 for line in lines] == pytest.approx(book.adjusted().diagonal(), DIFFERENCES)
+
+
+def assert_predictions(fit, book):
+    for name, (estimates, errors) in book.blups().items():
+        found = sorted((each.estimate, each.se) for each in fit.blups[name].values())
+        expected = sorted(zip(estimates, errors, strict=True))
+        assert np.array(found) == pytest.approx(np.array(expected), abs=1e-7)
+    assert fit.residuals == pytest.approx(fit.variances["Residual"] * book.Py, abs=1e-8)
+    assert fit.fitted + fit.residuals == pytest.approx(book.y)
+
+
+@every_model
+def test_the_variances_maximize_the_likelihood(random):
+    fit, book = fitted(random)
+    assert fit.converged and fit.reml_criterion == pytest.approx(book.criterion, abs=1e-8)
+    assert np.abs(book.gradient / np.sqrt(book.information().diagonal())).max() < 1e-5
+
+
+@pytest.mark.parametrize("correlation", [-1, 1])
+def test_a_maximum_on_the_boundary(correlation):
+    """Each group's line passes through one point, and the errors leave the lines as they are."""
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(6), 5), rng.normal(size=30)
+    bar = {"g": incidence(g), "x:g": x[:, None] * incidence(g)}
+    lines, errors = np.hstack(list(bar.values())), rng.normal(size=30)
+    y = rng.normal(0, 2, 6)[g] * (1 + correlation * x) + errors - projector(lines) @ errors
+    fit = numeric.fit("y ~ x + (x|g)", {"g": g, "x": x, "y": y})
+    assert fit.covariances[0].correlation == pytest.approx(correlation)
+    assert any(f"their correlation is {correlation:+}" in note for note in fit.notes)
+    least = Textbook(y, np.c_[np.ones(30), x], [bar]).least()
+    assert fit.converged and fit.reml_criterion == pytest.approx(least, abs=1e-6)
+
+
+@every_model
+def test_kenward_roger_and_the_predictions(random):
+    fit, book = fitted(random)
+    assert_kenward_roger(fit, book)
+    assert_predictions(fit, book)
+
+
+@every_model
+def test_satterthwaite(random):
+    fit, book = fitted(random, df="satterthwaite", level=0.9)
+    assert not any("bound" in note for note in fit.notes)
+    for term, L in HYPOTHESES.items():
+        assert fit.tests[term].F == pytest.approx(book.wald(L, book.Phi))
+    assert fit.tests["B"].df2 == pytest.approx(book.satterthwaite(*HYPOTHESES["B"]), DIFFERENCES)
+    for line, row in zip(fit.coefficients.values(), np.eye(7), strict=True):
+        assert line.df == pytest.approx(book.satterthwaite(row), DIFFERENCES)
+        law = stats.t(line.df, row @ book.b, np.sqrt(row @ book.Phi @ row))
+        assert (line.lower, line.upper) == pytest.approx(law.interval(0.9))
+        assert line.p == pytest.approx(2 * min(law.cdf(0), law.sf(0)))
+
+
+@every_model
+def test_the_arithmetic_of_large_models(random, monkeypatch):
+    monkeypatch.setattr(stacks, "DENSE_ENTRIES", 50)
+    monkeypatch.setattr(factorization, "SMALL", 0)
+    monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
+    fit, book = fitted(random)
+    assert fit.reml_criterion == pytest.approx(book.criterion, abs=1e-8)
+    assert_kenward_roger(fit, book)
+    assert_predictions(fit, book)
+    assert np.abs(book.gradient / np.sqrt(book.information().diagonal())).max() < 1e-5
+
+
+@pytest.mark.parametrize("random", ["(x|g)", "(x||g) + (1|h)"])
+def test_components_with_slopes(random):
+    (fit, book), (data, _) = fitted(random), study(random)
+    result = numeric.components(FIXED + random, data, covariates="x")
+    assert result.estimates == pytest.approx(fit.variances)
+    assert [line.estimate for line in result.covariances] == pytest.approx(
+        [line.estimate for line in fit.covariances]
+    )
+    assert result.total.estimate is None and "Share" not in repr(result)
+    slope = next(line for line in result.components if line.term == "x:g")
+    for limit in (slope.lower, slope.upper):
+        rise = book.least(("x:g", limit)) - fit.reml_criterion
+        assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
