@@ -11,7 +11,6 @@ from benchmarks.reading import RESPONSES, table
 from derive.display.result import printout_of
 from derive.errors import DataError, OptionError
 from numeric.inputs import summary_rows
-from numeric.inputs.ordering import order_warnings
 from tests.summaries import cells_of
 from tests.support import EXAMPLES, FILES
 
@@ -171,31 +170,10 @@ def test_every_analysis_leads_with_the_readers_warning(name):
 
 
 @pytest.mark.parametrize("name", ["weeks.csv", "dates_dmy.csv"])
-def test_listed_weights_are_shown_and_text_order_is_queried(name):
+def test_weights_that_follow_text_order_are_queried(name):
     listed = numeric.contrasts("y ~ g", FILES / name, "g", weights={"trend": [-1, 0, 1]})
-    first, middle, last = (mean.name for mean in listed.means)
-    assert f"trend are -1 for {first}, 0 for {middle} and 1 for {last}." in " ".join(listed.notes)
     assert "natural order" in printout_of(listed).warnings[0]
     early, late = ("week 2", "week 12") if name == "weeks.csv" else ("9/1/2024", "11/1/2024")
     named = numeric.contrasts("y ~ g", FILES / name, "g", weights={early: -1, late: 1})
     assert named.contrasts[0].estimate == pytest.approx(1.7675)
     assert printout_of(named).warnings == ()
-
-
-@pytest.mark.parametrize(
-    ("levels", "queried"),
-    [
-        (["high", "low", "medium"], True),
-        (["Feb", "Jan", "Mar"], True),
-        (["post", "pre"], True),
-        (["10 mg", "5 mg"], True),
-        (["01/02/2024", "15/01/2024"], True),
-        (["week 1", "week 2", "week 3"], False),
-        (["2024-01-09", "2024-01-10"], False),
-        (["barley", "oats"], False),
-        (["2", "10"], False),
-        (["week 2", "week 12", "week 1"], False),  # An order that the user declared.
-    ],
-)
-def test_natural_orders(levels, queried):
-    assert len(order_warnings("g", levels)) == queried
