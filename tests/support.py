@@ -1,5 +1,6 @@
 """Paths to data with known answers, and a comparison to the last printed digit."""
 
+import json
 from decimal import Decimal
 from pathlib import Path
 
@@ -16,6 +17,20 @@ def reference(name):
         if (folder / f"{name}.csv").exists():
             return folder / f"{name}.csv"
     return pytest.skip(f"{name}.csv cannot be redistributed and is not in ../shared/reference")
+
+
+def fault(name):
+    """The path of an invented data set, of a shape that is easy to get wrong."""
+    return ROOT / "tests" / "numeric" / "analyses" / "data" / f"{name}.csv"
+
+
+def census():
+    """The published models, each with the path of its data. Skips the test without them."""
+    folder = REFERENCE.parent / "census"
+    if not folder.exists():
+        pytest.skip("The census cannot be redistributed and is not in ../shared/census")
+    cases = json.loads((folder / "cases.json").read_text())
+    return {case["name"]: case | {"path": folder / case["file"]} for case in cases}
 
 
 def printed(text):

@@ -9,7 +9,7 @@ from exactf.commands.groups import By, by_keyword
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions
 from exactf.commands.output import Files, show
 
-_PICTURES = ("variability", "counts", "hasse", "components", "residuals", "draws")
+_PICTURES = ("variability", "covariates", "counts", "hasse", "components", "residuals", "draws")
 _DETAILS = shared.switch("Also show the classical tests in full, and Khuri's with its draws.")
 
 
@@ -31,7 +31,7 @@ def anova(
 ) -> None:
     """Analysis of variance, with expected mean squares and exact tests.
 
-    Pictures: variability (the default), counts, hasse, components, residuals and draws.
+    Pictures: variability (the default), covariates, counts, hasse, components, residuals, draws.
 
     For example:
       exactf anova examples/filaments.csv "tension ~ position*spool" --random spool

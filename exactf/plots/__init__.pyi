@@ -1,5 +1,6 @@
 from .cell_counts import counts as counts
 from .component_intervals import components as components
+from .covariate_scatter import covariates as covariates
 from .draw_spread import draws as draws
 from .gauge_charts import gauge as gauge
 from .hasse_diagram import hasse as hasse

@@ -10,6 +10,7 @@ from derive.model.layout import Layout
 from exactf.plots.canvas import BLUE, GREY, INK, dress, require
 from exactf.plots.labels import distinct, inches, literal, wrapped
 from exactf.plots.tiers import outermost_first, spaced, tiered_chart, tiers_of
+from numeric.analyses.anova_table.diagnostics import factor_cells
 from numeric.analyses.anova_table.result import Anova
 
 _FAINT, _BAR = "#cfe2f3", "#6fa3d2"
@@ -26,7 +27,8 @@ def counts(result: Anova) -> Figure:
     '78 rows in 24 cells, from 2 to 4 in each'
     """
     require(result, Anova, "numeric.anova")
-    design, layout = result._design, result._cells.layout
+    design = factor_cells(result._design, result._cells)[0]
+    layout = design.layout
     least, most = layout.counts.min(), layout.counts.max()
     each = f"{most:,}" if least == most else f"from {least:,} to {most:,}"
     title = f"{layout.rows:,} rows in {layout.size:,} cells, {each} in each"

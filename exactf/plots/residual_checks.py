@@ -1,5 +1,7 @@
 """Checks of what an exact test assumes of the errors: one variance, and a normal law."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -36,11 +38,13 @@ def residuals(result: Anova) -> Figure:
     ['fitted tension', 'normal score']
     """
     require(result, Anova, "numeric.anova")
-    cells = result._cells
+    cells = result._cells.with_rows()
     shift, response = response_axis(result._design.model.response, cells)
+    if cells.rows is None and cells.layout.centres:
+        raise DataError("With covariates, residuals need the rows. Give the data in memory.")
     if cells.rows is None:
         return _spread_by_level(cells, shift, response)
-    found = standardized_residuals(result._design, cells)
+    found = standardized_residuals(replace(result._design, layout=cells.layout), cells)
     title = "Residuals"
     if found.pinned:
         title += (

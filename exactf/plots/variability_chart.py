@@ -18,7 +18,7 @@ from exactf.plots.canvas import (
     response_axis,
 )
 from exactf.plots.tiers import outermost_first, tiered_chart, tiers_of
-from numeric.analyses.anova_table.diagnostics import cell_deviations, group_means
+from numeric.analyses.anova_table.diagnostics import cell_deviations, factor_cells, group_means
 from numeric.analyses.anova_table.result import Anova
 
 _MOST_BARS = 400
@@ -39,7 +39,8 @@ def variability(result: Anova) -> Figure:
     'tension by position and spool'
     """
     require(result, Anova, "numeric.anova")
-    design, cells, layout = result._design, result._cells, result._cells.layout
+    design, cells = factor_cells(result._design, result._cells)
+    layout = cells.layout
     factors = outermost_first(design, layout.factors)
     tiers = tiers_of(layout, factors)
     shift, response = response_axis(design.model.response, cells)

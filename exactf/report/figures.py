@@ -19,7 +19,15 @@ def data_figures(result: Anova) -> list[str]:
     model = result._design.model
     factors = listing(model.factors)
     lines = listing((f"{line.term} with {line.df:,} df" for line in result.terms), 16)
+    scatter = (
+        plots.covariates,
+        result,
+        f"{model.response or 'The response'} against {listing(model.covariates.columns)}",
+        "The data against each covariate, with nothing adjusted.",
+    )
+    cells = result._cells.layout.grouping(model.factors).size
     return [
+        *([_figure(*scatter)] if model.covariates else []),
         _figure(
             plots.variability,
             result,
@@ -29,7 +37,7 @@ def data_figures(result: Anova) -> list[str]:
         _figure(
             plots.counts,
             result,
-            f"The number of rows in each of {result._cells.layout.size:,} cells of {factors}",
+            f"The number of rows in each of {cells:,} cells of {factors}",
             "The number of rows in each cell. Unequal counts make a design unbalanced.",
         ),
         _figure(
@@ -63,7 +71,7 @@ def draws_figure(result: Anova) -> str:
 
 
 def residuals_figure(result: Anova) -> str:
-    if result._cells.rows is None:
+    if result._cells.values is None:
         alt = "Each cell's standard deviation against its mean"
         caption = "The tests assume one error variance: look for a trend, or a cell far off."
     else:

@@ -48,11 +48,16 @@ def _p(test: Test) -> str:
 def _verdicts(result: Anova, tests: dict[str, Test]) -> Iterator[str]:
     alpha, model = round(1 - result.level, 12), result._design.model
     level = f"the {100 * alpha:.10g}% level"
+    skewed = [t.term for t in result.terms if t.sphericity and t.sphericity._fails]
     found = [name for name, test in tests.items() if test.p <= alpha]
 
     def cited(names: Iterable[str]) -> str:
         marks = {True: "", False: ", approximate"}
-        return listing((f"{n} ({_p(tests[n])}{marks[tests[n].exact]})" for n in names), _MOST)
+        said = (
+            f"{n} ({_p(tests[n])}{', but not spherical' if n in skewed else marks[tests[n].exact]})"
+            for n in names
+        )
+        return listing(said, _MOST)
 
     sentences = []
     if fixed := [model.term(name) for name in found if name not in model.components]:
@@ -60,9 +65,11 @@ def _verdicts(result: Anova, tests: dict[str, Test]) -> Iterator[str]:
             f"At {level}, there is evidence that the mean of {model.response or 'the response'} "
             f"differs with {cited(term.name for term in fixed)}."
         )
-        if crossing := [term.name for term in fixed if len(model.crossed(term)) > 1]:
+        if crossing := [
+            term.name for term in fixed if len(model.crossed(term)) + len(term.covariates) > 1
+        ]:
             sentences.append(
-                f"Given the interaction in {listing(crossing, 3)}, the effect of one factor "
+                f"Given the interaction in {listing(crossing, 3)}, the effect of one variable "
                 "depends on another, and a main effect is only an average."
             )
     if random := [name for name in found if name in model.components]:
@@ -111,12 +118,20 @@ def _cautions(result: Anova, tests: dict[str, Test]) -> Iterator[str]:
     assumed = "normal, independent errors of one variance"
     if model.random_terms:
         assumed += " and normal random effects"
+    if skewed := {
+        t.term: t.sphericity for t in result.terms if t.sphericity and t.sphericity._fails
+    }:
+        corrected = (f"{p_value(c.greenhouse_geisser_p).text} for {n}" for n, c in skewed.items())
+        yield (
+            f"Sphericity fails, so p may be much too small for {listing(skewed, _MOST)}. With "
+            f"Greenhouse and Geisser's correction it is {listing(corrected, _MOST)}."
+        )
     if rough := [name for name, test in tests.items() if not test.exact]:
         who = listing(rough) if len(rough) <= 5 else f"{len(rough)} terms"
         yield f"No exact test applies to {who}, so p is only approximate there."
-    if exact := sum(test.exact for test in tests.values()):
+    if exact := sum(test.exact for name, test in tests.items() if name not in skewed):
         which = "test is" if exact == 1 else "tests are"
-        yield f"The {'other ' if rough else ''}{which} exact, given {assumed}."
+        yield f"The {'other ' if rough or skewed else ''}{which} exact, given {assumed}."
     if unequal_variance_note(result._design, result._cells):
         yield "The cell variances are clearly unequal here, so treat every p-value with caution."
     elif result.warnings:

@@ -15,13 +15,24 @@ REFERENCES = {
     "Graybill and Wang, 1980": "Graybill, F. A. and Wang, C.-M. (1980). Confidence intervals on "
     "nonnegative linear combinations of variances. Journal of the American Statistical "
     "Association, 75, 869-873.",
+    "Greenhouse and Geisser, 1959": "Greenhouse, S. W. and Geisser, S. (1959). On methods in the "
+    "analysis of profile data. Psychometrika, 24, 95-112.",
     "Hocking, 1973": "Hocking, R. R. (1973). A discussion of the two-way mixed model. The "
     "American Statistician, 27, 148-152.",
+    "Hotelling, 1931": "Hotelling, H. (1931). The generalization of Student's ratio. The Annals of "
+    "Mathematical Statistics, 2, 360-378.",
+    "Huynh and Feldt, 1976": "Huynh, H. and Feldt, L. S. (1976). Estimation of the Box correction "
+    "for degrees of freedom from sample data in randomized block and split-plot designs. Journal "
+    "of Educational Statistics, 1, 69-82.",
+    "Kenward and Roger, 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for "
+    "fixed effects from restricted maximum likelihood. Biometrics, 53, 983-997.",
     "Khuri, 1986": "Khuri, A. I. (1986). An exact test for the nesting effect's variance "
     "component in an unbalanced random two-fold nested model. Technical Report 248, Department "
     "of Statistics, University of Florida.",
     "Khuri and Littell, 1987": "Khuri, A. I. and Littell, R. C. (1987). Exact tests for the main "
     "effects variance components in an unbalanced random two-way model. Biometrics, 43, 545-560.",
+    "Mauchly, 1940": "Mauchly, J. W. (1940). Significance test for sphericity of a normal "
+    "n-variate distribution. The Annals of Mathematical Statistics, 11, 204-209.",
     "Öfversten, 1993": "Öfversten, J. (1993). Exact tests for variance components in unbalanced "
     "mixed linear models. Biometrics, 49, 45-57.",
     "Satterthwaite, 1946": "Satterthwaite, F. E. (1946). An approximate distribution of estimates "
@@ -36,6 +47,8 @@ REFERENCES = {
     "are unrestricted in sign. Journal of Statistical Computation and Simulation, 35, 135-143.",
     "Wald, 1947": "Wald, A. (1947). A note on regression analysis. The Annals of Mathematical "
     "Statistics, 18, 586-589.",
+    "Wilks, 1932": "Wilks, S. S. (1932). Certain generalizations in the analysis of variance. "
+    "Biometrika, 24, 471-494.",
 }
 
 _TESTS = {
@@ -49,6 +62,13 @@ _TESTS = {
         "of the others. Its p-value is the largest probability of the result over all values of "
         "the nuisance variances, and so is exact in the sense of an unconditional test",
         "Barnard, 1947",
+    ),
+    "Hotelling": ("{} by Hotelling's exact test of each unit's contrasts", "Hotelling, 1931"),
+    "Wilks": ("{} by the exact law of Wilks's lambda for each unit's contrasts", "Wilks, 1932"),
+    "Kenward-Roger": ("{} approximately, from a REML fit", "Kenward and Roger, 1997"),
+    "REML (Satterthwaite)": (
+        "{} approximately, from a REML fit with estimated df",
+        "Satterthwaite, 1946",
     ),
     "sums on both sides (Satterthwaite)": (
         "{} approximately, by a ratio of two sums of mean squares with estimated df",
@@ -81,6 +101,11 @@ def _statements(result: Anova) -> Iterator[tuple[str, ...]]:
         "squares",
         "Searle, 1987",
     )
+    if model.covariates:
+        kind = "numerical covariates" if len(model.covariates) > 1 else "a numerical covariate"
+        yield (f"It took {listing(model.covariates, 12)} as {kind}",)
+    if bars := listing(":".join(bar.factors) for bar in model.correlated):
+        yield (f"The random effects within {bars} had an unstructured covariance",)
     if model.convention():
         form = "restricted" if result.restricted else "unrestricted"
         yield f"Mixed interactions followed the {form} model", "Hocking, 1973"
@@ -91,6 +116,14 @@ def _statements(result: Anova) -> Iterator[tuple[str, ...]]:
             yield sentence.format(f"{subject.format(listing(names, 12))} tested"), *keys
     if large := [n for n, test in tests.items() if test.method == "calibrated" and not test.exact]:
         yield (f"For {listing(large, 12)} that probability is a large-sample approximation",)
+    checks = [line.sphericity for line in result.terms if line.sphericity]
+    if checks:
+        yield "Sphericity within units was checked by Mauchly's test", "Mauchly, 1940"
+    if any(check._fails for check in checks):
+        yield (
+            "Where it failed, the df were corrected by estimates of Box's epsilon",
+            *("Greenhouse and Geisser, 1959", "Huynh and Feldt, 1976"),
+        )
     if result._detailed and any(t.test and t.test.method == "equalized" for t in result.terms):
         yield (
             "The equalized tests first give the nuisance effects one common variance, by adding "

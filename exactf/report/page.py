@@ -138,6 +138,9 @@ def _reason(result: Anova, line: Line) -> str:
     else:
         kind = verdict = "exact" if test.exact else "approximate"
         reason = f"Null hypothesis: {test.hypothesis}. {test.reason}"
+        if line.sphericity and line.sphericity._fails:
+            kind, verdict = "approximate", "not spherical"
+            reason += " That rests on sphericity, which these data reject."
     badge = f'<span class="badge {kind}">{verdict}</span>'
     return f"<div><dt>{_tag('b', line.term)} {badge}</dt>{_tag('dd', reason)}</div>"
 

@@ -1,13 +1,14 @@
 """The cell reduction: all that the analyses need of the data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from derive.model.layout import Codes, Grouping, Layout
+from derive.model.transforms import product_of
 from numeric.arrays import Floats
 
 
@@ -53,6 +54,32 @@ class Cells:
     combinations: Rows | None = None
     covariates: Mapping[str, Floats] = field(default_factory=dict)
     columns: Mapping[str, Floats] = field(default_factory=dict)
+
+    def with_rows(self) -> "Cells":
+        """Cells that the rows belong to, if the rows are at hand: for stand-ins, one for each."""
+        if self.rows is not None or self.combinations is None or self.values is None:
+            return self
+        layout, size = self.layout, len(self.values)
+        parents = layout.grouping(layout.factors).members[self.combinations.cell]
+        centred = {name: values - layout.centres[name] for name, values in self.covariates.items()}
+        singles = replace(
+            layout.split(parents, np.ones(size, dtype=np.int64)),
+            centres=layout.centres,
+            products={key: product_of([centred[name] for name in key]) for key in layout.products},
+        )
+        rows = Rows(self.combinations.kept, np.arange(size))
+        single = {"means": self.values, "within": np.zeros(size), "compressed": False}
+        return replace(self, layout=singles, rows=rows, **single)  # type: ignore[arg-type]
+
+    def by_factors(self) -> "Cells":
+        """One cell for each combination of the factors, whatever the covariates."""
+        if not self.layout.centres:
+            return self
+        groups = self.layout.grouping(self.layout.factors)
+        counts = np.bincount(groups.codes, self.layout.counts).astype(np.int64)
+        means, within = pool(self.layout.counts, self.means, self.within, groups)
+        layout = self.layout.split(groups.members, counts)
+        return Cells(layout, means, within, self.offset, rows=self.combinations, values=self.values)
 
 
 def summarize(values: Floats, rows: Grouping) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,10 +28,12 @@ from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
-from numeric.engine.likelihood.mixed_model import MixedModel
 from numeric.engine.operators import Form
 from numeric.engine.repeated import Profiles, RepeatedMeasures
 from numeric.progress import track, working
+
+if TYPE_CHECKING:
+    from numeric.engine.likelihood.mixed_model import MixedModel
 
 _ROUNDING = 1e-24
 """A sum of squares this small beside the spread of the cell means is zero."""
@@ -238,8 +240,10 @@ class Outcome:
         }
 
     @cached_property
-    def fits(self) -> list[MixedModel | None]:
+    def fits(self) -> "list[MixedModel | None]":
         """Each column's REML fit, where there is one."""
+        from numeric.engine.likelihood.mixed_model import MixedModel
+
         design, fits = self.kernel.design, list[MixedModel | None]()
         for means, within in track(list(zip(self.means.T, self.within, strict=True)), "REML fits"):
             try:

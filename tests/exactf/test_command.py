@@ -46,7 +46,8 @@ def run(capsys, monkeypatch):
 
 def test_the_first_table(run):
     spool = [line.split() for line in run(*ANOVA, "--restricted").splitlines() if "21.95" in line]
-    assert spool == [["spool", "21.95", "11", "54", "4.0e-16", "Residual", "yes"]]
+    shown = "spool F(11, 54) = 21.95, against Residual yes 4.0e-16 4.0e-16"
+    assert list(map(" ".join, spool)) == [shown]
 
 
 def test_json_is_the_results_dictionary(run):

@@ -1,7 +1,6 @@
 """The page stands alone, says no more than the tests show, and cites only what it used."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from exactf.report import html
 from exactf.report.findings import findings
 from exactf.report.methods import methods
 from tests.hostile import NAMES, RESPONSE, Page, hostile_anova
-from tests.support import reference
+from tests.support import EXAMPLES, fault, reference
 
 SQUARE = {"a": list("xxyy"), "b": list("pqpq")}
 
@@ -36,7 +35,7 @@ def three_way(seed):
 
 
 def test_the_page_stands_alone_and_hostile_text_stays_text():
-    result, name = hostile_anova(), '"><script>x</script>\x00.csv'
+    result, name = hostile_anova().details(), '"><script>x</script>\x00.csv'
     source = html(result, source=name)
     page = Page(source)
     assert not page.tags & {"script", "link", "a", "iframe", "object"}
@@ -46,7 +45,7 @@ def test_the_page_stands_alone_and_hostile_text_stays_text():
     assert len(images) == 6
     assert all(i["src"].startswith("data:image/png;base64,") and i["alt"] for i in images)
     assert all(text in page.text for text in (*NAMES, RESPONSE, name.replace("\0", r"\x00")))
-    assert all(line.test.reason in page.text for line in result.terms[:-1])
+    assert all(line.recommended.reason in page.text for line in result.terms[:-1])
     assert len(source) < 400_000
 
 
@@ -73,26 +72,40 @@ def test_findings_on_the_filaments():
     assert "approximate)" not in text
 
 
-def test_the_verdict_follows_the_level_and_owns_up_to_the_draw():
+def test_the_verdict_follows_the_level_and_owes_nothing_to_the_seed():
     text = found(filaments(random=["spool"], level=0.7))
-    assert re.search("verdict on spool owes something to chance.* 30% level", text)
-    assert "due to spool" not in text
+    assert re.search(r"30% level.* due to spool \(p = 0.2241\)", text)
+    assert found(filaments(random=["spool"], level=0.7, seed=5)) == text
 
 
-def test_a_draw_far_from_all_the_others_is_not_called_settled():
-    result = filaments(random=["spool"])
-    spool = replace(result["spool"], test=replace(result["spool"].test, p=0.04))
-    text = found(replace(result, terms=(result.terms[0], spool, *result.terms[2:])))
-    assert "verdict on spool owes something to chance" in text
+def test_crossed_nuisance_terms_get_an_exact_verdict():
+    result = three_way(0)
+    assert re.search(r"with a \(p = [^,]+\)", found(result))
+    assert "approximate" not in " ".join(findings(result)[:2])
 
 
-def test_approximate_and_rough_tests_are_called_so():
-    results = [three_way(seed) for seed in range(12)]
-    usual = next(result for result in results if result["a"].test)
-    assert re.search(r"with a \(p = [^,]+, approximate\)", found(usual))
-    assert "Satterthwaite" in authors(usual)
-    rough = next(result for result in results if result["a"].both_sides)
-    assert "only a rough test of a (p" in found(rough)
+def test_an_approximate_test_is_called_so():
+    rows = [(s, t) for s in range(8) for t in "abc" if (s, t) not in [(0, "a"), (1, "c")]]
+    data = dict(zip(("s", "t"), map(list, zip(*rows * 2, strict=True)), strict=True))
+    data["y"] = np.random.default_rng(0).normal(size=44) + [9 * (t == "a") for t in data["t"]]
+    result = numeric.anova("y ~ t + (t|s)", data)
+    assert re.search(r"with t \(p = [^,]+, approximate\)", found(result))
+    assert "Kenward" in authors(result)
+
+
+def test_a_failure_of_sphericity_reaches_the_verdict():
+    result = numeric.anova("depth ~ week + (1|pond)", fault("ponds"))
+    assert "week (p = 5.9e-04, but not spherical)" in found(result)
+    assert "0.0420 for week" in found(result)
+    assert {"Mauchly", "Greenhouse"} <= set(authors(result))
+
+
+def test_covariates_have_their_picture():
+    page = Page(html(numeric.anova("height ~ feed*week + (week|plant)", EXAMPLES / "growth.csv")))
+    assert [attrs["alt"] for tag, attrs in page.elements if tag == "img"][
+        1
+    ] == "height against week"
+    assert "took week as a numerical covariate" in page.text
 
 
 def test_a_fixed_interaction_and_sequential_sums_get_their_warnings():
@@ -103,8 +116,10 @@ def test_a_fixed_interaction_and_sequential_sums_get_their_warnings():
 
 def test_only_the_methods_used_are_cited():
     assert authors(numeric.anova("y ~ a", SQUARE | {"y": [3, 4, 1, 9]})) == ["Searle"]
-    assert {"Khuri", "Öfversten", "Hocking"} <= set(authors(filaments(random=["spool"])))
-    assert "Wald" not in authors(filaments(random=["spool"]))
+    result = filaments(random=["spool"])
+    assert {"Barnard", "Hocking"} <= set(authors(result))
+    assert not {"Wald", "Khuri"} & set(authors(result))
+    assert {"Khuri", "Öfversten"} <= set(authors(result.details()))
 
 
 def test_another_result_is_refused():

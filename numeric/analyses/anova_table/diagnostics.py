@@ -6,7 +6,7 @@ own standard error. A row in a cell of ``n`` has variance ``1 - (1 - q) / n`` ti
 where ``q`` is that cell's diagonal entry in the projection on the lack of fit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -38,6 +38,14 @@ class Residuals:
     standardized: Floats
     expected: Floats
     pinned: int
+
+
+def factor_cells(design: Design, cells: Cells) -> tuple[Design, Cells]:
+    """The data by their factors alone."""
+    if not design.model.factors:
+        raise DataError("This picture goes by factors, and the model has none. Draw covariates.")
+    cells = cells.by_factors()
+    return replace(design, layout=cells.layout), cells
 
 
 def group_means(cells: Cells, groups: Grouping) -> Floats:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from derive.errors import DataError
-from derive.model.transforms import product_of
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.likelihood.mixed_model import MixedModel
@@ -49,23 +48,13 @@ class ByRow:
     @cached_property
     def _fitted(self) -> Floats:
         """For the rows that were kept, without the offset."""
-        cells, design = self.cells, self.model.design
-        if cells.rows is not None:
-            return self.model.fitted(design)[cells.rows.cell]
-        if cells.combinations is None:
+        cells = self.cells.with_rows()
+        if cells.rows is None:
             raise DataError(
                 "Fitted values and residuals belong to rows, and these data were read as summaries "
                 "or from a lazy frame. Give the rows in memory; the coefficients and BLUPs hold."
             )
-        layout = cells.layout
-        parents = layout.grouping(layout.factors).members[cells.combinations.cell]
-        centred = {name: values - layout.centres[name] for name, values in cells.covariates.items()}
-        rows = replace(
-            layout.split(parents, np.ones(len(parents), dtype=np.int64)),
-            centres=layout.centres,
-            products={key: product_of([centred[name] for name in key]) for key in layout.products},
-        )
-        return self.model.fitted(replace(design, layout=rows))
+        return self.model.fitted(replace(self.model.design, layout=cells.layout))[cells.rows.cell]
 
     def _spread(self, values: Floats) -> Floats:
         rows = self.cells.rows or self.cells.combinations

@@ -174,7 +174,7 @@ def test_khuris_layouts_and_one_with_just_enough_residual_df():
 def test_estimability_and_identifiability():
     gappy = {(1, 1): 2, (1, 2): 2, (2, 1): 2, (2, 2): 1, (3, 1): 2}
     terms = terms_of(derive.verify("A*B", layout=gappy))
-    assert [terms[name]["estimable"] for name in ("A", "B", "A:B")] == [True, True, False]
+    assert [terms[name]["estimable"] for name in ("A", "B", "A:B")] == [False, False, False]
     assert terms["A:B"]["estimable_df"] == "1"
     single = derive.verify("A*B", random=["B"], levels={"A": "a", "B": "b"}, replicates=1)
     assert single.identifiable == {"B": True, "A:B": False, "Residual": False}

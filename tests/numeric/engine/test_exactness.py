@@ -53,10 +53,10 @@ def test_every_exact_test_has_scalar_covariance_under_its_null(small, monkeypatc
         kernel = kernels.kernel_of(
             model, layout_from_mapping(case.layout, model.factors), 1 + 2 * (seed % 2)
         )
-        for name, test in kernel.tests.items():
-            plan = kernel.plans[name]
-            if plan.method == "ratio" and kernel.ss == 1:
+        for name, plan in kernel.plans.items():
+            if not plan.exact or (plan.method == "ratio" and kernel.ss == 1):
                 continue
+            test = kernel.test(plan)
             seen[plan.method] += 1
             seen["deep"] += len(plan.stages) > 1
             variances, V, means = null_moments(case, name, seed)
