@@ -1,0 +1,85 @@
+"""Planning for the recommended test, and for models with covariates."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import numeric
+from derive.errors import ModelError, OptionError
+from tests.support import EXAMPLES, fault
+
+MODEL = "A + (1|A:B)"
+LAYOUT = {(0, 0): 1, (0, 1): 9, (0, 2): 2, (1, 0): 1, (1, 1): 14, (1, 2): 1, (1, 3): 5}
+PLAN = {"variances": {"A:B": 0.2, "Residual": 1}, "effects": {"A": [0, 1.5]}}
+GROWTH = EXAMPLES / "growth.csv"
+
+
+def within_error(simulated, expected, sets):
+    return abs(simulated - expected) < 3.5 * (expected * (1 - expected) / sets) ** 0.5
+
+
+def test_power_is_that_of_the_test_that_anova_recommends():
+    result = numeric.power(MODEL, LAYOUT, "A", test="recommended", simulations=4000, **PLAN)
+    data = numeric.simulate(MODEL, LAYOUT, seed=1, **PLAN)
+    p = numeric.prepare(MODEL, data)(data.draw(4000)).recommended_p["A"]
+    assert (result.method, result.exact, result.df2) == ("calibrated", True, None)
+    assert within_error(np.mean(p <= 0.05), result.power, 2000)
+    default = numeric.power(MODEL, LAYOUT, "A", **PLAN)
+    assert default.method == "equalized" and "--test recommended" in " ".join(default.notes)
+    line = numeric.study(MODEL, LAYOUT, "A", test="recommended", simulations=4000, **PLAN)["A"]
+    assert line.test.power == result.power and within_error(line.test.size, 0.05, 4000)
+
+
+def test_a_curve_and_a_sample_size():
+    options = {"test": "recommended", "simulations": 1000, **PLAN}
+    curve = numeric.power_curve(MODEL, LAYOUT, "A", points=4, **options)
+    assert list(curve.power) == sorted(curve.power) and curve.power[-1] >= 0.95
+    size = numeric.sample_size(MODEL, LAYOUT, "A", vary="B", **options)
+    assert size.exact and size.power >= 0.8
+    assert size.size <= numeric.sample_size(MODEL, LAYOUT, "A", vary="B", **PLAN).size
+
+
+def test_an_exact_f_outside_the_table_has_its_power_computed():
+    model = "diet*barn*season*milking + (1|goat/(season*milking))"
+    variances = {"goat": 1, "goat:season": 0, "goat:milking": 0, "goat:season:milking": 0}
+    plan = {"variances": variances | {"Residual": 1}, "effects": [0, 1], "test": "recommended"}
+    result = numeric.power(model, fault("goats"), "diet", **plan)
+    simulated = numeric.study(model, fault("goats"), "diet", simulations=4000, **plan)
+    assert result.simulations is None
+    assert within_error(simulated["diet"].test.power, result.power, 4000)
+
+
+def test_the_power_for_a_slope_is_the_textbooks():
+    x = np.array([0.0, 1, 1, 2, 4, 7, 8, 8])
+    plan = {"variances": {"Residual": 2}, "effects": {"x": 0.4}, "covariates": "x"}
+    noncentrality = 0.16 * np.square(x - x.mean()).sum() / 2
+    expected = stats.ncf.sf(stats.f.isf(0.05, 1, 6), 1, 6, noncentrality)
+    assert numeric.power("x", {"x": x}, "x", **plan).power == pytest.approx(expected)
+    assert numeric.sample_size("x", {"x": x}, "x", power=0.9, **plan).size == 3
+    data = numeric.simulate("y ~ x", {"x": x}, seed=0, **plan | {"variances": {"Residual": 0}})
+    assert data["y"] == pytest.approx(0.4 * data["x"])
+
+
+def test_random_slopes_are_planned_and_simulated():
+    model = "feed*week + (week|plant)"
+    plan = {
+        "variances": {"plant": 2, "week:plant": 0.1, "Residual": 1},
+        "effects": {"feed:week": [2, 2.6]},
+    }
+    study = numeric.study(model, GROWTH, simulations=3000, **plan)
+    computed = numeric.power(model, GROWTH, "week:plant", **plan)
+    assert computed.simulations is None
+    assert within_error(study["week:plant"].test.power, computed.power, 3000)
+    assert within_error(study["feed:week"].test.size, 0.05, 3000)
+    plan["simulations"] = 500
+    assert numeric.sample_size(model, GROWTH, "feed:week", vary="plant", **plan).power >= 0.8
+
+
+def test_what_planning_cannot_know_is_refused():
+    variances = {"variances": {"Residual": 1}}
+    with pytest.raises(OptionError, match="values x will have"):
+        numeric.simulate("A + x", levels={"A": 2}, replicates=2, covariates="x", **variances)
+    with pytest.raises(ModelError, match="is computed"):
+        numeric.simulate("log(x)", {"x": [1, 2, 3]}, **variances)
+    with pytest.raises(OptionError, match="recommended"):
+        numeric.power(MODEL, LAYOUT, "A", test="best", **PLAN)
