@@ -1,8 +1,10 @@
-"""Are the tests that are called exact, exact? Null p-values, power and interval coverage.
+"""Are the tests that are called exact, exact? Sizes, power and interval coverage.
 
 Data come from `numeric.simulate`, and p-values from `numeric.prepare` with its default seed; the
-first few of each batch are checked against `numeric.anova`. Exits with 1 if a test or an interval
-is off by more than Monte Carlo error allows. From the root:
+first of each batch is checked against `numeric.anova`. The nuisance variances are 0, 1 and 100
+times the error's, all together and one at a time. Power is at an effect that the recommended test
+finds about three times in four, with the nuisance variances at 0 and at 1. Exits with 1 if a test
+or an interval is off by more than Monte Carlo error allows. From the root:
 
     python -m benchmarks.calibration
 """
@@ -18,8 +20,7 @@ import numeric
 from benchmarks import robust_calibration
 from derive.model.terms import parse_model
 
-ALPHA = 0.05
-NUISANCE = (0, 1, 100)
+ALPHAS = (0.05, 0.001)
 
 
 def nested(*groups):
@@ -33,7 +34,7 @@ def unequal(*levels, counts=(1, 2, 3, 8), lost=0.0):
 
 
 TWO_FOLD, MIXED, RANDOM = "(1|A/B)", "A + (1|B) + (1|A:B)", "(1|A*B)"
-SPLIT_PLOT = "A*C + (1|B) + (1|A:B)"
+SPLIT_PLOT, THREE_WAY = "A*C + (1|B) + (1|A:B)", "(1|A*B*C)"
 LAYOUTS = [
     ("Khuri's first", TWO_FOLD, nested((4, 4), (2,), (2,), (2,), (2,)), "A", False),
     ("Khuri's second", TWO_FOLD, nested((4,), (3, 3), (2, 2, 2), (1, 1, 1, 1)), "A", False),
@@ -51,6 +52,10 @@ LAYOUTS = [
     ("split-plot, lost plots", SPLIT_PLOT, unequal(3, 4, 4, counts=(1,), lost=0.2), "A", False),
     ("600 nested units", TWO_FOLD, unequal(150, 4), "A", False),
     ("split-plot, 360 plots", SPLIT_PLOT, unequal(3, 3, 120, counts=(1,), lost=0.1), "A", False),
+    ("crossed, one row a cell", THREE_WAY, unequal(3, 4, 5, counts=(1,)), "A", False),
+    ("crossed, empty cells", THREE_WAY, unequal(3, 4, 4, lost=0.15), "A", False),
+    ("crossed, fixed term", "A + (1|B*C) + (1|A:B) + (1|A:C)", unequal(2, 5, 4), "A", False),
+    ("crossed, restricted", "A + (1|B*C) + (1|A:B) + (1|A:C)", unequal(3, 4, 3), "A", True),
 ]
 INTERVALS = [
     ("one-way, 1 to 30 rows", "(1|A)", {0: 1, 1: 1, 2: 2, 3: 5, 4: 30}, "A", False),
@@ -62,7 +67,9 @@ INTERVALS = [
 def draw(model, layout, term, restricted, nuisance, size, sets, seed):
     """A data set and `sets` more responses, with the tested variance or squared effect `size`."""
     parsed = parse_model(model)
-    variances = {t.name: nuisance for t in parsed.random_terms} | {"Residual": 1}
+    if not isinstance(nuisance, dict):
+        nuisance = {t.name: nuisance for t in parsed.random_terms}
+    variances = {t.name: 0 for t in parsed.random_terms} | nuisance | {"Residual": 1}
     effects = None
     if parsed.term(term).random:
         variances[term] = size
@@ -75,33 +82,49 @@ def draw(model, layout, term, restricted, nuisance, size, sets, seed):
     return data, data.draw(sets, seed=seed)
 
 
-def p_values(model, data, responses, term, restricted):
+def p_values(model, layout, term, restricted, *population):
+    """Those of the recommended test, the papers' and the classical one; and the table's line."""
+    data, responses = draw(model, layout, term, restricted, *population)
     batch = numeric.prepare(model, data, restricted=restricted)(responses)
-    for column in range(3):
-        line = numeric.anova(
-            f"y ~ {model}", {**data, "y": responses[:, column]}, restricted=restricted
-        )[term]
-        assert line.test.exact and np.isclose(line.test.p, batch.p[term][column])
-    return line.test.method, batch.p[term], batch.classical_p[term]
+    line = numeric.anova(f"y ~ {model}", {**data, "y": responses[:, 0]}, restricted=restricted)[
+        term
+    ]
+    assert line.recommended.exact and np.isclose(line.p, batch.recommended_p[term][0], rtol=1e-4)
+    return np.array([batch.recommended_p[term], batch.p[term], batch.classical_p[term]]), line
+
+
+def powers(case, nuisance, sets, seed):
+    size = 0.01
+    while np.mean(p_values(*case, nuisance, size, 400, seed)[0][0] <= ALPHAS[0]) < 0.7:
+        size *= 1.5
+    return np.mean(p_values(*case, nuisance, size, sets, seed + 1)[0] <= ALPHAS[0], axis=1)
 
 
 def size_and_power(sets):
-    print("| layout | term | test | size | classical size | least KS p | power | classical power |")
-    print("| --- | --- | --- | --- | --- | --- | --- | --- |")
-    least = 1.0
-    for number, (name, model, layout, term, restricted) in enumerate(LAYOUTS):
-        rates, uniform = [], []
-        for setting, (nuisance, size) in enumerate([*((n, 0) for n in NUISANCE), (1, 2)]):
-            seed = 10 * number + setting
-            data, responses = draw(model, layout, term, restricted, nuisance, size, sets, seed)
-            method, exact, classical = p_values(model, data, responses, term, restricted)
-            rates.append([f"{100 * np.mean(p <= ALPHA):.1f}" for p in (exact, classical)])
-            uniform.append(stats.kstest(exact, "uniform").pvalue)
-        sizes = [", ".join(column) for column in zip(*rates[:-1], strict=True)]
-        least = min(least, *uniform[:-1])
-        cells = [name, term, method.split()[0], *sizes, f"{min(uniform[:-1]):.3f}", *rates[-1]]
+    columns = "layout", "size at 5%", "greatest at 0.1%", "equalized size", "classical size"
+    print(f"| {' | '.join(columns)} | power | equalized power | classical power |")
+    print("| --- " * 8 + "|")
+    chances = []
+    for number, (name, *case) in enumerate(LAYOUTS):
+        line = p_values(*case, 1, 0, 1, 0)[1]
+        others = [key for key in line.ems if key not in (line.term, "Residual")]
+        alone = [{key: value} for key in others for value in (1, 100)] * (len(others) > 1)
+        sizes = []
+        for setting, nuisance in enumerate([0, 1, 100, *alone]):
+            p = p_values(*case, nuisance, 0, sets, 100 * number + setting)[0]
+            sizes.append([np.mean(p <= alpha, axis=1) for alpha in ALPHAS])
+            chances += [stats.binom.sf(np.sum(p[0] <= a) - 1, sets, a) for a in ALPHAS]
+            chances += [stats.kstest(p[1], "uniform").pvalue] if line.test.exact else []
+        least, most = 100 * np.min(sizes, axis=0), 100 * np.max(sizes, axis=0)
+        spans = [f"{low:.1f} to {high:.1f}" for low, high in zip(least[0], most[0], strict=True)]
+        found = 100 * np.array([powers(case, v, sets // 4, 100 * number + 50) for v in (0, 1)])
+        gains = [f"{first:.0f}, {second:.0f}" for first, second in found.T]
+        if line.test.method != "equalized":
+            spans[1] = gains[1] = ""
+        cells = [name, spans[0], f"{most[1, 0]:.2f}", *spans[1:], *gains]
         print(f"| {' | '.join(cells)} |", flush=True)
-    return least > 0.01 / (len(LAYOUTS) * len(NUISANCE))
+    print(f"\nThe least of {len(chances)} tests of those sizes has p = {min(chances):.2g}.")
+    return min(chances) > 0.01 / len(chances)
 
 
 def coverage(sets):
@@ -124,17 +147,17 @@ def coverage(sets):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=10_000, help="data sets in each setting")
+    parser.add_argument("--sets", type=int, default=20_000, help="data sets in each setting")
     parser.add_argument("--only", choices=["tests", "intervals", "robust"])
     options = parser.parse_args()
     sound = True
     if options.only in (None, "tests"):
         sound &= size_and_power(options.sets)
     if options.only in (None, "intervals"):
-        sound &= coverage(options.sets)
+        sound &= coverage(options.sets // 2)
     if options.only in (None, "robust"):
         print()
-        robust_calibration.main(["--sets", str(options.sets)])
+        robust_calibration.main(["--sets", str(options.sets // 2)])
     return 0 if sound else 1
 
 

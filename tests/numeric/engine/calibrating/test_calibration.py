@@ -1,5 +1,6 @@
 """The calibrated test, against a prototype's figures and a row-level computation of its law."""
 
+from collections import Counter
 from itertools import product
 
 import numpy as np
@@ -87,13 +88,12 @@ def test_each_corner_has_the_nominal_chance():
 
 
 def test_p_is_the_greatest_chance_at_the_level_where_the_rule_turns():
-    cells = {(0, 0): 1, (0, 1): 1, (1, 0): 1, (1, 1): 2, (2, 0): 9, (2, 1): 14, (2, 2): 1}
-    case = Case(
-        ("A", "B"), [("A",), ("A", "B")], ["A", "B"], {"A": set(), "B": {"A"}}, cells, False
-    )
-    dense, rng = Dense(case), np.random.default_rng(3)
-    y = rng.normal(size=29) + dense.Z["A",] @ [0, 3, 1]
-    forms = [form / df for form, df, _ in dense.table(3).values()]
+    a, b, y = np.loadtxt(reference("twoway_simulated"), delimiter=",", skiprows=1).T
+    cells, terms = Counter(zip(a, b, strict=True)), [("A",), ("B",), ("A", "B")]
+    case = Case(("A", "B"), terms, ["A", "B"], {"A": set(), "B": set()}, cells, False)
+    assert case.rows == list(zip(a, b, strict=True))
+    dense = Dense(case)
+    forms = [form / df for name, (form, df, _) in dense.table(3).items() if name != "B"]
     top, *squares = (y @ form @ y for form in forms)
     corners = dense.V["A:B"], dense.V["Residual"]
 
@@ -110,9 +110,9 @@ def test_p_is_the_greatest_chance_at_the_level_where_the_rule_turns():
         return top - max(terms.sum(), terms.clip(0).sum() / 2)
 
     turned = event(multipliers(optimize.brentq(gap, 0.005, 0.5, xtol=1e-9)))
-    chances = [imhof(turned, r * corners[0] + corners[1]) for r in np.geomspace(1e-4, 1e4, 161)]
+    chances = [imhof(turned, r * corners[0] + corners[1]) for r in np.geomspace(1e-2, 1e2, 81)]
     p = numeric.anova(case.formula, case.data(y), **case.options)["A"].p
-    assert np.argmax(chances) not in (0, 160)
+    assert np.argmax(chances) not in (0, 80)
     assert max(chances) * (1 - 1e-5) <= p <= max(chances) * (1 + 1e-3)  # the grid's step
 
 
@@ -123,7 +123,9 @@ def test_size_where_nuisance_terms_cross(variances):
     del layout[0, 0, 0]
     model = "y ~ A + (1|B) + (1|C) + (1|A:B) + (1|A:C) + (1|A:B:C)"
     given = dict(zip(("A:B", "A:C", "A:B:C"), variances, strict=True))
-    data = numeric.simulate(model, layout, variances=given | {"B": 3, "C": 3, "Residual": 1}, seed=1)
+    data = numeric.simulate(
+        model, layout, variances=given | {"B": 3, "C": 3, "Residual": 1}, seed=1
+    )
     p = numeric.prepare(model, data)(data.draw(4000)).recommended_p["A"]
     for alpha in (0.2, 0.05, 0.01):
         assert np.mean(p <= alpha) <= alpha + 3.5 * (alpha / 4000) ** 0.5
