@@ -110,7 +110,8 @@ class FileOptions:
         columns = items(self.stack)
         levelled = bool(columns) and all("=" in item.rpartition("`")[2] for item in columns)
         stack = pairs("--stack", columns) if levelled else list(map(bare, columns))
-        return numeric.read(path, **vars(self) | {"stack": stack or None})
+        options: dict[str, Any] = vars(self) | {"stack": stack or None}
+        return numeric.read(path, **options)
 
 
 @Parameter(name="*", group=_DESIGN)

@@ -38,7 +38,7 @@ def stacked(
     response, index = _new_names(model, table, places)
     columns = listing(quoted(table.names[place]) for place in places)
     note = f"Columns {columns} were stacked" + (f" as {response}" if response else "")
-    levels = [name if level is None else level for name, level in stack]
+    levels: list[Any] = [name if level is None else level for name, level in stack]
     if index is None and any(level is not None for _, level in stack):
         raise OptionError(
             f"{option('stack')} gives each column a level, but the table has every factor of the "
