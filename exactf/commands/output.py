@@ -34,12 +34,11 @@ def standard_streams() -> Iterator[None]:
         if error.filename is not None or error.errno is None:
             raise
         _discard(sys.stdout)
-        if error.errno not in (errno.EPIPE, errno.EINVAL):  # The second is Windows's broken pipe.
+        # A reader such as head has seen enough if the pipe breaks, which on Windows is EINVAL.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
             raise OptionError(
                 f"Cannot write the output: {error.strerror}. It is incomplete; send it elsewhere."
             ) from None
-        # No failure: the reader, such as head, has seen enough.
-        complain("The output is incomplete, since the program that read it has stopped.")
 
 
 def complain(message: str) -> None:
