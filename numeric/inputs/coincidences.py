@@ -33,7 +33,7 @@ def evidence(
     # A spreadsheet sums the unrounded values, and then exports the rounded ones.
     slack = finest * np.sqrt(n / 3)
     agree = (gaps <= 0.501 * digit + np.array([slack, slack / np.maximum(n, 1), 0 * n])) & (n > 1)
-    enough = agree.any(axis=2)
+    enough = np.asarray(agree.any(axis=2))
     if not enough[:2].any():
         return 0.0, suspect, []
     step = _grid(data, finest)

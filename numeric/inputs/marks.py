@@ -39,7 +39,7 @@ def without_marks(table: Source, marks: Sequence[Any]) -> Source:
     numbers = list(label_values(texts).values())
     if isinstance(table, Table):
         column = cache(lambda place: _blanked(table.column(place), texts, numbers))
-        return replace(table, column=column)  # type: ignore[return-value]
+        return replace(table, column=column)
     import narwhals as nw
 
     lazy: Any = table

@@ -49,7 +49,8 @@ def usable_rows(
             dropped.insert(0, f"{counted(count, 'row')} dropped: {name} is missing.")
         kept &= ~missing
     if not kept.any():
-        causes = [note for note in notes if isinstance(note, Doubt)] or ["Check those columns."]
+        doubts: list[str] = [note for note in notes if isinstance(note, Doubt)]
+        causes = doubts or ["Check those columns."]
         raise DataError(
             " ".join([f"No rows of {table.origin} are left to analyse.", *dropped, *causes])
         )

@@ -61,8 +61,8 @@ class Workbook:
             score, index = best_header(head, wanted, header_row is not None)
             if score.names_found >= 0 and not (header_row and index):
                 header = header_of(head, index, wanted, "row")
-                names = {folded(name) for name in header.names}
-                found[name] = score._replace(names_found=wanted.score(names)), header, names
+                titles = set(map(folded, header.names))
+                found[name] = score._replace(names_found=wanted.score(titles)), header, titles
         if not found:
             raise no_header(self.origin, header_row)
         name = max(found, key=lambda name: found[name][0])
