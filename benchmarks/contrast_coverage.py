@@ -22,17 +22,18 @@ LAYOUTS = [
 VARIANCES = (0.1, 1)
 
 
-def coverage(model: Model, layout: Layout, term: str, variance: float, sets: int) -> float:
+def coverage(model: Model, layout: Layout, term: str, variance: float, sets: int) -> np.ndarray:
     rng = np.random.default_rng(0)
     cell = np.repeat(np.arange(layout.size), layout.counts)
     data = {factor: codes[cell] for factor, codes in zip(layout.factors, layout.codes, strict=True)}
     groupings = [layout.grouping(random.factors) for random in model.random_terms]
-    hits = 0
+    hits = np.zeros(2)
     for _ in range(sets):
         effects = sum(rng.standard_normal(group.size)[group.codes] for group in groupings)
         y = np.sqrt(variance) * effects[cell] + rng.standard_normal(len(cell))
         result = numeric.contrasts(model.formula, data | {"y": y}, term)
-        hits += all(line.lower <= 0 <= line.upper for line in result.contrasts)
+        kinds = result.contrasts, [line.guaranteed or line for line in result.contrasts]
+        hits += [all(line.lower <= 0 <= line.upper for line in lines) for lines in kinds]
     return hits / sets
 
 
@@ -40,12 +41,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=1000)
     sets = parser.parse_args().sets
-    print("| layout | term |", " | ".join(f"variances {value}" for value in VARIANCES), "|")
-    print("|" + " --- |" * (2 + len(VARIANCES)))
+    print("| layout | term | the lines' own | guaranteed |\n| --- | --- | --- | --- |")
     for name, formula, term in LAYOUTS:
         model = parse_model(formula)
         if layout := layout_of(name, model):
-            shares = [f"{coverage(model, layout, term, value, sets):.1%}" for value in VARIANCES]
+            found = np.array([coverage(model, layout, term, value, sets) for value in VARIANCES])
+            shares = [", ".join(f"{100 * share:.1f}" for share in kind) for kind in found.T]
             print(f"| {name} | {term} | {' | '.join(shares)} |", flush=True)
 
 

@@ -165,6 +165,12 @@ class Forms:
             columns.append(MatrixSymbol(name, *self.incidence[other].shape))
         return columns
 
+    def term_of(self, symbol: str) -> Term:
+        """The term whose columns, plain or stretched, a symbol stands for."""
+        if symbol in self.stretched:
+            return self.stretched[symbol][0]
+        return next(term for term, own in self.incidence.items() if own.name == symbol)
+
     def marginal_null(self, term: Term) -> Span:
         """The means in which a fixed term's marginal means show no effect of it. Where they are
         not estimable, it is the Type III hypothesis of the fixed terms alone."""

@@ -11,11 +11,38 @@ import numpy as np
 from sympy import MatrixExpr, MatrixSymbol
 
 from derive.model.design import Design
+from derive.model.layout import Layout
 from derive.model.terms import Term
 from derive.theory.forms import Beyond, Forms, Marginal, Reduction, Span
 
 _FAR = 100
 """A covariate whose mean is this many times its spread is far from zero."""
+
+_TOO_FAR = 1e5
+"""Beyond this, effects at zero that are averaged or calibrated keep fewer than four digits."""
+
+
+def far_covariates(layout: Layout, distance: float) -> set[str]:
+    return {
+        name
+        for name, centre in layout.centres.items()
+        if np.any(abs(centre) > distance * layout.columns([name], [name]).std(axis=0))
+    }
+
+
+def lost_origins(design: Design, term: Term) -> list[str]:
+    """The covariates at whose zero a term's effects lie, where that is too far off to compute.
+
+    A term that no other contains is spared: its span alone is needed, and `Centring` keeps that.
+    """
+    terms, far = design.model.terms, far_covariates(design.layout, _TOO_FAR)
+    if not far or not any(other.contains(term) for other in terms):
+        return []
+    hosts = (
+        t for t in terms if term.determines <= t.determines and {*term.covariates} < {*t.covariates}
+    )
+    names = (c for t in hosts for c in t.covariates if c not in (*term.covariates, *t.shifted))
+    return [name for name in dict.fromkeys(names) if name in far]
 
 
 def free_origins(term: Term, held: Collection[Term]) -> tuple[str, ...]:
@@ -36,18 +63,14 @@ def free_origins(term: Term, held: Collection[Term]) -> tuple[str, ...]:
 
 
 class Centring:
-    """Rewrites the expressions of one design. `symbols` holds the new ones by name, each with its
-    term and the covariates to centre."""
+    """Rewrites the expressions of one design. `symbols` holds the new ones by name, each with the
+    symbol that it stands for and the covariates to centre."""
 
     def __init__(self, design: Design, forms: Forms) -> None:
-        self._model, self._incidence = design.model, forms.incidence
+        self._model, self._forms = design.model, forms
         self._terms = {symbol: term for term, symbol in forms.incidence.items()}
-        self._far = {
-            name
-            for name, centre in design.layout.centres.items()
-            if np.any(abs(centre) > _FAR * design.layout.columns([name], [name]).std(axis=0))
-        }
-        self.symbols: dict[str, tuple[Term, tuple[str, ...]]] = {}
+        self._far = far_covariates(design.layout, _FAR)
+        self.symbols: dict[str, tuple[str, tuple[str, ...]]] = {}
 
     def __call__(self, expr: MatrixExpr) -> MatrixExpr:
         if not self._model.covariates:
@@ -66,21 +89,21 @@ class Centring:
     def _held(self, span: Span) -> set[Term]:
         return {self._terms[block] for block in span.args if block in self._terms}
 
-    def _symbol(self, term: Term, centred: Collection[str]) -> MatrixExpr:
-        symbol = self._incidence[term]
+    def _symbol(
+        self, term: Term, centred: Collection[str], symbol: MatrixExpr | None = None
+    ) -> MatrixExpr:
+        symbol = self._forms.incidence[term] if symbol is None else symbol
         if not centred:
             return symbol
         name = symbol.name + "c" + "".join(str(int(c in centred)) for c in term.covariates)
-        self.symbols[name] = term, tuple(centred)
+        self.symbols[name] = symbol.name, tuple(centred)
         return MatrixSymbol(name, *symbol.shape)
 
     def _shared(self, blocks: Sequence[MatrixExpr], held: set[Term]) -> list[MatrixExpr]:
         """Blocks of one hypothesis, which must all have one origin."""
-        if not all(block in self._terms for block in blocks):
-            return list(blocks)
-        terms = [self._terms[block] for block in blocks]
+        terms = [self._forms.term_of(block.name) for block in blocks]
         centred = set.intersection(*(set(free_origins(term, held)) for term in terms))
-        return [self._symbol(term, centred) for term in terms]
+        return [self._symbol(t, centred, block) for t, block in zip(terms, blocks, strict=True)]
 
     def _span(self, span: Span, held: set[Term]) -> Span:
         blocks = []

@@ -112,12 +112,13 @@ class CompiledReading(Reading):
         return self._centred[term, centred]
 
     def _value(self, name: str) -> Any:
-        if name in self._centring.symbols:
-            return self._block(*self._centring.symbols[name])
+        name, centred = self._centring.symbols.get(name, (name, ()))
         if name in self.forms.stretched:
             term, factors = self.forms.stretched[name]
-            roots = np.sqrt(divisors(self.design, factors))
-            return Scaled(self.design.grouping(term), roots[:, None] * self.design.columns(term))
+            roots = np.sqrt(divisors(self.design, factors))[:, None]
+            return Scaled(self.design.grouping(term), roots * self.design.columns(term, centred))
+        if centred:
+            return self._block(self.forms.term_of(name), centred)
         total = np.ones(self.design.layout.size)
         for unit in self.forms.units[name]:
             sizes = level_sizes(self.design, unit)

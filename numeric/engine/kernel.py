@@ -16,7 +16,7 @@ from derive.errors import DataError, LimitError, OptionError
 from derive.model.design import Design, make_design
 from derive.model.layout import Layout
 from derive.model.rebasing import rebased, with_unit_means
-from derive.model.terms import RESIDUAL, Model, Term
+from derive.model.terms import RESIDUAL, Model
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, plain_test, plan_test
@@ -25,6 +25,7 @@ from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.cells import Cells
+from numeric.engine.centring import lost_origins
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
@@ -96,7 +97,12 @@ class Kernel:
 
     def _recommend(self, plain: Plan) -> Plan:
         model, term = self.design.model, plain.term
-        home = self._basis_for(term) if model.correlated and not plain.exact else self
+        home = self._basis_for(plain) if model.correlated else self
+        if lost := lost_origins(home.design, home.design.model.term(term.name)):
+            return replace(plain, method=None, obstacles=()).blocked(
+                f"its effects are those at {lost[0]} = 0, which is too far from the data to "
+                f"compute. Its sum of squares has lost digits too. Write center({lost[0]})"
+            )
         if home is self:
             plan = recommend(self.table, term, plain)
         else:
@@ -104,6 +110,8 @@ class Kernel:
             plan = replace(plan, obstacles=tuple(dict.fromkeys(plain.obstacles + plan.obstacles)))
             if plan.exact:
                 self._homes.update((id(each), home) for each in (plan, *plan.parts))
+            elif plain.exact:
+                plan = recommend(self.table, term, plain)
             else:
                 plan = replace(plain, obstacles=plan.obstacles).approximated()
         if plan.exact or not model.extended:
@@ -119,9 +127,14 @@ class Kernel:
             self._tests[id(plan)] = plan, found
         return plan
 
-    def _basis_for(self, term: Term) -> "Kernel":
+    def _basis_for(self, plain: Plan) -> "Kernel":
+        """An exact test stays, unless it compares units at a zero that the model does not need."""
         design = self._with_unit_means
-        model = rebased(design.model, design.model.term(term.name))
+        model = rebased(design.model, design.model.term(plain.term.name))
+        shifted = {name for term in model.random_terms for name in term.shifted}
+        within = plain.against == self.reading.forms.error_name
+        if plain.exact and (within or shifted.issubset(plain.term.covariates)):
+            return self
         if model != self.design.model and model not in self._rebased:
             self._rebased[model] = Kernel(CompiledReading(replace(design, model=model)), 3)
         return self._rebased.get(model, self)

@@ -185,11 +185,18 @@ def _fit(reading: CompiledReading, form: Reduction, unit: Term, grid: Codes) -> 
     between = orthonormal(contrasts.reshape(len(grid), -1))
     if within.shape[1] * between.shape[1] != contrasts.shape[2]:
         return None
-    shifting = []
+    units, shifting = design.grouping(unit), []
+    # The effects of a bar are independent only between its groups.
+    wider = [
+        bar
+        for bar in design.model.correlated
+        if not design.layout.grouping(bar.factors).refines(units)
+    ]
+    across = {name for bar in wider for name in bar.terms}
     for other in design.model.terms:
         columns = design.columns(other, free_origins(other, design.model.terms))
         block = Scaled(design.grouping(other), columns / abs(columns).max(axis=0, initial=1e-300))
-        if other.random and _is_alike(block, design.grouping(unit), grid):
+        if other.random and other.name not in across and _is_alike(block, units, grid):
             continue
         if other.random and reading.moves(form, other.name):
             return None
@@ -199,10 +206,10 @@ def _fit(reading: CompiledReading, form: Reduction, unit: Term, grid: Codes) -> 
     while shifting:
         means = np.sum([each @ random.standard_normal(each.shape[1]) for each in shifting], axis=0)
         scores = means[grid] @ within / (np.linalg.norm(means) * np.linalg.norm(within[:, 0]))
-        wider = orthonormal(np.hstack([fitted, scores]))
-        if wider.shape[1] == fitted.shape[1]:
+        grown = orthonormal(np.hstack([fitted, scores]))
+        if grown.shape[1] == fitted.shape[1]:
             break
-        if (fitted := wider).shape[1] > _MOST_CONTRASTS:
+        if (fitted := grown).shape[1] > _MOST_CONTRASTS:
             return None
     return Profiles(unit, grid, within, between, fitted) if fitted.shape[1] < len(grid) else None
 

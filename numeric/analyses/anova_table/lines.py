@@ -13,6 +13,7 @@ from numeric.analyses.anova_table.records import CalibratedTest, Draws, FTest, L
 from numeric.analyses.anova_table.tables import weighted_sum
 from numeric.deferred import later
 from numeric.distributions.f_ratio import upper_tail
+from numeric.engine.centring import lost_origins
 from numeric.engine.exact_tests import EqualizedTest
 from numeric.engine.explanations import classical_hypothesis, hypothesis, why
 from numeric.engine.kernel import Kernel, Outcome, Ratio
@@ -138,7 +139,7 @@ class Lines:
 
     def _classical(self, name: str) -> FTest | None:
         kernel, plan = self.kernel, self.kernel.plain[name]
-        if plan.denominator is None:
+        if plan.denominator is None or lost_origins(kernel.design, plan.term):
             return None
         exact = plan.method == "ratio"
         return f_test(
@@ -155,6 +156,8 @@ class Lines:
         """What the denominator subtracts is added to the numerator instead."""
         plan = self.kernel.plain[name]
         if plan.denominator is None or min(plan.denominator.values()) >= 0:
+            return None
+        if lost_origins(self.kernel.design, plan.term):
             return None
         above = {name: 1.0} | {other: -w for other, w in plan.denominator.items() if w < 0}
         below = {other: w for other, w in plan.denominator.items() if w > 0}

@@ -59,6 +59,51 @@ def test_a_timestamp_costs_no_digits():
         assert [moved[t].p for t in terms] == pytest.approx([near[t].p for t in terms], rel=1e-4)
 
 
+def test_a_timestamp_costs_no_digits_in_unequal_nests():
+    a, b, _ = np.indices((2, 3, 5)).reshape(3, -1)[:, 5:]
+    x, y = np.random.default_rng(0).normal(size=(2, 25))
+    near, far = (
+        numeric.anova(
+            "y ~ (A/B)*x", {"A": a, "B": b, "x": x.round(1) * 10 + shift, "y": y}, covariates="x"
+        )
+        for shift in (0, 1e9)
+    )
+    assert [far[t].p for t in ("x", "A:x")] == pytest.approx([near[t].p for t in ("x", "A:x")])
+
+
+def test_effects_at_a_distant_zero_are_right_or_refused():
+    """From far enough away, lines differ at zero just as their slopes do."""
+    data = growth(7)
+    far = data | {"x": data["x"] + 1e9, "B": np.arange(len(data["x"])) % 2}
+    plain = numeric.anova("y ~ A*x", far, covariates="x")
+    assert plain["A"].p == pytest.approx(plain["A:x"].p, rel=1e-5)
+    crossed = numeric.anova("y ~ A*B*x", far, covariates="x")
+    assert crossed["A:B"].p == pytest.approx(crossed["A:B:x"].p, rel=1e-5)
+    for result in (crossed, numeric.anova("y ~ A*x + (x|g)", far)):
+        assert result["A"].recommended is None and result["A"].classical is None
+        assert any("A" in note and "too far from the data" in note for note in result.notes)
+
+
+def test_a_term_between_units_does_not_depend_on_an_origin_that_the_model_lacks():
+    data = growth(8, lost=0)
+    means = data["y"].reshape(10, 5).mean(axis=1)
+    for origin in (0, 10, 2020, 1e9):
+        line = numeric.anova("y ~ A + x + (x|g)", data | {"x": data["x"] + origin})["A"]
+        assert line.p == pytest.approx(stats.ttest_ind(means[:4], means[4:]).pvalue)
+
+
+@pytest.mark.parametrize("bar", ["A*B", "A + B"])
+def test_the_units_of_a_multivariate_test_are_the_bars_groups(bar):
+    s, a, b = np.indices((10, 2, 5)).reshape(3, -1)
+    y = np.random.default_rng(0).normal(size=100)
+    data = {"s": s, "A": [f"a{k}" for k in a], "B": [f"b{k}" for k in b], "y": y}
+    test = numeric.anova(f"y ~ A*B + ({bar}|s)", data)["B"].recommended
+    scores = np.diff(y.reshape(10, 2, 5).mean(axis=1))
+    squared = 10 * scores.mean(axis=0) @ np.linalg.solve(np.cov(scores.T), scores.mean(axis=0))
+    assert (test.method, test.against) == ("Hotelling", "s")
+    assert figures(test) == pytest.approx((squared * 6 / (9 * 4), 4, 6))
+
+
 def test_with_complete_data_the_tests_are_those_of_the_units_own_lines():
     data = growth(1, lost=0)
     slopes, starts = np.polyfit(np.arange(5), data["y"].reshape(10, 5).T, 1)
