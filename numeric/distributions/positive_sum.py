@@ -23,6 +23,9 @@ from numeric.arrays import Floats
 LogMGF: TypeAlias = Callable[[NDArray[np.intp], NDArray[Any]], NDArray[Any]]
 """``log M(s)`` of the sums with the given numbers, each at its own row of complex ``s``."""
 
+SignedLogMGF: TypeAlias = Callable[[NDArray[np.intp], Floats, NDArray[Any]], NDArray[Any]]
+"""The same, for the sums times the given signs."""
+
 CERTAIN = 1e3
 """The score of a chance of 0, and less that of a chance of 1."""
 
@@ -33,10 +36,14 @@ _HALVED = 5e-5
 _NEGLIGIBLE = 1e-10
 _FARTHEST = 80.0
 _ENTRIES = 2**16
+_INACCURATE = "A tail probability could not be found to full accuracy."
 
 
-def positive_score(weights: Floats, df: Floats) -> Floats:
+def positive_score(weights: Floats, df: Floats, signed: SignedLogMGF | None = None) -> Floats:
     """The score of ``P(sum w chi2(df) > 0)`` for each row of weights.
+
+    Where the sums' own generating function is given, as `signed`, the weights and df need only
+    picture them roughly, with the right mean.
 
     >>> score = positive_score(np.array([[1 / 2, -3 / 4]]), np.array([2, 4]))  # P(F(2, 4) > 3)
     >>> round(float(special.ndtr(-score[0])), 7)
@@ -46,18 +53,29 @@ def positive_score(weights: Floats, df: Floats) -> Floats:
     sign = np.where((weights * orders).sum(axis=1) > 0, -1.0, 1.0)
     weights = sign[:, None] * weights
     top = np.where(orders > 0, weights, 0).max(axis=1)
-    possible = top > 1e-100 * np.abs(weights).max(axis=1)
+    possible = np.flatnonzero(top > 1e-100 * np.abs(weights).max(axis=1))
     scores = np.full(len(weights), CERTAIN)
-    if possible.any():
+    if len(possible):
         # In these units the first singularity is at 1.
-        orders = orders[possible]
-        rates = np.where(orders > 0, weights[possible], 0) / top[possible, None]
+        orders, top = orders[possible], top[possible, None]
+        rates = np.where(orders > 0, weights[possible], 0) / top
         saddle, width = _saddlepoint(rates, orders)
         reach = np.minimum(np.minimum(saddle, 1 - saddle), 2 * width)
         # The terms with many df act together as exp(drift s), which falls away to one side.
         drift = (orders * (orders > 4) * rates / (1 - saddle[:, None] * rates)).sum(axis=1)
         side = np.where(drift > 0, -1.0, 1.0)
-        scores[possible] = tail_score(_log_mgf(rates, orders), saddle, reach, side)
+
+        def log_mgf(rows: NDArray[np.intp], s: NDArray[Any]) -> NDArray[Any]:
+            if signed is None:
+                return chi_square_log_mgf(rates[rows], orders[rows], s)
+            return signed(possible[rows], sign[possible[rows]], s / (2 * top[rows]))
+
+        if signed is None:
+            peak = -(orders * np.log1p(-saddle[:, None] * rates)).sum(axis=1)
+        else:
+            saddle, peak, found = _true_saddlepoint(log_mgf, saddle, width)
+            reach = np.minimum(saddle, reach * found / width)
+        scores[possible] = tail_score(log_mgf, saddle, peak - np.log(saddle), reach, side)
     return sign * scores
 
 
@@ -79,31 +97,56 @@ def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
     return s, curvature**-0.5
 
 
-def _log_mgf(rates: Floats, orders: Floats) -> LogMGF:
-    def log_mgf(rows: NDArray[np.intp], s: NDArray[Any]) -> NDArray[Any]:
-        values = np.empty(s.shape, dtype=complex)
-        step = max(1, _ENTRIES // (s.shape[1] * rates.shape[1]))
-        for start in range(0, len(rows), step):
-            block = slice(start, start + step)
-            own, powers = rates[rows[block], None, :], orders[rows[block], :, None]
-            real, imaginary = s.real[block, :, None] * own, s.imag[block, :, None] * own
-            # NumPy's complex log1p loses the digits that a huge df multiplies.
-            size = np.log1p(real * (real - 2) + imaginary * imaginary)
-            values.real[block] = (size @ powers)[..., 0] / -2
-            values.imag[block] = (np.arctan2(imaginary, 1 - real) @ powers)[..., 0]
-        return values
+def _true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
+    """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the width.
 
-    return log_mgf
+    Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
+    singularity that angle has turned, so the slope seems huge and the search comes back.
+    """
+    s, width, peak = s.copy(), width.copy(), np.empty(len(s))
+    rows, low, high = np.arange(len(s)), np.zeros(len(s)), np.full(len(s), np.inf)
+    for _ in range(100):
+        now, lifts = s[rows], width[rows, None] * [1e-5, 0.25]
+        values = log_mgf(rows, now[:, None] + 1j * lifts)
+        peak[rows], slope = values[:, 0].real, values[:, 0].imag / lifts[:, 0] - 1 / now
+        bend = 2 * np.maximum(values[:, 0].real - values[:, 1].real, 0) / lifts[:, 1] ** 2
+        inside, found = values[:, 0].imag < 0.5, (bend + now**-2) ** -0.5
+        far = (abs(slope) * found > 0.3) | (found < 0.7 * width[rows])
+        width[rows] = np.where(inside, found, width[rows] / 2)
+        low, high = np.where(slope > 0, low, now), np.where(slope > 0, now, high)
+        newton = now - slope * found**2
+        trusted = inside & (low <= newton) & (newton <= high)
+        rows, low, high = rows[far], low[far], high[far]
+        if not len(rows):
+            return s, peak, width
+        s[rows] = np.where(trusted[far], newton[far], (low + high) / 2)
+    raise LimitError(_INACCURATE)
 
 
-def tail_score(log_mgf: LogMGF, saddle: Floats, reach: Floats, side: Floats) -> Floats:
+def chi_square_log_mgf(rates: Floats, orders: Floats, s: NDArray[Any]) -> NDArray[Any]:
+    """``-sum order log(1 - rate s)`` for each row of rates, at its own row of complex ``s``."""
+    values, orders = np.empty(s.shape, dtype=complex), np.broadcast_to(orders, rates.shape)
+    step = max(1, _ENTRIES // (s.shape[1] * rates.shape[1]))
+    for start in range(0, len(s), step):
+        block = slice(start, start + step)
+        own, powers = rates[block, None, :], orders[block, :, None]
+        real, imaginary = s.real[block, :, None] * own, s.imag[block, :, None] * own
+        # NumPy's complex log1p loses the digits that a huge df multiplies.
+        size = np.log1p(real * (real - 2) + imaginary * imaginary)
+        values.real[block] = (size @ powers)[..., 0] / -2
+        values.imag[block] = (np.arctan2(imaginary, 1 - real) @ powers)[..., 0]
+    return values
+
+
+def tail_score(
+    log_mgf: LogMGF, saddle: Floats, peak: Floats, reach: Floats, side: Floats
+) -> Floats:
     """The score of each sum's chance of being positive, from its moment generating function.
 
-    `reach` is about the width of the peak at `saddle`, and no more than the way to a singularity.
-    `side` is the way to bend the path first: 1 for right, -1 for left, or 0.
+    `peak` is ``log(M(s) / s)`` at `saddle`. `reach` is about its width, and no more than the way to
+    a singularity. `side` is the way to bend the path first: 1 for right, or -1 for left.
     """
     rows = np.arange(len(saddle))
-    peak = log_mgf(rows, (saddle + 1e-9j * reach)[:, None])[:, 0].real - np.log(saddle)
     areas = np.empty(len(saddle))
     for bend, step in _PATHS:
         whole, halved = _trapezoid(log_mgf, rows, saddle, reach, bend * side, peak, step)
@@ -112,7 +155,7 @@ def tail_score(log_mgf: LogMGF, saddle: Floats, reach: Floats, side: Floats) -> 
         if not len(rows):
             log_chance = np.minimum(peak + np.log(areas * reach / np.pi), -1e-300)
             return np.minimum(-special.ndtri_exp(log_chance), CERTAIN)
-    raise LimitError("A tail probability could not be found to full accuracy.")
+    raise LimitError(_INACCURATE)
 
 
 def _trapezoid(

@@ -37,6 +37,7 @@ from numeric.engine.operators.columns import (
 from numeric.engine.operators.contrasts import joint_covariance, written_out
 from numeric.engine.operators.iterative import Operator
 from numeric.engine.operators.marginal import gram
+from numeric.engine.operators.products import Matrix
 from numeric.engine.unit_sizes import level_sizes, typical
 
 TOLERANCE = 1e-10
@@ -185,6 +186,13 @@ class CompiledReading(Reading):
     def joint_covariance(self, forms: Sequence[Form], component: str) -> Floats:
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
         return joint_covariance([form.contrasts for form in forms], self._seen(component, forms))
+
+    def covariance_factors(self, forms: Sequence[Form], component: str) -> list[tuple[int, Matrix]]:
+        """Signs and sparse ``F``, whose ``F F'`` add up to all that these forms see of ``V_k``."""
+        factors = self._seen(component, forms).factors
+        if len(factors) == 1:
+            return factors if any(self.moves(form, component) for form in forms) else []
+        return [(sign, F) for sign, F in factors if any(self._moves(f, F.T.dot) for f in forms)]
 
     def moves(self, form: MatrixExpr, component: str) -> bool:
         key = form, self._seen(component, [form])

@@ -7,6 +7,7 @@ import numpy as np
 
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
+from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
 from numeric.engine.calibrating.spectral_law import SpectralLaw
 from numeric.engine.calibrating.squares import Squares
@@ -16,6 +17,13 @@ from numeric.engine.unit_sizes import level_sizes, typical
 
 GUIDE_CONTRASTS = 64
 """The most contrasts that are written out in the law that sets the multipliers."""
+
+FEW_CONTRASTS = 128
+"""So many are always written out, even in the large-sample law."""
+
+MOST_WORK = 1e7
+"""The nanoseconds that the nested law may take for a value, with two variances. A p takes some
+hundreds of values, and more with each further variance."""
 
 
 class Calibration:
@@ -48,7 +56,13 @@ class Calibration:
 
     @cached_property
     def law(self) -> Law:
-        return SpectralLaw(self.squares, self.squares.leading())
+        """The cheaper of the two exact laws, or else the large-sample law."""
+        squares, order = self.squares, sum(part.df for part in self.squares.mixed)
+        fits = squares.fits(squares.mixed)
+        budget = order**3 / 200 if fits else MOST_WORK / (len(self.components) - 1 or 1) ** 2
+        if order > FEW_CONTRASTS and (nested := nested_law(squares, budget)):
+            return nested
+        return SpectralLaw(squares, squares.leading(None if fits else FEW_CONTRASTS))
 
     @cached_property
     def rule(self) -> Rule:

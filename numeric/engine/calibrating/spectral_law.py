@@ -9,6 +9,8 @@ a scaled chi-square with its exact mean and variance. So the mean and the varian
 exact, and the shape is exact in the sums with few df, where it is furthest from normal.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from numeric.arrays import Floats
@@ -26,6 +28,8 @@ class SquaresLaw:
         self.squares = squares
         self.df, self.expectations = squares.df, squares.expectations
         self.corners, self.log_range = squares.corners, squares.log_range
+        self.sizes = np.array([part.df for part in squares.parts])
+        self.traces = np.array([part.traces for part in squares.parts])
 
     def weights(self, multipliers: Floats) -> Floats:
         """The weight of each sum of squares."""
@@ -41,14 +45,20 @@ class SpectralLaw(SquaresLaw):
         super().__init__(squares)
         self.written = written
         self.exact = written == len(squares.mixed)
-        self._sizes = np.array([part.df for part in squares.parts])
-        self._traces = np.array([part.traces for part in squares.parts])
-        self._order = int(self._sizes[:written].sum())
+        self._order = int(self.sizes[:written].sum())
+
+    @cached_property
+    def _covariances(self) -> Floats:
+        return self.squares.covariances(self.written).reshape(-1, self._order**2)
+
+    @cached_property
+    def _products(self) -> Floats:
+        return self.squares.products(self.written)
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         weights, variances = self.weights(multipliers), variances * self.squares.units
-        means = variances @ self._traces.T
-        df = np.tile(self._sizes.astype(float), (len(means), 1))
+        means = variances @ self.traces.T
+        df = np.tile(self.sizes.astype(float), (len(means), 1))
         if not self.exact:
             self._regress(variances, weights, means, df)
         few, many = slice(self.written), slice(self.written, None)
@@ -59,11 +69,11 @@ class SpectralLaw(SquaresLaw):
         )
 
     def _eigenvalues(self, variances: Floats, weights: Floats, scales: Floats) -> Floats:
-        order, sizes = self._order, self._sizes[: self.written]
+        order, sizes = self._order, self.sizes[: self.written]
         values = np.empty((len(variances), order))
         if not order:
             return values
-        covariances = self.squares.covariances[:, :order, :order].reshape(-1, order * order)
+        covariances = self._covariances
         weights = np.repeat(weights * (scales > 0), sizes, axis=1)
         jitter = np.repeat(np.where(scales > 0, _JITTER * scales, 1), sizes, axis=1)
         step = max(1, _ENTRIES // order**2)
@@ -77,7 +87,7 @@ class SpectralLaw(SquaresLaw):
 
     def _regress(self, variances: Floats, weights: Floats, means: Floats, df: Floats) -> None:
         """Put the remainder of each long sum in its place, the longest first."""
-        products = self.squares.products
+        products = self._products
         covariance = np.einsum("ijkl,rk,rl->rij", products, variances, variances, optimize=True)
         for own in range(len(products) - 1, self.written - 1, -1):
             earlier, shared = covariance[:, :own, :own], covariance[:, :own, own]

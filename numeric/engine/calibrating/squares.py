@@ -59,6 +59,7 @@ class Squares:
         self.expectations = expectations * self.units
         counts = reading.design.layout.counts
         self.log_range = 4.5 + float(np.log(counts.max() / counts.min()))
+        self._covariances = np.zeros((len(components), 0, 0))
 
     def _square(self, line: int, form: Form, weight: float) -> Square:
         traces = np.array([self.reading.trace(form, name) for name in self.components], dtype=float)
@@ -75,13 +76,16 @@ class Squares:
         unit = np.array([component == name for component in self.components], dtype=float)
         whole = Square(line, 1 / df, df, df * unit, None)
         sharing = [p for p in earlier if p.form and not reading.is_uncorrelated(p.form, form, name)]
-        if not sharing or not self.fits(sharing):
+        if not sharing:
             return [whole]
-        contrasts = np.hstack([reading.contrasts(part.form) for part in sharing if part.form])
-        whitened = contrasts / np.linalg.norm(contrasts / form.weights[:, None], axis=0)
-        space = DenseSpace(orthonormal(form.root(reading.covariance(name, whitened))))
-        shared = Square(line, 1 / df, space.rank, space.rank * unit, Form(form.weights, space))
-        rest = replace(whole, df=df - space.rank, traces=(df - space.rank) * unit)
+        if self.fits(sharing):
+            contrasts = np.hstack([reading.contrasts(part.form) for part in sharing if part.form])
+            whitened = contrasts / np.linalg.norm(contrasts / form.weights[:, None], axis=0)
+            basis = orthonormal(form.root(reading.covariance(name, whitened)))
+            form = Form(form.weights, DenseSpace(basis))
+        rank = form.space.rank
+        shared = Square(line, 1 / df, rank, rank * unit, form)
+        rest = replace(whole, df=df - rank, traces=(df - rank) * unit)
         return [shared, rest] if rest.df else [shared]
 
     def _sift(self, parts: Sequence[Square]) -> list[Square]:
@@ -109,10 +113,14 @@ class Squares:
         """How many of the mixed sums fit together."""
         return sum(self.fits(self.mixed[: count + 1], most) for count in range(len(self.mixed)))
 
-    @cached_property
-    def covariances(self) -> Floats:
-        """For each component, the covariance of the contrasts of the leading sums."""
-        leading = self.mixed[: self.leading()]
+    def covariances(self, written: int) -> Floats:
+        """For each component, the covariance of the contrasts of so many leading sums."""
+        order = sum(part.df for part in self.mixed[:written])
+        if order > self._covariances.shape[1]:
+            self._covariances = self._written_out(self.mixed[:written])
+        return self._covariances[:, :order, :order]
+
+    def _written_out(self, leading: Sequence[Square]) -> Floats:
         owners = np.repeat(np.arange(len(leading)), [part.df for part in leading])
         covariances = np.zeros((len(self.components), len(owners), len(owners)))
         for number, name in enumerate(self.components):
@@ -123,17 +131,18 @@ class Squares:
                 covariances[number][np.ix_(places, places)] = joint
         return covariances
 
-    @cached_property
-    def products(self) -> Floats:
-        """``tr(A_i V_k A_j V_l)`` for the mixed sums, indexed by i, j, k and l."""
-        count, leading, size = len(self.mixed), self.leading(), len(self.components)
+    def products(self, written: int) -> Floats:
+        """``tr(A_i V_k A_j V_l)`` for the mixed sums, indexed by i, j, k and l. Those of the
+        `written` leading sums are read from their contrasts."""
+        count, size = len(self.mixed), len(self.components)
+        self.covariances(written)
         ends = np.cumsum([0, *(part.df for part in self.mixed)])
         products = np.empty((count, count, size, size))
         for j, second in enumerate(self.mixed):
             for i, first in enumerate(self.mixed[: j + 1]):
                 assert first.form and second.form
-                if j < leading:
-                    cross = self.covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
+                if ends[j + 1] <= self._covariances.shape[1]:
+                    cross = self._covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
                     table = np.einsum("kab,lab->kl", cross, cross)
                 else:
                     table = self.reading.trace_products(first.form, second.form, self.components)

@@ -1,0 +1,115 @@
+"""Sparse columns, sorted into the tiers of a tree by the cells that they cover.
+
+A *block* is a matrix of columns on the cells. If each of its columns lies within one group of a
+partition, and the partitions of several blocks are nested, the groups are the nodes of a tree.
+A cell then meets only the few columns of its own ancestors. Blocks that fit no partition, such as
+those of fixed effects, go to the root.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sparse
+
+from derive.model.layout import Codes, Grouping, occurrence
+from numeric.arrays import Floats
+from numeric.engine.operators.cholesky import components
+from numeric.engine.operators.products import Matrix, Product, dense, times
+
+Columns = Matrix | Product
+
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Tier:
+    """The nodes at one height, and the numbers of the blocks whose columns they own."""
+
+    nodes: Grouping
+    blocks: list[int] = field(default_factory=list)
+
+
+def is_diagonal(block: Columns) -> bool:
+    """Whether ``X X'`` is diagonal, as each column covers one cell."""
+    return sparse.issparse(block) and _counts(block).max(initial=0) <= 1
+
+
+def _counts(block: sparse.sparray) -> Codes:
+    return np.bincount(sparse.csr_array(block).indices, minlength=block.shape[1])
+
+
+def tiers_of(blocks: Sequence[Columns], cells: int) -> list[Tier]:
+    """The finest tier first, and the root last."""
+    tiers, root, nodes = list[Tier](), Tier(Grouping.whole(cells)), Grouping.apart(cells)
+    for number in sorted(range(len(blocks)), key=lambda number: -_parts(blocks[number])):
+        block = blocks[number]
+        if not sparse.issparse(block) or _parts(block) < 4:
+            root.blocks.append(number)
+        elif (joined := _joined(nodes, block)).size == nodes.size:
+            tiers[-1].blocks.append(number)
+        elif 2 * width_in(joined, block) <= block.shape[1]:
+            tiers.append(Tier(nodes := joined, [number]))
+        else:
+            root.blocks.append(number)
+    return [*tiers, root]
+
+
+def _parts(block: Columns) -> float:
+    """About how many separate sets of cells the columns cover."""
+    if not sparse.issparse(block):
+        return 0
+    return float(block.shape[1] / np.diff(sparse.csr_array(block).indptr).max(initial=1))
+
+
+def _owners(nodes: Grouping, block: sparse.sparray) -> tuple[sparse.coo_array, Codes]:
+    """The block's entries, and for each column a node that it meets."""
+    entries, owners = sparse.coo_array(block), np.zeros(block.shape[1], dtype=np.int64)
+    owners[entries.col] = nodes.codes[entries.row]
+    return entries, owners
+
+
+def _joined(nodes: Grouping, block: sparse.sparray) -> Grouping:
+    """The finest groups of nodes that split no column."""
+    entries, owners = _owners(nodes, block)
+    ends = nodes.codes[entries.row], owners[entries.col]
+    if not (split := ends[0] != ends[1]).any():
+        return nodes
+    links = np.ones(split.sum()), (ends[0][split], ends[1][split])
+    labels = components(sparse.csr_array(links, (nodes.size, nodes.size)))
+    return Grouping(labels[nodes.codes], int(labels.max()) + 1)
+
+
+def width_in(nodes: Grouping, block: Columns) -> int:
+    """The most columns that one node owns."""
+    if nodes.size == 1:
+        return int(block.shape[1])
+    return int(np.bincount(_owners(nodes, block)[1]).max())
+
+
+def folded(nodes: Grouping, block: Columns) -> Floats:
+    """A row for each of a node's own columns, which holds that column of every node."""
+    if isinstance(block, Product):
+        block = times(block.left, block.right)
+    if nodes.size == 1:
+        return dense(block).T
+    entries, owners = _owners(nodes, block)
+    places = occurrence(owners)
+    rows = np.zeros((places.max() + 1, block.shape[0]))
+    rows[places[entries.col], entries.row] = entries.data
+    return rows
+
+
+def alike(rows: Floats, within: Codes | None = None) -> Grouping:
+    """Group the rows that differ only by rounding, and have the same code in `within`.
+
+    Two that rounding puts on different sides of a step stay apart, which costs only time.
+    """
+    sizes = abs(rows).max(axis=0, initial=0)
+    steps = np.rint(rows / np.where(sizes > 0, _ROUNDING * sizes, 1)).astype(np.int64)
+    if within is not None:
+        steps = np.column_stack([steps, within])
+    # Products with random odd numbers wrap around, so unequal rows all but never meet.
+    odd = 2 * np.random.default_rng(0).integers(2**62, size=steps.shape[1]) + 1
+    distinct, codes = np.unique(steps @ odd, return_inverse=True)
+    return Grouping(codes, len(distinct))

@@ -1,0 +1,79 @@
+"""The law by elimination up a tree, against the eigenvalues of the contrasts' covariance."""
+
+import numpy as np
+import pytest
+
+import numeric
+from numeric.engine.calibrating.nested_law import NestedLaw, nested_law
+from numeric.engine.calibrating.spectral_law import SpectralLaw
+from numeric.engine.kernel import kernel_of
+from numeric.engine.operators import hypotheses, spans
+from numeric.inputs import read_model
+
+
+def layout(*levels, kept=0.8, most=6):
+    """Factors A, B, ... with lost cells, a factor T of the levels of A, and a covariate."""
+    random = np.random.default_rng(sum(levels))
+    cells = np.argwhere(random.random(levels) < kept)
+    rows = np.repeat(cells, random.integers(1, most + 1, len(cells)), axis=0)
+    x, y = random.normal(size=(2, len(rows)))
+    return dict(zip("ABCD", rows.T, strict=False)) | {"T": rows[:, 0] % 3, "x": x, "y": y}
+
+
+def calibration(model, data, term, restricted=False):
+    parsed, cells = read_model(model, data, (), restricted, ["x"] if "x" in model else [])
+    kernel = kernel_of(parsed, cells.layout)
+    return kernel.calibration(kernel.recommended[term])
+
+
+CASES = {
+    "two-fold": ("y ~ (1|A/B)", layout(14, 4), "A"),
+    "like subtrees": ("y ~ (1|A/B)", layout(40, 2, most=2), "A"),
+    "three-fold": ("y ~ (1|A/B/C)", layout(9, 3, 3), "A"),
+    "three-fold, middle": ("y ~ (1|A/B/C)", layout(9, 3, 3), "A:B"),
+    "four-fold": ("y ~ (1|A/B/C/D)", layout(8, 2, 2, 2), "A"),
+    "clusters": ("y ~ T + (1|A/B)", layout(18, 3), "T"),
+    "covariate": ("y ~ T + x + (1|A)", layout(30), "T"),
+    "mixed": ("y ~ A + (1|B) + (1|A:B)", layout(3, 20), "A"),
+    "restricted": ("y ~ A + (1|B) + (1|A:B)", layout(3, 20, kept=1), "A", True),
+    "crossed": ("y ~ (1|A*B)", layout(20, 5), "B"),
+    "slopes": ("y ~ x + (x|A)", layout(25, 3), "x"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("large", [False, True])
+def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
+    if large:
+        monkeypatch.setattr(spans, "SVD_WORK", 0)
+        monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)
+    monkeypatch.setattr("numeric.engine.kernel._CACHED_CELLS", 0)
+    test = calibration(*CASES[case])
+    squares, count = test.squares, len(test.components)
+    spectral, nested = SpectralLaw(squares, len(squares.mixed)), nested_law(squares, np.inf)
+    inside = np.exp(np.random.default_rng(0).uniform(-6, 0, (2, count)))
+    variances = np.vstack([np.eye(count), inside])
+    for level in (0.99, 0.05, 1e-12):
+        multipliers = np.tile(test.rule.multipliers(level), (len(variances), 1))
+        expected = spectral.score(multipliers, variances)
+        assert nested.score(multipliers, variances) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "levels", "term"),
+    [
+        ("y ~ (1|A/B)", (900, 3), "A"),
+        ("y ~ T + (1|A)", (2_000,), "T"),
+        ("y ~ A + (1|B) + (1|A:B)", (3, 500), "A"),
+    ],
+)
+def test_large_nested_layouts_get_an_exact_test(model, levels, term):
+    data = layout(*levels)
+    assert isinstance(calibration(model, data, term).law, NestedLaw)
+    test = numeric.anova(model, data)[term].recommended
+    assert (test.method, test.exact) == ("calibrated", True)
+
+
+def test_large_crossed_layouts_say_that_they_are_not_exact():
+    test = numeric.anova("y ~ (1|A*B)", layout(300, 300, kept=0.03))["A"].recommended
+    assert (test.method, test.exact) == ("calibrated", False)
