@@ -23,13 +23,10 @@ from numeric.arrays import Floats
 LogMGF: TypeAlias = Callable[[NDArray[np.intp], NDArray[Any]], NDArray[Any]]
 """``log M(s)`` of the sums with the given numbers, each at its own row of complex ``s``."""
 
-SignedLogMGF: TypeAlias = Callable[[NDArray[np.intp], Floats, NDArray[Any]], NDArray[Any]]
-"""The same, for the sums times the given signs."""
-
 CERTAIN = 1e3
 """The score of a chance of 0, and less that of a chance of 1."""
 
-_PATHS = ((0.4, 0.14), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
+_PATHS = ((0.6, 0.16), (0.6, 0.08), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
 """The bend and the step of each path to try."""
 _HALVED = 5e-5
 """How far the rule on half the nodes may differ. The error of the whole is about its square."""
@@ -39,44 +36,50 @@ _ENTRIES = 2**16
 _INACCURATE = "A tail probability could not be found to full accuracy."
 
 
-def positive_score(weights: Floats, df: Floats, signed: SignedLogMGF | None = None) -> Floats:
+def positive_score(weights: Floats, df: Floats) -> Floats:
     """The score of ``P(sum w chi2(df) > 0)`` for each row of weights.
-
-    Where the sums' own generating function is given, as `signed`, the weights and df need only
-    picture them roughly, with the right mean.
 
     >>> score = positive_score(np.array([[1 / 2, -3 / 4]]), np.array([2, 4]))  # P(F(2, 4) > 3)
     >>> round(float(special.ndtr(-score[0])), 7)
     0.16
     """
-    orders = np.broadcast_to(df, weights.shape) / 2
-    sign = np.where((weights * orders).sum(axis=1) > 0, -1.0, 1.0)
-    weights = sign[:, None] * weights
-    top = np.where(orders > 0, weights, 0).max(axis=1)
-    possible = np.flatnonzero(top > 1e-100 * np.abs(weights).max(axis=1))
-    scores = np.full(len(weights), CERTAIN)
-    if len(possible):
-        # In these units the first singularity is at 1.
-        orders, top = orders[possible], top[possible, None]
-        rates = np.where(orders > 0, weights[possible], 0) / top
-        saddle, width = _saddlepoint(rates, orders)
-        reach = np.minimum(np.minimum(saddle, 1 - saddle), 2 * width)
-        # The terms with many df act together as exp(drift s), which falls away to one side.
-        drift = (orders * (orders > 4) * rates / (1 - saddle[:, None] * rates)).sum(axis=1)
-        side = np.where(drift > 0, -1.0, 1.0)
+    sums, scores = Sums(weights, df), np.full(len(weights), CERTAIN)
+    if len(sums.rows):
+        rates, orders, saddle = sums.rates, sums.orders, sums.saddle
 
         def log_mgf(rows: NDArray[np.intp], s: NDArray[Any]) -> NDArray[Any]:
-            if signed is None:
-                return chi_square_log_mgf(rates[rows], orders[rows], s)
-            return signed(possible[rows], sign[possible[rows]], s / (2 * top[rows]))
+            return chi_square_log_mgf(rates[rows], orders[rows], s)
 
-        if signed is None:
-            peak = -(orders * np.log1p(-saddle[:, None] * rates)).sum(axis=1)
-        else:
-            saddle, peak, found = _true_saddlepoint(log_mgf, saddle, width)
-            reach = np.minimum(saddle, reach * found / width)
-        scores[possible] = tail_score(log_mgf, saddle, peak - np.log(saddle), reach, side)
-    return sign * scores
+        peak = -(orders * np.log1p(-saddle[:, None] * rates)).sum(axis=1) - np.log(saddle)
+        scores[sums.rows] = tail_score(log_mgf, saddle, peak, sums.reach, sums.side)
+    return sums.signs * scores
+
+
+class Sums:
+    """Sums of chi-squares, each times the one of its `signs` that makes its mean negative.
+
+    The rest is of the `rows` that can then be positive. ``M(s)`` is the product of
+    ``(1 - rate s) ^ -order``, with ``s`` in `units` that put the first singularity at 1.
+    """
+
+    def __init__(self, weights: Floats, df: Floats) -> None:
+        orders = np.broadcast_to(df, weights.shape) / 2
+        self.signs = np.where((weights * orders).sum(axis=1) > 0, -1.0, 1.0)
+        weights = np.where(orders > 0, self.signs[:, None] * weights, 0)
+        top = weights.max(axis=1)
+        self.rows = rows = np.flatnonzero(top > 1e-100 * np.abs(weights).max(axis=1))
+        self.units = 0.5 / top[rows]
+        self.rates, self.orders = rates, orders = weights[rows] / top[rows, None], orders[rows]
+        self.saddle, self.width = saddle, width = _saddlepoint(rates, orders)
+        self.reach = np.minimum(np.minimum(saddle, 1 - saddle), 2 * width)
+        # The side of the sum with more df acts as exp(drift s), which falls away one way. Where
+        # both have as many, the integrand is a bell, and the path is best straight.
+        slopes = rates / (1 - saddle[:, None] * rates)
+        above, below = (
+            (orders * own).sum(axis=1) ** 2 / ((orders * own * own).sum(axis=1) + 1e-300)
+            for own in (np.maximum(slopes, 0), np.minimum(slopes, 0))
+        )
+        self.side = (below - above) / (below + above + 8)
 
 
 def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
@@ -92,12 +95,13 @@ def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
         if not far.any():
             break
         low, high = np.where(slope > 0, low, s), np.where(slope > 0, s, high)
-        newton = s - slope / curvature
+        # Times s (1 - s), the slope has no pole at either end.
+        newton = s - slope / np.maximum(curvature + slope * (1 / s - 1 / (1 - s)), 1e-300)
         s = np.where(far, np.where((low < newton) & (newton < high), newton, (low + high) / 2), s)
     return s, curvature**-0.5
 
 
-def _true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
+def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
     """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the width.
 
     Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
@@ -126,7 +130,7 @@ def _true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats
 def chi_square_log_mgf(rates: Floats, orders: Floats, s: NDArray[Any]) -> NDArray[Any]:
     """``-sum order log(1 - rate s)`` for each row of rates, at its own row of complex ``s``."""
     values, orders = np.empty(s.shape, dtype=complex), np.broadcast_to(orders, rates.shape)
-    step = max(1, _ENTRIES // (s.shape[1] * rates.shape[1]))
+    step = max(1, _ENTRIES // (s.shape[1] * rates.shape[1] or 1))
     for start in range(0, len(s), step):
         block = slice(start, start + step)
         own, powers = rates[block, None, :], orders[block, :, None]
@@ -144,7 +148,7 @@ def tail_score(
     """The score of each sum's chance of being positive, from its moment generating function.
 
     `peak` is ``log(M(s) / s)`` at `saddle`. `reach` is about its width, and no more than the way to
-    a singularity. `side` is the way to bend the path first: 1 for right, or -1 for left.
+    a singularity. `side` is how to bend the path first: from -1 for left to 1 for right.
     """
     rows = np.arange(len(saddle))
     areas = np.empty(len(saddle))

@@ -21,9 +21,9 @@ GUIDE_CONTRASTS = 64
 FEW_CONTRASTS = 128
 """So many are always written out, even in the large-sample law."""
 
-MOST_WORK = 1e7
-"""The nanoseconds that the nested law may take for a value, with two variances. A p takes some
-hundreds of values, and more with each further variance."""
+MOST_WORK = 1e8
+"""The nanoseconds that the nested law may take for a chance, with two variances. A p takes about
+twenty chances, and more with each further variance."""
 
 
 class Calibration:
@@ -59,14 +59,18 @@ class Calibration:
         """The cheaper of the two exact laws, or else the large-sample law."""
         squares, order = self.squares, sum(part.df for part in self.squares.mixed)
         fits = squares.fits(squares.mixed)
-        budget = order**3 / 200 if fits else MOST_WORK / (len(self.components) - 1 or 1) ** 2
-        if order > FEW_CONTRASTS and (nested := nested_law(squares, budget)):
+        budget = order**3 / 6 if fits else MOST_WORK / (len(self.components) - 1 or 1) ** 2
+        if order > FEW_CONTRASTS and (nested := nested_law(self.guide, budget)):
             return nested
         return SpectralLaw(squares, squares.leading(None if fits else FEW_CONTRASTS))
 
     @cached_property
+    def guide(self) -> SpectralLaw:
+        return SpectralLaw(self.squares, self.squares.leading(GUIDE_CONTRASTS))
+
+    @cached_property
     def rule(self) -> Rule:
-        return Rule(self.law, SpectralLaw(self.squares, self.squares.leading(GUIDE_CONTRASTS)))
+        return Rule(self.law, self.guide)
 
     def mean_squares(self, means: Floats, within: Floats, floor: Floats) -> Floats:
         """A row for each column of `means`: the numerator, then the denominators. A sum of squares

@@ -5,17 +5,33 @@ Where the random terms nest, and only a few columns cross them, `determinant` gi
 linear in the distinct subtrees. No contrast is written out.
 """
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from numeric.arrays import Floats
-from numeric.distributions.positive_sum import chi_square_log_mgf, positive_score
-from numeric.engine.calibrating.spectral_law import SquaresLaw
-from numeric.engine.calibrating.squares import Squares
+from numeric.distributions.positive_sum import (
+    CERTAIN,
+    Sums,
+    chi_square_log_mgf,
+    tail_score,
+    true_saddlepoint,
+)
+from numeric.engine.calibrating.spectral_law import SpectralLaw, SquaresLaw
 from numeric.engine.operators.columns import scale_rows
-from numeric.engine.operators.determinant import Determinant, Summand, determinant
+from numeric.engine.operators.trees.determinant import Determinant, Values, determinant
+from numeric.engine.operators.trees.fronts import Summand
+from numeric.engine.operators.trees.series import TERMS, Series
+
+_NODES = 34
+"""About how many values of the generating function make one chance."""
+
+_TOLERANCE = 1e-7
+"""The most that the series may be off, as a share of the integrand's peak, for each unit of log p."""
+
+_LONG = 10
+_ENTRIES = 2**20
 
 
 class NestedLaw(SquaresLaw):
@@ -23,34 +39,65 @@ class NestedLaw(SquaresLaw):
 
     exact = True
 
-    def __init__(self, squares: Squares, determinant: Determinant) -> None:
-        super().__init__(squares)
-        self._determinant = determinant
+    def __init__(self, guide: SpectralLaw, determinant: Determinant) -> None:
+        super().__init__(guide.squares)
+        self._guide, self._determinant = guide, determinant
+        lower, upper = determinant.work
+        self.work = TERMS * lower / 3 + _NODES * upper
+        """About the nanoseconds that one chance takes."""
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        variances, mixed = variances * self.squares.units, len(self.squares.mixed)
-        means = variances @ self.traces.T
-        weights = self.weights(multipliers) * (means > 0)
-        coefficients = np.hstack([weights[:, :mixed], variances])
-        rough = weights * means / self.sizes
-        q, v = self._determinant.diagonals(coefficients)
-        rates = 2 * np.hstack([rough[:, mixed:], q * v])
-        orders = np.concatenate([self.sizes[mixed:], self._determinant.counts]) / 2
+        step = max(1, _ENTRIES // (_NODES * self._determinant.state_size))
+        blocks = (slice(start, start + step) for start in range(0, len(variances), step))
+        return np.concatenate([self._score(multipliers[at], variances[at]) for at in blocks])
 
-        def log_mgf(rows: NDArray[np.intp], signs: Floats, s: NDArray[Any]) -> NDArray[Any]:
-            signed = coefficients[rows]
-            signed[:, :mixed] *= signs[:, None]
-            rest = self._determinant.log(np.repeat(signed, s.shape[1], axis=0), s.ravel())
-            apart = chi_square_log_mgf(signs[:, None] * rates[rows], orders, s)
-            return apart - rest.reshape(s.shape) / 2
+    def _score(self, multipliers: Floats, variances: Floats) -> Floats:
+        """The search for the path starts from that of the guide's law."""
+        rough = Sums(*self._guide.spectrum(multipliers, variances))
+        scores, mixed = np.full(len(variances), CERTAIN), len(self.squares.mixed)
+        if not len(rows := rough.rows):
+            return rough.signs * scores
+        variances = variances * self.squares.units
+        weights = (self.weights(multipliers) * (variances @ self.traces.T > 0))[:, :mixed]
+        scaled = (rough.signs[rows] * rough.units)[:, None] * weights[rows]
+        coefficients = np.hstack([scaled, variances[rows]])
+        split = [rough.rates.shape[1] - len(self.sizes[mixed:])]
+        (rates, plain_rates), (orders, plain_orders) = (
+            np.split(values, split, axis=1) for values in (rough.rates, rough.orders)
+        )
+        # The series spans the width that the long sums alone would give the peak.
+        slopes = rates / (1 - rough.saddle[:, None] * rates)
+        radius = ((orders * (orders > _LONG) * slopes**2).sum(axis=1) + 1e-4) ** -0.5
+        series = Series(self._determinant, coefficients, rough.saddle, radius)
 
-        return positive_score(rough, self.sizes, log_mgf)
+        def log_mgf(peak: Floats | None, rows: NDArray[np.intp], s: Values) -> Values:
+            plain = chi_square_log_mgf(plain_rates[rows], plain_orders[rows], s)
+            logs, errors = series.log(rows, s)
+            if peak is None:
+                ended, doubtful = np.zeros(s.shape, dtype=bool), ~(errors < 1e3 * _TOLERANCE)
+            else:
+                heights = np.exp(np.minimum((plain - logs / 2).real - peak[rows, None], 0))
+                ended = np.logical_or.accumulate((heights < 1e-11) & (errors < 2), axis=1)
+                allowed = _TOLERANCE * np.maximum(1, -peak[rows, None])
+                doubtful = ~(ended | (errors * heights < allowed))
+            if doubtful.any():
+                logs[doubtful] = series.direct(rows[np.nonzero(doubtful)[0]], s[doubtful])
+            return np.where(ended, -np.inf, plain - logs / 2)
+
+        saddle, peak, width = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
+        if np.any(abs(saddle - rough.saddle) > radius):
+            series = Series(self._determinant, coefficients, saddle, radius)
+        peak = log_mgf(peak, np.arange(len(rows)), (saddle + 1e-9j * width)[:, None])[:, 0].real
+        reach = np.minimum(saddle, rough.reach * width / rough.width)
+        height = peak - np.log(saddle)
+        scores[rows] = tail_score(partial(log_mgf, peak), saddle, height, reach, rough.side)
+        return rough.signs * scores
 
 
-def nested_law(squares: Squares, most_work: float) -> NestedLaw | None:
-    """None, unless a value of the determinant takes about `most_work` nanoseconds at most."""
+def nested_law(guide: SpectralLaw, most_work: float) -> NestedLaw | None:
+    """None, unless a chance takes about `most_work` nanoseconds at most."""
+    squares, reading, summands = guide.squares, guide.squares.reading, []
     forms = [part.form for part in squares.mixed if part.form]
-    reading, summands = squares.reading, []
     root = np.sqrt(reading.operators.counts)
     for which, form in enumerate(forms):
         summands += [Summand(own, sign, which, False) for sign, own in form.summands(1 / root)]
@@ -59,5 +106,6 @@ def nested_law(squares: Squares, most_work: float) -> NestedLaw | None:
             if sign < 0:
                 return None
             summands.append(Summand(scale_rows(root, columns), sign, which, True))
-    found = determinant(summands, len(forms) + len(squares.components), most_work)
-    return found and NestedLaw(squares, found)
+    found = determinant(summands, len(forms) + len(squares.components), most_work / _NODES)
+    law = found and NestedLaw(guide, found)
+    return law if law and law.work <= most_work else None

@@ -69,6 +69,7 @@ class Rule:
     def __init__(self, law: Law, guide: Law) -> None:
         self._law, self._guide = law, guide
         self._chances: dict[float, float] = {}
+        self._table = np.empty((0, 2 * len(guide.corners)))
 
     def multipliers(self, level: float) -> Floats:
         """Those that give the event the chance `level` at every corner."""
@@ -139,26 +140,36 @@ class Rule:
         steps = (places - self._lattice[0]) / _STEP
         first = np.floor(steps).astype(int) - _STENCIL // 2 + 1
         first = np.clip(first, 0, len(self._lattice) - _STENCIL)
+        self._tabulate(first.max(initial=0) + _STENCIL)
         weights = _lagrange(steps - first, _STENCIL)
         nodes = self._table[first[:, None] + np.arange(_STENCIL)]
         solved, log_scales = np.split(np.einsum("ij,ijk->ik", weights, nodes), 2, axis=1)
         return np.sinh(solved) * np.exp(log_scales)
 
-    @cached_property
-    def _table(self) -> Floats:
-        scores = _score(self._lattice)
-        return np.hstack([self._solve(scores), np.log(self._scales(scores))])
+    def _tabulate(self, count: int) -> None:
+        """Solve at so many of the lattice's places. No row depends on which others are solved."""
+        if len(scores := _score(self._lattice[len(self._table) : count])):
+            rows = np.hstack([self._solve(scores), np.log(self._scales(scores))])
+            self._table = np.vstack([self._table, rows])
+
+    def _first_kept(self, scan: Floats, numerator: Floats, squares: Floats) -> NDArray[np.intp]:
+        """The first place that does not reject each row. The curve is followed only that far."""
+        first, pending = np.full(len(numerator), len(scan)), np.arange(len(numerator))
+        rough = self._scales(_score(self._lattice))[:, 0] * squares[:, :1] < numerator[:, None]
+        start, end = 0, _SCAN * int(rough.sum(axis=1).max(initial=0) + 1)
+        while len(pending) and start < len(scan):
+            curve = self._curve(scan[start:end])
+            for rows in np.array_split(pending, len(pending) // 500 + 1):
+                kept = numerator[rows, None] <= threshold(curve, squares[rows, None])
+                first[rows] = np.where(kept.any(axis=1), start + kept.argmax(axis=1), len(scan))
+            pending, start, end = np.flatnonzero(first == len(scan)), end, end + 4 * _SCAN
+        return first
 
     def _turning_places(self, numerator: Floats, squares: Floats) -> Floats:
         """The place of ``a*``, or the curve's last if every level rejects."""
         lattice = self._lattice
         scan = np.linspace(lattice[0], lattice[-1], _SCAN * (len(lattice) - 1) + 1)
-        curve = self._curve(scan)
-        first = np.empty(len(numerator), dtype=int)
-        for start in range(0, len(numerator), 500):
-            block = slice(start, start + 500)
-            kept = numerator[block, None] <= threshold(curve, squares[block, None])
-            first[block] = np.where(kept.any(axis=1), kept.argmax(axis=1), len(scan))
+        first = self._first_kept(scan, numerator, squares)
         places = scan[np.minimum(first, len(scan) - 1)]
         inside = np.flatnonzero((first > 0) & (first < len(scan)))
         top, squares = numerator[inside], squares[inside]
@@ -216,7 +227,7 @@ class Rule:
 def _lagrange(positions: Floats, count: int) -> Floats:
     """The weights that interpolate values at 0, 1, ..., ``count - 1``."""
     nodes = np.arange(count)
-    others = np.array([np.delete(nodes, node) for node in nodes])
+    others = (nodes[:, None] + nodes[1:]) % count
     return np.prod((positions[:, None, None] - others) / (nodes[:, None] - others), axis=2)
 
 

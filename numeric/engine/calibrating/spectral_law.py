@@ -56,6 +56,10 @@ class SpectralLaw(SquaresLaw):
         return self.squares.products(self.written)
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
+        return positive_score(*self.spectrum(multipliers, variances))
+
+    def spectrum(self, multipliers: Floats, variances: Floats) -> tuple[Floats, Floats]:
+        """The weights and df of the independent chi-squares. The plain sums come last."""
         weights, variances = self.weights(multipliers), variances * self.squares.units
         means = variances @ self.traces.T
         df = np.tile(self.sizes.astype(float), (len(means), 1))
@@ -63,7 +67,7 @@ class SpectralLaw(SquaresLaw):
             self._regress(variances, weights, means, df)
         few, many = slice(self.written), slice(self.written, None)
         eigenvalues = self._eigenvalues(variances, weights[:, few], (means / df)[:, few])
-        return positive_score(
+        return (
             np.hstack([eigenvalues, (weights * means / df)[:, many]]),
             np.hstack([np.ones_like(eigenvalues), df[:, many]]),
         )

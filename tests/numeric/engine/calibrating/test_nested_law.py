@@ -50,7 +50,7 @@ def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
     monkeypatch.setattr("numeric.engine.kernel._CACHED_CELLS", 0)
     test = calibration(*CASES[case])
     squares, count = test.squares, len(test.components)
-    spectral, nested = SpectralLaw(squares, len(squares.mixed)), nested_law(squares, np.inf)
+    spectral, nested = SpectralLaw(squares, len(squares.mixed)), nested_law(test.guide, np.inf)
     inside = np.exp(np.random.default_rng(0).uniform(-6, 0, (2, count)))
     variances = np.vstack([np.eye(count), inside])
     for level in (0.99, 0.05, 1e-12):

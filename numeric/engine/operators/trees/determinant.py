@@ -1,0 +1,213 @@
+"""``log det(I - 2 s Q V)`` for complex ``s``, by elimination up a tree.
+
+``Q = diag(q) + sum g u u'`` has coefficients of either sign, and ``V = diag(v) + sum h z z'`` has
+none below zero. With ``t = 1 / (2 s)``, the determinant is ``prod (1 - q v / t)`` times
+``det(H) / det(E)``, where ``E = diag(1 / g, t / h)`` and
+
+    H = E - sum over cells of [v u u', t u z'; t z u', q t z z'] / (t - q v).
+
+``H`` has a row for each column ``u`` or ``z``, and eliminating a node's rows touches only its
+ancestors'. Its imaginary part is semi-definite, so every pivot lies in one half of the plane:
+no pivoting is needed, and the logarithms add up to the branch that is continuous in ``s``.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from derive.model.layout import Grouping
+from numeric.arrays import Floats
+from numeric.engine.operators.columns import MAX_ENTRIES, incidence
+from numeric.engine.operators.trees.fronts import Rows, Summand, fronts_of, rows_of
+from numeric.engine.operators.trees.tiers import alike, is_diagonal, tiers_of, width_in
+
+Values: TypeAlias = NDArray[Any]
+"""Real or complex, with one for each value of ``s`` along the last axis."""
+
+_ENTRIES = 2**18
+_TINY = 1e-100
+"""It stands in for a coefficient of zero."""
+
+
+class Determinant:
+    """Made by `determinant`. Its methods take a row of coefficients for each value of ``s``.
+
+    A tier's *panel* holds the upper triangle of its rows of ``H - E``, row by row, for each node.
+    """
+
+    def __init__(self, tiers: Sequence[Rows], kinds: Grouping, diagonals: Floats) -> None:
+        self._tiers, self._fronts = tiers, fronts_of(tiers, kinds)
+        self._counts, self._diagonals = np.bincount(kinds.codes), diagonals[:, kinds.members]
+        self._sum = cache(self._sum_over_children)
+        widths = [front.width for front in self._fronts]
+        self._met = [sum(widths[height:]) for height in range(len(widths))]
+        self._low = min(1, len(tiers) - 1)
+        self._sizes = [front.leaves.shape[0] for front in self._fronts]
+        self.state_size = 1 + sum(self._sizes[self._low :])
+
+    @property
+    def work(self) -> tuple[float, float]:
+        """About the nanoseconds that a complex value takes in `lower`, and in `upper`."""
+        leaves = (f.leaves.size * (1 if sparse.issparse(f.leaves) else 0.2) for f in self._fronts)
+        each = _work([(len(front.members), front.width) for front in self._fronts])
+        return sum(leaves) + 80 * len(self._counts) + sum(each[: self._low]), sum(each[self._low :])
+
+    def lower(self, coefficients: Floats, s: Values) -> Values:
+        """The *state* when the cells and the lowest tier are eliminated: the logarithm so far, and
+        then the other tiers' panels. It is analytic in ``s``. At a real ``s`` that lies past a
+        singularity it means nothing."""
+        blocks = _blocks(len(s), max(*self._sizes, len(self._counts)))
+        return np.hstack([self._lower(coefficients[at], 0.5 / s[at].conj()) for at in blocks]).conj()
+
+    def upper(self, coefficients: Floats, s: Values, state: Values) -> Values:
+        """The whole logarithm, from the state at some ``s`` above the real axis."""
+        parts = (
+            self._upper(coefficients[at], 0.5 / s[at].conj(), state[:, at].conj())
+            for at in _blocks(len(s), len(state))
+        )
+        return np.concatenate(list(parts)).conj()
+
+    def _lower(self, coefficients: Floats, t: Values) -> Values:
+        q, v = self._diagonals @ coefficients.T
+        gaps = t - q * v
+        factors = np.vstack([v / gaps, t / gaps, q * t / gaps])
+        panels = [_real_times(front.leaves, factors[front.used]) for front in self._fronts]
+        log = _log_ratios(gaps[None], t[None], self._counts)
+        if self._low:
+            log += self._eliminate(0, panels, self._own(0, coefficients, t))
+        return np.vstack([log, *panels[self._low :]])
+
+    def _upper(self, coefficients: Floats, t: Values, state: Values) -> Values:
+        log, *rest = np.split(state, np.cumsum([1, *self._sizes[self._low : -1]]))
+        panels, root = [log] * self._low + rest, len(self._fronts) - 1
+        for height in range(self._low, root):
+            log += self._eliminate(height, panels, self._own(height, coefficients, t))
+        if width := self._fronts[root].width:
+            own, places = self._own(root, coefficients, t), _places(width, width)
+            panels[root][places.diagonal()] += own
+            pivots = _pivots(panels[root].T[:, places])
+            log += _log_ratios(pivots.T[:, None], own, np.ones(1))
+        return log[0]
+
+    def _own(self, height: int, coefficients: Floats, t: Values) -> Values:
+        """A tier's entries of ``E``."""
+        scales = self._tiers[height].signs @ coefficients.T
+        return np.where(self._tiers[height].random[:, None], t, 1) / np.where(scales, scales, _TINY)
+
+    def _sum_over_children(self, low: int, high: int) -> sparse.csr_array:
+        below, above = self._fronts[low], self._fronts[high].nodes
+        return incidence(Grouping(above.codes[below.members], above.size), below.copies).T.tocsr()
+
+    def _eliminate(self, height: int, panels: list[Values], own: Values) -> Values:
+        """Take a tier's rows out of the panels above it, and give the logarithm that they add."""
+        front, met, count = self._fronts[height], self._met[height], own.shape[1]
+        if not front.width:
+            return np.zeros(count)
+        starts = _places(front.width, met).diagonal()
+        panel = panels[height].reshape(-1, len(front.members), count)
+        rows, above = np.split(panel, starts[1:]), met - front.width
+        for place, row in enumerate(rows):
+            row[0] += own[place]
+            ratios = row[1:] * (1 / row[0])
+            for later, other in enumerate(rows[place + 1 :]):
+                other -= ratios[later] * row[later + 1 :]
+            if above:
+                self._pass_up(height, panels, row[-above:], ratios[-above:])
+        return _log_ratios(panel[starts], own, front.copies)
+
+    def _pass_up(self, height: int, panels: list[Values], row: Values, ratios: Values) -> None:
+        """Take one row's products from the panels of its ancestors."""
+        copies, count = self._fronts[height].copies, row.shape[2]
+        for high, front in enumerate(self._fronts[height + 1 :], start=height + 1):
+            if front.nodes.size == 1 and front.width > 3:
+                left = np.ascontiguousarray((ratios * copies[:, None]).transpose(2, 0, 1))
+                square = left @ np.ascontiguousarray(row.transpose(2, 1, 0))
+                panels[high] -= square[:, *np.triu_indices(front.width)].T
+                continue
+            entries = iter(panels[high].reshape(-1, len(front.members), count))
+            for _ in range(front.width):
+                for product in ratios[0] * row:
+                    next(entries)[:] -= _real_times(self._sum(height, high), product)
+                row, ratios = row[1:], ratios[1:]
+
+
+def _blocks(count: int, size: int) -> Iterator[slice]:
+    step = max(10, _ENTRIES // size)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _real_times(matrix: Any, values: Values) -> Values:
+    return (matrix @ np.ascontiguousarray(values).view(float)).view(values.dtype)
+
+
+@cache
+def _places(width: int, met: int) -> NDArray[np.intp]:
+    """Where a panel keeps each entry of a tier's own square."""
+    places = np.zeros((width, met), dtype=np.intp)
+    upper = np.triu_indices(width, m=met)
+    places[upper] = np.arange(len(upper[0]))
+    return np.maximum(places[:, :width], places[:, :width].T)
+
+
+def _log_ratios(pivots: Values, own: Values, copies: NDArray[Any]) -> Values:
+    """``sum log(pivot / own)`` over rows and nodes. Only rounding takes one below the real axis."""
+    if not np.iscomplexobj(pivots):
+        return (copies @ np.log(pivots * (1 / own[:, None]))).sum(axis=0)
+    sizes = (pivots.real**2 + pivots.imag**2) * abs(own[:, None]) ** -2
+    angles = np.arctan2(abs(pivots.imag), pivots.real)
+    angles -= np.arctan2(abs(own.imag), own.real)[:, None]
+    return (copies @ np.log(sizes) / 2 + 1j * (copies @ angles)).sum(axis=0)
+
+
+def _pivots(squares: Values) -> Values:
+    """Those of a stack of symmetric matrices, found by halves."""
+    size = squares.shape[1]
+    if size > 16:
+        first, rest = slice(size // 2), slice(size // 2, None)
+        solved = np.linalg.solve(squares[:, first, first], squares[:, first, rest])
+        left = squares[:, rest, rest] - squares[:, rest, first] @ solved
+        return np.hstack([_pivots(squares[:, first, first]), _pivots(left)])
+    panel = squares.transpose(1, 2, 0).copy()
+    for place, row in enumerate(panel[:-1], start=1):
+        panel[place:, place:] -= row[place:, None] * (row[place:] * (1 / row[place - 1]))
+    return panel.diagonal()
+
+
+def _work(tiers: Sequence[tuple[int, int]]) -> list[float]:
+    """Of each tier's elimination, from its number of nodes and the columns that one owns."""
+    root, met, each = tiers[-1][1], sum(width for _, width in tiers), []
+    for nodes, width in tiers[:-1]:
+        met -= width
+        between = met - root
+        products = (met + width / 3) * (width / 2 + 2) + 2 * between * (between / 2 + root)
+        each.append(nodes * width * (30 + 2.5 * (products + root * (3 + root / 10))))
+        each[-1] += 5 * width * root**2
+    return [*each, 0.6 * root**3 + 60 * root**2]
+
+
+def determinant(summands: Sequence[Summand], count: int, most_work: float) -> Determinant | None:
+    """For `count` coefficients. None, if it is plain that the `work` would pass `most_work`."""
+    cells = summands[0].columns.shape[0]
+    diagonals, wide = np.zeros((2, cells, count)), []
+    for summand in summands:
+        if is_diagonal(columns := summand.columns):
+            squares = (columns * columns).sum(axis=1)
+            diagonals[int(summand.random), :, summand.which] += summand.sign * squares
+        else:
+            wide.append(summand)
+    if sum(s.columns.shape[1] for s in wide if not sparse.issparse(s.columns)) ** 3 > 4 * most_work:
+        return None
+    tiers = tiers_of([summand.columns for summand in wide], cells)
+    owned = [(tier.nodes, [wide[number] for number in tier.blocks]) for tier in tiers]
+    widths = [sum(width_in(nodes, s.columns) for s in own) for nodes, own in owned]
+    kinds = alike(np.hstack(list(diagonals)))
+    pairs = [min(cells, tier.nodes.size * kinds.size) for tier in tiers]
+    entries = max(cells, *np.multiply(pairs, widths)) * sum(widths)
+    # Rows that cancel may yet save most of the work.
+    if _work([(1, widths[-1])])[0] > 2 * most_work or entries > MAX_ENTRIES / 4:
+        return None
+    return Determinant([rows_of(nodes, own, count) for nodes, own in owned], kinds, diagonals)

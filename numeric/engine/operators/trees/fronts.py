@@ -1,0 +1,110 @@
+"""What the cells give to each tier's rows of the matrix ``H`` of `determinant`.
+
+Cells are of one *kind* if they have the same diagonal entries whatever the coefficients. They then
+share their factors in ``H``, so their products of columns are summed here, once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from derive.model.layout import Codes, Grouping
+from numeric.arrays import Floats
+from numeric.engine.operators.columns import incidence
+from numeric.engine.operators.products import Matrix
+from numeric.engine.operators.trees.tiers import Columns, alike, folded
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """``X X'`` for these `columns`, times `sign` and coefficient number `which`.
+
+    It is a part of ``V`` if it is `random`, and otherwise of ``Q``.
+    """
+
+    columns: Columns
+    sign: int
+    which: int
+    random: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The folded `columns` of one tier's `nodes`, with their `signs` on each coefficient."""
+
+    nodes: Grouping
+    columns: Floats
+    signs: Floats
+    random: NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Front:
+    """Each node that is kept has a cell in `members`, and stands for so many `copies`.
+
+    `leaves` has a row for each own column, each column from that one on, and each node. It
+    multiplies the factors numbered in `used`: one for each of three forms and each kind of cell.
+    """
+
+    width: int
+    nodes: Grouping
+    members: Codes
+    copies: Floats
+    leaves: Matrix
+    used: Codes
+
+
+def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
+    """A column that several summands have is taken once."""
+    parts = [folded(nodes, summand.columns) for summand in summands]
+    columns = np.vstack([np.empty((0, len(nodes.codes))), *parts])
+    owners = [summand for summand, part in zip(summands, parts, strict=True) for _ in part]
+    random = np.array([owner.random for owner in owners], dtype=bool)
+    marks = columns @ np.random.default_rng(0).uniform(-1, 1, (columns.shape[1], 2))
+    signs = np.zeros((len(columns), count))
+    for mark, owner in zip(marks, owners, strict=True):
+        twins = abs(marks - mark).max(axis=1) <= 1e-13 * abs(mark).max()
+        signs[np.argmax(twins & (random == owner.random)), owner.which] += owner.sign
+    kept = signs.any(axis=1)
+    return Rows(nodes, columns[kept], signs[kept], random[kept])
+
+
+def fronts_of(tiers: Sequence[Rows], kinds: Grouping) -> list[Front]:
+    fronts = [_front(tiers[height:], kinds) for height in range(len(tiers))]
+    return fronts if len(fronts) == 1 else [_distinct(*fronts[:2]), *fronts[1:]]
+
+
+def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
+    """That of the first of these tiers."""
+    nodes, own = tiers[0].nodes, tiers[0].columns
+    met = np.ascontiguousarray(np.vstack([tier.columns for tier in tiers]).T)
+    random = np.concatenate([tier.random for tier in tiers]).astype(int)
+    pairs = nodes.cross(kinds)
+    node, kind = nodes.codes[pairs.members], kinds.codes[pairs.members]
+    first, second = np.triu_indices(len(own), m=len(random))
+    entries = np.empty((len(first), pairs.size))
+    for place, column in enumerate(own):
+        entries[first == place] = -(incidence(pairs, column).T @ met)[:, place:].T
+    present, forms = np.unique(random[first] + random[second], return_inverse=True)
+    used = (present[:, None] * kinds.size + np.arange(kinds.size)).ravel()
+    ends = np.append(0, np.cumsum(np.tile(np.bincount(node), len(first))))
+    places = (forms[:, None] * kinds.size + kind).ravel()
+    leaves = sparse.csr_array((entries.ravel(), places, ends), (len(ends) - 1, len(used)))
+    if 4 * leaves.nnz > len(ends) * len(used):
+        leaves = leaves.toarray()
+    return Front(len(own), nodes, nodes.members, np.ones(nodes.size), leaves, used)
+
+
+def _distinct(front: Front, above: Front) -> Front:
+    """Keep one of the lowest nodes that have the same parent and the same rows."""
+    marks = front.leaves @ np.random.default_rng(0).uniform(1, 2, len(front.used))
+    same = alike(marks.reshape(-1, front.nodes.size).T, above.nodes.codes[front.members])
+    if same.size > 0.9 * front.nodes.size:
+        return front
+    kept = (np.arange(0, len(marks), front.nodes.size)[:, None] + same.members).ravel()
+    copies = np.bincount(same.codes).astype(float)
+    members = front.members[same.members]
+    return replace(front, members=members, copies=copies, leaves=front.leaves[kept])
