@@ -155,7 +155,9 @@ def tail_score(
     for bend, step in _PATHS:
         whole, halved = _trapezoid(log_mgf, rows, saddle, reach, bend * side, peak, step)
         areas[rows] = whole
-        rows = rows[~(np.abs(whole - halved) <= _HALVED * whole) | (whole <= 0)]
+        # On a path that climbs far above the peak, the two rules can agree by chance.
+        settled = (np.abs(whole - halved) <= _HALVED * whole) & (whole > 0) & (whole < 1e4)
+        rows = rows[~settled]
         if not len(rows):
             log_chance = np.minimum(peak + np.log(areas * reach / np.pi), -1e-300)
             return np.minimum(-special.ndtri_exp(log_chance), CERTAIN)

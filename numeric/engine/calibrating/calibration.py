@@ -21,9 +21,9 @@ GUIDE_CONTRASTS = 64
 FEW_CONTRASTS = 128
 """So many are always written out, even in the large-sample law."""
 
-MOST_WORK = 1e8
-"""The nanoseconds that the nested law may take for a chance, with two variances. A p takes about
-twenty chances, and more with each further variance."""
+_WORK, _WORK_PER_CELL = 6e7, 1e4
+"""The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
+takes twenty chances with two variances, and some hundreds with more."""
 
 
 class Calibration:
@@ -59,7 +59,8 @@ class Calibration:
         """The cheaper of the two exact laws, or else the large-sample law."""
         squares, order = self.squares, sum(part.df for part in self.squares.mixed)
         fits = squares.fits(squares.mixed)
-        budget = order**3 / 6 if fits else MOST_WORK / (len(self.components) - 1 or 1) ** 2
+        cheap = (_WORK + _WORK_PER_CELL * self.reading.design.layout.size) / len(self.components)
+        budget = order**3 / 6 + 100 * order**2 if fits else cheap
         if order > FEW_CONTRASTS and (nested := nested_law(self.guide, budget)):
             return nested
         return SpectralLaw(squares, squares.leading(None if fits else FEW_CONTRASTS))

@@ -45,7 +45,7 @@ from numeric.engine.operators.relations import Relations, holds, lift
 from numeric.engine.operators.spans import Spans, costly
 from numeric.engine.operators.subspaces import Basis, Combined, DenseSpace, LevelSpace, Subspace
 
-FEW_LEVELS = 100
+FEW_LEVELS = 20
 """A tested term with so few columns has no far terms."""
 
 _INDEPENDENT = 1e-15

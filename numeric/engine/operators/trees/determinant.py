@@ -98,9 +98,10 @@ class Determinant:
         scales = self._tiers[height].signs @ coefficients.T
         return np.where(self._tiers[height].random[:, None], t, 1) / np.where(scales, scales, _TINY)
 
-    def _sum_over_children(self, low: int, high: int) -> sparse.csr_array:
+    def _sum_over_children(self, low: int, high: int, columns: int) -> sparse.csc_array:
         below, above = self._fronts[low], self._fronts[high].nodes
-        return incidence(Grouping(above.codes[below.members], above.size), below.copies).T.tocsr()
+        codes = above.codes[below.members] + above.size * np.arange(columns)[:, None]
+        return incidence(Grouping(codes.ravel(), columns * above.size), np.tile(below.copies, columns)).T
 
     def _eliminate(self, height: int, panels: list[Values], own: Values) -> Values:
         """Take a tier's rows out of the panels above it, and give the logarithm that they add."""
@@ -110,29 +111,32 @@ class Determinant:
         starts = _places(front.width, met).diagonal()
         panel = panels[height].reshape(-1, len(front.members), count)
         rows, above = np.split(panel, starts[1:]), met - front.width
+        ratios = np.empty((front.width, above, *panel.shape[1:]), dtype=panel.dtype)
         for place, row in enumerate(rows):
             row[0] += own[place]
-            ratios = row[1:] * (1 / row[0])
-            for later, other in enumerate(rows[place + 1 :]):
-                other -= ratios[later] * row[later + 1 :]
-            if above:
-                self._pass_up(height, panels, row[-above:], ratios[-above:])
+            inverse = 1 / row[0]
+            for later, other in enumerate(rows[place + 1 :], start=1):
+                other -= (row[later] * inverse) * row[later:]
+            np.multiply(row[len(row) - above :], inverse, out=ratios[place])
+        self._pass_up(height, panels, np.array([row[len(row) - above :] for row in rows]), ratios)
         return _log_ratios(panel[starts], own, front.copies)
 
-    def _pass_up(self, height: int, panels: list[Values], row: Values, ratios: Values) -> None:
-        """Take one row's products from the panels of its ancestors."""
-        copies, count = self._fronts[height].copies, row.shape[2]
+    def _pass_up(self, height: int, panels: list[Values], rows: Values, ratios: Values) -> None:
+        """Take the products of a tier's rows from the panels of its ancestors."""
+        copies, count = self._fronts[height].copies, rows.shape[3]
         for high, front in enumerate(self._fronts[height + 1 :], start=height + 1):
             if front.nodes.size == 1 and front.width > 3:
-                left = np.ascontiguousarray((ratios * copies[:, None]).transpose(2, 0, 1))
-                square = left @ np.ascontiguousarray(row.transpose(2, 1, 0))
+                left = np.multiply(ratios.transpose(3, 1, 0, 2), copies, order="C")
+                shape = count, front.width, -1
+                square = left.reshape(shape) @ rows.transpose(3, 1, 0, 2).copy().reshape(shape).mT
                 panels[high] -= square[:, *np.triu_indices(front.width)].T
                 continue
-            entries = iter(panels[high].reshape(-1, len(front.members), count))
+            start = 0
             for _ in range(front.width):
-                for product in ratios[0] * row:
-                    next(entries)[:] -= _real_times(self._sum(height, high), product)
-                row, ratios = row[1:], ratios[1:]
+                products = np.einsum("int,ijnt->jnt", ratios[:, 0], rows).reshape(-1, count)
+                summed = _real_times(self._sum(height, high, rows.shape[1]), products)
+                panels[high][start : (start := start + len(summed))] -= summed
+                rows, ratios = rows[:, 1:], ratios[:, 1:]
 
 
 def _blocks(count: int, size: int) -> Iterator[slice]:
