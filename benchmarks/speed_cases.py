@@ -40,7 +40,7 @@ def text_labels(frame):
     return frame.assign(**{name: name + frame[name].astype(str) for name in frame if name != "y"})
 
 
-def _with_response(rng, terms, **factors):
+def with_response(rng, terms, **factors):
     """A frame whose response has an effect of each term, and an error."""
     frame = pd.DataFrame(factors)
     y = rng.normal(size=len(frame))
@@ -63,13 +63,13 @@ def readers_by_words(readers=44, words=600):
     reader, word = np.nonzero(rng.random((readers, words)) < 0.5)
     font, kind = np.array(["a", "b"])[reader % 2], np.array(["x", "z"])[word % 2]
     terms = "reader reader:kind word word:font"
-    return _with_response(rng, terms, reader=reader, word=word, font=font, kind=kind)
+    return with_response(rng, terms, reader=reader, word=word, font=font, kind=kind)
 
 
 def trial(genotypes=300, sites=30, years=5):
     rng = np.random.default_rng(genotypes)
     G, S, Y = np.nonzero(rng.random((genotypes, sites, years)) < 0.5)
-    return _with_response(rng, "G S Y G:S G:Y S:Y", G=G, S=S, Y=Y)
+    return with_response(rng, "G S Y G:S G:Y S:Y", G=G, S=S, Y=Y)
 
 
 def band(levels=1_500, width=5):
@@ -77,20 +77,20 @@ def band(levels=1_500, width=5):
     rng = np.random.default_rng(levels)
     cell = np.repeat(np.arange(levels * width), rng.integers(1, 4, levels * width))
     A = cell // width
-    return _with_response(rng, "A B A:B", A=A, B=(A + cell % width) % levels)
+    return with_response(rng, "A B A:B", A=A, B=(A + cell % width) % levels)
 
 
 def factorial(factors=10):
     rng = np.random.default_rng(factors)
     cell = np.repeat(np.arange(2**factors), rng.integers(1, 4, 2**factors))
     levels = {name: cell >> bit & 1 for bit, name in enumerate("ABCDEFGHJK"[:factors])}
-    return text_labels(_with_response(rng, "A B A:B", **levels))
+    return text_labels(with_response(rng, "A B A:B", **levels))
 
 
 def slopes(groups=10_000):
     rng = np.random.default_rng(groups)
     g = np.repeat(np.arange(groups), rng.integers(5, 16, groups))
-    frame = _with_response(rng, "g", g=g, x=rng.normal(size=len(g)))
+    frame = with_response(rng, "g", g=g, x=rng.normal(size=len(g)))
     return frame.assign(y=frame["y"] + rng.normal(1, 0.5, groups)[g] * frame["x"])
 
 

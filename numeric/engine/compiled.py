@@ -31,6 +31,7 @@ from numeric.engine.operators.columns import (
     Levels,
     Scaled,
     as_sparse,
+    grouping_of,
     incidence,
     values_of,
 )
@@ -186,6 +187,15 @@ class CompiledReading(Reading):
     def joint_covariance(self, forms: Sequence[Form], component: str) -> Floats:
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
         return joint_covariance([form.contrasts for form in forms], self._seen(component, forms))
+
+    def eigenvalue_bound(self, form: Form, component: str) -> float:
+        """A number that no eigenvalue of ``A V_k`` is above."""
+        bound = 0.0
+        for block, divisor in self._seen(component, [form]).parts:
+            if divisor[0] > 0 and self.moves(form, component):
+                sizes = np.square(values_of(block)).sum(axis=1) * form.weights**2 / divisor
+                bound += np.bincount(grouping_of(block).codes, sizes).max()
+        return bound
 
     def covariance_factors(self, forms: Sequence[Form], component: str) -> list[tuple[int, Matrix]]:
         """Signs and sparse ``F``, whose ``F F'`` add up to all that these forms see of ``V_k``."""

@@ -9,17 +9,14 @@ from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
-from numeric.engine.calibrating.spectral_law import SpectralLaw
-from numeric.engine.calibrating.squares import Squares
+from numeric.engine.calibrating.spectral_law import ChiSquareLaw, LargeSampleLaw, SpectralLaw
+from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
 from numeric.engine.unit_sizes import level_sizes, typical
 
 GUIDE_CONTRASTS = 64
-"""The most contrasts that are written out in the law that sets the multipliers."""
-
-FEW_CONTRASTS = 128
-"""So many are always written out, even in the large-sample law."""
+"""With more contrasts, the large-sample law sets the multipliers. That leaves p exact."""
 
 _WORK, _WORK_PER_CELL = 6e7, 1e4
 """The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
@@ -57,17 +54,19 @@ class Calibration:
     @cached_property
     def law(self) -> Law:
         """The cheaper of the two exact laws, or else the large-sample law."""
-        squares, order = self.squares, sum(part.df for part in self.squares.mixed)
+        squares, order = self.squares, self.squares.order
         fits = squares.fits(squares.mixed)
         cheap = (_WORK + _WORK_PER_CELL * self.reading.design.layout.size) / len(self.components)
         budget = order**3 / 6 + 100 * order**2 if fits else cheap
-        if order > FEW_CONTRASTS and (nested := nested_law(self.guide, budget)):
+        if (order > FEW_CONTRASTS or not fits) and (nested := nested_law(self.guide, budget)):
             return nested
-        return SpectralLaw(squares, squares.leading(None if fits else FEW_CONTRASTS))
+        return SpectralLaw(squares) if fits else self.guide
 
     @cached_property
-    def guide(self) -> SpectralLaw:
-        return SpectralLaw(self.squares, self.squares.leading(GUIDE_CONTRASTS))
+    def guide(self) -> ChiSquareLaw:
+        """The law that sets the multipliers."""
+        few = self.squares.order <= GUIDE_CONTRASTS and self.squares.fits(self.squares.mixed)
+        return SpectralLaw(self.squares) if few else LargeSampleLaw(self.squares)
 
     @cached_property
     def rule(self) -> Rule:

@@ -18,8 +18,7 @@ from numeric.distributions.positive_sum import (
     tail_score,
     true_saddlepoint,
 )
-from numeric.engine.calibrating.spectral_law import SpectralLaw, SquaresLaw
-from numeric.engine.operators.columns import scale_rows
+from numeric.engine.calibrating.spectral_law import ChiSquareLaw, SquaresLaw
 from numeric.engine.operators.trees.determinant import Determinant, Values, determinant
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
@@ -37,14 +36,9 @@ _ENTRIES = 2**20
 class NestedLaw(SquaresLaw):
     """Made by `nested_law`. The coefficients are the mixed sums' weights, then the variances."""
 
-    exact = True
-
-    def __init__(self, guide: SpectralLaw, determinant: Determinant) -> None:
+    def __init__(self, guide: ChiSquareLaw, determinant: Determinant) -> None:
         super().__init__(guide.squares)
         self._guide, self._determinant = guide, determinant
-        lower, upper = determinant.work
-        self.work = TERMS * lower / 3 + _NODES * upper
-        """About the nanoseconds that one chance takes."""
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         step = max(1, _ENTRIES // (_NODES * self._determinant.state_size))
@@ -94,18 +88,21 @@ class NestedLaw(SquaresLaw):
         return rough.signs * scores
 
 
-def nested_law(guide: SpectralLaw, most_work: float) -> NestedLaw | None:
+def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     """None, unless a chance takes about `most_work` nanoseconds at most."""
     squares, reading, summands = guide.squares, guide.squares.reading, []
     forms = [part.form for part in squares.mixed if part.form]
     root = np.sqrt(reading.operators.counts)
     for which, form in enumerate(forms):
-        summands += [Summand(own, sign, which, False) for sign, own in form.summands(1 / root)]
+        summands += [Summand(*piece, form.weights / root, which, False) for piece in form.pieces]
     for which, name in enumerate(squares.components, start=len(forms)):
         for sign, columns in reading.covariance_factors(forms, name):
             if sign < 0:
                 return None
-            summands.append(Summand(scale_rows(root, columns), sign, which, True))
-    found = determinant(summands, len(forms) + len(squares.components), most_work / _NODES)
-    law = found and NestedLaw(guide, found)
-    return law if law and law.work <= most_work else None
+            summands.append(Summand(sign, [columns], root, which, True))
+
+    def cheap(lower: float, upper: float) -> bool:
+        return TERMS * lower / 3 + _NODES * upper <= most_work
+
+    found = determinant(summands, len(forms) + len(squares.components), cheap)
+    return found and NestedLaw(guide, found)

@@ -1,28 +1,31 @@
-"""The law of ``MS - sum c_j MS_j`` from the eigenvalues of its contrasts' covariance.
+"""The law of ``MS - sum c_j MS_j`` as that of a weighted sum of independent chi-squares.
 
-With ``S = L L'`` that covariance and ``W`` the weights, the sum is one of independent chi-squares
-with the eigenvalues of ``L' W L`` as their weights. That is exact when every sum of squares is
-either written out or plain.
-
-A sum that is too long to write out is regressed on the shorter ones, and what is left is taken as
-a scaled chi-square with its exact mean and variance. So the mean and the variance of the whole are
-exact, and the shape is exact in the sums with few df, where it is furthest from normal.
+With ``S = L L'`` the covariance of its contrasts and ``W`` their weights, the chi-squares' weights
+are the eigenvalues of ``L' W L``. That is the exact law. Where the contrasts are too many to write
+out, the large-sample law takes its place. It has the exact mean and variance, from traces.
 """
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 
 from numeric.arrays import Floats
+from numeric.distributions.paired_forms import Profile, guessed_profile, paired_spectrum
 from numeric.distributions.positive_sum import positive_score
 from numeric.engine.calibrating.squares import Squares
 
 _JITTER = 1e-12
 _ENTRIES = 2**21
 
+_SHORT = 16
+"""A sum with so few df keeps its own eigenvalues in the large-sample law."""
+
 
 class SquaresLaw:
     """What the laws of one set of sums have in common."""
+
+    exact = True
 
     def __init__(self, squares: Squares) -> None:
         self.squares = squares
@@ -38,71 +41,69 @@ class SquaresLaw:
         return signed[:, [part.line for part in parts]] * [part.weight for part in parts]
 
 
-class SpectralLaw(SquaresLaw):
-    """The first `written` of the mixed sums are written out."""
-
-    def __init__(self, squares: Squares, written: int) -> None:
-        super().__init__(squares)
-        self.written = written
-        self.exact = written == len(squares.mixed)
-        self._order = int(self.sizes[:written].sum())
-
-    @cached_property
-    def _covariances(self) -> Floats:
-        return self.squares.covariances(self.written).reshape(-1, self._order**2)
-
-    @cached_property
-    def _products(self) -> Floats:
-        return self.squares.products(self.written)
-
+class ChiSquareLaw(SquaresLaw, ABC):
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         return positive_score(*self.spectrum(multipliers, variances))
 
     def spectrum(self, multipliers: Floats, variances: Floats) -> tuple[Floats, Floats]:
-        """The weights and df of the independent chi-squares. The plain sums come last."""
+        """The weights and df of the chi-squares. Those of the plain sums come last."""
         weights, variances = self.weights(multipliers), variances * self.squares.units
-        means = variances @ self.traces.T
-        df = np.tile(self.sizes.astype(float), (len(means), 1))
-        if not self.exact:
-            self._regress(variances, weights, means, df)
-        few, many = slice(self.written), slice(self.written, None)
-        eigenvalues = self._eigenvalues(variances, weights[:, few], (means / df)[:, few])
-        return (
-            np.hstack([eigenvalues, (weights * means / df)[:, many]]),
-            np.hstack([np.ones_like(eigenvalues), df[:, many]]),
-        )
+        means, mixed = variances @ self.traces.T, len(self.squares.mixed)
+        plain = (weights * means / self.sizes)[:, mixed:]
+        plain_df = np.broadcast_to(self.sizes[mixed:], plain.shape)
+        if not mixed:
+            return plain, plain_df.astype(float)
+        values, df = self._mixed(weights[:, :mixed], variances, means[:, :mixed])
+        return np.hstack([values, plain]), np.hstack([df, plain_df])
 
-    def _eigenvalues(self, variances: Floats, weights: Floats, scales: Floats) -> Floats:
-        order, sizes = self._order, self.sizes[: self.written]
-        values = np.empty((len(variances), order))
-        if not order:
-            return values
-        covariances = self._covariances
-        weights = np.repeat(weights * (scales > 0), sizes, axis=1)
-        jitter = np.repeat(np.where(scales > 0, _JITTER * scales, 1), sizes, axis=1)
-        step = max(1, _ENTRIES // order**2)
+    @abstractmethod
+    def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
+        """The same for the mixed sums alone, which have these `means`."""
+
+
+class SpectralLaw(ChiSquareLaw):
+    def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
+        sizes, order = self.sizes[: means.shape[1]], self.squares.order
+        covariances = self.squares.covariances.reshape(-1, order * order)
+        weights = np.repeat(weights * (means > 0), sizes, axis=1)
+        jitter = np.repeat(np.where(means > 0, _JITTER * means / sizes, 1), sizes, axis=1)
+        values, step = np.empty((len(variances), order)), max(1, _ENTRIES // order**2)
         for start in range(0, len(values), step):
             rows = slice(start, start + step)
             flat = variances[rows] @ covariances
             flat[:, :: order + 1] += jitter[rows]
             root = np.linalg.cholesky(flat.reshape(-1, order, order))
             values[rows] = np.linalg.eigvalsh(root.mT @ (weights[rows, :, None] * root))
-        return values
+        return values, np.ones_like(values)
 
-    def _regress(self, variances: Floats, weights: Floats, means: Floats, df: Floats) -> None:
-        """Put the remainder of each long sum in its place, the longest first."""
-        products = self._products
-        covariance = np.einsum("ijkl,rk,rl->rij", products, variances, variances, optimize=True)
-        for own in range(len(products) - 1, self.written - 1, -1):
-            earlier, shared = covariance[:, :own, :own], covariance[:, :own, own]
-            diagonal = np.diagonal(earlier, axis1=1, axis2=2)
-            ridge = np.where(diagonal > 0, 1e-9 * diagonal, 1)[:, None, :] * np.eye(own)
-            slopes = np.linalg.solve(earlier + ridge, shared[..., None])[..., 0]
-            taken = (slopes * means[:, :own]).sum(axis=1)
-            # The remainder must keep a positive mean.
-            share = np.minimum(1, 0.9 * means[:, own] / np.maximum(taken, 1e-300))
-            spread = covariance[:, own, own] - share**2 * (slopes * shared).sum(axis=1)
-            weights[:, :own] += (weights[:, own] * share)[:, None] * slopes
-            means[:, own] -= share * taken
-            moved = (means[:, own] > 0) & (spread > 0)
-            df[moved, own] = means[moved, own] ** 2 / spread[moved]
+
+class LargeSampleLaw(ChiSquareLaw):
+    exact = False
+
+    @cached_property
+    def _shapes(self) -> list[Floats]:
+        """For each sum and component: if the sum is short, the covariance of its contrasts; and
+        otherwise a bound on that matrix's eigenvalues."""
+        reading, components = self.squares.reading, self.squares.components
+        return [
+            np.array([reading.joint_covariance([part.form], name) for name in components])
+            if 1 < part.df <= _SHORT
+            else np.array([reading.eigenvalue_bound(part.form, name) for name in components])
+            for part in self.squares.mixed
+            if part.form
+        ]
+
+    def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
+        products = self.squares.products
+        pairs = (variances[:, :, None] * variances[:, None]).reshape(len(variances), -1)
+        covariances = np.inner(pairs, products.reshape(*products.shape[:2], -1))
+        profiles = []
+        for number, (df, shape) in enumerate(zip(self.sizes, self._shapes, strict=False)):
+            mean, own = means[:, [number]], np.tensordot(variances, shape, 1)
+            if df > _SHORT:
+                squares = covariances[:, number, number]
+                profiles.append(guessed_profile(df, mean[:, 0], squares, own))
+            else:
+                values = np.linalg.eigvalsh(own)[:, ::-1].clip(0) * (mean > 0) if df > 1 else mean
+                profiles.append(Profile(values, np.tile(np.arange(1.0, df + 1), (len(mean), 1))))
+        return paired_spectrum(weights, profiles, covariances)

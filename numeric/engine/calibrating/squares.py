@@ -20,6 +20,9 @@ from numeric.engine.operators.subspaces import DenseSpace
 MAX_CONTRASTS = 600
 """The most contrasts whose joint law is taken from their covariance matrix."""
 
+FEW_CONTRASTS = 128
+"""With so few, nothing is cheaper than that matrix."""
+
 
 @dataclass(frozen=True, eq=False)
 class Square:
@@ -59,7 +62,6 @@ class Squares:
         self.expectations = expectations * self.units
         counts = reading.design.layout.counts
         self.log_range = 4.5 + float(np.log(counts.max() / counts.min()))
-        self._covariances = np.zeros((len(components), 0, 0))
 
     def _square(self, line: int, form: Form, weight: float) -> Square:
         traces = np.array([self.reading.trace(form, name) for name in self.components], dtype=float)
@@ -103,46 +105,40 @@ class Squares:
         """The sums that are not plain, the shortest first."""
         return [part for part in self.parts if part.form]
 
-    def fits(self, parts: Sequence[Square], most: int | None = None) -> bool:
+    @cached_property
+    def order(self) -> int:
+        """How many contrasts the mixed sums have."""
+        return sum(part.df for part in self.mixed)
+
+    def fits(self, parts: Sequence[Square]) -> bool:
         """Whether these sums have few enough contrasts to be written out."""
         total = sum(part.df for part in parts)
-        entries = total * self.reading.design.layout.size
-        return total <= (MAX_CONTRASTS if most is None else most) and entries <= 200_000_000
+        return total <= MAX_CONTRASTS and total * self.reading.design.layout.size <= 200_000_000
 
-    def leading(self, most: int | None = None) -> int:
-        """How many of the mixed sums fit together."""
-        return sum(self.fits(self.mixed[: count + 1], most) for count in range(len(self.mixed)))
-
-    def covariances(self, written: int) -> Floats:
-        """For each component, the covariance of the contrasts of so many leading sums."""
-        order = sum(part.df for part in self.mixed[:written])
-        if order > self._covariances.shape[1]:
-            self._covariances = self._written_out(self.mixed[:written])
-        return self._covariances[:, :order, :order]
-
-    def _written_out(self, leading: Sequence[Square]) -> Floats:
-        owners = np.repeat(np.arange(len(leading)), [part.df for part in leading])
+    @cached_property
+    def covariances(self) -> Floats:
+        """For each component, the covariance of the contrasts of the mixed sums."""
+        owners = np.repeat(np.arange(len(self.mixed)), [part.df for part in self.mixed])
         covariances = np.zeros((len(self.components), len(owners), len(owners)))
         for number, name in enumerate(self.components):
-            moved = {i: p.form for i, p in enumerate(leading) if p.form and p.traces[number] > 0}
+            moved = {i: p.form for i, p in enumerate(self.mixed) if p.form and p.traces[number] > 0}
             if moved:
                 places = np.flatnonzero(np.isin(owners, list(moved)))
                 joint = self.reading.joint_covariance(list(moved.values()), name)
                 covariances[number][np.ix_(places, places)] = joint
         return covariances
 
-    def products(self, written: int) -> Floats:
-        """``tr(A_i V_k A_j V_l)`` for the mixed sums, indexed by i, j, k and l. Those of the
-        `written` leading sums are read from their contrasts."""
+    @cached_property
+    def products(self) -> Floats:
+        """``tr(A_i V_k A_j V_l)`` for the mixed sums, indexed by i, j, k and l."""
         count, size = len(self.mixed), len(self.components)
-        self.covariances(written)
         ends = np.cumsum([0, *(part.df for part in self.mixed)])
         products = np.empty((count, count, size, size))
         for j, second in enumerate(self.mixed):
             for i, first in enumerate(self.mixed[: j + 1]):
                 assert first.form and second.form
-                if ends[j + 1] <= self._covariances.shape[1]:
-                    cross = self._covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
+                if self.order <= FEW_CONTRASTS and self.fits(self.mixed):
+                    cross = self.covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
                     table = np.einsum("kab,lab->kl", cross, cross)
                 else:
                     table = self.reading.trace_products(first.form, second.form, self.components)

@@ -5,10 +5,9 @@ They know nothing of models or of types of sums of squares: the forms say what t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
@@ -20,14 +19,13 @@ from numeric.engine.operators.columns import (
     as_sparse,
     comparable,
     grouping_of,
-    scale_rows,
 )
 from numeric.engine.operators.contrasts import Contrasts, basis_of, weighted, written_out
 from numeric.engine.operators.dense import orthonormal, squared_norms
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.marginal import marginal_space
 from numeric.engine.operators.pieces import arranged, is_sparse, rank_of
-from numeric.engine.operators.products import Matrix, Product, side_by_side, times
+from numeric.engine.operators.products import Product, side_by_side
 from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
 from numeric.engine.operators.subspaces import Combined, Piece, Subspace
 from numeric.engine.operators.traces import Moments
@@ -67,24 +65,14 @@ class Form:
         """``tr(A V_k B V_l)`` for each two covariances, where ``B`` is the `other` form."""
         return self._moments.products(other._moments, covariances)
 
-    def summands(self, scale: Floats) -> list[tuple[int, Matrix | Product]]:
-        """Signs and columns ``X``, such that ``diag(scale) A diag(scale)`` sums their ``X X'``."""
-        scale, found = scale * self.weights, list[tuple[int, Matrix | Product]]()
-        for sign, (frame, *steps) in self._pieces:
-            if isinstance(frame, np.ndarray):
-                frame = scale[:, None] * frame
-            else:
-                frame = scale_rows(scale, sparse.csr_array(frame))
-            found.append((sign, Product(frame, reduce(times, steps)) if steps else frame))
-        return found
-
     @cached_property
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
+        """``P`` as a signed sum of ``B B'``, each in its cheapest form."""
         return arranged(self.space.pieces())
 
     @cached_property
     def _moments(self) -> Moments:
-        pieces = self._pieces
+        pieces = self.pieces
         full = sum(rank_of(piece) for piece in pieces if not is_sparse(piece))
         limit = np.clip(2 * full, _FEW_CONTRASTS, 7 * _FEW_CONTRASTS)
         if len(pieces) > 1 and self.space.rank <= limit:

@@ -11,8 +11,9 @@ ancestors'. Its imaginary part is semi-definite, so every pivot lies in one half
 no pivoting is needed, and the logarithms add up to the branch that is continuous in ``s``.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, reduce
+from operator import iadd, mul
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -133,7 +134,7 @@ class Determinant:
                 continue
             start = 0
             for _ in range(front.width):
-                products = np.einsum("int,ijnt->jnt", ratios[:, 0], rows).reshape(-1, count)
+                products = reduce(iadd, map(mul, ratios[:, 0], rows)).reshape(-1, count)
                 summed = _real_times(self._sum(height, high, rows.shape[1]), products)
                 panels[high][start : (start := start + len(summed))] -= summed
                 rows, ratios = rows[:, 1:], ratios[:, 1:]
@@ -193,25 +194,33 @@ def _work(tiers: Sequence[tuple[int, int]]) -> list[float]:
     return [*each, 0.6 * root**3 + 60 * root**2]
 
 
-def determinant(summands: Sequence[Summand], count: int, most_work: float) -> Determinant | None:
-    """For `count` coefficients. None, if it is plain that the `work` would pass `most_work`."""
-    cells = summands[0].columns.shape[0]
+def determinant(
+    summands: Sequence[Summand], count: int, cheap: Callable[[float, float], bool]
+) -> Determinant | None:
+    """For `count` coefficients. None, unless its `work` is `cheap`."""
+    cells, root = len(summands[0].scale), [s for s in summands if not s.is_sparse]
+    if not cheap(0, _work([(1, sum(s.width for s in root))])[0]):
+        return None
     diagonals, wide = np.zeros((2, cells, count)), []
-    for summand in summands:
-        if is_diagonal(columns := summand.columns):
-            squares = (columns * columns).sum(axis=1)
+    for summand in (s for s in summands if s.is_sparse):
+        if is_diagonal(columns := summand.columns()):
+            squares = (columns * columns).sum(axis=1) * summand.scale**2
             diagonals[int(summand.random), :, summand.which] += summand.sign * squares
         else:
             wide.append(summand)
-    if sum(s.columns.shape[1] for s in wide if not sparse.issparse(s.columns)) ** 3 > 4 * most_work:
-        return None
-    tiers = tiers_of([summand.columns for summand in wide], cells)
+    tiers = tiers_of([summand.columns() for summand in wide], cells)
     owned = [(tier.nodes, [wide[number] for number in tier.blocks]) for tier in tiers]
-    widths = [sum(width_in(nodes, s.columns) for s in own) for nodes, own in owned]
-    kinds = alike(np.hstack(list(diagonals)))
-    pairs = [min(cells, tier.nodes.size * kinds.size) for tier in tiers]
-    entries = max(cells, *np.multiply(pairs, widths)) * sum(widths)
-    # Rows that cancel may yet save most of the work.
-    if _work([(1, widths[-1])])[0] > 2 * most_work or entries > MAX_ENTRIES / 4:
+    widths = [sum(width_in(nodes, s.columns()) for s in own) for nodes, own in owned]
+    owned[-1][1].extend(root)
+    widths[-1] += sum(s.width for s in root)
+    # Under a narrow root, nodes that are alike may yet save most of the work.
+    sizes = [(tier.nodes.size, width) for tier, width in zip(tiers, widths, strict=True)]
+    lowest, *rest = _work(sizes)
+    if not (cheap(lowest / 20 if widths[-1] < 10 else lowest, sum(rest)) if rest else cheap(0, lowest)):
         return None
-    return Determinant([rows_of(nodes, own, count) for nodes, own in owned], kinds, diagonals)
+    kinds = alike(np.hstack(list(diagonals)))
+    entries = max(cells, *(min(cells, nodes * kinds.size) * width for nodes, width in sizes))
+    if entries * sum(widths) > MAX_ENTRIES / 2:
+        return None
+    found = Determinant([rows_of(nodes, own, count) for nodes, own in owned], kinds, diagonals)
+    return found if cheap(*found.work) else None

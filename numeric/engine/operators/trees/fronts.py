@@ -6,6 +6,7 @@ share their factors in ``H``, so their products of columns are summed here, once
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sparse
@@ -14,21 +15,35 @@ from numpy.typing import NDArray
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import incidence
-from numeric.engine.operators.products import Matrix
-from numeric.engine.operators.trees.tiers import Columns, alike, folded
+from numeric.engine.operators.pieces import is_sparse
+from numeric.engine.operators.products import Matrix, dense, times
+from numeric.engine.operators.trees.tiers import alike, folded
 
 
 @dataclass(frozen=True, eq=False)
 class Summand:
-    """``X X'`` for these `columns`, times `sign` and coefficient number `which`.
-
-    It is a part of ``V`` if it is `random`, and otherwise of ``Q``.
+    """``X X'`` times `sign` and coefficient number `which`. ``X`` is the product of the `factors`,
+    with its rows times `scale`. It is a part of ``V`` if it is `random`, and otherwise of ``Q``.
     """
 
-    columns: Columns
     sign: int
+    factors: Sequence[Matrix]
+    scale: Floats
     which: int
     random: bool
+
+    @property
+    def width(self) -> int:
+        return int(self.factors[-1].shape[1])
+
+    @property
+    def is_sparse(self) -> bool:
+        return is_sparse((self.sign, self.factors))
+
+    def columns(self) -> Matrix:
+        """``X``, without its `scale`."""
+        columns = reduce(lambda right, left: times(left, right), self.factors[::-1])
+        return columns if self.is_sparse else dense(columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +74,7 @@ class Front:
 
 def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
     """A column that several summands have is taken once."""
-    parts = [folded(nodes, summand.columns) for summand in summands]
+    parts = [folded(nodes, summand.columns()) * summand.scale for summand in summands]
     columns = np.vstack([np.empty((0, len(nodes.codes))), *parts])
     owners = [summand for summand, part in zip(summands, parts, strict=True) for _ in part]
     random = np.array([owner.random for owner in owners], dtype=bool)
@@ -86,8 +101,13 @@ def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
     node, kind = nodes.codes[pairs.members], kinds.codes[pairs.members]
     first, second = np.triu_indices(len(own), m=len(random))
     entries = np.empty((len(first), pairs.size))
-    for place, column in enumerate(own):
-        entries[first == place] = -(incidence(pairs, column).T @ met)[:, place:].T
+    if pairs.size < 10 * len(own):
+        order, ends = np.argsort(pairs.codes, kind="stable"), np.cumsum(np.bincount(pairs.codes))
+        for pair, cells in enumerate(np.split(order, ends[:-1])):
+            entries[:, pair] = -(own[:, cells] @ met[cells])[first, second]
+    else:
+        for place, column in enumerate(own):
+            entries[first == place] = -(incidence(pairs, column).T @ met)[:, place:].T
     present, forms = np.unique(random[first] + random[second], return_inverse=True)
     used = (present[:, None] * kinds.size + np.arange(kinds.size)).ravel()
     ends = np.append(0, np.cumsum(np.tile(np.bincount(node), len(first))))

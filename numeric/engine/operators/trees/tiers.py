@@ -15,9 +15,7 @@ import scipy.sparse as sparse
 from derive.model.layout import Codes, Grouping, occurrence
 from numeric.arrays import Floats
 from numeric.engine.operators.cholesky import components
-from numeric.engine.operators.products import Matrix, Product, dense, times
-
-Columns = Matrix | Product
+from numeric.engine.operators.products import Matrix, dense
 
 _ROUNDING = 1e-13
 
@@ -30,21 +28,17 @@ class Tier:
     blocks: list[int] = field(default_factory=list)
 
 
-def is_diagonal(block: Columns) -> bool:
+def is_diagonal(block: sparse.sparray) -> bool:
     """Whether ``X X'`` is diagonal, as each column covers one cell."""
-    return sparse.issparse(block) and _counts(block).max(initial=0) <= 1
+    return bool(np.bincount(sparse.csr_array(block).indices).max(initial=0) <= 1)
 
 
-def _counts(block: sparse.sparray) -> Codes:
-    return np.bincount(sparse.csr_array(block).indices, minlength=block.shape[1])
-
-
-def tiers_of(blocks: Sequence[Columns], cells: int) -> list[Tier]:
+def tiers_of(blocks: Sequence[sparse.sparray], cells: int) -> list[Tier]:
     """The finest tier first, and the root last."""
     tiers, root, nodes = list[Tier](), Tier(Grouping.whole(cells)), Grouping.apart(cells)
     for number in sorted(range(len(blocks)), key=lambda number: -_parts(blocks[number])):
         block = blocks[number]
-        if not sparse.issparse(block) or _parts(block) < 4:
+        if _parts(block) < 4:
             root.blocks.append(number)
         elif (joined := _joined(nodes, block)).size == nodes.size:
             tiers[-1].blocks.append(number)
@@ -55,10 +49,8 @@ def tiers_of(blocks: Sequence[Columns], cells: int) -> list[Tier]:
     return [*tiers, root]
 
 
-def _parts(block: Columns) -> float:
+def _parts(block: sparse.sparray) -> float:
     """About how many separate sets of cells the columns cover."""
-    if not sparse.issparse(block):
-        return 0
     return float(block.shape[1] / np.diff(sparse.csr_array(block).indptr).max(initial=1))
 
 
@@ -80,17 +72,15 @@ def _joined(nodes: Grouping, block: sparse.sparray) -> Grouping:
     return Grouping(labels[nodes.codes], int(labels.max()) + 1)
 
 
-def width_in(nodes: Grouping, block: Columns) -> int:
+def width_in(nodes: Grouping, block: sparse.sparray) -> int:
     """The most columns that one node owns."""
     if nodes.size == 1:
         return int(block.shape[1])
     return int(np.bincount(_owners(nodes, block)[1]).max())
 
 
-def folded(nodes: Grouping, block: Columns) -> Floats:
+def folded(nodes: Grouping, block: Matrix) -> Floats:
     """A row for each of a node's own columns, which holds that column of every node."""
-    if isinstance(block, Product):
-        block = times(block.left, block.right)
     if nodes.size == 1:
         return dense(block).T
     entries, owners = _owners(nodes, block)

@@ -5,9 +5,10 @@ import pytest
 
 import numeric
 from numeric.engine.calibrating.nested_law import NestedLaw, nested_law
-from numeric.engine.calibrating.spectral_law import SpectralLaw
+from numeric.engine.calibrating.spectral_law import LargeSampleLaw, SpectralLaw
 from numeric.engine.kernel import kernel_of
 from numeric.engine.operators import hypotheses, spans
+from numeric.engine.operators.trees.series import Series
 from numeric.inputs import read_model
 
 
@@ -50,13 +51,37 @@ def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
     monkeypatch.setattr("numeric.engine.kernel._CACHED_CELLS", 0)
     test = calibration(*CASES[case])
     squares, count = test.squares, len(test.components)
-    spectral, nested = SpectralLaw(squares, len(squares.mixed)), nested_law(test.guide, np.inf)
+    spectral, nested = SpectralLaw(squares), nested_law(test.guide, np.inf)
     inside = np.exp(np.random.default_rng(0).uniform(-6, 0, (2, count)))
     variances = np.vstack([np.eye(count), inside])
     for level in (0.99, 0.05, 1e-12):
         multipliers = np.tile(test.rule.multipliers(level), (len(variances), 1))
         expected = spectral.score(multipliers, variances)
         assert nested.score(multipliers, variances) == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_series_gives_the_chances_of_the_eigenvalues(monkeypatch):
+    """With hundreds of subtrees, the lowest tier is never eliminated at a complex value."""
+    test = calibration("y ~ T + (1|A)", layout(400), "T")
+    variances = np.array([[1, 0], [1, 1], [1e-3, 1]])
+    multipliers = np.tile(test.rule.multipliers(0.01), (3, 1))
+    monkeypatch.setattr(Series, "direct", None)
+    expected = SpectralLaw(test.squares).score(multipliers, variances)
+    assert isinstance(test.law, NestedLaw)
+    assert test.law.score(multipliers, variances) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("case", ["two-fold", "three-fold", "mixed", "crossed", "slopes"])
+def test_the_large_sample_law_has_the_exact_mean_and_variance(case):
+    test = calibration(*CASES[case])
+    variances = np.exp(np.random.default_rng(0).uniform(-3, 0, (3, len(test.components))))
+    multipliers = np.tile(test.rule.multipliers(0.05), (3, 1))
+    (ours, df), (true, true_df) = (
+        law(test.squares).spectrum(multipliers, variances) for law in (LargeSampleLaw, SpectralLaw)
+    )
+    for power in (1, 2):
+        expected = (true**power * true_df).sum(axis=1)
+        assert (ours**power * df).sum(axis=1) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(
