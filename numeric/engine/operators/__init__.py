@@ -24,14 +24,14 @@ from numeric.engine.operators.contrasts import Contrasts, basis_of, weighted, wr
 from numeric.engine.operators.dense import orthonormal, squared_norms
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.marginal import marginal_space
-from numeric.engine.operators.pieces import arranged, is_sparse, rank_of
+from numeric.engine.operators.pieces import arranged
 from numeric.engine.operators.products import Product, side_by_side
 from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
 from numeric.engine.operators.subspaces import Combined, Piece, Subspace
 from numeric.engine.operators.traces import Moments
 
 _FEW_CONTRASTS = 100
-"""A form of so low a rank is one piece in traces. So is a longer one whose pieces are dense."""
+"""A form of so low a rank is one piece in traces."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +73,7 @@ class Form:
     @cached_property
     def _moments(self) -> Moments:
         pieces = self.pieces
-        full = sum(rank_of(piece) for piece in pieces if not is_sparse(piece))
-        limit = np.clip(2 * full, _FEW_CONTRASTS, 7 * _FEW_CONTRASTS)
-        if len(pieces) > 1 and self.space.rank <= limit:
+        if len(pieces) > 1 and self.space.rank <= _FEW_CONTRASTS:
             basis = self._basis
             pieces = [(1, [basis.left, basis.right] if isinstance(basis, Product) else [basis])]
         return Moments(self.weights, pieces)

@@ -43,7 +43,8 @@ def _multiplied_out(piece: Piece) -> Piece:
         return piece
     if all(map(sparse.issparse, steps)):
         whole = reduce(times, steps)
-        if sparse.issparse(whole) and sparse_work(columns, whole) <= 16 * columns.size:
+        most = np.clip(rank_of(piece) / 40, 3, 16) * columns.size
+        if sparse.issparse(whole) and sparse_work(columns, whole) <= most:
             return sign, [sparse.csr_array(times(columns, whole))]
     apart = sum(step.size * (20 if sparse.issparse(step) else 1) for step in steps)
     if columns.shape[1] * rank_of(piece) < min(apart, MAX_ENTRIES / 8):

@@ -61,7 +61,9 @@ class _Overlap:
             return other.around(middle.T, self)
         if self.wide or other.wide:
             square = times(times(self.totals, middle), other.totals.T)
-            return float(self.finish(self.finish(square).T).trace())
+            half = reduce(lambda result, step: times(step.T, result), self.steps[:-1], square).T
+            half = reduce(lambda result, step: times(step.T, result), self.steps[:-1], half)
+            return inner(self.steps[-1], times(half, self.steps[-1]))
         if not self.steps and sparse.issparse(self.totals):
             pair = self.totals.T, other.totals
             if sparse_work(*pair) < sparse_work(self.totals, middle):
