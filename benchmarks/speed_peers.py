@@ -11,7 +11,7 @@ import numeric
 from benchmarks.speed_cases import CASES
 from derive.errors import ExactfError
 from derive.theory.forms import forms_of
-from derive.theory.lambdification import lambdify_form
+from derive.theory.lambdification import lambdified
 from numeric.engine import kernel
 
 PATIENCE = 120
@@ -22,7 +22,7 @@ def seconds(job, repeats=5, clock=time.perf_counter):
     """The median of some runs, with nothing kept between them. Slow jobs are run fewer times."""
     times = []
     while len(times) < repeats and sum(times) < 10:
-        for cached in (kernel._kernels, forms_of, lambdify_form):
+        for cached in (kernel._kernels, forms_of, lambdified):
             cached.cache_clear()
         start = clock()
         job()

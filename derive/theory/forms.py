@@ -110,7 +110,7 @@ class Forms:
         terms = self.model.terms
         return {term.name: frozenset(t.name for t in terms if t.contains(term)) for term in terms}
 
-    def _finest(self, terms: Iterable[Term]) -> list[Term]:
+    def finest(self, terms: Iterable[Term]) -> list[Term]:
         """The terms that no other contains. The rest add nothing to their span."""
         given = list(terms)
         names, containing = {term.name for term in given}, self._containing
@@ -119,7 +119,7 @@ class Forms:
 
     def span(self, terms: Iterable[Term]) -> Span:
         """The intercept and these terms."""
-        finest = self._finest(terms)
+        finest = self.finest(terms)
         intercept = [INTERCEPT] if all(term.covariates for term in finest) else []
         return Span(*intercept, *(self.incidence[term] for term in finest))
 
@@ -132,13 +132,13 @@ class Forms:
     def widen(self, span: Span, terms: Iterable[Term]) -> Span:
         """A span with the effects of further terms."""
         terms = list(terms)
-        free = self._finest(term for term in terms if not term.centred)
+        free = self.finest(term for term in terms if not term.centred)
         restricted = (term for term in terms if term.centred)
         return Span(*span.args, *map(self.effects, (*free, *restricted)))
 
     def _null(self, term: Term, among: Sequence[Term], finer: Sequence[MatrixExpr]) -> Span:
         """``X0, X2 X2' (I - P(X0, X1))``, with `finer` as X2."""
-        rest = beside(term, among)
+        rest = self.finest(beside(term, among))
         if not finer:
             return self.span(rest)
         return Span(*self.span(rest).args, Beyond(Span(*finer), self.span([*rest, term])))

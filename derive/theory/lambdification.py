@@ -1,6 +1,7 @@
 """Turn a form into a Python function, by `sympy.lambdify`, onto a reading's own operators."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -25,6 +26,10 @@ _ARGUMENTS = sympy.symbols("operators values")
 class _OperatorPrinter(PythonCodePrinter):
     """Prints each operation as a method call on the reading's operators."""
 
+    def __init__(self, places: Mapping[str, int]) -> None:
+        super().__init__()
+        self._places = places
+
     def _call(self, name: str, expr: sympy.Basic) -> str:
         return f"operators.{name}({', '.join(map(self._print, expr.args))})"
 
@@ -47,13 +52,40 @@ class _OperatorPrinter(PythonCodePrinter):
         return "operators.identity()"
 
     def _print_MatrixSymbol(self, expr: sympy.MatrixSymbol) -> str:
-        return f"values[{expr.name!r}]"
+        return f"values[{self._places[expr.name]}]"
 
     def _print_Symbol(self, expr: sympy.Symbol) -> str:
-        return expr.name if expr in _ARGUMENTS else f"values[{expr.name!r}]"
+        return expr.name if expr in _ARGUMENTS else f"values[{self._places[expr.name]}]"
+
+
+@dataclass(frozen=True)
+class _Pattern:
+    """Expressions that differ only in their symbols' names share one function."""
+
+    tree: Hashable
+    example: sympy.MatrixExpr = field(compare=False)
+    places: Mapping[str, int] = field(compare=False)
+
+
+def _tree(expr: sympy.Basic, places: dict[str, int]) -> Hashable:
+    if isinstance(expr, sympy.MatrixSymbol | sympy.Symbol):
+        return type(expr), places.setdefault(expr.name, len(places))
+    parts = () if isinstance(expr, sympy.Identity) else expr.args
+    return type(expr), *(_tree(part, places) for part in parts)
 
 
 @lru_cache(maxsize=8192)
+def lambdified(pattern: _Pattern) -> Callable[[Any, Sequence[Any]], Any]:
+    return sympy.lambdify(
+        _ARGUMENTS,
+        pattern.example,
+        modules=[{}],
+        printer=_OperatorPrinter(pattern.places),
+        use_imps=False,
+        docstring_limit=0,
+    )
+
+
 def lambdify_form(expr: sympy.MatrixExpr) -> Callable[[Any, Mapping[str, Any]], Any]:
     """The expression as ``function(operators, values)``, with `values` keyed by symbol name.
 
@@ -61,11 +93,6 @@ def lambdify_form(expr: sympy.MatrixExpr) -> Callable[[Any, Mapping[str, Any]], 
     ``reduction(weights, larger, smaller)``, ``marginal(weights, tested, rest, finer)``,
     ``restrict(Z, G)``, ``scale(h, form)`` and ``identity()``.
     """
-    return sympy.lambdify(
-        _ARGUMENTS,
-        expr,
-        modules=[{}],
-        printer=_OperatorPrinter(),
-        use_imps=False,
-        docstring_limit=0,
-    )
+    places: dict[str, int] = {}
+    function = lambdified(_Pattern(_tree(expr, places), expr, places))
+    return lambda operators, values: function(operators, [values[name] for name in places])

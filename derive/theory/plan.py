@@ -250,6 +250,7 @@ def added_rank(reading: Reading, span: Span, terms: list[Term]) -> Any:
 
 def adds_to(reading: Reading, given: Sequence[Term], term: Term) -> Any:
     """How much rank the columns of `term` add to the `given` terms and the intercept."""
+    given = reading.forms.finest(given)
     larger, smaller = reading.forms.span([*given, term]), reading.forms.span(given)
     return reading.difference(reading.rank(larger), reading.rank(smaller))
 

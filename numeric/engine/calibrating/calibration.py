@@ -9,14 +9,15 @@ from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
-from numeric.engine.calibrating.spectral_law import ChiSquareLaw, LargeSampleLaw, SpectralLaw
+from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
 from numeric.engine.unit_sizes import level_sizes, typical
 
 GUIDE_CONTRASTS = 64
-"""With more contrasts, the large-sample law sets the multipliers. That leaves p exact."""
+"""With more contrasts, the large-sample law sets the multipliers of a short numerator, for which
+it is at its best. That leaves p exact."""
 
 _WORK, _WORK_PER_CELL = 6e7, 1e4
 """The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
@@ -65,8 +66,10 @@ class Calibration:
     @cached_property
     def guide(self) -> ChiSquareLaw:
         """The law that sets the multipliers."""
-        few = self.squares.order <= GUIDE_CONTRASTS and self.squares.fits(self.squares.mixed)
-        return SpectralLaw(self.squares) if few else LargeSampleLaw(self.squares)
+        squares = self.squares
+        most = GUIDE_CONTRASTS if squares.df[0] <= SHORT else FEW_CONTRASTS
+        exact = squares.order <= most and squares.fits(squares.mixed)
+        return SpectralLaw(squares) if exact else LargeSampleLaw(squares)
 
     @cached_property
     def rule(self) -> Rule:

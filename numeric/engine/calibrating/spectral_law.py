@@ -18,7 +18,7 @@ from numeric.engine.calibrating.squares import Squares
 _JITTER = 1e-12
 _ENTRIES = 2**21
 
-_SHORT = 16
+SHORT = 16
 """A sum with so few df keeps its own eigenvalues in the large-sample law."""
 
 
@@ -87,7 +87,7 @@ class LargeSampleLaw(ChiSquareLaw):
         reading, components = self.squares.reading, self.squares.components
         return [
             np.array([reading.joint_covariance([part.form], name) for name in components])
-            if 1 < part.df <= _SHORT
+            if 1 < part.df <= SHORT
             else np.array([reading.eigenvalue_bound(part.form, name) for name in components])
             for part in self.squares.mixed
             if part.form
@@ -100,7 +100,7 @@ class LargeSampleLaw(ChiSquareLaw):
         profiles = []
         for number, (df, shape) in enumerate(zip(self.sizes, self._shapes, strict=False)):
             mean, own = means[:, [number]], np.tensordot(variances, shape, 1)
-            if df > _SHORT:
+            if df > SHORT:
                 squares = covariances[:, number, number]
                 profiles.append(guessed_profile(df, mean[:, 0], squares, own))
             else:

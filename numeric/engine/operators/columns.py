@@ -90,7 +90,17 @@ class Covariance:
         sides = ((as_sparse(block), divisor) for block, divisor in self.parts)
         return [(columns, scale_rows(1 / divisor, columns).T) for columns, divisor in sides]
 
+    @cached_property
+    def _diagonal(self) -> Floats | None:
+        """Its diagonal, if each cell has a level of its own."""
+        (block, divisor), *rest = self.parts
+        if rest or grouping_of(block).size < len(divisor):
+            return None
+        return np.square(values_of(block)).sum(axis=1) / divisor
+
     def __call__(self, vectors: Floats) -> Floats:
+        if self._diagonal is not None:
+            return (self._diagonal * vectors.T).T
         if vectors.ndim == 2 and 0 < vectors.size <= 2 * min(len(vectors), _FEW_CELLS):
             return np.column_stack([self._tallied(vector) for vector in vectors.T])
         first, *rest = (spread @ (total @ vectors) for spread, total in self._sides)

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from derive.model.layout import Grouping, renumber
+from derive.model.layout import Codes, Grouping, renumber
 
 
 class Lattice:
@@ -17,7 +17,10 @@ class Lattice:
 
     def __init__(self) -> None:
         self._refines, self._join = cache(Grouping.refines), cache(self._orthogonal_join)
-        self._joins: dict[bytes, Grouping] = {}
+        self._sizes = cache(lambda grouping: np.bincount(grouping.codes)[grouping.codes])
+        self._firsts = cache(lambda grouping: _least(grouping, np.arange(len(grouping.codes))))
+        self._same = cache(self._first_like)
+        self._known: dict[bytes, Grouping] = {}
         self._ranks: dict[frozenset[Grouping], int] = {}
 
     def finest(self, groupings: Iterable[Grouping]) -> list[Grouping]:
@@ -33,7 +36,7 @@ class Lattice:
 
         Each adds its size, less the rank of its joins with those before it.
         """
-        total = 0
+        total, groupings = 0, list(map(self._same, groupings))
         for count, grouping in enumerate(groupings):
             if (key := frozenset(groupings[: count + 1])) not in self._ranks:
                 joins = []
@@ -47,20 +50,27 @@ class Lattice:
             total = self._ranks[key]
         return total
 
+    def _first_like(self, grouping: Grouping) -> Grouping:
+        """The first that was seen with the same groups."""
+        return self._known.setdefault(self._firsts(grouping).tobytes(), grouping)
+
     def _orthogonal_join(self, first: Grouping, second: Grouping) -> Grouping | None:
         """The finest grouping that both refine, if they cross in proportion within its groups."""
-        cells = len(first.codes)
-        labels = np.arange(cells)
-        for grouping in (first, second):
-            least = np.full(grouping.size, cells)
-            np.minimum.at(least, grouping.codes, labels)
-            labels = least[grouping.codes]
-        join = Grouping(*renumber(labels, cells))
-        if not first.refines(join):
+        labels = _least(second, self._firsts(first))
+        if not np.array_equal(labels[self._firsts(first)], labels):
             return None
-        both, whole, own, other = (
-            np.bincount(g.codes)[g.codes] for g in (first.cross(second), join, first, second)
-        )
-        if not np.array_equal(both * whole, own * other):
-            return None
-        return self._joins.setdefault(join.codes.tobytes(), join)
+        if (key := labels.tobytes()) not in self._known:
+            self._known[key] = Grouping(*renumber(labels, len(labels)))
+        join = self._known[key]
+        pairs = first.codes * second.size + second.codes
+        if first.size * second.size > 8 * len(pairs) + 100_000:
+            pairs = np.unique(pairs, return_inverse=True)[1]
+        both = np.bincount(pairs)[pairs] * self._sizes(join)
+        return join if np.array_equal(both, self._sizes(first) * self._sizes(second)) else None
+
+
+def _least(grouping: Grouping, labels: Codes) -> Codes:
+    """For each cell, the least label in its group."""
+    least = np.full(grouping.size, len(labels))
+    np.minimum.at(least, grouping.codes, labels)
+    return least[grouping.codes]

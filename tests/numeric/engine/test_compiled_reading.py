@@ -99,11 +99,11 @@ def test_one_lost_row_in_a_hundred_million_is_seen():
 
 
 def test_a_model_is_compiled_once():
-    from derive.theory.lambdification import lambdify_form
+    from derive.theory.lambdification import lambdified
 
     def analyse(counts):
         groups = np.repeat(["a", "b", "c"], counts)
         numeric.anova("y ~ (1|g)", {"g": groups, "y": np.sin(np.arange(len(groups)))})
-        return lambdify_form.cache_info().misses
+        return lambdified.cache_info().misses
 
     assert analyse([2, 3, 4]) == analyse([5, 2, 2])
