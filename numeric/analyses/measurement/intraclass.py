@@ -281,8 +281,8 @@ def _interval_notes(
             lower, upper, _ = share_interval(estimator, part, whole)
             yield (
                 f"ICC({case}) has Shrout and Fleiss's interval, which is too short where a few "
-                "raters differ much. The modified large-sample one (--interval mls) is safer: "
-                f"{lower:.4f} to {upper:.4f} for one rating."
+                "raters differ much. The modified large-sample one (--interval mls) keeps its "
+                f"level better: {lower:.4f} to {upper:.4f} for one rating."
             )
         elif form.exact and not (form.lower or 0) <= (form.estimate or 0) <= (form.upper or 0):
             yield (

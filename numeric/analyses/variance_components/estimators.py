@@ -255,6 +255,8 @@ class RemlMethod(_Solution):
         return self._surface.best_weights(plain) if self.variances.any() else plain
 
     def likelihood_interval(self, weights: Weights) -> tuple[float | None, float | None]:
+        if not self.converged:
+            return None, None
         return profile_interval(self._surface, self.vector(weights), self.level)
 
     def parts(self, weights: Weights) -> Floats:

@@ -158,6 +158,18 @@ class Equations:
             traces[implied] = (structure.contrasts_df - traces @ variances) / variances[implied]
         return traces
 
+    @cached_property
+    def steadied(self) -> "Equations":
+        """These equations, unless the error is all but zero and has no df of its own.
+
+        What takes P twice would then lose every digit, so the error is raised until it bears on a
+        hundred-thousandth of the df. Results are then good to about five figures.
+        """
+        least = min(1e-5 * self.structure.contrasts_df, 0.5) / abs(self.traces[-1])
+        if self.variances[-1] >= least:
+            return self
+        return Equations(self.structure, np.append(self.variances[:-1], least))
+
     def _levels(self, cells: bool) -> Iterator[_Level]:
         """From the top of the chain down, and to the `cells` if those are wanted."""
         weights, columns = self._top

@@ -170,7 +170,7 @@ class MixedModel:
 
     @cached_property
     def _adjusted(self) -> Floats:
-        return small_sample.adjusted_covariance(self._equations, self._expected_root)
+        return small_sample.adjusted_covariance(self._equations.steadied, self._expected_root)
 
     @cached_property
     def _predictors(self) -> dict[Effects, Predictor]:

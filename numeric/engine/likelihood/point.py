@@ -73,7 +73,9 @@ class Point:
 
     def __init__(self, problem: Problem, variances: Floats) -> None:
         self.problem = problem
-        self.variances = variances = problem.evened(variances)
+        if (evened := problem.evened(variances))[-1] > variances[-1]:
+            variances = evened
+        self.variances = variances
         self.equations = Equations(problem.structure, variances)
         self._quadratics, self.projected, self._spread = quadratics(
             self.equations, problem.means, problem.within
@@ -133,7 +135,7 @@ class Point:
 
     @cached_property
     def changes(self) -> Derivatives:
-        return derivatives(self.equations, fixed=self.problem.structure.top is None)
+        return derivatives(self.equations.steadied, fixed=self.problem.structure.top is None)
 
     @property
     def hessian(self) -> Floats:
@@ -143,11 +145,12 @@ class Point:
 
     @property
     def least_error(self) -> float:
-        """An error variance that counts as zero: it would bear on a ten-millionth of one df.
+        """An error variance that counts as zero: a lesser one would cost more digits than it won.
 
         The equations need it positive. Zero is an estimate only where no residual df are left.
         """
-        return float(max(1e-12, 1e-7 / abs(self.equations.traces[-1])))
+        typical = self.problem.structure.contrasts_df / abs(self.equations.traces[-1])
+        return float(max(1e-12, 1e-7 * np.sqrt(typical)))
 
     @property
     def free(self) -> NDArray[np.bool_]:

@@ -94,6 +94,8 @@ def reml(structure: Structure, known: Identification, means: Floats, within: flo
         if found := _climb(Point(problem, start), [point for point, done in maxima if done]):
             maxima.append(found)
     best, converged = min(maxima, key=lambda found: found[0].deviance - 1e-4 * found[1])
+    if best.free[-1] and (evened := problem.evened(best.variances))[-1] < best.variances[-1]:
+        best = Point(problem, evened)
     variances = best.variances * unit
     if not best.free[-1]:
         if best.gradient[-1] * best.variances[-1] > 0.25:
@@ -119,8 +121,9 @@ def reml(structure: Structure, known: Identification, means: Floats, within: flo
 def _no_maximum() -> DataError:
     return DataError(
         "The model fits the data exactly, or to within a millionth of their spread, so the REML "
-        "likelihood has no maximum. Check for repeated rows or a constant response. For variance "
-        "components, method='anova' still applies."
+        "likelihood has no maximum. Check for repeated rows, a constant response, or more "
+        "variances than so few groups can support. For variance components, method='anova' still "
+        "applies."
     )
 
 
@@ -170,7 +173,7 @@ def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
 
 
 def _is_near(variances: Floats, top: Point) -> bool:
-    gap = top.frame.into @ (top.problem.evened(variances) - top.variances)
+    gap = top.frame.into @ (top.problem.evened(variances) - top.problem.evened(top.variances))
     return bool(gap @ top.frame.scoring @ gap < _SAME_MAXIMUM)
 
 

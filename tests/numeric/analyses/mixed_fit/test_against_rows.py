@@ -150,3 +150,17 @@ def test_components_with_slopes(random):
     for limit in (slope.lower, slope.upper):
         rise = book.least(("x:g", limit)) - fit.reml_criterion
         assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
+
+
+def test_an_error_variance_of_zero_leaves_the_test_right():
+    """Two rows for each line leave the error no df. The test is then good to about five figures."""
+    rng = np.random.default_rng(2)
+    g, x = np.repeat(np.arange(12), 2), rng.normal(size=24)
+    y = rng.normal(size=12)[g] + rng.normal(size=12)[g] * x + 0.05 * rng.normal(size=24)
+    fit = numeric.fit("y ~ x + (x|g)", {"g": g, "x": x, "y": y})
+    bar = {"g": incidence(g), "x:g": x[:, None] * incidence(g)}
+    book = Textbook(y, np.c_[np.ones(24), x], [bar])
+    book.at({**fit.variances, ("g", "x:g"): fit.covariances[0].estimate})
+    assert fit.variances["Residual"] == 0
+    found = fit.tests["x"].F, fit.tests["x"].df2
+    assert found == pytest.approx(book.kenward_roger(np.eye(2)[1:]), rel=1e-3)
