@@ -87,7 +87,7 @@ class Structure:
     @property
     def is_costly(self) -> bool:
         cells, width = self.columns.shape
-        return bool(width > 400 or cells > 20_000)
+        return bool(width > 400 or cells > 10_000)
 
     @property
     def loads_cells(self) -> bool:
