@@ -84,7 +84,7 @@ def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
     if added_rank(reading, null, [term]) == 0:
         return plan
     strata = [] if term.random else list(_strata(reading, term, null))
-    if len(strata) < 2:
+    if len(strata) < 2 or any(added_rank(reading, own, [term]) != df for _, own, df in strata):
         return _beyond_null(table, plan, null)
     parts = tuple(
         replace(_beyond_null(table, plan, own), stratum=name, df1=df) for name, own, df in strata
@@ -112,7 +112,7 @@ def _strata(reading: Reading, term: Term, null: Span) -> Iterator[tuple[str, Spa
         if (df := reading.difference(left, remaining)) != 0:
             finer = Beyond(own, given)
             yield other.name, Span(*null.args, *coarser, finer), df
-            left, coarser = remaining, (Beyond(own, Span(finer)),)
+            left, coarser = remaining, (Beyond(own, Span(*null.args, finer)),)
         if left == 0:
             return
     yield forms.error_name, Span(*null.args, *coarser), left

@@ -93,6 +93,10 @@ def classical_hypothesis(kernel: Kernel, plan: Plan) -> str:
 def _scope(kernel: Kernel, term: Term, df: int) -> str:
     origin = listing(f"{name} = 0" for name in _at_zero(kernel, term))
     origin = origin and f", at {origin}"
+    for bar in kernel.design.model.correlated:
+        inner = dict.fromkeys(f for effect in bar.effects for f in effect.factors)
+        if inner and bar.intercept and term.name == bar.terms[0]:
+            origin += f", for its means over the levels of {listing(inner)}"
     if term.random or df >= (own := own_df(kernel.reading, term)):
         return origin
     return f"{origin}, in the {df:,} of its {own:,} df that this layout can test"

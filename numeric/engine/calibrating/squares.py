@@ -61,7 +61,11 @@ class Squares:
         """The variance at which each component adds 1 to the numerator's expectation."""
         self.expectations = expectations * self.units
         counts = reading.design.layout.counts
-        self.log_range = 4.5 + float(np.log(counts.max() / counts.min()))
+        unevenness = counts.max() / counts.min()
+        if reading.design.model.covariates:  # Counts then say little of the levels' sizes.
+            spreads = (row.max() / row[row > 0].min() for row in self.expectations)
+            unevenness = max(unevenness, min(max(spreads), 1e10))
+        self.log_range = 4.5 + float(np.log(unevenness))
 
     def _square(self, line: int, form: Form, weight: float) -> Square:
         traces = np.array([self.reading.trace(form, name) for name in self.components], dtype=float)

@@ -115,6 +115,18 @@ def test_with_complete_data_the_tests_are_those_of_the_units_own_lines():
     assert level.p == pytest.approx(stats.linregress(z, means).pvalue)
 
 
+@pytest.mark.parametrize("model", ["y ~ A*x + (1|s)", "y ~ A:x + x + (1|s)"])
+def test_slopes_that_lie_in_two_strata(model):
+    rng, s = np.random.default_rng(0), np.arange(16).repeat(3)
+    x = np.where(s < 4, rng.normal(size=16)[s], rng.normal(size=48))
+    responses = rng.normal(size=(48, 3000)) + 2 * rng.normal(size=(16, 3000))[s] + 5 * x[:, None]
+    data = {"A": s // 4, "s": s, "x": x, "y": responses[:, 0]}
+    test = numeric.anova(model, data, covariates="x")["A:x"].recommended
+    assert (test.exact, test.df1) == (True, 3)
+    p = numeric.prepare(model, data, covariates="x")(responses).recommended_p["A:x"]
+    assert 0.02 < np.mean(p <= 0.05) < 0.05 + 3.5 * (0.05 / 3000) ** 0.5
+
+
 def test_a_slope_variance_has_walds_test():
     data = growth(2)
     G, x = dummies(data["g"]), data["x"][:, None]
