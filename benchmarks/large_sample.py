@@ -32,7 +32,9 @@ def crossing(a, b, kept, counts):
 def three_way():
     """A term of few df, whose levels have very different amounts of data."""
     rng = np.random.default_rng(3)
-    A, B, C = np.nonzero(rng.random((4, 110, 110)) < np.array([0.03, 0.05, 0.05, 0.3])[:, None, None])
+    A, B, C = np.nonzero(
+        rng.random((4, 110, 110)) < np.array([0.03, 0.05, 0.05, 0.3])[:, None, None]
+    )
     return with_response(rng, "A", A=A, B=B, C=C)
 
 

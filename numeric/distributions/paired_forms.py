@@ -65,6 +65,8 @@ def paired_spectrum(
     found = np.linalg.eigvalsh(layers)
     # The zeros that the shorter forms leave in the later layers are dropped.
     kept = (abs(found) > 1e-14 * abs(found).max(axis=2, keepdims=True)) & (df[:, :, None] > 0)
-    order = np.argsort(~kept.reshape(len(ends), -1), kind="stable")[:, : kept.sum(axis=(1, 2)).max()]
+    order = np.argsort(~kept.reshape(len(ends), -1), kind="stable")[
+        :, : kept.sum(axis=(1, 2)).max()
+    ]
     found, df = (np.reshape(kept * own, (len(ends), -1)) for own in (found, df[:, :, None]))
     return np.take_along_axis(found, order, axis=1), np.take_along_axis(df, order, axis=1)

@@ -1,6 +1,7 @@
 """Whatever a release offered is still there. Later work may add to it, and alters none of it."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -16,6 +17,10 @@ PROSE = {"notes", "reason", "hypothesis", "obstacles"}
 
 TOLERANCE = 1e-6
 """The least accurate figures come from REML, which stops within 1e-8 of the maximum."""
+
+CORRECTED = re.compile(r"/json/(means|contrasts)/\d+/(df|lower|upper|p|p_unadjusted)")
+"""c8c8478 took Satterthwaite's df from differences over 1e-5 of a standard error, so they are off by
+about that share, and a small p by ten times as much. `test_further_comparisons` has the right df."""
 
 
 def each(section):
@@ -37,7 +42,8 @@ def assert_kept(now, released, path=""):
         for place, pair in enumerate(zip(now, released, strict=True)):
             assert_kept(*pair, f"{path}/{place}")
     elif isinstance(released, float):
-        assert now == pytest.approx(released, rel=TOLERANCE, abs=0), path
+        tolerance = 1e-4 if CORRECTED.fullmatch(path) else TOLERANCE
+        assert now == pytest.approx(released, rel=tolerance, abs=0), path
     else:
         assert (now, type(now)) == (released, type(released)), path
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from derive.errors import listing
 from derive.theory.plan import Plan
-from numeric.engine.kernel import Outcome
+from numeric.engine.outcome import Outcome
 
 ENOUGH = 0.8
 """A test with this efficiency, or more, gets no remark."""

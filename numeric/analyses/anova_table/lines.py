@@ -16,7 +16,8 @@ from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.centring import lost_origins
 from numeric.engine.exact_tests import EqualizedTest
 from numeric.engine.explanations import classical_hypothesis, hypothesis, why
-from numeric.engine.kernel import Kernel, Outcome, Ratio
+from numeric.engine.kernel import Kernel
+from numeric.engine.outcome import Outcome, Ratio
 from numeric.engine.repeated import Sphericity
 
 
@@ -162,7 +163,7 @@ class Lines:
         above = {name: 1.0} | {other: -w for other, w in plan.denominator.items() if w < 0}
         below = {other: w for other, w in plan.denominator.items() if w > 0}
         return f_test(
-            self.kernel.quasi_f(self.outcome.sums, above, below),
+            self.outcome.quasi_f(above, below),
             method="sums on both sides (Satterthwaite)",
             hypothesis=classical_hypothesis(self.kernel, plan),
             exact=False,

@@ -19,7 +19,8 @@ from numeric.engine.explanations import (
     layout_warnings,
     recommendation_notes,
 )
-from numeric.engine.kernel import Kernel, Outcome
+from numeric.engine.kernel import Kernel
+from numeric.engine.outcome import Outcome
 from numeric.inputs.hints import numeric_factor_notes, reused_label_hints
 from numeric.inputs.labels import label_values
 

@@ -23,11 +23,12 @@ from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.calibrating.rule import threshold
 from numeric.engine.cells import Cells
-from numeric.engine.kernel import Kernel, centre, kernel_of
+from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.mixed_equations import Equations
 from numeric.engine.likelihood.mixed_structure import Structure
 from numeric.engine.operators import Form
 from numeric.engine.operators.subspaces import DenseSpace
+from numeric.engine.outcome import centre
 from numeric.engine.unit_sizes import level_sizes, typical
 from numeric.progress import track
 

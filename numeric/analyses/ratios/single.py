@@ -22,9 +22,10 @@ from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledReading
-from numeric.engine.kernel import centre, compiled_reading
+from numeric.engine.kernel import compiled_reading
 from numeric.engine.operators import Form
 from numeric.engine.operators.iterative import spectrum
+from numeric.engine.outcome import centre
 from numeric.inputs import read_model
 
 

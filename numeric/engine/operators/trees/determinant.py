@@ -62,7 +62,9 @@ class Determinant:
         then the other tiers' panels. It is analytic in ``s``. At a real ``s`` that lies past a
         singularity it means nothing."""
         blocks = _blocks(len(s), max(*self._sizes, len(self._counts)))
-        return np.hstack([self._lower(coefficients[at], 0.5 / s[at].conj()) for at in blocks]).conj()
+        return np.hstack(
+            [self._lower(coefficients[at], 0.5 / s[at].conj()) for at in blocks]
+        ).conj()
 
     def upper(self, coefficients: Floats, s: Values, state: Values) -> Values:
         """The whole logarithm, from the state at some ``s`` above the real axis."""
@@ -102,7 +104,9 @@ class Determinant:
     def _sum_over_children(self, low: int, high: int, columns: int) -> sparse.csc_array:
         below, above = self._fronts[low], self._fronts[high].nodes
         codes = above.codes[below.members] + above.size * np.arange(columns)[:, None]
-        return incidence(Grouping(codes.ravel(), columns * above.size), np.tile(below.copies, columns)).T
+        return incidence(
+            Grouping(codes.ravel(), columns * above.size), np.tile(below.copies, columns)
+        ).T
 
     def _eliminate(self, height: int, panels: list[Values], own: Values) -> Values:
         """Take a tier's rows out of the panels above it, and give the logarithm that they add."""
@@ -216,7 +220,9 @@ def determinant(
     # Under a narrow root, nodes that are alike may yet save most of the work.
     sizes = [(tier.nodes.size, width) for tier, width in zip(tiers, widths, strict=True)]
     lowest, *rest = _work(sizes)
-    if not (cheap(lowest / 20 if widths[-1] < 10 else lowest, sum(rest)) if rest else cheap(0, lowest)):
+    if not (
+        cheap(lowest / 20 if widths[-1] < 10 else lowest, sum(rest)) if rest else cheap(0, lowest)
+    ):
         return None
     kinds = alike(np.hstack(list(diagonals)))
     entries = max(cells, *(min(cells, nodes * kinds.size) * width for nodes, width in sizes))

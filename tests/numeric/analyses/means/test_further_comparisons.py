@@ -22,6 +22,24 @@ def test_the_guaranteed_interval_ends_where_the_recommended_test_turns():
         assert 0.05 * (1 - 2e-3) < numeric.anova(FILAMENTS, moved)["position"].p < 0.05 * (1 + 1e-4)
 
 
+def test_satterthwaites_df_come_from_the_exact_hessian():
+    rows = np.genfromtxt(reference("filaments"), delimiter=",", names=True, dtype=None)
+    y, X = rows["tension"], np.equal.outer(rows["position"], ["left", "right"]) * 1.0
+    spool = np.equal.outer(rows["spool"], rows["spool"]) * 1.0
+    parts, variances = np.array([spool, spool * (X @ X.T), np.eye(78)]), np.array([0.24, 1, 0.25])
+    for _ in range(8):
+        inverse = np.linalg.inv(np.tensordot(variances, parts, 1))
+        estimators = inverse @ X @ np.linalg.inv(X.T @ inverse @ X)
+        P = inverse - estimators @ X.T @ inverse
+        u, moved = P @ y, P @ parts
+        hessian = 2 * (parts @ u) @ (moved @ u).T - np.einsum("kab,lba->kl", moved, moved)
+        variances -= np.linalg.solve(hessian, np.einsum("kaa->k", moved) - parts @ u @ u)
+    slopes = parts @ estimators[:, 0] @ estimators[:, 0]
+    df = (slopes @ variances) ** 2 / (slopes @ np.linalg.solve(hessian, slopes))
+    ours = numeric.contrasts(FILAMENTS, reference("filaments"), "position").means[0].df
+    assert ours == pytest.approx(df, rel=1e-7)
+
+
 def test_within_blocks_the_guaranteed_interval_is_the_classical_one():
     pairs = [(i, j) for i in range(4) for j in range(i)] * 2
     data = {"t": np.ravel(pairs), "b": np.repeat(np.arange(12), 2)}
