@@ -145,7 +145,7 @@ class CountsReading(ExactReading):
         if all(self._has_short_contrasts(one) for one in (form, other) if one is not None):
             defects = [self.defect(form, other, component) for component in components]
             entries = [entry for defect in defects for entry in defect.entries() if entry]
-            if found := solved(self.arithmetic, entries):
+            if found := solved(self.arithmetic, entries, self.counts.entries):
                 return found
         if self._equal is None or any(self._equal.defect(form, other, k) for k in components):
             return None

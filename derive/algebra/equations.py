@@ -1,8 +1,9 @@
 """When do some rational functions of the counts all vanish? The answer, where it is short.
 
-Counts are positive, so a factor whose coefficients have one sign can be dropped. Row reduction on
-the monomials then removes what is redundant. Both steps keep the solutions exactly, and they
-finish the job when the equations are linear in ``1/n``, as those of Type III mostly are.
+Counts are positive, so a factor that has one sign when written in the counts can be dropped. A
+symbol inside a count, as d is in ``n + d``, may have any sign. Row reduction on the monomials then
+removes what is redundant. Both steps keep the solutions exactly, and they finish the job when the
+equations are linear in ``1/n``, as those of Type III mostly are.
 """
 
 from collections.abc import Sequence
@@ -23,16 +24,19 @@ _MOST_SHOWN = 48
 _NEVER = Condition((), True)
 
 
-def solved(arithmetic: Functions, values: Sequence[Quotient]) -> Condition | None:
+def solved(
+    arithmetic: Functions, values: Sequence[Quotient], counts: Sequence[Quotient]
+) -> Condition | None:
     """Equations that hold just when all the `values`, none of which is zero, vanish."""
     if sum(len(value.top) for value in values) > _MOST_READ:
         return None
-    stripped = [_sign_changing(value.top) for value in values]
+    signs = _Signs(arithmetic, counts)
+    stripped = [signs.changing(value.top) for value in values]
     candidates = [stripped]
     if all(len(value.bottom) == 1 for value in values):
         common = reduce(lambda a, b: a * b / a.gcd(b), (value.bottom for value in values))
         candidates.append([value.top * (common / value.bottom) for value in values])
-    systems = [[_sign_changing(p) for p in _reduced(system)] for system in candidates]
+    systems = [[signs.changing(p) for p in _reduced(system)] for system in candidates]
     if any(p.is_constant() for system in (stripped, *systems) for p in system):
         return _NEVER
     shortest = min(map(_reduced, systems), key=lambda system: sum(map(len, system)))
@@ -41,13 +45,46 @@ def solved(arithmetic: Functions, values: Sequence[Quotient]) -> Condition | Non
     return Condition(tuple(_sides(arithmetic, polynomial) for polynomial in shortest), True)
 
 
-def _sign_changing(polynomial: fmpq_mpoly) -> fmpq_mpoly:
-    """The product of the factors that can vanish at positive counts, each taken once."""
-    product = polynomial.context().constant(1)
-    for factor, _ in polynomial.factor()[1]:
-        if len({coefficient > 0 for coefficient in factor.coeffs()}) == 2:
-            product *= factor
-    return product
+class _Signs:
+    """What positive counts say of signs. A count that is linear in a symbol of unknown sign takes
+    that symbol's place as a variable, so that as many variables as possible are positive."""
+
+    def __init__(self, arithmetic: Functions, counts: Sequence[Quotient]) -> None:
+        field = arithmetic.field
+        variables = field.ring.gens()
+        self._images = list(variables)
+        self._positive = {place for place, x in enumerate(field.symbols) if x.is_positive}
+        self._divisors = [factor for count in counts for factor, _ in count.top.factor()[1]]
+        for count in sorted((count.top for count in counts), key=len):
+            written = count.compose(*self._images)
+            for place, variable in enumerate(variables):
+                slope = written.derivative(place)
+                if place not in self._positive and slope.is_constant() and not slope.is_zero():
+                    step = list(variables)
+                    step[place] = variable + (variable - written) / slope
+                    self._images = [image.compose(*step) for image in self._images]
+                    self._positive.add(place)
+                    break
+
+    def changing(self, polynomial: fmpq_mpoly) -> fmpq_mpoly:
+        """The product of the factors that may vanish at positive counts, each taken once."""
+        product = polynomial.context().constant(1)
+        for factor, _ in polynomial.factor()[1]:
+            if factor not in self._divisors and not self._has_one_sign(factor):
+                product *= factor
+        return product
+
+    def _has_one_sign(self, factor: fmpq_mpoly) -> bool:
+        written = factor.compose(*self._images)
+        unsigned = [
+            [power for place, power in enumerate(monomial) if place not in self._positive]
+            for monomial in written.monoms()
+        ]
+        return (
+            len({coefficient > 0 for coefficient in written.coeffs()}) == 1
+            and all(power % 2 == 0 for powers in unsigned for power in powers)
+            and not all(map(any, unsigned))
+        )
 
 
 def _reduced(polynomials: Sequence[fmpq_mpoly]) -> list[fmpq_mpoly]:

@@ -65,7 +65,8 @@ class LayoutFit:
         arithmetic = self.reading.arithmetic
         if isinstance(arithmetic, Functions):
             entries = [entry for part in strays.values() for entry in part.entries() if entry]
-            if (condition := solved(arithmetic, entries)) and condition.equations:
+            condition = solved(arithmetic, entries, self.reading.counts.entries)
+            if condition and condition.equations:
                 equations = (" = ".join(map(in_text, sides)) for sides in condition.equations)
                 verdict += f" They are equal just when {listing(equations, most=50)}."
         return verdict

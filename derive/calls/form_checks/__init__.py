@@ -231,13 +231,24 @@ def _notes(
     if any(step.holds is not True and " - c" in step.witness and step.place for step in steps):
         notes.append("In a witness, c is the value that makes one non-zero entry agree.")
     if verdict is None and normal.problem.slack:
-        notes.append("Undecided is not a no: the rounding of floats may be all that is wrong.")
-    elif verdict is None:
+        notes.append(
+            "Undecided is not a no: the rounding of floats may be all that is wrong. Build the "
+            "matrices in SymPy from whole numbers or sympy.Rational, as X * (X.T * X).inv() * X.T "
+            "with X = sympy.Matrix(...), and check again."
+        )
+    elif verdict is False and normal.problem.slack:
+        notes.append(
+            "The no is of the floats as they stand, which miss by more than rounding usually "
+            "does. If they came from inverting a nearly singular matrix, build them in SymPy."
+        )
+    elif verdict is None and not any(
+        s.holds is None and s.condition.endswith("> 0") for s in steps
+    ):
         notes.append(
             "Undecided is not a no: an expression could be proved neither zero nor non-zero. "
             "Simplify the entries, or put a symbol in place of each root or function."
         )
-    elif normal.ring.unknowns and any(x.free_symbols for x in normal.ring.unknowns):
+    elif verdict is not None and any(x.free_symbols for x in normal.ring.unknowns):
         notes.append(
             "A yes holds for all values of the symbols at which nothing is divided by zero and any"
             " scale is positive."

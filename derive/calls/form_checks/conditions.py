@@ -21,6 +21,7 @@ from flint import fmpq, fmpq_mat
 from derive.algebra.rational_functions import Quotient
 from derive.calls.form_checks.inputs import Problem
 from derive.calls.form_checks.polynomials import Budget, PolyMatrix, Ring
+from derive.calls.form_checks.signs import can_be_positive, is_never_positive
 from derive.calls.form_checks.vanishing import Judge
 from derive.errors import DataError
 
@@ -133,8 +134,7 @@ class Normal:
     def check_covariance(self) -> None:
         """Refuse a V that cannot be a covariance, and say so where that has to be assumed."""
         sign, constant = self.sign("V"), self.is_constant("V")
-        rows = self.problem.matrices["V"]
-        negative = not self._slack and any(row[i].is_negative for i, row in enumerate(rows))
+        negative = not self._slack and self._has_negative_diagonal("V")
         if sign == 0 or (sign == -1 and constant) or negative:
             raise DataError(
                 "V is no covariance: it gives some combination of y a negative variance. Check "
@@ -142,6 +142,17 @@ class Normal:
             )
         if self["V"].parts and (sign is None or not constant):
             self.notes.append("V is taken to be a covariance, that is, positive semidefinite.")
+
+    def _has_negative_diagonal(self, word: str) -> bool:
+        """Whether some entry of the diagonal is never positive, and not always zero."""
+        matrix = self[word]
+        entries = (matrix.entry(i, i) for i in range(matrix.shape[0]))
+        distinct = {(str(entry.top), str(entry.bottom)): entry for entry in entries if entry}
+        return any(
+            is_never_positive(self.ring.expression(entry))
+            and self.judge.is_zero(entry.top) is False
+            for entry in distinct.values()
+        )
 
     @cached_property
     def is_regular(self) -> bool:
@@ -171,8 +182,9 @@ class Normal:
     def law(self, a: str, c: str = "c") -> Law:
         """Whether the form named `a` is a chi-square times a positive scale, named `c`."""
         step, scale = self._proportional(f"{a}V{a}", c, a)
-        steps = [step]
+        steps, semidefinite = [step], a
         if not step.holds and not self.is_regular:
+            semidefinite = f"V{a}V"
             step, scale = self._proportional(f"V{a}V{a}V", c, f"V{a}V")
             steps = [step]
             if step.holds and scale is not None and self["m"].parts:
@@ -190,9 +202,18 @@ class Normal:
             return Law((*steps, Step(f"tr({a}V) = {c} df", None)), scale)
         scale = self[f"{a}V"].trace() / self.ring.read(df)
         value = self.ring.expression(scale)
-        if value.is_nonpositive or (self.is_constant(a) and self.sign(a) == -1):
+        # With c > 0, the right side of the identity is as semidefinite as its left.
+        positive = can_be_positive(value)
+        if (
+            positive is False
+            or (self.is_constant(a) and self.sign(a) == -1)
+            or self._has_negative_diagonal(semidefinite)
+        ):
             remark = f"y'{a}y is never positive: it is -{a} that gives a scaled chi-square."
             return Law((*steps, Step(f"{c} > 0", False, c, value=value)), scale, None, remark)
+        if positive is None:
+            remark = f"No values of the symbols were found at which the scale {c} is positive."
+            return Law((*steps, Step(f"{c} > 0", None, c, value=value)), scale, None, remark)
         return Law(tuple(steps), scale, df)
 
     def _proportional(self, left: str, c: str, right: str) -> tuple[Step, Quotient | None]:

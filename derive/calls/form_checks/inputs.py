@@ -15,6 +15,10 @@ from derive.errors import DataError, LimitError, listing
 
 MAX_ORDER = 200
 
+_ROUNDING = Fraction(1, 1000)
+"""A computed matrix loses far more than its last digit: the hat matrix of a quadratic in the years
+1991 to 1998 is idempotent to four places."""
+
 Entries: TypeAlias = list[list[sympy.Expr]]
 
 
@@ -161,7 +165,7 @@ class EntryReader:
             if near != value and is_simple and abs(near - value) <= 4 * eps * abs(value):
                 value, kind = near, "fraction"
             elif value.denominator > 10_000:
-                self.slack = max(self.slack, Fraction(1, 10 ** (2 * precision.precision // 3)))
+                self.slack = max(self.slack, _ROUNDING * (10 if precision.bits < 64 else 1))
                 kind = "rounded"
         if value.denominator > 1:
             self._floats.setdefault(kind, text if kind == "rounded" else f"{text} as {value}")

@@ -107,7 +107,7 @@ class Judge:
     @cached_property
     def _points(self) -> list[dict[sympy.Expr, sympy.Rational]]:
         """Distinct values that the symbols' assumptions allow: mostly between 0 and 1."""
-        free = {x for unknown in self.ring.unknowns for x in _free_parts(unknown)}
+        free = {x for unknown in self.ring.unknowns for x in free_parts(unknown)}
         symbols = sorted(free, key=sympy.default_sort_key)
         points: list[dict[sympy.Expr, sympy.Rational]] = []
         for order in (symbols, symbols[::-1]):
@@ -122,15 +122,15 @@ class Judge:
 
     @cached_property
     def _enclosures(self) -> list[list[Any]]:
-        return [[_enclose(x.xreplace(at)) for x in self.ring.unknowns] for at in self._points]
+        return [[enclose(x.xreplace(at)) for x in self.ring.unknowns] for at in self._points]
 
 
-def _free_parts(expression: sympy.Basic) -> set[sympy.Expr]:
+def free_parts(expression: sympy.Basic) -> set[sympy.Expr]:
     if is_free(expression):
         return {expression}
     if getattr(expression, "bound_symbols", None) or isinstance(expression, sympy.Derivative):
         return set()
-    return set().union(*map(_free_parts, expression.args))
+    return set().union(*map(free_parts, expression.args))
 
 
 def _power(values: list[Any], monomial: tuple[int, ...]) -> Any:
@@ -144,16 +144,16 @@ def _rewritings(expression: sympy.Expr) -> Iterator[sympy.Expr]:
         yield sympy.simplify(expression)
 
 
-def _enclose(number: sympy.Expr) -> Any:
+def enclose(number: sympy.Expr) -> Any:
     """An interval that holds the number: the whole line if it is of a kind not known here."""
     if number.is_Rational:
         return arb(fmpq(number.p, number.q))
     if number in (sympy.pi, sympy.E):
         return arb.pi() if number == sympy.pi else arb.const_e()
     if number.is_Add or number.is_Mul:
-        return (sum if number.is_Add else prod)(map(_enclose, number.args))
+        return (sum if number.is_Add else prod)(map(enclose, number.args))
     if number.is_Pow:
-        return _enclose(number.base) ** _enclose(number.exp)
+        return enclose(number.base) ** enclose(number.exp)
     if number.func in _FUNCTIONS:
-        return _FUNCTIONS[number.func](_enclose(number.args[0]))
+        return _FUNCTIONS[number.func](enclose(number.args[0]))
     return arb("nan")

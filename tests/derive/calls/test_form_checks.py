@@ -260,3 +260,50 @@ def test_results_are_plain_data():
         assert pickle.loads(pickle.dumps(check)) == check
         assert r"\rho" in check._repr_html_()
         assert r"\rho" in check._repr_markdown_()
+
+
+_S, _T = sympy.symbols("s t")
+_CENTRING = sympy.eye(3) - sympy.ones(3) / 3
+
+
+@pytest.mark.parametrize("assumed", [{}, {"real": True}])
+@pytest.mark.parametrize(
+    ("multiple", "variance"),
+    [
+        (-1 / _S**2, _T**2),
+        (-1 / _S**2, _T),
+        (-(_S**2) - _T**2, 1),
+        (-(_S**2 - _S * _T + _T**2), 1),
+        (-1 / (_S**2 - _S + 1), _T),
+        (-sympy.exp(_S), _T**2),
+        (-1 / _T, _T**3),
+    ],
+)
+def test_a_scale_that_is_never_positive_is_a_no(multiple, variance, assumed):
+    same = {x: sympy.Symbol(x.name, **assumed) for x in (_S, _T)}
+    A, V = (multiple * _CENTRING).xreplace(same), (variance * sympy.eye(3)).xreplace(same)
+    assert check_form(A, V).is_chi_square is False
+    assert check_ratio(A, sympy.ones(3) / 3, V).is_f is False
+    assert check_form(-A, V).is_chi_square is True
+
+
+def test_a_scale_is_positive_somewhere_or_the_verdict_is_open():
+    assert check_form((_S - 1000) * _CENTRING, sympy.eye(3)).is_chi_square is True
+    motzkin = _S**4 * _T**2 + _S**2 * _T**4 - 3 * _S**2 * _T**2 + 1
+    assert check_form(-motzkin * _CENTRING, sympy.eye(3)).is_chi_square is None
+    with pytest.raises(DataError, match="no covariance"):
+        check_form(_CENTRING, -(_T**2) * sympy.eye(3))
+
+
+@pytest.mark.parametrize(("start", "degree"), [(101, 2), (1001, 2), (101, 3)])
+def test_an_ill_conditioned_hat_matrix_is_undecided(start, degree):
+    X = np.vander(np.arange(start, start + 8.0), degree + 1)
+    hat, identity = X @ np.linalg.inv(X.T @ X) @ X.T, np.eye(8)
+    check = check_form(hat, identity)
+    assert check.is_chi_square is None
+    assert "sympy.Rational" in " ".join(check.notes)
+    assert check_independent(hat, identity - hat, identity).holds is None
+    assert check_form(identity, identity - hat).is_chi_square is None
+    assert check_form(hat, np.diag(np.arange(1.0, 9))).is_chi_square is False
+    X = sympy.Matrix(X.astype(int))
+    assert check_form(X * (X.T * X).inv() * X.T, identity).df == degree + 1

@@ -189,3 +189,33 @@ def test_crossed_nuisance_terms_leave_no_exact_test():
     proof = derive.verify("A*B*C", random=["B", "C"], levels={"A": "a", "B": "b", "C": "c"})
     assert [name for name, exact in proof.exact.items() if not exact] == ["A", "B", "C"]
     assert "no chain" in terms_of(proof)["A"]["test"]["obstacles"][-1]
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        "n, n, n + d",
+        "n, n + d, n + 2*d",
+        "n, n, n + d**2",
+        "n, n, n*d",
+        "n, n, n + 1",
+        "n, 2*n, n + d",
+        "n + d, n + e, n",
+        "n, n, 2*n + d",
+        "n - d, n + d, 3",
+        "3, 3, 3 + d",
+        "n, d, n + d",
+    ],
+)
+def test_a_symbol_inside_a_count_may_be_zero_or_negative(counts):
+    """One-way groups give a chi-square just when they are equal, if there are three."""
+    counts = sympy.sympify(counts)
+    line = derive.verify("(1|A)", layout=dict(enumerate(counts))).to_dict()["terms"][0]
+    assert line["condition"]["necessary"]
+    equations = sympy.Tuple(*sympy.sympify(line["condition"]["equations"]))
+    symbols = sorted(sympy.Tuple(*counts).free_symbols, key=str)
+    for values in product(range(-3, 4), repeat=len(symbols)):
+        point = dict(zip(symbols, sympy.sympify(values), strict=True))
+        numbers = [count.xreplace(point) for count in counts]
+        if min(numbers) > 0:
+            assert all(equations.xreplace(point)) == (len(set(numbers)) == 1)
