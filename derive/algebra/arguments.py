@@ -1,6 +1,6 @@
 """From the arguments of `ems`, `verify` and `matrices` to a reading, within the limits of size."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -10,10 +10,16 @@ from derive.algebra.arithmetic import Rationals
 from derive.algebra.balanced import BalancedReading
 from derive.algebra.counts import CountsReading
 from derive.algebra.exact import ExactReading
+from derive.algebra.families.blocks import incomplete_blocks
+from derive.algebra.families.nested import unbalanced_nesting
+from derive.algebra.families.populations import exhausting, population_notes, read_population
+from derive.algebra.families.squares import SQUARES, factorial_notes, square_design
+from derive.algebra.families.within_units import within_units
+from derive.algebra.sizes import read_levels, read_size, symbols_of
 from derive.algebra.symbolic import SymbolicReading
-from derive.errors import DataError, LimitError, OptionError, listing
+from derive.errors import DataError, LimitError, OptionError, listing, suggestion
 from derive.model.design import make_design
-from derive.model.layout import MAX_COUNT, Layout, layout_from_mapping, parse_size, size_symbol
+from derive.model.layout import Layout, layout_from_mapping
 from derive.model.terms import Model, levels_by_factor, parse_model
 from derive.options import SSType
 
@@ -24,7 +30,8 @@ MAX_WORK = 32 * 100**3
 
 MAX_SYMBOLIC_CELLS = 48
 MAX_SYMBOLS = 24
-MAX_DEGREE = 4
+
+DESIGNS = (*SQUARES, "bibd", "unbalanced")
 
 _INSTEAD = "Use levels= and replicates= if it is balanced, or else numeric.anova on the data."
 
@@ -37,19 +44,69 @@ def symbolic_reading(
     ss: SSType,
     random: Iterable[str],
     restricted: bool,
+    *,
+    design: str | None = None,
+    block_size: Any = None,
+    population: Any = None,
+    covariance: Any = None,
 ) -> SymbolicReading:
-    """The balanced reading if `levels` are given, and the exact one if a `layout` is."""
-    model = parse_model(formula, random, restricted)
+    """The reading of the family that `design` names; or else the balanced one if `levels` are
+    given, and the exact one if a `layout` is."""
+    model = parse_model(formula, random, restricted or bool(population))
     if len(model.terms) > MAX_TERMS:
         raise LimitError(
             f"The model has {len(model.terms):,} terms, and the limit in symbols is {MAX_TERMS}. "
             "Drop high interactions, as (A+B+C+D)^2 does, or use numeric.anova on the data."
         )
-    if layout is None:
-        return _balanced(model, levels, replicates)
-    if levels is not None or replicates is not None:
-        raise OptionError("Give either a layout, or levels and replicates, but not both.")
-    return exact_reading(model, _layout(model, layout), ss)
+    design = _family(design)
+    _refuse_mixtures(design, layout, block_size, population, covariance)
+    finite = read_population(model, population)
+    reading: SymbolicReading
+    if layout is not None:
+        if levels is not None or replicates is not None:
+            raise OptionError("Give either a layout, or levels and replicates, but not both.")
+        reading = exact_reading(model, _layout(model, layout), ss)
+    elif design == "unbalanced":
+        reading = unbalanced_nesting(model, levels, replicates, ss)
+    elif design == "bibd":
+        reading = incomplete_blocks(model, levels, block_size, replicates)
+    elif design is not None:
+        reading = square_design(model, design, levels, replicates, finite)
+    else:
+        replicates = 1 if covariance and replicates is None else replicates
+        reading = _balanced(model, levels, replicates, finite)
+    reading.notes += population_notes(finite)
+    return reading if covariance is None else within_units(reading, covariance)
+
+
+def _family(design: Any) -> str | None:
+    if design is None:
+        return None
+    spelled = str(design).strip().lower().replace("_", "-").replace("greco", "graeco")
+    if spelled not in DESIGNS:
+        raise OptionError(f"There is no design {design!r}. {suggestion(spelled, DESIGNS)}")
+    return spelled
+
+
+def _refuse_mixtures(
+    design: str | None, layout: Any, block_size: Any, population: Any, covariance: Any
+) -> None:
+    if design is not None and layout is not None:
+        raise OptionError("A layout is a design already. Give either design or layout.")
+    if block_size is not None and design != "bibd":
+        raise OptionError("block_size is for balanced incomplete blocks. Add design='bibd'.")
+    if population is not None and (layout is not None or design not in (None, *SQUARES)):
+        raise OptionError(
+            "Finite populations need a balanced design or a square. Give its levels, or leave "
+            "out population."
+        )
+    if covariance is not None and design is not None:
+        raise OptionError(
+            f"With a covariance within units, the answer depends on which {design} design is "
+            "used. Give its cells as a layout, in place of design."
+        )
+    if covariance is not None and population is not None:
+        raise OptionError("Give either population or covariance, but not both.")
 
 
 def exact_reading(model: Model, layout: Layout, ss: SSType) -> ExactReading:
@@ -61,7 +118,7 @@ def exact_reading(model: Model, layout: Layout, ss: SSType) -> ExactReading:
         )
     if not layout.symbolic:
         return ExactReading(make_design(model, layout), Rationals())
-    symbols = _symbols_of(layout.counts, DataError)
+    symbols = symbols_of(layout.counts, DataError)
     if layout.size > MAX_SYMBOLIC_CELLS or len(symbols) > MAX_SYMBOLS:
         raise LimitError(
             f"The layout has {layout.size} cells and {len(symbols)} symbol(s), and the limits "
@@ -87,58 +144,17 @@ def _layout(model: Model, layout: Any) -> Layout:
     return layout
 
 
-def _balanced(model: Model, levels: Any, replicates: Any) -> BalancedReading:
-    named = levels_by_factor(model, levels)
-    sizes = {f: _size(f"The number of levels of {f}", size) for f, size in named.items()}
-    if replicates is not None:
-        count = _size("replicates", replicates)
-        _symbols_of([*sizes.values(), count], OptionError)
-        return BalancedReading(model, sizes, count)
-    taken = {symbol.name for symbol in _symbols_of(sizes.values(), OptionError)}
-    name = next(name for name in ("n", "r", "n" + "_".join(taken)) if name not in taken)
-    reading = BalancedReading(model, sizes, size_symbol(name))
-    reading.notes += (f"No replicates were given, so {name} stands for the rows in each cell.",)
+def _balanced(
+    model: Model, levels: Any, replicates: Any, population: Mapping[str, sympy.Expr]
+) -> BalancedReading:
+    sizes = read_levels(model, levels_by_factor(model, levels))
+    known, notes = [*sizes.values(), *population.values()], factorial_notes(model, sizes)
+    if replicates is None:
+        taken = {symbol.name for symbol in symbols_of(known, OptionError)}
+        replicates = next(name for name in ("n", "r", "n" + "_".join(taken)) if name not in taken)
+        notes.append(f"No replicates were given, so {replicates} stands for the rows in each cell.")
+    count = read_size("replicates", replicates)
+    symbols_of([*known, count], OptionError)
+    reading = BalancedReading(exhausting(model, sizes, population), sizes, count, population)
+    reading.notes += tuple(notes)
     return reading
-
-
-def _size(what: str, value: Any) -> sympy.Expr:
-    if (size := parse_size(value)) is not None and size != 0:
-        return sympy.S.One * size
-    raise OptionError(
-        f"{what} is {value!r}. Give a whole number from 1 to {MAX_COUNT:,}, or a symbol's name."
-    )
-
-
-def _symbols_of(sizes: Iterable[sympy.Expr], error: type[Exception]) -> set[sympy.Symbol]:
-    """The symbols in the sizes, each of which must be a polynomial of low degree."""
-    symbols: set[sympy.Symbol] = set()
-    for size in sizes:
-        if _degree(size) > MAX_DEGREE or (size.free_symbols and not _can_grow(size)):
-            raise error(
-                f"{size} cannot be a size. Give a number, a symbol, or a polynomial in symbols "
-                f"with whole coefficients and a degree from 1 to {MAX_DEGREE}, such as 2*n."
-            )
-        symbols |= size.free_symbols
-    names = [symbol.name for symbol in symbols]
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise error(
-            f"Two different symbols are named {twice[0]!r}. Use the same Symbol object in both "
-            "places, or the name alone in both."
-        )
-    return symbols
-
-
-def _can_grow(size: sympy.Expr) -> bool:
-    terms = size.expand().as_coefficients_dict()
-    return any(term.free_symbols and coefficient > 0 for term, coefficient in terms.items())
-
-
-def _degree(expr: sympy.Expr) -> float:
-    """A bound on the degree, found without expanding; infinite for anything but a polynomial."""
-    if expr.is_Integer or isinstance(expr, sympy.Symbol):
-        return int(expr.is_Symbol)
-    if expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp <= MAX_DEGREE:
-        return _degree(expr.base) * int(expr.exp)
-    if expr.is_Add or expr.is_Mul:
-        return (max if expr.is_Add else sum)(map(_degree, expr.args))
-    return float("inf")

@@ -7,6 +7,7 @@ in Python.
 
 from collections.abc import Iterable, Sequence
 from operator import ne, sub
+from random import Random
 from typing import Any
 
 import sympy
@@ -147,6 +148,13 @@ class Functions(Rationals):
         _, parts, left = min(spellings, key=lambda spelling: spelling[0])
         sums = (self.expanded(factor, shift) ** power for factor, power, shift in parts)
         return sympy.Mul(rational(above / below), *self._powers(left), *sums)
+
+
+def in_general(value: Quotient) -> fmpq:
+    """The value at one scattered point, where a matrix has the rank that it has in general."""
+    generator = Random(0)
+    point = [fmpq(generator.getrandbits(60)) for _ in value.field.symbols]
+    return value.top(*point) / value.bottom(*point)
 
 
 def _signature(value: Quotient) -> tuple[fmpq, tuple[str, str]]:

@@ -5,7 +5,8 @@ form is a multiple of the projector on such a set, and each ``V_k`` has one eige
 stratum. Nothing is ever expanded, and a result holds for every size.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, combinations, count
 from typing import Any, TypeAlias
@@ -14,13 +15,16 @@ import sympy
 from flint import fmpq_mat
 from sympy import MatrixExpr
 
-from derive.algebra.arithmetic import Functions
+from derive.algebra.arithmetic import Functions, in_general
+from derive.algebra.effects import deviation, fixed_indices
 from derive.algebra.strata import Stratum, innermost, strata_of
-from derive.algebra.symbolic import SymbolicReading, Witness
+from derive.algebra.symbolic import Spectrum, SymbolicReading, Witness, withdrawn
 from derive.display.formulas import AVERAGED, MARGINAL_MEAN
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Model, Term
+from derive.theory.expectation import MeanSquares
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, forms_of
+from derive.theory.plan import Plan
 
 Strata: TypeAlias = frozenset[Stratum]
 
@@ -34,26 +38,30 @@ class Projector:
 
 
 class BalancedReading(SymbolicReading):
-    """Each factor has `levels` under every parent, and each cell has `replicates` rows."""
+    """Each factor has `levels` under every parent, and each cell has `replicates` rows.
+
+    A factor in `population` has its levels drawn from so many, over which its effects sum to zero.
+    """
 
     def __init__(
-        self, model: Model, levels: Mapping[str, sympy.Expr], replicates: sympy.Expr
+        self,
+        model: Model,
+        levels: Mapping[str, sympy.Expr],
+        replicates: sympy.Expr,
+        population: Mapping[str, sympy.Expr] | None = None,
     ) -> None:
-        self.levels, self.replicates = levels, replicates
-        self.symbols = replicates.free_symbols.union(*(n.free_symbols for n in levels.values()))
+        self.levels, self.replicates, self.population = levels, replicates, population or {}
+        self.symbols = sympy.Tuple(replicates, *levels.values()).free_symbols
+        self.symbols |= sympy.Tuple(*self.population.values()).free_symbols
         arithmetic = Functions(self.symbols)
         self._ranks: dict[Strata, Any] = {}
         self._span_ranks: dict[Strata, sympy.Expr] = {}
-        self._products = {}
-        for stratum in strata_of(model, model.factors):
-            contrasted = innermost(model, stratum)
-            product = sympy.Mul(*(levels[f] - int(f in contrasted) for f in stratum))
-            if product != 0:
-                self._products[stratum] = product
+        self._products = {s: size for s, size in self._strata(model).items() if size != 0}
         self._dimension = {s: arithmetic.read(product) for s, product in self._products.items()}
         whole = frozenset(self._dimension)
-        spans = {t: frozenset(s for s in whole if s <= set(t.factors)) for t in model.terms}
-        finest = [t for t in model.random_terms if spans[t] == whole and not t.centred]
+        spans = {t: frozenset(s for s in whole if s <= t.determines) for t in model.terms}
+        independent = (t for t in model.random_terms if not (t.centred or self.sampled(model, t)))
+        finest = [t for t in independent if spans[t] == whole]
         forms = forms_of(model, finest[0] if finest and replicates == 1 else None)
         weight = arithmetic.read(replicates)
         values = {COUNTS.name: Projector(whole, weight), HARMONIC_MEAN.name: weight}
@@ -61,17 +69,42 @@ class BalancedReading(SymbolicReading):
         values |= {symbol.name: spans[term] for term, symbol in forms.incidence.items()}
         values |= {symbol.name: set(term.centred) for term, symbol in forms.restriction.items()}
         super().__init__(forms, arithmetic, values)
-        self._covariances = {RESIDUAL: Projector(whole, arithmetic.one / weight)}
-        for term in model.random_terms:
-            cells_per_level = arithmetic.read(self._cells_within(term.factors))
-            support = self.evaluate(forms.effects(term))
-            self._covariances[term.name] = Projector(support, cells_per_level)
-        self.rows = self.difference(replicates * self._cells_within(()), 0)
+        self.covariances = {RESIDUAL: [Projector(whole, arithmetic.one / weight)]}
+        self.covariances |= {term.name: self._covariance(term) for term in model.random_terms}
+        self.rows = self.difference(replicates * self.cells_within(()), 0)
         self.notes = self._notes()
 
-    def _cells_within(self, factors: Stratum | Sequence[str]) -> sympy.Expr:
+    def _strata(self, model: Model) -> dict[Stratum, sympy.Expr]:
+        """Each stratum's dimension."""
+        contrasted = {s: innermost(model, s) for s in strata_of(model, model.factors)}
+        return {
+            stratum: sympy.Mul(*(self.levels[f] - int(f in inner) for f in stratum))
+            for stratum, inner in contrasted.items()
+        }
+
+    def dimension(self, stratum: Stratum) -> sympy.Expr:
+        return self._products[stratum]
+
+    def cells_within(self, factors: Stratum | Sequence[str]) -> sympy.Expr:
         """``Z Z'`` has ``J = n (J/n)`` for each absent factor, so this is its eigenvalue."""
         return sympy.Mul(*(size for factor, size in self.levels.items() if factor not in factors))
+
+    def sampled(self, model: Model, term: Term) -> frozenset[str]:
+        """The factors over whose finite populations the term's effects sum to zero."""
+        return frozenset(model.crossed(term)).intersection(self.population)
+
+    def _covariance(self, term: Term) -> list[Projector]:
+        """``V_k`` as a sum of projectors. With b levels of N, ``G = I - J/N`` leaves a contrast as
+        it is, and multiplies the mean of the levels by ``1 - b/N``."""
+        sampled, groups = self.sampled(self.forms.model, term), defaultdict(list)
+        for stratum in self.evaluate(self.forms.effects(term)):
+            groups[sampled - stratum].append(stratum)
+        parts = []
+        for averaged in sorted(groups, key=lambda factors: (len(factors), sorted(factors))):
+            shares = (1 - self.levels[factor] / self.population[factor] for factor in averaged)
+            weight = self.arithmetic.read(sympy.Mul(self.cells_within(term.determines), *shares))
+            parts.append(Projector(frozenset(groups[averaged]), weight))
+        return parts
 
     def _notes(self) -> tuple[str, ...]:
         model = self.forms.model
@@ -107,7 +140,7 @@ class BalancedReading(SymbolicReading):
 
     @property
     def within_df(self) -> sympy.Expr:
-        return self.difference(self.rows, self._cells_within(()))
+        return self.difference(self.rows, self.cells_within(()))
 
     def _rank(self, strata: Strata) -> Any:
         if strata not in self._ranks:
@@ -124,37 +157,59 @@ class BalancedReading(SymbolicReading):
             self._span_ranks[value] = sympy.Add(*(self._products[stratum] for stratum in value))
         return self._span_ranks[value]
 
-    def _reached(self, form: MatrixExpr, component: str) -> Strata:
-        return self.evaluate(form).strata & self._covariances[component].strata
+    def _product(self, form: MatrixExpr, component: str) -> list[Projector]:
+        """``A V_k``, as a sum of projectors that are not zero."""
+        own, parts = self.evaluate(form), self.covariances[component]
+        shared = ((own.strata & part.strata, part.weight) for part in parts)
+        return [Projector(strata, own.weight * weight) for strata, weight in shared if strata]
 
-    def _eigenvalue(self, form: MatrixExpr, component: str) -> Any:
-        return self.evaluate(form).weight * self._covariances[component].weight
+    def _reached(self, form: MatrixExpr, component: str) -> Strata:
+        support = self.span(*(part.strata for part in self.covariances[component]))
+        return self.evaluate(form).strata & support
 
     def trace(self, form: MatrixExpr, component: str) -> sympy.Expr:
-        rank = self._rank(self._reached(form, component))
-        return self.arithmetic.write(self._eigenvalue(form, component) * rank)
+        traces = (part.weight * self._rank(part.strata) for part in self._product(form, component))
+        return self.arithmetic.write(sum(traces, self.arithmetic.zero))
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
         return bool(self.evaluate(form).strata & self.evaluate(self.forms.incidence[term]))
 
     def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
-        return self._reached(form, component) in (frozenset(), self.evaluate(form).strata)
+        parts = self._product(form, component)
+        covered = not parts or self._reached(form, component) == self.evaluate(form).strata
+        return covered and not any(part.weight - parts[0].weight for part in parts[1:])
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
         return self._reached(form, component).isdisjoint(self.evaluate(other).strata)
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
-        """Each ``V_k`` has one non-zero eigenvalue, so every ``L`` is a multiple of I already."""
+        """Each ``V_k`` has one non-zero eigenvalue, so every ``L`` is a multiple of I already.
+        A finite population breaks that, and `plan` then withdraws the test."""
         return [0] * len(chain)
 
+    def plan(self, table: MeanSquares, term: Term) -> Plan:
+        plan = super().plan(table, term)
+        if any(len(self.covariances[stage.term.name]) > 1 for stage in plan.stages):
+            return withdrawn(plan, "the equalized test is for infinite populations")
+        return plan
+
+    def spectrum(self, form: MatrixExpr, component: str) -> Spectrum:
+        missed = self.evaluate(form).strata - self._reached(form, component)
+        parts = [*self._product(form, component), Projector(missed, self.arithmetic.zero)]
+        return self._written(parts)
+
+    def _written(self, parts: Iterable[Projector]) -> Spectrum:
+        write = self.arithmetic.write
+        return tuple((write(p.weight), write(self._rank(p.strata))) for p in parts if p.strata)
+
     def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
-        strata, reached = self.evaluate(form).strata, self._reached(form, component)
-        if other is not None:
-            reached &= self.evaluate(other).strata
-        weights = (self._eigenvalue(form, component), reached), (0, strata - reached)
-        write, read = self.arithmetic.write, self.arithmetic.read
-        listed = tuple((write(read(w)), write(self._rank(part))) for w, part in weights if part)
-        return Witness(component, weights=listed)
+        if other is None:
+            return Witness(component, weights=self.spectrum(form, component))
+        shared = self.evaluate(other).strata
+        parts = [Projector(p.strata & shared, p.weight) for p in self._product(form, component)]
+        missed = self.evaluate(form).strata - self.span(*(part.strata for part in parts))
+        parts.append(Projector(missed, self.arithmetic.zero))
+        return Witness(component, weights=self._written(parts))
 
     def complete_df(self, term: Term) -> sympy.Expr:
         fixed = self.forms.model.fixed_terms
@@ -164,34 +219,22 @@ class BalancedReading(SymbolicReading):
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
         means = self.evaluate(self.forms.span(self.forms.model.fixed_terms))
         strata = [stratum for stratum in self._dimension if stratum not in means]
-        entries = [int(s in self._covariances[name].strata) for s in strata for name in components]
+        weights = [
+            {s: in_general(part.weight) for part in self.covariances[name] for s in part.strata}
+            for name in components
+        ]
+        entries = [column.get(stratum, 0) for stratum in strata for column in weights]
         return fmpq_mat(len(strata), len(components), entries)
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr:
         """Each stratum gives a sum of squared contrasts of the marginal means."""
         projector, model = self.evaluate(form), self.forms.model
         strata = projector.strata & self.evaluate(self.forms.span(terms))
-        taken = {symbol.name for symbol in self.symbols}
-        names = chain("ijklpqrsuvw", (f"i{number}" for number in count(1)))
-        free = (sympy.Symbol(name) for name in names if name not in taken)
-        fixed = {factor for term in model.fixed_terms for factor in term.factors}
-        index = {factor: next(free) for factor in model.factors if factor in fixed}
+        index = fixed_indices(model, self.symbols)
         parts = []
         for stratum in strata:
-            contrasted = innermost(model, stratum)
-            deviation = sympy.Add(
-                *(
-                    (-1) ** order * _marginal_mean(index, stratum.difference(averaged))
-                    for order in range(len(contrasted) + 1)
-                    for averaged in combinations(contrasted, order)
-                )
-            )
             limits = [(index[f], 1, self.levels[f]) for f in index if f in stratum]
-            rows = projector.weight * self.arithmetic.read(self._cells_within(stratum))
+            rows = projector.weight * self.arithmetic.read(self.cells_within(stratum))
             multiple = self.arithmetic.write(rows / self._rank(projector.strata))
-            parts.append(multiple * sympy.Sum(deviation**2, *limits))
+            parts.append(multiple * sympy.Sum(deviation(model, index, stratum) ** 2, *limits))
         return sympy.Add(*parts)
-
-
-def _marginal_mean(index: Mapping[str, sympy.Symbol], kept: Stratum) -> sympy.Expr:
-    return MARGINAL_MEAN(*(letter if f in kept else AVERAGED for f, letter in index.items()))

@@ -1,17 +1,45 @@
-"""The fixed effects of a given layout as symbols, and a quadratic in them as a sum of squares."""
+"""The fixed effects as symbols, and a quadratic in them as a sum of squares."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, combinations, count
 from typing import Any
 
 import sympy
 
 from derive.algebra.arithmetic import Rationals
+from derive.algebra.strata import Stratum, innermost
+from derive.display.formulas import AVERAGED, MARGINAL_MEAN
 from derive.model.design import Design
-from derive.model.terms import Term
+from derive.model.terms import Model, Term
 
 MAX_LENGTH = 1500
 """The most monomials that a quadratic's coefficients may have between them."""
+
+
+def index_letters(symbols: Iterable[sympy.Symbol]) -> Iterator[sympy.Symbol]:
+    """i, j, k and so on, but none that has the name of one of the `symbols`."""
+    taken = {symbol.name for symbol in symbols}
+    names = chain("ijklpqrsuvw", (f"i{number}" for number in count(1)))
+    return (sympy.Symbol(name) for name in names if name not in taken)
+
+
+def fixed_indices(model: Model, symbols: Iterable[sympy.Symbol]) -> dict[str, sympy.Symbol]:
+    """An index for each factor of the fixed terms."""
+    fixed = {factor for term in model.fixed_terms for factor in term.factors}
+    return dict(zip((f for f in model.factors if f in fixed), index_letters(symbols), strict=False))
+
+
+def deviation(
+    model: Model, index: Mapping[str, sympy.Symbol], stratum: Stratum, mean: Any = MARGINAL_MEAN
+) -> sympy.Expr:
+    """The contrast of marginal means that a stratum holds, such as ``mu[i.] - mu[..]``."""
+    contrasted, parts = innermost(model, stratum), []
+    for order in range(len(contrasted) + 1):
+        for averaged in combinations(contrasted, order):
+            kept = stratum.difference(averaged)
+            letters = (letter if f in kept else AVERAGED for f, letter in index.items())
+            parts.append((-1) ** order * mean(*letters))
+    return sympy.Add(*parts)
 
 
 def effect_symbols(design: Design, term: Term) -> list[sympy.Symbol]:

@@ -2,18 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import sympy
 from flint import fmpq_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals
+from derive.display.printout import Math
 from derive.model.terms import Term
+from derive.options import SSType
+from derive.theory.expectation import MeanSquares
 from derive.theory.forms import Forms, Span
 from derive.theory.lambdification import lambdify_form
+from derive.theory.plan import Plan, plan_test
 from derive.theory.reading import Reading
+
+Spectrum: TypeAlias = tuple[tuple[sympy.Expr, sympy.Expr], ...]
+"""Eigenvalues, each with its multiplicity."""
 
 
 @dataclass(frozen=True)
@@ -21,21 +28,23 @@ class Witness:
     """Why an identity fails for one variance component.
 
     Either `value` is the non-zero entry at `cells`, with the symbols set as in `at`; or
-    `weights` lists the component's unequal eigenvalues, each with its multiplicity.
+    `weights` lists the component's unequal eigenvalues, each with its multiplicity; or `value` is
+    that of a `quantity` that would have to be zero.
     """
 
     component: str
     cells: tuple[tuple[Any, ...], ...] = ()
     value: sympy.Expr | None = None
     at: tuple[tuple[sympy.Symbol, int], ...] = ()
-    weights: tuple[tuple[sympy.Expr, sympy.Expr], ...] = ()
+    weights: Spectrum = ()
+    quantity: Math | None = None
 
 
 @dataclass(frozen=True)
 class Condition:
-    """Equations in the symbolic counts that make a failed identity hold.
+    """Equations in the symbols that make a failed identity hold.
 
-    If `necessary`, it holds only then; with no equations, that means for no counts at all.
+    If `necessary`, it holds only then; with no equations, that means for no values at all.
     """
 
     equations: tuple[tuple[sympy.Expr, sympy.Expr], ...]
@@ -54,6 +63,12 @@ class SymbolicReading(Reading):
 
     notes: tuple[str, ...]
     """What a reader should know of the design, and what is assumed of its symbols."""
+
+    parameters: tuple[str, ...] = ()
+    """The unknowns of the covariance other than the variance components."""
+
+    varying = "counts"
+    """What the symbols of a `Condition` are, in a word."""
 
     def __init__(self, forms: Forms, arithmetic: Rationals, values: Mapping[str, Any]) -> None:
         self.forms = forms
@@ -74,6 +89,17 @@ class SymbolicReading(Reading):
         if left == right:
             return sympy.S.Zero
         return self.arithmetic.write(self.arithmetic.read(left) - self.arithmetic.read(right))
+
+    def mean_squares(self, ss: SSType) -> MeanSquares:
+        return MeanSquares(self, ss)
+
+    def plan(self, table: MeanSquares, term: Term) -> Plan:
+        """The test of a term. A family withdraws one whose assumptions it does not meet."""
+        return plan_test(table, term)
+
+    def spectrum(self, form: MatrixExpr, component: str) -> Spectrum | None:
+        """The eigenvalues of ``A V_k`` on the form's range, where the algebra shows them."""
+        return None
 
     @abstractmethod
     def span(self, *blocks: Any) -> Any:
@@ -114,3 +140,9 @@ class SymbolicReading(Reading):
     ) -> Condition | None:
         """When an identity that fails for these components would hold, if that can be found."""
         return None
+
+
+def withdrawn(plan: Plan, reason: str) -> Plan:
+    """The plan without its exact test."""
+    method: Any = None if plan.denominator is None else "synthesized"
+    return replace(plan.blocked(reason), method=method, df1=None, df2=None, against=None, stages=())

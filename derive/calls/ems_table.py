@@ -109,12 +109,21 @@ def ems(
     ss: SSType = 3,
     random: Iterable[str] = (),
     restricted: bool = False,
+    design: str | None = None,
+    block_size: Any = None,
+    population: Mapping[str, Any] | None = None,
+    covariance: Mapping[str, Any] | None = None,
 ) -> EmsTable:
     """The expected mean squares of a design, with denominators and unbiased estimators.
 
     For a balanced design, give the `levels` of each factor (under each parent, if it is nested)
     and the `replicates` in each cell. For any other, give a `layout`, which maps each cell to its
     count. A size is a whole number, the name of a symbol, or a SymPy polynomial.
+
+    `design` names a family: "latin", "graeco-latin", "crossover", "bibd" with its `block_size`,
+    or "unbalanced" for a nest with any counts. `population` gives the number of levels from which
+    a random factor's are drawn. `covariance` gives that of one unit's errors: "ar1",
+    "unstructured" or a matrix.
 
     >>> table = ems("A*B", random=["B"], levels={"A": "a", "B": 3}, replicates="n")
     >>> table.df["A:B"], table.coefficients["B"]
@@ -123,8 +132,14 @@ def ems(
     2*n1*n2/(n1 + n2)
     """
     ss = ss_type(ss)
-    reading = symbolic_reading(model, levels, replicates, layout, ss, random, restricted)
-    table = MeanSquares(reading, ss)
+    reading = symbolic_reading(
+        *(model, levels, replicates, layout, ss, random, restricted),
+        design=design,
+        block_size=block_size,
+        population=population,
+        covariance=covariance,
+    )
+    table = reading.mean_squares(ss)
     lines, error_term = table.lines, reading.forms.error_term
     denominators = {term.name: table.denominator(term) for term in table.model.terms}
     estimators = {name: table.estimator(name) for name in table.model.components}

@@ -22,11 +22,15 @@ from derive.model.terms import RESIDUAL
 MARGINAL_MEAN = sympy.Function("mu")
 """``mu(i, dot)`` is the mean of level i of the first fixed factor, averaged over the second."""
 
+SAMPLE_MEAN = sympy.Function("ybar")
+"""The same of the responses, with an index for every factor."""
+
 AVERAGED = sympy.Symbol("dot")
 
 UNWRITTEN = sympy.Function("quadratic")
 """A quadratic in the effects of the terms that are its arguments, too long to write out."""
 
+_MEANS = {MARGINAL_MEAN: r"\mu", SAMPLE_MEAN: r"\bar y"}
 _LONG_SUM = 40
 _UNBREAKABLE = 60
 _GREEK = re.compile("alpha|beta|gamma|delta|epsilon|theta|kappa|lambda|mu|nu|rho|sigma|tau|omega")
@@ -44,6 +48,9 @@ class _SourcePrinter(StrPrinter):
         return name if is_plain and not taken else f"Symbol({name!r})"
 
     _print_Dummy = _print_Symbol
+
+    def _print_Indexed(self, expr: sympy.Indexed) -> str:
+        return f"IndexedBase({expr.base.name!r})[{self.stringify(expr.indices, ', ')}]"
 
     def _print_MatrixSymbol(self, expr: sympy.MatrixSymbol) -> str:
         return f"MatrixSymbol({expr.name!r}, {self.stringify(expr.shape, ', ')})"
@@ -70,13 +77,30 @@ class _TextPrinter(_SourcePrinter):
         return str(super()._print_Pow(expr, rational))
 
     def _print_Function(self, expr: sympy.Expr) -> str:
-        if expr.func == MARGINAL_MEAN:
-            return f"mu[{''.join('.' if i == AVERAGED else i.name for i in expr.args)}]"
-        return f"Q({self.stringify(expr.args, ', ')})"
+        if expr.func in _MEANS:
+            return self._subscripted("y" if _is_observation(expr) else expr.func.name, expr.args)
+        if expr.func == UNWRITTEN:
+            return f"Q({self.stringify(expr.args, ', ')})"
+        return str(super()._print_Function(expr))
+
+    def _subscripted(self, name: str, indices: Iterable[sympy.Symbol]) -> str:
+        return f"{name}[{''.join('.' if i == AVERAGED else i.name for i in indices)}]"
+
+    def _print_Indexed(self, expr: sympy.Indexed) -> str:
+        return self._subscripted(expr.base.name, expr.indices)
+
+    def _print_Mul(self, expr: sympy.Mul) -> str:
+        weight, square = _split(expr) if expr.has(sympy.Indexed) else (1, 1)
+        if 1 in (weight, square):
+            return str(super()._print_Mul(expr))
+        return f"{self.parenthesize(weight, 40)}*{self._print(square)}"
 
     def _print_Sum(self, expr: sympy.Sum) -> str:
-        indices = "".join(index.name for index in expr.variables)
-        return f"sum_{indices}{self._print(expr.function)}"
+        if (total := _dotted(expr)) is not None:
+            return self._print_Indexed(total)
+        indices, summand = "".join(i.name for i in _summed(expr)), self._print(expr.function)
+        is_bracketed = expr.function.is_Pow and summand.startswith("(")
+        return f"sum_{indices}{summand if is_bracketed else f'({summand})'}"
 
     def _as_ordered_terms(self, expr: sympy.Expr, order: Any = None) -> list[sympy.Expr]:
         return _reading_order(expr)
@@ -102,17 +126,32 @@ class _TypesetPrinter(LatexPrinter):
     _print_Dummy = _print_Symbol
 
     def _print_Function(self, expr: sympy.Expr, exp: str | None = None) -> str:
-        if expr.func == MARGINAL_MEAN:
-            indices = (r"\cdot" if i == AVERAGED else self._print(i) for i in expr.args)
-            return rf"\mu_{{{' '.join(indices)}}}"
-        return f"Q({', '.join(words(term.name) for term in expr.args)})"
+        if expr.func in _MEANS:
+            letter = "y" if _is_observation(expr) else _MEANS[expr.func]
+            return self._subscripted(letter, expr.args) + (f"^{{{exp}}}" if exp else "")
+        if expr.func == UNWRITTEN:
+            return f"Q({', '.join(words(term.name) for term in expr.args)})"
+        return str(super()._print_Function(expr, exp))
+
+    def _subscripted(self, letter: str, indices: Iterable[sympy.Symbol]) -> str:
+        written = (r"\cdot" if i == AVERAGED else self._print(i) for i in indices)
+        return f"{letter}_{{{' '.join(written)}}}"
+
+    def _print_Indexed(self, expr: sympy.Indexed) -> str:
+        letter = self._print(expr.base.label)
+        return self._subscripted(f"{{{letter}}}" if "_" in letter else letter, expr.indices)
 
     def _print_Sum(self, expr: sympy.Sum) -> str:
-        indices = " ".join(map(self._print, expr.variables))
+        if (total := _dotted(expr)) is not None:
+            return self._print_Indexed(total)
+        indices = " ".join(map(self._print, _summed(expr)))
         return rf"\sum_{{{indices}}} {self._print(expr.function)}"
 
     def _print_Mul(self, expr: sympy.Mul) -> str:
         """A long quotient goes on the line, where it can break; so does one of fractions."""
+        weight, square = _split(expr) if expr.has(sympy.Indexed) else (1, 1)
+        if 1 not in (weight, square):
+            return f"{self._bracketed(weight)} {self._print(square)}"
         is_stacked = any("/" in in_text(part) for part in expr.atoms(sympy.Add))
         if len(in_text(expr)) <= _UNBREAKABLE and not is_stacked:
             return str(super()._print_Mul(expr))
@@ -124,7 +163,12 @@ class _TypesetPrinter(LatexPrinter):
         divisor = bottom[0] if len(bottom) == 1 else f"({' '.join(bottom)})"
         return sign + " ".join(top) + ("" if divisor == "1" else rf" \,/\, {divisor}")
 
+    def _needs_mul_brackets(self, expr: sympy.Expr, **place: bool) -> bool:
+        return _dotted(expr) is None and bool(super()._needs_mul_brackets(expr, **place))
+
     def _print_Pow(self, expr: sympy.Pow) -> str:
+        if (total := _dotted(expr.base)) is not None:
+            return str(self._print(total**expr.exp))
         if not expr.base.is_Add or len(in_text(expr)) <= _UNBREAKABLE // 2:
             return str(super()._print_Pow(expr))
         power = "" if abs(expr.exp) == 1 else f"^{{{abs(expr.exp)}}}"
@@ -134,11 +178,28 @@ class _TypesetPrinter(LatexPrinter):
         return f"({self._print(expr)})" if expr.is_Add else str(self._print(expr))
 
 
+def _is_observation(mean: sympy.Expr) -> bool:
+    return mean.func == SAMPLE_MEAN and AVERAGED not in mean.args
+
+
+def _summed(expr: sympy.Sum) -> list[sympy.Symbol]:
+    """The indices, with each before those whose range depends on it."""
+    is_nested = any(limit[2].has(sympy.Indexed) for limit in expr.limits)
+    return list(expr.variables[::-1] if is_nested else expr.variables)
+
+
+def _dotted(expr: sympy.Expr) -> sympy.Indexed | None:
+    """A plain total of counts, with a dot for each index that is summed."""
+    if isinstance(expr, sympy.Sum) and isinstance(expr.function, sympy.Indexed):
+        return expr.function.xreplace(dict.fromkeys(expr.variables, AVERAGED))
+    return None
+
+
 def _reading_order(expr: sympy.Expr) -> list[sympy.Expr]:
     """Positive terms first; marginal means from the finest to the grand mean."""
     terms = list(expr.args) if len(expr.args) > _LONG_SUM else expr.as_ordered_terms()
     means = [term.as_coeff_Mul()[1] for term in terms]
-    if all(mean.func == MARGINAL_MEAN for mean in means):
+    if all(mean.func in _MEANS for mean in means):
         dots = [[index == AVERAGED for index in mean.args] for mean in means]
         return [terms[i] for i in sorted(range(len(terms)), key=lambda i: (sum(dots[i]), dots[i]))]
     if any(power.exp < 0 for power in expr.atoms(sympy.Pow)):
@@ -153,14 +214,14 @@ def exceeds(expr: sympy.Expr, nodes: int) -> bool:
 
 
 def _names(expr: sympy.Expr) -> list[str]:
-    return sorted(symbol.name for symbol in expr.free_symbols)
+    return sorted(symbol.name for symbol in expr.free_symbols if type(symbol) is not sympy.Indexed)
 
 
 def _split(expr: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
     """A product as its coefficient and its part in the fixed effects."""
 
     def is_parameter(factor: sympy.Expr) -> bool:
-        return factor.has(MARGINAL_MEAN) or any(name.endswith("]") for name in _names(factor))
+        return factor.has(*_MEANS) or any(name.endswith("]") for name in _names(factor))
 
     body, coefficient = sympy.sift(sympy.Mul.make_args(expr), is_parameter, binary=True)
     return sympy.Mul(*coefficient), sympy.Mul(*body)

@@ -17,12 +17,16 @@ from derive.display.formulas import (
     quotient,
     variance,
     weighted_sum,
+    words,
 )
 from derive.display.printout import TIE, Cell, Math, Table
 
 _INLINE = 30
 _LISTED = 420
 """The longest, in characters, that is shown in place, and that is shown at all."""
+
+_WHOLE = 1500
+"""The same for a formula that is the answer itself."""
 
 
 class Shorthand:
@@ -80,6 +84,13 @@ class Shorthand:
 
     def value(self, value: Any) -> Math:
         return formula(self.short(value))
+
+    @staticmethod
+    def whole(value: sympy.Expr) -> Math:
+        """The value in its place, if it can be printed at all."""
+        if exceeds(value, _WHOLE) or len(in_text(value)) > _WHOLE:
+            return Math("too long to print", words("too long to print"))
+        return formula(value)
 
     def fixed(self, quadratic: sympy.Expr, terms: Sequence[str], df: sympy.Expr) -> Math:
         """``m' A m``, which is df times the quadratic of a mean square."""

@@ -9,6 +9,7 @@ import sympy
 
 from derive.algebra.arguments import symbolic_reading
 from derive.calls.model_matrices.arrays import evaluator
+from derive.calls.model_matrices.ragged import nest_evaluator
 from derive.calls.model_matrices.written_out import written_out
 from derive.display.formulas import exceeds, formula, in_text, matrix_formula, source
 from derive.display.printout import Cell, Printout, Table
@@ -134,7 +135,8 @@ def lambdify(
 
     `args` lists its symbols, or their names, in the order of the function's arguments; by
     default that is alphabetical. The function also takes them by name. Arrays of values
-    broadcast, and give a stack of matrices.
+    broadcast, and give a stack of matrices. The counts of an unbalanced nest are nested lists, or
+    a layout, and its numbers of groups follow from them.
 
     >>> V = matrices("(1|A)", layout={1: "n1", 2: "n2"}).V
     >>> lambdify(V, ["n1", "n2", "var(A)", "var(Residual)"])(2, 4, 1, 3)
@@ -146,15 +148,23 @@ def lambdify(
             f"lambdify needs a SymPy matrix or expression, such as matrices(...).V; got a "
             f"{type(matrix).__name__}."
         )
-    symbols, evaluate = evaluator(matrix)
+    is_nest = isinstance(matrix, sympy.Expr) and not matrix.is_Matrix and matrix.has(sympy.Indexed)
+    implied: list[str] = []
+    if is_nest:
+        symbols, implied, evaluate = nest_evaluator(matrix)
+    else:
+        symbols, evaluate = evaluator(matrix)
     names = sorted(symbols) if args is None else _names(args, symbols)
 
     def function(*values: Any, **named: Any) -> np.ndarray:
         given = dict(zip(names, values, strict=False)) | named
-        if set(given) != set(names) or len(values) + len(named) != len(names):
+        expected = {*names, *set(named).intersection(implied)}
+        if set(given) != expected or len(values) + len(named) != len(expected):
             raise OptionError(
                 f"Give one value for each of: {listing(names, most=40) or 'nothing'}."
             )
+        if is_nest:
+            return evaluate({name: given[name] for name in (*symbols, *implied) if name in given})
         return evaluate({name: _numbers(name, given[name]) for name in symbols})
 
     function.__doc__ = f"The matrix as an array, given {listing(names, most=40) or 'nothing'}."

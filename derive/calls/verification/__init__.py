@@ -8,7 +8,8 @@ from typing import Any
 import sympy
 
 from derive.algebra.arguments import symbolic_reading
-from derive.algebra.symbolic import Witness
+from derive.algebra.families.within_units import Survival
+from derive.algebra.symbolic import Condition, Witness
 from derive.calls.ems_table import coefficients_of, design_notes, fixed_part, lopsided_notes
 from derive.calls.verification.tables import printout_of_findings
 from derive.calls.verification.verdicts import (
@@ -20,13 +21,13 @@ from derive.calls.verification.verdicts import (
     independence,
     planned,
     ranks,
+    under_covariance,
 )
 from derive.display.formulas import in_text, source, sources, variance_symbol
 from derive.display.printout import Printout
 from derive.display.result import SCHEMA, Result
 from derive.model.terms import RESIDUAL
 from derive.options import SSType, ss_type
-from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, error_df
 
 
@@ -38,6 +39,10 @@ class Verification(Result):
     all parameter values, and `null_chi_square` what holds under the term's own null. A sum of
     squares with no df has None. `scale` and `noncentrality` are None unless `chi_square` holds.
     `exact` says whether an exact test of the term is known.
+
+    With a covariance within units, `epsilon` holds Box's epsilon of each line. `survives_if` holds,
+    for each term that independent errors give an exact F, the equations under which it stays one:
+    none if it always does, and ``false`` if it never does.
     """
 
     df: Mapping[str, sympy.Expr]
@@ -50,6 +55,17 @@ class Verification(Result):
     exact: Mapping[str, bool]
     notes: tuple[str, ...]
     _findings: Findings = field(compare=False)
+
+    @property
+    def epsilon(self) -> Mapping[str, sympy.Expr]:
+        return dict(self._findings.epsilon)
+
+    @property
+    def survives_if(self) -> Mapping[str, tuple[sympy.Basic, ...]]:
+        return {
+            name: () if survival.condition is None else _as_equations(survival.condition)
+            for name, survival in self._findings.survivals.items()
+        }
 
     def _printout(self) -> Printout:
         return printout_of_findings(self._findings, self.notes)
@@ -86,7 +102,7 @@ class Verification(Result):
             "null_chi_square": self.null_chi_square[name],
             "null_scale": _optional(null_scale),
             "null_noncentrality": _optional(null_shift),
-            "null_condition": _condition(line.under_null),
+            "null_condition": _condition(line.under_null and line.under_null.condition),
             "ems": sources(line.coefficients),
             "wald_rank": rank and source(rank.wald),
             "estimable": rank and rank.is_estimable,
@@ -94,6 +110,8 @@ class Verification(Result):
             "identifiable": self.identifiable.get(name),
             "confounded_with": list(stand_ins or ()),
             "test": plan and _test(plan, found.ss),
+            "epsilon": _optional(found.epsilon.get(name)),
+            "survival": _survival(found.survivals.get(name)),
         }
 
 
@@ -106,6 +124,10 @@ def verify(
     ss: SSType = 3,
     random: Iterable[str] = (),
     restricted: bool = False,
+    design: str | None = None,
+    block_size: Any = None,
+    population: Mapping[str, Any] | None = None,
+    covariance: Mapping[str, Any] | None = None,
 ) -> Verification:
     """Decide which sums of squares are scaled chi-squares, which pairs are independent, and
     which terms have an exact test. The arguments are those of `ems`.
@@ -116,8 +138,14 @@ def verify(
     (False, True, True)
     """
     ss = ss_type(ss)
-    reading = symbolic_reading(model, levels, replicates, layout, ss, random, restricted)
-    table = MeanSquares(reading, ss)
+    reading = symbolic_reading(
+        *(model, levels, replicates, layout, ss, random, restricted),
+        design=design,
+        block_size=block_size,
+        population=population,
+        covariance=covariance,
+    )
+    table = reading.mean_squares(ss)
     terms = table.model.terms
     lines = {
         name: Line(
@@ -140,7 +168,9 @@ def verify(
         {pair: independence(reading, table, *pair) for pair in combinations(lines, 2)},
         {term.name: ranks(reading, term) for term in terms},
         confounding(reading),
-        {term.name: planned(table, term) for term in terms},
+        {term.name: planned(reading, table, term) for term in terms},
+        *under_covariance(reading, table),
+        reading.varying,
     )
     laws = {name: _law(line, line.always) for name, line in lines.items()}
     return Verification(
@@ -178,7 +208,7 @@ def _provisos(plans: Iterable[Plan]) -> list[str]:
     """With symbolic counts, whether there are residual df enough to equalize stays open."""
     return [
         f"The equalized test of {plan.term.name} exists if {in_text(stage.noise_df)} is at least "
-        f"{stage.padding_rank}; equal counts in some cells can lower that bound."
+        f"{in_text(stage.padding_rank)}; equal counts in some cells can lower that bound."
         for plan in plans
         for stage in plan.stages
         if stage.noise_df.free_symbols and stage.padding_rank != 0
@@ -193,7 +223,7 @@ def _evidence(identity: str, verdict: Verdict | None) -> dict[str, Any]:
     return {
         "identity": verdict and identity,
         "witnesses": [_witness(witness) for witness in verdict.witnesses] if verdict else [],
-        "condition": _condition(verdict),
+        "condition": _condition(verdict and verdict.condition),
     }
 
 
@@ -205,11 +235,25 @@ def _witness(witness: Witness) -> dict[str, Any]:
         "entry": _optional(witness.value),
         "at": {symbol.name: value for symbol, value in witness.at} or None,
         "weights": weights or None,
+        "quantity": witness.quantity and witness.quantity.text,
     }
 
 
-def _condition(verdict: Verdict | None) -> dict[str, Any] | None:
-    if verdict is None or (condition := verdict.condition) is None:
+def _survival(survival: Survival | None) -> dict[str, Any] | None:
+    return survival and {
+        "against": survival.against,
+        "holds": survival.condition is None,
+        "condition": _condition(survival.condition),
+    }
+
+
+def _as_equations(condition: Condition) -> tuple[sympy.Basic, ...]:
+    equations = tuple(sympy.Eq(*sides, evaluate=False) for sides in condition.equations)
+    return equations or (sympy.false,)
+
+
+def _condition(condition: Condition | None) -> dict[str, Any] | None:
+    if condition is None:
         return None
     equations = [f"Eq({source(left)}, {source(right)})" for left, right in condition.equations]
     return {"equations": equations or ["False"], "necessary": condition.necessary}
@@ -217,7 +261,7 @@ def _condition(verdict: Verdict | None) -> dict[str, Any] | None:
 
 def _test(plan: Plan, ss: SSType) -> dict[str, Any]:
     stages = [
-        {"term": s.term.name, "padding_rank": str(s.padding_rank), "noise_df": source(s.noise_df)}
+        {"term": s.term.name, "padding_rank": source(s.padding_rank), "noise_df": source(s.noise_df)}
         for s in plan.stages
     ]
     return {

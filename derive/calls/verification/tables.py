@@ -36,7 +36,21 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
         Table("Non-centrality", ("Term", "m'Am / scale"), tuple(_noncentralities(write, found))),
         Table("Independence", ("Pair", "Independent", "Identity"), tuple(_pairs(found))),
         Table("Witnesses", ("Of", "Component k", "Evidence"), tuple(_witnesses(found))),
-        Table("Conditions on the counts", ("Claim", "Holds", "Counts"), tuple(_conditions(found))),
+        Table(
+            f"Conditions on the {found.varying}",
+            ("Claim", "Holds", found.varying.capitalize()),
+            tuple(_conditions(found)),
+        ),
+        Table(
+            "The usual F tests, with the covariance within units",
+            ("Term", "Against", "Exact", "Covariance"),
+            tuple((name, s.against, *when(s.condition)) for name, s in found.survivals.items()),
+        ),
+        Table(
+            "Box's epsilon",
+            ("Term", "tr(A S)^2 / (df tr(A S A S))"),
+            tuple(_epsilons(found)),
+        ),
         Table("Ranks", ("Term", "Wald's rank", "Parameters"), tuple(_ranks(write, found))),
         Table(
             "Tests",
@@ -47,7 +61,7 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
             "Stages of the equalized tests",
             ("Term", "Equalizes", "Padding rank", "Noise df"),
             tuple(
-                (name, stage.term.name, str(stage.padding_rank), write.value(stage.noise_df))
+                (name, stage.term.name, *map(write.value, (stage.padding_rank, stage.noise_df)))
                 for name, plan in found.plans.items()
                 for stage in plan.stages
             ),
@@ -78,7 +92,7 @@ def _law(write: Shorthand, line: Line) -> Row:
     if line.always is None:
         return line.name, "0", "no df", ""
     offenders = line.always.offenders
-    when = "under its null" if offenders == (line.name,) else _unless(line.always)
+    when = "under its null" if offenders == (line.name,) != (RESIDUAL,) else _unless(line.always)
     scale = "" if RESIDUAL in offenders else write.expectation(line.scale(offenders))
     return line.name, write.value(line.df), when, scale
 
@@ -109,10 +123,12 @@ def _claims(found: Findings) -> Iterator[tuple[str, bool, Verdict]]:
 def _witnesses(found: Findings) -> Iterator[Row]:
     for subject, is_pair, verdict in _claims(found):
         for witness in verdict.witnesses:
-            yield subject, witness.component, _evidence(witness, is_pair)
+            yield subject, witness.component, evidence(witness, is_pair)
 
 
-def _evidence(witness: Witness, is_pair: bool) -> Cell:
+def evidence(witness: Witness, is_pair: bool) -> Cell:
+    if witness.quantity is not None:
+        return joined([witness.quantity, Shorthand.whole(witness.value)], f" ={TIE}", " = ")
     if witness.weights:
         weights = (f"{in_text(weight)} on {in_text(df)} df" for weight, df in witness.weights)
         return f"{'the part shared with B in ' * is_pair}A V_k has weights {listing(weights)}"
@@ -128,6 +144,11 @@ def _points(found: Findings) -> Iterator[str]:
         yield (
             f"A witness is the entry for two cells ({','.join(found.model.factors)}) of a matrix "
             "that would have to be zero; c_k is the component's EMS coefficient."
+        )
+    if any(w.quantity and found.epsilon for *_, v in _claims(found) for w in v.witnesses):
+        yield (
+            "A witness would have to be zero. It is given up to a positive factor, for unit "
+            "vectors x and z in the ranges of the forms."
         )
     points = dict.fromkeys(witness.at for _, witness in entries if witness.at)
     for point in points:
@@ -147,13 +168,15 @@ def _conditions(found: Findings) -> Iterator[Row]:
             claims.append((f"{name} is one under its null", line.under_null))
     claims += [(f"{a} and {b} are independent", v) for (a, b), v in found.pairs.items()]
     for claim, verdict in claims:
-        if verdict and (condition := verdict.condition):
-            sense = "just when" if condition.necessary else "at least when"
-            yield (
-                (claim, sense, _equations(condition))
-                if condition.equations
-                else (claim, "never", "")
-            )
+        if verdict and verdict.condition:
+            yield claim, *when(verdict.condition)
+
+
+def when(condition: Condition | None) -> tuple[str, Cell]:
+    """When something holds: some words, and the equations that follow them."""
+    if condition is None or not condition.equations:
+        return "always" if condition is None else "never", ""
+    return "just when" if condition.necessary else "at least when", _equations(condition)
 
 
 def _equations(condition: Condition) -> Math:
@@ -167,6 +190,12 @@ def _equations(condition: Condition) -> Math:
         chains.append(sorted(merged, key=lambda side: (side.text.isdecimal(), side.text)))
     written = (joined(chain, f" ={TIE}", " = ") for chain in chains)
     return joined(written, " and ", r"\text{ and }")
+
+
+def _epsilons(found: Findings) -> Iterator[Row]:
+    for value in dict.fromkeys(found.epsilon.values()):
+        names = (name for name, other in found.epsilon.items() if other == value)
+        yield ", ".join(names), Shorthand.whole(value)
 
 
 def _ranks(write: Shorthand, found: Findings) -> Iterator[Row]:

@@ -11,12 +11,13 @@ from typing import Any
 
 import sympy
 
+from derive.algebra.families.within_units import Survival, WithinUnits
 from derive.algebra.subspaces import echelon
 from derive.algebra.symbolic import Condition, SymbolicReading, Witness
-from derive.model.terms import Model, Term
+from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
-from derive.theory.plan import Plan, added_rank, nuisance_terms, plan_test
+from derive.theory.plan import Plan, added_rank, nuisance_terms
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,10 @@ class Findings:
     ranks: Mapping[str, Ranks]
     confounding: Mapping[str, tuple[str, ...] | None]
     plans: Mapping[str, Plan]
+    survivals: Mapping[str, Survival]
+    epsilon: Mapping[str, sympy.Expr]
+    varying: str
+    """What the symbols in a condition are, in a word."""
 
 
 def chi_square(
@@ -94,7 +99,7 @@ def chi_square(
         return None, None
     failing = [k for k in line.coefficients if not reading.is_scaled_projector(form, k)]
     always = _verdict(reading, form, None, failing)
-    if name not in failing:
+    if name not in failing or name == RESIDUAL:
         return always, always
     witnesses = tuple(witness for witness in always.witnesses if witness.component != name)
     rest = [witness.component for witness in witnesses]
@@ -135,18 +140,33 @@ def confounding(reading: SymbolicReading) -> dict[str, tuple[str, ...] | None]:
     names = components if reading.within_df == 0 else components[:-1]
     found: dict[str, tuple[str, ...] | None] = dict.fromkeys(components)
     rows = echelon(reading.covariance_signatures(names))
+    names += reading.parameters
     for free in (place for place in range(len(names)) if place not in rows):
         tied = [names[pivot] for pivot, row in rows.items() if row[free]] + [names[free]]
         for name in tied:
-            if found[name] is None:
+            if name in found and found[name] is None:
                 found[name] = tuple(other for other in tied if other != name)
     return found
 
 
-def planned(table: MeanSquares, term: Term) -> Plan:
+def under_covariance(
+    reading: SymbolicReading, table: MeanSquares
+) -> tuple[dict[str, Survival], dict[str, sympy.Expr]]:
+    """With a covariance within units: what becomes of each usual F, and each line's epsilon."""
+    if not isinstance(reading, WithinUnits):
+        return {}, {}
+    found = {term.name: reading.survival(table.ss, term) for term in table.model.terms}
+    forms = {name: form for name, form in table.forms.items() if table.lines[name].df != 0}
+    return (
+        {name: survival for name, survival in found.items() if survival},
+        {name: reading.epsilon(form) for name, form in forms.items()},
+    )
+
+
+def planned(reading: SymbolicReading, table: MeanSquares, term: Term) -> Plan:
     """The plan of a term's test. A plan takes a limit of size as one more obstacle, which a proof
     must not do, so the one step that can reach a limit is repeated here in the open."""
-    plan = plan_test(table, term)
+    plan = reading.plan(table, term)
     if not plan.exact:
         nuisance_terms(table.reading, term)
     return plan

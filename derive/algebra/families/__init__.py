@@ -1,0 +1,1 @@
+"""Families of designs. Each supplies an algebra in which the same forms are read."""

@@ -1,0 +1,208 @@
+"""Balanced incomplete blocks: v treatments in b blocks of k.
+
+Each treatment is in ``r = b k / v`` blocks and each pair in ``lambda = r (k - 1) / (v - 1)``, so
+the incidence matrix has ``N N' = (r - lambda) I + lambda J``. Every treatment contrast therefore
+has the same share, ``(r - lambda) / (r k)``, of its squared length between the blocks, and spans a
+plane with that part of itself. The other pieces are lines: the mean, the ``b - v`` block contrasts
+that no treatment reaches, and the intrablock error. That is James's (1957) algebra.
+"""
+
+from collections.abc import Mapping, Sequence
+from math import isqrt
+from typing import Any
+
+import sympy
+from flint import fmpq_mat
+from sympy import MatrixExpr
+
+from derive.algebra.arithmetic import Functions, in_general
+from derive.algebra.effects import deviation, fixed_indices
+from derive.algebra.pieces import Column, Piece, PiecesReading
+from derive.algebra.sizes import is_below, read_levels, read_size, symbols_of
+from derive.algebra.symbolic import Condition, Witness
+from derive.display.formulas import in_text
+from derive.display.printout import Math
+from derive.errors import ModelError, OptionError
+from derive.model.terms import Model, Term, factor_named, levels_by_factor
+from derive.theory.forms import Span, forms_of
+
+_EXAMPLE = "'trt + (1|block)' with levels={'trt': 'v', 'block': 'b'} and block_size='k'"
+_CROSSED = Math("tr(A V_k B V_k)", r"\operatorname{tr}(A V_k B V_k)")
+
+
+class BlocksReading(PiecesReading):
+    """`sizes` are v, b, k and the rows in each plot."""
+
+    varying = "sizes"
+
+    def __init__(self, model: Model, treatment: str, block: str, sizes: Sequence[Any]) -> None:
+        self.treatment, self.block, self.sizes = treatment, block, sizes
+        self.symbols = sympy.Tuple(*sizes).free_symbols
+        arithmetic = Functions(self.symbols)
+        (v, b, k, n), one, zero = map(arithmetic.read, sizes), arithmetic.one, arithmetic.zero
+        r = b * k / v
+        together = r * (k - one) / (v - one)
+        share = (r - together) / (r * k)
+        mean, between, within = (Piece(m, [one], [n]) for m in (one, b - v, b * k - b - v + one))
+        plane = Piece(v - one, [share, one - share], [n, n])
+        lines = [Column(piece, [one], one) for piece in (mean, between, within)]
+        axes = Column(plane, [one, zero], one / share), Column(plane, [zero, one], one / (one - share))
+        blocks = {term.name: (*lines, *axes) for term in model.terms}
+        blocks[treatment] = Column(mean, [one], r), Column(plane, [one, one], r)
+        blocks[block] = (
+            Column(mean, [one], k),
+            Column(plane, [one, zero], k / share),
+            Column(between, [one], k),
+        )
+        plots = [term for term in model.terms if len(term.factors) == 2]
+        forms = forms_of(model, plots[0] if plots and sizes[3] == 1 else None)
+        intercept = (Column(mean, [one], b * k),)
+        super().__init__(forms, arithmetic, [mean, plane, between, within], intercept, blocks, n)
+        self.rows = arithmetic.write(b * k * n)
+        self.replication, self.concurrence = arithmetic.write(r), arithmetic.write(together)
+        self.notes = (
+            f"Balanced incomplete blocks: each {block} holds {in_text(sizes[2])} of the "
+            f"{in_text(sizes[0])} levels of {treatment}. Each level is in "
+            f"{in_text(self.replication)} of them, and each pair in {in_text(self.concurrence)}. "
+            f"The efficiency factor is {in_text(arithmetic.write(one - share))}.",
+            "Such a design is taken to exist. It needs whole numbers there, blocks that are "
+            "incomplete and hold 2 or more, and no fewer blocks than treatments.",
+        )
+
+    @property
+    def within_df(self) -> sympy.Expr:
+        return self.difference(self.rows, self.sizes[1] * self.sizes[2])
+
+    def _levels(self, factor: str) -> sympy.Expr:
+        return self.sizes[factor == self.block]
+
+    def complete_df(self, term: Term) -> sympy.Expr:
+        return self.difference(self._levels(term.name), 1)
+
+    def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
+        """Only the plots can be a nuisance term, and their ``V_k`` is I."""
+        return [0] * len(chain)
+
+    def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
+        if other is None:
+            return Witness(component, weights=self.spectrum(form, component) or ())
+        value = self.total(
+            (part.geometry, part.scale * second.scale * part.geometry.inner(image, image) / length)
+            for part, second, image, length in self.crossings(form, other, component)
+        )
+        return Witness(component, value=value, quantity=_CROSSED)
+
+    def condition(
+        self, form: MatrixExpr, other: MatrixExpr | None, components: Sequence[str]
+    ) -> Condition | None:
+        """No share is 0 or 1, so a failure can go only with the one piece that may be absent."""
+        v, b, *rest = self.sizes
+        if not sympy.expand(b - v).free_symbols:
+            return None
+        square = BlocksReading(self.forms.model, self.treatment, self.block, [v, v, *rest])
+        holds = (
+            square.is_uncorrelated(form, other, k) if other else square.is_scaled_projector(form, k)
+            for k in components
+        )
+        return Condition(((b, v),) if all(holds) else (), True)
+
+    def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
+        means, rows = self.evaluate(self.forms.span(self.forms.model.fixed_terms)), []
+        for geometry in self.geometries[True]:
+            free = geometry.extension(geometry.basis(means), self.identity(), 2)
+            for vector, _ in free:
+                images = [self.covaried(geometry, name, vector) for name in components]
+                rows += [[in_general(geometry.inner(u, x)) for x in images] for u, _ in free]
+        return fmpq_mat(len(rows), len(components), [entry for row in rows for entry in row])
+
+    def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
+        """A sum of squared deviations, if the form weighs all of one factor's contrasts alike."""
+        factor, model = terms[0].name, self.forms.model
+        weights = [pair for pair in self.spectrum(form, factor) or () if pair[0] != 0]
+        if len(terms) > 1 or len(weights) != 1:
+            return None
+        if self.difference(weights[0][1], self.complete_df(terms[0])) != 0:
+            return None
+        index = fixed_indices(model, self.symbols)
+        squares = deviation(model, index, frozenset([factor])) ** 2
+        multiple = self.difference(weights[0][0] / self.rank(form), 0)
+        return multiple * sympy.Sum(squares, (index[factor], 1, self._levels(factor)))
+
+
+def incomplete_blocks(model: Model, levels: Any, block_size: Any, replicates: Any) -> BlocksReading:
+    plots = [term for term in model.terms if len(term.factors) > 1]
+    if len(model.factors) != 2 or len(model.terms) - len(plots) != 2:
+        raise ModelError(
+            f"Balanced incomplete blocks have two crossed factors, as in {_EXAMPLE}. For any "
+            "other model, give a layout."
+        )
+    if any(not term.random or term.centred for term in plots):
+        raise ModelError(
+            f"With incomplete blocks, {plots[0].name} can only be the plots' error: random and "
+            "unrestricted. Drop it, or give a layout."
+        )
+    if block_size is None or not isinstance(levels, Mapping):
+        raise OptionError(f"Give levels and block_size (--block-size), as in {_EXAMPLE}.")
+    block, size = _blocks(model, block_size)
+    (treatment,) = set(model.factors) - {block}
+    given = read_levels(model, levels_by_factor(model, levels))
+    count = read_size("replicates", 1 if replicates is None else replicates)
+    sizes = [given[treatment], given[block], read_size("block_size", size), count]
+    symbols_of(sizes, OptionError)
+    if reason := _impossibility(*sizes[:3]):
+        raise OptionError(
+            f"No balanced incomplete block design has {sizes[0]} levels of {treatment} in "
+            f"{sizes[1]} blocks of {sizes[2]}: {reason}. Change a size, or give a layout."
+        )
+    return BlocksReading(model, treatment, block, sizes)
+
+
+def _blocks(model: Model, block_size: Any) -> tuple[str, Any]:
+    """Which factor is the blocks: the one named so, or else the random one; and their size."""
+    if isinstance(block_size, Mapping) and len(block_size) == 1:
+        ((name, size),) = block_size.items()
+        return factor_named(model.factors, name, "block_size"), size
+    named = [f for f in model.factors if "block" in f.casefold() or f.casefold() == "blk"]
+    random = [term.name for term in model.random_terms if len(term.factors) == 1]
+    for candidates in (named, random):
+        if len(candidates) == 1:
+            return candidates[0], block_size
+    last = model.factors[-1]
+    raise OptionError(
+        f"Say which factor is the blocks, as block_size={{{last!r}: 'k'}} (--block-size {last}=k)."
+    )
+
+
+def _impossibility(v: sympy.Expr, b: sympy.Expr, k: sympy.Expr) -> str | None:
+    if is_below(k, 2):
+        return "a block of one compares nothing"
+    if is_below(v - 1, k) or is_below(v, 3):
+        return "the blocks would not be incomplete"
+    r, together = sympy.cancel(b * k / v), sympy.cancel(b * k * (k - 1) / (v * (v - 1)))
+    if r.is_Rational and not r.is_Integer:
+        return f"each treatment would have r = {r} replicates, which is no whole number"
+    if together.is_Rational and not together.is_Integer:
+        return f"each pair would meet in lambda = {together} blocks, which is no whole number"
+    if is_below(b, v):
+        return "Fisher's inequality asks for as many blocks as treatments"
+    if b == v and v.is_Integer and k.is_Integer and not _is_rational_square(v, k, together):
+        return "the theorem of Bruck, Ryser and Chowla rules it out"
+    return None
+
+
+def _is_rational_square(*sizes: sympy.Integer) -> bool:
+    """Whether ``(k - lambda) I + lambda J`` is ``N N'`` for a rational square matrix N.
+
+    For odd v that needs ``x^2 = (k - lambda) y^2 + (-1)^((v - 1)/2) lambda z^2`` to have a
+    solution, which Hilbert's symbol decides at each odd prime.
+    """
+    v, k, together = map(int, sizes)
+    first, second = k - together, (-1) ** (v // 2) * together
+    if v % 2 == 0:
+        return isqrt(first) ** 2 == first
+    for prime in {*sympy.primefactors(first), *sympy.primefactors(second)} - {2}:
+        i, j = sympy.multiplicity(prime, first), sympy.multiplicity(prime, second)
+        unit = (-1) ** (i * j) * (first // prime**i) ** j * (second // prime**j) ** i
+        if pow(unit, prime // 2, prime) != 1:
+            return False
+    return True

@@ -1,0 +1,129 @@
+"""A design as units and their occasions: the small matrices on which a unit's covariance acts.
+
+In a balanced design a form is a sum of Kronecker products, of a stratum between the units and a
+matrix on one unit's occasions. So it has one *slice* for each such stratum, as often as that has
+df. A given layout is one slice, of all its cells.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import sympy
+from flint import fmpq, fmpq_mat
+from sympy import MatrixExpr
+
+from derive.algebra.balanced import BalancedReading, Strata
+from derive.algebra.exact import ExactReading
+from derive.algebra.families.covariances import MAX_OCCASIONS
+from derive.algebra.strata import innermost, strata_of
+from derive.errors import LimitError, OptionError, listing
+
+
+class Occasions(ABC):
+    """`factors` index a unit's `size` occasions, and `order` says how, in words.
+
+    Every slice has the same `places`: for each of its rows, a unit and an occasion.
+    """
+
+    factors: Sequence[str]
+    size: int
+    order: str
+    places: Sequence[tuple[int, int]]
+    multiplicities: Sequence[sympy.Expr]
+
+    @abstractmethod
+    def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
+        """The form, which with one row in each cell is an orthogonal projector."""
+
+    @abstractmethod
+    def covariance(self, component: str) -> list[fmpq_mat]:
+        """A random term's ``V_k``, or a multiple of it."""
+
+
+class BalancedOccasions(Occasions):
+    def __init__(self, reading: BalancedReading, unit: frozenset[str]) -> None:
+        self._reading, self._unit, model = reading, unit, reading.forms.model
+        self.factors = [factor for factor in model.factors if factor not in unit]
+        if vague := [factor for factor in self.factors if reading.levels[factor].free_symbols]:
+            raise OptionError(
+                f"A covariance within units needs a number for the levels of {listing(vague)}. "
+                "The other sizes may stay symbols."
+            )
+        self._sizes = [int(reading.levels[factor]) for factor in self.factors]
+        self.size = prod(self._sizes)
+        self.places = [(0, occasion) for occasion in range(min(self.size, MAX_OCCASIONS))]
+        self.order = f"the levels of {listing(self.factors)}"
+        self.order += ", the last changing fastest" * (len(self.factors) > 1)
+        self._between = [s for s in strata_of(model, unit) if s in reading.identity()]
+        self.multiplicities = [reading.dimension(stratum) for stratum in self._between]
+
+    def _projectors(self, strata: Strata) -> list[fmpq_mat]:
+        slices = [fmpq_mat(self.size, self.size) for _ in self._between]
+        for stratum in strata:
+            contrasted = set(innermost(self._reading.forms.model, stratum))
+            within = np.full((1, 1), fmpq(1))
+            for factor, size in zip(self.factors, self._sizes, strict=True):
+                mean, same = np.full((size, size), fmpq(1, size)), np.eye(size, dtype=object)
+                kept = same - mean if factor in contrasted else same
+                within = np.kron(within, kept if factor in stratum else mean)
+            for place, between in enumerate(self._between):
+                if contrasted & self._unit <= between <= stratum:
+                    slices[place] += fmpq_mat(within.tolist())
+        return slices
+
+    def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
+        return self._projectors(self._reading.evaluate(form).strata)
+
+    def covariance(self, component: str) -> list[fmpq_mat]:
+        parts = self._reading.covariances[component]
+        return self._projectors(self._reading.span(*(part.strata for part in parts)))
+
+
+class LayoutOccasions(Occasions):
+    """The occasions are the levels of the first factors that tell a unit's rows apart."""
+
+    def __init__(self, reading: ExactReading, unit: frozenset[str]) -> None:
+        self._reading, layout, model = reading, reading.design.layout, reading.forms.model
+        units = layout.grouping(sorted(unit))
+        varying = [f for f in model.factors if not units.refines(layout.grouping([f]))]
+        self.factors = next(
+            (
+                varying[:number]
+                for number in range(len(varying) + 1)
+                if layout.grouping([*sorted(unit), *varying[:number]]).size == layout.size
+            ),
+            None,
+        ) or []
+        labels = [_in_order(layout.labels[layout.factors.index(f)]) for f in self.factors]
+        self.size = prod(map(len, labels))
+        if self.size > MAX_OCCASIONS:
+            raise LimitError(
+                f"{listing(self.factors)} give a unit {self.size} occasions, and the limit is "
+                f"{MAX_OCCASIONS}. Use fewer, or let the units share their occasions' labels."
+            )
+        occasions = list(product(*labels))
+        self.places = [
+            (int(units.codes[cell]), occasions.index(layout.cell(cell, self.factors)))
+            for cell in range(layout.size)
+        ]
+        spelled = (":".join(map(str, occasion)) for occasion in occasions)
+        self.order = f"{':'.join(self.factors)} = {listing(spelled, most=MAX_OCCASIONS)}"
+        self.multiplicities = [sympy.S.One]
+
+    def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
+        return [self._reading.evaluate(form).apply(self._reading.counts.matrix)]
+
+    def covariance(self, component: str) -> list[fmpq_mat]:
+        return [self._reading.effect_covariances[component]]
+
+
+def _in_order(labels: Sequence[Any]) -> list[Any]:
+    """By value if all are numbers, and else as they came."""
+    try:
+        return sorted(labels, key=float)
+    except (TypeError, ValueError):
+        return list(labels)

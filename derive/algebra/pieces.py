@@ -1,0 +1,236 @@
+"""A reading for an algebra that does not commute: small matrices of rational functions.
+
+The cell means split into *pieces* that every term's operator maps into themselves. A piece has few
+dimensions, and recurs some number of times that may be a symbol. Within it, a span is a list of
+vectors and a projection is Gram and Schmidt's, which needs no root.
+
+A form is ``h W P`` for a projector P that is orthogonal in the weights W. So ``A V A = c A`` says
+that ``P V W`` is a multiple of the identity on P's range, and ``A V B = 0`` that the other form's
+projector sends it to zero.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import sympy
+from sympy import MatrixExpr
+
+from derive.algebra.arithmetic import Functions
+from derive.algebra.rational_functions import Quotient
+from derive.algebra.symbolic import Spectrum, SymbolicReading
+from derive.model.terms import RESIDUAL, Term
+from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Forms
+
+Vector: TypeAlias = Sequence[Quotient]
+Basis: TypeAlias = list[tuple[Vector, Quotient]]
+"""Orthogonal vectors, each with its squared length."""
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The orthogonal axes of a piece have the squared lengths `metric`, and `counts` rows."""
+
+    multiplicity: Quotient
+    metric: Vector
+    counts: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One vector z of a block X, to whose ``X X'`` it adds ``scale z z'``."""
+
+    piece: Piece
+    vector: Vector
+    scale: Quotient
+
+
+Block: TypeAlias = tuple[Column, ...]
+
+
+class Geometry:
+    """One piece with one inner product: weighted by the counts, or not."""
+
+    def __init__(self, piece: Piece, weighted: bool) -> None:
+        self.piece, self.weighted, self.zero = piece, weighted, piece.multiplicity.field.zero
+        pairs = zip(piece.metric, piece.counts, strict=True)
+        self._weights = [length * count if weighted else length for length, count in pairs]
+        self._bases: dict[frozenset[Column], Basis] = {}
+
+    def inner(self, left: Vector, right: Vector) -> Quotient:
+        products = zip(left, right, self._weights, strict=True)
+        return sum((a * b * weight for a, b, weight in products if a and b), self.zero)
+
+    def combined(self, parts: Iterable[tuple[Quotient, Vector]]) -> Vector:
+        total = [self.zero] * len(self._weights)
+        for multiple, vector in parts:
+            if multiple:
+                total = [a + multiple * b for a, b in zip(total, vector, strict=True)]
+        return total
+
+    def projected(self, basis: Basis, vector: Vector) -> Vector:
+        return self.combined((self.inner(u, vector) / length, u) for u, length in basis)
+
+    def residual(self, basis: Basis, vector: Vector) -> Vector:
+        return [a - b for a, b in zip(vector, self.projected(basis, vector), strict=True)]
+
+    def gram_times(self, block: Block, vector: Vector) -> Vector:
+        """``X X' W`` times the vector."""
+        own = (column for column in block if column.piece is self.piece)
+        return self.combined((c.scale * self.inner(c.vector, vector), c.vector) for c in own)
+
+    def extension(self, basis: Basis, block: Block, most: int) -> Basis:
+        """Up to `most` vectors that the block adds. Those free of symbols go first, for brevity."""
+        added: Basis = []
+        vectors = (column.vector for column in block if column.piece is self.piece)
+        for vector in sorted(vectors, key=_degree):
+            if len(added) < most and any(rest := self.residual([*basis, *added], vector)):
+                added.append((rest, self.inner(rest, rest)))
+        return added
+
+    def basis(self, block: Block) -> Basis:
+        if (key := frozenset(block)) not in self._bases:
+            self._bases[key] = self.extension([], block, len(self._weights))
+        return self._bases[key]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A form within one piece: `scale` times the projector on what `larger` adds to `smaller`."""
+
+    geometry: Geometry
+    larger: Block
+    smaller: Block
+    scale: Quotient
+
+    @property
+    def rank(self) -> int:
+        return len(self.geometry.basis(self.larger)) - len(self.geometry.basis(self.smaller))
+
+    @cached_property
+    def basis(self) -> Basis:
+        return self.geometry.extension(self.geometry.basis(self.smaller), self.larger, self.rank)
+
+    def projected(self, vector: Vector) -> Vector:
+        if len(self.geometry.basis(self.larger)) == len(vector):
+            return self.geometry.residual(self.geometry.basis(self.smaller), vector)
+        return self.geometry.projected(self.basis, vector)
+
+
+class PiecesReading(SymbolicReading):
+    """`blocks` holds the columns of each term, by name, and `intercept` those of the mean."""
+
+    arithmetic: Functions
+
+    def __init__(
+        self,
+        forms: Forms,
+        arithmetic: Functions,
+        pieces: Sequence[Piece],
+        intercept: Block,
+        blocks: Mapping[str, Block],
+        harmonic_mean: Quotient,
+    ) -> None:
+        self.blocks, one, zero = blocks, arithmetic.one, arithmetic.zero
+        pieces = [piece for piece in pieces if piece.multiplicity]
+        self.geometries = {w: [Geometry(piece, w) for piece in pieces] for w in (True, False)}
+        self._axes = tuple(
+            Column(p, [one if i == j else zero for j in range(len(p.metric))], one / length)
+            for p in pieces
+            for i, length in enumerate(p.metric)
+        )
+        values = {COUNTS.name: None, HARMONIC_MEAN.name: harmonic_mean, INTERCEPT.name: intercept}
+        values |= {symbol.name: blocks[term.name] for term, symbol in forms.incidence.items()}
+        super().__init__(forms, arithmetic, values)
+
+    def identity(self) -> Block:
+        return self._axes
+
+    def span(self, *blocks: Block) -> Block:
+        return tuple(dict.fromkeys(column for block in blocks for column in block))
+
+    def beyond(self, finer: Block, span: Block) -> Block:
+        return tuple(
+            Column(plain.piece, plain.gram_times(finer, vector), self.arithmetic.one)
+            for plain in self.geometries[False]
+            for vector, _ in plain.extension(plain.basis(span), finer, len(finer))
+        )
+
+    def reduction(self, weights: Block | None, larger: Block, smaller: Block) -> list[Part]:
+        one = self.arithmetic.one
+        return [Part(g, larger, smaller, one) for g in self.geometries[weights is None]]
+
+    def scale(self, factor: Quotient, form: list[Part]) -> list[Part]:
+        return [Part(p.geometry, p.larger, p.smaller, factor * p.scale) for p in form]
+
+    def total(self, values: Iterable[tuple[Geometry, Any]]) -> sympy.Expr:
+        """The sum over the pieces, each as often as it recurs."""
+        counted = (g.piece.multiplicity * self.arithmetic.read(value) for g, value in values)
+        return self.arithmetic.write(sum(counted, self.arithmetic.zero))
+
+    def rank(self, expr: MatrixExpr) -> sympy.Expr:
+        value = self.evaluate(expr)
+        if isinstance(value, list):
+            return self.total((part.geometry, part.rank) for part in value)
+        return self.total((g, len(g.basis(value))) for g in self.geometries[True])
+
+    def covaried(self, geometry: Geometry, component: str, vector: Vector) -> Vector:
+        """``V_k W`` times the vector."""
+        if component != RESIDUAL:
+            return geometry.gram_times(self.blocks[component], vector)
+        pairs = zip(vector, geometry.piece.counts, strict=True)
+        return vector if geometry.weighted else [entry / count for entry, count in pairs]
+
+    def _is_reciprocal(self, form: MatrixExpr, component: str) -> bool:
+        return component == RESIDUAL and self.evaluate(form)[0].geometry.weighted
+
+    def _images(self, form: MatrixExpr, component: str) -> Iterator[tuple[Part, Vector, Any, Any]]:
+        """For each vector u of the form's range: its part, u, ``V_k W u``, and the ratio by which
+        that lies along u."""
+        for part in self.evaluate(form):
+            for vector, length in part.basis:
+                image = self.covaried(part.geometry, component, vector)
+                yield part, vector, image, part.geometry.inner(vector, image) / length
+
+    def trace(self, form: MatrixExpr, component: str) -> sympy.Expr:
+        if self._is_reciprocal(form, component):
+            return self.rank(form)
+        images = self._images(form, component)
+        return self.total((part.geometry, part.scale * ratio) for part, _, _, ratio in images)
+
+    def involves(self, form: MatrixExpr, term: Term) -> bool:
+        return any(ratio for *_, ratio in self._images(form, term.name))
+
+    def spectrum(self, form: MatrixExpr, component: str) -> Spectrum | None:
+        if self._is_reciprocal(form, component):
+            return ((sympy.S.One, self.rank(form)),)
+        found: dict[sympy.Expr, list[tuple[Geometry, int]]] = {}
+        for part, vector, image, ratio in self._images(form, component):
+            pairs = zip(part.projected(image), vector, strict=True)
+            if part.rank > 1 and any(a - ratio * b for a, b in pairs):
+                return None
+            weight = self.arithmetic.write(part.scale * ratio)
+            found.setdefault(weight, []).append((part.geometry, 1))
+        return tuple((weight, self.total(places)) for weight, places in found.items())
+
+    def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
+        spectrum = self.spectrum(form, component)
+        return spectrum is not None and len(spectrum) < 2
+
+    def crossings(
+        self, form: MatrixExpr, other: MatrixExpr, component: str
+    ) -> Iterator[tuple[Part, Part, Vector, Quotient]]:
+        """What ``V_k`` carries from each vector of one form's range into the other's, with the
+        squared length of that vector."""
+        for part, second in zip(self.evaluate(form), self.evaluate(other), strict=True):
+            for vector, length in part.basis if second.rank else ():
+                image = self.covaried(part.geometry, component, vector)
+                yield part, second, second.projected(image), length
+
+    def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
+        return not any(any(image) for _, _, image, _ in self.crossings(form, other, component))
+
+
+def _degree(vector: Vector) -> int:
+    return max(int(entry.top.total_degree()) for entry in vector)
