@@ -37,6 +37,8 @@ _GREEK = re.compile("alpha|beta|gamma|delta|epsilon|theta|kappa|lambda|mu|nu|rho
 
 
 class _SourcePrinter(StrPrinter):
+    printmethod = None  # or an Indexed would print itself
+
     def _as_ordered_terms(self, expr: sympy.Expr, order: Any = None) -> list[sympy.Expr]:
         """Sorting the terms of a long polynomial would take longer than deriving it."""
         return list(expr.args) if len(expr.args) > _LONG_SUM else expr.as_ordered_terms()

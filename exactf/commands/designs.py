@@ -1,13 +1,64 @@
 """The commands that derive and prove, from a design alone."""
 
-from typing import Any
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Annotated, Any
+
+from cyclopts import Group, Parameter
 
 import derive
+from derive.errors import OptionError
 from derive.model.terms import parse_model
 from derive.options import ss_type
 from exactf.commands import options as shared
+from exactf.commands.lists import bare, pairs
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, SIZES, Convention, FileOptions, Sizes
 from exactf.commands.output import Files, remark, show
+
+
+@Parameter(name="*", group=Group("Families of designs", sort_key=3.5))
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    design: Annotated[
+        str | None, Parameter(help="latin, graeco-latin, crossover, bibd or unbalanced (a nest).")
+    ] = None
+    block_size: Annotated[
+        str | None, Parameter(help="The plots in an incomplete block, as k or block=k.")
+    ] = None
+    population: Annotated[
+        tuple[str, ...], shared.switch("How many levels a random factor's are drawn from, as B=N.")
+    ] = ()
+    covariance: Annotated[
+        str | None,
+        Parameter(help='Within units: subject=ar1, subject=unstructured or "subject=1,r;r,1".'),
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        size: Any = self.block_size
+        return {
+            "design": self.design,
+            "block_size": pairs("--block-size", [size]) if "=" in (size or "") else size,
+            "population": pairs("--population", self.population) or None,
+            "covariance": None if self.covariance is None else _covariance(self.covariance),
+        }
+
+
+FAMILY = Family()
+
+
+def _covariance(text: str) -> dict[str, Any]:
+    unit, sign, value = text.rpartition("=")
+    if not sign or not bare(unit):
+        raise OptionError(f"--covariance takes UNIT=KIND, such as subject=ar1; got {text!r}.")
+    rows = [[_entry(entry.strip()) for entry in row.split(",")] for row in value.split(";")]
+    return {bare(unit): rows if "," in value else value.strip()}
+
+
+def _entry(text: str) -> Fraction | str:
+    """A decimal or a fraction is exact. Anything else is left to be read as a name."""
+    is_figure = re.fullmatch(r"[-+]?(\d{1,30}/[1-9]\d{0,30}|\d{0,30}\.?\d{1,30})", text)
+    return Fraction(text) if is_figure else text
 
 
 def ems(
@@ -16,6 +67,7 @@ def ems(
     ss: shared.SS = "3",
     convention: Convention = CONVENTION,
     sizes: Sizes = SIZES,
+    family: Family = FAMILY,
     format: shared.Format = "text",
     plot: shared.Plots = (),
     force: shared.Force = False,
@@ -27,9 +79,11 @@ def ems(
 
     For example:
       exactf ems "A*B" --random B --levels A=a,B=3 --replicates n
+      exactf ems "row + col + trt" --design latin --levels trt=p
     """
     files = Files(sizes.layout, plot, ["hasse"], force)
-    result = derive.ems(model, ss=ss_type(ss), **_design(model, convention, sizes, file_options))
+    design = _design(model, convention, sizes, family, file_options)
+    result = derive.ems(model, ss=ss_type(ss), **design)
     files.write(result)
     show(result, format)
 
@@ -38,8 +92,12 @@ def verify(
     model: shared.Formula,
     *,
     ss: shared.SS = "3",
+    derivation: Annotated[
+        str | None, Parameter(help="Show the steps for this term, as on a board.")
+    ] = None,
     convention: Convention = CONVENTION,
     sizes: Sizes = SIZES,
+    family: Family = FAMILY,
     format: shared.Format = "text",
     file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
@@ -47,22 +105,22 @@ def verify(
 
     For example:
       exactf verify "position*spool" --random spool --layout examples/filaments.csv
+      exactf verify "A*B" --random B --levels A=a,B=b --derivation A
     """
-    show(
-        derive.verify(model, ss=ss_type(ss), **_design(model, convention, sizes, file_options)),
-        format,
-    )
+    design = _design(model, convention, sizes, family, file_options)
+    proof = derive.verify(model, ss=ss_type(ss), **design)
+    show(proof if derivation is None else proof.derivation(derivation), format)
 
 
 def _design(
-    model: str, convention: Convention, sizes: Sizes, file_options: FileOptions
+    model: str, convention: Convention, sizes: Sizes, family: Family, file_options: FileOptions
 ) -> dict[str, Any]:
     """`derive` reads no files, so a layout is read for it here."""
-    keywords = sizes.keywords(file_options)
+    keywords = {} if family.design and sizes == SIZES else sizes.keywords(file_options)
     if "layout" in keywords:
         from numeric.inputs import read_layout
 
         parsed = parse_model(model, **convention.keywords())
         keywords["layout"], notes = read_layout(parsed, keywords["layout"])
         remark(notes)
-    return keywords | convention.keywords()
+    return keywords | convention.keywords() | family.keywords()

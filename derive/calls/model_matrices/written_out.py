@@ -6,18 +6,18 @@ from math import prod
 from typing import Any
 
 import sympy
-from sympy import Identity, ImmutableMatrix, OneMatrix
+from sympy import ImmutableMatrix
 
 from derive.algebra.arguments import MAX_CELLS, exact_reading
 from derive.algebra.balanced import BalancedReading
 from derive.algebra.effects import effect_symbols
 from derive.algebra.exact import ExactReading
-from derive.algebra.strata import Stratum, innermost
+from derive.algebra.kronecker import Kronecker, times
 from derive.algebra.symbolic import SymbolicReading
 from derive.display.formulas import variance_symbol
 from derive.errors import LimitError, OptionError
 from derive.model.layout import layout_from_mapping
-from derive.model.terms import RESIDUAL, Term
+from derive.model.terms import RESIDUAL
 from derive.options import SSType
 
 MAX_ROWS = 300
@@ -134,63 +134,20 @@ def _by_row(reading: ExactReading, ss: SSType) -> dict[str, Any]:
 
 
 def _kronecker(reading: BalancedReading, ss: SSType, by_row: bool) -> dict[str, Any]:
-    model, n = reading.forms.model, reading.replicates
-    sizes: dict[Any, sympy.Expr] = {**reading.levels, **({None: n} if by_row else {})}
-
-    def kron(blocks: Iterable[Any]) -> Any:
-        listed = list(blocks)
-        return sympy.KroneckerProduct(*listed) if len(listed) > 1 else listed[0]
-
-    def average(size: sympy.Expr) -> Any:
-        return OneMatrix(size, size) / size
-
-    def centring(size: sympy.Expr) -> Any:
-        return sympy.MatAdd(Identity(size), -average(size))
-
-    def product_for(kept: Iterable[Any], centred: Iterable[Any], rest: Callable | None) -> Any:
-        """``I - J/n`` for each centred factor, I for the others kept, and `rest` for the rest."""
-        builders = dict.fromkeys(sizes, rest) | dict.fromkeys(kept, Identity)
-        builders |= dict.fromkeys(centred, centring)
-        return kron(build(sizes[factor]) for factor, build in builders.items() if build)
-
-    def incidence(factors: Iterable[str]) -> Any:
-        return product_for(factors, (), lambda size: OneMatrix(size, 1))
-
-    def covariance(term: Term) -> Any:
-        return product_for(term.factors, term.centred, lambda size: OneMatrix(size, size))
-
-    def projector(stratum: Stratum) -> Any:
-        return product_for(stratum, innermost(model, stratum), average)
-
-    def total(terms: list[Any]) -> Any:
-        order = sympy.Mul(*sizes.values())
-        return (
-            sympy.MatAdd(*terms) if len(terms) > 1 else (*terms, sympy.ZeroMatrix(order, order))[0]
-        )
-
-    forms = {}
-    for name, expr in reading.forms.sums_of_squares(ss).items():
-        form = reading.evaluate(expr)
-        weight = reading.arithmetic.write(form.weight) / (n if by_row else 1)
-        strata = sorted(form.strata, key=lambda stratum: (len(stratum), sorted(stratum)))
-        within = [product_for(model.factors, [None], None)] if by_row and name == RESIDUAL else []
-        forms[name] = total([*(_times(weight, projector(s)) for s in strata), *within])
-    blocks = [incidence(()), *(incidence(term.factors) for term in model.fixed_terms)]
+    model, kron = reading.forms.model, Kronecker(reading, by_row)
+    blocks = [kron.incidence(()), *(kron.incidence(term.factors) for term in model.fixed_terms)]
     names = [OVERALL_MEAN.name, *(f"{term.name}[]" for term in model.fixed_terms)]
     effects = [sympy.MatrixSymbol(name, b.cols, 1) for name, b in zip(names, blocks, strict=True)]
-    V = [_times(variance_symbol(term.name), covariance(term)) for term in model.random_terms]
-    V.append(_times(variance_symbol(RESIDUAL) / (1 if by_row else n), product_for(sizes, (), None)))
+    V = [times(variance_symbol(term.name), kron.covariance(term)) for term in model.random_terms]
+    error = variance_symbol(RESIDUAL) / (1 if by_row else reading.replicates)
+    forms = reading.forms.sums_of_squares(ss)
     return {
         "X": sympy.BlockMatrix([blocks]),
         "beta": sympy.BlockMatrix([[effect] for effect in effects]),
-        "mean": total([sympy.MatMul(*pair) for pair in zip(blocks, effects, strict=True)]),
-        "Z": {term.name: incidence(term.factors) for term in model.random_terms},
-        "G": {t.name: product_for(t.factors, t.centred, None) for t in model.random_terms},
-        "V": total(V),
-        "forms": forms,
+        "mean": kron.total([sympy.MatMul(*pair) for pair in zip(blocks, effects, strict=True)]),
+        "Z": {term.name: kron.incidence(term.factors) for term in model.random_terms},
+        "G": {term.name: kron.restriction(term) for term in model.random_terms},
+        "V": kron.total([*V, times(error, kron.identity())]),
+        "forms": {name: kron.form(expr, name) for name, expr in forms.items()},
         "cells": None,
     }
-
-
-def _times(scalar: sympy.Expr, matrix: Any) -> Any:
-    return matrix if scalar == 1 else sympy.MatMul(scalar, matrix)
