@@ -8,6 +8,7 @@ equations are linear in ``1/n``, as those of Type III mostly are.
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import sympy
 from flint import fmpq_mat, fmpq_mpoly
@@ -42,7 +43,7 @@ def solved(
     shortest = min(map(_reduced, systems), key=lambda system: sum(map(len, system)))
     if sum(map(len, shortest)) > _MOST_SHOWN:
         return None
-    return Condition(tuple(_sides(arithmetic, polynomial) for polynomial in shortest), True)
+    return Condition(tuple(_sides(arithmetic, signs, polynomial) for polynomial in shortest), True)
 
 
 class _Signs:
@@ -74,6 +75,13 @@ class _Signs:
                 product *= factor
         return product
 
+    def divisor(self, polynomial: fmpq_mpoly) -> list[int]:
+        """The exponents of a monomial that shortens the polynomial, and cannot be zero."""
+        powers = best_divisor(polynomial)
+        pairs = zip(polynomial.context().gens(), powers, strict=True)
+        is_safe = all(self.changing(variable).is_constant() for variable, power in pairs if power)
+        return powers if is_safe else [0] * len(powers)
+
     def _has_one_sign(self, factor: fmpq_mpoly) -> bool:
         written = factor.compose(*self._images)
         unsigned = [
@@ -97,9 +105,9 @@ def _reduced(polynomials: Sequence[fmpq_mpoly]) -> list[fmpq_mpoly]:
     return [ring.from_dict(dict(zip(monomials, row, strict=True))) for row in rows]
 
 
-def _sides(arithmetic: Functions, polynomial: fmpq_mpoly) -> tuple[sympy.Expr, sympy.Expr]:
+def _sides(arithmetic: Functions, signs: _Signs, polynomial: fmpq_mpoly) -> tuple[Any, Any]:
     """The equation with positive terms on both sides, or as a product that is zero."""
-    factors = [arithmetic.expanded(f, best_divisor(f)) for f, _ in polynomial.factor()[1]]
+    factors = [arithmetic.expanded(f, signs.divisor(f)) for f, _ in polynomial.factor()[1]]
     if len(factors) > 1:
         return sympy.Mul(*factors), sympy.S.Zero
     left = sympy.Add(*(t for t in factors[0].as_ordered_terms() if t.as_coeff_Mul()[0] > 0))
