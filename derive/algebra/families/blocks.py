@@ -60,6 +60,7 @@ class BlocksReading(PiecesReading):
         super().__init__(forms, arithmetic, [mean, plane, between, within], intercept, blocks, n)
         self.rows = arithmetic.write(b * k * n)
         self.replication, self.concurrence = arithmetic.write(r), arithmetic.write(together)
+        self.share = arithmetic.write(share)
         self.notes = (
             f"Balanced incomplete blocks: each {block} holds {in_text(sizes[2])} of the "
             f"{in_text(sizes[0])} levels of {treatment}. Each level is in "

@@ -23,7 +23,7 @@ from derive.algebra.arithmetic import Functions, Rationals
 from derive.algebra.effects import deviation, index_letters
 from derive.algebra.exact import ExactReading
 from derive.algebra.symbolic import SymbolicReading, Witness
-from derive.display.formulas import in_text
+from derive.display.formulas import AVERAGED, SAMPLE_MEAN, in_text
 from derive.errors import LimitError, ModelError, OptionError, listing
 from derive.model.design import Design
 from derive.model.layout import layout_from_mapping
@@ -58,7 +58,7 @@ class NestedReading(SymbolicReading):
 
     def __init__(self, model: Model, stages: Sequence[str], names: Sequence[str]) -> None:
         self.stages, self.depth, self._names = stages, len(stages), names
-        self.indices = list(islice(index_letters(map(sympy.Symbol, names)), self.depth))
+        self.indices = list(islice(index_letters(map(sympy.Symbol, names)), self.depth + 1))
         self._sizes = [sympy.Symbol(names[0])] + [
             sympy.IndexedBase(name)[tuple(self.indices[:stage])]
             for stage, name in enumerate(names[1:], start=1)
@@ -207,9 +207,14 @@ class NestedReading(SymbolicReading):
 
     def squares(self, stage: int, stages: int, *mean: Any) -> sympy.Expr:
         """A layer's sum of squares, in means that have an index for so many `stages`."""
-        index = dict(zip(self.stages[:stages], self.indices, strict=False))
+        index = dict(zip([*self.stages, ""][:stages], self.indices, strict=False))
         contrast = deviation(self.forms.model, index, frozenset(self.stages[:stage]), *mean)
         return self._over(self.size(stage) * contrast**2, 0, stage)
+
+    def within_squares(self) -> sympy.Expr:
+        """The residual sum of squares."""
+        mean = SAMPLE_MEAN(*self.indices[:-1], AVERAGED)
+        return self._over((SAMPLE_MEAN(*self.indices) - mean) ** 2, 0, self.depth + 1)
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr:
         deepest = max(len(term.factors) for term in self.forms.model.fixed_terms)

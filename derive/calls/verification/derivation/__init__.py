@@ -1,0 +1,54 @@
+"""One line of the table worked out as on a board, from its form to its test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from derive.algebra.symbolic import SymbolicReading
+from derive.calls.verification.derivation.expectation import Working
+from derive.calls.verification.derivation.inference import inference
+from derive.calls.verification.verdicts import Findings
+from derive.display.printout import TIE, Math, Passage, Printout, Step, Table
+from derive.display.result import SCHEMA, Result
+from derive.model.terms import RESIDUAL
+from derive.options import SS_NAMES
+
+
+@dataclass(frozen=True, repr=False)
+class Derivation(Result):
+    """The steps for one `term`. It prints as text, and is typeset by Jupyter and `render`."""
+
+    term: str
+    _worked: Printout
+
+    def _printout(self) -> Printout:
+        return self._worked
+
+    def to_dict(self) -> dict[str, Any]:
+        worked = self._worked
+        steps = [
+            {"title": step.title, "lines": list(map(_text, step.passages))} for step in worked.steps
+        ]
+        return {"schema": SCHEMA, "term": self.term, "steps": steps, "notes": list(worked.notes)}
+
+
+def _text(passage: Passage) -> str:
+    texts = (cell.text if isinstance(cell, Math) else str(cell) for cell in passage.cells)
+    return (" " if passage.displayed else "").join(texts).replace(TIE, " ")
+
+
+def derivation_of(
+    reading: SymbolicReading, found: Findings, term: object, notes: tuple[str, ...]
+) -> Derivation:
+    name = RESIDUAL if term == RESIDUAL else found.model.term(term).name
+    work = Working(reading, found)
+    parts = [("The model", work.covariance()), ("The form", work.form("A", name))]
+    if found.lines[name].df != 0:
+        parts += [("Its expectation", work.expectation(name)), *inference(work, name)]
+    steps = tuple(
+        Step(f"{number}. {title}", tuple(passages))
+        for number, (title, passages) in enumerate(parts, start=1)
+    )
+    lines = tuple((step.title, _text(passage)) for step in steps for passage in step.passages)
+    title = f"Derivation for {name}, {SS_NAMES[found.ss]}: {found.model.formula}"
+    flat, write = Table("", ("step", "line"), lines), work.write
+    return Derivation(name, Printout(title, write.tables, (*write.notes, *notes), flat, steps=steps))

@@ -1,0 +1,137 @@
+"""The first half of a derivation: the covariance, the form, each trace, and the expectation."""
+
+from collections.abc import Iterator, Sequence
+
+from sympy import MatMul, MatrixExpr
+
+from derive.algebra.families.within_units import WithinUnits
+from derive.algebra.symbolic import SymbolicReading
+from derive.calls.verification.derivation.boards import board_for
+from derive.calls.verification.verdicts import Findings
+from derive.display.formulas import joined, variance
+from derive.display.notation import equation, grouped, math, over, say
+from derive.display.printout import Math, Passage
+from derive.display.shorthand import Shorthand
+from derive.errors import listing
+from derive.model.terms import RESIDUAL, Term
+from derive.theory.forms import UNIT, Beyond, Span
+
+Passages = Iterator[Passage]
+
+
+class Working:
+    """The matrices are those of the rows, where the error's part of the covariance is I."""
+
+    def __init__(self, reading: SymbolicReading, found: Findings) -> None:
+        self.reading, self.found, self.model = reading, found, found.model
+        self.forms = reading.forms.sums_of_squares(found.ss)
+        self.write = Shorthand(found.rows)
+        self.board = board_for(reading, self.write)
+
+    def covariance(self) -> Passages:
+        fixed = listing(["the intercept", *(term.name for term in self.model.fixed_terms)], most=99)
+        yield say(
+            "The {} responses `y` are normal. Their mean `m = X beta` holds {}. Each random term "
+            "adds `Z u`, where `Z` gives each row its level's effect, so their covariance is",
+            self.write.value(self.found.rows),
+            fixed,
+        )
+        parts = (math("{} V[{}]", variance(k), k) for k in self.model.components)
+        yield equation(math("V"), joined(parts, " + ", " + "))
+        for term in self.model.random_terms:
+            own = math("Z G Z'" if self._is_tied(term) else "Z Z'")
+            yield equation(math("V[{}]", term.name), own, *self.board.covariance(term))
+        is_correlated = isinstance(self.reading, WithinUnits)
+        yield equation(math("V[{}]", RESIDUAL), math("S" if is_correlated else "I"))
+        if is_correlated:
+            yield say("Here `S` stands for one copy of that matrix on each unit's rows.")
+        if any(map(self._is_tied, self.model.random_terms)):
+            yield say("`G` is the covariance of effects that sum to zero over a factor's levels.")
+        if self.model.random_terms:
+            yield from self.board.key()
+
+    def _is_tied(self, term: Term) -> bool:
+        drawn = getattr(self.board.reading, "population", {})
+        return bool(term.centred or set(drawn).intersection(self.model.crossed(term)))
+
+    def _terms(self, blocks: Sequence[MatrixExpr]) -> list[Term]:
+        """The terms whose columns these are, or are restricted from."""
+        incidence = self.reading.forms.incidence.items()
+        return [term for term, z in incidence if any(block.has(z) for block in blocks)]
+
+    def columns(self, span: Span) -> str:
+        """A span in words."""
+        own = self._terms([block for block in span.args if not isinstance(block, Beyond)])
+        held = [t.name for t in self.model.terms if any(u == t or u.contains(t) for u in own)]
+        said = listing(["the intercept", *held], most=99)
+        for beyond in (block for block in span.args if isinstance(block, Beyond)):
+            finer = listing((term.name for term in self._terms(beyond.args[0].args)), most=99)
+            coarser = listing((term.name for term in self._terms(beyond.args[1].args)), most=99)
+            said += f", and those effects of {finer or 'finer terms'} that sum to zero within "
+            said += f"each level of {coarser}"
+        return said
+
+    def projections(self, letter: str, form: MatrixExpr) -> Passages:
+        """A form as the difference of two projectors, and its rank."""
+        is_unweighted = isinstance(form, MatMul)
+        _, larger, smaller = (form.args[1] if is_unweighted else form).args
+        if larger == Span(UNIT):
+            yield say(f"`{letter} = I - P0`, where `P0` projects on {{}}.", self.columns(smaller))
+            top, ranks = self.found.rows, math("rank(I) - rank(P0)")
+        else:
+            yield say(
+                f"`{letter} = {'h (P1 - P0)' if is_unweighted else 'P1 - P0'}`, where `P1` "
+                "projects on {}; and `P0` on {}.",
+                *map(self.columns, (larger, smaller)),
+            )
+            top, ranks = self.reading.rank(larger), math("rank(P1) - rank(P0)")
+        if is_unweighted:
+            yield say(
+                "It acts on the cell means, with equal weights; `h` is the harmonic mean of the "
+                "counts."
+            )
+        top, bottom = (self.reading.difference(x, 0) for x in (top, self.reading.rank(smaller)))
+        value, df = self.write.value, self.reading.difference(top, bottom)
+        yield equation(
+            math("df"), ranks, math("{} - {}", value(top), grouped(value(bottom))), value(df)
+        )
+
+    def form(self, letter: str, name: str) -> Passages:
+        yield equation(math("SS[{}]", name), math(f"y'{letter} y"))
+        yield from self.projections(letter, self.forms[name])
+        if self.found.lines[name].df == 0:
+            yield say("The form is zero, so there is no mean square.")
+        else:
+            yield from self.board.form(letter, self.forms[name], name)
+
+    def expectation(self, name: str) -> Passages:
+        line, value = self.found.lines[name], self.write.value
+        yield say("`E(y'A y) = tr(A V) + m'A m`, and `tr(A V)` has a part for each component.")
+        if len(line.coefficients) > 1:
+            yield from self.board.rule()
+        for k in self.model.components:
+            trace = math("tr(A V[{}])", k)
+            if k not in line.coefficients:
+                yield equation(trace, math("0"))
+                continue
+            total = self.reading.difference(line.coefficients[k] * line.df, 0)
+            if k != RESIDUAL:
+                working = self.board.trace("A", self.forms[name], k)
+            else:
+                working = [math("tr(A)")] * (total == line.df and self.found.ss != "unweighted")
+            yield equation(trace, *working, value(total))
+        if line.fixed_terms:
+            yield equation(math("m'A m"), self.write.fixed(line.fixed, line.fixed_terms, line.df))
+        else:
+            yield say("`A X = 0`, so `m'A m = 0`.")
+        yield say("Divide by the df:")
+        yield equation(math("E(MS[{}])", name), self.mean(name))
+
+    def mean(self, name: str) -> Math:
+        """A line's expected mean square."""
+        line = self.found.lines[name]
+        quadratic = line.fixed if line.fixed_terms else None
+        return self.write.expectation(line.coefficients, quadratic, line.fixed_terms)
+
+    def scaled(self, name: str, scale: Math) -> Math:
+        return over(math("SS[{}]", name), scale)

@@ -1,0 +1,239 @@
+"""The second half of a derivation: the chi-square, independence, and the test that follows."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import sympy
+
+from derive.algebra.symbolic import Witness
+from derive.calls.verification.derivation.expectation import Passages, Working
+from derive.calls.verification.tables import evidence, when, witness_notes
+from derive.calls.verification.verdicts import Verdict
+from derive.display.formulas import joined, mean_square, variance
+from derive.display.notation import equation, grouped, math, over, say
+from derive.display.printout import Math, Passage
+from derive.errors import listing
+from derive.model.terms import RESIDUAL
+from derive.theory.plan import Plan
+
+_FAILS = "For {} it fails: {}."
+
+
+def inference(work: Working, name: str) -> Iterator[tuple[str, Passages]]:
+    """The remaining steps, each with its title."""
+    found = work.found
+    yield "Is it a chi-square?", _chi_square(work, name)
+    plan = found.recommended.get(name)
+    if plan is None or not plan.denominator:
+        others = [k for k, line in found.lines.items() if k != name and line.df != 0]
+        partners = others if plan is None else [k for k in others if k == RESIDUAL]
+    else:
+        partners = list(plan.denominator)
+        yield "The denominator", _denominator(work, name, plan.denominator)
+    if partners:
+        yield "Independence", _independence(work, name, partners)
+    if plan is not None:
+        yield "The test", _test(work, plan)
+
+
+def _failures(work: Working, verdict: Verdict, is_pair: bool) -> Passages:
+    for witness in verdict.witnesses:
+        yield say(_FAILS, math("k = {}", _named(witness)), evidence(witness, is_pair))
+    if verdict.condition is not None:
+        sense, equations = when(verdict.condition)
+        yield say("It holds {} {}.", sense, equations) if equations else say("It never holds.")
+
+
+def _named(witness: Witness) -> Math:
+    return Math(witness.component, math("[{}]", witness.component).latex.removeprefix("_"))
+
+
+def _chi_square(work: Working, name: str) -> Passages:
+    line, write = work.found.lines[name], work.write
+    assert line.always is not None
+    yield say(
+        "`y'A y / c` is a chi-square just when `A V A = c A`. That holds for all values of the "
+        "variances just when each part of `V` gives a multiple of `A`."
+    )
+    offenders = line.always.offenders
+    for k, coefficient in line.coefficients.items():
+        if k not in offenders:
+            multiple = math("{} A", grouped(write.value(coefficient)))
+            yield equation(math("A V[{}] A", k), math("A") if coefficient == 1 else multiple)
+    yield from _failures(work, line.always, False)
+    yield from map(_plain, witness_notes(work.found, [(name, w) for w in line.always.witnesses]))
+    if name in work.found.epsilon and RESIDUAL in offenders:
+        yield say("Box's epsilon measures the departure, and is 1 where there is none:")
+        ratio = over(math("tr(A S)^2"), math("df * tr(A S A S)"))
+        yield equation(math("epsilon"), ratio, write.whole(work.found.epsilon[name]))
+    if RESIDUAL in offenders:
+        yield say("So it is not a scaled chi-square in general, but a weighted sum of them.")
+        return
+    if offenders:
+        zeros = joined([*map(variance, offenders), math("0")], " = ", " = ")
+        yield say("So it is a weighted sum of chi-squares in general. If {}, then", zeros)
+    else:
+        yield say("Adding these, `A V A = c A`, with")
+    yield equation(math("c"), write.expectation(line.scale(offenders)))
+    shift = math(", m'A m / c" if line.fixed_terms else "")
+    law = math("chi2({}{})", write.value(line.df), shift)
+    yield equation(work.scaled(name, math("c")), law, relation="~")
+    if line.fixed_terms:
+        yield say("The second argument is the non-centrality. Some texts use half of it.")
+
+
+def _plain(text: str) -> Passage:
+    return Passage((text,))
+
+
+def _null(work: Working, name: str) -> Math:
+    is_random = work.found.lines[name].random
+    return math("{} = 0", variance(name)) if is_random else math("m'A m = 0")
+
+
+def _denominator(work: Working, name: str, weights: Mapping[str, sympy.Expr]) -> Passages:
+    lines, write = work.found.lines, work.write
+    target = lines[name].scale([name])
+    yield say("Under the null, {}:", _null(work, name))
+    yield equation(math("E(MS[{}])", name), write.expectation(target))
+    yield say("The same steps give")
+    for other in weights:
+        yield equation(math("E(MS[{}])", other), work.mean(other))
+    if len(weights) > 1 or set(weights.values()) != {1}:
+        total = write.combination(weights, {k: v.coefficients for k, v in lines.items()}, target)
+        yield say("No single mean square matches it. What does is")
+        yield equation(total)
+        return
+    (other,) = weights
+    yield say("They match. That line has the form `B`:")
+    yield from work.form("B", other)
+    verdict = lines[other].always
+    assert verdict is not None
+    if offenders := [k for k in verdict.offenders if k != name]:
+        yield say("`B V B = c B` fails for {}, so it is no scaled chi-square.", listing(offenders))
+    else:
+        yield say("`B V B = c B`, with `c` its expected mean square. So")
+        law = math("chi2({})", write.value(lines[other].df))
+        yield equation(work.scaled(other, work.mean(other)), law, relation="~")
+
+
+def _independence(work: Working, name: str, others: Sequence[str]) -> Passages:
+    found = work.found
+    yield say("`y'A y` and `y'B y` are independent just when `A V B = 0`.")
+    for other in others:
+        verdict = found.pairs.get((name, other)) or found.pairs[other, name]
+        if verdict.holds:
+            yield say(
+                "With `B` the form of {}, `A V_k B = 0` for every component `k`, so the two are "
+                "independent.",
+                other,
+            )
+            continue
+        is_first = (name, other) in found.pairs
+        yield say("With `A` the form of {} and `B` that of {}:", *(name, other)[:: 1 if is_first else -1])
+        yield from _failures(work, verdict, True)
+
+
+def _test(work: Working, plan: Plan) -> Passages:
+    name, found = plan.term.name, work.found
+    if plan.obstacles:
+        yield say("The simplest tests do not apply: {}.", "; ".join(plan.obstacles))
+    if (survival := found.survivals.get(name)) and survival.condition:
+        sense, equations = when(survival.condition)
+        if equations:
+            yield say("The usual F against {} is exact {}", survival.against, sense)
+            yield equation(equations)
+        if found.epsilon[name] != 1 and found.epsilon[name] == found.epsilon[survival.against]:
+            yield say("Otherwise Box's approximation multiplies both its df by `epsilon`.")
+    if plan.method == "ratio":
+        yield from _ratio(work, plan)
+    elif plan.method in ("wald", "adjusted"):
+        yield from _own_ratio(work, plan)
+    elif plan.method == "calibrated":
+        yield from _calibrated(work, plan)
+    elif plan.method is not None and not survival:
+        yield say(
+            "No exact test is known. The ratio of {} to its denominator is only roughly an F, on "
+            "Satterthwaite's df.",
+            mean_square(name),
+        )
+    elif plan.method is None:
+        yield say("So there is no test of {}.", name)
+    if plan.exact:
+        yield say("The test is exact. Its null hypothesis is that {}.", plan.hypothesis(found.ss))
+
+
+def _law(work: Working, plan: Plan, shift: str = "") -> Math:
+    return math(f"F({{}}, {{}}{shift})", work.write.value(plan.df1), work.write.value(plan.df2))
+
+
+def _ratio(work: Working, plan: Plan) -> Passages:
+    name, against, lines = plan.term.name, str(plan.against), work.found.lines
+    ratio = over(math("MS[{}]", name), math("MS[{}]", against))
+    (weight,) = (plan.denominator or {}).values()
+    if weight != 1:
+        ratio = over(math("MS[{}]", name), math("{} MS[{}]", grouped(work.write.value(weight)), against))
+    yield say(
+        "Under the null, {}, the two are independent chi-squares of one scale, which cancels:",
+        _null(work, name),
+    )
+    yield equation(math("F = {}", ratio), _law(work, plan), relation="~")
+    always, pairs = lines[name].always, work.found.pairs
+    if always and always.holds and (pairs.get((name, against)) or pairs[against, name]).holds:
+        yield say("Whether or not the null holds:")
+        if lines[name].random:
+            null = work.write.expectation(lines[name].scale([name]))
+            law = math("{} * {}", over(work.mean(name), null), _law(work, plan))
+        else:
+            law = _law(work, plan, ", m'A m / c")
+        yield equation(math("F"), law, relation="~")
+
+
+def _own_ratio(work: Working, plan: Plan) -> Passages:
+    """A ratio whose numerator is not the table's."""
+    forms, against = work.reading.forms, str(plan.against)
+    top, bottom = forms.wald(plan.term), forms.error
+    if plan.method == "adjusted":
+        (top,), bottom = plan.numerators, plan.squares[against]
+    yield say("Take a new numerator `y'C y`, and the denominator `y'B y`, for {}.", against)
+    yield from work.projections("C", top)
+    yield from work.projections("B", bottom)
+    multiple = 1
+    if against != forms.error_name:
+        traces = [work.reading.trace(form, against) for form in (top, bottom)]
+        multiple = work.reading.difference(traces[1] * plan.df1 / (traces[0] * plan.df2), 0)
+    yield say(
+        "Under the null, `C m = 0`, `C V C = c C`, `B V B = {} B` and `C V B = 0`, as was checked "
+        "for each part of `V`. So",
+        math("c") if multiple == 1 else math("{} c", grouped(work.write.value(multiple))),
+    )
+    value = work.write.value
+    ratio = over(over(math("y'C y"), value(plan.df1)), over(math("y'B y"), value(plan.df2)))
+    ratio = ratio if multiple == 1 else math("{} * {}", grouped(value(multiple)), ratio)
+    yield equation(math("F = {}", ratio), _law(work, plan), relation="~")
+
+
+def _calibrated(work: Working, plan: Plan) -> Passages:
+    name = plan.term.name
+    top = math("MS")
+    if plan.numerators == (work.forms[name],):
+        top = math("MS[{}]", name)
+    else:
+        yield say(
+            "Let `MS` be the mean square of what {} adds to the means that meet its null, on {} "
+            "df.",
+            *(name, work.write.value(plan.df1)),
+        )
+    is_own = all(work.forms[k] == form for k, form in plan.squares.items())
+    yield say(
+        "The calibrated test sets it against {}:",
+        "these mean squares" if is_own else "mean squares that are free of all else",
+    )
+    parts = (math("c[{}] MS[{}]", k, k) for k in plan.squares)
+    yield equation(top, joined(parts, " + ", " + "), relation=">")
+    yield say(
+        "That event is a signed sum of chi-squares being positive, so its probability can be "
+        "worked out. The multipliers give it the nominal level when any one of {} is the only "
+        "variance that is not zero. The p-value is its largest probability over all values of "
+        "the variances.",
+        listing(plan.components, most=99),
+    )
