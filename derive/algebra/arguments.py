@@ -13,8 +13,8 @@ from derive.algebra.exact import ExactReading
 from derive.algebra.families.blocks import incomplete_blocks
 from derive.algebra.families.nested import unbalanced_nesting
 from derive.algebra.families.populations import exhausting, population_notes, read_population
+from derive.algebra.families.repeated import within_units
 from derive.algebra.families.squares import SQUARES, factorial_notes, square_design
-from derive.algebra.families.within_units import within_units
 from derive.algebra.sizes import read_levels, read_size, symbols_of
 from derive.algebra.symbolic import SymbolicReading
 from derive.errors import DataError, LimitError, OptionError, listing, suggestion

@@ -8,7 +8,6 @@ stratum. Nothing is ever expanded, and a result holds for every size.
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, combinations, count
 from typing import Any, TypeAlias
 
 import sympy
@@ -19,7 +18,6 @@ from derive.algebra.arithmetic import Functions, in_general
 from derive.algebra.effects import deviation, fixed_indices
 from derive.algebra.strata import Stratum, innermost, strata_of
 from derive.algebra.symbolic import Spectrum, SymbolicReading, Witness, withdrawn
-from derive.display.formulas import AVERAGED, MARGINAL_MEAN
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Model, Term
 from derive.theory.expectation import MeanSquares
@@ -213,7 +211,7 @@ class BalancedReading(SymbolicReading):
 
     def complete_df(self, term: Term) -> sympy.Expr:
         fixed = self.forms.model.fixed_terms
-        null = self.forms.marginal_null(term, fixed)
+        null = self.forms.marginal_null(term)
         return self.difference(self.rank(self.forms.span(fixed)), self.rank(null))
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:

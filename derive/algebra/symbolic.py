@@ -18,6 +18,7 @@ from derive.theory.forms import Forms, Span
 from derive.theory.lambdification import lambdify_form
 from derive.theory.plan import Plan, plan_test
 from derive.theory.reading import Reading
+from derive.theory.recommendation import recommend
 
 Spectrum: TypeAlias = tuple[tuple[sympy.Expr, sympy.Expr], ...]
 """Eigenvalues, each with its multiplicity."""
@@ -97,6 +98,10 @@ class SymbolicReading(Reading):
         """The test of a term. A family withdraws one whose assumptions it does not meet."""
         return plan_test(table, term)
 
+    def recommend(self, table: MeanSquares, term: Term) -> Plan:
+        """The test to report, with the same proviso."""
+        return recommend(table, term)
+
     def spectrum(self, form: MatrixExpr, component: str) -> Spectrum | None:
         """The eigenvalues of ``A V_k`` on the form's range, where the algebra shows them."""
         return None
@@ -144,5 +149,5 @@ class SymbolicReading(Reading):
 
 def withdrawn(plan: Plan, reason: str) -> Plan:
     """The plan without its exact test."""
-    method: Any = None if plan.denominator is None else "synthesized"
-    return replace(plan.blocked(reason), method=method, df1=None, df2=None, against=None, stages=())
+    kept = Plan(plan.term, plan.denominator, lopsided=plan.lopsided, estimable=plan.estimable)
+    return replace(kept, obstacles=(*plan.obstacles, reason)).approximated()

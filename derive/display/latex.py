@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from derive.display.printout import TIE, Cell, Math, Number, Printout, Table, plain
+from derive.display.printout import TIE, Cell, Math, Number, Passage, Printout, Step, Table, plain
 
 _SIZES = {"small": 37.0, "footnotesize": 40.5, "scriptsize": 43.0}
 """Each size of type, and the ems of it in a line."""
@@ -64,7 +64,11 @@ def escape(cell: Cell) -> str:
 
 def to_latex(printout: Printout) -> str:
     title = rf"{{\raggedright\noindent\textbf{{{_breakable(printout.title)}}}\par}}"
-    blocks = [title, *map(_table, printout.tables)]
+    warnings = (
+        rf"{{\small\raggedright\noindent\textbf{{Warning.}} {_breakable(warning, 30)}\par}}"
+        for warning in printout.warnings
+    )
+    blocks = [title, *warnings, *map(_step, printout.steps), *map(_table, printout.tables)]
     if printout.notes:
         items = [rf"\item {_breakable(note, 30)}" for note in printout.notes]
         blocks.append("\n".join([r"\begin{itemize}\small\raggedright", *items, r"\end{itemize}"]))
@@ -113,6 +117,22 @@ def _breakable(cell: Cell, longest: float = 25) -> str:
         return escape(cell)
     joined = r"\allowbreak{}".join(map(escape, _pieces(plain(cell), longest)))
     return joined.replace(r" \allowbreak{}", " ")
+
+
+def _step(step: Step) -> str:
+    title = rf"\medskip{{\raggedright\noindent\textbf{{{_breakable(step.title)}}}\par}}\nopagebreak"
+    return "\n".join([title, *map(_passage, step.passages)])
+
+
+def _passage(passage: Passage) -> str:
+    """An equation is set as a paragraph, because a display cannot break its own lines."""
+    if not passage.displayed:
+        return rf"{{\raggedright\noindent {''.join(map(_breakable, passage.cells))}\par}}"
+    sides = r"\allowbreak".join(
+        rf"$\displaystyle {c.latex}$" for c in passage.cells if isinstance(c, Math)
+    )
+    shape = r"\raggedright\leftskip=4em\parindent=-2em\lineskip=4pt\lineskiplimit=4pt"
+    return rf"\smallskip{{{shape}\relax {sides}\par}}\smallskip"
 
 
 def _widths(table: Table, line: float) -> tuple[list[float], list[float], bool]:

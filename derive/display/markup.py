@@ -5,11 +5,17 @@ import html
 import io
 import re
 
-from derive.display.printout import TIE, Cell, Math, Number, Printout, Table, plain
+from derive.display.printout import TIE, Cell, Math, Number, Passage, Printout, Step, Table, plain
 
 
 def to_markdown(printout: Printout) -> str:
     blocks = [f"**{_markdown(printout.title)}**"]
+    blocks += [f"> **Warning.** {_markdown(warning)}" for warning in printout.warnings]
+    for step in printout.steps:
+        blocks.append(f"**{_markdown(step.title)}**")
+        for passage in step.passages:
+            written = map(_markdown, _displayed(passage))
+            blocks.append(f"> {' '.join(written)}" if passage.displayed else "".join(written))
     for table in printout.tables:
         if table.title:
             blocks.append(f"*{_markdown(table.title)}*")
@@ -19,6 +25,16 @@ def to_markdown(printout: Printout) -> str:
     if printout.notes:
         blocks.append("\n".join(f"- {_markdown(note)}" for note in printout.notes))
     return "\n\n".join(blocks)
+
+
+def _displayed(passage: Passage) -> list[Cell]:
+    """An equation's sides at full size. They stay apart, so that a page can break between them."""
+    return [
+        Math(c.text, rf"\displaystyle {c.latex}")
+        if passage.displayed and isinstance(c, Math)
+        else c
+        for c in passage.cells
+    ]
 
 
 def _markdown(cell: Cell) -> str:
@@ -31,10 +47,27 @@ def _markdown(cell: Cell) -> str:
 
 
 def to_html(printout: Printout) -> str:
-    parts = [f"<p><strong>{_html(printout.title)}</strong></p>", *map(html_table, printout.tables)]
+    parts = [
+        f"<p><strong>{_html(printout.title)}</strong></p>",
+        *(f"<p><strong>Warning.</strong> {_html(warning)}</p>" for warning in printout.warnings),
+        *map(_html_step, printout.steps),
+        *map(html_table, printout.tables),
+    ]
     if printout.notes:
         parts.append(f"<ul>{''.join(f'<li>{_html(note)}</li>' for note in printout.notes)}</ul>")
     return '<div class="exactf">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _html_step(step: Step) -> str:
+    lines = [f"<p><strong>{_html(step.title)}</strong></p>"]
+    for passage in step.passages:
+        written = map(_html, _displayed(passage))
+        indented = '<p style="margin-left:4em;text-indent:-2em">'
+        lines.append(
+            indented + " ".join(written) if passage.displayed else f"<p>{''.join(written)}"
+        )
+        lines[-1] += "</p>"
+    return "\n".join(lines)
 
 
 def html_table(table: Table) -> str:
@@ -61,7 +94,8 @@ def _html(cell: Cell) -> str:
 
 
 def to_csv(printout: Printout) -> str:
-    table = printout.flat or printout.tables[0]
+    flat = printout.flat or printout.tables[0]
+    table = flat if isinstance(flat, Table) else flat()
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerows(map(_csv, row) for row in (table.columns, *table.rows))

@@ -1,6 +1,7 @@
 """What a result shows: tables of cells, and notes. Plain strings are always treated as text."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TypeAlias
@@ -39,13 +40,34 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Passage:
+    """A sentence with formulas in it; or a `displayed` equation, which may break between cells."""
+
+    cells: tuple[Cell, ...]
+    displayed: bool = False
+
+
+@dataclass(frozen=True)
+class Step:
+    title: str
+    passages: tuple[Passage, ...]
+
+
+@dataclass(frozen=True)
 class Printout:
-    """`flat` is the single table that CSV holds; it defaults to the first of `tables`."""
+    """`flat` is the single table that CSV holds; it defaults to the first of `tables`. One that
+    is costly can be given as a function.
+
+    `warnings` can change a conclusion, so they stand before the tables, as do the `steps` of a
+    derivation.
+    """
 
     title: str
     tables: tuple[Table, ...]
     notes: tuple[str, ...] = ()
-    flat: Table | None = None
+    flat: Table | Callable[[], Table] | None = None
+    warnings: tuple[str, ...] = ()
+    steps: tuple[Step, ...] = ()
 
 
 def plain(cell: Cell) -> str:

@@ -4,7 +4,7 @@ import shutil
 import unicodedata
 from itertools import zip_longest
 
-from derive.display.printout import TIE, Printout, Table, plain
+from derive.display.printout import TIE, Passage, Printout, Step, Table, plain
 
 _GAP = "  "
 _NARROWEST = 10
@@ -13,14 +13,42 @@ _NARROWEST = 10
 def to_text(printout: Printout) -> str:
     width = min(100, max(60, shutil.get_terminal_size((100, 24)).columns))
     blocks = [_wrap(plain(printout.title), width)]
+    blocks += _bullets("Warnings", printout.warnings, width)
+    blocks += [_step(step, width) for step in printout.steps]
     blocks += [_table(table, width) for table in printout.tables]
-    if printout.notes:
-        notes = ["Notes"]
-        for note in printout.notes:
-            first, *rest = _wrap(plain(note), width - 2)
-            notes += [f"- {first}", *(f"  {line}" for line in rest)]
-        blocks.append(notes)
+    blocks += _bullets("Notes", printout.notes, width)
     return "\n\n".join("\n".join(block) for block in blocks).replace(TIE, " ")
+
+
+def _bullets(heading: str, items: tuple[str, ...], width: int) -> list[list[str]]:
+    lines = [heading]
+    for item in items:
+        first, *rest = _wrap(plain(item), width - 2)
+        lines += [f"- {first}", *(f"  {line}" for line in rest)]
+    return [lines] if items else []
+
+
+def _step(step: Step, width: int) -> list[str]:
+    lines = (line for passage in step.passages for line in _passage(passage, width - 3))
+    return [*_wrap(plain(step.title), width), *(f"   {line}" for line in lines)]
+
+
+def _passage(passage: Passage, width: int) -> list[str]:
+    """An equation that is too long for a line has its signs set one below another."""
+    first, *rest = map(plain, passage.cells)
+    if not passage.displayed:
+        return _wrap("".join([first, *rest]), width)
+    whole, indent = " ".join([first, *rest]), min(_width(first) + 1, width // 3)
+    if _width(whole) <= width - 4:
+        return [f"    {whole}"]
+    lines = _wrap(" ".join([first, *rest[:1]]), width - 6 - indent * (_width(first) > indent))
+    lines[1:] = [
+        " " * (indent + 2) + line for line in _wrap(" ".join(lines[1:]), width - 6 - indent) if line
+    ]
+    for side in rest[1:]:
+        start, *more = _wrap(side, width - 6 - indent)
+        lines += [" " * indent + start, *(" " * (indent + 2) + line for line in more)]
+    return [f"    {line}" for line in lines]
 
 
 def _table(table: Table, width: int) -> list[str]:

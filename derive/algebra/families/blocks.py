@@ -46,7 +46,10 @@ class BlocksReading(PiecesReading):
         mean, between, within = (Piece(m, [one], [n]) for m in (one, b - v, b * k - b - v + one))
         plane = Piece(v - one, [share, one - share], [n, n])
         lines = [Column(piece, [one], one) for piece in (mean, between, within)]
-        axes = Column(plane, [one, zero], one / share), Column(plane, [zero, one], one / (one - share))
+        axes = (
+            Column(plane, [one, zero], one / share),
+            Column(plane, [zero, one], one / (one - share)),
+        )
         blocks = {term.name: (*lines, *axes) for term in model.terms}
         blocks[treatment] = Column(mean, [one], r), Column(plane, [one, one], r)
         blocks[block] = (

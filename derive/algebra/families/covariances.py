@@ -117,7 +117,9 @@ def solution(
     arithmetic: Functions, matrix: sympy.Matrix, equations: Sequence[tuple[Quotient, Quotient]]
 ) -> Condition:
     """When the equations hold, for a positive definite S. In one unknown, they are solved."""
-    variances = [f for entry in matrix.diagonal() for f, _ in arithmetic.read(entry).top.factor()[1]]
+    variances = [
+        f for entry in matrix.diagonal() for f, _ in arithmetic.read(entry).top.factor()[1]
+    ]
     factors = [
         [f for f, _ in (left - right).top.factor()[1] if f not in variances]
         for left, right in equations

@@ -34,6 +34,10 @@ from derive.theory.forms import COUNTS, INTERCEPT, Span, forms_of
 Layers: TypeAlias = frozenset[int]
 
 
+class _Unknown(sympy.Dummy):
+    """A positive value that is not worked out."""
+
+
 @dataclass(frozen=True)
 class Step:
     """A form. If `smaller` has a gap, as for Type III, only its ranks are those of its layers."""
@@ -122,6 +126,8 @@ class NestedReading(SymbolicReading):
         )
 
     def difference(self, left: Any, right: Any) -> sympy.Expr:
+        if sympy.S(left - right).has(_Unknown):
+            return left - right
         try:
             return super().difference(left, right).xreplace(self._spelled)
         except LimitError:
@@ -158,12 +164,12 @@ class NestedReading(SymbolicReading):
         return [d for d in self.evaluate(form).layers if d <= self.stage_of(term)]
 
     def trace(self, form: MatrixExpr, component: str) -> sympy.Expr:
-        """That of a Type III form is left as a name: a plan asks only whether it is zero."""
+        """That of a Type III form is left as a name: a plan needs only to know that it is not 0."""
         if component == RESIDUAL:
             return self.rank(form)
         layers, stage = self._reached(form, component), self.stage_of(component)
         if layers and not self.evaluate(form).is_sequential:
-            return sympy.Dummy("trace")
+            return _Unknown("trace")
         return sympy.Add(*(self._spelled[self._traces[d, stage]] for d in layers))
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
@@ -199,7 +205,7 @@ class NestedReading(SymbolicReading):
 
     def complete_df(self, term: Term) -> sympy.Expr:
         fixed = self.forms.model.fixed_terms
-        null = self.forms.marginal_null(term, fixed)
+        null = self.forms.marginal_null(term)
         return self.difference(self.rank(self.forms.span(fixed)), self.rank(null))
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:

@@ -43,6 +43,33 @@ class Occasions(ABC):
     def covariance(self, component: str) -> list[fmpq_mat]:
         """A random term's ``V_k``, or a multiple of it."""
 
+    def replications(self, form: list[fmpq_mat], error: list[fmpq_mat]) -> sympy.Expr | None:
+        """The df of the Wishart matrix in Hotelling's test, or None if there is no such test.
+
+        The form must be one contrast of the units times some contrasts C of the occasions; and on
+        C, the error's form must be some further contrasts of the units, whose number this is.
+        """
+        units = 1 + max(unit for unit, _ in self.places)
+        if len(self.places) != units * self.size:
+            return None
+        order = sorted(range(len(self.places)), key=self.places.__getitem__)
+
+        def blocks(matrix: fmpq_mat) -> Any:
+            entries = np.array(matrix.tolist(), dtype=object)[np.ix_(order, order)]
+            return entries.reshape(units, self.size, units, self.size)
+
+        held = [(times, blocks(x)) for times, x in zip(self.multiplicities, form, strict=True) if x]
+        if len(held) != 1 or held[0][0] != 1 or _rank(held[0][1].trace(axis1=1, axis2=3)) != 1:
+            return None
+        contrasts, total = held[0][1].trace(axis1=0, axis2=2), sympy.S.Zero
+        for times, part in zip(self.multiplicities, error, strict=True):
+            shared = blocks(part) @ contrasts
+            between = shared.trace(axis1=1, axis2=3) / contrasts.trace()
+            if (shared != np.multiply.outer(between, contrasts).transpose(0, 2, 1, 3)).any():
+                return None
+            total += times * _rank(between)
+        return total
+
 
 class BalancedOccasions(Occasions):
     def __init__(self, reading: BalancedReading, unit: frozenset[str]) -> None:
@@ -90,14 +117,17 @@ class LayoutOccasions(Occasions):
         self._reading, layout, model = reading, reading.design.layout, reading.forms.model
         units = layout.grouping(sorted(unit))
         varying = [f for f in model.factors if not units.refines(layout.grouping([f]))]
-        self.factors = next(
-            (
-                varying[:number]
-                for number in range(len(varying) + 1)
-                if layout.grouping([*sorted(unit), *varying[:number]]).size == layout.size
-            ),
-            None,
-        ) or []
+        self.factors = (
+            next(
+                (
+                    varying[:number]
+                    for number in range(len(varying) + 1)
+                    if layout.grouping([*sorted(unit), *varying[:number]]).size == layout.size
+                ),
+                None,
+            )
+            or []
+        )
         labels = [_in_order(layout.labels[layout.factors.index(f)]) for f in self.factors]
         self.size = prod(map(len, labels))
         if self.size > MAX_OCCASIONS:
@@ -119,6 +149,10 @@ class LayoutOccasions(Occasions):
 
     def covariance(self, component: str) -> list[fmpq_mat]:
         return [self._reading.effect_covariances[component]]
+
+
+def _rank(matrix: Any) -> int:
+    return int(fmpq_mat(matrix.tolist()).rank())
 
 
 def _in_order(labels: Sequence[Any]) -> list[Any]:

@@ -67,6 +67,7 @@ def population_notes(population: Mapping[str, sympy.Expr]) -> tuple[str, ...]:
         f"Cornfield and Tukey's model: levels are drawn without replacement, those of {drawn}. "
         "Effects sum to zero over each population, a fixed factor's included, and a variance has "
         "the population's df as its divisor.",
-        "The expectations hold for any population. A chi-square or an F also needs normal effects; "
-        "whatever the population, that holds only where the error alone is left under the null.",
+        "The expectations hold for any population. The chi-squares and tests also take the "
+        "effects to be normal, which those of a finite population are only roughly. That does not "
+        "matter to a test against the residual.",
     )

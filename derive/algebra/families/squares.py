@@ -205,6 +205,6 @@ def factorial_notes(model: Model, sizes: Mapping[str, sympy.Expr]) -> list[str]:
     if not alike:
         return []
     return [
-        f"Every combination of {listing(alike)} is taken to occur. For a Latin square, add "
-        "design='latin' (--design latin)."
+        f"This was read as the full factorial, in which every combination of {listing(alike)} "
+        "occurs. For a Latin square, add design='latin' (--design latin)."
     ]

@@ -6,10 +6,10 @@ of A's range, and their differences, all have one variance for their length. For
 are the differences of two occasions, and that is Huynh and Feldt's (1970) condition.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import combinations, combinations_with_replacement, product
+from itertools import combinations, product
 from math import lcm
 from typing import Any, TypeAlias
 
@@ -18,16 +18,13 @@ from flint import fmpq, fmpq_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Functions, in_general
-from derive.algebra.balanced import BalancedReading
-from derive.algebra.exact import ExactReading
-from derive.algebra.families.covariances import read_covariance, solution
-from derive.algebra.families.occasions import BalancedOccasions, LayoutOccasions, Occasions
+from derive.algebra.families.covariances import solution
+from derive.algebra.families.occasions import Occasions
 from derive.algebra.rational_functions import Quotient
 from derive.algebra.subspaces import echelon
 from derive.algebra.symbolic import Condition, Spectrum, SymbolicReading, Witness, withdrawn
 from derive.display.printout import Math
-from derive.errors import OptionError, listing
-from derive.model.terms import RESIDUAL, Model, Term, factor_named
+from derive.model.terms import RESIDUAL, Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import UNIT, Reduction, Span
@@ -135,7 +132,9 @@ class WithinUnits(SymbolicReading):
         for times, products in self._products(form):
             across = fmpq_mat([x.entries() for x in products])
             down = fmpq_mat([x.transpose().entries() for x in products])
-            for entry, row in zip(self._patterns, (across * down.transpose()).tolist(), strict=True):
+            for entry, row in zip(
+                self._patterns, (across * down.transpose()).tolist(), strict=True
+            ):
                 squares += times * read(entry) * self._value(row)
         trace = self._trace(form)
         return self.arithmetic.write(trace * trace / (squares * read(self.rank(form))))
@@ -237,80 +236,59 @@ class WithinUnits(SymbolicReading):
             table.lines[RESIDUAL] = replace(line, coefficients={RESIDUAL: scale})
         return table
 
-    def survival(self, ss: SSType, term: Term) -> Survival | None:
-        """None if independent errors would give the term no ratio of two fixed forms."""
-        table = self._table(ss)
-        plan = self.plain.plan(table, term)
+    def _pair(self, ss: SSType, plan: Plan) -> tuple[MatrixExpr, MatrixExpr] | None:
+        """The two forms of an F test."""
         if plan.method == "ratio":
-            pair = table.forms[term.name], table.forms[str(plan.against)]
-        elif plan.method == "wald":
-            pair = self.forms.wald(term), self.forms.error
-        else:
+            forms = self.forms.sums_of_squares(ss)
+            return forms[plan.term.name], forms[str(plan.against)]
+        if plan.method == "adjusted":
+            return plan.numerators[0], plan.squares[str(plan.against)]
+        return (self.forms.wald(plan.term), self.forms.error) if plan.method == "wald" else None
+
+    def _usual(self, ss: SSType, term: Term) -> Plan:
+        return self.plain.recommend(self._table(ss), term)
+
+    def survival(self, ss: SSType, term: Term) -> Survival | None:
+        """None if independent errors would give the term no F test."""
+        plan = self._usual(ss, term)
+        if (pair := self._pair(ss, plan)) is None:
             return None
         equations = self.equations(pair, pair)
         condition = solution(self.arithmetic, self.matrix, equations) if equations else None
         return Survival(str(plan.against), condition)
 
+    def _surviving(self, table: MeanSquares, usual: Plan) -> Plan:
+        """The test for independent errors, withdrawn unless it is exact for every S."""
+        pair = self._pair(table.ss, usual)
+        plan = replace(usual, denominator=table.denominator(usual.term))
+        if pair is None:
+            reason = f"the {usual.name} test needs independent errors"
+            return withdrawn(plan, reason) if usual.exact else plan
+        reason = f"the F against {usual.against} does not survive the covariance within units"
+        return withdrawn(plan, reason) if self.equations(pair, pair) else plan
+
     def plan(self, table: MeanSquares, term: Term) -> Plan:
-        usual = self.plain.plan(self._table(table.ss), term)
-        survival = self.survival(table.ss, term)
-        if survival is None and usual.exact:
-            return withdrawn(usual, "the equalized test needs independent errors")
-        if survival is not None and survival.condition is not None:
-            reason = f"the F against {survival.against} does not survive the covariance within units"
-            return withdrawn(usual, reason)
-        return usual
+        return self._surviving(table, self.plain.plan(self._table(table.ss), term))
+
+    def recommend(self, table: MeanSquares, term: Term) -> Plan:
+        """Where the usual F fails, Hotelling's may serve: it holds whatever S is."""
+        usual = self._usual(table.ss, term)
+        plan, pair = self._surviving(table, usual), self._pair(table.ss, usual)
+        if (
+            plan.exact
+            or pair is None
+            or term.random
+            or usual.hypothesis(table.ss) != usual.hypothesis(3)
+        ):
+            return plan
+        units = self.occasions.replications(*map(self._slices, pair))
+        if units is None:
+            return plan
+        df2 = self.difference(units + 1, usual.df1)
+        if df2.is_number and df2 < 1:
+            return plan.blocked("there are too few units for Hotelling's test")
+        return replace(plan, method="hotelling", df1=usual.df1, df2=df2, against=usual.against)
 
 
 def _distinct(values: Any) -> list[Linear]:
     return list(dict.fromkeys(values))
-
-
-def within_units(plain: SymbolicReading, covariance: Any) -> WithinUnits:
-    model = plain.forms.model
-    if not isinstance(covariance, Mapping) or len(covariance) != 1:
-        raise OptionError(
-            "covariance maps one unit to the covariance of its rows, as {'subject': 'ar1'} "
-            "(--covariance subject=ar1). 'unstructured' or a matrix serves too."
-        )
-    ((name, given),) = covariance.items()
-    if plain.within_df != 0:
-        raise OptionError(
-            "A covariance within units needs one row in each cell. Make the rows of a cell the "
-            "levels of a factor, such as time, or leave out replicates."
-        )
-    unit = _unit(model, name)
-    occasions: Occasions
-    if isinstance(plain, BalancedReading):
-        occasions = BalancedOccasions(plain, unit)
-    elif isinstance(plain, ExactReading):
-        occasions = LayoutOccasions(plain, unit)
-    else:
-        raise OptionError("A covariance within units needs numbers for the covariates.")
-    if occasions.size < 2:
-        raise OptionError(
-            f"No factor varies within {name}, so it has nothing to correlate. Name the unit that "
-            "is measured repeatedly."
-        )
-    matrix, words = read_covariance(given, occasions.size, len(occasions.factors))
-    names = [symbol.name for symbol in (*matrix.free_symbols, *plain.rows.free_symbols)]
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise OptionError(f"The name {listing(twice)} is used for two things. Rename one.")
-    reading = WithinUnits(plain, occasions, matrix)
-    reading.notes = (
-        *plain.notes,
-        f"The errors of one {name} have the covariance var(Residual) S, where {words}. The "
-        f"occasions are {occasions.order}. If S is the whole covariance, read var(Residual) as 1.",
-    )
-    if reading.parameters:
-        reading.notes += ("A weight on a mean square that depends on S needs S to be known.",)
-    return reading
-
-
-def _unit(model: Model, name: object) -> frozenset[str]:
-    """The factors whose levels make one unit."""
-    if ":" in str(name) and name not in model.factors:
-        factors = model.term(name).factors
-    else:
-        factors = (factor_named(model.factors, name, "covariance"),)
-    return frozenset(factors).union(*map(model.parents, factors))

@@ -1,7 +1,9 @@
 """Prove or refute, in exact arithmetic, each step from the sums of squares to an F test."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence, ValuesView
+from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -9,8 +11,9 @@ import sympy
 
 from derive.algebra.arguments import symbolic_reading
 from derive.algebra.families.within_units import Survival
-from derive.algebra.symbolic import Condition, Witness
+from derive.algebra.symbolic import Condition, SymbolicReading, Witness
 from derive.calls.ems_table import coefficients_of, design_notes, fixed_part, lopsided_notes
+from derive.calls.verification.derivation import Derivation, derivation_of
 from derive.calls.verification.tables import printout_of_findings
 from derive.calls.verification.verdicts import (
     Findings,
@@ -26,6 +29,7 @@ from derive.calls.verification.verdicts import (
 from derive.display.formulas import in_text, source, sources, variance_symbol
 from derive.display.printout import Printout
 from derive.display.result import SCHEMA, Result
+from derive.model.layout import Layout
 from derive.model.terms import RESIDUAL
 from derive.options import SSType, ss_type
 from derive.theory.plan import Plan, error_df
@@ -38,7 +42,8 @@ class Verification(Result):
     `chi_square` and `independent` (keyed by a pair of terms, in either order) say what holds for
     all parameter values, and `null_chi_square` what holds under the term's own null. A sum of
     squares with no df has None. `scale` and `noncentrality` are None unless `chi_square` holds.
-    `exact` says whether an exact test of the term is known.
+    `exact` says whether one of the papers' exact tests applies to the term. `recommended` names
+    the method of the test that `numeric.anova` reports, or is None where there is none.
 
     With a covariance within units, `epsilon` holds Box's epsilon of each line. `survives_if` holds,
     for each term that independent errors give an exact F, the equations under which it stays one:
@@ -55,6 +60,19 @@ class Verification(Result):
     exact: Mapping[str, bool]
     notes: tuple[str, ...]
     _findings: Findings = field(compare=False)
+    _read: Callable[[], SymbolicReading] = field(compare=False)
+    """A reading cannot be pickled, so a derivation makes it anew."""
+
+    def derivation(self, term: str) -> Derivation:
+        """The steps for one line of the table, as one would write them on a board."""
+        reading = self._read()
+        return derivation_of(reading, self._findings, term, tuple(design_notes(reading)))
+
+    @property
+    def recommended(self) -> Mapping[str, str | None]:
+        return {
+            name: plan.method and plan.name for name, plan in self._findings.recommended.items()
+        }
 
     @property
     def epsilon(self) -> Mapping[str, sympy.Expr]:
@@ -110,6 +128,7 @@ class Verification(Result):
             "identifiable": self.identifiable.get(name),
             "confounded_with": list(stand_ins or ()),
             "test": plan and _test(plan, found.ss),
+            "recommended": plan and _recommended(found.recommended[name], found.ss),
             "epsilon": _optional(found.epsilon.get(name)),
             "survival": _survival(found.survivals.get(name)),
         }
@@ -138,13 +157,16 @@ def verify(
     (False, True, True)
     """
     ss = ss_type(ss)
-    reading = symbolic_reading(
+    random = list(random) if isinstance(random, Iterator) else random
+    read = partial(
+        symbolic_reading,
         *(model, levels, replicates, layout, ss, random, restricted),
         design=design,
         block_size=block_size,
         population=population,
         covariance=covariance,
     )
+    reading = read()
     table = reading.mean_squares(ss)
     terms = table.model.terms
     lines = {
@@ -169,6 +191,7 @@ def verify(
         {term.name: ranks(reading, term) for term in terms},
         confounding(reading),
         {term.name: planned(reading, table, term) for term in terms},
+        {term.name: reading.recommend(table, term) for term in terms},
         *under_covariance(reading, table),
         reading.varying,
     )
@@ -188,7 +211,17 @@ def verify(
             *_provisos(found.plans.values()),
         ),
         found,
+        partial(symbolic_reading, *map(_kept, read.args), **_kept(read.keywords)),
     )
+
+
+def _kept(value: Any) -> Any:
+    """An argument as it is now, whatever its owner does with it later."""
+    if isinstance(value, Mapping):
+        return {key: _kept(entry) for key, entry in value.items()}
+    if isinstance(value, KeysView | ValuesView):
+        return list(value)
+    return value if isinstance(value, sympy.Basic | Layout) else deepcopy(value)
 
 
 def _holds(verdict: Verdict | None) -> bool | None:
@@ -261,7 +294,11 @@ def _condition(condition: Condition | None) -> dict[str, Any] | None:
 
 def _test(plan: Plan, ss: SSType) -> dict[str, Any]:
     stages = [
-        {"term": s.term.name, "padding_rank": source(s.padding_rank), "noise_df": source(s.noise_df)}
+        {
+            "term": s.term.name,
+            "padding_rank": source(s.padding_rank),
+            "noise_df": source(s.noise_df),
+        }
         for s in plan.stages
     ]
     return {
@@ -276,3 +313,11 @@ def _test(plan: Plan, ss: SSType) -> dict[str, Any]:
         "stages": stages,
         "obstacles": list(plan.obstacles),
     }
+
+
+def _recommended(plan: Plan, ss: SSType) -> dict[str, Any]:
+    squares = list(plan.squares) or (
+        [plan.against] if plan.against else list(plan.denominator or ())
+    )
+    parts = {part.stratum: _recommended(part, ss) for part in plan.parts}
+    return _test(plan, ss) | {"mean_squares": squares, "parts": parts}

@@ -51,4 +51,6 @@ def derivation_of(
     lines = tuple((step.title, _text(passage)) for step in steps for passage in step.passages)
     title = f"Derivation for {name}, {SS_NAMES[found.ss]}: {found.model.formula}"
     flat, write = Table("", ("step", "line"), lines), work.write
-    return Derivation(name, Printout(title, write.tables, (*write.notes, *notes), flat, steps=steps))
+    return Derivation(
+        name, Printout(title, write.tables, (*write.notes, *notes), flat, steps=steps)
+    )

@@ -93,14 +93,17 @@ class StrataBoard(Board):
         index |= {f: next(free) for f in self.model.factors if f not in fixed}
         index |= {None: next(free)} if reading.replicates != 1 else {}
         means = (
-            weight * SAMPLE_MEAN(*(i if s is None or f in s else AVERAGED for f, i in index.items()))
+            weight
+            * SAMPLE_MEAN(*(i if s is None or f in s else AVERAGED for f, i in index.items()))
             for s, weight in weights.items()
         )
         used = [f for f in index if any(s is None or f in s for s in weights)]
         rows = 1 if None in weights else reading.replicates * reading.cells_within(used)
         total = sympy.Sum(sympy.Add(*means) ** 2, *((index[f], 1, sympy.oo) for f in used))
         legend = (f"{i.name} for {f or 'the rows of a cell'}" for f, i in index.items())
-        yield say("In means, with {}, and a dot for an index that is averaged:", listing(legend, 99))
+        yield say(
+            "In means, with {}, and a dot for an index that is averaged:", listing(legend, 99)
+        )
         yield equation(math("SS[{}]", name), weighted_sum([(rows, formula(total))]))
 
     def rule(self) -> Iterator[Passage]:
@@ -208,7 +211,9 @@ class LayoutBoard(Board):
             return []
         covariance, counts = reading.covariance(component), reading.counts.entries
         whole = reading.arithmetic.write_sum([n * covariance[c, c] for c, n in enumerate(counts)])
-        misfits = (reading.trace(Reduction(COUNTS, Span(UNIT), s), component) for s in form.args[1:])
+        misfits = (
+            reading.trace(Reduction(COUNTS, Span(UNIT), s), component) for s in form.args[1:]
+        )
         fitted = (self.write.short(reading.difference(whole, misfit)) for misfit in misfits)
         return _difference(component, *fitted)
 

@@ -129,7 +129,9 @@ def _independence(work: Working, name: str, others: Sequence[str]) -> Passages:
             )
             continue
         is_first = (name, other) in found.pairs
-        yield say("With `A` the form of {} and `B` that of {}:", *(name, other)[:: 1 if is_first else -1])
+        yield say(
+            "With `A` the form of {} and `B` that of {}:", *(name, other)[:: 1 if is_first else -1]
+        )
         yield from _failures(work, verdict, True)
 
 
@@ -148,6 +150,8 @@ def _test(work: Working, plan: Plan) -> Passages:
         yield from _ratio(work, plan)
     elif plan.method in ("wald", "adjusted"):
         yield from _own_ratio(work, plan)
+    elif plan.method == "hotelling":
+        yield from _hotelling(work, plan)
     elif plan.method == "calibrated":
         yield from _calibrated(work, plan)
     elif plan.method is not None and not survival:
@@ -171,7 +175,9 @@ def _ratio(work: Working, plan: Plan) -> Passages:
     ratio = over(math("MS[{}]", name), math("MS[{}]", against))
     (weight,) = (plan.denominator or {}).values()
     if weight != 1:
-        ratio = over(math("MS[{}]", name), math("{} MS[{}]", grouped(work.write.value(weight)), against))
+        ratio = over(
+            math("MS[{}]", name), math("{} MS[{}]", grouped(work.write.value(weight)), against)
+        )
     yield say(
         "Under the null, {}, the two are independent chi-squares of one scale, which cancels:",
         _null(work, name),
@@ -210,6 +216,19 @@ def _own_ratio(work: Working, plan: Plan) -> Passages:
     ratio = over(over(math("y'C y"), value(plan.df1)), over(math("y'B y"), value(plan.df2)))
     ratio = ratio if multiple == 1 else math("{} * {}", grouped(value(multiple)), ratio)
     yield equation(math("F = {}", ratio), _law(work, plan), relation="~")
+
+
+def _hotelling(work: Working, plan: Plan) -> Passages:
+    df1, df2 = map(work.write.value, (plan.df1, plan.df2))
+    wishart = work.write.value(work.reading.difference(plan.df1 + plan.df2, 1))
+    yield say(
+        "The form holds {} contrasts of the occasions, each taken on one contrast of the units. "
+        "The form of {} estimates their covariance independently, on {} df. So whatever `S` is, "
+        "Hotelling's `T^2` gives",
+        *(df1, str(plan.against), wishart),
+    )
+    multiple = over(df2, math("{} * {}", df1, grouped(wishart)))
+    yield equation(math("{} T^2", multiple), _law(work, plan), relation="~")
 
 
 def _calibrated(work: Working, plan: Plan) -> Passages:

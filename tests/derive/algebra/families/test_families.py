@@ -32,7 +32,10 @@ tests_of.__test__ = False
 
 def assert_same(model, family, point, layout, cells=None, verdicts=True, **options):
     """`cells` are those over which a marginal mean averages, if not the layout's own."""
-    general, exact = derive.ems(model, **family, **options), derive.ems(model, layout=layout, **options)
+    general, exact = (
+        derive.ems(model, **family, **options),
+        derive.ems(model, layout=layout, **options),
+    )
     for name in ("df", "coefficients", "denominators", "estimators"):
         assert at(getattr(general, name), point) == getattr(exact, name), name
     assert at(general.n, point) == exact.n
@@ -42,7 +45,10 @@ def assert_same(model, family, point, layout, cells=None, verdicts=True, **optio
             value = sympy.S.One * at(quadratic, point)
             assert value.replace(MARGINAL_MEAN, marginal) == exact.fixed[name].xreplace(effects)
     if verdicts:
-        proofs = derive.verify(model, **family, **options), derive.verify(model, layout=layout, **options)
+        proofs = (
+            derive.verify(model, **family, **options),
+            derive.verify(model, layout=layout, **options),
+        )
         for name in VERDICTS:
             assert getattr(proofs[0], name) == getattr(proofs[1], name), name
         for ours, theirs in zip(*map(tests_of, proofs), strict=True):
@@ -63,7 +69,9 @@ def fixed_effects(model, options, cells):
         rows += [([levels[factor] for factor in fixed], Fraction(total))] * count
 
     def marginal(*wanted):
-        matching = (y for at, y in rows if all(w in (AVERAGED, i) for w, i in zip(wanted, at, strict=True)))
+        matching = (
+            y for at, y in rows if all(w in (AVERAGED, i) for w, i in zip(wanted, at, strict=True))
+        )
         return sympy.Rational(mean(matching))
 
     return effects, marginal

@@ -19,7 +19,9 @@ def test_the_interaction_takes_the_finite_population_correction():
     assert table.coefficients["B"] == {"B": a * n, "Residual": 1}
 
 
-@pytest.mark.parametrize(("formula", "sizes"), [("A*B", (3, 2)), ("A/B", (2, 4)), ("A*B*C", (2, 3, 2))])
+@pytest.mark.parametrize(
+    ("formula", "sizes"), [("A*B", (3, 2)), ("A/B", (2, 4)), ("A*B*C", (2, 3, 2))]
+)
 def test_the_two_ends_are_the_fixed_and_the_random_factor(formula, sizes):
     levels = dict(zip("ABC", sizes, strict=False))
     layout, random = dict.fromkeys(product(*map(range, sizes)), 2), list(levels)
@@ -27,7 +29,9 @@ def test_the_two_ends_are_the_fixed_and_the_random_factor(formula, sizes):
     endless = derive.ems(formula, random=random, layout=layout)
     fixed = derive.ems(formula, random=random[1:], layout=layout, restricted=True)
     for term, line in finite.coefficients.items():
-        assert {k: sympy.limit(c, M, sympy.oo) for k, c in line.items()} == endless.coefficients[term]
+        assert {k: sympy.limit(c, M, sympy.oo) for k, c in line.items()} == endless.coefficients[
+            term
+        ]
         whole = {k: c.subs(M, sizes[0]) for k, c in line.items() if k != "A"}
         assert {k: c for k, c in whole.items() if c} == fixed.coefficients[term]
 
@@ -43,7 +47,9 @@ def mean_squares(table):
 def test_the_expectation_is_the_mean_over_every_sample(drawn, among):
     generator = Random(sum(among))
     population = np.array([[generator.random() for _ in range(among[1])] for _ in range(among[0])])
-    variances = dict(zip(["A", "B", "A:B"], mean_squares(population) / [*among[::-1], 1], strict=True))
+    variances = dict(
+        zip(["A", "B", "A:B"], mean_squares(population) / [*among[::-1], 1], strict=True)
+    )
     samples = product(*(combinations(range(N), k) for N, k in zip(among, drawn, strict=True)))
     average = np.mean([mean_squares(population[np.ix_(*sample)]) for sample in samples], axis=0)
     table = derive.ems(

@@ -49,7 +49,9 @@ def test_traces_epsilon_and_verdicts_equal_the_dense_ones(times, seed, lost):
             if not lost:
                 assert proof.chi_square[name] == np.allclose(product_ @ form, scale * form)
         for pair in combinations(forms, 2) if not lost else ():
-            assert proof.independent[pair] == np.allclose(forms[pair[0]] @ errors @ forms[pair[1]], 0)
+            assert proof.independent[pair] == np.allclose(
+                forms[pair[0]] @ errors @ forms[pair[1]], 0
+            )
 
 
 @pytest.mark.parametrize("times", [3, 4, 5])
