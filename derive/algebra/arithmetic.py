@@ -5,7 +5,7 @@ symbolic ones. FLINT's matrices are used directly, because ``DomainMatrix`` does
 in Python.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import ne, sub
 from random import Random
 from typing import Any
@@ -65,10 +65,14 @@ class Rationals:
 
 
 class Functions(Rationals):
-    """The arithmetic of symbolic sizes."""
+    """The arithmetic of symbolic sizes. Factors are written so that they are positive at the
+    `typical` values, if there are any: ``v - k``, and not ``-(k - v)``."""
 
-    def __init__(self, symbols: Iterable[sympy.Symbol]) -> None:
+    def __init__(
+        self, symbols: Iterable[sympy.Symbol], typical: Mapping[sympy.Symbol, Any] | None = None
+    ) -> None:
         self.field = Field(symbols)
+        self._typical = typical and [fmpq(typical[symbol]) for symbol in self.field.symbols]
         self.zero, self.one = self.field.zero, self.field.one
         self._spellings: dict[tuple[str, str], sympy.Expr] = {}
 
@@ -138,6 +142,9 @@ class Functions(Rationals):
             self.field.refuse()
         (above, factors), (below, divisors) = top.factor(), bottom.factor()
         factors += [(factor, -power) for factor, power in divisors]
+        for place, (factor, power) in enumerate(factors if self._typical else ()):
+            if factor(*self._typical) < 0:
+                factors[place], above = (-factor, power), above * (-1) ** abs(power)
         size = len(self.field.symbols)
         spellings = []
         for shifts in ([[0] * size] * len(factors), [best_divisor(f) for f, _ in factors]):

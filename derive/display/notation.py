@@ -19,9 +19,10 @@ _TYPESET = {
     "df": r"\mathit{df}",
     "chi2": r"\chi^2",
     "beta": r"\beta",
+    "mu": r"\mu",
+    "kappa": r"\kappa",
     "epsilon": r"\varepsilon",
     "lambda": r"\lambda",
-    "sum": r"\sum",
     "x": r"\otimes",
     "*": r"\cdot",
     "~": r"\sim",
@@ -66,8 +67,13 @@ def grouped(value: Math) -> Math:
 
 def over(top: Math, bottom: Math) -> Math:
     """A fraction, which is stacked if it is short enough for a line."""
-    below = bottom.text if re.fullmatch(r"\w+(\[.*\])?", bottom.text) else f"({bottom.text})"
-    text = f"{grouped(top).text}{TIE}/{TIE}{below}"
+    below = (
+        bottom.text
+        if re.fullmatch(r"\w+(\[[^][]*\]|\([^()]*\))?", bottom.text)
+        else f"({bottom.text})"
+    )
+    above = f"({top.text})" if f"{TIE}/" in top.text else grouped(top).text
+    text = f"{above}{TIE}/{TIE}{below}"
     if max(len(top.text), len(bottom.text)) <= 2 * _SHORT:
         return Math(text, rf"\frac{{{top.latex}}}{{{bottom.latex}}}")
     return Math(text, f"{grouped(top).latex} / ({bottom.latex})")

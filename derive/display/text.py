@@ -38,16 +38,14 @@ def _passage(passage: Passage, width: int) -> list[str]:
     first, *rest = map(plain, passage.cells)
     if not passage.displayed:
         return _wrap("".join([first, *rest]), width)
-    whole, indent = " ".join([first, *rest]), min(_width(first) + 1, width // 3)
+    whole = " ".join([first, *rest])
     if _width(whole) <= width - 4:
         return [f"    {whole}"]
-    lines = _wrap(" ".join([first, *rest[:1]]), width - 6 - indent * (_width(first) > indent))
-    lines[1:] = [
-        " " * (indent + 2) + line for line in _wrap(" ".join(lines[1:]), width - 6 - indent) if line
-    ]
-    for side in rest[1:]:
-        start, *more = _wrap(side, width - 6 - indent)
-        lines += [" " * indent + start, *(" " * (indent + 2) + line for line in more)]
+    lead = f"{first} " if rest and _width(first) <= width // 3 else ""
+    margin, lines = " " * _width(lead), []
+    for side in rest if lead else (first, *rest):
+        start, *more = _wrap(side, width - 6 - len(margin))
+        lines += [(margin if lines else lead) + start, *(f"{margin}  {line}" for line in more)]
     return [f"    {line}" for line in lines]
 
 

@@ -38,7 +38,9 @@ class BlocksReading(PiecesReading):
     def __init__(self, model: Model, treatment: str, block: str, sizes: Sequence[Any]) -> None:
         self.treatment, self.block, self.sizes = treatment, block, sizes
         self.symbols = sympy.Tuple(*sizes).free_symbols
-        arithmetic = Functions(self.symbols)
+        by_size = zip(sizes, (100, 10**9, 3, 2), strict=True)
+        typical = {x: value for size, value in reversed([*by_size]) for x in size.free_symbols}
+        arithmetic = Functions(self.symbols, typical | dict.fromkeys(sizes[2].free_symbols, 3))
         (v, b, k, n), one, zero = map(arithmetic.read, sizes), arithmetic.one, arithmetic.zero
         r = b * k / v
         together = r * (k - one) / (v - one)

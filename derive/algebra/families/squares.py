@@ -129,7 +129,7 @@ def _squares(
     stated = [factor for factor in sides if factor in given]
     if not stated or any(nests(*pair) for pair in permutations(sides, 2)):
         return []
-    if len(sides) == least or (len(sides) > least and kind != "crossover" and len(stated) == 1):
+    if len(sides) == least or (len(sides) > least and kind == "graeco-latin" and len(stated) == 1):
         return [Square(tuple(sides), order)]
     if kind != "crossover" or len(sides) != 2:
         return []

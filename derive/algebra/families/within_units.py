@@ -57,7 +57,9 @@ class WithinUnits(SymbolicReading):
         self.plain, self.occasions, self.matrix, self.rows = plain, occasions, matrix, plain.rows
         self._symbols = sorted(matrix.free_symbols, key=sympy.default_sort_key)
         self.parameters = tuple(symbol.name for symbol in self._symbols)
-        super().__init__(plain.forms, Functions({*self._symbols, *self.rows.free_symbols}), {})
+        typical = dict.fromkeys(self._symbols, fmpq(1, 7))
+        typical |= dict.fromkeys(matrix.diagonal().free_symbols | self.rows.free_symbols, fmpq(9))
+        super().__init__(plain.forms, Functions(typical, typical), {})
         size, patterns = len(occasions.places), dict[sympy.Expr, fmpq_mat]()
         for (i, first), (j, second) in product(enumerate(occasions.places), repeat=2):
             if first[0] == second[0]:

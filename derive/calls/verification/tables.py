@@ -146,8 +146,16 @@ def evidence(witness: Witness, is_pair: bool) -> Cell:
     if witness.quantity is not None:
         return joined([witness.quantity, Shorthand.whole(witness.value)], f" ={TIE}", " = ")
     if witness.weights:
-        weights = (f"{in_text(weight)} on {in_text(df)} df" for weight, df in witness.weights)
-        return f"{'the part shared with B in ' * is_pair}A V_k has weights {listing(weights)}"
+        weights = [(formula(weight), formula(df)) for weight, df in witness.weights]
+        text = listing(f"{weight.text} on {df.text} df" for weight, df in weights)
+        latex = r",\allowbreak\ ".join(
+            rf"{w.latex}\text{{ on }}{df.latex}\text{{ df}}" for w, df in weights
+        )
+        shared = "the part shared with B in " * is_pair
+        return Math(
+            f"{shared}A V_k has weights {text}",
+            rf"\text{{{shared}}}\allowbreak AV_k\text{{ has weights }}\allowbreak {latex}",
+        )
     place = ", ".join(f"({','.join(map(str, cell))})" for cell in witness.cells)
     matrix, value = "A V_k B" if is_pair else "A V_k A - c_k A", rough(witness.value)
     return Math(f"({matrix})[{place}] {value.text}", f"({matrix})_{words(place)} {value.latex}")

@@ -31,8 +31,10 @@ from derive.display.printout import Math, Passage
 from derive.display.shorthand import Shorthand
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Term
+from derive.options import SSType
 from derive.theory.forms import COUNTS, UNIT, Reduction, Span
 
+_PLAIN_TYPES: tuple[SSType, ...] = (1, 2)
 _MOST_STRATA = 4
 """A form of more Kronecker products than this is shown by its means alone."""
 
@@ -55,6 +57,10 @@ class Board:
         """Further spellings of a line's form, or of its sum of squares."""
         yield from ()
 
+    def simplest(self, form: MatrixExpr, name: str) -> MatrixExpr:
+        """The plainest way to write a line's form."""
+        return form
+
     def rule(self) -> Iterator[Passage]:
         """How the traces are found."""
         yield from ()
@@ -70,6 +76,12 @@ class StrataBoard(Board):
     """A design whose averaging operators commute: a factorial, or a square."""
 
     reading: BalancedReading
+
+    def simplest(self, form: MatrixExpr, name: str) -> MatrixExpr:
+        """With balance, the types of sums of squares mostly agree."""
+        strata, forms = self.reading.evaluate(form).strata, self.reading.forms
+        plainer = (forms.sums_of_squares(ss)[name] for ss in _PLAIN_TYPES)
+        return next((one for one in plainer if self.reading.evaluate(one).strata == strata), form)
 
     def _combination(self, form: MatrixExpr, name: str) -> dict[Stratum | None, int]:
         """The form as a signed sum of averages, by Moebius inversion. None is the single row."""
@@ -169,8 +181,8 @@ class BlocksBoard(Board):
         )
         yield equation(math("N N'"), math("(r - lambda) I + lambda J"))
         yield say(
-            "Every treatment contrast therefore has the share `(r - lambda)/(r k) = {}` of its "
-            "squared length between the blocks, and {} block contrasts meet no treatment. That "
+            "Every treatment contrast therefore has the share {} of its squared length "
+            "between the blocks, and {} block contrasts meet no treatment. That "
             "gives the eigenvalues, and a trace adds each times its df.",
             reading.share,
             reading.difference(reading.sizes[1], reading.sizes[0]),

@@ -8,15 +8,19 @@ from derive.algebra.families.within_units import WithinUnits
 from derive.algebra.symbolic import SymbolicReading
 from derive.calls.verification.derivation.boards import board_for
 from derive.calls.verification.verdicts import Findings
-from derive.display.formulas import joined, variance
+from derive.display.formulas import exceeds, formula, joined, variance
 from derive.display.notation import equation, grouped, math, over, say
 from derive.display.printout import Math, Passage
 from derive.display.shorthand import Shorthand
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Term
+from derive.options import SS_NAMES
 from derive.theory.forms import UNIT, Beyond, Span
 
 Passages = Iterator[Passage]
+
+_IN_PLACE = 300
+"""The most nodes of a trace that is written out."""
 
 
 class Working:
@@ -27,11 +31,13 @@ class Working:
         self.forms = reading.forms.sums_of_squares(found.ss)
         self.write = Shorthand(found.rows)
         self.board = board_for(reading, self.write)
+        taken = {symbol.name for symbol in found.rows.free_symbols}
+        self.scale = math("kappa" if "c" in taken else "c")
 
     def covariance(self) -> Passages:
         fixed = listing(["the intercept", *(term.name for term in self.model.fixed_terms)], most=99)
         yield say(
-            "The {} responses `y` are normal. Their mean `m = X beta` holds {}. Each random term "
+            "The {} responses `y` are normal. Their mean `mu = X beta` holds {}. Each random term "
             "adds `Z u`, where `Z` gives each row its level's effect, so their covariance is",
             self.write.value(self.found.rows),
             fixed,
@@ -44,7 +50,7 @@ class Working:
         is_correlated = isinstance(self.reading, WithinUnits)
         yield equation(math("V[{}]", RESIDUAL), math("S" if is_correlated else "I"))
         if is_correlated:
-            yield say("Here `S` stands for one copy of that matrix on each unit's rows.")
+            yield say("`S` correlates the rows within each unit, as the notes say.")
         if any(map(self._is_tied, self.model.random_terms)):
             yield say("`G` is the covariance of effects that sum to zero over a factor's levels.")
         if self.model.random_terms:
@@ -98,7 +104,10 @@ class Working:
 
     def form(self, letter: str, name: str) -> Passages:
         yield equation(math("SS[{}]", name), math(f"y'{letter} y"))
-        yield from self.projections(letter, self.forms[name])
+        plainer = self.board.simplest(self.forms[name], name)
+        yield from self.projections(letter, plainer)
+        if plainer != self.forms[name] and self.found.ss != 1:
+            yield say("By balance, that is the {} form too.", SS_NAMES[self.found.ss])
         if self.found.lines[name].df == 0:
             yield say("The form is zero, so there is no mean square.")
         else:
@@ -106,7 +115,7 @@ class Working:
 
     def expectation(self, name: str) -> Passages:
         line, value = self.found.lines[name], self.write.value
-        yield say("`E(y'A y) = tr(A V) + m'A m`, and `tr(A V)` has a part for each component.")
+        yield say("`E(y'A y) = tr(A V) + mu'A mu`, and `tr(A V)` has a part for each component.")
         if len(line.coefficients) > 1:
             yield from self.board.rule()
         for k in self.model.components:
@@ -119,11 +128,13 @@ class Working:
                 working = self.board.trace("A", self.forms[name], k)
             else:
                 working = [math("tr(A)")] * (total == line.df and self.found.ss != "unweighted")
-            yield equation(trace, *working, value(total))
+            yield equation(
+                trace, *working, value(total) if exceeds(total, _IN_PLACE) else formula(total)
+            )
         if line.fixed_terms:
-            yield equation(math("m'A m"), self.write.fixed(line.fixed, line.fixed_terms, line.df))
+            yield equation(math("mu'A mu"), self.write.fixed(line.fixed, line.fixed_terms, line.df))
         else:
-            yield say("`A X = 0`, so `m'A m = 0`.")
+            yield say("`A X = 0`, so `mu'A mu = 0`.")
         yield say("Divide by the df:")
         yield equation(math("E(MS[{}])", name), self.mean(name))
 

@@ -4,18 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import sympy
 
-from derive.algebra.symbolic import Witness
+from derive.calls.verification.derivation.boards import StrataBoard
 from derive.calls.verification.derivation.expectation import Passages, Working
 from derive.calls.verification.tables import evidence, when, witness_notes
 from derive.calls.verification.verdicts import Verdict
-from derive.display.formulas import joined, mean_square, variance
+from derive.display.formulas import joined, mean_square, variance, weighted_sum
 from derive.display.notation import equation, grouped, math, over, say
 from derive.display.printout import Math, Passage
 from derive.errors import listing
 from derive.model.terms import RESIDUAL
 from derive.theory.plan import Plan
-
-_FAILS = "For {} it fails: {}."
 
 
 def inference(work: Working, name: str) -> Iterator[tuple[str, Passages]]:
@@ -37,22 +35,20 @@ def inference(work: Working, name: str) -> Iterator[tuple[str, Passages]]:
 
 def _failures(work: Working, verdict: Verdict, is_pair: bool) -> Passages:
     for witness in verdict.witnesses:
-        yield say(_FAILS, math("k = {}", _named(witness)), evidence(witness, is_pair))
+        yield say("It fails for `V_k = V[{}]`: {}.", witness.component, evidence(witness, is_pair))
     if verdict.condition is not None:
         sense, equations = when(verdict.condition)
         yield say("It holds {} {}.", sense, equations) if equations else say("It never holds.")
 
 
-def _named(witness: Witness) -> Math:
-    return Math(witness.component, math("[{}]", witness.component).latex.removeprefix("_"))
-
-
 def _chi_square(work: Working, name: str) -> Passages:
-    line, write = work.found.lines[name], work.write
+    line, write, c = work.found.lines[name], work.write, work.scale
     assert line.always is not None
     yield say(
-        "`y'A y / c` is a chi-square just when `A V A = c A`. That holds for all values of the "
-        "variances just when each part of `V` gives a multiple of `A`."
+        "`y'A y / {}` is a chi-square just when `A V A = {} A`. That holds for all values of the "
+        "variances just when each part of `V` gives a multiple of `A`.",
+        c,
+        c,
     )
     offenders = line.always.offenders
     for k, coefficient in line.coefficients.items():
@@ -72,11 +68,11 @@ def _chi_square(work: Working, name: str) -> Passages:
         zeros = joined([*map(variance, offenders), math("0")], " = ", " = ")
         yield say("So it is a weighted sum of chi-squares in general. If {}, then", zeros)
     else:
-        yield say("Adding these, `A V A = c A`, with")
-    yield equation(math("c"), write.expectation(line.scale(offenders)))
-    shift = math(", m'A m / c" if line.fixed_terms else "")
+        yield say("Adding these, `A V A = {} A`, with", c)
+    yield equation(c, write.expectation(line.scale(offenders)))
+    shift = math(", mu'A mu / {}", c) if line.fixed_terms else math("")
     law = math("chi2({}{})", write.value(line.df), shift)
-    yield equation(work.scaled(name, math("c")), law, relation="~")
+    yield equation(work.scaled(name, c), law, relation="~")
     if line.fixed_terms:
         yield say("The second argument is the non-centrality. Some texts use half of it.")
 
@@ -87,7 +83,7 @@ def _plain(text: str) -> Passage:
 
 def _null(work: Working, name: str) -> Math:
     is_random = work.found.lines[name].random
-    return math("{} = 0", variance(name)) if is_random else math("m'A m = 0")
+    return math("{} = 0", variance(name)) if is_random else math("mu'A mu = 0")
 
 
 def _denominator(work: Working, name: str, weights: Mapping[str, sympy.Expr]) -> Passages:
@@ -109,9 +105,11 @@ def _denominator(work: Working, name: str, weights: Mapping[str, sympy.Expr]) ->
     verdict = lines[other].always
     assert verdict is not None
     if offenders := [k for k in verdict.offenders if k != name]:
-        yield say("`B V B = c B` fails for {}, so it is no scaled chi-square.", listing(offenders))
+        yield say(
+            "With the part of {}, `B V B` is no multiple of `B`: no chi-square.", listing(offenders)
+        )
     else:
-        yield say("`B V B = c B`, with `c` its expected mean square. So")
+        yield say("`B V B` is `B` times its expected mean square, so")
         law = math("chi2({})", write.value(lines[other].df))
         yield equation(work.scaled(other, work.mean(other)), law, relation="~")
 
@@ -119,20 +117,23 @@ def _denominator(work: Working, name: str, weights: Mapping[str, sympy.Expr]) ->
 def _independence(work: Working, name: str, others: Sequence[str]) -> Passages:
     found = work.found
     yield say("`y'A y` and `y'B y` are independent just when `A V B = 0`.")
-    for other in others:
-        verdict = found.pairs.get((name, other)) or found.pairs[other, name]
-        if verdict.holds:
-            yield say(
-                "With `B` the form of {}, `A V_k B = 0` for every component `k`, so the two are "
-                "independent.",
-                other,
-            )
-            continue
-        is_first = (name, other) in found.pairs
-        yield say(
-            "With `A` the form of {} and `B` that of {}:", *(name, other)[:: 1 if is_first else -1]
-        )
-        yield from _failures(work, verdict, True)
+    pairs = {k: (name, k) if (name, k) in found.pairs else (k, name) for k in others}
+    apart = [other for other, pair in pairs.items() if found.pairs[pair].holds]
+    if apart:
+        yield say("Let `B` be the form of {}{}.", "any of " * (len(apart) > 1), listing(apart, 99))
+        always, is_plain = found.lines[name].always, not found.epsilon
+        if is_plain and isinstance(work.board, StrataBoard) and always and always.holds:
+            yield say("The two projectors share no stratum, and `V` commutes with both, so")
+            yield equation(math("A V B"), math("{} A B", work.scale), math("0"))
+        elif is_plain and RESIDUAL in (name, *apart[: len(apart) == 1]):
+            yield say("The residual's form is orthogonal to every `Z` and to the other form, so")
+            yield equation(math("A V B"), math("{} A B", variance(RESIDUAL)), math("0"))
+        else:
+            yield say("Then `A V_k B = 0` for each part `V_k` of the covariance.")
+        yield say("So the sums of squares are independent.")
+    for pair in (pair for other, pair in pairs.items() if other not in apart):
+        yield say("Let `A` be the form of {}, and `B` that of {}.", *pair)
+        yield from _failures(work, found.pairs[pair], True)
 
 
 def _test(work: Working, plan: Plan) -> Passages:
@@ -166,8 +167,8 @@ def _test(work: Working, plan: Plan) -> Passages:
         yield say("The test is exact. Its null hypothesis is that {}.", plan.hypothesis(found.ss))
 
 
-def _law(work: Working, plan: Plan, shift: str = "") -> Math:
-    return math(f"F({{}}, {{}}{shift})", work.write.value(plan.df1), work.write.value(plan.df2))
+def _law(work: Working, plan: Plan, *shift: Math) -> Math:
+    return math("F({})", joined([*map(work.write.value, (plan.df1, plan.df2)), *shift], ", ", ", "))
 
 
 def _ratio(work: Working, plan: Plan) -> Passages:
@@ -190,7 +191,7 @@ def _ratio(work: Working, plan: Plan) -> Passages:
             null = work.write.expectation(lines[name].scale([name]))
             law = math("{} * {}", over(work.mean(name), null), _law(work, plan))
         else:
-            law = _law(work, plan, ", m'A m / c")
+            law = _law(work, plan, math("mu'A mu / {}", work.scale))
         yield equation(math("F"), law, relation="~")
 
 
@@ -208,9 +209,10 @@ def _own_ratio(work: Working, plan: Plan) -> Passages:
         traces = [work.reading.trace(form, against) for form in (top, bottom)]
         multiple = work.reading.difference(traces[1] * plan.df1 / (traces[0] * plan.df2), 0)
     yield say(
-        "Under the null, `C m = 0`, `C V C = c C`, `B V B = {} B` and `C V B = 0`, as was checked "
+        "Under the null, `C mu = 0`, `C V C = {} C`, `B V B = {} B` and `C V B = 0`, as was checked "
         "for each part of `V`. So",
-        math("c") if multiple == 1 else math("{} c", grouped(work.write.value(multiple))),
+        work.scale,
+        weighted_sum([(work.write.short(multiple), work.scale)]),
     )
     value = work.write.value
     ratio = over(over(math("y'C y"), value(plan.df1)), over(math("y'B y"), value(plan.df2)))
@@ -238,21 +240,21 @@ def _calibrated(work: Working, plan: Plan) -> Passages:
         top = math("MS[{}]", name)
     else:
         yield say(
-            "Let `MS` be the mean square of what {} adds to the means that meet its null, on {} "
+            "Let `MS` be a weighted mean square of what {} adds to the means that meet its null, on {} "
             "df.",
             *(name, work.write.value(plan.df1)),
         )
     is_own = all(work.forms[k] == form for k, form in plan.squares.items())
     yield say(
-        "The calibrated test sets it against {}:",
-        "these mean squares" if is_own else "mean squares that are free of all else",
+        "The calibrated test sets it against {}, and rejects if",
+        "the table's mean squares" if is_own else "mean squares adjusted for the other terms",
     )
     parts = (math("c[{}] MS[{}]", k, k) for k in plan.squares)
     yield equation(top, joined(parts, " + ", " + "), relation=">")
     yield say(
         "That event is a signed sum of chi-squares being positive, so its probability can be "
         "worked out. The multipliers give it the nominal level when any one of {} is the only "
-        "variance that is not zero. The p-value is its largest probability over all values of "
-        "the variances.",
+        "variance that is not zero. Negative terms may take at most half of the sum. The p-value "
+        "is the event's largest probability over all values of the variances.",
         listing(plan.components, most=99),
     )

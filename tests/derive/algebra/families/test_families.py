@@ -119,7 +119,7 @@ def test_squares(model, random, order, count, ss):
 @pytest.mark.parametrize(("order", "squares"), [(3, 4), (4, 2)])
 def test_replicated_squares(model, random, residual, order, squares):
     """The first three residuals are those of Montgomery's three cases."""
-    family = {"design": "latin", "levels": {"trt": "p", "rep": "s"}}
+    family = {"design": "latin", "levels": {"rep": "s", "row": "p", "col": "p", "trt": "p"}}
     assert sympy.expand(derive.ems(model, **family).df["Residual"] - sympy.sympify(residual)) == 0
     cells = ((rep, *cell) for rep in range(1, squares + 1) for cell in square(order, 1, rep))
     assert_same(model, family, {"p": order, "s": squares}, dict.fromkeys(cells, 1), random=random)

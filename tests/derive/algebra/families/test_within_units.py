@@ -64,13 +64,13 @@ def test_huynh_and_feldts_condition_comes_out(times):
     gaps = sympy.Matrix([equation.lhs - equation.rhs for equation in proof.survives_if["time"]])
     a, shared = sympy.symbols(f"a:{times}"), sympy.Symbol("shared")
     spherical = {
-        sympy.Symbol(f"sigma_{i + 1}{j + 1}"): a[i] + a[j] + shared * (i == j)
+        sympy.Symbol(f"sigma_{i + 1}{j + 1}"): a[i] + a[j] + shared * int(i == j)
         for i in range(times)
         for j in range(i, times)
     }
     assert gaps.xreplace(spherical).expand().is_zero_matrix
     assert len(spherical) - gaps.jacobian(list(spherical)).rank() == times + 1
-    own = sympy.Matrix(times, times, lambda i, j: a[i] + a[j] + shared * (i == j))
+    own = sympy.Matrix(times, times, lambda i, j: a[i] + a[j] + shared * int(i == j))
     proof = derive.verify(SPLIT, levels=levels, covariance={"subject": own})
     assert proof.exact["time"]
     assert proof.epsilon["time"] == 1
