@@ -110,21 +110,18 @@ class Squares:
         return sum(self.fits(self.mixed[: count + 1], most) for count in range(len(self.mixed)))
 
     @cached_property
-    def _written(self) -> Floats:
-        columns = [self.reading.contrasts(p.form) for p in self.mixed[: self.leading()] if p.form]
-        return np.hstack([np.empty((self.reading.design.layout.size, 0)), *columns])
-
-    @cached_property
     def covariances(self) -> Floats:
         """For each component, the covariance of the contrasts of the leading sums."""
-        written, leading = self._written, self.mixed[: self.leading()]
-        moved = np.repeat([part.traces > 0 for part in leading], [p.df for p in leading], axis=0)
-        return np.array(
-            [
-                written.T @ self.reading.covariance(name, written) * np.outer(mask, mask)
-                for name, mask in zip(self.components, moved.T, strict=True)
-            ]
-        )
+        leading = self.mixed[: self.leading()]
+        owners = np.repeat(np.arange(len(leading)), [part.df for part in leading])
+        covariances = np.zeros((len(self.components), len(owners), len(owners)))
+        for number, name in enumerate(self.components):
+            moved = {i: p.form for i, p in enumerate(leading) if p.form and p.traces[number] > 0}
+            if moved:
+                places = np.flatnonzero(np.isin(owners, list(moved)))
+                joint = self.reading.joint_covariance(list(moved.values()), name)
+                covariances[number][np.ix_(places, places)] = joint
+        return covariances
 
     @cached_property
     def products(self) -> Floats:
