@@ -9,7 +9,9 @@ import sympy
 from derive.algebra.arithmetic import Rationals
 from derive.algebra.balanced import BalancedReading
 from derive.algebra.counts import CountsReading
+from derive.algebra.covariates import refuse_correlated, symbols_in
 from derive.algebra.exact import ExactReading
+from derive.algebra.families.ancova import AncovaReading
 from derive.algebra.families.blocks import incomplete_blocks
 from derive.algebra.families.nested import unbalanced_nesting
 from derive.algebra.families.populations import exhausting, population_notes, read_population
@@ -19,6 +21,7 @@ from derive.algebra.sizes import read_levels, read_size, symbols_of
 from derive.algebra.symbolic import SymbolicReading
 from derive.errors import DataError, LimitError, OptionError, listing, suggestion
 from derive.model.design import make_design
+from derive.model.expressions import Expression
 from derive.model.layout import Layout, layout_from_mapping
 from derive.model.terms import Model, levels_by_factor, parse_model
 from derive.options import SSType
@@ -45,6 +48,7 @@ def symbolic_reading(
     random: Iterable[str],
     restricted: bool,
     *,
+    covariates: Iterable[str] = (),
     design: str | None = None,
     block_size: Any = None,
     population: Any = None,
@@ -52,7 +56,8 @@ def symbolic_reading(
 ) -> SymbolicReading:
     """The reading of the family that `design` names; or else the balanced one if `levels` are
     given, and the exact one if a `layout` is."""
-    model = parse_model(formula, random, restricted or bool(population))
+    model = parse_model(formula, random, restricted or bool(population), covariates)
+    refuse_correlated(model, ss)
     if len(model.terms) > MAX_TERMS:
         raise LimitError(
             f"The model has {len(model.terms):,} terms, and the limit in symbols is {MAX_TERMS}. "
@@ -60,6 +65,11 @@ def symbolic_reading(
         )
     design = _family(design)
     _refuse_mixtures(design, layout, block_size, population, covariance)
+    if model.covariates and layout is None:
+        raise OptionError(
+            f"The values of {listing(model.covariates.columns)} are needed. Give a layout, with "
+            "them after the levels of each cell, as {(1, 'x1'): 1, (1, 'x2'): 1, (2, 3.5): 1}."
+        )
     finite = read_population(model, population)
     reading: SymbolicReading
     if layout is not None:
@@ -76,6 +86,12 @@ def symbolic_reading(
         replicates = 1 if covariance and replicates is None else replicates
         reading = _balanced(model, levels, replicates, finite)
     reading.notes += population_notes(finite)
+    if layout is None:
+        reading.notes = (*model.notes, *reading.notes)
+    reading.notes += tuple(
+        f"{name} is a factor here. For a slope, name it in covariates (--covariate)."
+        for name in model.sloped
+    )
     return reading if covariance is None else within_units(reading, covariance)
 
 
@@ -109,23 +125,28 @@ def _refuse_mixtures(
         raise OptionError("Give either population or covariance, but not both.")
 
 
-def exact_reading(model: Model, layout: Layout, ss: SSType) -> ExactReading:
+def exact_reading(model: Model, layout: Layout, ss: SSType) -> ExactReading | AncovaReading:
     most = min(MAX_CELLS, round((MAX_WORK / len(model.terms)) ** (1 / 3)))
     if layout.size > most:
         raise LimitError(
             f"The layout has {layout.size:,} cells, and the limit in exact arithmetic is {most} "
             f"for this model. {_INSTEAD}"
         )
-    if not layout.symbolic:
-        return ExactReading(make_design(model, layout), Rationals())
-    symbols = symbols_of(layout.counts, DataError)
+    design = make_design(model, layout)
+    values = symbols_in(design)
+    if not layout.symbolic and not values:
+        return ExactReading(design, Rationals())
+    symbols = symbols_of([*(layout.counts if layout.symbolic else ()), *values], DataError)
     if layout.size > MAX_SYMBOLIC_CELLS or len(symbols) > MAX_SYMBOLS:
         raise LimitError(
             f"The layout has {layout.size} cells and {len(symbols)} symbol(s), and the limits "
-            f"with symbolic counts are {MAX_SYMBOLIC_CELLS} and {MAX_SYMBOLS}. Put numbers for "
-            "the counts, or use levels= and replicates= if it is balanced."
+            f"with symbols are {MAX_SYMBOLIC_CELLS} and {MAX_SYMBOLS}. Put numbers for "
+            "them, or use levels= and replicates= if it is balanced."
         )
-    return CountsReading(make_design(model, layout), ss)
+    if not values:
+        return CountsReading(design, ss)
+    refuse_correlated(model, None)
+    return AncovaReading(design)
 
 
 def _layout(model: Model, layout: Any) -> Layout:
@@ -135,13 +156,32 @@ def _layout(model: Model, layout: Any) -> Layout:
             ", or pass the file to the command, as in: exactf ems MODEL --layout FILE."
         )
     if not isinstance(layout, Layout):
-        return layout_from_mapping(layout, model.factors)
+        _refuse_long_roots(model, layout)
+        return layout_from_mapping(layout, model.factors, model.covariates)
+    if not set(layout.centres).issuperset(model.covariates):
+        raise DataError("The layout lacks the covariates. Give it as a mapping of its cells.")
     if set(layout.factors) != set(model.factors):
         raise DataError(
             f"The layout has the factors {listing(layout.factors)}, but the model has "
             f"{listing(model.factors)}. Read the layout with the same model."
         )
     return layout
+
+
+def _refuse_long_roots(model: Model, cells: Any) -> None:
+    """Standardizing symbols would nest square roots, which SymPy takes very long over."""
+
+    def has_root(expression: Expression) -> bool:
+        return expression.operator in ("poly", "scale") or any(map(has_root, expression.arguments))
+
+    rooted = [each.name for each in model.covariates.expressions if has_root(each)]
+    for key, count in cells.items() if rooted and isinstance(cells, Mapping) else ():
+        values = (*(key if isinstance(key, tuple) else (key,))[len(model.factors) :], count)
+        if any(getattr(x, "free_symbols", None) or str(x).strip().isidentifier() for x in values):
+            raise DataError(
+                f"{rooted[0]} needs numbers for the values and the counts. With symbols, write "
+                "center(x) or poly(x, 2, raw=TRUE)."
+            )
 
 
 def _balanced(

@@ -7,6 +7,7 @@ from typing import Any
 import sympy
 
 from derive.algebra.arithmetic import Rationals
+from derive.algebra.covariates import values_of
 from derive.algebra.strata import Stratum, innermost
 from derive.display.formulas import AVERAGED, MARGINAL_MEAN
 from derive.model.design import Design
@@ -43,18 +44,29 @@ def deviation(
 
 
 def effect_symbols(design: Design, term: Term) -> list[sympy.Symbol]:
-    """One symbol for each occupied level, such as ``A:B[1,2]``."""
+    """One symbol for each occupied level, such as ``A:B[1,2]``; for a lone slope, ``beta[x]``.
+    A polynomial has them for each of its columns, which a last label numbers."""
     levels = [design.layout.cell(cell, term.factors) for cell in design.grouping(term).members]
+    if (width := len(values_of(design, term))) > 1:
+        levels = [(*level, column) for column in range(1, width + 1) for level in levels]
+    if levels == [()] and all(other.name != "beta" for other in design.model.terms):
+        return [sympy.Symbol(f"beta[{term.name}]")]
     labels = [",".join(map(str, level)) for level in levels]
     if len(set(labels)) < len(labels):
         labels = [",".join(map(repr, level)) for level in levels]
     return [sympy.Symbol(f"{term.name}[{label}]") for label in labels]
 
 
+def effects_of(design: Design, term: Term) -> list[sympy.Expr]:
+    """What multiplies each of a term's columns, once their units are taken out."""
+    units = [v.unit for v in values_of(design, term) for _ in range(design.grouping(term).size)]
+    return [unit * x for unit, x in zip(units, effect_symbols(design, term), strict=True)]
+
+
 def sum_of_squares(
-    arithmetic: Rationals, matrix: list[list[Any]], effects: Sequence[sympy.Symbol], rank: int
+    arithmetic: Rationals, matrix: list[list[Any]], effects: Sequence[sympy.Expr], rank: int
 ) -> sympy.Expr | None:
-    """``b' M b`` for a semidefinite M whose rows sum to zero; None if that is too long.
+    """``b' M b`` for a semidefinite M; None if that is too long.
 
     The levels of one factor give squared differences. Otherwise the square is completed on one
     effect after another, which gives no more squares than the form has df.
@@ -62,7 +74,7 @@ def sum_of_squares(
     size, write = len(effects), arithmetic.write
     if sum(arithmetic.length(entry) for i in range(size) for entry in matrix[i][i:]) > MAX_LENGTH:
         return None
-    if rank == size - 1:
+    if rank == size - 1 and not any(sum(row, arithmetic.zero) for row in matrix):
         pairs = combinations(range(size), 2)
         return sympy.Add(*(write(-matrix[i][j]) * (effects[i] - effects[j]) ** 2 for i, j in pairs))
     squares = []

@@ -6,6 +6,7 @@ need the arithmetic of the counts.
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,20 @@ from flint import fmpq, fmpq_mat, fmpz_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals, rational
-from derive.algebra.effects import effect_symbols, sum_of_squares
+from derive.algebra.covariates import cell_label, values_of
+from derive.algebra.effects import effects_of, sum_of_squares
 from derive.algebra.eigenvalues import least_multiplicity
 from derive.algebra.factored import Form, Misfit, Weights
 from derive.algebra.strata import innermost, strata_of
-from derive.algebra.subspaces import Incidence, Subspace, echelon, select, unit_column
+from derive.algebra.subspaces import (
+    Incidence,
+    Slopes,
+    Subspace,
+    block_diagonal,
+    echelon,
+    select,
+    unit_column,
+)
 from derive.algebra.symbolic import SymbolicReading, Witness
 from derive.errors import LimitError
 from derive.model.averaging import averaging_of, divisors
@@ -49,9 +59,16 @@ class ExactReading(SymbolicReading):
         values = {COUNTS.name: self.counts, INTERCEPT.name: Incidence([0] * cells, 1)}
         values[HARMONIC_MEAN.name] = arithmetic.read(cells) / reciprocals
         for term, symbol in forms.incidence.items():
-            grouping = design.grouping(term)
-            values[symbol.name] = Incidence(grouping.codes.tolist(), grouping.size)
-        self.restrictions = {t: _restriction(design, t) for t in design.model.random_terms}
+            values[symbol.name] = _columns(design, term)
+        self.restrictions = {
+            term: _weighted(design, term, restriction_of(design, term))
+            for term in design.model.random_terms
+        }
+        self.correlations = {
+            f"cov({first}, {second})": (first, second)
+            for bar in design.model.correlated
+            for first, second in combinations(bar.terms, 2)
+        }
         values |= {symbol.name: self.restrictions[t] for t, symbol in forms.restriction.items()}
         super().__init__(forms, arithmetic, Values(values, self._stretched))
         self._spans: dict[frozenset[Subspace], Subspace] = {}
@@ -77,7 +94,7 @@ class ExactReading(SymbolicReading):
     def beyond(self, finer: Subspace, span: Subspace) -> Subspace:
         return Subspace.of(fmpq_mat(finer.gram) * span.contrasts)
 
-    def restrict(self, incidence: Incidence, restriction: fmpq_mat) -> Subspace:
+    def restrict(self, incidence: Incidence | Slopes, restriction: fmpq_mat) -> Subspace:
         return Subspace.of(incidence.matrix * restriction)
 
     def reduction(self, weights: Weights | Subspace, larger: Subspace, smaller: Subspace) -> Form:
@@ -97,11 +114,15 @@ class ExactReading(SymbolicReading):
 
     @cached_property
     def effect_covariances(self) -> dict[str, fmpq_mat]:
-        """``Z G Z'`` for each random term."""
-        return {
+        """``Z G Z'`` for each random term, and ``Z1 Z2' + Z2 Z1'`` for each correlation."""
+        parts = {
             term.name: self.incidence(term) * restriction * self.incidence(term).transpose()
             for term, restriction in self.restrictions.items()
         }
+        for name, pair in self.correlations.items():
+            first, second = (self.incidence(self.forms.model.term(term)) for term in pair)
+            parts[name] = first * second.transpose() + second * first.transpose()
+        return parts
 
     def covariance(self, component: str) -> Any:
         """``V_k``, in the arithmetic of the counts."""
@@ -189,7 +210,7 @@ class ExactReading(SymbolicReading):
             entries = second.apply(covariance * first.column(row)) - first.column(row) * scale
             column = _first_nonzero(entries)
             value = entries[column, 0]
-        cells = tuple(self.design.layout.cell(c, self.forms.model.factors) for c in (row, column))
+        cells = tuple(cell_label(self.design, c) for c in (row, column))
         return Witness(component, cells, rational(value))
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
@@ -221,19 +242,19 @@ class ExactReading(SymbolicReading):
 
     def complete_df(self, term: Term) -> sympy.Integer | None:
         model, layout = self.forms.model, self.design.layout
-        rest = beside(term, model.fixed_terms)
+        rest = [t for t in beside(term, model.fixed_terms) if t.covariates == term.covariates]
         try:
             strata = strata_of(model, term.determines)
         except LimitError:
             return None
-        total = 0
+        total = int(bool(term.covariates) and not rest)
         for stratum in strata[1:]:
             if not any(stratum <= other.determines for other in rest):
                 contrasted = innermost(model, stratum)
                 families = layout.grouping(sorted(stratum.difference(contrasted))).members
                 sizes = [self.design.level_counts(factor)[families] - 1 for factor in contrasted]
                 total += np.prod(np.array(sizes, dtype=object), axis=0).sum()
-        return sympy.Integer(total)
+        return sympy.Integer(total * len(values_of(self.design, term)))
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
         """The error's ``V_k`` is asked for only when every count is 1, so that it is I."""
@@ -246,7 +267,7 @@ class ExactReading(SymbolicReading):
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
         value = self.evaluate(form)
-        effects = [symbol for term in terms for symbol in effect_symbols(self.design, term)]
+        effects = [effect for term in terms for effect in effects_of(self.design, term)]
         if value.rank * len(effects) > MAX_QUADRATIC:
             return None
         blocks = [row for term in terms for row in self.incidence(term).transpose().tolist()]
@@ -256,7 +277,28 @@ class ExactReading(SymbolicReading):
         return sum_of_squares(self.arithmetic, mean_square.tolist(), effects, value.rank)
 
 
-def _restriction(design: Design, term: Term) -> fmpq_mat:
+def _weighted(design: Design, term: Term, matrix: fmpq_mat) -> fmpq_mat:
+    """A matrix on a term's levels, once for each of its columns, times the square of its unit."""
+    return block_diagonal([matrix * Rationals().read(v.weight) for v in values_of(design, term)])
+
+
+def _columns(design: Design, term: Term) -> Incidence | Slopes:
+    grouping, arithmetic = design.grouping(term), Rationals()
+    codes, levels = grouping.codes.tolist(), range(grouping.size)
+    if not term.covariates:
+        return Incidence(codes, grouping.size)
+    rows = [
+        [
+            arithmetic.read(v.entries[c]) * int(code == j)
+            for v in values_of(design, term)
+            for j in levels
+        ]
+        for c, code in enumerate(codes)
+    ]
+    return Slopes(fmpq_mat(rows), _weighted(design, term, arithmetic.diagonal([1] * grouping.size)))
+
+
+def restriction_of(design: Design, term: Term) -> fmpq_mat:
     """G on the occupied levels of a term: the identity, unless the term is restricted."""
     levels = design.grouping(term).members
     total = fmpq_mat(len(levels), len(levels))

@@ -113,13 +113,20 @@ class Part:
         return self.geometry.extension(self.geometry.basis(self.smaller), self.larger, self.rank)
 
     def projected(self, vector: Vector) -> Vector:
-        if len(self.geometry.basis(self.larger)) == len(vector):
-            return self.geometry.residual(self.geometry.basis(self.smaller), vector)
-        return self.geometry.projected(self.basis, vector)
+        geometry = self.geometry
+        if len(larger := geometry.basis(self.larger)) < len(vector):
+            vector = geometry.projected(larger, vector)
+        return geometry.residual(geometry.basis(self.smaller), vector)
+
+    def lies_below(self, other: "Part") -> bool:
+        """Whether its larger span is within the other's smaller one."""
+        joined = self.geometry.basis((*other.smaller, *self.larger))
+        return len(joined) == len(self.geometry.basis(other.smaller))
 
 
 class PiecesReading(SymbolicReading):
-    """`blocks` holds the columns of each term, by name, and `intercept` those of the mean."""
+    """`blocks` holds the columns of each term, by name, and `intercept` those of the mean.
+    `effects` is the same, but with ``Z G`` for a term that is restricted."""
 
     arithmetic: Functions
 
@@ -132,7 +139,7 @@ class PiecesReading(SymbolicReading):
         blocks: Mapping[str, Block],
         harmonic_mean: Quotient,
     ) -> None:
-        self.blocks, one, zero = blocks, arithmetic.one, arithmetic.zero
+        self.blocks, self.effects, one, zero = blocks, blocks, arithmetic.one, arithmetic.zero
         pieces = [piece for piece in pieces if piece.multiplicity]
         self.geometries = {w: [Geometry(piece, w) for piece in pieces] for w in (True, False)}
         self._axes = tuple(
@@ -178,7 +185,7 @@ class PiecesReading(SymbolicReading):
     def covaried(self, geometry: Geometry, component: str, vector: Vector) -> Vector:
         """``V_k W`` times the vector."""
         if component != RESIDUAL:
-            return geometry.gram_times(self.blocks[component], vector)
+            return geometry.gram_times(self.effects[component], vector)
         pairs = zip(vector, geometry.piece.counts, strict=True)
         return vector if geometry.weighted else [entry / count for entry, count in pairs]
 
@@ -196,11 +203,31 @@ class PiecesReading(SymbolicReading):
     def trace(self, form: MatrixExpr, component: str) -> sympy.Expr:
         if self._is_reciprocal(form, component):
             return self.rank(form)
-        images = self._images(form, component)
-        return self.total((part.geometry, part.scale * ratio) for part, _, _, ratio in images)
+        summands = []
+        for part in self.evaluate(form):
+            geometry, weight = part.geometry, part.geometry.piece.multiplicity * part.scale
+            for sign, block in ((weight, part.larger), (-weight, part.smaller)):
+                summands += [
+                    sign * self._variance(geometry, component, vector) / length
+                    for vector, length in geometry.basis(block)
+                ]
+        return self.arithmetic.write(sum(summands, self.arithmetic.zero))
+
+    def _variance(self, geometry: Geometry, component: str, vector: Vector) -> Quotient:
+        """``u' W V_k W u``."""
+        if component == RESIDUAL:
+            return geometry.inner(vector, self.covaried(geometry, component, vector))
+        own = (column for column in self.effects[component] if column.piece is geometry.piece)
+        loads = ((column.scale, geometry.inner(column.vector, vector)) for column in own)
+        return sum((scale * load * load for scale, load in loads), geometry.zero)
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
-        return any(ratio for *_, ratio in self._images(form, term.name))
+        return any(
+            any(part.projected(column.vector))
+            for part in self.evaluate(form)
+            for column in self.blocks[term.name]
+            if column.piece is part.geometry.piece
+        )
 
     def spectrum(self, form: MatrixExpr, component: str) -> Spectrum | None:
         if self._is_reciprocal(form, component):
@@ -229,8 +256,15 @@ class PiecesReading(SymbolicReading):
                 yield part, second, second.projected(image), length
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
+        pairs = zip(self.evaluate(form), self.evaluate(other), strict=True)
+        if self._is_reciprocal(form, component) and all(a.lies_below(b) for a, b in pairs):
+            return True
         return not any(any(image) for _, _, image, _ in self.crossings(form, other, component))
 
 
 def _degree(vector: Vector) -> int:
-    return max(int(entry.top.total_degree()) for entry in vector)
+    return max(int(x.top.total_degree() + x.bottom.total_degree()) for x in vector)
+
+
+def is_constant(column: Column) -> bool:
+    return _degree(column.vector) < 1

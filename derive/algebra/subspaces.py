@@ -15,6 +15,17 @@ def select(matrix: fmpq_mat, rows: Sequence[int], columns: Sequence[int]) -> fmp
     return fmpq_mat(len(rows), len(columns), [matrix[i, j] for i in rows for j in columns])
 
 
+def block_diagonal(blocks: Sequence[fmpq_mat]) -> fmpq_mat:
+    """The blocks are square, and of one size."""
+    size, last = blocks[0].nrows(), len(blocks) - 1
+    rows = (
+        [0] * size * place + row + [0] * size * (last - place)
+        for place, block in enumerate(blocks)
+        for row in block.tolist()
+    )
+    return fmpq_mat(list(rows)) if last else blocks[0]
+
+
 def echelon(matrix: fmpq_mat) -> dict[int, list]:
     """The non-zero rows of the reduced echelon form, each under its pivot column."""
     reduced, rank = matrix.rref()
@@ -82,6 +93,14 @@ class Subspace:
         """Columns that complete a basis of `smaller`, which lies inside, to a basis of this."""
         pivots = smaller._echelon
         return self._columns([row for pivot, row in self._echelon.items() if pivot not in pivots])
+
+
+class Slopes(Subspace):
+    """A `matrix` X of any fractions, held as ``X W X'`` for a positive diagonal W."""
+
+    def __init__(self, matrix: fmpq_mat, weights: fmpq_mat) -> None:
+        super().__init__((matrix * weights * matrix.transpose()).numer_denom()[0])
+        self.matrix = matrix
 
 
 class Incidence(Subspace):

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import sympy
@@ -11,6 +12,7 @@ from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals
 from derive.display.printout import Math
+from derive.display.shorthand import Alias
 from derive.model.terms import Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
@@ -68,6 +70,12 @@ class SymbolicReading(Reading):
     parameters: tuple[str, ...] = ()
     """The unknowns of the covariance other than the variance components."""
 
+    correlations: Mapping[str, tuple[str, str]] = MappingProxyType({})
+    """By name, each pair of random terms that has a covariance. No one form may see both."""
+
+    aliases: tuple[Alias, ...] = ()
+    """Polynomials that are printed by name."""
+
     varying = "counts"
     """What the symbols of a `Condition` are, in a word."""
 
@@ -96,11 +104,27 @@ class SymbolicReading(Reading):
 
     def plan(self, table: MeanSquares, term: Term) -> Plan:
         """The test of a term. A family withdraws one whose assumptions it does not meet."""
-        return plan_test(table, term)
+        return self._uncorrelated(table, plan_test(table, term))
 
     def recommend(self, table: MeanSquares, term: Term) -> Plan:
         """The test to report, with the same proviso."""
-        return recommend(table, term)
+        return self._uncorrelated(table, recommend(table, term))
+
+    def _uncorrelated(self, table: MeanSquares, plan: Plan) -> Plan:
+        """A test stands if its forms see only one of any two terms that have a covariance."""
+        if not self.correlations or not plan.exact or plan.method == "wald":
+            return plan
+        seen = {plan.term.name, *plan.components, *(stage.term.name for stage in plan.stages)}
+        seen.update(table.lines[plan.term.name].coefficients if plan.method == "ratio" else ())
+        for name, pair in self.correlations.items():
+            if seen.issuperset(pair):
+                return withdrawn(plan, f"the {plan.name} test would depend on {name}")
+        return plan
+
+    def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> Sequence[Any]:
+        """The upper bound, which holds whatever the symbols are."""
+        spans = (self.forms.widen(others, [link]) for link in chain)
+        return [self.difference(self.rank(span), self.rank(others) + 1) for span in spans]
 
     def spectrum(self, form: MatrixExpr, component: str) -> Spectrum | None:
         """The eigenvalues of ``A V_k`` on the form's range, where the algebra shows them."""

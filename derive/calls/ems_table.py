@@ -11,7 +11,8 @@ from derive.algebra.symbolic import SymbolicReading
 from derive.display.formulas import UNWRITTEN, source, sources, variance, weighted_sum
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
-from derive.display.shorthand import Shorthand
+from derive.display.shorthand import Alias, Shorthand
+from derive.errors import listing
 from derive.model.terms import RESIDUAL, Model
 from derive.options import SS_NAMES, SSType, ss_type
 from derive.theory.expectation import MeanSquares
@@ -41,6 +42,7 @@ class EmsTable(Result):
     _model: Model = field(compare=False)
     _fixed_terms: Mapping[str, tuple[str, ...]] = field(compare=False)
     _error_term: str | None = field(compare=False)
+    _aliases: tuple[Alias, ...] = field(compare=False, default=())
 
     def to_dict(self) -> dict[str, Any]:
         terms = [
@@ -59,7 +61,7 @@ class EmsTable(Result):
         return head | {"terms": terms, "components": components, "notes": list(self.notes)}
 
     def _printout(self) -> Printout:
-        write = Shorthand(self.n)
+        write = Shorthand(self.n, self._aliases)
         lines: list[tuple[Cell, ...]] = []
         for term, df in self.df.items():
             quadratic = self.fixed[term] if self.fixed[term] != 0 else None
@@ -109,6 +111,7 @@ def ems(
     ss: SSType = 3,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
     design: str | None = None,
     block_size: Any = None,
     population: Mapping[str, Any] | None = None,
@@ -118,7 +121,8 @@ def ems(
 
     For a balanced design, give the `levels` of each factor (under each parent, if it is nested)
     and the `replicates` in each cell. For any other, give a `layout`, which maps each cell to its
-    count. A size is a whole number, the name of a symbol, or a SymPy polynomial.
+    count. A size is a whole number, the name of a symbol, or a SymPy polynomial. With
+    `covariates`, each cell's levels are followed by their values, as numbers or symbols.
 
     `design` names a family: "latin", "graeco-latin", "crossover", "bibd" with its `block_size`,
     or "unbalanced" for a nest with any counts. `population` gives the number of levels from which
@@ -134,6 +138,7 @@ def ems(
     ss = ss_type(ss)
     reading = symbolic_reading(
         *(model, levels, replicates, layout, ss, random, restricted),
+        covariates=covariates,
         design=design,
         block_size=block_size,
         population=population,
@@ -156,6 +161,7 @@ def ems(
         table.model,
         {name: line.fixed for name, line in lines.items()},
         None if error_term is None else error_term.name,
+        reading.aliases,
     )
 
 
@@ -175,6 +181,8 @@ def fixed_part(reading: SymbolicReading, table: MeanSquares, name: str) -> sympy
 def design_notes(reading: SymbolicReading) -> list[str]:
     """The convention, the assumptions on the symbols, and what the layout lacks."""
     notes = [*filter(None, [reading.forms.model.convention()]), *reading.notes]
+    if reading.correlations:
+        notes.append(f"No sum of squares depends on {listing(reading.correlations)}.")
     if (term := reading.forms.error_term) is not None:
         notes.append(
             f"{term.name} has one row in each level, so it serves as the error: its variance "

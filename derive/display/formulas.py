@@ -117,7 +117,8 @@ class _TypesetPrinter(LatexPrinter):
         if found := re.fullmatch(r"var\((.*)\)", name, re.DOTALL):
             return variance(found[1]).latex
         if found := re.fullmatch(r"(.+?)\[(.*)\]", name, re.DOTALL):
-            return f"{words(found[1])}_{{{words(found[2])}}}"
+            stem = r"\beta" if found[1] == "beta" else words(found[1])
+            return f"{stem}_{{{words(found[2])}}}"
         if found := re.fullmatch(r"([A-Za-z]+)(?:_?([0-9]+)|_([A-Za-z0-9]+))?", name):
             stem, index = found[1], found[2] or found[3]
             letter = stem if len(stem) == 1 else rf"\mathit{{{stem}}}"
@@ -301,6 +302,8 @@ def variance_symbol(component: str) -> sympy.Symbol:
 
 
 def variance(component: str) -> Math:
+    if component.startswith("cov(") and ", " in component:
+        return Math(component, words(component))
     latex = r"\sigma^2" if component == RESIDUAL else rf"\sigma^2_{words(component)}"
     return Math(f"var({component})", f"{{{latex}}}")
 

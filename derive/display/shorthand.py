@@ -1,6 +1,7 @@
 """Keep a table of formulas readable: long coefficients get names, and a table of their own."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from math import inf
 from typing import Any
 
@@ -29,11 +30,20 @@ _WHOLE = 1500
 """The same for a formula that is the answer itself."""
 
 
+@dataclass(frozen=True)
+class Alias:
+    """A `name` for a polynomial that is better known by its `meaning` than by its `value`."""
+
+    name: sympy.Symbol
+    value: sympy.Expr
+    meaning: str
+
+
 class Shorthand:
     """Writes the sums of one printout. `rows` is the number of observations, shown as N if long."""
 
-    def __init__(self, rows: sympy.Expr) -> None:
-        self._rows = rows
+    def __init__(self, rows: sympy.Expr, aliases: Sequence[Alias] = ()) -> None:
+        self._rows, self._aliases = rows, aliases
         self._taken = {symbol.name for symbol in rows.free_symbols}
         self._named: dict[sympy.Symbol, Cell] = {}
         self._names: dict[sympy.Expr, tuple[sympy.Symbol, sympy.Rational]] = {}
@@ -41,7 +51,7 @@ class Shorthand:
 
     def short(self, value: Any) -> sympy.Expr:
         """The value, or a name for it."""
-        value = sympy.S.One * value
+        value = self.aliased(sympy.S.One * value)
         multiple, body = value.as_coeff_Mul()
         if value.is_Rational:
             multiple, body = sympy.sign(value), abs(value)
@@ -63,6 +73,33 @@ class Shorthand:
         self._names[body] = name, multiple
         self._named[name] = formula(written) if length <= _LISTED else "too long to print"
         return name
+
+    def aliased(self, value: sympy.Expr) -> sympy.Expr:
+        """The value with each sum that is a combination of the aliases written in them."""
+        if not self._aliases or value.is_Atom:
+            return value
+        if value.is_Add and (combined := self._combined(value)) is not None:
+            return combined
+        return value.func(*map(self.aliased, value.args))
+
+    def _combined(self, total: sympy.Expr) -> sympy.Expr | None:
+        """One alias if that will do, or else the earliest that do."""
+        wanted = total.as_coefficients_dict()
+        tables = [alias.value.as_coefficients_dict() for alias in self._aliases]
+        monomials = set().union(*tables)
+        if not monomials.issuperset(wanted):
+            return None
+        every = range(len(tables))
+        for chosen in (*([place] for place in every), list(every)):
+            rows = [
+                [t.get(x, 0) for t in (*(tables[i] for i in chosen), wanted)] for x in monomials
+            ]
+            reduced, pivots = sympy.Matrix(rows).rref()
+            if len(chosen) not in pivots:
+                used = [(reduced[i, -1], self._aliases[chosen[j]]) for i, j in enumerate(pivots)]
+                self._named |= {alias.name: alias.meaning for share, alias in used if share}
+                return sympy.Add(*(share * alias.name for share, alias in used))
+        return None
 
     def _is_taken(self, stem: str) -> bool:
         return any(name.rstrip("0123456789") == stem for name in self._taken)
@@ -103,9 +140,12 @@ class Shorthand:
         if is_balanced:
             note = "mu[...] is a mean of the fixed part; a dot marks an index that is averaged."
         else:
+            quadratic = self.aliased(quadratic)
             if exceeds(quadratic, _LISTED) or len(in_text(quadratic)) > _LISTED:
                 quadratic = UNWRITTEN(*map(sympy.Symbol, terms))
             note = "A term's name with a level in brackets is the fixed effect of that level."
+            if any(symbol.name.startswith("beta[") for symbol in quadratic.free_symbols):
+                note = "beta[x] is the slope on x."
         if quadratic.func == UNWRITTEN:
             note = (
                 "Q(...) is m'Am/df, a quadratic in the effects of those fixed terms that is too "

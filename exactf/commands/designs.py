@@ -9,10 +9,10 @@ from cyclopts import Group, Parameter
 
 import derive
 from derive.errors import OptionError
-from derive.model.terms import parse_model
+from derive.model.terms import Model, parse_model
 from derive.options import ss_type
 from exactf.commands import options as shared
-from exactf.commands.lists import bare, pairs
+from exactf.commands.lists import bare, items, pairs
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, SIZES, Convention, FileOptions, Sizes
 from exactf.commands.output import Files, remark, show
 
@@ -34,9 +34,14 @@ class Family:
         Parameter(help='Within units: subject=ar1, subject=unstructured or "subject=1,r;r,1".'),
     ] = None
 
+    covariate: Annotated[
+        tuple[str, ...], shared.switch("A column of the layout that has a slope. May be repeated.")
+    ] = ()
+
     def keywords(self) -> dict[str, Any]:
         size: Any = self.block_size
         return {
+            "covariates": items(self.covariate),
             "design": self.design,
             "block_size": pairs("--block-size", [size]) if "=" in (size or "") else size,
             "population": pairs("--population", self.population) or None,
@@ -118,9 +123,34 @@ def _design(
     """`derive` reads no files, so a layout is read for it here."""
     keywords = {} if family.design and sizes == SIZES else sizes.keywords(file_options)
     if "layout" in keywords:
-        from numeric.inputs import read_layout
-
-        parsed = parse_model(model, **convention.keywords())
-        keywords["layout"], notes = read_layout(parsed, keywords["layout"])
-        remark(notes)
+        parsed = parse_model(model, **convention.keywords(), covariates=items(family.covariate))
+        keywords["layout"] = _layout(parsed, keywords["layout"])
     return keywords | convention.keywords() | family.keywords()
+
+
+def _layout(model: Model, table: Any) -> Any:
+    """Covariates are read as labels, so that each row keeps its own exact value or symbol."""
+    from numeric.inputs import read_layout
+
+    names, first = [*model.factors, *model.covariates.columns], len(model.factors)
+    if model.covariates:
+        left = f"`{model.response}` ~ " if model.response and model.transform is None else ""
+        model = parse_model(left + ":".join(f"`{name}`" for name in dict.fromkeys(names)))
+    layout, notes = read_layout(model, table)
+    remark(notes)
+    return (
+        layout
+        if len(names) == first
+        else {
+            (*cell[:first], *map(_value, cell[first:])): count
+            for cell, count in zip(
+                (layout.cell(c, names) for c in range(layout.size)),
+                layout.counts.tolist(),
+                strict=True,
+            )
+        }
+    )
+
+
+def _value(label: Any) -> Any:
+    return _entry(label.strip()) if isinstance(label, str) else label

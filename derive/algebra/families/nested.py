@@ -29,7 +29,7 @@ from derive.model.design import Design
 from derive.model.layout import layout_from_mapping
 from derive.model.terms import RESIDUAL, Model, Term, factor_named
 from derive.options import SSType
-from derive.theory.forms import COUNTS, INTERCEPT, Span, forms_of
+from derive.theory.forms import COUNTS, INTERCEPT, forms_of
 
 Layers: TypeAlias = frozenset[int]
 
@@ -198,10 +198,6 @@ class NestedReading(SymbolicReading):
         names = (f"{self._names[-1]}[{','.join(map(str, cell))}]" for cell in counts)
         at = tuple(zip(map(sympy.Symbol, names), counts.values(), strict=True))
         return replace(example.witness(form, other, component), at=at)
-
-    def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[sympy.Expr]:
-        spans = (self.forms.widen(others, [link]) for link in chain)
-        return [self.difference(self.rank(span), self.rank(others) + 1) for span in spans]
 
     def complete_df(self, term: Term) -> sympy.Expr:
         fixed = self.forms.model.fixed_terms

@@ -22,7 +22,7 @@ from derive.calls.form_checks.evidence import shown, spelled
 from derive.display.formulas import source
 from derive.display.printout import TIE, Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
-from derive.errors import listing
+from derive.errors import OptionError, listing
 
 CellWeights = Mapping[Levels, sympy.Expr]
 
@@ -141,13 +141,15 @@ def blue(
     functions: Any = None,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
 ) -> Blue:
     """The weights and variance of the BLUE of each function, and whether OLS gives it.
 
     Give a `layout`, or `levels` and `replicates`, as for `ems`. By default the functions are the
     means at the levels of each finest fixed term, or the overall mean. In `functions`, each name
     maps either to ``{cell: coefficient}``, where a cell has a level of each fixed factor or None
-    to average over it, or to a list with a coefficient for each column of X.
+    to average over it, or to a list with a coefficient for each column of X. A mean is
+    taken with each covariate at its own mean.
 
     >>> best = blue("trt + (1|trt:unit)", layout={(1, 1): 2, (1, 2): 1, (2, 1): 1})
     >>> best.row_weights["trt=1"][1, 1]
@@ -156,8 +158,10 @@ def blue(
     ({'trt=1': True, 'trt=2': False}, False)
     """
     # No sum of squares is needed, and this type puts the fewest limits on symbolic counts.
-    reading = symbolic_reading(model, levels, replicates, layout, "unweighted", random, restricted)
-    assert isinstance(reading, BalancedReading | ExactReading)
+    given = model, levels, replicates, layout
+    reading = symbolic_reading(*given, "unweighted", random, restricted, covariates=covariates)
+    if not isinstance(reading, BalancedReading | ExactReading):
+        raise OptionError("blue needs numbers for the covariates. ems and verify take symbols.")
     fit = BalancedFit(reading) if isinstance(reading, BalancedReading) else LayoutFit(reading)
     wanted, notes = (
         (fit.default_functions(), ()) if functions is None else read_functions(fit.model, functions)

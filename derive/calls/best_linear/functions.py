@@ -41,7 +41,7 @@ def fixed_factors(model: Model) -> tuple[str, ...]:
 
 
 def finest_fixed(model: Model) -> list[Term]:
-    terms = model.fixed_terms
+    terms = [term for term in model.fixed_terms if not term.covariates]
     return [term for term in terms if not any(other.contains(term) for other in terms)]
 
 

@@ -7,13 +7,16 @@ the BLUE when the components are zero, so no other weights can be free of them.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
+from operator import mul
 from typing import Any
 
 import sympy
 from flint import fmpq, fmpq_mat
 
-from derive.algebra.arithmetic import Functions
+from derive.algebra.arithmetic import Functions, Rationals
+from derive.algebra.covariates import cell_label, values_of
 from derive.algebra.effects import effect_symbols
 from derive.algebra.equations import solved
 from derive.algebra.exact import ExactReading
@@ -37,17 +40,23 @@ MAX_FIXED_CELLS = 5_000
 class LayoutFit:
     def __init__(self, reading: ExactReading) -> None:
         self.reading, self.model, self.layout = reading, reading.forms.model, reading.design.layout
-        self.factors = self.layout.factors
+        self.factors = (*self.layout.factors, *self.model.covariates)
         self._fixed = fixed_factors(self.model)
         span = reading.evaluate(reading.forms.span(self.model.fixed_terms))
         self._basis = span.basis
         self._contrasts = reading.arithmetic.lift(span.contrasts.transpose())
         self._weighted = reading.counts.matrix * reading.arithmetic.lift(span.basis)
         self._gls = WeightedFit(reading, span.basis)
-        self._cells = [self.layout.cell(cell) for cell in range(self.layout.size)]
+        self._cells = [self._label_of(cell) for cell in range(self.layout.size)]
         strays = self._strays(self._weighted)
         self.ols_equals_gls = not strays
         self.notes = [self._verdict(strays)]
+        if any(term.covariates for term in self.model.fixed_terms):
+            self.notes.append("A mean is taken with each covariate's column at its own mean.")
+
+    def _label_of(self, cell: int) -> Levels:
+        values = cell_label(self.reading.design, cell)[len(self.model.factors) :]
+        return (*self.layout.cell(cell), *values)
 
     def _strays(self, weights: Any) -> dict[str, Any]:
         """For each component that takes these weights out of the span of X, the part outside."""
@@ -97,17 +106,35 @@ class LayoutFit:
         return [self.layout.cell(cell, factors) for cell in self.layout.grouping(factors).members]
 
     @cached_property
-    def _columns(self) -> list[tuple[tuple[str, ...], Levels]]:
-        """The factors and levels of each column of X, the intercept first."""
-        terms = [(), *(term.factors for term in self.model.fixed_terms)]
-        return [(factors, levels) for factors in terms for levels in self._occupied(factors)]
+    def _blocks(self) -> list[tuple[tuple[str, ...], Sequence[sympy.Expr]]]:
+        """The factors of each block of X, and what multiplies it in each cell."""
+        blocks = [((), [sympy.S.One] * self.layout.size)]
+        for term in self.model.fixed_terms:
+            for values in values_of(self.reading.design, term):
+                if values.unit != 1 or (term.covariates and self.layout.symbolic):
+                    raise OptionError(
+                        f"blue needs fractions for {term.name}, and numbers for the counts. Use "
+                        "center(x), raw powers, or rounded values."
+                    )
+                blocks.append((term.factors, list(values.entries)))
+        return blocks  # type: ignore[return-value]
+
+    @cached_property
+    def _columns(self) -> list[tuple[int, Levels]]:
+        """The block and levels of each column of X, the intercept first."""
+        blocks = enumerate(self._blocks)
+        return [(j, levels) for j, (factors, _) in blocks for levels in self._occupied(factors)]
+
+    def _entry(self, cell: int, block: int, levels: Levels) -> fmpq:
+        factors, values = self._blocks[block]
+        return Rationals().read(values[cell] if self.layout.cell(cell, factors) == levels else 0)
 
     @cached_property
     def _solver(self) -> dict[int, list]:
         """The echelon form of ``(X, I)``: each row holds a function and unbiased weights for it."""
         cells = range(self.layout.size)
         rows = [
-            [int(self.layout.cell(cell, factors) == levels) for factors, levels in self._columns]
+            [self._entry(cell, *column) for column in self._columns]
             + [int(cell == other) for other in cells]
             for cell in cells
         ]
@@ -168,7 +195,11 @@ class LayoutFit:
     def _effects(self, name: str, means: Means) -> dict[Any, sympy.Rational]:
         """The coefficient of each fixed effect, those of empty cells included."""
         effects: dict[Any, sympy.Rational] = defaultdict(lambda: sympy.S.Zero)
-        terms = [(), *(term.factors for term in self.model.fixed_terms)]
+        counts = self.layout.counts.tolist()
+        centres = [
+            values[0] if len(set(values)) == 1 else sum(map(mul, counts, values)) / sum(counts)
+            for _, values in self._blocks
+        ]
         for levels, value in means.items():
             pairs = zip(self._fixed, levels, strict=True)
             chosen = {f: self._label(name, f, level) for f, level in pairs if level is not None}
@@ -180,12 +211,12 @@ class LayoutFit:
                 )
             share = value / len(cells)
             for cell in cells:
-                for factors in terms:
-                    effects[factors, tuple(cell[factor] for factor in factors)] += share
+                for j, (factors, _) in enumerate(self._blocks):
+                    effects[j, tuple(cell[factor] for factor in factors)] += share * centres[j]
         return effects
 
     def _label(self, name: str, factor: str, level: Any) -> Any:
-        labels = list(self.layout.labels[self.factors.index(factor)])
+        labels = list(self.layout.labels[self.layout.factors.index(factor)])
         spelled = {str(label): label for label in labels}
         if level in labels or str(level) in spelled:
             return level if level in labels else spelled[str(level)]

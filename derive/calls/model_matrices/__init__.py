@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from derive.algebra.arguments import symbolic_reading
+from derive.algebra.covariates import refuse_correlated
 from derive.calls.model_matrices.arrays import evaluator
 from derive.calls.model_matrices.ragged import nest_evaluator
 from derive.calls.model_matrices.written_out import written_out
@@ -106,6 +107,7 @@ def matrices(
     random: Iterable[str] = (),
     restricted: bool = False,
     by: Literal["cell", "row"] = "cell",
+    covariates: Iterable[str] = (),
 ) -> Matrices:
     """The design matrices, covariance, mean and forms of a model. The arguments are those of
     `ems`; ``by="row"`` gives the matrices for the observations, not for the cell means.
@@ -117,7 +119,10 @@ def matrices(
     ss = ss_type(ss)
     if not isinstance(by, str) or by not in ("cell", "row"):
         raise OptionError(f"by must be 'cell' or 'row'; got {by!r}.")
-    reading = symbolic_reading(model, levels, replicates, layout, ss, random, restricted)
+    reading = symbolic_reading(
+        model, levels, replicates, layout, ss, random, restricted, covariates=covariates
+    )
+    refuse_correlated(reading.forms.model, None)
     notes = [*filter(None, [reading.forms.model.convention()]), *reading.notes]
     if by == "cell":
         notes.append(

@@ -10,14 +10,16 @@ from sympy import ImmutableMatrix
 
 from derive.algebra.arguments import MAX_CELLS, exact_reading
 from derive.algebra.balanced import BalancedReading
+from derive.algebra.covariates import cell_label, values_of
 from derive.algebra.effects import effect_symbols
-from derive.algebra.exact import ExactReading
+from derive.algebra.exact import ExactReading, restriction_of
 from derive.algebra.kronecker import Kronecker, times
+from derive.algebra.subspaces import block_diagonal
 from derive.algebra.symbolic import SymbolicReading
 from derive.display.formulas import variance_symbol
 from derive.errors import LimitError, OptionError
 from derive.model.layout import layout_from_mapping
-from derive.model.terms import RESIDUAL
+from derive.model.terms import RESIDUAL, Term
 from derive.options import SSType
 
 MAX_ROWS = 300
@@ -35,11 +37,12 @@ def written_out(reading: SymbolicReading, ss: SSType, by_row: bool) -> dict[str,
         if any(size.free_symbols for size in sizes):
             return _kronecker(reading, ss, by_row) | {"variances": variances}
         reading = _enumerated(reading, ss)
-    assert isinstance(reading, ExactReading)
+    if not isinstance(reading, ExactReading):
+        raise OptionError("matrices needs numbers for the covariates. ems and verify take symbols.")
     return (_by_row if by_row else _by_cell)(reading, ss) | {"variances": variances}
 
 
-def _enumerated(reading: BalancedReading, ss: SSType) -> ExactReading:
+def _enumerated(reading: BalancedReading, ss: SSType) -> SymbolicReading:
     """A balanced design as a layout, with its levels numbered from 1."""
     model, sizes = reading.forms.model, [int(size) for size in reading.levels.values()]
     if prod(sizes) > MAX_CELLS:
@@ -76,7 +79,7 @@ def _from_rows(rows: Iterable[Iterable[Any]], write: Callable[[Any], Any]) -> Im
 
 def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
     _within_limit(reading, reading.cells)
-    model, arithmetic, layout = reading.forms.model, reading.arithmetic, reading.design.layout
+    model, arithmetic = reading.forms.model, reading.arithmetic
 
     def explicit(matrix: Any) -> ImmutableMatrix:
         return _from_rows(matrix.tolist(), arithmetic.write)
@@ -84,7 +87,17 @@ def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
     def constant(matrix: Any) -> ImmutableMatrix:
         return explicit(arithmetic.lift(matrix))
 
-    blocks = [constant(reading.incidence(term)) for term in model.fixed_terms]
+    def columns(term: Term) -> ImmutableMatrix:
+        levels = reading.design.grouping(term).size
+        units = [v.unit for v in values_of(reading.design, term) for _ in range(levels)]
+        matrix = constant(reading.incidence(term))
+        return matrix if set(units) == {1} else matrix * ImmutableMatrix.diag(*units)
+
+    def restriction(term: Term) -> ImmutableMatrix:
+        copies = len(values_of(reading.design, term))
+        return constant(block_diagonal([restriction_of(reading.design, term)] * copies))
+
+    blocks = list(map(columns, model.fixed_terms))
     X = ImmutableMatrix.hstack(ImmutableMatrix.ones(reading.cells, 1), *blocks)
     effects = [s for term in model.fixed_terms for s in effect_symbols(reading.design, term)]
     beta = ImmutableMatrix([OVERALL_MEAN, *effects])
@@ -95,11 +108,11 @@ def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
         "X": X,
         "beta": beta,
         "mean": X * beta,
-        "Z": {term.name: constant(reading.incidence(term)) for term in model.random_terms},
-        "G": {term.name: constant(matrix) for term, matrix in reading.restrictions.items()},
+        "Z": {term.name: columns(term) for term in model.random_terms},
+        "G": {term.name: restriction(term) for term in model.random_terms},
         "V": sum((s * part for s, part in parts.items()), ImmutableMatrix.zeros(reading.cells)),
         "forms": {name: explicit(reading.evaluate(f).apply(identity)) for name, f in forms.items()},
-        "cells": tuple(layout.cell(cell, model.factors) for cell in range(reading.cells)),
+        "cells": tuple(cell_label(reading.design, cell) for cell in range(reading.cells)),
     }
 
 

@@ -1,6 +1,6 @@
 """Prove or refute, in exact arithmetic, each step from the sums of squares to an F test."""
 
-from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence, ValuesView
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
@@ -30,7 +30,7 @@ from derive.display.formulas import in_text, source, sources, variance_symbol
 from derive.display.printout import Printout
 from derive.display.result import SCHEMA, Result
 from derive.model.layout import Layout
-from derive.model.terms import RESIDUAL
+from derive.model.terms import RESIDUAL, listed
 from derive.options import SSType, ss_type
 from derive.theory.plan import Plan, error_df
 
@@ -143,6 +143,7 @@ def verify(
     ss: SSType = 3,
     random: Iterable[str] = (),
     restricted: bool = False,
+    covariates: Iterable[str] = (),
     design: str | None = None,
     block_size: Any = None,
     population: Mapping[str, Any] | None = None,
@@ -157,10 +158,10 @@ def verify(
     (False, True, True)
     """
     ss = ss_type(ss)
-    random = list(random) if isinstance(random, Iterator) else random
     read = partial(
         symbolic_reading,
-        *(model, levels, replicates, layout, ss, random, restricted),
+        *(model, levels, replicates, layout, ss, listed(random), restricted),
+        covariates=listed(covariates),
         design=design,
         block_size=block_size,
         population=population,
@@ -194,6 +195,7 @@ def verify(
         {term.name: reading.recommend(table, term) for term in terms},
         *under_covariance(reading, table),
         reading.varying,
+        reading.aliases,
     )
     laws = {name: _law(line, line.always) for name, line in lines.items()}
     return Verification(
@@ -219,8 +221,6 @@ def _kept(value: Any) -> Any:
     """An argument as it is now, whatever its owner does with it later."""
     if isinstance(value, Mapping):
         return {key: _kept(entry) for key, entry in value.items()}
-    if isinstance(value, KeysView | ValuesView):
-        return list(value)
     return value if isinstance(value, sympy.Basic | Layout) else deepcopy(value)
 
 

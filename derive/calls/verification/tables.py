@@ -25,7 +25,7 @@ _LEGEND = (
 
 
 def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
-    write = Shorthand(found.rows)
+    write = Shorthand(found.rows, found.aliases)
     lines = found.lines.values()
     tables = [
         Table(
@@ -169,8 +169,9 @@ def witness_notes(found: Findings, witnesses: Sequence[tuple[str, Witness]]) -> 
     """How to read these witnesses, each of which comes with its subject."""
     entries = [(subject, witness) for subject, witness in witnesses if witness.cells]
     if entries:
+        labels = ",".join([*found.model.factors, *found.model.covariates])
         yield (
-            f"A witness is the entry for two cells ({','.join(found.model.factors)}) of a matrix "
+            f"A witness is the entry for two cells ({labels}) of a matrix "
             "that would have to be zero; c_k is the component's EMS coefficient."
         )
     if found.epsilon and any(witness.quantity for _, witness in witnesses):
@@ -184,7 +185,7 @@ def witness_notes(found: Findings, witnesses: Sequence[tuple[str, Witness]]) -> 
         which = f" of {listing(subjects, most=len(entries))}" if len(points) > 1 else ""
         values = ", ".join(f"{symbol.name}{TIE}={TIE}{value}" for symbol, value in point)
         yield f"The witnesses{which} are taken at {values}."
-    if points:
+    if points and not found.model.covariates:
         yield "A verdict is about all counts at once. Special counts may allow more."
 
 

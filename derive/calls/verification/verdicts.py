@@ -14,6 +14,7 @@ import sympy
 from derive.algebra.families.within_units import Survival, WithinUnits
 from derive.algebra.subspaces import echelon
 from derive.algebra.symbolic import Condition, SymbolicReading, Witness
+from derive.display.shorthand import Alias
 from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
@@ -90,6 +91,7 @@ class Findings:
     epsilon: Mapping[str, sympy.Expr]
     varying: str
     """What the symbols in a condition are, in a word."""
+    aliases: tuple[Alias, ...]
 
 
 def chi_square(
@@ -115,6 +117,7 @@ def independence(reading: SymbolicReading, table: MeanSquares, first: str, secon
     """Whether two sums of squares are independent."""
     form, other = table.forms[first], table.forms[second]
     shared = [k for k in table.lines[first].coefficients if k in table.lines[second].coefficients]
+    shared += reading.correlations
     failing = [k for k in shared if not reading.is_uncorrelated(form, other, k)]
     return _verdict(reading, form, other, failing)
 

@@ -29,7 +29,7 @@ class Working:
     def __init__(self, reading: SymbolicReading, found: Findings) -> None:
         self.reading, self.found, self.model = reading, found, found.model
         self.forms = reading.forms.sums_of_squares(found.ss)
-        self.write = Shorthand(found.rows)
+        self.write = Shorthand(found.rows, found.aliases)
         self.board = board_for(reading, self.write)
         taken = {symbol.name for symbol in found.rows.free_symbols}
         self.scale = math("kappa" if "c" in taken else "c")
@@ -47,6 +47,13 @@ class Working:
         for term in self.model.random_terms:
             own = math("Z G Z'" if self._is_tied(term) else "Z Z'")
             yield equation(math("V[{}]", term.name), own, *self.board.covariance(term))
+        if self.reading.correlations:
+            yield say(
+                "To that add a part for {}, which drops out of every form.",
+                listing(self.reading.correlations),
+            )
+        if any(term.covariates for term in self.model.random_terms):
+            yield say("For a random slope, each row of `Z` is multiplied by its covariate.")
         is_correlated = isinstance(self.reading, WithinUnits)
         yield equation(math("V[{}]", RESIDUAL), math("S" if is_correlated else "I"))
         if is_correlated:
@@ -128,6 +135,7 @@ class Working:
                 working = self.board.trace("A", self.forms[name], k)
             else:
                 working = [math("tr(A)")] * (total == line.df and self.found.ss != "unweighted")
+            total = self.write.aliased(total)
             yield equation(
                 trace, *working, value(total) if exceeds(total, _IN_PLACE) else formula(total)
             )

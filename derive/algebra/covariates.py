@@ -1,0 +1,103 @@
+"""The covariates of a given layout, as exact columns.
+
+A column is held as a *unit* times ratios of polynomials. That keeps ``scale(x)``, ``poly(x, 2)``
+and the logarithms of 1, 2 and 4 exact: a span is free of the unit, and a covariance has its square.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import sympy
+
+from derive.errors import DataError, ModelError
+from derive.model.design import Design
+from derive.model.terms import Model, Term
+from derive.options import SSType
+
+_MAX_POWER = 12
+
+
+@dataclass(frozen=True)
+class Values:
+    """One column of a term: ``unit * entries``, with an entry for each cell."""
+
+    unit: sympy.Expr
+    entries: tuple[sympy.Expr, ...]
+
+    @property
+    def weight(self) -> sympy.Expr:
+        """The unit's square; 1 if that is irrational, which only a fixed term's may be."""
+        return self.unit**2 if _is_rational(self.unit**2) else sympy.S.One
+
+
+@lru_cache(maxsize=256)
+def values_of(design: Design, term: Term) -> tuple[Values, ...]:
+    """The columns by which a term's incidence matrix is multiplied."""
+    if not term.covariates:
+        return (Values(sympy.S.One, (sympy.S.One,) * design.layout.size),)
+    columns = design.columns(term)
+    if columns.dtype != object:
+        raise DataError("These covariates are rounded. Give the layout as a mapping of its cells.")
+    return tuple(_split(term, column) for column in columns.T.tolist())
+
+
+def _split(term: Term, column: list[sympy.Expr]) -> Values:
+    unit = sympy.S.One
+    if not all(map(_is_rational, column)):
+        column = [sympy.expand(sympy.expand_log(entry, factor=True)) for entry in column]
+        unit = next(filter(None, column), unit)
+        column = [sympy.cancel(entry / unit) for entry in column]
+    if not all(map(_is_rational, column)) or (term.random and not _is_rational(unit**2)):
+        raise DataError(
+            f"The values of {term.name} are not fractions, or ratios of polynomials, so nothing "
+            "can be proved of them. Make it a covariate of its own, with rounded values or symbols."
+        )
+    return Values(unit, tuple(column))
+
+
+def _is_rational(value: sympy.Expr) -> bool:
+    return all(
+        part.exp.is_Integer and abs(part.exp) <= _MAX_POWER
+        if part.is_Pow
+        else isinstance(part, sympy.Symbol | sympy.Rational | sympy.Add | sympy.Mul)
+        for part in sympy.preorder_traversal(value)
+    )
+
+
+def symbols_in(design: Design) -> set[sympy.Symbol]:
+    """The symbols in the values of the covariates."""
+    columns = (column for term in design.model.terms for column in values_of(design, term))
+    return {x for column in columns for x in sympy.Tuple(column.unit, *column.entries).free_symbols}
+
+
+def cell_label(design: Design, cell: int) -> tuple[Any, ...]:
+    """A cell's levels, and then the value of each covariate there."""
+    layout, model = design.layout, design.model
+    values = (layout.columns([name])[cell, 0] for name in model.covariates)
+    return (*layout.cell(cell, model.factors), *values)
+
+
+def refuse_correlated(model: Model, ss: SSType | None) -> None:
+    """A covariance between a unit's intercept and slopes can be followed where no form sees both.
+    That is so of Types II and III. `ss` is None for a call that needs the covariance itself."""
+    for bar in model.correlated:
+        unit = ":".join(bar.factors)
+        if any(effect.factors for effect in bar.effects):
+            raise ModelError(
+                f"The bar for {unit} gives the levels of a factor an unstructured covariance. "
+                f"Write (1|{unit}), and give ems or verify covariance={{{unit!r}: 'unstructured'}}; "
+                "or for a slope, name the column in covariates (--covariate)."
+            )
+        widths = {each.name: each.width for each in model.covariates.expressions}
+        if any(widths[name] > 1 for effect in bar.effects for name in effect.covariates):
+            raise ModelError(
+                f"The bar for {unit} correlates the columns of one polynomial. Write them as "
+                f"terms of their own, as in (x + I(x^2)|{unit})."
+            )
+        if ss not in (2, 3):
+            raise ModelError(
+                f"The covariance between the effects of {unit} would enter here. It is followed "
+                "only by ems and verify, for ss=2 or 3 and numbers as covariates. Write || in "
+                "place of |, for independent effects."
+            )
