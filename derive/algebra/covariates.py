@@ -19,7 +19,7 @@ _MAX_POWER = 12
 
 
 @dataclass(frozen=True)
-class Values:
+class Covariate:
     """One column of a term: ``unit * entries``, with an entry for each cell."""
 
     unit: sympy.Expr
@@ -32,17 +32,17 @@ class Values:
 
 
 @lru_cache(maxsize=256)
-def values_of(design: Design, term: Term) -> tuple[Values, ...]:
+def values_of(design: Design, term: Term) -> tuple[Covariate, ...]:
     """The columns by which a term's incidence matrix is multiplied."""
     if not term.covariates:
-        return (Values(sympy.S.One, (sympy.S.One,) * design.layout.size),)
+        return (Covariate(sympy.S.One, (sympy.S.One,) * design.layout.size),)
     columns = design.columns(term)
     if columns.dtype != object:
         raise DataError("These covariates are rounded. Give the layout as a mapping of its cells.")
     return tuple(_split(term, column) for column in columns.T.tolist())
 
 
-def _split(term: Term, column: list[sympy.Expr]) -> Values:
+def _split(term: Term, column: list[sympy.Expr]) -> Covariate:
     unit = sympy.S.One
     if not all(map(_is_rational, column)):
         column = [sympy.expand(sympy.expand_log(entry, factor=True)) for entry in column]
@@ -53,7 +53,7 @@ def _split(term: Term, column: list[sympy.Expr]) -> Values:
             f"The values of {term.name} are not fractions, or ratios of polynomials, so nothing "
             "can be proved of them. Make it a covariate of its own, with rounded values or symbols."
         )
-    return Values(unit, tuple(column))
+    return Covariate(unit, tuple(column))
 
 
 def _is_rational(value: sympy.Expr) -> bool:

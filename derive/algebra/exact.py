@@ -35,7 +35,6 @@ from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, beside, forms_of
-from derive.theory.lambdification import Values
 
 MAX_QUADRATIC = 400
 """The most that a fixed quadratic's df times its number of effects may be, to be written out."""
@@ -70,14 +69,13 @@ class ExactReading(SymbolicReading):
             for first, second in combinations(bar.terms, 2)
         }
         values |= {symbol.name: self.restrictions[t] for t, symbol in forms.restriction.items()}
-        super().__init__(forms, arithmetic, Values(values, self._stretched))
+        super().__init__(forms, arithmetic, values)
         self._spans: dict[frozenset[Subspace], Subspace] = {}
         self._misfits: dict[tuple[Weights, Subspace], Misfit] = {}
         self._lifted = {RESIDUAL: self.counts.inverse}
 
-    def _stretched(self, name: str) -> Subspace:
+    def stretched(self, term: Term, factors: list[str]) -> Subspace:
         """``Z diag(root)``, which is held as ``Z diag(root)^2 Z'`` and so stays whole."""
-        term, factors = self.forms.stretched[name]
         plain, sizes = self.evaluate(self.forms.incidence[term]), divisors(self.design, factors)
         rows = zip(plain.gram.tolist(), sizes.tolist(), strict=True)
         return Subspace(fmpz_mat([[size * entry for entry in row] for row, size in rows]))

@@ -16,8 +16,8 @@ from derive.display.shorthand import Alias
 from derive.model.terms import Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
-from derive.theory.forms import Forms, Span
-from derive.theory.lambdification import lambdify_form
+from derive.theory.forms import COUNTS, Forms, Span
+from derive.theory.lambdification import Values, lambdify_form
 from derive.theory.plan import Plan, plan_test
 from derive.theory.reading import Reading
 from derive.theory.recommendation import recommend
@@ -82,8 +82,18 @@ class SymbolicReading(Reading):
     def __init__(self, forms: Forms, arithmetic: Rationals, values: Mapping[str, Any]) -> None:
         self.forms = forms
         self.arithmetic = arithmetic
-        self._values = values
+        self._values = Values(values, self._made)
         self._evaluated: dict[MatrixExpr, Any] = {}
+
+    def _made(self, name: str) -> Any:
+        """A calibrated test may weigh its units, which changes its power but none of its df."""
+        if name in self.forms.units:
+            return self._values[COUNTS.name]
+        return self.stretched(*self.forms.stretched[name])
+
+    def stretched(self, term: Term, factors: list[str]) -> Any:
+        """A term's columns, each times the root of the number of levels averaged over."""
+        return self.evaluate(self.forms.incidence[term])
 
     def evaluate(self, expr: MatrixExpr) -> Any:
         """A span or a form. A plan asks for many spans of few blocks, so each block is kept."""
@@ -104,22 +114,11 @@ class SymbolicReading(Reading):
 
     def plan(self, table: MeanSquares, term: Term) -> Plan:
         """The test of a term. A family withdraws one whose assumptions it does not meet."""
-        return self._uncorrelated(table, plan_test(table, term))
+        return plan_test(table, term)
 
     def recommend(self, table: MeanSquares, term: Term) -> Plan:
         """The test to report, with the same proviso."""
-        return self._uncorrelated(table, recommend(table, term))
-
-    def _uncorrelated(self, table: MeanSquares, plan: Plan) -> Plan:
-        """A test stands if its forms see only one of any two terms that have a covariance."""
-        if not self.correlations or not plan.exact or plan.method == "wald":
-            return plan
-        seen = {plan.term.name, *plan.components, *(stage.term.name for stage in plan.stages)}
-        seen.update(table.lines[plan.term.name].coefficients if plan.method == "ratio" else ())
-        for name, pair in self.correlations.items():
-            if seen.issuperset(pair):
-                return withdrawn(plan, f"the {plan.name} test would depend on {name}")
-        return plan
+        return recommend(table, term)
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> Sequence[Any]:
         """The upper bound, which holds whatever the symbols are."""

@@ -5,6 +5,7 @@ from typing import Annotated
 import numeric
 from derive.options import ss_type
 from exactf.commands import options as shared
+from exactf.commands.groups import By, by_keyword
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions
 from exactf.commands.output import Files, show
 
@@ -20,6 +21,7 @@ def anova(
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
     details: Annotated[bool, _DETAILS] = False,
+    by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
     report: shared.Report = None,
@@ -34,9 +36,10 @@ def anova(
     For example:
       exactf anova examples/filaments.csv "tension ~ position*spool" --random spool
     """
+    keywords = convention.keywords() | by_keyword(by, plot, report, details)
     files = Files(file, plot, _PICTURES, force, report)
     data = file_options.open(file)
-    result = numeric.anova(model, data, ss_type(ss), level, seed, **convention.keywords())
+    result = numeric.anova(model, data, ss_type(ss), level, seed, **keywords)
     result = result.details() if details else result
     files.write(result)
     show(result, format)

@@ -28,7 +28,6 @@ from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.terms import Term
 from derive.theory.forms import Span, forms_of
-from derive.theory.lambdification import Values
 
 
 class AncovaReading(PiecesReading):
@@ -46,8 +45,7 @@ class AncovaReading(PiecesReading):
         super().__init__(forms, arithmetic, [self._piece], intercept, blocks, harmonic)
         restricted = {term: self._restricted(term) for term in forms.restriction}
         self.effects = blocks | {term.name: block for term, block in restricted.items()}
-        known = {forms.restriction[term].name: block for term, block in restricted.items()}
-        self._operands = Values({**self._operands, **known}, self._made)
+        self._values |= {forms.restriction[t].name: block for t, block in restricted.items()}
         self._point, self._sample = next(self._samples())
         self.notes = (
             *design.notes,
@@ -84,8 +82,7 @@ class AncovaReading(PiecesReading):
                 rest = rest - row.transpose() * row / pivot
         return self._on_levels(term, loadings)
 
-    def _made(self, name: str) -> Block:
-        term, factors = self.forms.stretched[name]
+    def stretched(self, term: Term, factors: list[str]) -> Block:
         members = self.design.grouping(term).members
         return self._columns(term, divisors(self.design, factors)[members].tolist())
 

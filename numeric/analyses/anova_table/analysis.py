@@ -1,13 +1,16 @@
 """The main job: a model and data in, an ANOVA table with exact tests out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from derive.display.printout import Table
 from derive.model.terms import parse_model
 from derive.options import SSType, probability, random_seed, ss_type
 from numeric.analyses.anova_table.lines import Lines
 from numeric.analyses.anova_table.remarks import remarks_on
 from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.anova_table.tables import tests_table
+from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.moments import moment_estimates
 from numeric.deferred import later
 from numeric.engine.kernel import kernel_of
@@ -15,6 +18,11 @@ from numeric.inputs import read_cells
 from numeric.progress import working
 
 
+def _summary(result: Anova) -> Table:
+    return tests_table(result.terms)
+
+
+@grouped(_summary)
 @working("Analysing")
 def anova(
     model: str,
@@ -25,12 +33,14 @@ def anova(
     *,
     random: Iterable[str] = (),
     restricted: bool = False,
+    by: Sequence[str] | str | None = None,
 ) -> Anova:
     """Analyse the variance of `data`, with an exact test of every term that has one.
 
     `data` is a path, a dict of columns or a data frame. `ss` is 1, 2, 3 or "unweighted". `level`
     is that of the intervals; one less it is the size at which multipliers are shown and draws are
     counted. `seed` is mixed into the draw of a randomized `test`; `recommended` has no draw.
+    `by` names a column whose groups are analysed apart.
 
     >>> result = anova(
     ...     "tension ~ position*spool", "examples/filaments.csv", random=["spool"], restricted=True
