@@ -1,6 +1,7 @@
 """The sizes that a user gives: whole numbers, symbols, or polynomials of low degree."""
 
 from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any
 
 import sympy
@@ -10,6 +11,7 @@ from derive.model.layout import MAX_COUNT, parse_size
 from derive.model.terms import Model, factor_named
 
 MAX_DEGREE = 4
+_MAX_RESIDUES = 1000
 
 
 def read_levels(model: Model, levels: Mapping[str, Any]) -> dict[str, sympy.Expr]:
@@ -22,6 +24,16 @@ def is_below(size: sympy.Expr, bound: Any) -> bool:
     """Whether a size is less than the bound, whatever its symbols are."""
     gap = sympy.expand(size - bound)
     return bool(gap.is_Rational and gap < 0)
+
+
+def is_fractional(ratio: sympy.Expr) -> bool:
+    """Whether a ratio is shown to be no whole number, whatever whole numbers its symbols are."""
+    top, bottom = sympy.fraction(sympy.together(sympy.cancel(ratio)))
+    symbols = list(top.free_symbols)
+    if not bottom.is_Integer or bottom ** len(symbols) > _MAX_RESIDUES:
+        return False
+    points = product(*(map(sympy.Integer, range(bottom)) for _ in symbols))
+    return all(top.xreplace(dict(zip(symbols, point, strict=True))) % bottom for point in points)
 
 
 def read_size(what: str, value: Any) -> sympy.Expr:

@@ -126,7 +126,7 @@ def ems(
 
     `design` names a family: "latin", "graeco-latin", "crossover", "bibd" with its `block_size`,
     or "unbalanced" for a nest with any counts. `population` gives the number of levels from which
-    a random factor's are drawn. `covariance` gives that of one unit's errors: "ar1",
+    a random factor's are drawn. `covariance` gives that of one unit's errors: "ar1", "cs",
     "unstructured" or a matrix.
 
     >>> table = ems("A*B", random=["B"], levels={"A": "a", "B": 3}, replicates="n")

@@ -80,7 +80,11 @@ class Shorthand:
             return value
         if value.is_Add and (combined := self._combined(value)) is not None:
             return combined
-        return value.func(*map(self.aliased, value.args))
+        parts = tuple(map(self.aliased, value.args))
+        if value.is_Mul:
+            pairs = zip(parts, value.args, strict=True)
+            parts = tuple(new if new == old else sympy.factor_terms(new) for new, old in pairs)
+        return value.func(*parts)
 
     def _combined(self, total: sympy.Expr) -> sympy.Expr | None:
         """One alias if that will do, or else the earliest that do."""

@@ -12,7 +12,7 @@ from derive.errors import OptionError
 from derive.model.terms import Model, parse_model
 from derive.options import ss_type
 from exactf.commands import options as shared
-from exactf.commands.lists import bare, items, pairs
+from exactf.commands.lists import bare, pairs
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, SIZES, Convention, FileOptions, Sizes
 from exactf.commands.output import Files, remark, show
 
@@ -31,17 +31,12 @@ class Family:
     ] = ()
     covariance: Annotated[
         str | None,
-        Parameter(help='Within units: subject=ar1, subject=unstructured or "subject=1,r;r,1".'),
+        Parameter(help='Within units: subject=ar1, cs or unstructured, or "subject=1,r;r,1".'),
     ] = None
-
-    covariate: Annotated[
-        tuple[str, ...], shared.switch("A column of the layout that has a slope. May be repeated.")
-    ] = ()
 
     def keywords(self) -> dict[str, Any]:
         size: Any = self.block_size
         return {
-            "covariates": items(self.covariate),
             "design": self.design,
             "block_size": pairs("--block-size", [size]) if "=" in (size or "") else size,
             "population": pairs("--population", self.population) or None,
@@ -122,34 +117,40 @@ def _design(
 ) -> dict[str, Any]:
     """`derive` reads no files, so a layout is read for it here."""
     keywords = {} if family.design and sizes == SIZES else sizes.keywords(file_options)
+    keywords |= convention.keywords()
     if "layout" in keywords:
-        parsed = parse_model(model, **convention.keywords(), covariates=items(family.covariate))
-        keywords["layout"] = _layout(parsed, keywords["layout"])
-    return keywords | convention.keywords() | family.keywords()
+        from numeric.inputs import settle_model
+
+        source = keywords["layout"]
+        settled = settle_model(model, source, **convention.keywords())
+        implied = (name for name in settled.covariates.columns if name not in settled.factors)
+        keywords["covariates"] = list(dict.fromkeys([*keywords.get("covariates", ()), *implied]))
+        parsed = parse_model(
+            model, keywords["random"], convention.restricted, keywords["covariates"]
+        )
+        keywords["layout"] = _layout(parsed, source)
+        remark([note for note in settled.notes if note not in parsed.notes])
+    return keywords | family.keywords()
 
 
-def _layout(model: Model, table: Any) -> Any:
+def _layout(model: Model, source: Any) -> Any:
     """Covariates are read as labels, so that each row keeps its own exact value or symbol."""
     from numeric.inputs import read_layout
 
     names, first = [*model.factors, *model.covariates.columns], len(model.factors)
     if model.covariates:
-        left = f"`{model.response}` ~ " if model.response and model.transform is None else ""
+        left = "".join(f"`{name}` ~ " for name in model.response_columns[:1])
         model = parse_model(left + ":".join(f"`{name}`" for name in dict.fromkeys(names)))
-    layout, notes = read_layout(model, table)
+    layout, notes = read_layout(model, source)
     remark(notes)
-    return (
-        layout
-        if len(names) == first
-        else {
-            (*cell[:first], *map(_value, cell[first:])): count
-            for cell, count in zip(
-                (layout.cell(c, names) for c in range(layout.size)),
-                layout.counts.tolist(),
-                strict=True,
-            )
-        }
-    )
+    if len(names) == first:
+        return layout
+    cells: dict[tuple[Any, ...], Any] = {}
+    for place, count in enumerate(layout.counts.tolist()):
+        labels = layout.cell(place, names)
+        cell = (*labels[:first], *map(_value, labels[first:]))
+        cells[cell] = cells.get(cell, 0) + count
+    return cells
 
 
 def _value(label: Any) -> Any:

@@ -39,6 +39,7 @@ __all__ = [
     "read_model_layout",
     "read_model_rows",
     "read_rows",
+    "settle_model",
 ]
 
 
@@ -74,6 +75,13 @@ def read_model_layout(
         return model, *read_layout(model, layout)
     model, table = _settled(formula, layout, random, restricted, covariates)
     return model, *_table_layout(model, table)
+
+
+def settle_model(
+    formula: str, data: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
+) -> Model:
+    """The model as these data's columns settle it."""
+    return _settled(formula, data, random, restricted, covariates)[0]
 
 
 def _settled(

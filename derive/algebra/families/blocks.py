@@ -18,7 +18,7 @@ from sympy import MatrixExpr
 from derive.algebra.arithmetic import Functions, in_general
 from derive.algebra.effects import deviation, fixed_indices
 from derive.algebra.pieces import Column, Piece, PiecesReading
-from derive.algebra.sizes import is_below, read_levels, read_size, symbols_of
+from derive.algebra.sizes import is_below, is_fractional, read_levels, read_size, symbols_of
 from derive.algebra.symbolic import Condition, Witness
 from derive.display.formulas import in_text
 from derive.display.printout import Math
@@ -27,6 +27,7 @@ from derive.model.terms import Model, Term, factor_named, levels_by_factor
 from derive.theory.forms import Span, forms_of
 
 _EXAMPLE = "'trt + (1|block)' with levels={'trt': 'v', 'block': 'b'} and block_size='k'"
+_MOST_TRIED = 200
 _CROSSED = Math("tr(A V_k B V_k)", r"\operatorname{tr}(A V_k B V_k)")
 
 
@@ -74,6 +75,11 @@ class BlocksReading(PiecesReading):
             "Such a design is taken to exist. It needs whole numbers there, blocks that are "
             "incomplete and hold 2 or more, and no fewer blocks than treatments.",
         )
+        if sizes[3] != 1:
+            self.notes += (
+                f"replicates = {in_text(sizes[3])} is the rows in each plot. It is not the number "
+                "of blocks that hold a treatment, which follows from the other sizes.",
+            )
 
     @property
     def within_df(self) -> sympy.Expr:
@@ -185,14 +191,23 @@ def _impossibility(v: sympy.Expr, b: sympy.Expr, k: sympy.Expr) -> str | None:
     if is_below(v - 1, k) or is_below(v, 3):
         return "the blocks would not be incomplete"
     r, together = sympy.cancel(b * k / v), sympy.cancel(b * k * (k - 1) / (v * (v - 1)))
-    if r.is_Rational and not r.is_Integer:
+    if is_fractional(r):
         return f"each treatment would have r = {r} replicates, which is no whole number"
-    if together.is_Rational and not together.is_Integer:
+    if is_fractional(together):
         return f"each pair would meet in lambda = {together} blocks, which is no whole number"
     if is_below(b, v):
         return "Fisher's inequality asks for as many blocks as treatments"
     if b == v and v.is_Integer and k.is_Integer and not _is_rational_square(v, k, together):
         return "the theorem of Bruck, Ryser and Chowla rules it out"
+    is_residual = v.is_Integer and k.is_Integer and together in (1, 2) and r == k + together
+    if is_residual and not _is_rational_square(b + 1, r, together):
+        return (
+            f"it would extend to a symmetric design of {b + 1} blocks (Hall and Connor), which the "
+            "theorem of Bruck, Ryser and Chowla rules out"
+        )
+    if v.is_Integer and b.is_Integer and k.is_Symbol and v < _MOST_TRIED:
+        if all(_impossibility(v, b, sympy.Integer(size)) for size in range(2, v)):
+            return f"none exists for any {k} from 2 to {v - 1}"
     return None
 
 

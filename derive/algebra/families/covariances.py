@@ -1,4 +1,4 @@
-"""The covariance S of a unit's errors: autoregressive, unstructured, or a user's matrix."""
+"""The covariance S of a unit's errors: of a named kind, or a user's matrix."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ MAX_PARAMETERS = 55
 """As an unstructured covariance of ten occasions has."""
 
 _MAX_POWER = 200
-_KINDS = ("ar1", "unstructured")
+_KINDS = ("ar1", "cs", "unstructured")
 
 
 def read_covariance(given: Any, size: int, factors: int) -> tuple[sympy.Matrix, str]:
@@ -29,6 +29,7 @@ def read_covariance(given: Any, size: int, factors: int) -> tuple[sympy.Matrix, 
             "that the units share the labels of their occasions."
         )
     kind = given.lower().replace("(1)", "1") if isinstance(given, str) else None
+    kind = "cs" if kind and kind.startswith(("compound", "exchangeable")) else kind
     if kind is None:
         matrix, words = _own(given, size), "S is the given matrix"
     elif kind not in _KINDS:
@@ -43,10 +44,13 @@ def read_covariance(given: Any, size: int, factors: int) -> tuple[sympy.Matrix, 
     elif kind == "ar1":
         matrix = sympy.Matrix(size, size, lambda i, j: sympy.Symbol("rho") ** abs(i - j))
         words = "S has rho^d for occasions that are d steps apart"
+    elif kind == "cs":
+        matrix = sympy.Matrix(size, size, lambda i, j: sympy.Symbol("rho") ** int(i != j))
+        words = "S has 1 on its diagonal and rho elsewhere"
     else:
         name = "sigma_{}{}" if size < 10 else "sigma_{:02}{:02}"
         matrix = sympy.Matrix(
-            size, size, lambda *at: sympy.Symbol(name.format(min(at) + 1, max(at) + 1))
+            size, size, lambda *at: sympy.Symbol(name.format(*(int(i) + 1 for i in sorted(at))))
         )
         words = "S has sigma_ij for occasions i and j"
     if len(matrix.free_symbols) > MAX_PARAMETERS:

@@ -11,7 +11,7 @@ An identity that the chain does not prove is refuted on one small layout.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain, count, islice
 from typing import Any, TypeAlias
 
@@ -67,7 +67,7 @@ class NestedReading(SymbolicReading):
             sympy.IndexedBase(name)[tuple(self.indices[:stage])]
             for stage, name in enumerate(names[1:], start=1)
         ]
-        self.rows = self.size(0)
+        self.rows, self._is_unknown = self.size(0), cache(self._holds_unknown)
         every = range(1, self.depth + 1)
         self._df = {d: sympy.Dummy(f"q{d}") for d in every}
         self._traces = {(d, k): sympy.Dummy(f"t{d}_{k}") for k in every for d in range(1, k + 1)}
@@ -125,8 +125,12 @@ class NestedReading(SymbolicReading):
             + ". Every line is taken to have some df.",
         )
 
+    def _holds_unknown(self, value: sympy.Basic) -> bool:
+        """`has` would walk each long sum again wherever it recurs."""
+        return isinstance(value, _Unknown) or any(map(self._is_unknown, value.args))
+
     def difference(self, left: Any, right: Any) -> sympy.Expr:
-        if sympy.S(left - right).has(_Unknown):
+        if self._is_unknown(sympy.S(left - right)):
             return left - right
         try:
             return super().difference(left, right).xreplace(self._spelled)

@@ -17,6 +17,7 @@ from flint import fmpq, fmpq_mat
 from sympy import MatrixExpr
 
 from derive.algebra.balanced import BalancedReading, Strata
+from derive.algebra.covariates import cell_label
 from derive.algebra.exact import ExactReading
 from derive.algebra.families.covariances import MAX_OCCASIONS
 from derive.algebra.strata import innermost, strata_of
@@ -111,24 +112,24 @@ class BalancedOccasions(Occasions):
 
 
 class LayoutOccasions(Occasions):
-    """The occasions are the levels of the first factors that tell a unit's rows apart."""
+    """The occasions are the values of the first factors, and then covariates, that tell a unit's
+    rows apart."""
 
     def __init__(self, reading: ExactReading, unit: frozenset[str]) -> None:
-        self._reading, layout, model = reading, reading.design.layout, reading.forms.model
-        units = layout.grouping(sorted(unit))
-        varying = [f for f in model.factors if not units.refines(layout.grouping([f]))]
-        self.factors = (
-            next(
-                (
-                    varying[:number]
-                    for number in range(len(varying) + 1)
-                    if layout.grouping([*sorted(unit), *varying[:number]]).size == layout.size
-                ),
-                None,
-            )
-            or []
-        )
-        labels = [_in_order(layout.labels[layout.factors.index(f)]) for f in self.factors]
+        self._reading, design = reading, reading.design
+        units = design.layout.grouping(sorted(unit)).codes.tolist()
+        cells = (cell_label(design, cell) for cell in range(len(units)))
+        names = (*design.model.factors, *design.model.covariates)
+        columns = dict(zip(names, zip(*cells, strict=True), strict=True))
+
+        def distinct(*names: str) -> int:
+            return len(set(zip(units, *map(columns.get, names), strict=True)))
+
+        varying = [name for name in names if distinct(name) > distinct()]
+        starts = (varying[:number] for number in range(len(varying) + 1))
+        self.factors = next((start for start in starts if distinct(*start) == len(units)), [])
+        listed = dict(zip(design.layout.factors, design.layout.labels, strict=True))
+        labels = [_in_order(listed.get(name) or [*{*columns[name]}]) for name in self.factors]
         self.size = prod(map(len, labels))
         if self.size > MAX_OCCASIONS:
             raise LimitError(
@@ -137,8 +138,8 @@ class LayoutOccasions(Occasions):
             )
         occasions = list(product(*labels))
         self.places = [
-            (int(units.codes[cell]), occasions.index(layout.cell(cell, self.factors)))
-            for cell in range(layout.size)
+            (owner, occasions.index(tuple(columns[name][cell] for name in self.factors)))
+            for cell, owner in enumerate(units)
         ]
         spelled = (":".join(map(str, occasion)) for occasion in occasions)
         self.order = f"{':'.join(self.factors)} = {listing(spelled, most=MAX_OCCASIONS)}"

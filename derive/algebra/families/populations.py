@@ -31,14 +31,23 @@ def read_population(model: Model, population: Any) -> dict[str, sympy.Expr]:
     sizes = {}
     for name, size in population.items():
         factor = factor_named(model.factors, name, "population")
-        if any(factor in model.crossed(term) for term in model.fixed_terms):
-            raise OptionError(
-                f"{factor} is fixed, so its levels are its whole population. Name it in random "
-                "too, or leave it out of population."
-            )
-        if not any(size == endless for endless in ("inf", "oo", math.inf, sympy.oo)):
+        is_endless = any(size == endless for endless in ("inf", "oo", math.inf, sympy.oo))
+        if is_endless and _is_fixed(model, factor):
+            raise _not_drawn(factor)
+        if not is_endless:
             sizes[factor] = read_size(f"The population of {factor}", size)
     return sizes
+
+
+def _is_fixed(model: Model, factor: str) -> bool:
+    return any(factor in model.crossed(term) for term in model.fixed_terms)
+
+
+def _not_drawn(factor: str) -> OptionError:
+    return OptionError(
+        f"{factor} is fixed, so its levels are its whole population. Name it in random too, or "
+        "leave it out of population."
+    )
 
 
 def exhausting(
@@ -52,8 +61,12 @@ def exhausting(
                 f"of {size}. Make the population at least as large."
             )
     whole = {f for f, size in population.items() if sympy.expand(size - levels[f]) == 0}
+    if fixed := [f for f in population if f not in whole and _is_fixed(model, f)]:
+        raise _not_drawn(fixed[0])
     terms = (
         replace(t, centred=tuple(f for f in model.crossed(t) if f in whole or f in t.centred))
+        if t.random
+        else t
         for t in model.terms
     )
     return replace(model, terms=tuple(terms))

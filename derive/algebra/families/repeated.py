@@ -36,7 +36,7 @@ def within_units(plain: SymbolicReading, covariance: Any) -> WithinUnits:
         raise OptionError("A covariance within units needs numbers for the covariates.")
     if occasions.size < 2:
         raise OptionError(
-            f"No factor varies within {name}, so it has nothing to correlate. Name the unit that "
+            f"Nothing varies within {name}, so it has nothing to correlate. Name the unit that "
             "is measured repeatedly."
         )
     matrix, words = read_covariance(given, occasions.size, len(occasions.factors))

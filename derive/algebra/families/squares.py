@@ -17,7 +17,7 @@ import sympy
 
 from derive.algebra.balanced import BalancedReading
 from derive.algebra.families.populations import exhausting
-from derive.algebra.sizes import is_below, read_levels, read_size, symbols_of
+from derive.algebra.sizes import is_below, is_fractional, read_levels, read_size, symbols_of
 from derive.algebra.strata import Stratum, strata_of
 from derive.display.formulas import in_text
 from derive.errors import ModelError, OptionError, listing
@@ -30,6 +30,8 @@ _EXAMPLES = {
     "graeco-latin": "'row + col + trt + greek' with levels={'trt': 'p'}",
     "crossover": "'period + trt + (1|subject)' with levels={'trt': 'p', 'subject': 'n'}",
 }
+_REPLICATIONS = {"square", "squares", "sq", "rep", "reps", "replicate", "replicates", "replication"}
+"""A further factor of such a name numbers the squares, and is no side of one."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,11 @@ def square_design(
     if not isinstance(levels, Mapping) or not levels:
         raise OptionError(f"Give the order of the {SQUARES[kind]}, as in {_EXAMPLES[kind]}.")
     given = read_levels(model, levels)
+    if kind == "crossover" and (carried := [f for f in model.factors if "carry" in f.casefold()]):
+        raise ModelError(
+            f"{carried[0]} cannot cross evenly with the periods and treatments of a crossover, as "
+            "the first period has no carry-over. Give the sequences as a layout."
+        )
     square = _find_square(model, kind, given)
     sizes = levels_by_factor(model, dict.fromkeys(square.sides, square.order) | given)
     count = read_size("replicates", 1 if replicates is None else replicates)
@@ -121,6 +128,8 @@ def _squares(
 
     sides = [factor for factor in model.factors if given.get(factor, order) == order]
     least = 4 if kind == "graeco-latin" else 3
+    if len(model.factors) > least:
+        sides = [f for f in sides if f not in given or f.casefold() not in _REPLICATIONS]
     # The number of squares, or of subjects in a sequence, may equal the order by chance.
     if kind == "crossover":
         sides = [f for f in sides if f not in given or not any(nests(f, g) for g in sides)]
@@ -149,8 +158,7 @@ def _refuse_impossible(square: Square, sizes: Mapping[str, sympy.Expr]) -> None:
             f"{listing(square.sides)}."
         )
     rows = sizes[square.unit or square.sides[0]]
-    each = sympy.cancel(rows / order)
-    if each.is_Rational and not each.is_Integer:
+    if is_fractional(rows / order):
         raise OptionError(
             f"{rows} levels of {square.unit} cannot be shared equally among {order} "
             f"treatments in a period. Use a multiple of {order}, or give a layout."

@@ -60,6 +60,7 @@ class WithinUnits(SymbolicReading):
         typical = dict.fromkeys(self._symbols, fmpq(1, 7))
         typical |= dict.fromkeys(matrix.diagonal().free_symbols | self.rows.free_symbols, fmpq(9))
         super().__init__(plain.forms, Functions(typical, typical), {})
+        self.correlations = plain.correlations
         size, patterns = len(occasions.places), dict[sympy.Expr, fmpq_mat]()
         for (i, first), (j, second) in product(enumerate(occasions.places), repeat=2):
             if first[0] == second[0]:

@@ -57,7 +57,7 @@ class Working:
         is_correlated = isinstance(self.reading, WithinUnits)
         yield equation(math("V[{}]", RESIDUAL), math("S" if is_correlated else "I"))
         if is_correlated:
-            yield say("`S` correlates the rows within each unit, as the notes say.")
+            yield say("Here `S` stands for all units: each has the block that the notes give.")
         if any(map(self._is_tied, self.model.random_terms)):
             yield say("`G` is the covariance of effects that sum to zero over a factor's levels.")
         if self.model.random_terms:

@@ -96,7 +96,7 @@ def _denominator(work: Working, name: str, weights: Mapping[str, sympy.Expr]) ->
         yield equation(math("E(MS[{}])", other), work.mean(other))
     if len(weights) > 1 or set(weights.values()) != {1}:
         total = write.combination(weights, {k: v.coefficients for k, v in lines.items()}, target)
-        yield say("No single mean square matches it. What does is")
+        yield say("No mean square matches it as it stands. What does is")
         yield equation(total)
         return
     (other,) = weights
@@ -161,7 +161,9 @@ def _test(work: Working, plan: Plan) -> Passages:
             "Satterthwaite's df.",
             mean_square(name),
         )
-    elif plan.method is None:
+    elif plan.method is not None:
+        yield say("For the other covariances, no exact test is known.")
+    else:
         yield say("So there is no test of {}.", name)
     if plan.exact:
         yield say("The test is exact. Its null hypothesis is that {}.", plan.hypothesis(found.ss))
