@@ -86,8 +86,8 @@ def refuse_correlated(model: Model, ss: SSType | None) -> None:
         if any(effect.factors for effect in bar.effects):
             raise ModelError(
                 f"The bar for {unit} gives the levels of a factor an unstructured covariance. "
-                f"Write (1|{unit}), and give ems or verify covariance={{{unit!r}: 'unstructured'}}; "
-                "or for a slope, name the column in covariates (--covariate)."
+                f"Write (1|{unit}), and give ems or verify covariance={{{unit!r}: 'unstructured'}}"
+                "; or for a slope, name the column in covariates (--covariate)."
             )
         widths = {each.name: each.width for each in model.covariates.expressions}
         if any(widths[name] > 1 for effect in bar.effects for name in effect.covariates):

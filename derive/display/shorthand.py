@@ -180,7 +180,7 @@ class Shorthand:
         `target`. Long weights are written by back-substitution, in the coefficients' names."""
         shown: dict[str, sympy.Expr] = {}
         for name, weight in weights.items():
-            if weight.free_symbols and self._names:
+            if not weight.is_Rational and self._names:
                 reached = sum(w * self.short(lines[k].get(name, 0)) for k, w in shown.items())
                 missing = self.short(target.get(name, 0)) - reached
                 shown[name] = sympy.factor(missing / self.short(lines[name][name]))

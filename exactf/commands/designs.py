@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from cyclopts import Group, Parameter
 
 import derive
-from derive.errors import OptionError
+from derive.errors import DataError, OptionError
 from derive.model.terms import Model, parse_model
 from derive.options import ss_type
 from exactf.commands import options as shared
@@ -57,7 +57,9 @@ def _covariance(text: str) -> dict[str, Any]:
 
 def _entry(text: str) -> Fraction | str:
     """A decimal or a fraction is exact. Anything else is left to be read as a name."""
-    is_figure = re.fullmatch(r"[-+]?(\d{1,30}/[1-9]\d{0,30}|\d{0,30}\.?\d{1,30})", text)
+    is_figure = re.fullmatch(
+        r"[-+]?(\d{1,30}/[1-9]\d{0,30}|\d{0,30}\.?\d{1,30}([eE][-+]?\d\d?)?)", text
+    )
     return Fraction(text) if is_figure else text
 
 
@@ -128,12 +130,12 @@ def _design(
         parsed = parse_model(
             model, keywords["random"], convention.restricted, keywords["covariates"]
         )
-        keywords["layout"] = _layout(parsed, source)
+        keywords["layout"] = _layout(parsed, source, file_options)
         remark([note for note in settled.notes if note not in parsed.notes])
     return keywords | family.keywords()
 
 
-def _layout(model: Model, source: Any) -> Any:
+def _layout(model: Model, source: Any, file_options: FileOptions) -> Any:
     """Covariates are read as labels, so that each row keeps its own exact value or symbol."""
     from numeric.inputs import read_layout
 
@@ -148,10 +150,20 @@ def _layout(model: Model, source: Any) -> Any:
     cells: dict[tuple[Any, ...], Any] = {}
     for place, count in enumerate(layout.counts.tolist()):
         labels = layout.cell(place, names)
-        cell = (*labels[:first], *map(_value, labels[first:]))
+        cell = (*labels[:first], *(_value(label, file_options) for label in labels[first:]))
         cells[cell] = cells.get(cell, 0) + count
     return cells
 
 
-def _value(label: Any) -> Any:
-    return _entry(label.strip()) if isinstance(label, str) else label
+def _value(label: Any, file_options: FileOptions) -> Any:
+    if not isinstance(label, str):
+        return label
+    text = label.strip()
+    if text.isidentifier():
+        return text
+    if file_options.thousands not in (None, "none"):
+        text = text.replace(str(file_options.thousands), "")
+    text = text.replace(file_options.decimal or ".", ".")
+    if "," in text:
+        raise DataError(f"A covariate has the value {label!r}. Give --decimal or --thousands.")
+    return _entry(text)

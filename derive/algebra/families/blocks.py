@@ -205,9 +205,9 @@ def _impossibility(v: sympy.Expr, b: sympy.Expr, k: sympy.Expr) -> str | None:
             f"it would extend to a symmetric design of {b + 1} blocks (Hall and Connor), which the "
             "theorem of Bruck, Ryser and Chowla rules out"
         )
-    if v.is_Integer and b.is_Integer and k.is_Symbol and v < _MOST_TRIED:
-        if all(_impossibility(v, b, sympy.Integer(size)) for size in range(2, v)):
-            return f"none exists for any {k} from 2 to {v - 1}"
+    is_open = v.is_Integer and b.is_Integer and k.is_Symbol and v < _MOST_TRIED
+    if is_open and all(_impossibility(v, b, sympy.Integer(size)) for size in range(2, v)):
+        return f"none exists for any {k} from 2 to {v - 1}"
     return None
 
 

@@ -1,9 +1,9 @@
 """Nested designs with any numbers of groups and any counts, to any depth.
 
 The projectors ``P_0, P_1, ...`` on the mean and on each stage's groups form a chain, so a span is a
-set of *layers* ``P_d - P_(d-1)``. A stage's ``V_k`` lies within ``P_k``, which makes ``tr(P_d V_k)``
-the number of rows for ``d >= k``. Above that, it is the sum, over the groups of stage d, of their
-subgroups' squared sizes over their own size.
+set of *layers* ``P_d - P_(d-1)``. A stage's ``V_k`` lies within ``P_k``, which makes
+``tr(P_d V_k)`` the number of rows for ``d >= k``. Above that, it is the sum, over the groups of
+stage d, of their subgroups' squared sizes over their own size.
 
 Each layer's df and traces are the variables of the arithmetic, and become sums only when written.
 An identity that the chain does not prove is refuted on one small layout.

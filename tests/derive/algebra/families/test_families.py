@@ -119,7 +119,7 @@ def test_squares(model, random, order, count, ss):
 @pytest.mark.parametrize(("order", "squares"), [(3, 4), (4, 2)])
 def test_replicated_squares(model, random, residual, order, squares):
     """The first three residuals are those of Montgomery's three cases."""
-    family = {"design": "latin", "levels": {"rep": "s", "row": "p", "col": "p", "trt": "p"}}
+    family = {"design": "latin", "levels": {"rep": "s", "trt": "p"}}
     assert sympy.expand(derive.ems(model, **family).df["Residual"] - sympy.sympify(residual)) == 0
     cells = ((rep, *cell) for rep in range(1, squares + 1) for cell in square(order, 1, rep))
     assert_same(model, family, {"p": order, "s": squares}, dict.fromkeys(cells, 1), random=random)
@@ -252,6 +252,9 @@ def test_counts_that_do_not_fit_a_nest_are_refused(counts, message):
         derive.lambdify(coefficient)(counts)
 
 
+ODD = 2 * sympy.Symbol("n") + 1
+
+
 def blocks_of(v, b, k):
     return {"design": "bibd", "levels": {"trt": v, "block": b}, "block_size": k}
 
@@ -264,6 +267,8 @@ def blocks_of(v, b, k):
         ("trt + (1|block)", blocks_of(16, 8, 6), "Fisher"),
         ("trt + (1|block)", blocks_of(22, 22, 7), "Bruck"),
         ("trt + (1|block)", blocks_of(43, 43, 7), "Bruck"),
+        ("trt + (1|block)", blocks_of(15, 21, 5), "Hall and Connor"),
+        ("trt + (1|block)", blocks_of(5, 7, "k"), "any k from 2 to 4"),
         ("trt + (1|block)", blocks_of(4, 4, 4), "not be incomplete"),
         ("trt + (1|block)", blocks_of("v", "b", None), "block_size"),
         ("r + c + t + g", {"design": "graeco-latin", "levels": {"t": 6}}, "of order 6"),
@@ -271,6 +276,8 @@ def blocks_of(v, b, k):
         ("r + c + t", {"design": "latin", "levels": {"t": 3, "r": 4}}, "no Latin square"),
         ("r*c + t", {"design": "latin", "levels": {"t": "p"}}, "confounded"),
         ("p + t + (1|s)", {"design": "crossover", "levels": {"t": 3, "s": 7}}, "multiple of 3"),
+        ("p + t + (1|s)", {"design": "crossover", "levels": {"t": 2, "s": ODD}}, "multiple of 2"),
+        ("p + t + carry + (1|s)", {"design": "crossover", "levels": {"t": 3}}, "no carry-over"),
         ("r + c + t", {"design": "latn", "levels": {"t": 3}}, "Did you mean 'latin'"),
         ("(1|A/B)", {"design": "unbalanced"}, "ss=1"),
         ("(1|A*B)", {"design": "unbalanced", "ss": 1}, "nested in the one before"),

@@ -17,6 +17,8 @@ def test_the_interaction_takes_the_finite_population_correction():
     table = derive.ems("A*B", random=["B"], population={"B": "M"}, **SIZES)
     assert sympy.cancel(table.coefficients["A"]["A:B"] - n * (1 - b / M)) == 0
     assert table.coefficients["B"] == {"B": a * n, "Residual": 1}
+    both = derive.ems("A*B", random=["B"], population={"A": "a", "B": "M"}, **SIZES)
+    assert both.coefficients == table.coefficients
 
 
 @pytest.mark.parametrize(

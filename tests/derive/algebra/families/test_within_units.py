@@ -88,6 +88,18 @@ def test_autoregression_spares_only_the_comparison_of_groups():
     assert sympy.cancel(proof.epsilon["time"] - epsilon) == 0
 
 
+def test_compound_symmetry_spares_the_comparison_of_occasions():
+    levels = {"time": 5, "subject": "n"}
+    proof = derive.verify("time + (1|subject)", levels=levels, covariance={"subject": "cs"})
+    assert (proof.survives_if["time"], proof.epsilon["time"]) == ((), 1)
+
+
+def test_ten_occasions_keep_their_symbols_apart():
+    levels, covariance = {"time": 10, "subject": "n"}, {"subject": "unstructured"}
+    table = derive.ems("time + (1|subject)", levels=levels, covariance=covariance)
+    assert len(table.coefficients["time"]["Residual"].free_symbols) == 55
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

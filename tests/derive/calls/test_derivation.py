@@ -1,0 +1,62 @@
+"""The worked derivation of a line."""
+
+import pickle
+from itertools import product
+
+import pytest
+
+import derive
+from tests.derive.display.test_display import compile_latex
+
+MIXED = {"random": ["B"], "levels": {"A": "a", "B": "b"}}
+BLOCKS = {"design": "bibd", "levels": {"trt": "v", "block": "b"}, "block_size": "k"}
+REPEATED = {"levels": {"time": 3, "subject": "n"}, "covariance": {"subject": "ar1"}}
+DESIGNS = [
+    ("A*B", MIXED | {"population": {"B": "M"}}),
+    ("row + col + trt", {"random": ["row"], "design": "latin", "levels": {"trt": "p"}}),
+    ("trt + (1|block)", BLOCKS),
+    ("(1|A/B)", {"design": "unbalanced", "ss": 1}),
+    ("time + (1|subject)", REPEATED),
+    ("x + (x|g)", {"covariates": ["x"], "layout": dict.fromkeys(product("ab", (0, 1, 3)), 2)}),
+    ("(1|`a_b & 5% {x}\\ ^#~`)", {"layout": {"$": 2, "}": "n_1", "_": 1}}),
+]
+
+
+def steps(model, term, **options):
+    found = derive.verify(model, **options).derivation(term).to_dict()["steps"]
+    return {step["title"].partition(" ")[2]: step["lines"] for step in found}
+
+
+def test_the_mixed_model_is_worked_from_its_form_to_its_test():
+    worked = steps("A*B", "A", **MIXED)
+    assert "V[A:B] = Z Z' = I[a] x I[b] x J[n]" in worked["The model"]
+    assert "SS[A] = b*n sum_i(ybar[i..] - ybar[...])^2" in worked["The form"]
+    assert "tr(A V[B]) = 0" in worked["Its expectation"]
+    assert "c = var(Residual) + n var(A:B)" in worked["Is it a chi-square?"]
+    assert "A V B = c A B = 0" in worked["Independence"]
+    assert "F = MS[A] / MS[A:B] ~ F(a - 1, (a - 1)*(b - 1))" in worked["The test"]
+
+
+def test_a_step_that_fails_says_when_it_would_hold():
+    worked = steps("trt + (1|block)", "block", **BLOCKS)
+    assert "It holds just when b = v." in worked["Is it a chi-square?"]
+    worked = steps("time + (1|subject)", "time", **REPEATED)
+    assert "(n - 2) / (2 * (n - 1)) T^2 ~ F(2, n - 2)" in worked["The test"]
+    worked = steps("time + (1|subject)", "subject", **REPEATED)
+    assert "no exact test is known" in worked["The test"][-1]
+
+
+def test_a_derivation_outlives_its_arguments():
+    levels = {"A": "a"}
+    proof = pickle.loads(pickle.dumps(derive.verify("(1|A)", levels=levels)))
+    levels["A"] = 7
+    assert "chi2(a - 1)" in str(proof.derivation("A"))
+    assert r"\chi^2" in proof.derivation("A")._repr_html_()
+    with pytest.raises(derive.ModelError, match="no term 'B'"):
+        proof.derivation("B")
+
+
+def test_every_line_of_every_family_compiles_and_fits_the_page(tmp_path):
+    proofs = [derive.verify(model, **options) for model, options in DESIGNS]
+    fragments = [proof.derivation(term).render("latex") for proof in proofs for term in proof.df]
+    assert "Overfull" not in compile_latex(tmp_path, fragments)
