@@ -53,6 +53,35 @@ def unbalanced(*sizes: int) -> dict[tuple[int, ...], int]:
     return {cell: generator.randint(1, 6) for cell in product(*map(range, sizes))}
 
 
+def families() -> list[tuple[str, int, str, dict]]:
+    latin = {"random": ["row", "col"], "design": "latin", "levels": {"trt": "p"}}
+    graeco = latin | {"design": "graeco-latin", "levels": {"trt": "p", "rep": "s"}}
+    crossover = {"design": "crossover", "levels": {"trt": "p", "subject": "n"}}
+    blocks = {"design": "bibd", "levels": {"trt": "v", "block": "b"}, "block_size": "k"}
+    finite = {"random": list("ABC"), "levels": {f: f.lower() for f in "ABC"}}
+    finite |= {"population": dict(zip("ABC", "LMN", strict=True))}
+    nest = {"design": "unbalanced", "ss": 1}
+    values = {(i, f"x{i}{j}"): 1 for i, j in product(range(3), range(4))}
+
+    def repeated(times: int, kind: str) -> tuple[str, dict]:
+        levels = {"group": "g", "time": times, "subject": "n"}
+        return "group*time + (1|group:subject)", {"levels": levels, "covariance": {"subject": kind}}
+
+    cases = {
+        "Latin square": ("row + col + trt", latin),
+        "Replicated Graeco-Latin squares": ("rep/(row + col) + trt + greek", graeco),
+        "Crossover": ("seq + (1|seq:subject) + period + trt", crossover),
+        "Balanced incomplete blocks": ("trt + (1|block)", blocks),
+        "Three finite populations": ("A*B*C", finite),
+        "Any counts, two nested stages": ("(1|A/B)", nest),
+        "Any counts, five nested stages": ("(1|A/B/C/D/E)", nest),
+        "A covariate in 12 symbols": ("A + x", {"covariates": ["x"], "layout": values}),
+        "Autoregressive, 12 occasions": repeated(12, "ar1"),
+        "Unstructured, 6 occasions": repeated(6, "unstructured"),
+    }
+    return [(label, 1, *case) for label, case in cases.items()]
+
+
 def main() -> None:
     with FILAMENTS.open() as file:
         rows = [(row["position"], row["spool"]) for row in csv.DictReader(file)]
@@ -69,6 +98,7 @@ def main() -> None:
         ("4 x 5 x 5 unbalanced cells, Type I", 1, "A*B*C", three_way | {"ss": 1}),
         ("3 x 3, nine symbolic counts", 1, "A*B", nine),
         ("3 x 3, nine symbolic counts, Type I", 1, "A*B", nine | {"ss": 1}),
+        *families(),
     ]
     derive.verify("A + (1|A:B)", layout=unbalanced(2, 2))  # Imports are not timed.
     peer = seconds(row_level_check, rows)

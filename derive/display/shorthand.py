@@ -183,7 +183,8 @@ class Shorthand:
             if not weight.is_Rational and self._names:
                 reached = sum(w * self.short(lines[k].get(name, 0)) for k, w in shown.items())
                 missing = self.short(target.get(name, 0)) - reached
-                shown[name] = sympy.factor(missing / self.short(lines[name][name]))
+                weight = sympy.factor(missing / self.short(lines[name][name]))
+                shown[name] = self.short(weight) if len(in_text(weight)) > 2 * _INLINE else weight
             else:
                 shown[name] = self.short(weight)
         first = next(iter(shown.values()))

@@ -211,8 +211,8 @@ def _own_ratio(work: Working, plan: Plan) -> Passages:
         traces = [work.reading.trace(form, against) for form in (top, bottom)]
         multiple = work.reading.difference(traces[1] * plan.df1 / (traces[0] * plan.df2), 0)
     yield say(
-        "Under the null, `C mu = 0`, `C V C = {} C`, `B V B = {} B` and `C V B = 0`, as was checked "
-        "for each part of `V`. So",
+        "Under the null, `C mu = 0`, `C V C = {} C`, `B V B = {} B` and `C V B = 0`, as was "
+        "checked for each part of `V`. So",
         work.scale,
         weighted_sum([(work.write.short(multiple), work.scale)]),
     )
@@ -242,8 +242,8 @@ def _calibrated(work: Working, plan: Plan) -> Passages:
         top = math("MS[{}]", name)
     else:
         yield say(
-            "Let `MS` be a weighted mean square of what {} adds to the means that meet its null, on {} "
-            "df.",
+            "Let `MS` be a weighted mean square of what {} adds to the means that meet its null, "
+            "on {} df.",
             *(name, work.write.value(plan.df1)),
         )
     is_own = all(work.forms[k] == form for k, form in plan.squares.items())
