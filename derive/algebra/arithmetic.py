@@ -72,7 +72,7 @@ class Functions(Rationals):
         self, symbols: Iterable[sympy.Symbol], typical: Mapping[sympy.Symbol, Any] | None = None
     ) -> None:
         self.field = Field(symbols)
-        self._typical = typical and [fmpq(typical[symbol]) for symbol in self.field.symbols]
+        self._typical = [fmpq(typical[symbol]) for symbol in self.field.symbols] if typical else []
         self.zero, self.one = self.field.zero, self.field.one
         self._spellings: dict[tuple[str, str], sympy.Expr] = {}
 

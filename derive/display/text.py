@@ -42,7 +42,7 @@ def _passage(passage: Passage, width: int) -> list[str]:
     if _width(whole) <= width - 4:
         return [f"    {whole}"]
     lead = f"{first} " if rest and _width(first) <= width // 3 else ""
-    margin, lines = " " * _width(lead), []
+    margin, lines = " " * _width(lead), list[str]()
     for side in rest if lead else (first, *rest):
         start, *more = _wrap(side, width - 6 - len(margin))
         lines += [(margin if lines else lead) + start, *(f"{margin}  {line}" for line in more)]

@@ -101,10 +101,8 @@ class AncovaReading(PiecesReading):
             point = dict(zip(symbols, numbers, strict=True))
             put = np.frompyfunc(lambda x, at=point: sympy.S(sympy.S(x).xreplace(at)), 1, 1)
             counts = put(layout.counts)
-            centres, products = (
-                {key: put(block) for key, block in blocks.items()}
-                for blocks in (layout.centres, layout.products)
-            )
+            centres = {name: put(block) for name, block in layout.centres.items()}
+            products = {key: put(block) for key, block in layout.products.items()}
             is_finite = all(x.is_finite for block in products.values() for x in block.flat)
             if is_finite and min(counts) > 0:
                 numeric = replace(layout, centres=centres, products=products)

@@ -108,7 +108,8 @@ class LayoutFit:
     @cached_property
     def _blocks(self) -> list[tuple[tuple[str, ...], Sequence[sympy.Expr]]]:
         """The factors of each block of X, and what multiplies it in each cell."""
-        blocks = [((), [sympy.S.One] * self.layout.size)]
+        blocks: list[tuple[tuple[str, ...], Sequence[sympy.Expr]]] = []
+        blocks.append(((), [sympy.S.One] * self.layout.size))
         for term in self.model.fixed_terms:
             for values in values_of(self.reading.design, term):
                 if values.unit != 1 or (term.covariates and self.layout.symbolic):
@@ -117,7 +118,7 @@ class LayoutFit:
                         "center(x), raw powers, or rounded values."
                     )
                 blocks.append((term.factors, list(values.entries)))
-        return blocks  # type: ignore[return-value]
+        return blocks
 
     @cached_property
     def _columns(self) -> list[tuple[int, Levels]]:

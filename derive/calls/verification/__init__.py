@@ -120,7 +120,7 @@ class Verification(Result):
             "null_chi_square": self.null_chi_square[name],
             "null_scale": _optional(null_scale),
             "null_noncentrality": _optional(null_shift),
-            "null_condition": _condition(line.under_null and line.under_null.condition),
+            "null_condition": _condition(line.under_null.condition if line.under_null else None),
             "ems": sources(line.coefficients),
             "wald_rank": rank and source(rank.wald),
             "estimable": rank and rank.is_estimable,
@@ -256,7 +256,7 @@ def _evidence(identity: str, verdict: Verdict | None) -> dict[str, Any]:
     return {
         "identity": verdict and identity,
         "witnesses": [_witness(witness) for witness in verdict.witnesses] if verdict else [],
-        "condition": _condition(verdict and verdict.condition),
+        "condition": _condition(verdict.condition if verdict else None),
     }
 
 
@@ -273,7 +273,9 @@ def _witness(witness: Witness) -> dict[str, Any]:
 
 
 def _survival(survival: Survival | None) -> dict[str, Any] | None:
-    return survival and {
+    if survival is None:
+        return None
+    return {
         "against": survival.against,
         "holds": survival.condition is None,
         "condition": _condition(survival.condition),

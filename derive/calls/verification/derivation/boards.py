@@ -110,7 +110,8 @@ class StrataBoard(Board):
             for s, weight in weights.items()
         )
         used = [f for f in index if any(s is None or f in s for s in weights)]
-        rows = 1 if None in weights else reading.replicates * reading.cells_within(used)
+        factors = [f for f in used if f is not None]
+        rows = 1 if None in weights else reading.replicates * reading.cells_within(factors)
         total = sympy.Sum(sympy.Add(*means) ** 2, *((index[f], 1, sympy.oo) for f in used))
         legend = (f"{i.name} for {f or 'the rows of a cell'}" for f, i in index.items())
         yield say(

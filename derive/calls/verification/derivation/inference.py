@@ -142,7 +142,7 @@ def _test(work: Working, plan: Plan) -> Passages:
         yield say("The simplest tests do not apply: {}.", "; ".join(plan.obstacles))
     if (survival := found.survivals.get(name)) and survival.condition:
         sense, equations = when(survival.condition)
-        if equations:
+        if isinstance(equations, Math):
             yield say("The usual F against {} is exact {}", survival.against, sense)
             yield equation(equations)
         if found.epsilon[name] != 1 and found.epsilon[name] == found.epsilon[survival.against]:
