@@ -81,7 +81,6 @@ def ems(
 
     For example:
       exactf ems "A*B" --random B --levels A=a,B=3 --replicates n
-      exactf ems "row + col + trt" --design latin --levels trt=p
     """
     files = Files(sizes.layout, plot, ["hasse"], force)
     design = _design(model, convention, sizes, family, file_options)
@@ -107,7 +106,6 @@ def verify(
 
     For example:
       exactf verify "position*spool" --random spool --layout examples/filaments.csv
-      exactf verify "A*B" --random B --levels A=a,B=b --derivation A
     """
     design = _design(model, convention, sizes, family, file_options)
     proof = derive.verify(model, ss=ss_type(ss), **design)
