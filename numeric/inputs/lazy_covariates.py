@@ -181,7 +181,7 @@ class _LazySource(Source):
 
 def lazy_covariate_cells(model: Model, table: LazyTable) -> Cells | None:
     """The cells, without the rows; or None if a covariate can only be read in memory."""
-    notes: list[str] = []
+    notes = list(table.notes)
     try:
         with engine_errors(table.origin):
             return _cells(model, _LazySource(model, table, notes), notes)
@@ -217,8 +217,8 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
         summary = stand_in_layout(source.layout, model.covariates, centres, cells)
     else:
         summary = source.layout, *pool(cells.counts, cells.values[:, 0], cells.within, groups)
-    about = offset + parts[-1][0].offset, source.dropped, tuple(notes)
-    return Cells(*summary, *about, compressed=bool(model.covariates))
+    about = offset + parts[-1][0].offset, source.dropped
+    return Cells(*summary, *about, compressed=bool(model.covariates), notes=tuple(notes))
 
 
 def _moments(source: _LazySource, columns: list[Any]) -> tuple[Grouping, Floats, Floats, Floats]:

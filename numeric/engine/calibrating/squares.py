@@ -20,6 +20,9 @@ from numeric.engine.operators.subspaces import DenseSpace
 MAX_CONTRASTS = 600
 """The most contrasts whose joint law is taken from their covariance matrix."""
 
+FEW_CONTRASTS = 128
+"""With so few, nothing is cheaper than that matrix."""
+
 
 @dataclass(frozen=True, eq=False)
 class Square:
@@ -58,7 +61,11 @@ class Squares:
         """The variance at which each component adds 1 to the numerator's expectation."""
         self.expectations = expectations * self.units
         counts = reading.design.layout.counts
-        self.log_range = 4.5 + float(np.log(counts.max() / counts.min()))
+        unevenness = counts.max() / counts.min()
+        if reading.design.model.covariates:  # Counts then say little of the levels' sizes.
+            spreads = (row.max() / row[row > 0].min() for row in self.expectations)
+            unevenness = max(unevenness, min(max(spreads), 1e10))
+        self.log_range = 4.5 + float(np.log(unevenness))
 
     def _square(self, line: int, form: Form, weight: float) -> Square:
         traces = np.array([self.reading.trace(form, name) for name in self.components], dtype=float)
@@ -75,13 +82,16 @@ class Squares:
         unit = np.array([component == name for component in self.components], dtype=float)
         whole = Square(line, 1 / df, df, df * unit, None)
         sharing = [p for p in earlier if p.form and not reading.is_uncorrelated(p.form, form, name)]
-        if not sharing or not self.fits(sharing):
+        if not sharing:
             return [whole]
-        contrasts = np.hstack([reading.contrasts(part.form) for part in sharing if part.form])
-        whitened = contrasts / np.linalg.norm(contrasts / form.weights[:, None], axis=0)
-        space = DenseSpace(orthonormal(form.root(reading.covariance(name, whitened))))
-        shared = Square(line, 1 / df, space.rank, space.rank * unit, Form(form.weights, space))
-        rest = replace(whole, df=df - space.rank, traces=(df - space.rank) * unit)
+        if self.fits(sharing):
+            contrasts = np.hstack([reading.contrasts(part.form) for part in sharing if part.form])
+            whitened = contrasts / np.linalg.norm(contrasts / form.weights[:, None], axis=0)
+            basis = orthonormal(form.root(reading.covariance(name, whitened)))
+            form = Form(form.weights, DenseSpace(basis))
+        rank = form.space.rank
+        shared = Square(line, 1 / df, rank, rank * unit, form)
+        rest = replace(whole, df=df - rank, traces=(df - rank) * unit)
         return [shared, rest] if rest.df else [shared]
 
     def _sift(self, parts: Sequence[Square]) -> list[Square]:
@@ -99,24 +109,23 @@ class Squares:
         """The sums that are not plain, the shortest first."""
         return [part for part in self.parts if part.form]
 
-    def fits(self, parts: Sequence[Square], most: int | None = None) -> bool:
+    @cached_property
+    def order(self) -> int:
+        """How many contrasts the mixed sums have."""
+        return sum(part.df for part in self.mixed)
+
+    def fits(self, parts: Sequence[Square]) -> bool:
         """Whether these sums have few enough contrasts to be written out."""
         total = sum(part.df for part in parts)
-        entries = total * self.reading.design.layout.size
-        return total <= (MAX_CONTRASTS if most is None else most) and entries <= 200_000_000
-
-    def leading(self, most: int | None = None) -> int:
-        """How many of the mixed sums fit together."""
-        return sum(self.fits(self.mixed[: count + 1], most) for count in range(len(self.mixed)))
+        return total <= MAX_CONTRASTS and total * self.reading.design.layout.size <= 200_000_000
 
     @cached_property
     def covariances(self) -> Floats:
-        """For each component, the covariance of the contrasts of the leading sums."""
-        leading = self.mixed[: self.leading()]
-        owners = np.repeat(np.arange(len(leading)), [part.df for part in leading])
+        """For each component, the covariance of the contrasts of the mixed sums."""
+        owners = np.repeat(np.arange(len(self.mixed)), [part.df for part in self.mixed])
         covariances = np.zeros((len(self.components), len(owners), len(owners)))
         for number, name in enumerate(self.components):
-            moved = {i: p.form for i, p in enumerate(leading) if p.form and p.traces[number] > 0}
+            moved = {i: p.form for i, p in enumerate(self.mixed) if p.form and p.traces[number] > 0}
             if moved:
                 places = np.flatnonzero(np.isin(owners, list(moved)))
                 joint = self.reading.joint_covariance(list(moved.values()), name)
@@ -126,13 +135,13 @@ class Squares:
     @cached_property
     def products(self) -> Floats:
         """``tr(A_i V_k A_j V_l)`` for the mixed sums, indexed by i, j, k and l."""
-        count, leading, size = len(self.mixed), self.leading(), len(self.components)
+        count, size = len(self.mixed), len(self.components)
         ends = np.cumsum([0, *(part.df for part in self.mixed)])
         products = np.empty((count, count, size, size))
         for j, second in enumerate(self.mixed):
             for i, first in enumerate(self.mixed[: j + 1]):
                 assert first.form and second.form
-                if j < leading:
+                if self.order <= FEW_CONTRASTS and self.fits(self.mixed):
                     cross = self.covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
                     table = np.einsum("kab,lab->kl", cross, cross)
                 else:
