@@ -13,6 +13,7 @@ from .calls.model_matrices import lambdify as lambdify
 from .calls.model_matrices import matrices as matrices
 from .calls.verification import Verification as Verification
 from .calls.verification import verify as verify
+from .calls.verification.derivation import Derivation as Derivation
 from .errors import DataError as DataError
 from .errors import ExactfError as ExactfError
 from .errors import LimitError as LimitError

@@ -6,13 +6,15 @@ from math import prod
 from typing import Any
 
 import sympy
-from sympy import Identity, ImmutableMatrix, OneMatrix
+from sympy import ImmutableMatrix
 
 from derive.algebra.arguments import MAX_CELLS, exact_reading
 from derive.algebra.balanced import BalancedReading
+from derive.algebra.covariates import cell_label, values_of
 from derive.algebra.effects import effect_symbols
-from derive.algebra.exact import ExactReading
-from derive.algebra.strata import Stratum, innermost
+from derive.algebra.exact import ExactReading, restriction_of
+from derive.algebra.kronecker import Kronecker, times
+from derive.algebra.subspaces import block_diagonal
 from derive.algebra.symbolic import SymbolicReading
 from derive.display.formulas import variance_symbol
 from derive.errors import LimitError, OptionError
@@ -35,11 +37,12 @@ def written_out(reading: SymbolicReading, ss: SSType, by_row: bool) -> dict[str,
         if any(size.free_symbols for size in sizes):
             return _kronecker(reading, ss, by_row) | {"variances": variances}
         reading = _enumerated(reading, ss)
-    assert isinstance(reading, ExactReading)
+    if not isinstance(reading, ExactReading):
+        raise OptionError("matrices needs numbers for the covariates. ems and verify take symbols.")
     return (_by_row if by_row else _by_cell)(reading, ss) | {"variances": variances}
 
 
-def _enumerated(reading: BalancedReading, ss: SSType) -> ExactReading:
+def _enumerated(reading: BalancedReading, ss: SSType) -> SymbolicReading:
     """A balanced design as a layout, with its levels numbered from 1."""
     model, sizes = reading.forms.model, [int(size) for size in reading.levels.values()]
     if prod(sizes) > MAX_CELLS:
@@ -76,7 +79,7 @@ def _from_rows(rows: Iterable[Iterable[Any]], write: Callable[[Any], Any]) -> Im
 
 def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
     _within_limit(reading, reading.cells)
-    model, arithmetic, layout = reading.forms.model, reading.arithmetic, reading.design.layout
+    model, arithmetic = reading.forms.model, reading.arithmetic
 
     def explicit(matrix: Any) -> ImmutableMatrix:
         return _from_rows(matrix.tolist(), arithmetic.write)
@@ -84,7 +87,17 @@ def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
     def constant(matrix: Any) -> ImmutableMatrix:
         return explicit(arithmetic.lift(matrix))
 
-    blocks = [constant(reading.incidence(term)) for term in model.fixed_terms]
+    def columns(term: Term) -> ImmutableMatrix:
+        levels = reading.design.grouping(term).size
+        units = [v.unit for v in values_of(reading.design, term) for _ in range(levels)]
+        matrix = constant(reading.incidence(term))
+        return matrix if set(units) == {1} else matrix * ImmutableMatrix.diag(*units)
+
+    def restriction(term: Term) -> ImmutableMatrix:
+        copies = len(values_of(reading.design, term))
+        return constant(block_diagonal([restriction_of(reading.design, term)] * copies))
+
+    blocks = list(map(columns, model.fixed_terms))
     X = ImmutableMatrix.hstack(ImmutableMatrix.ones(reading.cells, 1), *blocks)
     effects = [s for term in model.fixed_terms for s in effect_symbols(reading.design, term)]
     beta = ImmutableMatrix([OVERALL_MEAN, *effects])
@@ -95,11 +108,11 @@ def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
         "X": X,
         "beta": beta,
         "mean": X * beta,
-        "Z": {term.name: constant(reading.incidence(term)) for term in model.random_terms},
-        "G": {term.name: constant(matrix) for term, matrix in reading.restrictions.items()},
+        "Z": {term.name: columns(term) for term in model.random_terms},
+        "G": {term.name: restriction(term) for term in model.random_terms},
         "V": sum((s * part for s, part in parts.items()), ImmutableMatrix.zeros(reading.cells)),
         "forms": {name: explicit(reading.evaluate(f).apply(identity)) for name, f in forms.items()},
-        "cells": tuple(layout.cell(cell, model.factors) for cell in range(reading.cells)),
+        "cells": tuple(cell_label(reading.design, cell) for cell in range(reading.cells)),
     }
 
 
@@ -134,63 +147,20 @@ def _by_row(reading: ExactReading, ss: SSType) -> dict[str, Any]:
 
 
 def _kronecker(reading: BalancedReading, ss: SSType, by_row: bool) -> dict[str, Any]:
-    model, n = reading.forms.model, reading.replicates
-    sizes: dict[Any, sympy.Expr] = {**reading.levels, **({None: n} if by_row else {})}
-
-    def kron(blocks: Iterable[Any]) -> Any:
-        listed = list(blocks)
-        return sympy.KroneckerProduct(*listed) if len(listed) > 1 else listed[0]
-
-    def average(size: sympy.Expr) -> Any:
-        return OneMatrix(size, size) / size
-
-    def centring(size: sympy.Expr) -> Any:
-        return sympy.MatAdd(Identity(size), -average(size))
-
-    def product_for(kept: Iterable[Any], centred: Iterable[Any], rest: Callable | None) -> Any:
-        """``I - J/n`` for each centred factor, I for the others kept, and `rest` for the rest."""
-        builders = dict.fromkeys(sizes, rest) | dict.fromkeys(kept, Identity)
-        builders |= dict.fromkeys(centred, centring)
-        return kron(build(sizes[factor]) for factor, build in builders.items() if build)
-
-    def incidence(factors: Iterable[str]) -> Any:
-        return product_for(factors, (), lambda size: OneMatrix(size, 1))
-
-    def covariance(term: Term) -> Any:
-        return product_for(term.factors, term.centred, lambda size: OneMatrix(size, size))
-
-    def projector(stratum: Stratum) -> Any:
-        return product_for(stratum, innermost(model, stratum), average)
-
-    def total(terms: list[Any]) -> Any:
-        order = sympy.Mul(*sizes.values())
-        return (
-            sympy.MatAdd(*terms) if len(terms) > 1 else (*terms, sympy.ZeroMatrix(order, order))[0]
-        )
-
-    forms = {}
-    for name, expr in reading.forms.sums_of_squares(ss).items():
-        form = reading.evaluate(expr)
-        weight = reading.arithmetic.write(form.weight) / (n if by_row else 1)
-        strata = sorted(form.strata, key=lambda stratum: (len(stratum), sorted(stratum)))
-        within = [product_for(model.factors, [None], None)] if by_row and name == RESIDUAL else []
-        forms[name] = total([*(_times(weight, projector(s)) for s in strata), *within])
-    blocks = [incidence(()), *(incidence(term.factors) for term in model.fixed_terms)]
+    model, kron = reading.forms.model, Kronecker(reading, by_row)
+    blocks = [kron.incidence(()), *(kron.incidence(term.factors) for term in model.fixed_terms)]
     names = [OVERALL_MEAN.name, *(f"{term.name}[]" for term in model.fixed_terms)]
     effects = [sympy.MatrixSymbol(name, b.cols, 1) for name, b in zip(names, blocks, strict=True)]
-    V = [_times(variance_symbol(term.name), covariance(term)) for term in model.random_terms]
-    V.append(_times(variance_symbol(RESIDUAL) / (1 if by_row else n), product_for(sizes, (), None)))
+    V = [times(variance_symbol(term.name), kron.covariance(term)) for term in model.random_terms]
+    error = variance_symbol(RESIDUAL) / (1 if by_row else reading.replicates)
+    forms = reading.forms.sums_of_squares(ss)
     return {
         "X": sympy.BlockMatrix([blocks]),
         "beta": sympy.BlockMatrix([[effect] for effect in effects]),
-        "mean": total([sympy.MatMul(*pair) for pair in zip(blocks, effects, strict=True)]),
-        "Z": {term.name: incidence(term.factors) for term in model.random_terms},
-        "G": {t.name: product_for(t.factors, t.centred, None) for t in model.random_terms},
-        "V": total(V),
-        "forms": forms,
+        "mean": kron.total([sympy.MatMul(*pair) for pair in zip(blocks, effects, strict=True)]),
+        "Z": {term.name: kron.incidence(term.factors) for term in model.random_terms},
+        "G": {term.name: kron.restriction(term) for term in model.random_terms},
+        "V": kron.total([*V, times(error, kron.identity())]),
+        "forms": {name: kron.form(expr, name) for name, expr in forms.items()},
         "cells": None,
     }
-
-
-def _times(scalar: sympy.Expr, matrix: Any) -> Any:
-    return matrix if scalar == 1 else sympy.MatMul(scalar, matrix)

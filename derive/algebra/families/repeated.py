@@ -1,0 +1,63 @@
+"""From the argument `covariance` to the reading that has it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from derive.algebra.balanced import BalancedReading
+from derive.algebra.exact import ExactReading
+from derive.algebra.families.covariances import read_covariance
+from derive.algebra.families.occasions import BalancedOccasions, LayoutOccasions, Occasions
+from derive.algebra.families.within_units import WithinUnits
+from derive.algebra.symbolic import SymbolicReading
+from derive.errors import OptionError, listing
+from derive.model.terms import Model, factor_named
+
+
+def within_units(plain: SymbolicReading, covariance: Any) -> WithinUnits:
+    model = plain.forms.model
+    if not isinstance(covariance, Mapping) or len(covariance) != 1:
+        raise OptionError(
+            "covariance maps one unit to the covariance of its rows, as {'subject': 'ar1'} "
+            "(--covariance subject=ar1). 'unstructured' or a matrix serves too."
+        )
+    ((name, given),) = covariance.items()
+    if plain.within_df != 0:
+        raise OptionError(
+            "A covariance within units needs one row in each cell. Make the rows of a cell the "
+            "levels of a factor, such as time, or leave out replicates."
+        )
+    unit = _unit(model, name)
+    occasions: Occasions
+    if isinstance(plain, BalancedReading):
+        occasions = BalancedOccasions(plain, unit)
+    elif isinstance(plain, ExactReading):
+        occasions = LayoutOccasions(plain, unit)
+    else:
+        raise OptionError("A covariance within units needs numbers for the covariates.")
+    if occasions.size < 2:
+        raise OptionError(
+            f"Nothing varies within {name}, so it has nothing to correlate. Name the unit that "
+            "is measured repeatedly."
+        )
+    matrix, words = read_covariance(given, occasions.size, len(occasions.factors))
+    names = [symbol.name for symbol in (*matrix.free_symbols, *plain.rows.free_symbols)]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise OptionError(f"The name {listing(twice)} is used for two things. Rename one.")
+    reading = WithinUnits(plain, occasions, matrix)
+    reading.notes = (
+        *plain.notes,
+        f"The errors of one {name} have the covariance var(Residual) S, where {words}. The "
+        f"occasions are {occasions.order}. If S is the whole covariance, read var(Residual) as 1.",
+    )
+    if reading.parameters:
+        reading.notes += ("A weight on a mean square that depends on S needs S to be known.",)
+    return reading
+
+
+def _unit(model: Model, name: object) -> frozenset[str]:
+    """The factors whose levels make one unit."""
+    if ":" in str(name) and name not in model.factors:
+        factors = model.term(name).factors
+    else:
+        factors = (factor_named(model.factors, name, "covariance"),)
+    return frozenset(factors).union(*map(model.parents, factors))
