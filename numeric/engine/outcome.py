@@ -10,6 +10,7 @@ import numpy as np
 from derive.errors import DataError, LimitError
 from derive.model.layout import Layout
 from derive.model.terms import RESIDUAL
+from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
@@ -66,7 +67,7 @@ class Outcome:
     def classical(self) -> dict[str, Ratio]:
         """The test that the expected mean squares suggest, for each term that has one."""
         return {
-            name: self.quasi_f({name: 1.0}, plan.denominator)
+            name: quasi_f(self.kernel.table, self.sums, {name: 1.0}, plan.denominator)
             for name, plan in self.kernel.plain.items()
             if plan.denominator is not None
         }
@@ -112,20 +113,29 @@ class Outcome:
             return self.ratio(plan).p
         return self.kernel.calibration(plan).mean_squares(self.means, self.within, self.floor)
 
-    def quasi_f(self, above: Mapping[str, float], below: Mapping[str, float]) -> Ratio:
-        """One weighted sum of mean squares over another. NaN unless the lower one is positive."""
-        (top, df1), (bottom, df2) = self._pool(above), self._pool(below)
-        return Ratio(top / np.where(bottom > 0, bottom, np.nan), df1, df2)
 
-    def _pool(self, weights: Mapping[str, float]) -> tuple[Floats, ...]:
-        """A weighted sum of mean squares, and its df by Satterthwaite (1946)."""
-        df = np.array([[self.kernel.table.lines[name].df] for name in weights], dtype=float)
-        parts = np.array([weight * self.sums[name] for name, weight in weights.items()]) / df
-        total = parts.sum(axis=0)
-        if len(weights) == 1:
-            return total, np.full(total.shape, df[0, 0])
-        total[abs(total) <= 1e-12 * abs(parts).sum(axis=0)] = 0
-        return total, 1 / (np.square(parts / np.where(total > 0, total, np.nan)) / df).sum(axis=0)
+def quasi_f(
+    table: MeanSquares,
+    sums: Mapping[str, Floats],
+    above: Mapping[str, float],
+    below: Mapping[str, float],
+) -> Ratio:
+    """One weighted sum of mean squares over another. NaN unless the lower one is positive."""
+    (top, df1), (bottom, df2) = _pool(table, sums, above), _pool(table, sums, below)
+    return Ratio(top / np.where(bottom > 0, bottom, np.nan), df1, df2)
+
+
+def _pool(
+    table: MeanSquares, sums: Mapping[str, Floats], weights: Mapping[str, float]
+) -> tuple[Floats, ...]:
+    """A weighted sum of mean squares, and its df by Satterthwaite (1946)."""
+    df = np.array([[table.lines[name].df] for name in weights], dtype=float)
+    parts = np.array([weight * sums[name] for name, weight in weights.items()]) / df
+    total = parts.sum(axis=0)
+    if len(weights) == 1:
+        return total, np.full(total.shape, df[0, 0])
+    total[abs(total) <= 1e-12 * abs(parts).sum(axis=0)] = 0
+    return total, 1 / (np.square(parts / np.where(total > 0, total, np.nan)) / df).sum(axis=0)
 
 
 def centre(layout: Layout, means: Floats) -> tuple[Floats, Floats]:

@@ -19,8 +19,8 @@ TOLERANCE = 1e-6
 """The least accurate figures come from REML, which stops within 1e-8 of the maximum."""
 
 CORRECTED = re.compile(r"/json/(means|contrasts)/\d+/(df|lower|upper|p|p_unadjusted)")
-"""c8c8478 took Satterthwaite's df from differences over 1e-5 of a standard error, so they are off by
-about that share, and a small p by ten times as much. `test_further_comparisons` has the right df."""
+"""c8c8478 took Satterthwaite's df from differences over 1e-5 of a standard error, so they are off
+by about that share, and a small p by ten times as much. `test_further_comparisons` checks ours."""
 
 
 def each(section):

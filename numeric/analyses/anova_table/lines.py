@@ -17,7 +17,7 @@ from numeric.engine.centring import lost_origins
 from numeric.engine.exact_tests import EqualizedTest
 from numeric.engine.explanations import classical_hypothesis, hypothesis, why
 from numeric.engine.kernel import Kernel
-from numeric.engine.outcome import Outcome, Ratio
+from numeric.engine.outcome import Outcome, Ratio, quasi_f
 from numeric.engine.repeated import Sphericity
 
 
@@ -163,7 +163,7 @@ class Lines:
         above = {name: 1.0} | {other: -w for other, w in plan.denominator.items() if w < 0}
         below = {other: w for other, w in plan.denominator.items() if w > 0}
         return f_test(
-            self.outcome.quasi_f(above, below),
+            quasi_f(self.kernel.table, self.outcome.sums, above, below),
             method="sums on both sides (Satterthwaite)",
             hypothesis=classical_hypothesis(self.kernel, plan),
             exact=False,

@@ -11,6 +11,7 @@ from derive.model.terms import Model, Term
 from derive.options import SSType
 from numeric.engine.cells import Cells
 from numeric.engine.kernel import kernel_of
+from numeric.engine.outcome import quasi_f
 
 
 def own_factors(design: Design, process: list[Term]) -> set[str]:
@@ -60,5 +61,5 @@ def _p_alone(model: Model, cells: Cells, ss: SSType, term: Term) -> float:
         below = kernel.table.denominator(term)
         if below and not any(other.contains(term) for other in kernel.design.model.terms):
             sums = kernel.sums_of_squares(cells.means[:, None], cells.within.sum(keepdims=True))
-            return float(kernel.quasi_f(sums, {term.name: 1.0}, below).p[0])
+            return float(quasi_f(kernel.table, sums, {term.name: 1.0}, below).p[0])
     return math.nan
