@@ -1,5 +1,7 @@
 """The response against each covariate, as the data have them, with nothing adjusted."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -51,7 +53,8 @@ def covariates(result: Anova) -> Figure:
     down = -(-len(names) // across)
     more = f" (the first {_MOST_PANELS})" * (len(model.covariates.columns) > _MOST_PANELS)
     figure = picture(f"{response} against each covariate{more}", 1 + 2.4 * down)
-    key, first = [], None
+    key: list[tuple[Any, str]] = []
+    first = None
     for place, name in enumerate(names, start=1):
         axes = figure.add_subplot(down, across, place, sharey=first)
         first, x = first or axes, cells.columns[name]

@@ -151,7 +151,7 @@ def _table(
 
 
 def _intervals(title: str, lines: Sequence[Estimate], kind: str) -> Table:
-    rows = tuple(
+    rows: tuple[tuple[Cell, ...], ...] = tuple(
         (line.name, *(number(getattr(found, key)) for key in _ENDS))
         for line in lines
         if (found := getattr(line, kind))
@@ -161,7 +161,7 @@ def _intervals(title: str, lines: Sequence[Estimate], kind: str) -> Table:
 
 def _weights(term: str, weights: Mapping[str, Mapping[str, float]]) -> Table:
     levels = dict.fromkeys(level for contrast in weights.values() for level in contrast)
-    rows = tuple(
+    rows: tuple[tuple[Cell, ...], ...] = tuple(
         (level, *(Number(w := c.get(level, 0.0), f"{w:.6g}") for c in weights.values()))
         for level in levels
     )
