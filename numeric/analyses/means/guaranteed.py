@@ -84,7 +84,7 @@ class Guarantees:
             self._kernel.reading.contrasts(form)
             for plan in self._kernel.recommended.values()
             if set(plan.term.factors) <= set(self.term.factors) and not plan.term.random
-            if plan.term.covariates == self.term.covariates
+            if set(plan.term.covariates) >= set(self.term.covariates)
             for form in self._kernel.numerators(plan)
         ]
         if not columns:

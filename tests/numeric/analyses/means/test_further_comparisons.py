@@ -40,12 +40,14 @@ def test_satterthwaites_df_come_from_the_exact_hessian():
     assert ours == pytest.approx(df, rel=1e-7)
 
 
-def test_within_blocks_the_guaranteed_interval_is_the_classical_one():
+@pytest.mark.parametrize("fixed_part", ["t", "t*log(x)"])
+def test_within_blocks_the_guaranteed_interval_is_the_classical_one(fixed_part):
     pairs = [(i, j) for i in range(4) for j in range(i)] * 2
     data = {"t": np.ravel(pairs), "b": np.repeat(np.arange(12), 2)}
     data["y"] = np.random.default_rng(0).normal(size=24)
-    mixed = numeric.contrasts("y ~ t + (1|b)", data, "t", adjust="holm")
-    fixed = numeric.contrasts("y ~ t + b", data, "t", adjust="holm")
+    data["x"] = np.random.default_rng(1).uniform(2, 9, 24)
+    mixed = numeric.contrasts(f"y ~ {fixed_part} + (1|b)", data, "t", adjust="holm")
+    fixed = numeric.contrasts(f"y ~ {fixed_part} + b", data, "t", adjust="holm")
     for ours, theirs in zip(mixed.contrasts, fixed.contrasts, strict=True):
         assert theirs.guaranteed is None
         ends = theirs.estimate, theirs.lower, theirs.upper
