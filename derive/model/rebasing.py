@@ -57,23 +57,26 @@ def _has(terms: tuple[Term, ...], factors: set[str], covariates: set[str]) -> bo
 
 def _may_shift(model: Model, covariate: str, tested: Term) -> bool:
     """Whether the covariate's origin matters neither to the model nor to the hypothesis."""
+    at_zero = covariate not in tested.covariates and any(
+        {covariate, *tested.covariates} <= set(term.covariates)
+        and tested.determines <= term.determines
+        for term in model.fixed_terms
+    )
+    return not (tested.random or at_zero) and has_no_origin(model, covariate)
+
+
+def has_no_origin(model: Model, covariate: str) -> bool:
+    """Whether the model stays the same when a constant is added to the covariate."""
 
     def has_margin(term: Term, among: tuple[Term, ...]) -> bool:
         rest = set(term.covariates) - {covariate}
         return not (term.factors or rest) or _has(among, set(term.factors), rest)
 
     bars = [tuple(map(model.term, bar.terms)) for bar in model.correlated]
-    fixed = [term for term in model.fixed_terms if covariate in term.covariates]
-    at_zero = covariate not in tested.covariates and any(
-        set(tested.covariates) <= set(term.covariates) and tested.determines <= term.determines
-        for term in fixed
-    )
-    return (
-        not (tested.random or at_zero)
-        and all(has_margin(term, model.fixed_terms) for term in fixed)
-        and all(
-            any(term in bar and has_margin(term, bar) for bar in bars)
-            for term in model.random_terms
-            if covariate in term.covariates
-        )
+    return all(
+        any(term in bar and has_margin(term, bar) for bar in bars)
+        if term.random
+        else has_margin(term, model.fixed_terms)
+        for term in model.terms
+        if covariate in term.covariates
     )

@@ -6,7 +6,7 @@ gets an interval that agrees with its test. Any other line is estimated by gener
 squares, as if each variance were the error's over the median size of its term's levels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -15,6 +15,7 @@ import scipy.sparse as sparse
 
 from derive.errors import LimitError
 from derive.model.layout import Codes
+from derive.model.rebasing import has_no_origin
 from derive.model.terms import Term
 from derive.theory.recommendation import denominators, moving_components, square_df, unseen
 from numeric.analyses.means.multiplicity import critical_t
@@ -60,8 +61,10 @@ class Guarantees:
 
     @cached_property
     def _kernel(self) -> Kernel:
-        design = self.structure.fixed.design
-        return kernel_of(design.model, design.layout, 3)
+        """Its covariates are centred where the model allows, so that it tests at their means."""
+        model, layout = self.structure.fixed.design.model, self.cells.layout
+        centres = {x: at * (not has_no_origin(model, x)) for x, at in layout.centres.items()}
+        return kernel_of(model, replace(layout, centres=centres) if centres else layout, 3)
 
     def _estimators(self, rows: sparse.csr_array) -> tuple[Floats, sparse.csr_array]:
         """Weights on the cells, and the rows that mix their columns into each estimator."""

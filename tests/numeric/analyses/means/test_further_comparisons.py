@@ -91,6 +91,14 @@ def test_slopes_with_random_slopes_agree_with_the_fit():
         numeric.contrasts(model, data, "week")
 
 
+def test_with_random_slopes_the_interval_agrees_with_the_test_at_the_mean():
+    data = EXAMPLES / "growth.csv"
+    p = numeric.anova("height ~ feed*center(week) + (center(week)|plant)", data)["feed"].p
+    result = numeric.contrasts("height ~ feed*week + (week|plant)", data, "feed", level=1 - p)
+    interval = result.contrasts[0].guaranteed
+    assert abs(interval.upper) < 1e-3 * abs(interval.estimate)
+
+
 def test_simple_effects():
     result = numeric.contrasts(SPLIT_PLOT, fault("split_plot"), "cultivar", within="water")
     line = result.contrasts[0]
