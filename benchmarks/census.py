@@ -49,6 +49,7 @@ FACTORS = {"SASmixed_Multilocation_2": "Trt"}
 LMER = """
 suppressMessages({library(lmerTest); library(pbkrtest)})
 invisible(anova(lmer(Reaction ~ Days + (1|Subject), sleepstudy), ddf = "Kenward-Roger"))
+lenient <- lmerControl(check.nlev.gtr.1 = "ignore")
 for (line in readLines("stdin")) {
   case <- strsplit(line, "\\t")[[1]]
   d <- read.csv(case[1]); f <- as.formula(case[2])
@@ -57,7 +58,7 @@ for (line in readLines("stdin")) {
   seconds <- function(ddf) tryCatch({
     setTimeLimit(elapsed = 60, transient = TRUE)
     sum(system.time(suppressWarnings(suppressMessages(
-      anova(eval(bquote(lmer(.(f), d))), ddf = ddf))), gcFirst = FALSE)[1:2])
+      anova(eval(bquote(lmer(.(f), d, control = lenient))), ddf = ddf))), gcFirst = FALSE)[1:2])
   }, error = function(e) NaN)
   cat(seconds("Satterthwaite"), if (case[3] == "1") seconds("Kenward-Roger") else NaN, "\\n")
 }

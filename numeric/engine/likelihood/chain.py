@@ -175,7 +175,11 @@ class Link:
         centres = scaled(spread, compact(self.total @ scaled(weights, columns)))
         scatter = 0
         if self.varying.any():
-            scatter = gram(columns, weights, columns) - gram(centres, precision, centres)
+            if isinstance(columns, np.ndarray):
+                deviations = columns - self.spread @ centres
+                scatter = gram(deviations, weights, deviations)
+            else:
+                scatter = gram(columns, weights, columns) - gram(centres, precision, centres)
             scatter *= np.outer(self.varying, self.varying)
         return Summary(precision, spread, centres, scatter)
 
@@ -194,9 +198,10 @@ def links_of(plan: Sequence[tuple[Grouping, Sequence[Stratum]]], columns: Any) -
     """The chain of these groupings, the finest first, each with the strata that it hosts."""
     cells = columns.shape[0]
     seated = [[_seated(stratum, grouping) for stratum in strata] for grouping, strata in plan]
-    # Column 0 is the ones, which every plain term and a fixed one share.
     blocks = [values for pairs in seated for values, _ in pairs if values is not None]
-    left = np.hstack([np.ones((cells, 1)), *blocks])[:, None, :]
+    # Every plain term and a fixed one share a first column of ones.
+    ones = int(len(blocks) < sum(len(pairs) or 1 for pairs in seated))
+    left = np.hstack([np.ones((cells, ones)), *blocks])[:, None, :]
     below, sizes, links = Grouping.apart(cells), np.ones(cells), []
     squares = _squares(columns, sizes)
     sums, varying = columns, np.zeros(columns.shape[1], dtype=bool)
@@ -208,9 +213,9 @@ def links_of(plan: Sequence[tuple[Grouping, Sequence[Stratum]]], columns: Any) -
             if values is None:
                 hosted.append(Hosted(stratum, None if basis is None else left[:, :, :1], None))
             else:
-                end = 1 + values.shape[1]
-                hosted.append(Hosted(stratum, left[:, :, 1:end].copy(), seats))
-                left = np.delete(left, slice(1, end), axis=2)
+                end = ones + values.shape[1]
+                hosted.append(Hosted(stratum, left[:, :, ones:end].copy(), seats))
+                left = np.delete(left, slice(ones, end), axis=2)
         sizes = np.bincount(items.codes, sizes)
         link = Link(items, basis, padding, tuple(hosted), varying)
         sums = link.total @ sums
@@ -247,12 +252,13 @@ def _basis(
     width = columns.shape[2]
     shares = sizes / np.bincount(items.codes, sizes)[items.codes]
     weighted = (columns * shares[:, None, None]).reshape(-1, width)
-    squares = (_spread(items, columns).T @ weighted).reshape(-1, width, width)
+    spread = _spread(items, columns)
+    squares = (spread.T @ weighted).reshape(-1, width, width)
     values, vectors = np.linalg.eigh(squares)
     live = values > _NEGLIGIBLE * values[:, -1:]
     rank = int(live.sum(axis=1).max())
     live, vectors = live[:, -rank:], vectors[:, :, -rank:]
     roots = np.sqrt(np.where(live, values[:, -rank:], 1))[:, None, :]
-    basis = _spread(items, columns) @ (vectors * (live[:, None, :] / roots)).reshape(-1, rank)
+    basis = spread @ (vectors * (live[:, None, :] / roots)).reshape(-1, rank)
     reach = (vectors * (live[:, None, :] * roots)).swapaxes(1, 2)
     return basis.reshape(len(columns), -1, rank), ~live[:, None, :] * np.eye(rank), reach

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from numeric.engine.likelihood import stacks
 from numeric.engine.likelihood.mixed_structure import Entries
@@ -54,11 +54,11 @@ class General:
         """``C^-1 right``."""
         return self._times_covariance(self._divide(right))
 
-    def times_inverse(self, rows: Any) -> Any:
-        """``rows C^-1``. Solving keeps more digits, and takes longer."""
+    def halves(self, rows: Any) -> tuple[Any, Any]:
+        """Arrays A and B with ``A B' = rows C^-1 rows'``. Solving keeps more digits, slowly."""
         if isinstance(rows, np.ndarray) and rows.size <= stacks.DENSE_ENTRIES // 4:
-            return self.solve(rows.T).T
-        return rows @ self.inverse
+            return rows, self.solve(rows.T).T
+        return stacks.as_array(rows), rows @ self.inverse
 
     @cached_property
     def inverse(self) -> Any:
@@ -91,12 +91,19 @@ class Definite:
     def solve(self, right: Any) -> Any:
         return lapack.dpotrs(self._root, right)[0]
 
-    def times_inverse(self, rows: Any) -> Any:
-        return rows @ self.inverse
+    def halves(self, rows: Any) -> tuple[Any, Any]:
+        if not isinstance(rows, np.ndarray):
+            return stacks.as_array(rows), rows @ self.inverse
+        half = blas.dtrmm(1.0, self._inverse_root, rows.T, trans_a=True).T
+        return half, half
+
+    @cached_property
+    def _inverse_root(self) -> Any:
+        return lapack.dtrtri(self._root)[0]
 
     @cached_property
     def inverse(self) -> Any:
-        triangle = lapack.dpotri(self._root)[0].T
+        triangle = lapack.dlauum(self._inverse_root)[0].T
         inverse = triangle + triangle.T
         np.fill_diagonal(inverse, triangle.diagonal())
         return inverse

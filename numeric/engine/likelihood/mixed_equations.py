@@ -104,7 +104,8 @@ class Equations:
         deviations = []
         for step in self._steps:
             means = scaled(step.summary.spread, step.link.total @ scaled(step.weights, vectors))
-            deviations.append(vectors - step.link.spread @ means)
+            fitted = step.link.spread @ means
+            deviations.append(np.subtract(vectors, fitted, out=fitted))
             vectors = means
         for step, deviation in zip(self._steps[::-1], deviations[::-1], strict=True):
             deviation += step.link.spread @ scaled(step.shrinkage, vectors)
@@ -214,13 +215,12 @@ class Equations:
             rows = level.rows(
                 slice(start * rank, (start + batch) * rank) if items > batch else None
             )
-            solved = self._factor.times_inverse(rows)
             shape = rows.shape[0] // rank, rank, self._width
-            left, right = as_array(rows).reshape(shape), solved.reshape(shape)
+            left, right = (half.reshape(shape) for half in self._factor.halves(rows))
             if rank == 1:
                 found.append(np.einsum("ijk,ijk->i", left, right)[:, None, None])
             else:
-                found.append(left @ right.swapaxes(1, 2))
+                found.append(times(left, right.swapaxes(1, 2)))
         return np.concatenate(found)
 
     def _summed_errors(self, level: _Level, weights: Any) -> Any:

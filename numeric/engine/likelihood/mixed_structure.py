@@ -145,9 +145,12 @@ class Structure:
         product = self.cell_loading * vector
         for stratum in self.strata[1:]:
             sums = (stratum.total @ vector).reshape(-1, stratum.width)
-            moved = (sums @ stratum.patterns) * stratum.loading[:, :, None]
-            product[stratum.places] += (stratum.spread @ moved.reshape(len(moved), -1).T).T
-        return product.T
+            for place, pattern, loading in zip(
+                stratum.places, stratum.patterns, stratum.loading, strict=True
+            ):
+                moved = (sums @ pattern).ravel() * loading.repeat(stratum.width)
+                product[place] += stratum.spread @ moved
+        return np.ascontiguousarray(product.T)
 
     def covariance(self, component: int, vectors: Floats) -> Floats:
         """``V_k X`` for one component."""
@@ -284,6 +287,8 @@ def _split(
         finer = [stratum for stratum in inside if stratum.grouping.size > grouping.size]
         if not inside or any(stratum in margins for stratum in inside):
             continue
+        if chain and sum(stratum.width for stratum in inside) > max(grouping.size, 4):
+            continue  # A few groups with many slopes are cheaper as columns than in every link.
         if not finer or (
             sum(stratum.size for stratum in finer) > _WORTH_HOSTING
             and sum(s.width * (slots(s, grouping).max() + 1) for s in finer) <= _MOST_HOSTED

@@ -163,7 +163,9 @@ def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
         promise = float(point.gradient @ (point.variances - target))
         if promise < enough or (slow and before / 2 < promise < _ROUNDING):
             return point, True
-        slow = promise < 1 and (slow or promise > before / 10)
+        # A path that need only come near a known maximum can afford to converge more slowly.
+        brisk = 2 if maxima and promise > _SAME_MAXIMUM / 100 else 10
+        slow = promise < 1 and (slow or promise > before / brisk)
         before = promise
         following = (_newton(point, target) if slow else None) or _search(point, target)
         if following is None:

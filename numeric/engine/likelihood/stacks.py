@@ -37,7 +37,7 @@ def totals(grouping: Grouping) -> sparse.csc_array:
 
 
 def as_array(matrix: Any) -> Any:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray("C")
 
 
 def compact(matrix: Any) -> Any:
@@ -45,7 +45,7 @@ def compact(matrix: Any) -> Any:
     if isinstance(matrix, np.ndarray):
         return matrix
     size = matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray() if size <= max(DENSE_ENTRIES, 6 * matrix.nnz) else matrix.tocsr()
+    return matrix.toarray("C") if size <= max(DENSE_ENTRIES, 6 * matrix.nnz) else matrix.tocsr()
 
 
 def quick(matrix: Any) -> Any:
@@ -58,13 +58,12 @@ def times(left: Any, right: Any) -> Any:
     (_, rows, inner), (items, _, columns) = left.shape, right.shape
     if inner == 1:
         return left * right
-    if items < 500 or rows * inner * columns > 16:
+    if items < 500 or rows * inner * columns > 200:
         return left @ right
     # NumPy would make a call for each tiny matrix.
-    product = np.empty((items, rows, columns), dtype=np.result_type(left, right))
-    for i, j in np.ndindex(rows, columns):
-        product[:, i, j] = sum(left[:, i, k] * right[:, k, j] for k in range(inner))
-    return product
+    places = np.arange(items + 1, dtype=np.int32)
+    blocks = sparse.bsr_array((left, places[:-1], places), (items * rows, items * inner))
+    return (blocks @ right.reshape(items * inner, columns)).reshape(items, rows, columns)
 
 
 def around(outer: Any, inner: Any) -> Any:
@@ -112,4 +111,9 @@ def scaled(stack: Any, rows: Any) -> Any:
 
 def gram(left: Any, stack: Any, right: Any) -> Any:
     """``left' stack right``, as an array."""
+    large = left is right and isinstance(left, np.ndarray) and left.size > DENSE_ENTRIES // 4
+    if large and stack.shape[1] == 1 and stack.dtype.kind == "f" and stack.min() >= 0:
+        # NumPy computes only one triangle of a matrix times its own transpose.
+        rooted = left * np.sqrt(stack[:, 0])
+        return rooted.T @ rooted
     return as_array(left.T @ scaled(stack, right))
