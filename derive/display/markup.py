@@ -5,12 +5,17 @@ import html
 import io
 import re
 
-from derive.display.printout import TIE, Cell, Math, Number, Printout, Table, plain
+from derive.display.printout import TIE, Cell, Math, Number, Passage, Printout, Step, Table, plain
 
 
 def to_markdown(printout: Printout) -> str:
     blocks = [f"**{_markdown(printout.title)}**"]
     blocks += [f"> **Warning.** {_markdown(warning)}" for warning in printout.warnings]
+    for step in printout.steps:
+        blocks.append(f"**{_markdown(step.title)}**")
+        for passage in step.passages:
+            written = map(_markdown, _displayed(passage))
+            blocks.append(f"> {' '.join(written)}" if passage.displayed else "".join(written))
     for table in printout.tables:
         if table.title:
             blocks.append(f"*{_markdown(table.title)}*")
@@ -20,6 +25,16 @@ def to_markdown(printout: Printout) -> str:
     if printout.notes:
         blocks.append("\n".join(f"- {_markdown(note)}" for note in printout.notes))
     return "\n\n".join(blocks)
+
+
+def _displayed(passage: Passage) -> list[Cell]:
+    """An equation's sides at full size. They stay apart, so that a page can break between them."""
+    return [
+        Math(c.text, rf"\displaystyle {c.latex}")
+        if passage.displayed and isinstance(c, Math)
+        else c
+        for c in passage.cells
+    ]
 
 
 def _markdown(cell: Cell) -> str:
@@ -35,11 +50,24 @@ def to_html(printout: Printout) -> str:
     parts = [
         f"<p><strong>{_html(printout.title)}</strong></p>",
         *(f"<p><strong>Warning.</strong> {_html(warning)}</p>" for warning in printout.warnings),
+        *map(_html_step, printout.steps),
         *map(html_table, printout.tables),
     ]
     if printout.notes:
         parts.append(f"<ul>{''.join(f'<li>{_html(note)}</li>' for note in printout.notes)}</ul>")
     return '<div class="exactf">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _html_step(step: Step) -> str:
+    lines = [f"<p><strong>{_html(step.title)}</strong></p>"]
+    for passage in step.passages:
+        written = map(_html, _displayed(passage))
+        indented = '<p style="margin-left:4em;text-indent:-2em">'
+        lines.append(
+            indented + " ".join(written) if passage.displayed else f"<p>{''.join(written)}"
+        )
+        lines[-1] += "</p>"
+    return "\n".join(lines)
 
 
 def html_table(table: Table) -> str:

@@ -26,6 +26,10 @@ class Math:
     latex: str
 
 
+class Doubt(str):
+    """A note that is a warning: wherever it stands among a printout's notes, it is shown as one."""
+
+
 Cell: TypeAlias = str | Number | Math
 
 
@@ -40,11 +44,26 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Passage:
+    """A sentence with formulas in it; or a `displayed` equation, which may break between cells."""
+
+    cells: tuple[Cell, ...]
+    displayed: bool = False
+
+
+@dataclass(frozen=True)
+class Step:
+    title: str
+    passages: tuple[Passage, ...]
+
+
+@dataclass(frozen=True)
 class Printout:
     """`flat` is the single table that CSV holds; it defaults to the first of `tables`. One that
     is costly can be given as a function.
 
-    `warnings` can change a conclusion, so they stand before the tables.
+    `warnings` can change a conclusion, so they stand before the tables, as do the `steps` of a
+    derivation.
     """
 
     title: str
@@ -52,6 +71,12 @@ class Printout:
     notes: tuple[str, ...] = ()
     flat: Table | Callable[[], Table] | None = None
     warnings: tuple[str, ...] = ()
+    steps: tuple[Step, ...] = ()
+
+    def __post_init__(self) -> None:
+        if doubts := [note for note in self.notes if isinstance(note, Doubt)]:
+            object.__setattr__(self, "warnings", tuple(dict.fromkeys([*doubts, *self.warnings])))
+            object.__setattr__(self, "notes", tuple(n for n in self.notes if n not in doubts))
 
     def flat_table(self) -> Table:
         flat = self.flat or self.tables[0]

@@ -4,7 +4,7 @@ import shutil
 import unicodedata
 from itertools import zip_longest
 
-from derive.display.printout import TIE, Printout, Table, plain
+from derive.display.printout import TIE, Passage, Printout, Step, Table, plain
 
 _GAP = "  "
 _NARROWEST = 10
@@ -14,6 +14,7 @@ def to_text(printout: Printout) -> str:
     width = min(100, max(60, shutil.get_terminal_size((100, 24)).columns))
     blocks = [_wrap(plain(printout.title), width)]
     blocks += _bullets("Warnings", printout.warnings, width)
+    blocks += [_step(step, width) for step in printout.steps]
     blocks += [_table(table, width) for table in printout.tables]
     blocks += _bullets("Notes", printout.notes, width)
     return "\n\n".join("\n".join(block) for block in blocks).replace(TIE, " ")
@@ -25,6 +26,27 @@ def _bullets(heading: str, items: tuple[str, ...], width: int) -> list[list[str]
         first, *rest = _wrap(plain(item), width - 2)
         lines += [f"- {first}", *(f"  {line}" for line in rest)]
     return [lines] if items else []
+
+
+def _step(step: Step, width: int) -> list[str]:
+    lines = (line for passage in step.passages for line in _passage(passage, width - 3))
+    return [*_wrap(plain(step.title), width), *(f"   {line}" for line in lines)]
+
+
+def _passage(passage: Passage, width: int) -> list[str]:
+    """An equation that is too long for a line has its signs set one below another."""
+    first, *rest = map(plain, passage.cells)
+    if not passage.displayed:
+        return _wrap("".join([first, *rest]), width)
+    whole = " ".join([first, *rest])
+    if _width(whole) <= width - 4:
+        return [f"    {whole}"]
+    lead = f"{first} " if rest and _width(first) <= width // 3 else ""
+    margin, lines = " " * _width(lead), list[str]()
+    for side in rest if lead else (first, *rest):
+        start, *more = _wrap(side, width - 6 - len(margin))
+        lines += [(margin if lines else lead) + start, *(f"{margin}  {line}" for line in more)]
+    return [f"    {line}" for line in lines]
 
 
 def _table(table: Table, width: int) -> list[str]:

@@ -26,13 +26,14 @@ LogMGF: TypeAlias = Callable[[NDArray[np.intp], NDArray[Any]], NDArray[Any]]
 CERTAIN = 1e3
 """The score of a chance of 0, and less that of a chance of 1."""
 
-_PATHS = ((0.4, 0.14), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
+_PATHS = ((0.6, 0.16), (0.6, 0.08), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
 """The bend and the step of each path to try."""
 _HALVED = 5e-5
 """How far the rule on half the nodes may differ. The error of the whole is about its square."""
 _NEGLIGIBLE = 1e-10
 _FARTHEST = 80.0
 _ENTRIES = 2**16
+_INACCURATE = "A tail probability could not be found to full accuracy."
 
 
 def positive_score(weights: Floats, df: Floats) -> Floats:
@@ -42,23 +43,43 @@ def positive_score(weights: Floats, df: Floats) -> Floats:
     >>> round(float(special.ndtr(-score[0])), 7)
     0.16
     """
-    orders = np.broadcast_to(df, weights.shape) / 2
-    sign = np.where((weights * orders).sum(axis=1) > 0, -1.0, 1.0)
-    weights = sign[:, None] * weights
-    top = np.where(orders > 0, weights, 0).max(axis=1)
-    possible = top > 1e-100 * np.abs(weights).max(axis=1)
-    scores = np.full(len(weights), CERTAIN)
-    if possible.any():
-        # In these units the first singularity is at 1.
-        orders = orders[possible]
-        rates = np.where(orders > 0, weights[possible], 0) / top[possible, None]
-        saddle, width = _saddlepoint(rates, orders)
-        reach = np.minimum(np.minimum(saddle, 1 - saddle), 2 * width)
-        # The terms with many df act together as exp(drift s), which falls away to one side.
-        drift = (orders * (orders > 4) * rates / (1 - saddle[:, None] * rates)).sum(axis=1)
-        side = np.where(drift > 0, -1.0, 1.0)
-        scores[possible] = tail_score(_log_mgf(rates, orders), saddle, reach, side)
-    return sign * scores
+    sums, scores = Sums(weights, df), np.full(len(weights), CERTAIN)
+    if len(sums.rows):
+        rates, orders, saddle = sums.rates, sums.orders, sums.saddle
+
+        def log_mgf(rows: NDArray[np.intp], s: NDArray[Any]) -> NDArray[Any]:
+            return chi_square_log_mgf(rates[rows], orders[rows], s)
+
+        peak = -(orders * np.log1p(-saddle[:, None] * rates)).sum(axis=1) - np.log(saddle)
+        scores[sums.rows] = tail_score(log_mgf, saddle, peak, sums.reach, sums.side)
+    return sums.signs * scores
+
+
+class Sums:
+    """Sums of chi-squares, each times the one of its `signs` that makes its mean negative.
+
+    The rest is of the `rows` that can then be positive. ``M(s)`` is the product of
+    ``(1 - rate s) ^ -order``, with ``s`` in `units` that put the first singularity at 1.
+    """
+
+    def __init__(self, weights: Floats, df: Floats) -> None:
+        orders = np.broadcast_to(df, weights.shape) / 2
+        self.signs = np.where((weights * orders).sum(axis=1) > 0, -1.0, 1.0)
+        weights = np.where(orders > 0, self.signs[:, None] * weights, 0)
+        top = weights.max(axis=1)
+        self.rows = rows = np.flatnonzero(top > 1e-100 * np.abs(weights).max(axis=1))
+        self.units = 0.5 / top[rows]
+        self.rates, self.orders = rates, orders = weights[rows] / top[rows, None], orders[rows]
+        self.saddle, self.width = saddle, width = _saddlepoint(rates, orders)
+        self.reach = np.minimum(np.minimum(saddle, 1 - saddle), 2 * width)
+        # The side of the sum with more df acts as exp(drift s), which falls away one way. Where
+        # both have as many, the integrand is a bell, and the path is best straight.
+        slopes = rates / (1 - saddle[:, None] * rates)
+        above, below = (
+            (orders * own).sum(axis=1) ** 2 / ((orders * own * own).sum(axis=1) + 1e-300)
+            for own in (np.maximum(slopes, 0), np.minimum(slopes, 0))
+        )
+        self.side = (below - above) / (below + above + 8)
 
 
 def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
@@ -74,45 +95,73 @@ def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
         if not far.any():
             break
         low, high = np.where(slope > 0, low, s), np.where(slope > 0, s, high)
-        newton = s - slope / curvature
+        # Times s (1 - s), the slope has no pole at either end.
+        newton = s - slope / np.maximum(curvature + slope * (1 / s - 1 / (1 - s)), 1e-300)
         s = np.where(far, np.where((low < newton) & (newton < high), newton, (low + high) / 2), s)
     return s, curvature**-0.5
 
 
-def _log_mgf(rates: Floats, orders: Floats) -> LogMGF:
-    def log_mgf(rows: NDArray[np.intp], s: NDArray[Any]) -> NDArray[Any]:
-        values = np.empty(s.shape, dtype=complex)
-        step = max(1, _ENTRIES // (s.shape[1] * rates.shape[1]))
-        for start in range(0, len(rows), step):
-            block = slice(start, start + step)
-            own, powers = rates[rows[block], None, :], orders[rows[block], :, None]
-            real, imaginary = s.real[block, :, None] * own, s.imag[block, :, None] * own
-            # NumPy's complex log1p loses the digits that a huge df multiplies.
-            size = np.log1p(real * (real - 2) + imaginary * imaginary)
-            values.real[block] = (size @ powers)[..., 0] / -2
-            values.imag[block] = (np.arctan2(imaginary, 1 - real) @ powers)[..., 0]
-        return values
+def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
+    """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the width.
 
-    return log_mgf
+    Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
+    singularity that angle has turned, so the slope seems huge and the search comes back.
+    """
+    s, width, peak = s.copy(), width.copy(), np.empty(len(s))
+    rows, low, high = np.arange(len(s)), np.zeros(len(s)), np.full(len(s), np.inf)
+    for _ in range(100):
+        now, lifts = s[rows], width[rows, None] * [1e-5, 0.25]
+        values = log_mgf(rows, now[:, None] + 1j * lifts)
+        peak[rows], slope = values[:, 0].real, values[:, 0].imag / lifts[:, 0] - 1 / now
+        bend = 2 * np.maximum(values[:, 0].real - values[:, 1].real, 0) / lifts[:, 1] ** 2
+        inside, found = values[:, 0].imag < 0.5, (bend + now**-2) ** -0.5
+        far = (abs(slope) * found > 0.3) | (found < 0.7 * width[rows])
+        width[rows] = np.where(inside, found, width[rows] / 2)
+        low, high = np.where(slope > 0, low, now), np.where(slope > 0, now, high)
+        newton = now - slope * found**2
+        trusted = inside & (low <= newton) & (newton <= high)
+        rows, low, high = rows[far], low[far], high[far]
+        if not len(rows):
+            return s, peak, width
+        s[rows] = np.where(trusted[far], newton[far], (low + high) / 2)
+    raise LimitError(_INACCURATE)
 
 
-def tail_score(log_mgf: LogMGF, saddle: Floats, reach: Floats, side: Floats) -> Floats:
+def chi_square_log_mgf(rates: Floats, orders: Floats, s: NDArray[Any]) -> NDArray[Any]:
+    """``-sum order log(1 - rate s)`` for each row of rates, at its own row of complex ``s``."""
+    values, orders = np.empty(s.shape, dtype=complex), np.broadcast_to(orders, rates.shape)
+    step = max(1, _ENTRIES // (s.shape[1] * rates.shape[1] or 1))
+    for start in range(0, len(s), step):
+        block = slice(start, start + step)
+        own, powers = rates[block, None, :], orders[block, :, None]
+        real, imaginary = s.real[block, :, None] * own, s.imag[block, :, None] * own
+        # NumPy's complex log1p loses the digits that a huge df multiplies.
+        size = np.log1p(real * (real - 2) + imaginary * imaginary)
+        values.real[block] = (size @ powers)[..., 0] / -2
+        values.imag[block] = (np.arctan2(imaginary, 1 - real) @ powers)[..., 0]
+    return values
+
+
+def tail_score(
+    log_mgf: LogMGF, saddle: Floats, peak: Floats, reach: Floats, side: Floats
+) -> Floats:
     """The score of each sum's chance of being positive, from its moment generating function.
 
-    `reach` is about the width of the peak at `saddle`, and no more than the way to a singularity.
-    `side` is the way to bend the path first: 1 for right, -1 for left, or 0.
+    `peak` is ``log(M(s) / s)`` at `saddle`. `reach` is about its width, and no more than the way to
+    a singularity. `side` is how to bend the path first: from -1 for left to 1 for right.
     """
     rows = np.arange(len(saddle))
-    peak = log_mgf(rows, (saddle + 1e-9j * reach)[:, None])[:, 0].real - np.log(saddle)
     areas = np.empty(len(saddle))
     for bend, step in _PATHS:
         whole, halved = _trapezoid(log_mgf, rows, saddle, reach, bend * side, peak, step)
         areas[rows] = whole
-        rows = rows[~(np.abs(whole - halved) <= _HALVED * whole) | (whole <= 0)]
+        # On a path that climbs far above the peak, the two rules can agree by chance.
+        settled = (np.abs(whole - halved) <= _HALVED * whole) & (whole > 0) & (whole < 1e4)
+        rows = rows[~settled]
         if not len(rows):
             log_chance = np.minimum(peak + np.log(areas * reach / np.pi), -1e-300)
             return np.minimum(-special.ndtri_exp(log_chance), CERTAIN)
-    raise LimitError("A tail probability could not be found to full accuracy.")
+    raise LimitError(_INACCURATE)
 
 
 def _trapezoid(

@@ -19,7 +19,8 @@ from numeric.engine.explanations import (
     layout_warnings,
     recommendation_notes,
 )
-from numeric.engine.kernel import Kernel, Outcome
+from numeric.engine.kernel import Kernel
+from numeric.engine.outcome import Outcome
 from numeric.inputs.hints import numeric_factor_notes, reused_label_hints
 from numeric.inputs.labels import label_values
 
@@ -40,7 +41,7 @@ def remarks_on(
     kernel = outcome.kernel
 
     def warnings() -> Iterator[str]:
-        yield from _response_warnings(cells, lines)
+        yield from (*cells.warnings, *_response_warnings(cells, lines))
         yield from (*numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel))
         yield from reused_label_hints(kernel.design, cells)
         yield from _sphericity_warnings(kernel, lines)
@@ -49,7 +50,8 @@ def remarks_on(
         yield from filter(None, [unequal_variance_note(kernel.design, cells)])
 
     def brief() -> Iterator[str]:
-        yield from (*layout_notes(kernel), *cells.notes, *numeric_factor_notes(kernel.design)[0])
+        yield from (*layout_notes(kernel), *cells.plain_notes)
+        yield from numeric_factor_notes(kernel.design)[0]
         yield from recommendation_notes(kernel)
         if not _is_constant(cells):
             yield from _test_notes(kernel, lines[:-1])

@@ -7,15 +7,21 @@ import numpy as np
 
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
+from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
-from numeric.engine.calibrating.spectral_law import SpectralLaw
-from numeric.engine.calibrating.squares import Squares
+from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
+from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
 from numeric.engine.unit_sizes import level_sizes, typical
 
 GUIDE_CONTRASTS = 64
-"""The most contrasts that are written out in the law that sets the multipliers."""
+"""With more contrasts, the large-sample law sets the multipliers of a short numerator, for which
+it is at its best. That leaves p exact."""
+
+_WORK, _WORK_PER_CELL = 6e7, 1e4
+"""The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
+takes twenty chances with two variances, and some hundreds with more."""
 
 
 class Calibration:
@@ -48,11 +54,26 @@ class Calibration:
 
     @cached_property
     def law(self) -> Law:
-        return SpectralLaw(self.squares, self.squares.leading())
+        """The cheaper of the two exact laws, or else the large-sample law."""
+        squares, order = self.squares, self.squares.order
+        fits = squares.fits(squares.mixed)
+        cheap = (_WORK + _WORK_PER_CELL * self.reading.design.layout.size) / len(self.components)
+        budget = order**3 / 6 + 100 * order**2 if fits else cheap
+        if (order > FEW_CONTRASTS or not fits) and (nested := nested_law(self.guide, budget)):
+            return nested
+        return SpectralLaw(squares) if fits else self.guide
+
+    @cached_property
+    def guide(self) -> ChiSquareLaw:
+        """The law that sets the multipliers."""
+        squares = self.squares
+        most = GUIDE_CONTRASTS if squares.df[0] <= SHORT else FEW_CONTRASTS
+        exact = squares.order <= most and squares.fits(squares.mixed)
+        return SpectralLaw(squares) if exact else LargeSampleLaw(squares)
 
     @cached_property
     def rule(self) -> Rule:
-        return Rule(self.law, SpectralLaw(self.squares, self.squares.leading(GUIDE_CONTRASTS)))
+        return Rule(self.law, self.guide)
 
     def mean_squares(self, means: Floats, within: Floats, floor: Floats) -> Floats:
         """A row for each column of `means`: the numerator, then the denominators. A sum of squares
