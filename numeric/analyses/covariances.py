@@ -1,8 +1,9 @@
-"""The covariances among a bar's effects, as `fit` and `components` show them."""
+"""What `fit` and `components` both show: a bar's covariances, and sums that have no split."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import combinations
 
 from derive.display.printout import Cell, Table, number
 from numeric.engine.likelihood.random_effects import Parameter
@@ -39,3 +40,16 @@ def covariance_table(covariances: tuple[Covariance, ...]) -> Table:
         for line in covariances
     )
     return Table("Covariances", ("Effect", "With", "Covariance", "Correlation"), rows)
+
+
+def pooled_sums(
+    missing: list[str], estimate: Callable[[Mapping[str, float]], float | None]
+) -> dict[str, Mapping[str, float]]:
+    """The smallest groups, of up to four components with no estimate, whose sum has one."""
+    groups: list[tuple[str, ...]] = []
+    for size in range(2, 5):
+        for group in combinations(missing, size):
+            fresh = not any(set(group) & set(earlier) for earlier in groups)
+            if fresh and estimate(dict.fromkeys(group, 1.0)) is not None:
+                groups.append(group)
+    return {" + ".join(group): dict.fromkeys(group, 1.0) for group in groups}

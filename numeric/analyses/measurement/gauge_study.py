@@ -34,6 +34,7 @@ from numeric.analyses.measurement.shares import (
 from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.moments import empty_notes
 from numeric.inputs import read_model
+from numeric.inputs.hints import numeric_factor_notes
 
 _CATEGORY_WIDTH = 1.41
 """AIAG's rounding of the square root of 2."""
@@ -86,11 +87,13 @@ def gauge(
     whole = sources.line("Gauge R&R", [*between, *error])
     repeatability, share = sources.line("Repeatability", error), whole.percent_contribution
     terms = tuple(sources.line(name, [name]) for name in between)
-    warnings = (*cells.warnings, *_warnings(estimator, width))
+    taken, doubts = numeric_factor_notes(written)
+    warnings = (*cells.warnings, *doubts, *_warnings(estimator, width))
     notes = (
         *warnings,
         *cells.plain_notes,
         *written.notes,
+        *taken,
         *_role_notes(design, process, between),
         f"{how} Study variation is {sigmas:g} SD (--sigmas).",
         *pooling,

@@ -38,6 +38,7 @@ from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.estimators import AnovaMethod
 from numeric.analyses.variance_components.moments import Weights, empty_notes
 from numeric.inputs import read_model
+from numeric.inputs.hints import numeric_factor_notes
 
 _CASES = {1: "agreement, different raters", 2: "agreement, random raters", 3: "consistency"}
 _NO_ERROR = (
@@ -171,11 +172,13 @@ def icc(
             form = f"ICC({case},{suffix})"
             forms[form] = Correlation(form, f"{_CASES[case]}; {of}", **vars(figure), interval=name)
     errorless = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
-    warnings = (*cells.warnings, *errorless)
+    taken, doubts = numeric_factor_notes(design)
+    warnings = (*cells.warnings, *doubts, *errorless)
     notes = (
         *warnings,
         *cells.plain_notes,
         *design.notes,
+        *taken,
         *_role_notes(design, named, subjects, raters),
         *_size_notes(ratings, k),
         how,

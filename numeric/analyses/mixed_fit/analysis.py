@@ -11,7 +11,7 @@ from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
 from derive.model.terms import RESIDUAL, Term
 from derive.options import probability
-from numeric.analyses.covariances import covariances_of
+from numeric.analyses.covariances import covariances_of, pooled_sums
 from numeric.analyses.groups import grouped
 from numeric.analyses.mixed_fit.by_row import ByRow
 from numeric.analyses.mixed_fit.result import (
@@ -22,7 +22,6 @@ from numeric.analyses.mixed_fit.result import (
     WaldTest,
     summary_table,
 )
-from numeric.analyses.variance_components.weights import pooled_sums
 from numeric.engine.likelihood.coding import INTERCEPT
 from numeric.engine.likelihood.mixed_model import Method, MixedModel
 from numeric.engine.likelihood.random_effects import Parameter

@@ -43,7 +43,9 @@ class ByRow:
         return self._spread(self._fitted + self.cells.offset)
 
     def residuals(self) -> Floats:
-        return self._spread(-self._fitted + self.cells.values)
+        fitted, values = self._fitted, self.cells.values
+        assert values is not None
+        return self._spread(values - fitted)
 
     @cached_property
     def _fitted(self) -> Floats:

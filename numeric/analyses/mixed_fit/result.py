@@ -119,7 +119,7 @@ class Fit(Result):
         if (count := self._rows.predicted) > _MOST_SHOWN:
             notes.append(f"The {count:,} BLUPs are in .blups, and in the formats json and csv.")
         else:
-            rows = tuple((*names, *map(number, values)) for names, values in self._predictions())
+            rows = tuple((*names, number(b), number(se)) for names, (b, se) in self._predictions())
             tables.append(Table("Predicted random effects", ("Term", "Level", "BLUP", "SE"), rows))
         shown = tuple(table for table in tables if table.rows)
         return Printout(title, shown, tuple(notes), self._flat, self.warnings)

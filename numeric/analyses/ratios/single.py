@@ -27,6 +27,7 @@ from numeric.engine.operators import Form
 from numeric.engine.operators.iterative import spectrum
 from numeric.engine.outcome import centre
 from numeric.inputs import read_model
+from numeric.inputs.hints import numeric_factor_notes
 
 
 @dataclass(frozen=True, repr=False)
@@ -215,7 +216,9 @@ def weighted_contrasts(
 
 def ratio_notes(reading: CompiledReading, cells: Cells) -> list[str]:
     design = reading.design
-    notes = [*filter(None, [design.model.convention()]), *design.notes, *cells.notes]
+    taken, doubts = numeric_factor_notes(design)
+    notes = [*doubts, *filter(None, [design.model.convention()]), *design.notes, *cells.notes]
+    notes += taken
     if design.error_term is not None:
         name = design.error_term.name
         notes.append(f"No residual df: the error variance here includes that of {name}.")

@@ -19,7 +19,7 @@ from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
 from derive.model.terms import Model
 from derive.options import SS_NAMES, SSType, probability, ss_type
-from numeric.analyses.covariances import Covariance, covariance_table
+from numeric.analyses.covariances import Covariance, covariance_table, pooled_sums
 from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.estimators import (
     AnovaMethod,
@@ -47,9 +47,10 @@ from numeric.analyses.variance_components.moments import (
 )
 from numeric.analyses.variance_components.slopes import SlopeMethod
 from numeric.analyses.variance_components.variation import scale_notes
-from numeric.analyses.variance_components.weights import pooled_sums, read_priors, read_sums
+from numeric.analyses.variance_components.weights import read_priors, read_sums
 from numeric.deferred import deferrable, later
 from numeric.inputs import read_model
+from numeric.inputs.hints import numeric_factor_notes
 
 METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
 
@@ -220,11 +221,12 @@ def components(
     own = full(lines.weights)
     extra = full(pooled_sums(estimator.missing(), estimator.estimate) | wanted)
     totals = full({"Total": lines.everything} if estimator.has_total else {})
-    notes = [*_opening_notes(estimator), *_interval_notes(estimator, own, stored, shown)]
+    taken, doubts = numeric_factor_notes(design)
+    notes = [*_opening_notes(estimator), *taken, *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, *totals) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
     fixed = () if design.model.random_terms else (_no_random_term(design.model),)
-    warnings = (*cells.warnings, *fixed)
+    warnings = (*cells.warnings, *fixed, *doubts)
     return Components(
         model,
         method,

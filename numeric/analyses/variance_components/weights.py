@@ -1,7 +1,6 @@
 """The figures that a user gives for each component: MINQUE's priors, and the weights of sums."""
 
-from collections.abc import Callable, Iterable, Mapping
-from itertools import combinations
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -54,16 +53,3 @@ def read_sums(model: Model, sums: object) -> dict[str, Weights]:
         if not any(found[str(name)].values()):
             raise OptionError(f"The sum {name!r} is empty. Name the terms to add, {example}.")
     return found
-
-
-def pooled_sums(
-    missing: list[str], estimate: Callable[[Weights], float | None]
-) -> dict[str, Weights]:
-    """The smallest groups, of up to four components with no estimate, whose sum has one."""
-    groups: list[tuple[str, ...]] = []
-    for size in range(2, 5):
-        for group in combinations(missing, size):
-            fresh = not any(set(group) & set(earlier) for earlier in groups)
-            if fresh and estimate(dict.fromkeys(group, 1.0)) is not None:
-                groups.append(group)
-    return {" + ".join(group): dict.fromkeys(group, 1.0) for group in groups}

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
+from numpy.typing import NDArray
 
 from derive.model.layout import Codes, Grouping, occurrence
 from numeric.arrays import Floats
@@ -138,7 +139,7 @@ class Link:
     basis: Floats | None
     padding: Floats | None
     hosted: tuple[Hosted, ...]
-    varying: Floats
+    varying: NDArray[np.bool_]
 
     @cached_property
     def spread(self) -> Any:

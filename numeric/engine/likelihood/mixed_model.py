@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import fdtrc
 
 from derive.errors import DataError
@@ -161,7 +162,7 @@ class MixedModel:
     def _values(self, functions: Floats) -> Floats:
         return functions @ self._coefficients + functions[:, 0] * self._cells.offset
 
-    def _is_determined(self, slopes: Floats) -> Floats:
+    def _is_determined(self, slopes: Floats) -> NDArray[np.bool_]:
         """For each variance, from its column of derivatives in the components."""
         return self._known.estimable(slopes.T, tolerance=1e-4)
 

@@ -35,7 +35,7 @@ class Triangle:
         self._back = unit * back @ cone.congruence(axes)
         matrix = cone.as_matrix(top.frame.into[own] @ top.variances[bar.places])
         values, vectors = np.linalg.eigh(axes.T @ matrix @ axes)
-        upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
+        upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T).R
         self._top = upper.T * np.where(upper.diagonal() < 0, -1, 1)
         self._columns, self._rows, _ = cone.entries(bar.width)
         self._steps = 0.5 / np.sqrt(1 + self._top.diagonal() ** 2)[self._columns]

@@ -124,3 +124,12 @@ def test_measurement_studies_are_adjusted(method):
     columns = np.c_[FIXED["x"], ZB]
     ratio = optimize.brentq(lambda r: stats.f.sf(*pivot(columns, r * V[0])) - 0.025, 1e-3, 1e3)
     assert form.lower == pytest.approx(ratio / (1 + ratio))
+
+
+@pytest.mark.parametrize(
+    ("analysis", "term"),
+    [("components", ()), ("fit", ()), ("ratio_test", ["A"]), ("gauge", ["A"]), ("icc", ["A"])],
+)
+def test_a_covariate_that_was_not_named_is_pointed_out(analysis, term):
+    result = getattr(numeric, analysis)(MODEL, DATA | {"x": np.round(X, 1)}, *term)
+    assert "x is taken as a factor" in repr(result) and "--covariate x" in repr(result)
