@@ -63,10 +63,19 @@ class ChiSquareLaw(SquaresLaw, ABC):
 
 class SpectralLaw(ChiSquareLaw):
     def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
-        sizes, order = self.sizes[: means.shape[1]], self.squares.order
-        covariances = self.squares.covariances.reshape(-1, order * order)
+        # At a corner, the sums of the finer terms vanish.
+        moved = (means > 0).any(axis=0)
+        sizes = self.sizes[: len(moved)] * moved
+        places, order = np.flatnonzero(np.repeat(moved, self.sizes[: len(moved)])), int(sizes.sum())
+        covariances = self.squares.covariances
+        if not order:
+            return np.zeros((len(means), 1)), np.ones((len(means), 1))
+        if not moved.all():
+            covariances = covariances[:, places][:, :, places]
+        covariances = covariances.reshape(-1, order * order)
         weights = np.repeat(weights * (means > 0), sizes, axis=1)
-        jitter = np.repeat(np.where(means > 0, _JITTER * means / sizes, 1), sizes, axis=1)
+        jitter = np.where(means > 0, _JITTER * means / self.sizes[: len(moved)], 1)
+        jitter = np.repeat(jitter, sizes, axis=1)
         values, step = np.empty((len(variances), order)), max(1, _ENTRIES // order**2)
         for start in range(0, len(values), step):
             rows = slice(start, start + step)

@@ -162,10 +162,11 @@ def as_sparse(block: Block) -> sparse.csr_array:
 
 
 def _as_array(block: Block) -> Floats:
-    if isinstance(block, Grouping):
-        array = np.zeros((len(block.codes), block.size))
-        array[np.arange(len(array)), block.codes] = 1
-        return array
+    if isinstance(block, Grouping | Scaled):
+        grouping, values = grouping_of(block), values_of(block)
+        array = np.zeros((*values.shape, grouping.size))
+        array[np.arange(len(array)), :, grouping.codes] = values
+        return array.reshape(len(array), -1)
     return block if isinstance(block, np.ndarray) else as_sparse(block).toarray()
 
 
@@ -203,11 +204,16 @@ def _centred(block: Scaled, beside: Sequence[Block]) -> Floats:
     """
     grouping, values = block.grouping, block.values
     sizes = abs(values).max(axis=0)
-    total, counts = incidence(grouping).T, np.bincount(grouping.codes)[:, None]
+    counts = np.bincount(grouping.codes)
+
+    def means(columns: Floats) -> Floats:
+        each = [np.bincount(grouping.codes, column) / counts for column in columns.T]
+        return np.column_stack(each)[grouping.codes]
+
     if any(isinstance(other, Grouping) and other.refines(grouping) for other in beside):
         values = values - values[grouping.members][grouping.codes]
-        values -= (total @ values / counts)[grouping.codes]
-    return values * (total @ abs(values) > ROUNDING * sizes * counts)[grouping.codes]
+        values -= means(values)
+    return values * (means(abs(values)) > ROUNDING * sizes)
 
 
 def comparable(blocks: Sequence[Levels], beside: Sequence[Block]) -> list[Levels]:

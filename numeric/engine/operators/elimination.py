@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
+from numpy.typing import NDArray
 
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
@@ -77,8 +78,9 @@ def recode(block: Block, root: Floats) -> Recoded:
     return Recoded(columns @ coding[:, kept], coding[:, kept], coding[:, ~kept], False)
 
 
-def _recode_slopes(block: Scaled, root: Floats) -> Recoded:
-    """Gram-Schmidt, applied twice, in all levels at once."""
+def orthonormal_slopes(block: Scaled, root: Floats) -> tuple[Scaled, Floats, NDArray[np.bool_]]:
+    """Gram-Schmidt, applied twice, in all levels at once: the new columns, the coding of each
+    level's in the old ones, and which of them are not zero."""
     codes, levels, k = block.grouping.codes, block.grouping.size, block.values.shape[1]
     basis = np.array(block.values.T * root, order="C")
     coding, kept = np.zeros((k, k, levels)), np.zeros((k, levels), dtype=bool)
@@ -94,14 +96,19 @@ def _recode_slopes(block: Scaled, root: Floats) -> Recoded:
         scale = np.where(kept[j], after, 1) ** -0.5
         column *= (scale * kept[j])[codes]
         coding[j] *= scale
-    new, old, level = np.nonzero(coding)
+    return Scaled(block.grouping, basis.T), coding, kept.ravel()
+
+
+def _recode_slopes(block: Scaled, root: Floats) -> Recoded:
+    basis, coding, used = orthonormal_slopes(block, root)
+    (k, _, levels), columns = coding.shape, basis.matrix()
+    new, level, old = np.nonzero(coding.transpose(0, 2, 1))
     places = old * levels + level, new * levels + level
-    whole = sparse.csc_array((coding[new, old, level], places), (k * levels, k * levels))
-    used = kept.ravel()
-    columns = Scaled(block.grouping, basis.T).matrix()
-    return Recoded(
-        columns if used.all() else columns[:, used], whole[:, used], whole[:, ~used], True
-    )
+    ends = np.append(0, np.cumsum(np.bincount(places[1], minlength=k * levels)))
+    whole = sparse.csc_array((coding[new, old, level], places[0], ends), (k * levels, k * levels))
+    if used.all():
+        return Recoded(columns, whole, sparse.csc_array((k * levels, 0)), True)
+    return Recoded(columns[:, used], whole[:, used], whole[:, ~used], True)
 
 
 def selection(size: int, places: Codes) -> sparse.csc_array:

@@ -16,6 +16,7 @@ from numeric.arrays import Floats
 from numeric.engine.operators.columns import (
     Block,
     Restricted,
+    Scaled,
     as_dense,
     check_size,
     effect_columns,
@@ -24,7 +25,7 @@ from numeric.engine.operators.columns import (
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, squared_norms, svd
-from numeric.engine.operators.elimination import Elimination, Eliminations, recode
+from numeric.engine.operators.elimination import Elimination, Eliminations, orthonormal_slopes, recode
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
 from numeric.engine.operators.subspaces import Combined, Deferred, DenseSpace, GroupSpace, Subspace
@@ -106,6 +107,9 @@ def unit_blocks(blocks: Sequence[Block], root: Floats) -> Floats:
         if isinstance(block, Grouping | Restricted | np.ndarray):
             array = root[:, None] * as_dense([block], len(root))
             whitened.append(array / (np.sqrt(squared_norms(array).max(initial=0)) or 1))
+        elif isinstance(block, Scaled):
+            basis, _, used = orthonormal_slopes(block, root)
+            whitened.append(as_dense([basis], len(root))[:, used])
         else:
             whitened.append(recode(block, root).columns.toarray())
     return as_dense(whitened, len(root))
