@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from derive.display.printout import Doubt
 from derive.errors import DataError
 from derive.model.layout import Layout
 from derive.model.terms import Model
@@ -14,8 +15,10 @@ from numeric.engine.cells import Cells, Rows, summarize
 from numeric.inputs.columns import Mask
 from numeric.inputs.covariates import RowSource, measure
 from numeric.inputs.factors import Factor, complete_rows, cross_factors, read_factor
+from numeric.inputs.marks import code_warnings
 from numeric.inputs.measurements import missing_values, read_measurements
 from numeric.inputs.numbers import check_spread, nearest_zero
+from numeric.inputs.summary_rows import summary_row_warnings
 from numeric.inputs.table import Table, counted
 
 
@@ -46,9 +49,10 @@ def usable_rows(
             dropped.insert(0, f"{counted(count, 'row')} dropped: {name} is missing.")
         kept &= ~missing
     if not kept.any():
+        doubts: list[str] = [note for note in notes if isinstance(note, Doubt)]
+        causes = doubts or ["Check those columns."]
         raise DataError(
-            " ".join([f"No rows of {table.origin} are left to analyse.", *dropped])
-            + " Check those columns."
+            " ".join([f"No rows of {table.origin} are left to analyse.", *dropped, *causes])
         )
     notes += dropped
     return kept
@@ -62,6 +66,9 @@ def _observed(
     factors = read_factors(model, table, table.find(list(names), notes), notes)
     numbers = read_measurements(model, table, response, notes)
     kept = usable_rows(table, factors, notes, missing_values(numbers))
+    values = numbers[response[0]].floats if response else np.zeros(table.size)
+    with np.errstate(all="ignore"):  # A spread that overflows is refused later.
+        notes += summary_row_warnings(table, factors, kept, values)
     layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
     return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
 
@@ -87,7 +94,13 @@ def observed_cells(model: Model, table: Table, response: str) -> Cells:
         [(values, offset)] = evaluate(model.transform, source)
         nearest = nearest_zero(float(values.min()), float(values.max()))
         values, offset = values - nearest, offset + nearest
-    check_spread(response, float(values.max()) - float(values.min()))
+    low, high = float(values.min()), float(values.max())
+    check_spread(response, high - low)
+    for name, column in source.numbers.items():
+        plain = name == response and model.transform is None
+        floats = column.floats
+        ends = (low + offset, high + offset) if plain else (np.nanmin(floats), np.nanmax(floats))
+        notes += code_warnings(name, ends, floats, source.kept)
     rows: Rows | None = combinations
     by_row: dict[str, Any] = {"values": values, "combinations": combinations}
     if model.covariates:
@@ -101,5 +114,5 @@ def observed_cells(model: Model, table: Table, response: str) -> Cells:
             rows = None
     if rows is not None:
         means, within = summarize(values, rows.grouping)
-    about = offset, table.size - len(values), tuple(notes)
-    return Cells(layout, means, within, *about, rows, compressed=rows is None, **by_row)
+    about = {"rows": rows, "compressed": rows is None, **by_row}
+    return Cells(layout, means, within, offset, table.size - len(values), tuple(notes), **about)

@@ -106,11 +106,12 @@ def contrasts(
         for place, row in enumerate(_figures(found, shift, lines.rows, families, method, 1 - level))
     )
     taken, warnings = numeric_factor_notes(design, spared=factors)
+    warnings = (*cells.warnings, *warnings)
     if weights is not None and go_by_order(weights):
         warnings += tuple(remarks.order_warnings(lines.levels))
 
     def notes() -> Iterator[str]:
-        yield from (*warnings, *cells.notes, *design.notes, *taken)
+        yield from (*warnings, *cells.plain_notes, *design.notes, *taken)
         yield from remarks.design_notes(design, crossed, means.averaged)
         yield from (*remarks.error_notes(estimates), *found.notes)
         if most > 1:

@@ -170,10 +170,11 @@ def icc(
         for suffix, figure, of in (("1", single, "one rating"), ("k", mean, f"mean of {size:g}")):
             form = f"ICC({case},{suffix})"
             forms[form] = Correlation(form, f"{_CASES[case]}; {of}", **vars(figure), interval=name)
-    warnings = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
+    errorless = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
+    warnings = (*cells.warnings, *errorless)
     notes = (
         *warnings,
-        *cells.notes,
+        *cells.plain_notes,
         *design.notes,
         *_role_notes(design, named, subjects, raters),
         *_size_notes(ratings, k),
@@ -281,8 +282,8 @@ def _interval_notes(
             lower, upper, _ = share_interval(estimator, part, whole)
             yield (
                 f"ICC({case}) has Shrout and Fleiss's interval, which is too short where a few "
-                "raters differ much. The modified large-sample one (--interval mls) is safer: "
-                f"{lower:.4f} to {upper:.4f} for one rating."
+                "raters differ much. The modified large-sample one (--interval mls) keeps its "
+                f"level better: {lower:.4f} to {upper:.4f} for one rating."
             )
         elif form.exact and not (form.lower or 0) <= (form.estimate or 0) <= (form.upper or 0):
             yield (

@@ -57,7 +57,7 @@ def fit(
     design = make_design(parsed, cells.layout)
     mixed = MixedModel(design, cells)
     plain, warnings = numeric_factor_notes(design)
-    notes = [*cells.notes, *design.notes, *filter(None, [design.model.convention()]), *plain]
+    notes = [*cells.plain_notes, *design.notes, *filter(None, [design.model.convention()]), *plain]
     notes += [*reused_label_hints(design, cells), *mixed.notes, *_variance_notes(mixed)]
     tests = Tests()
     tests.model = design.model
@@ -78,7 +78,7 @@ def fit(
         _variances(mixed),
         covariances_of(mixed.parameters),
         tuple(notes),
-        warnings,
+        (*cells.warnings, *warnings),
         ByRow(mixed, cells),
     )
 
