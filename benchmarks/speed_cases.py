@@ -13,6 +13,7 @@ import pandas as pd
 MIXED, NESTED = "y ~ A + (1|B) + (1|A:B)", "y ~ (1|A/B)"
 READING = "y ~ font*kind + (1|reader) + (1|reader:kind) + (1|word) + (1|word:font)"
 TRIAL = "y ~ (1|G) + (1|S) + (1|Y) + (1|G:S) + (1|G:Y) + (1|S:Y)"
+COVARIATES = ("x1", "x2", "x3", "x4", "x5")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Case:
     title: str
     model: str
     frame: Callable[[], pd.DataFrame]
+    covariates: tuple[str, ...] = ()
 
 
 def rscript(code, *arguments):
@@ -94,6 +96,11 @@ def slopes(groups=10_000):
     return frame.assign(y=frame["y"] + rng.normal(1, 0.5, groups)[g] * frame["x"])
 
 
+def with_covariates(rows):
+    frame, rng = two_way(rows, 10, 200, True), np.random.default_rng(5)
+    return frame.assign(**{name: rng.normal(size=rows) for name in COVARIATES})
+
+
 CASES = {
     "mixed": Case(
         "1,000,000 rows, 10 x 200, text labels",
@@ -110,5 +117,5 @@ CASES = {
     "trial": Case("300 genotypes x 30 sites x 5 years, half empty", TRIAL, trial),
     "band": Case("a band of 1,500 x 1,500 levels", "y ~ (1|A) + (1|B) + (1|A:B)", band),
     "factorial": Case("ten crossed two-level factors", "y ~ A*B*C*D*E*F*G*H*J*K", factorial),
-    "slopes": Case("a random slope in 10,000 groups", "y ~ x + (x|g)", slopes),
+    "slopes": Case("a random slope in 10,000 groups", "y ~ x + (x|g)", slopes, ("x",)),
 }

@@ -9,33 +9,38 @@ from multiprocessing import get_context
 
 import numeric
 from benchmarks.speed_cases import CASES
-from derive.errors import ExactfError
 from derive.theory.forms import forms_of
 from derive.theory.lambdification import lambdified
 from numeric.engine import kernel
 
-PATIENCE = 120
-"""Seconds that a tool may take for one case."""
+PEERS, OURS = ("mixedlm", "lme-python"), ("anova", "components", "fit")
+BESIDE_PEERS = ("mixed", "nested", "ratings", "reading", "slopes", "trial")
+ALONE = ("reading", "subjects", "items", "band", "factorial")
 
 
 def seconds(job, repeats=5, clock=time.perf_counter):
     """The median of some runs, with nothing kept between them. Slow jobs are run fewer times."""
     times = []
-    while len(times) < repeats and sum(times) < 10:
+    while len(times) < repeats and sum(times) < 3:
         for cached in (kernel._kernels, forms_of, lambdified):
             cached.cache_clear()
         start = clock()
         job()
         times.append(clock() - start)
-    return statistics.median(times)
+    return statistics.median_low(times)
 
 
-def anova(model, frame):
-    return [line.recommended for line in numeric.anova(model, frame).terms]
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def _job(tool, model, frame):
+def anova(model, frame, covariates=()):
+    return [line.p for line in numeric.anova(model, frame, covariates=covariates).terms]
+
+
+def _job(tool, case):
     """The call to time. A peer gets the frame in the library that it reads."""
+    model, frame, covariates = case.model, case.frame(), case.covariates
     if tool == "mixedlm":
         import mixedlm
 
@@ -46,50 +51,58 @@ def _job(tool, model, frame):
 
         converted = polars.from_pandas(frame)
         return lambda: lme_python.lmer(model, converted)
+
+    def fit():
+        tests = numeric.fit(model, frame, covariates=covariates, df="satterthwaite").tests
+        return [test.p for test in tests.values()]
+
     return {
-        "anova": lambda: anova(model, frame),
-        "components": lambda: numeric.components(model, frame, method="reml"),
-        "fit": lambda: numeric.fit(model, frame, df="satterthwaite"),
+        "anova": lambda: anova(model, frame, covariates),
+        "components": lambda: numeric.components(model, frame, "reml", covariates=covariates),
+        "fit": fit,
     }[tool]
 
 
 def _measure(tool, name, clock):
     warnings.simplefilter("ignore")
-    case = CASES[name]
-    taken = seconds(_job(tool, case.model, case.frame()), clock=clock)
-    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return seconds(_job(tool, CASES[name]), clock=clock), peak_megabytes()
 
 
-def measure(tool, name, clock):
-    """Seconds and peak megabytes, or else the reason why there are none."""
-    if tool == "fit" and not hasattr(numeric, "fit"):
-        return "skipped: there is no numeric.fit"
+def measure(tool, name, clock, patience):
+    """Seconds and peak megabytes, or else why there are none."""
     with get_context("spawn").Pool(1) as pool:
         try:
-            return pool.apply_async(_measure, (tool, name, clock)).get(PATIENCE)
+            return pool.apply_async(_measure, (tool, name, clock)).get(patience)
         except Overdue:
-            return f"no answer in {PATIENCE} s"
-        except ExactfError as error:
-            return f"skipped: {error}"
+            return f"none in {patience:g} s"
         except Exception as error:
-            return f"failed: {type(error).__name__}: {error}"
+            return f"failed ({type(error).__name__})"
 
 
-def against_peers(names, clock):
-    peers, ours = ["mixedlm", "lme-python"], ["anova", "components", "fit"]
-    print("\nOur columns give the time, how many times faster that is than the faster peer, and")
-    print("the peak memory.\n")
-    print(f"| case | {' | '.join(peers + ours)} |\n{'| --- ' * 6}|")
-    reasons = []
-    for name in names:
-        tools = peers + ours if "|" in CASES[name].model else ["anova"]
-        found = {tool: measure(tool, name, clock) for tool in tools}
-        timed = {tool: value for tool, value in found.items() if not isinstance(value, str)}
-        reasons += [f"{name}, {tool}: {found[tool]}" for tool in found if tool not in timed]
-        fastest = min((timed[peer][0] for peer in peers if peer in timed), default=None)
-        entries = dict.fromkeys(peers + ours, "-")
-        for tool, (taken, peak) in timed.items():
-            ratio = f", **{fastest / taken:.2g}**" if fastest else ""
-            entries[tool] = f"{taken:.3g} s" + (f"{ratio}, {peak:,.0f} MB" if tool in ours else "")
-        print(f"| {CASES[name].title} | {' | '.join(entries.values())} |", flush=True)
-    print("", *reasons, sep="\n")
+def _time(found):
+    return found if isinstance(found, str) else f"{found[0]:.3g} s"
+
+
+def against_peers(names, clock, patience):
+    """Our columns give the time, and in bold how many times faster that is than the faster peer."""
+    print(f"\n| case | {' | '.join(PEERS + OURS)} | our peak memory |\n{'| --- ' * 7}|")
+    for name in (name for name in BESIDE_PEERS if name in names):
+        theirs = [measure(peer, name, clock, patience) for peer in PEERS]
+        ours = [measure(tool, name, clock, 3 * patience) for tool in OURS]
+        fastest = min((found[0] for found in theirs if not isinstance(found, str)), default=None)
+        entries = list(map(_time, theirs))
+        for found in ours:
+            compared = fastest and not isinstance(found, str)
+            entries.append(_time(found) + (f", **{fastest / found[0]:.2g}**" if compared else ""))
+        peak = max((found[1] for found in ours if not isinstance(found, str)), default=0)
+        print(f"| {CASES[name].title} | {' | '.join(entries)} | {peak:,.0f} MB |", flush=True)
+
+
+def alone(names, clock, patience):
+    print(f"\n| case | {' | '.join(OURS)} |\n{'| --- ' * 4}|")
+    for name in (name for name in ALONE if name in names):
+        entries = ["-"] * len(OURS)
+        for place, tool in enumerate(OURS if "|" in CASES[name].model else ["anova"]):
+            found = measure(tool, name, clock, 3 * patience)
+            entries[place] = _time(found) + ("" if isinstance(found, str) else f", {found[1]:.0f} MB")
+        print(f"| {CASES[name].title} | {' | '.join(entries)} |", flush=True)
