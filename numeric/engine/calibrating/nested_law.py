@@ -68,15 +68,20 @@ class NestedLaw(SquaresLaw):
             plain = chi_square_log_mgf(plain_rates[rows], plain_orders[rows], s)
             logs, errors = series.log(rows, s)
             if peak is None:
-                ended, doubtful = np.zeros(s.shape, dtype=bool), ~(errors < 1e3 * _TOLERANCE)
-            else:
+                doubtful = np.nonzero(~(errors < 1e3 * _TOLERANCE))
+                if len(doubtful[0]):
+                    logs[doubtful] = series.direct(rows[doubtful[0]], s[doubtful])
+                return plain - logs / 2
+            allowed = _TOLERANCE * np.maximum(1, -peak[rows, None])
+            while True:
                 heights = np.exp(np.minimum((plain - logs / 2).real - peak[rows, None], 0))
                 ended = np.logical_or.accumulate((heights < 1e-11) & (errors < 2), axis=1)
-                allowed = _TOLERANCE * np.maximum(1, -peak[rows, None])
-                doubtful = ~(ended | (errors * heights < allowed))
-            if doubtful.any():
-                logs[doubtful] = series.direct(rows[np.nonzero(doubtful)[0]], s[doubtful])
-            return np.where(ended, -np.inf, plain - logs / 2)
+                unsure = ~(ended | (errors * heights < allowed) | (errors == 0))
+                if not unsure.any():
+                    return np.where(ended, -np.inf, plain - logs / 2)
+                # A few at a time, as the path may end at any of them.
+                doubtful = np.nonzero(unsure & (unsure.cumsum(axis=1) <= 4))
+                logs[doubtful], errors[doubtful] = series.direct(rows[doubtful[0]], s[doubtful]), 0
 
         saddle, peak, width = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
         if np.any(abs(saddle - rough.saddle) > radius):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sparse
@@ -14,6 +15,11 @@ from numeric.engine.operators.subspaces import Piece
 _ROUNDING = 4e-15
 """Unit columns that differ by no more than this are the same."""
 
+_PARALLEL = 1e-13
+"""A cosine this near 1 is that of one direction with itself."""
+
+_NARROW = 64
+
 
 def is_sparse(piece: Piece) -> bool:
     """Whether the piece is one sparse matrix."""
@@ -25,7 +31,7 @@ def rank_of(piece: Piece) -> int:
 
 
 def arranged(pieces: Sequence[Piece]) -> list[Piece]:
-    """The same sum, less the sparse pieces that cancel: two spans often absorb the same term."""
+    """The same sum, less what cancels: two spans often hold the same term."""
     kept: list[Piece] = []
     for piece in map(_multiplied_out, pieces):
         twins = (number for number, other in enumerate(kept) if _cancel(piece, other))
@@ -33,7 +39,26 @@ def arranged(pieces: Sequence[Piece]) -> list[Piece]:
             kept.append(piece)
         else:
             del kept[twin]
-    return kept
+    narrow = [n for n, own in enumerate(kept) if not is_sparse(own) and rank_of(own) <= _NARROW]
+    for first, second in combinations(narrow, 2):
+        if kept[first][0] != kept[second][0] and rank_of(kept[first]) and rank_of(kept[second]):
+            kept[first], kept[second] = _unshared(kept[first], kept[second])
+    return [piece for piece in kept if rank_of(piece)]
+
+
+def _unshared(first: Piece, second: Piece) -> tuple[Piece, Piece]:
+    """Two dense pieces, without the directions that they have in common."""
+    overlap = times(first[1][0].T, second[1][0])
+    for own in (first, second):
+        overlap = reduce(lambda result, step: times(step.T, result), own[1][1:], overlap).T
+    left, cosines, right = np.linalg.svd(dense(overlap))
+    if not (shared := int(np.sum(cosines > 1 - _PARALLEL))):
+        return first, second
+    return _turned(first, left[:, shared:]), _turned(second, right.T[:, shared:])
+
+
+def _turned(piece: Piece, axes: Matrix) -> Piece:
+    return piece[0], [*piece[1][:-1], times(piece[1][-1], axes)]
 
 
 def _multiplied_out(piece: Piece) -> Piece:

@@ -23,8 +23,8 @@ from numpy.typing import NDArray
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import MAX_ENTRIES, incidence
-from numeric.engine.operators.trees.fronts import Rows, Summand, fronts_of, rows_of
-from numeric.engine.operators.trees.tiers import alike, is_diagonal, tiers_of, width_in
+from numeric.engine.operators.trees.fronts import Summand, Tree, flattened, fronts_of, rows_of
+from numeric.engine.operators.trees.tiers import is_diagonal, tiers_of, width_in
 
 Values: TypeAlias = NDArray[Any]
 """Real or complex, with one for each value of ``s`` along the last axis."""
@@ -40,13 +40,14 @@ class Determinant:
     A tier's *panel* holds the upper triangle of its rows of ``H - E``, row by row, for each node.
     """
 
-    def __init__(self, tiers: Sequence[Rows], kinds: Grouping, diagonals: Floats) -> None:
-        self._tiers, self._fronts = tiers, fronts_of(tiers, kinds)
-        self._counts, self._diagonals = np.bincount(kinds.codes), diagonals[:, kinds.members]
+    def __init__(self, tree: Tree) -> None:
+        self._tiers, self._fronts = tree.tiers, fronts_of(tree)
+        self._counts = np.bincount(tree.kinds.codes, tree.counts)
+        self._diagonals = tree.diagonals[:, tree.kinds.members]
         self._sum = cache(self._sum_over_children)
         widths = [front.width for front in self._fronts]
         self._met = [sum(widths[height:]) for height in range(len(widths))]
-        self._low = min(1, len(tiers) - 1)
+        self._low = min(1, len(widths) - 1)
         self._sizes = [front.leaves.shape[0] for front in self._fronts]
         self.state_size = 1 + sum(self._sizes[self._low :])
 
@@ -75,8 +76,11 @@ class Determinant:
     def _lower(self, coefficients: Floats, t: Values) -> Values:
         q, v = self._diagonals @ coefficients.T
         gaps = t - q * v
-        factors = np.vstack([v / gaps, t / gaps, q * t / gaps])
-        panels = [_real_times(front.leaves, factors[front.used]) for front in self._fronts]
+        inverse, tops = 1 / gaps, (v, t, q * t)
+        panels = [
+            _real_times(front.leaves, np.vstack([tops[k] * inverse for k in front.forms]))
+            for front in self._fronts
+        ]
         log = _log_ratios(gaps[None], t[None], self._counts)
         if self._low:
             log += self._eliminate(0, panels, self._own(0, coefficients, t))
@@ -213,14 +217,15 @@ def determinant(
     widths = [sum(width_in(nodes, s.columns()) for s in own) for nodes, own in owned]
     owned[-1][1].extend(root)
     widths[-1] += sum(s.width for s in root)
+    if not cheap(0, _work([(1, widths[-1])])[0]) or cells * sum(widths) > MAX_ENTRIES / 4:
+        return None
+    rows = [rows_of(nodes, own, count) for nodes, own in owned]
+    tree = flattened(Tree(rows, diagonals, np.ones(cells)))
+    sizes = [(tier.nodes.size, len(tier.columns)) for tier in tree.tiers]
+    entries = max(min(cells, nodes * tree.kinds.size) * width for nodes, width in sizes)
     # Under a narrow root, nodes that are alike may yet save most of the work.
-    sizes = [(tier.nodes.size, width) for tier, width in zip(tiers, widths, strict=True)]
-    lowest, *rest = _work(sizes)
-    if not (cheap(lowest / 20 if widths[-1] < 10 else lowest, sum(rest)) if rest else cheap(0, lowest)):
+    least = sum(_work(sizes)[:-1]) / (20 if sizes[-1][1] < 10 else 1)
+    if not cheap(least, 0) or entries * sum(widths) > MAX_ENTRIES / 2:
         return None
-    kinds = alike(np.hstack(list(diagonals)))
-    entries = max(cells, *(min(cells, nodes * kinds.size) * width for nodes, width in sizes))
-    if entries * sum(widths) > MAX_ENTRIES / 2:
-        return None
-    found = Determinant([rows_of(nodes, own, count) for nodes, own in owned], kinds, diagonals)
+    found = Determinant(tree)
     return found if cheap(*found.work) else None

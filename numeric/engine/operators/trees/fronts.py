@@ -6,7 +6,7 @@ share their factors in ``H``, so their products of columns are summed here, once
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.sparse as sparse
@@ -61,7 +61,7 @@ class Front:
     """Each node that is kept has a cell in `members`, and stands for so many `copies`.
 
     `leaves` has a row for each own column, each column from that one on, and each node. It
-    multiplies the factors numbered in `used`: one for each of three forms and each kind of cell.
+    multiplies a factor for each kind of cell and each of the `forms`: ``u u'``, ``u z'``, ``z z'``.
     """
 
     width: int
@@ -69,7 +69,50 @@ class Front:
     members: Codes
     copies: Floats
     leaves: Matrix
-    used: Codes
+    forms: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """`diagonals` holds each cell's ``q`` and then its ``v``, by coefficient. A cell adds so many
+    dimensions as its entry in `counts`."""
+
+    tiers: Sequence[Rows]
+    diagonals: Floats
+    counts: Floats
+
+    @cached_property
+    def kinds(self) -> Grouping:
+        return alike(np.hstack(list(self.diagonals)))
+
+
+def flattened(tree: Tree) -> Tree:
+    """The same tree without its lowest tier, if each node of that has one direction and one kind.
+
+    So it is with the cells that covariates make of one level. The node's direction then becomes a
+    new cell, and the old ones keep what lies across it.
+    """
+    lowest, *higher = tree.tiers
+    nodes, kinds = lowest.nodes, tree.kinds
+    if not higher or not len(lowest.columns) or not nodes.refines(kinds):
+        return tree
+    direction = lowest.columns[0]
+    lengths = np.sqrt(np.bincount(nodes.codes, direction**2))
+    basis = incidence(nodes, direction / np.where(lengths > 0, lengths, 1)[nodes.codes])
+    along = basis.T @ lowest.columns.T
+    if np.any(abs(lowest.columns.T - basis @ along) > 1e-13 * abs(along).max(axis=0)):
+        return tree
+    added = [np.square(along * (lowest.random == side)) @ lowest.signs for side in (False, True)]
+    diagonals = np.concatenate([tree.diagonals, tree.diagonals[:, nodes.members] + added], axis=1)
+    counts = np.append(tree.counts, np.ones(nodes.size))
+    counts[nodes.members] -= 1
+    tiers = []
+    for tier in higher:
+        along = basis.T @ tier.columns.T
+        codes = np.append(tier.nodes.codes, tier.nodes.codes[nodes.members])
+        columns = np.hstack([tier.columns - (basis @ along).T, along.T])
+        tiers.append(replace(tier, nodes=Grouping(codes, tier.nodes.size), columns=columns))
+    return Tree(tiers, diagonals, counts)
 
 
 def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
@@ -87,8 +130,8 @@ def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
     return Rows(nodes, columns[kept], signs[kept], random[kept])
 
 
-def fronts_of(tiers: Sequence[Rows], kinds: Grouping) -> list[Front]:
-    fronts = [_front(tiers[height:], kinds) for height in range(len(tiers))]
+def fronts_of(tree: Tree) -> list[Front]:
+    fronts = [_front(tree.tiers[height:], tree.kinds) for height in range(len(tree.tiers))]
     return fronts if len(fronts) == 1 else [_distinct(*fronts[:2]), *fronts[1:]]
 
 
@@ -109,18 +152,18 @@ def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
         for place, column in enumerate(own):
             entries[first == place] = -(incidence(pairs, column).T @ met)[:, place:].T
     present, forms = np.unique(random[first] + random[second], return_inverse=True)
-    used = (present[:, None] * kinds.size + np.arange(kinds.size)).ravel()
+    used = present.tolist() or [0]
     ends = np.append(0, np.cumsum(np.tile(np.bincount(node), len(first))))
     places = (forms[:, None] * kinds.size + kind).ravel()
-    leaves = sparse.csr_array((entries.ravel(), places, ends), (len(ends) - 1, len(used)))
-    if 4 * leaves.nnz > len(ends) * len(used):
+    leaves = sparse.csr_array((entries.ravel(), places, ends), (len(ends) - 1, len(used) * kinds.size))
+    if 4 * leaves.nnz > len(ends) * leaves.shape[1]:
         leaves = leaves.toarray()
     return Front(len(own), nodes, nodes.members, np.ones(nodes.size), leaves, used)
 
 
 def _distinct(front: Front, above: Front) -> Front:
     """Keep one of the lowest nodes that have the same parent and the same rows."""
-    marks = front.leaves @ np.random.default_rng(0).uniform(1, 2, len(front.used))
+    marks = front.leaves @ np.random.default_rng(0).uniform(1, 2, front.leaves.shape[1])
     same = alike(marks.reshape(-1, front.nodes.size).T, above.nodes.codes[front.members])
     if same.size > 0.9 * front.nodes.size:
         return front

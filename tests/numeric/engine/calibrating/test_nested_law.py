@@ -35,6 +35,8 @@ CASES = {
     "four-fold": ("y ~ (1|A/B/C/D)", layout(8, 2, 2, 2), "A"),
     "clusters": ("y ~ T + (1|A/B)", layout(18, 3), "T"),
     "covariate": ("y ~ T + x + (1|A)", layout(30), "T"),
+    "covariate, nested": ("y ~ T + x + (1|A/B)", layout(18, 3), "T"),
+    "covariate, mixed": ("y ~ A + x + (1|B) + (1|A:B)", layout(3, 20), "B"),
     "mixed": ("y ~ A + (1|B) + (1|A:B)", layout(3, 20), "A"),
     "restricted": ("y ~ A + (1|B) + (1|A:B)", layout(3, 20, kept=1), "A", True),
     "crossed": ("y ~ (1|A*B)", layout(20, 5), "B"),
