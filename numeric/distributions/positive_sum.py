@@ -102,18 +102,19 @@ def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
 
 
 def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
-    """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the width.
+    """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the reach.
 
     Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
     singularity that angle has turned, so the slope seems huge and the search comes back.
     """
-    s, width, peak = s.copy(), width.copy(), np.empty(len(s))
+    s, width, peak, third = s.copy(), width.copy(), np.empty(len(s)), np.empty(len(s))
     rows, low, high = np.arange(len(s)), np.zeros(len(s)), np.full(len(s), np.inf)
     for _ in range(100):
         now, lifts = s[rows], width[rows, None] * [1e-5, 0.25]
         values = log_mgf(rows, now[:, None] + 1j * lifts)
         peak[rows], slope = values[:, 0].real, values[:, 0].imag / lifts[:, 0] - 1 / now
         bend = 2 * np.maximum(values[:, 0].real - values[:, 1].real, 0) / lifts[:, 1] ** 2
+        third[rows] = 6 * (slope + 1 / now - values[:, 1].imag / lifts[:, 1]) / lifts[:, 1] ** 2
         inside, found = values[:, 0].imag < 0.5, (bend + now**-2) ** -0.5
         far = (abs(slope) * found > 0.3) | (found < 0.7 * width[rows])
         width[rows] = np.where(inside, found, width[rows] / 2)
@@ -122,7 +123,9 @@ def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats,
         trusted = inside & (low <= newton) & (newton <= high)
         rows, low, high = rows[far], low[far], high[far]
         if not len(rows):
-            return s, peak, width
+            # A singularity at the distance d adds at least 1 / d^3 to the third derivative.
+            clear = np.maximum(third, 1e-300) ** (-1 / 3)
+            return s, peak, np.minimum(s, np.clip(clear, 0.7 * width, 2 * width))
         s[rows] = np.where(trusted[far], newton[far], (low + high) / 2)
     raise LimitError(_INACCURATE)
 

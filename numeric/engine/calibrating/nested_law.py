@@ -18,7 +18,7 @@ from numeric.distributions.positive_sum import (
     tail_score,
     true_saddlepoint,
 )
-from numeric.engine.calibrating.spectral_law import ChiSquareLaw, SquaresLaw
+from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, SquaresLaw
 from numeric.engine.operators.trees.determinant import Determinant, Values, determinant
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
@@ -83,11 +83,10 @@ class NestedLaw(SquaresLaw):
                 doubtful = np.nonzero(unsure & (unsure.cumsum(axis=1) <= 4))
                 logs[doubtful], errors[doubtful] = series.direct(rows[doubtful[0]], s[doubtful]), 0
 
-        saddle, peak, width = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
+        saddle, peak, reach = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
         if np.any(abs(saddle - rough.saddle) > radius):
             series = Series(self._determinant, coefficients, saddle, radius)
-        peak = log_mgf(peak, np.arange(len(rows)), (saddle + 1e-9j * width)[:, None])[:, 0].real
-        reach = np.minimum(saddle, rough.reach * width / rough.width)
+        peak = log_mgf(peak, np.arange(len(rows)), (saddle + 1e-9j * reach)[:, None])[:, 0].real
         height = peak - np.log(saddle)
         scores[rows] = tail_score(partial(log_mgf, peak), saddle, height, reach, rough.side)
         return rough.signs * scores
@@ -99,7 +98,8 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     forms = [part.form for part in squares.mixed if part.form]
     root = np.sqrt(reading.operators.counts)
     for which, form in enumerate(forms):
-        summands += [Summand(*piece, form.weights / root, which, False) for piece in form.pieces]
+        pieces = form.plain_pieces(SHORT)
+        summands += [Summand(*piece, form.weights / root, which, False) for piece in pieces]
     for which, name in enumerate(squares.components, start=len(forms)):
         for sign, columns in reading.covariance_factors(forms, name):
             if sign < 0:

@@ -70,13 +70,16 @@ class Form:
         """``P`` as a signed sum of ``B B'``, each in its cheapest form."""
         return arranged(self.space.pieces())
 
+    def plain_pieces(self, most: int) -> list[Piece]:
+        """The same, but up to this rank as one piece, in which nothing has to cancel."""
+        if self.space.rank > most or len(self.space.pieces()) == 1:
+            return self.pieces
+        basis = self._basis
+        return [(1, [basis.left, basis.right] if isinstance(basis, Product) else [basis])]
+
     @cached_property
     def _moments(self) -> Moments:
-        pieces = self.pieces
-        if len(pieces) > 1 and self.space.rank <= _FEW_CONTRASTS:
-            basis = self._basis
-            pieces = [(1, [basis.left, basis.right] if isinstance(basis, Product) else [basis])]
-        return Moments(self.weights, pieces)
+        return Moments(self.weights, self.plain_pieces(_FEW_CONTRASTS))
 
     @cached_property
     def _basis(self) -> Contrasts:

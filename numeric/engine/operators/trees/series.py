@@ -29,6 +29,11 @@ class Series:
         with np.errstate(all="ignore"):
             states = determinant.lower(np.repeat(coefficients, TERMS, axis=0), s.ravel())
             self._terms = states.reshape(-1, *s.shape).transpose(1, 0, 2) @ _FIT.T
+            # An error counts as it is in the logarithm, and by its share in the panels.
+            sizes = abs(self._terms)
+            largest = sizes[:, 1:].max(axis=(1, 2), initial=1e-300)[:, None]
+            shares = sizes[:, 1:, -2:].max(axis=1, initial=0) / largest
+            self._last = sizes[:, 0, -2:] + 10 * shares + 1e-14
 
     def log(self, rows: NDArray[np.intp], s: Values) -> tuple[Values, Floats]:
         """The logarithm for these rows, each at its own row of ``s``, and a bound on its error
@@ -37,7 +42,7 @@ class Series:
         with np.errstate(all="ignore"):
             basis = chebyshev.chebvander((s - self._centre[rows]) / self._radius[rows], TERMS - 1)
             sizes = np.maximum(abs(basis[..., -2:]), 1)
-            errors = (sizes * abs(terms[:, None, 0, -2:])).sum(axis=2)
+            errors = (sizes * self._last[rows, None]).sum(axis=2)
             states = (terms @ np.ascontiguousarray(basis.mT).view(float)).view(complex)
             usable = errors < 10
             values = np.zeros(s.shape, dtype=complex)
