@@ -56,7 +56,9 @@ def against_lmertest():
         return
     cases, ratios = json.loads((CENSUS / "cases.json").read_text()), {}
     for case, theirs in zip(cases, lmer_seconds(cases), strict=True):
-        job = partial(anova, case["formula"], pd.read_csv(CENSUS / case["file"]), case["covariates"])
+        job = partial(
+            anova, case["formula"], pd.read_csv(CENSUS / case["file"]), case["covariates"]
+        )
         if math.isfinite(theirs):
             ratios[case["name"]] = theirs / seconds(job, 2, time.process_time)
     worst, slower = min(ratios, key=ratios.get), sum(ratio < 1 for ratio in ratios.values())

@@ -104,5 +104,7 @@ def alone(names, clock, patience):
         entries = ["-"] * len(OURS)
         for place, tool in enumerate(OURS if "|" in CASES[name].model else ["anova"]):
             found = measure(tool, name, clock, 3 * patience)
-            entries[place] = _time(found) + ("" if isinstance(found, str) else f", {found[1]:.0f} MB")
+            entries[place] = _time(found) + (
+                "" if isinstance(found, str) else f", {found[1]:.0f} MB"
+            )
         print(f"| {CASES[name].title} | {' | '.join(entries)} |", flush=True)

@@ -5,8 +5,9 @@ symbolic ones. FLINT's matrices are used directly, because ``DomainMatrix`` does
 in Python.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import ne, sub
+from random import Random
 from typing import Any
 
 import sympy
@@ -64,10 +65,14 @@ class Rationals:
 
 
 class Functions(Rationals):
-    """The arithmetic of symbolic sizes."""
+    """The arithmetic of symbolic sizes. Factors are written so that they are positive at the
+    `typical` values, if there are any: ``v - k``, and not ``-(k - v)``."""
 
-    def __init__(self, symbols: Iterable[sympy.Symbol]) -> None:
+    def __init__(
+        self, symbols: Iterable[sympy.Symbol], typical: Mapping[sympy.Symbol, Any] | None = None
+    ) -> None:
         self.field = Field(symbols)
+        self._typical = [fmpq(typical[symbol]) for symbol in self.field.symbols] if typical else []
         self.zero, self.one = self.field.zero, self.field.one
         self._spellings: dict[tuple[str, str], sympy.Expr] = {}
 
@@ -137,6 +142,9 @@ class Functions(Rationals):
             self.field.refuse()
         (above, factors), (below, divisors) = top.factor(), bottom.factor()
         factors += [(factor, -power) for factor, power in divisors]
+        for place, (factor, power) in enumerate(factors if self._typical else ()):
+            if factor(*self._typical) < 0:
+                factors[place], above = (-factor, power), above * (-1) ** abs(power)
         size = len(self.field.symbols)
         spellings = []
         for shifts in ([[0] * size] * len(factors), [best_divisor(f) for f, _ in factors]):
@@ -147,6 +155,13 @@ class Functions(Rationals):
         _, parts, left = min(spellings, key=lambda spelling: spelling[0])
         sums = (self.expanded(factor, shift) ** power for factor, power, shift in parts)
         return sympy.Mul(rational(above / below), *self._powers(left), *sums)
+
+
+def in_general(value: Quotient) -> fmpq:
+    """The value at one scattered point, where a matrix has the rank that it has in general."""
+    generator = Random(0)
+    point = [fmpq(generator.getrandbits(60)) for _ in value.field.symbols]
+    return value.top(*point) / value.bottom(*point)
 
 
 def _signature(value: Quotient) -> tuple[fmpq, tuple[str, str]]:

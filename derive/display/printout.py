@@ -44,11 +44,26 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Passage:
+    """A sentence with formulas in it; or a `displayed` equation, which may break between cells."""
+
+    cells: tuple[Cell, ...]
+    displayed: bool = False
+
+
+@dataclass(frozen=True)
+class Step:
+    title: str
+    passages: tuple[Passage, ...]
+
+
+@dataclass(frozen=True)
 class Printout:
     """`flat` is the single table that CSV holds; it defaults to the first of `tables`. One that
     is costly can be given as a function.
 
-    `warnings` can change a conclusion, so they stand before the tables.
+    `warnings` can change a conclusion, so they stand before the tables, as do the `steps` of a
+    derivation.
     """
 
     title: str
@@ -56,6 +71,7 @@ class Printout:
     notes: tuple[str, ...] = ()
     flat: Table | Callable[[], Table] | None = None
     warnings: tuple[str, ...] = ()
+    steps: tuple[Step, ...] = ()
 
     def __post_init__(self) -> None:
         if doubts := [note for note in self.notes if isinstance(note, Doubt)]:

@@ -29,6 +29,9 @@ _NODES = 34
 _TOLERANCE = 1e-7
 """The most that the series may be off, as a share of the integrand's peak, for each unit of log p."""
 
+_MAGNIFIED = 100
+"""How many times the upper tiers may magnify an error of the series, near a singularity."""
+
 _LONG = 10
 _ENTRIES = 2**20
 
@@ -39,6 +42,8 @@ class NestedLaw(SquaresLaw):
     def __init__(self, guide: ChiSquareLaw, determinant: Determinant) -> None:
         super().__init__(guide.squares)
         self._guide, self._determinant = guide, determinant
+        # A longer sum is a difference of projections, and loses digits as the square of the ratio.
+        self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         step = max(1, _ENTRIES // (_NODES * self._determinant.state_size))
@@ -74,8 +79,9 @@ class NestedLaw(SquaresLaw):
                 return plain - logs / 2
             allowed = _TOLERANCE * np.maximum(1, -peak[rows, None])
             while True:
-                heights = np.exp(np.minimum((plain - logs / 2).real - peak[rows, None], 0))
-                ended = np.logical_or.accumulate((heights < 1e-11) & (errors < 2), axis=1)
+                highest = (plain - logs / 2).real + _MAGNIFIED * errors
+                heights = np.exp(np.minimum(highest - peak[rows, None], 0))
+                ended = np.logical_or.accumulate(heights < 1e-11, axis=1)
                 unsure = ~(ended | (errors * heights < allowed) | (errors == 0))
                 if not unsure.any():
                     return np.where(ended, -np.inf, plain - logs / 2)

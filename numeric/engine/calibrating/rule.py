@@ -30,9 +30,6 @@ _STENCIL = 6
 _SCAN = 8
 """Places looked at between two of the lattice's."""
 
-_WIDEST_RATIO = 1e8
-"""Past this F ratio the numerator's weights would drown in the rounding of the others."""
-
 _BATCH_TOLERANCE = 1e-5
 
 
@@ -48,6 +45,8 @@ class Law(Protocol):
     """The component that each denominator stands for."""
     log_range: float
     """The log of the ratio of variances beyond which a chain of terms has stopped changing."""
+    widest_ratios: Floats
+    """Past this F ratio against each denominator, the numerator would drown in its rounding."""
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         """The normal score of ``P(MS > sum c_j MS_j)``, for each row of both."""
@@ -133,7 +132,7 @@ class Rule:
 
     @cached_property
     def _lattice(self) -> Floats:
-        return _LATTICE[self._ratios(_score(_LATTICE)).max(axis=1) <= _WIDEST_RATIO]
+        return _LATTICE[(self._ratios(_score(_LATTICE)) <= self._law.widest_ratios).all(axis=1)]
 
     def _curve(self, places: Floats) -> Floats:
         """The multipliers at any places."""

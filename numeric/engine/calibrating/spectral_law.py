@@ -31,6 +31,7 @@ class SquaresLaw:
         self.squares = squares
         self.df, self.expectations = squares.df, squares.expectations
         self.corners, self.log_range = squares.corners, squares.log_range
+        self.widest_ratios = np.full(len(self.corners), 1e8)
         self.sizes = np.array([part.df for part in squares.parts])
         self.traces = np.array([part.traces for part in squares.parts])
 

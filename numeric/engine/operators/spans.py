@@ -25,7 +25,12 @@ from numeric.engine.operators.columns import (
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, squared_norms, svd
-from numeric.engine.operators.elimination import Elimination, Eliminations, orthonormal_slopes, recode
+from numeric.engine.operators.elimination import (
+    Elimination,
+    Eliminations,
+    orthonormal_slopes,
+    recode,
+)
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
 from numeric.engine.operators.subspaces import Combined, Deferred, DenseSpace, GroupSpace, Subspace

@@ -63,7 +63,9 @@ class Determinant:
         then the other tiers' panels. It is analytic in ``s``. At a real ``s`` that lies past a
         singularity it means nothing."""
         blocks = _blocks(len(s), max(*self._sizes, len(self._counts)))
-        return np.hstack([self._lower(coefficients[at], 0.5 / s[at].conj()) for at in blocks]).conj()
+        return np.hstack(
+            [self._lower(coefficients[at], 0.5 / s[at].conj()) for at in blocks]
+        ).conj()
 
     def upper(self, coefficients: Floats, s: Values, state: Values) -> Values:
         """The whole logarithm, from the state at some ``s`` above the real axis."""
@@ -106,7 +108,9 @@ class Determinant:
     def _sum_over_children(self, low: int, high: int, columns: int) -> sparse.csc_array:
         below, above = self._fronts[low], self._fronts[high].nodes
         codes = above.codes[below.members] + above.size * np.arange(columns)[:, None]
-        return incidence(Grouping(codes.ravel(), columns * above.size), np.tile(below.copies, columns)).T
+        return incidence(
+            Grouping(codes.ravel(), columns * above.size), np.tile(below.copies, columns)
+        ).T
 
     def _eliminate(self, height: int, panels: list[Values], own: Values) -> Values:
         """Take a tier's rows out of the panels above it, and give the logarithm that they add."""

@@ -155,7 +155,9 @@ def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
     used = present.tolist() or [0]
     ends = np.append(0, np.cumsum(np.tile(np.bincount(node), len(first))))
     places = (forms[:, None] * kinds.size + kind).ravel()
-    leaves = sparse.csr_array((entries.ravel(), places, ends), (len(ends) - 1, len(used) * kinds.size))
+    leaves = sparse.csr_array(
+        (entries.ravel(), places, ends), (len(ends) - 1, len(used) * kinds.size)
+    )
     if 4 * leaves.nnz > len(ends) * leaves.shape[1]:
         leaves = leaves.toarray()
     return Front(len(own), nodes, nodes.members, np.ones(nodes.size), leaves, used)

@@ -44,7 +44,7 @@ class Series:
             sizes = np.maximum(abs(basis[..., -2:]), 1)
             errors = (sizes * self._last[rows, None]).sum(axis=2)
             states = (terms @ np.ascontiguousarray(basis.mT).view(float)).view(complex)
-            usable = errors < 10
+            usable = errors < 1
             values = np.zeros(s.shape, dtype=complex)
             if usable.any():
                 own = self._coefficients[rows[np.nonzero(usable)[0]]]
