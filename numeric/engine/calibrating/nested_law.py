@@ -18,7 +18,7 @@ from numeric.distributions.positive_sum import (
     tail_score,
     true_saddlepoint,
 )
-from numeric.engine.calibrating.spectral_law import ChiSquareLaw, SquaresLaw
+from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, SquaresLaw
 from numeric.engine.operators.trees.determinant import Determinant, Values, determinant
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
@@ -28,6 +28,9 @@ _NODES = 34
 
 _TOLERANCE = 1e-7
 """The most that the series may be off, as a share of the integrand's peak, for each unit of log p."""
+
+_MAGNIFIED = 100
+"""How many times the upper tiers may magnify an error of the series, near a singularity."""
 
 _LONG = 10
 _ENTRIES = 2**20
@@ -39,6 +42,8 @@ class NestedLaw(SquaresLaw):
     def __init__(self, guide: ChiSquareLaw, determinant: Determinant) -> None:
         super().__init__(guide.squares)
         self._guide, self._determinant = guide, determinant
+        # A longer sum is a difference of projections, and loses digits as the square of the ratio.
+        self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         step = max(1, _ENTRIES // (_NODES * self._determinant.state_size))
@@ -68,21 +73,26 @@ class NestedLaw(SquaresLaw):
             plain = chi_square_log_mgf(plain_rates[rows], plain_orders[rows], s)
             logs, errors = series.log(rows, s)
             if peak is None:
-                ended, doubtful = np.zeros(s.shape, dtype=bool), ~(errors < 1e3 * _TOLERANCE)
-            else:
-                heights = np.exp(np.minimum((plain - logs / 2).real - peak[rows, None], 0))
-                ended = np.logical_or.accumulate((heights < 1e-11) & (errors < 2), axis=1)
-                allowed = _TOLERANCE * np.maximum(1, -peak[rows, None])
-                doubtful = ~(ended | (errors * heights < allowed))
-            if doubtful.any():
-                logs[doubtful] = series.direct(rows[np.nonzero(doubtful)[0]], s[doubtful])
-            return np.where(ended, -np.inf, plain - logs / 2)
+                doubtful = np.nonzero(~(errors < 1e3 * _TOLERANCE))
+                if len(doubtful[0]):
+                    logs[doubtful] = series.direct(rows[doubtful[0]], s[doubtful])
+                return plain - logs / 2
+            allowed = _TOLERANCE * np.maximum(1, -peak[rows, None])
+            while True:
+                highest = (plain - logs / 2).real + _MAGNIFIED * errors
+                heights = np.exp(np.minimum(highest - peak[rows, None], 0))
+                ended = np.logical_or.accumulate(heights < 1e-11, axis=1)
+                unsure = ~(ended | (errors * heights < allowed) | (errors == 0))
+                if not unsure.any():
+                    return np.where(ended, -np.inf, plain - logs / 2)
+                # A few at a time, as the path may end at any of them.
+                doubtful = np.nonzero(unsure & (unsure.cumsum(axis=1) <= 4))
+                logs[doubtful], errors[doubtful] = series.direct(rows[doubtful[0]], s[doubtful]), 0
 
-        saddle, peak, width = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
+        saddle, peak, reach = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
         if np.any(abs(saddle - rough.saddle) > radius):
             series = Series(self._determinant, coefficients, saddle, radius)
-        peak = log_mgf(peak, np.arange(len(rows)), (saddle + 1e-9j * width)[:, None])[:, 0].real
-        reach = np.minimum(saddle, rough.reach * width / rough.width)
+        peak = log_mgf(peak, np.arange(len(rows)), (saddle + 1e-9j * reach)[:, None])[:, 0].real
         height = peak - np.log(saddle)
         scores[rows] = tail_score(partial(log_mgf, peak), saddle, height, reach, rough.side)
         return rough.signs * scores
@@ -94,7 +104,8 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     forms = [part.form for part in squares.mixed if part.form]
     root = np.sqrt(reading.operators.counts)
     for which, form in enumerate(forms):
-        summands += [Summand(*piece, form.weights / root, which, False) for piece in form.pieces]
+        pieces = form.plain_pieces(SHORT)
+        summands += [Summand(*piece, form.weights / root, which, False) for piece in pieces]
     for which, name in enumerate(squares.components, start=len(forms)):
         for sign, columns in reading.covariance_factors(forms, name):
             if sign < 0:
