@@ -20,7 +20,7 @@ def likelihood_interval(estimate: float, df: float, level: float) -> tuple[float
     """The two ``t`` at which the deviance ``df (r - 1 - log r)``, r = estimate / t, is critical.
 
     >>> [round(limit, 3) for limit in likelihood_interval(4.0, 10, 0.95)]
-    [1.862, 11.157]
+    [1.861, 11.154]
     """
     point = -math.exp(-1 - float(chdtri(1, 1 - level)) / df)
     lower, upper = (-estimate / float(lambertw(point, branch).real) for branch in (-1, 0))

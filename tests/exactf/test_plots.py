@@ -70,7 +70,7 @@ def test_components_are_drawn_at_their_estimates_and_limits():
     drawn = [tuple(line.get_xdata()) for line in plots.components(fit).axes[0].lines]
     for line in fit.components:
         assert (line.estimate,) in drawn
-        assert (line.lower, line.upper) in drawn
+        assert (line.likelihood_lower, line.likelihood_upper) in drawn
 
 
 def test_every_draw_is_counted(filaments):
