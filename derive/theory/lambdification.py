@@ -1,6 +1,6 @@
 """Turn a form into a Python function, by `sympy.lambdify`, onto a reading's own operators."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -62,12 +62,12 @@ class _OperatorPrinter(PythonCodePrinter):
 class _Pattern:
     """Expressions that differ only in their symbols' names share one function."""
 
-    tree: Hashable
+    tree: tuple[Any, ...]
     example: sympy.MatrixExpr = field(compare=False)
     places: Mapping[str, int] = field(compare=False)
 
 
-def _tree(expr: sympy.Basic, places: dict[str, int]) -> Hashable:
+def _tree(expr: sympy.Basic, places: dict[str, int]) -> tuple[Any, ...]:
     if isinstance(expr, sympy.MatrixSymbol | sympy.Symbol):
         return type(expr), places.setdefault(expr.name, len(places))
     parts = () if isinstance(expr, sympy.Identity) else expr.args

@@ -27,7 +27,7 @@ _NODES = 34
 """About how many values of the generating function make one chance."""
 
 _TOLERANCE = 1e-7
-"""The most that the series may be off, as a share of the integrand's peak, for each unit of log p."""
+"""The series may be off by this share of the integrand's peak, for each unit of log p."""
 
 _MAGNIFIED = 100
 """How many times the upper tiers may magnify an error of the series, near a singularity."""
@@ -116,4 +116,4 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
         return TERMS * lower / 3 + _NODES * upper <= most_work
 
     found = determinant(summands, len(forms) + len(squares.components), cheap)
-    return found and NestedLaw(guide, found)
+    return NestedLaw(guide, found) if found else None

@@ -65,7 +65,7 @@ class ChiSquareLaw(SquaresLaw, ABC):
 class SpectralLaw(ChiSquareLaw):
     def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
         # At a corner, the sums of the finer terms vanish.
-        moved = (means > 0).any(axis=0)
+        moved = means.max(axis=0) > 0
         sizes = self.sizes[: len(moved)] * moved
         places, order = np.flatnonzero(np.repeat(moved, self.sizes[: len(moved)])), int(sizes.sum())
         covariances = self.squares.covariances

@@ -66,7 +66,7 @@ def recode(block: Block, root: Floats) -> Recoded:
     if isinstance(block, Scaled):
         return _recode_slopes(block, root)
     if isinstance(block, Grouping):
-        scale = np.bincount(block.codes, root**2) ** -0.5
+        scale = np.bincount(block.codes, root**2).astype(float) ** -0.5
         columns = incidence(block, root * scale[block.codes])
         return Recoded(columns, _diagonal(scale), sparse.csr_array((block.size, 0)), True)
     columns = scale_rows(root, as_sparse(block))

@@ -100,7 +100,7 @@ def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Blo
     while parts.size > 1:
         far = [b for b in rest if not _within(b, parts) and not holds(tested, b)]
         sizes = np.bincount(parts.codes[levels.members]) * (width(tested) / levels.size)
-        if (cost := sizes @ sizes + sum(map(width, far)) ** 2) < least:
+        if (cost := float(sizes @ sizes) + sum(map(width, far)) ** 2) < least:
             best, least = parts, cost
         joining = [b for b in terms if any(b is other for other in far)]
         if not joining:

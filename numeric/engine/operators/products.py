@@ -75,7 +75,7 @@ def _thinned(matrix: Matrix) -> Matrix:
 
 def times(left: Matrix, right: Matrix) -> Matrix:
     """The product of two arrays, each dense or compressed by rows or columns."""
-    rows, shared, columns = *left.shape, right.shape[1]
+    rows, shared, columns = left.shape[0], left.shape[1], right.shape[1]
     if sparse.issparse(left) != sparse.issparse(right) and shared < min(rows, columns) / 4:
         left, right = _thinned(left), _thinned(right)
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):

@@ -130,10 +130,10 @@ def split_off(space: Subspace, blocks: Sequence[Block], root: Floats) -> tuple[M
     if costly(blocks, root) and (own := Elimination(blocks, root)).rank:
         unit = np.hstack([dense(times(b.combinations, b.inverse)) for b in own.bases])
         if found := _axes_by_levels(space, own.columns, unit):
-            outside, sines, rotation = found
+            axes, sines, rotation = found
             rotated = np.split(unit @ rotation, [len(sines)], axis=1)
             crossing, inside = (Product(own.columns, part) for part in rotated)
-            return inside, crossing, outside, sines
+            return inside, crossing, axes, sines
     basis = orthonormal(unit_blocks(blocks, root))
     if space.rank == len(root):
         return basis, basis[:, :0], basis[:, :0], np.empty(0)

@@ -146,7 +146,7 @@ class Moments:
 
     def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
         """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""
-        size, keys = len(covariances), [(other, *pair) for pair in product(covariances, repeat=2)]
+        size, keys = len(covariances), [(other, V, W) for V in covariances for W in covariances]
         if not all(key in self._known for key in keys):
             table = np.zeros((size, size))
             for (i, a), (j, b) in product(enumerate(self._sides), enumerate(other._sides)):
