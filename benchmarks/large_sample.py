@@ -1,9 +1,9 @@
 """How far off is the calibrated test's large-sample p, on the smallest layouts that get one?
 
 Each layout has crossed terms, and somewhat more contrasts than the exact law is used for. Here they
-are all written out nonetheless. At each nominal level, the table has the large-sample p over the
-exact one, less 1, at the variances where the large-sample chance is greatest among the corners and
-some seeded points. From the root (about two minutes):
+are all written out nonetheless, and the large-sample law is used even where the nested one would
+serve. At each nominal level, the table has the large-sample p over the exact one, less 1. Each is
+the greatest chance at the corners and at some seeded points. From the root (about two minutes):
 
     python -m benchmarks.large_sample
 """
@@ -15,6 +15,7 @@ from scipy import special
 
 from benchmarks.speed_cases import READING, TRIAL, band, readers_by_words, trial, with_response
 from numeric.engine.calibrating.spectral_law import SpectralLaw
+from numeric.engine.calibrating.squares import MAX_CONTRASTS
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model
 
@@ -40,7 +41,6 @@ def three_way():
 
 LAYOUTS = [
     ("20 subjects by 320 items", READING, lambda: readers_by_words(20, 320)),
-    ("80 subjects by 260 items", READING, lambda: readers_by_words(80, 260)),
     ("70 x 70, 85% empty, 1 to 3 rows", CROSSED, lambda: crossing(70, 70, 0.15, [1, 2, 3])),
     ("70 x 70, 85% empty, 1 or 50 rows", CROSSED, lambda: crossing(70, 70, 0.15, [1, 1, 50])),
     ("200 x 200, 98% empty", CROSSED, lambda: crossing(200, 200, 0.02, [1, 2, 10])),
@@ -51,7 +51,7 @@ LAYOUTS = [
 
 
 def errors(calibration, points=6):
-    """The worst at each level, over the corners and the seeded points that come near the top."""
+    """The relative error at each level."""
     squares, count = calibration.squares, len(calibration.components)
     inside = np.exp(np.random.default_rng(0).uniform(-6, 0, (points, count)))
     variances = np.vstack([np.eye(count), inside])
@@ -60,7 +60,7 @@ def errors(calibration, points=6):
         multipliers = np.tile(calibration.rule.multipliers(level), (len(variances), 1))
         ours, true = (
             special.ndtr(-law.score(multipliers, variances)).max()
-            for law in (calibration.law, exact)
+            for law in (calibration.guide, exact)
         )
         yield ours / true - 1
 
@@ -74,11 +74,12 @@ def main():
         parsed, cells = read_model(model, frame(), (), False, ())
         kernel = kernel_of(parsed, cells.layout)
         for term, plan in kernel.recommended.items():
-            if plan.method == "calibrated" and not kernel.is_exact(plan):
-                calibration = kernel.calibration(plan)
+            if plan.method != "calibrated":
+                continue
+            calibration = kernel.calibration(plan)
+            if (order := calibration.squares.order) > MAX_CONTRASTS:
                 found = list(errors(calibration))
                 worst = np.maximum(worst, np.abs(found))
-                order = sum(part.df for part in calibration.squares.mixed)
                 figures = " | ".join(f"{error:+.3%}" for error in found)
                 print(f"| {name} | {term} | {order} | {figures} |", flush=True)
     print(f"| the worst | | | {' | '.join(f'{error:.3%}' for error in worst)} |")

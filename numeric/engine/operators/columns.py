@@ -81,7 +81,10 @@ class Covariance:
     def factors(self) -> list[tuple[int, sparse.csr_array]]:
         """Signs and matrices ``F``, such that the covariance is the signed sum of ``F F'``."""
         return [
-            (int(np.sign(divisor[0])), scale_rows(abs(divisor).astype(float) ** -0.5, as_sparse(block)))
+            (
+                int(np.sign(divisor[0])),
+                scale_rows(abs(divisor).astype(float) ** -0.5, as_sparse(block)),
+            )
             for block, divisor in self.parts
         ]
 

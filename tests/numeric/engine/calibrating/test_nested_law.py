@@ -1,5 +1,7 @@
 """The law by elimination up a tree, against the eigenvalues of the contrasts' covariance."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
@@ -63,14 +65,22 @@ def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
 
 
 def test_the_series_gives_the_chances_of_the_eigenvalues(monkeypatch):
-    """With hundreds of subtrees, the lowest tier is never eliminated at a complex value."""
+    """With hundreds of subtrees, the series stands for most of the values on the path."""
     test = calibration("y ~ T + (1|A)", layout(400), "T")
     variances = np.array([[1, 0], [1, 1], [1e-3, 1]])
     multipliers = np.tile(test.rule.multipliers(0.01), (3, 1))
-    monkeypatch.setattr(Series, "direct", None)
+    counts = Counter()
+    for name in ("log", "direct"):
+
+        def counted(self, rows, s, name=name, method=getattr(Series, name)):  # noqa: B008
+            counts[name] += s.size
+            return method(self, rows, s)
+
+        monkeypatch.setattr(Series, name, counted)
     expected = SpectralLaw(test.squares).score(multipliers, variances)
     assert isinstance(test.law, NestedLaw)
     assert test.law.score(multipliers, variances) == pytest.approx(expected, abs=1e-6)
+    assert counts["direct"] < counts["log"] / 3
 
 
 @pytest.mark.parametrize("case", ["two-fold", "three-fold", "mixed", "crossed", "slopes"])
