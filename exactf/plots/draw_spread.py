@@ -62,7 +62,7 @@ def _histogram(axes: Axes, p: float, spread: Draws) -> dict[str, Any]:
         axes.locator_params(axis="x", nbins=4)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
     bars = axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=BLUE, alpha=0.4)
-    key = {"other draws": bars, "reported p": axes.axvline(p, color=INK, linewidth=1.5)}
+    key = {"other draws": bars, "this draw": axes.axvline(p, color=INK, linewidth=1.5)}
     if low / 2 <= spread.alpha <= 2 * high:
         key[f"p = {spread.alpha:g}"] = axes.axvline(spread.alpha, color=ORANGE, linestyle="--")
     dress(axes, "p, on a log scale" if logarithmic else "p", "draws")

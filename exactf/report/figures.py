@@ -65,7 +65,7 @@ def draws_figure(result: Anova) -> str:
         plots.draws,
         result,
         f"Histograms of the p-value of {names} over other draws",
-        "What a randomized test would give with other draws on the same data. Only the reported "
+        "What a randomized test would give with other draws on the same data. Only this draw's "
         "p is the test: choosing among the draws would void it.",
     )
 
