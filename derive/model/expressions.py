@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from derive.errors import LimitError, listing
-from derive.model.tokens import Scanner, Token
+from derive.model.tokens import Scanner, Token, spelled
 
 MAX_DEGREE = 20
 MAX_SIZE = 200
@@ -57,6 +57,10 @@ class Covariates:
     def columns(self) -> tuple[str, ...]:
         """The data's columns that they read."""
         return Expression("", "+", self.expressions).columns
+
+    def centred(self, name: str) -> str:
+        """What to write in a formula for one of them, less its mean."""
+        return f"center({spelled(name) if name in self.columns else name})"
 
 
 def is_function(token: Token) -> bool:

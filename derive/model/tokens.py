@@ -21,6 +21,16 @@ _TOKEN = re.compile(
 Inside = TypeVar("Inside")
 
 
+def spelled(name: str) -> str:
+    """A column's name as a formula must have it.
+
+    >>> spelled("soil type"), spelled("dose (mg)")
+    ('soil type', '`dose (mg)`')
+    """
+    found = _TOKEN.fullmatch(name)
+    return name if found and found.lastgroup == "name" else f"`{name}`"
+
+
 class Token(NamedTuple):
     """Words with only spaces between them are one name."""
 

@@ -124,7 +124,8 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
             yield (
                 f"{listing(compared, 6)} {'is' if len(compared) == 1 else 'are'} tested at "
                 f"{name} = 0{', which lies outside the data' * outside}, as the effect changes "
-                f"with {name}. To test at its mean, write center({name}) in its place."
+                f"with {name}. To test at its mean, write "
+                f"{kernel.design.model.covariates.centred(name)} in its place."
             )
 
 

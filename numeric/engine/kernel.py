@@ -79,7 +79,8 @@ class Kernel:
         if lost := lost_origins(home.design, home.design.model.term(term.name)):
             return replace(plain, method=None, obstacles=()).blocked(
                 f"its effects are those at {lost[0]} = 0, which is too far from the data to "
-                f"compute. Its sum of squares has lost digits too. Write center({lost[0]})"
+                f"compute. Its sum of squares has lost digits too. Write "
+                + model.covariates.centred(lost[0])
             )
         if home is self:
             plan = recommend(self.table, term, plain)

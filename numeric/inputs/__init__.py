@@ -11,6 +11,7 @@ from typing import Any
 from derive.errors import DataError, ModelError, listing, suggestion
 from derive.model.layout import Layout, layout_from_mapping
 from derive.model.terms import Model, Names, listed, parse_model
+from derive.model.tokens import spelled
 from numeric.engine.cells import Cells, Rows
 from numeric.inputs.files import DataFile, open_data, read, table_of, wanted_names
 from numeric.inputs.frames import is_column, is_instance
@@ -116,7 +117,7 @@ def _settled(
         table = table_of(model, file)
     notes = [
         f"{name} holds numbers and is left of a bar, so it is a covariate throughout. For a "
-        f"factor, write factor({name})."
+        f"factor, write factor({spelled(name)})."
         for name in slopes
     ]
     return replace(model, notes=(*model.notes, *notes)), table

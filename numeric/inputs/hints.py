@@ -6,6 +6,7 @@ import numpy as np
 
 from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
+from derive.model.tokens import spelled
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.inputs.labels import covariate_option, label_values
@@ -39,7 +40,7 @@ def numeric_factor_notes(
         line = f"{factor} is taken as a factor with {len(labels):,} levels"
         remedy = (
             f"For a slope, give {covariate_option(factor)}; to keep the factor, write "
-            f"factor({factor})."
+            f"factor({spelled(factor)})."
         )
         if sign:
             warnings.append(f"{line}, but it looks like a measurement: {sign}. {remedy}")

@@ -16,6 +16,7 @@ import numpy as np
 
 from derive.display.printout import Doubt
 from derive.errors import DataError
+from derive.model.tokens import spelled
 from numeric.inputs.columns import PADDING, is_missing
 from numeric.inputs.table import quoted
 
@@ -95,5 +96,5 @@ def covariate_warning(name: str, values: dict[str, float], observations: int) ->
         return [Doubt(f"{finding}. Each is taken as a level. {remedy}")]
     raise DataError(
         f"{finding}, so it is probably a covariate. Give {covariate_option(name)}. If it really "
-        f"is a factor, write factor({name})."
+        f"is a factor, write factor({spelled(name)})."
     )

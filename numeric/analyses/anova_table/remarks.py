@@ -8,6 +8,7 @@ import numpy as np
 from derive.display.printout import TIE, degrees, p_value
 from derive.errors import listing
 from derive.model.design import Design
+from derive.model.tokens import spelled
 from numeric.analyses.anova_table.information import information_warnings
 from numeric.analyses.anova_table.records import Line
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
@@ -92,13 +93,16 @@ def _sphericity_warnings(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]
         units, first = design.grouping(design.model.term(name)), failed[terms[0].name]
         factors = (f for term in terms for f in term.factors)
         varying = (f for f in factors if not units.refines(design.layout.grouping([f])))
-        repeated = [f"factor({f})" if _has_numbers(design, f) else f for f in varying]
+        repeated = [
+            f"factor({spelled(f)})" if _has_numbers(design, f) else spelled(f) for f in varying
+        ]
         repeated += [covariate for term in terms for covariate in term.covariates]
+        group = ":".join(map(spelled, design.model.term(name).factors))
         some = f", on the {first.units:,} that are complete" if first.units < units.size else ""
         yield (
             f"Sphericity fails for {listing(term.name for term in terms)} within {name}{some}: "
             "the differences between levels do not all vary alike, so p may be much too small. "
-            f"Write ({'*'.join(dict.fromkeys(repeated))}|{name}) for a test that does not assume "
+            f"Write ({'*'.join(dict.fromkeys(repeated))}|{group}) for a test that does not assume "
             "it, or use the corrected p below."
         )
 

@@ -179,7 +179,8 @@ def _origin_notes(terms: Sequence[Term]) -> Iterator[str]:
         elif name.startswith("poly("):
             yield f"{subject} tested at {name} = 0. Without raw, it is an average over the rows."
         else:
-            yield f"{subject} tested at {name} = 0. To test at its mean, write center({name})."
+            centred = model.covariates.centred(name)
+            yield f"{subject} tested at {name} = 0. To test at its mean, write {centred}."
 
 
 def _coefficient_notes(mixed: MixedModel) -> Iterator[str]:

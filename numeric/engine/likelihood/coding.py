@@ -192,7 +192,7 @@ def _centrable(design: Design, term: Term, terms: Sequence[Term]) -> tuple[str, 
                 raise DataError(
                     f"{term.name} lacks its term without {name}, so its lines must meet at "
                     f"{name} = 0. That is too far from the data to compute. Add that term, or "
-                    f"write center({name})."
+                    f"write {design.model.covariates.centred(name)}."
                 )
     return centred
 

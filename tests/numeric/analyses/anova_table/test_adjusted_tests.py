@@ -194,6 +194,13 @@ def test_a_measurement_taken_as_a_factor_is_pointed_out():
     assert figures(test) == (printed("75.2655"), 1, 17)
 
 
+def test_a_remedy_can_be_pasted():
+    data = growth(0) | {"x (s)": growth(0)["x"] + 9}
+    assert "factor(`x (s)`)" in " ".join(numeric.anova("y ~ `x (s)`", data).notes)
+    result = numeric.anova("y ~ A*`x (s)`", data, covariates=["x (s)"])
+    assert "center(`x (s)`)" in result.warnings[0]
+
+
 def test_collinear_covariates_are_named():
     data = growth(6)
     result = numeric.anova("y ~ x + z + w", data | {"w": 2 * data["x"]}, covariates=["x", "z", "w"])
