@@ -9,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 
 from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
-from derive.model.terms import RESIDUAL, Term
+from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import probability
 from numeric.analyses.covariances import covariances_of, pooled_sums
 from numeric.analyses.groups import grouped
@@ -161,8 +161,9 @@ def _variance_notes(mixed: MixedModel) -> Iterator[str]:
         yield "No term is random, so this is least squares, and its tests are the exact ones."
 
 
-def _origin_notes(terms: Sequence[Term]) -> Iterator[str]:
+def _origin_notes(model: Model) -> Iterator[str]:
     """Where a term is tested at the zero of a covariate that it interacts with."""
+    terms = model.fixed_terms
     tested: dict[str, dict[str, None]] = {}
     for term in terms:
         for other in terms:

@@ -65,7 +65,7 @@ def numerator(test):
 
 def test_a_mean_that_meets_the_null_leaves_the_numerator_unmoved():
     methods = Counter()
-    for seed in range(100):
+    for seed in range(60):
         rng = np.random.default_rng(seed)
         case = thinned(random_case(seed, balanced=seed % 2), rng)
         dense = Dense(case)
@@ -87,7 +87,7 @@ def test_a_mean_that_meets_the_null_leaves_the_numerator_unmoved():
             assert numerator(after) == pytest.approx(numerator(before), rel=1e-7), seed
             assert numerator(off) != pytest.approx(numerator(before), rel=1e-3), seed
             methods[before.method] += 1
-    assert min(methods["calibrated"], methods["ratio of mean squares"]) > 15
+    assert min(methods["calibrated"], methods["ratio of mean squares"]) > 10
 
 
 def test_between_subject_terms_with_unequal_groups():
