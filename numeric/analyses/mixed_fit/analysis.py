@@ -62,7 +62,7 @@ def fit(
     tests.model = design.model
     for term in design.model.fixed_terms:
         tests[term.name] = _test(mixed, term, method, notes)
-    notes += [*_origin_notes(design.model.fixed_terms), *_coefficient_notes(mixed)]
+    notes += [*_origin_notes(design.model), *_coefficient_notes(mixed)]
     return Fit(
         model,
         method,
