@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import MISSING, dataclass
 from typing import Any
 
+from numeric.threads import one_pool
+
 
 @dataclass(frozen=True)
 class _Pending:
@@ -31,7 +33,8 @@ class _Field:
                 raise AttributeError(self._name)
             return self._default
         if isinstance(value := vars(instance)[self._name], _Pending):
-            value = vars(instance)[self._name] = value.make()
+            with one_pool():
+                value = vars(instance)[self._name] = value.make()
         return value
 
     def __set__(self, instance: Any, value: Any) -> None:

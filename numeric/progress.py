@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
+from numeric.threads import one_pool
+
 Item = TypeVar("Item")
 
 _PATIENCE = 0.5
@@ -37,7 +39,8 @@ def working(description: str, total: int | None = None) -> Iterator[_Task]:
         painter = threading.Thread(target=_paint, args=(finished,), daemon=True)
         painter.start()
     try:
-        yield task
+        with one_pool():
+            yield task
     finally:
         _tasks.remove(task)
         finished.set()

@@ -19,6 +19,7 @@ from numeric.inputs.labels import label
 from numeric.inputs.subsets import split_data
 from numeric.inputs.table import counted, folded
 from numeric.progress import track
+from numeric.threads import one_pool
 
 Label: TypeAlias = str | tuple[str, ...]
 """A group's level, or its levels if there are several grouping columns."""
@@ -139,6 +140,7 @@ def grouped(
 
     def decorate(analyse: Callable[Arguments, Analysis]) -> Groupable[Arguments, Analysis]:
         @wraps(analyse)
+        @one_pool()
         def call(*args: Any, by: object = None, **kwargs: Any) -> Any:
             if not (columns := _columns(by)):
                 return analyse(*args, **kwargs)
