@@ -8,8 +8,9 @@ of that agreement.
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from math import log
-from typing import NamedTuple
 
 import numpy as np
 
@@ -40,12 +41,18 @@ _WORDS = re.compile(
 _REMARK = re.compile(r"#\s|[^\W\d]{3,}[\w ]*: ")
 
 
-class _Column(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Column:
     """A column of labels in the rows that are searched. `name` is None unless the model has it."""
 
     name: str | None
     labels: list[str]
     codes: Codes
+
+    @cached_property
+    def words(self) -> list[str]:
+        """Each label's words, with one space on either side of each."""
+        return [re.sub(r"[\W_]+", " ", f" {text} ") for text in self.labels]
 
     def rows(self, chosen: Sequence[bool] | Mask) -> Mask:
         return np.asarray(chosen, dtype=bool)[self.codes]
@@ -217,26 +224,27 @@ class _Search:
         yield np.zeros(len(data) - len(at), dtype=np.int64), np.zeros(len(at), dtype=np.int64)
         for column in self.factors:
             groups, own = column.codes[data], column.codes[at]
-            levels = np.flatnonzero(np.bincount(groups))
-            if not np.isin(own, levels).any():
-                if len(at) * len(levels) > 2_500 or len(at) < 2 or len(set(own.tolist())) < 2:
+            counts = np.bincount(groups, minlength=len(column.labels))
+            if not counts[own].any():
+                levels, codes = np.flatnonzero(counts).tolist(), own.tolist()
+                if len(at) * len(levels) > 2_500 or len(set(codes)) < 2:
                     continue
-                own = np.array([_level_within(column, code, levels.tolist()) for code in own])
+                named = {code: _level_within(column, code, levels) for code in set(codes)}
+                own = np.array([named[code] for code in codes])
             yield groups, own
 
 
 def _level_within(column: _Column, code: int, levels: list[int]) -> int:
     """The level that a label names, as "Mean of A" does; or else the label itself."""
-
-    def words(code: int) -> str:
-        return re.sub(r"[\W_]+", " ", f" {column.labels[code]} ")
-
-    named = [level for level in levels if words(level) in words(code)]
+    words = column.words
+    named = [level for level in levels if words[level] in words[code]]
     return max(named, key=lambda level: len(column.labels[level]), default=code)
 
 
 def _with_neighbours(rows: Mask, others: Mask) -> Mask:
     """These rows, and the runs of `others` that touch them: an SE or a CV beside a mean."""
+    if not rows.any():
+        return rows
     either = rows | others
     runs = np.cumsum(~either)
     return either & np.isin(runs, runs[rows])
