@@ -67,6 +67,12 @@ def sparse_work(left: Matrix, right: Matrix) -> float:
     return float(_line_counts(left, 1) @ _line_counts(right, 0))
 
 
+def is_thin(left: Matrix, right: Matrix) -> bool:
+    """Whether the product is sparse, with hardly more entries than its factors."""
+    both = sparse.issparse(left) and sparse.issparse(right)
+    return both and sparse_work(left, right) <= 8 * (left.size + right.size)
+
+
 def _thinned(matrix: Matrix) -> Matrix:
     """A dense matrix that is nearly all zeros, as a sparse one."""
     thin = isinstance(matrix, np.ndarray) and 50 * np.count_nonzero(matrix) < matrix.size

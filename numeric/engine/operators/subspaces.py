@@ -16,7 +16,7 @@ import scipy.sparse as sparse
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Levels, grouping_of, incidence, values_of
-from numeric.engine.operators.products import Matrix, inner, times
+from numeric.engine.operators.products import Matrix, inner, sparse_work, times
 
 Piece: TypeAlias = tuple[int, Sequence[Matrix]]
 """A sign, and matrices whose product has orthonormal columns."""
@@ -112,6 +112,15 @@ class Basis:
         """``B' y``, from ``X' y``."""
         return times(self.inverse.T, times(self.combinations.T, totals))
 
+    def capture(self, totals: Matrix) -> float:
+        """The sum of the squares of ``B' Y``, from ``X' Y``."""
+        combined = times(self.combinations.T, totals)
+        if sparse.issparse(combined) and isinstance(self.inverse, np.ndarray):
+            if sparse_work(combined, combined.T) < self.rank**2 / 4 < combined.size * self.rank:
+                return inner(self.inverse, times(times(combined, combined.T), self.inverse))
+        coordinates = times(self.inverse.T, combined)
+        return inner(coordinates, coordinates)
+
     def coefficients(self, coordinates: Matrix) -> Matrix:
         """The ``b`` with ``X b = B c``."""
         return times(self.combinations, times(self.inverse, coordinates))
@@ -158,8 +167,7 @@ class LevelSpace(Subspace):
     def _capture(self, grouping: Grouping, scale: Floats) -> float:
         totals = self._transpose @ incidence(grouping, scale)
         if grouping.size <= self.columns.shape[1]:
-            parts = (basis.coordinates(totals) for basis in self.bases)
-            return sum(inner(part, part) for part in parts)
+            return sum(basis.capture(totals) for basis in self.bases)
         # B' F would be wide, so X' F F' X is multiplied out first.
         square = times(totals, totals.T)
         halves = ((b, times(b.combinations.T, times(square, b.combinations))) for b in self.bases)

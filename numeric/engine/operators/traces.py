@@ -16,7 +16,7 @@ import scipy.sparse as sparse
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Covariance, scale_rows
 from numeric.engine.operators.pieces import is_sparse, rank_of
-from numeric.engine.operators.products import Matrix, inner, plus, sparse_work, times
+from numeric.engine.operators.products import Matrix, inner, is_thin, plus, sparse_work, times
 from numeric.engine.operators.subspaces import Piece
 
 FILL = 1_000_000
@@ -30,8 +30,10 @@ class _Overlap:
     """``a'F``, for a piece ``a = X C T ...`` of a form and a factor ``F`` of a covariance."""
 
     def __init__(self, sign: int, totals: Matrix, white: bool, steps: Sequence[Matrix]) -> None:
-        self.sign, self.totals, self._white, self.steps = sign, totals, white, steps
         self.rank = steps[-1].shape[1] if steps else totals.shape[0]
+        while steps and is_thin(steps[0].T, totals):
+            totals, steps = times(steps[0].T, totals), steps[1:]
+        self.sign, self.totals, self._white, self.steps = sign, totals, white, steps
         self.wide = bool(steps) and self.totals.shape[1] > self.totals.shape[0]
 
     def finish(self, totals: Matrix) -> Matrix:
