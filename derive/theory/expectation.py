@@ -37,9 +37,13 @@ class MeanSquares:
             residual_df, {RESIDUAL: 1} if residual_df != 0 else {}, ()
         )
 
-    @cached_property
+    @property
     def type_three(self) -> "MeanSquares":
-        return self if self.ss == 3 else MeanSquares(self.reading, 3)
+        return self if self.ss == 3 else self._type_three
+
+    @cached_property
+    def _type_three(self) -> "MeanSquares":
+        return MeanSquares(self.reading, 3)
 
     def _line(self, term: Term) -> Expectation:
         form = self.forms[term.name]

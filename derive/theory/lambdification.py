@@ -4,20 +4,24 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
+from weakref import WeakMethod
 
 import sympy
 from sympy.printing.pycode import PythonCodePrinter
 
 
 class Values(dict[str, Any]):
-    """The values of the symbols. Those that only some tests need are made on first use."""
+    """The values of the symbols. Those that only some tests need are made on first use.
+
+    `make` is a method of their owner. It is held weakly, so that the owner is freed at once.
+    """
 
     def __init__(self, known: Mapping[str, Any], make: Callable[[str], Any]) -> None:
         super().__init__(known)
-        self._make = make
+        self._make: Any = WeakMethod(make)
 
     def __missing__(self, name: str) -> Any:
-        return self.setdefault(name, self._make(name))
+        return self.setdefault(name, self._make()(name))
 
 
 _ARGUMENTS = sympy.symbols("operators values")

@@ -1,8 +1,9 @@
 """One response's run through a kernel, as the lines of its table."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from numeric.engine.explanations import classical_hypothesis, hypothesis, why
 from numeric.engine.kernel import Kernel
 from numeric.engine.outcome import Outcome, Ratio, quasi_f
 from numeric.engine.repeated import Sphericity
+
+_Test: TypeAlias = FTest | CalibratedTest | None
+_Usual: TypeAlias = Callable[[], FTest | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,34 +46,37 @@ class Lines:
         )
         if name == RESIDUAL:
             return Line(*figures)
-        line: Line = Line(
+        # These share their work without the line itself, which would then be slow to be freed.
+        classical = cache(lambda: self._classical(name))
+        both_sides = cache(lambda: None if classical() else self._both_sides(name))
+        recommended = cache(lambda: self._recommended(name, classical, both_sides))
+        return Line(
             *figures,
-            later(lambda: self._papers_test(line)),
-            later(lambda: self._classical(name)),
-            later(lambda: None if line.classical else self._both_sides(name)),
-            later(lambda: self._recommended(line)),
+            later(lambda: self._papers_test(name, classical, recommended)),
+            later(classical),
+            later(both_sides),
+            later(recommended),
             later(lambda: self._sphericity(name)),
         )
-        return line
 
-    def _papers_test(self, line: Line) -> FTest | CalibratedTest | None:
-        kernel, plan = self.kernel, self.kernel.plans[line.term]
+    def _papers_test(self, name: str, classical: _Usual, recommended: Callable[[], _Test]) -> _Test:
+        kernel, plan = self.kernel, self.kernel.plans[name]
         if plan.method in (None, "ratio", "synthesized") and kernel.home(plan) is kernel:
-            test = plan.method and line.classical
+            test = plan.method and classical()
             return test and replace(test, reason=why(kernel, plan))
         if kernel.design.model.extended:
-            return line.recommended
+            return recommended()
         test = self._exact_f(plan)
         if test and plan.randomized:
             return replace(test, draws=later(lambda: self._draws(plan)))
         return test
 
-    def _recommended(self, line: Line) -> FTest | CalibratedTest | None:
-        kernel, plan = self.kernel, self.kernel.recommended[line.term]
+    def _recommended(self, name: str, classical: _Usual, both_sides: _Usual) -> _Test:
+        kernel, plan = self.kernel, self.kernel.recommended[name]
         if plan.method in (None, "ratio") and kernel.home(plan) is kernel:
-            return plan.method and line.classical
+            return plan.method and classical()
         if plan.method == "synthesized":
-            usual = line.classical or line.both_sides
+            usual = classical() or both_sides()
             return usual and replace(usual, reason=why(kernel, plan))
         test = self._exact(plan)
         if plan.method == "gls" and isinstance(test, FTest) and (fit := self.outcome.fits[0]):
@@ -85,7 +92,7 @@ class Lines:
             return None
         return self.kernel.repeated.sphericity(plan.term, outcome.means, float(outcome.floor[0]))
 
-    def _exact(self, plan: Plan) -> FTest | CalibratedTest | None:
+    def _exact(self, plan: Plan) -> _Test:
         return self._calibrated(plan) if plan.method == "calibrated" else self._exact_f(plan)
 
     def _description(self, plan: Plan) -> dict[str, Any]:

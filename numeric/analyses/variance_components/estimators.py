@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from weakref import proxy
 
 import numpy as np
 
@@ -97,7 +98,9 @@ class Estimator(ABC):
     @cached_property
     def lines(self) -> Estimates:
         """The estimates and their shares, without intervals."""
-        return Estimates(self.design, self.estimate, lambda _: NO_INTERVAL)
+        weak = proxy(self)  # A cycle would keep the equations in memory after the result has gone.
+        names = () if self.has_total else self.names
+        return Estimates(self.design, lambda own: weak.estimate(own), lambda _: NO_INTERVAL, names)
 
     def truncated(self, weights: Weights) -> float | None:
         return self.lines.truncated(weights, self.estimate(weights))

@@ -74,7 +74,8 @@ def full_line(
         lower, upper = satterthwaite_interval(estimate, df, estimator.level)
         if not lower <= estimate <= upper < math.inf:
             return NO_INTERVAL
-        return lower, upper, isinstance(estimator, AnovaMethod) and interval("mls")[2]
+        exact = isinstance(estimator, AnovaMethod) and estimator.mls_interval(weights)[2]
+        return lower, upper, exact and not whole
 
     def part(kind: str, place: int, then: Callable[[Any], Any] = lambda value: value) -> Any:
         return lambda: None if (value := interval(kind)[place]) is None else then(value)

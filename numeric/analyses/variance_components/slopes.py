@@ -4,8 +4,6 @@ Each effect of a bar has a variance of its own, as ``x:g`` or ``A[b]:g``. Those 
 units or hold at different places, so there is no total, and no mean square to give an interval.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from derive.errors import OptionError, listing
@@ -13,7 +11,7 @@ from derive.model.terms import RESIDUAL, Model
 from derive.options import SSType
 from numeric.analyses.covariances import covariances_of
 from numeric.analyses.variance_components.estimators import RemlMethod, sloped_terms
-from numeric.analyses.variance_components.moments import NO_INTERVAL, Estimates, Weights
+from numeric.analyses.variance_components.moments import Weights
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 
@@ -59,7 +57,3 @@ class SlopeMethod(RemlMethod):
         weights = self._mean_weights()
         self._rows[_MEAN] = weights @ self._covariances(weights)
         return float(weights @ self.cells.means + self.cells.offset), {_MEAN: 1.0}
-
-    @cached_property
-    def lines(self) -> Estimates:
-        return Estimates(self.design, self.estimate, lambda _: NO_INTERVAL, self.names)

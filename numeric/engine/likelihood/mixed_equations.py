@@ -159,7 +159,7 @@ class Equations:
             traces[implied] = (structure.contrasts_df - traces @ variances) / variances[implied]
         return traces
 
-    @cached_property
+    @property
     def steadied(self) -> "Equations":
         """These equations, unless the error is all but zero and has no df of its own.
 

@@ -16,11 +16,8 @@ class Lattice:
     """Each pair of groupings is compared once."""
 
     def __init__(self) -> None:
-        self._refines, self._join = cache(Grouping.refines), cache(self._orthogonal_join)
-        self._sizes = cache(lambda grouping: np.bincount(grouping.codes)[grouping.codes])
-        self._firsts = cache(lambda grouping: _least(grouping, np.arange(len(grouping.codes))))
-        self._same = cache(self._first_like)
-        self._known: dict[bytes, Grouping] = {}
+        distinct, self._refines = _Distinct(), cache(Grouping.refines)
+        self._same, self._join = cache(distinct.first_like), cache(distinct.orthogonal_join)
         self._ranks: dict[frozenset[Grouping], int] = {}
 
     def finest(self, groupings: Iterable[Grouping]) -> list[Grouping]:
@@ -50,11 +47,20 @@ class Lattice:
             total = self._ranks[key]
         return total
 
-    def _first_like(self, grouping: Grouping) -> Grouping:
+
+class _Distinct:
+    """One grouping for each way to group the cells."""
+
+    def __init__(self) -> None:
+        self._sizes = cache(lambda grouping: np.bincount(grouping.codes)[grouping.codes])
+        self._firsts = cache(lambda grouping: _least(grouping, np.arange(len(grouping.codes))))
+        self._known: dict[bytes, Grouping] = {}
+
+    def first_like(self, grouping: Grouping) -> Grouping:
         """The first that was seen with the same groups."""
         return self._known.setdefault(self._firsts(grouping).tobytes(), grouping)
 
-    def _orthogonal_join(self, first: Grouping, second: Grouping) -> Grouping | None:
+    def orthogonal_join(self, first: Grouping, second: Grouping) -> Grouping | None:
         """The finest grouping that both refine, if they cross in proportion within its groups."""
         labels = _least(second, self._firsts(first))
         if not np.array_equal(labels[self._firsts(first)], labels):

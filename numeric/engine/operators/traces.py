@@ -5,10 +5,11 @@ With ``A = sum +-a a'`` and ``B = sum +-b b'``, ``tr(A V B W)`` is a signed sum 
 With ``V = sum +-F F'`` and ``W = sum +-G G'``, ``a`` is then summed out first, in ``F'a a'G``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from functools import cache, cached_property, partial, reduce
 from itertools import combinations_with_replacement, product
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sparse
@@ -22,6 +23,7 @@ from numeric.engine.operators.subspaces import Piece
 FILL = 1_000_000
 """The most entries of ``a'V b`` that are multiplied out with no look for a cheaper way."""
 
+_Products: TypeAlias = dict[tuple[Covariance, Covariance], float]
 _Totals: TypeAlias = list[tuple[int, Matrix, bool]]
 """For each factor of a covariance: its sign, ``X'F``, and whether ``F F'`` is the identity."""
 
@@ -144,18 +146,18 @@ class Moments:
     def __init__(self, weights: Floats, pieces: Sequence[Piece]) -> None:
         totals = {id(frame): cache(partial(_totals, weights, frame)) for _, (frame, *_) in pieces}
         self._sides = [_Side(piece, totals[id(piece[1][0])]) for piece in pieces]
-        self._known: dict[tuple[Moments, Covariance, Covariance], float] = {}
+        self._known: MutableMapping[Moments, _Products] = WeakKeyDictionary()
 
     def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
         """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""
-        size, keys = len(covariances), [(other, V, W) for V in covariances for W in covariances]
-        if not all(key in self._known for key in keys):
+        size, keys = len(covariances), list(product(covariances, repeat=2))
+        known = other._known[self] = self._known.setdefault(other, {})
+        if not all(key in known for key in keys):
             table = np.zeros((size, size))
             for (i, a), (j, b) in product(enumerate(self._sides), enumerate(other._sides)):
                 if other is not self or i == j:
                     table += _pair(a, b, covariances)
                 elif i < j:
                     table += 2 * _pair(a, b, covariances)
-            for (_, first, second), value in zip(keys, table.flat, strict=True):
-                self._known[other, first, second] = other._known[self, first, second] = value
-        return np.reshape([self._known[key] for key in keys], (size, size))
+            known.update(zip(keys, table.flat, strict=True))
+        return np.reshape([known[key] for key in keys], (size, size))

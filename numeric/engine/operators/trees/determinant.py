@@ -12,7 +12,7 @@ no pivoting is needed, and the logarithms add up to the branch that is continuou
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from operator import iadd, mul
 from typing import Any, TypeAlias
 
@@ -23,7 +23,14 @@ from numpy.typing import NDArray
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import MAX_ENTRIES, incidence
-from numeric.engine.operators.trees.fronts import Summand, Tree, flattened, fronts_of, rows_of
+from numeric.engine.operators.trees.fronts import (
+    Front,
+    Summand,
+    Tree,
+    flattened,
+    fronts_of,
+    rows_of,
+)
 from numeric.engine.operators.trees.tiers import is_diagonal, tiers_of, width_in
 
 Values: TypeAlias = NDArray[Any]
@@ -44,7 +51,7 @@ class Determinant:
         self._tiers, self._fronts = tree.tiers, fronts_of(tree)
         self._counts = np.bincount(tree.kinds.codes, tree.counts)
         self._diagonals = tree.diagonals[:, tree.kinds.members]
-        self._sum = cache(self._sum_over_children)
+        self._sum = cache(partial(_sum_over_children, self._fronts))
         widths = [front.width for front in self._fronts]
         self._met = [sum(widths[height:]) for height in range(len(widths))]
         self._low = min(1, len(widths) - 1)
@@ -105,13 +112,6 @@ class Determinant:
         scales = self._tiers[height].signs @ coefficients.T
         return np.where(self._tiers[height].random[:, None], t, 1) / np.where(scales, scales, _TINY)
 
-    def _sum_over_children(self, low: int, high: int, columns: int) -> sparse.csc_array:
-        below, above = self._fronts[low], self._fronts[high].nodes
-        codes = above.codes[below.members] + above.size * np.arange(columns)[:, None]
-        return incidence(
-            Grouping(codes.ravel(), columns * above.size), np.tile(below.copies, columns)
-        ).T
-
     def _eliminate(self, height: int, panels: list[Values], own: Values) -> Values:
         """Take a tier's rows out of the panels above it, and give the logarithm that they add."""
         front, met, count = self._fronts[height], self._met[height], own.shape[1]
@@ -146,6 +146,13 @@ class Determinant:
                 summed = _real_times(self._sum(height, high, rows.shape[1]), products)
                 panels[high][start : (start := start + len(summed))] -= summed
                 rows, ratios = rows[:, 1:], ratios[:, 1:]
+
+
+def _sum_over_children(fronts: list[Front], low: int, high: int, columns: int) -> sparse.csc_array:
+    below, above = fronts[low], fronts[high].nodes
+    codes = above.codes[below.members] + above.size * np.arange(columns)[:, None]
+    parents = Grouping(codes.ravel(), columns * above.size)
+    return incidence(parents, np.tile(below.copies, columns)).T
 
 
 def _blocks(count: int, size: int) -> Iterator[slice]:
