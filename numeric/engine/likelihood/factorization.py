@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.linalg import blas, lapack
 
+from numeric.blas import mirrored
 from numeric.engine.likelihood import stacks
 from numeric.engine.likelihood.mixed_structure import Entries
 from numeric.engine.likelihood.stacks import log_product
@@ -103,10 +104,7 @@ class Definite:
 
     @cached_property
     def inverse(self) -> Any:
-        triangle = lapack.dlauum(self._inverse_root)[0].T
-        inverse = triangle + triangle.T
-        np.fill_diagonal(inverse, triangle.diagonal())
-        return inverse
+        return mirrored(lapack.dlauum(self._inverse_root)[0].T)
 
     @cached_property
     def projected(self) -> Any:

@@ -93,7 +93,8 @@ class Equations:
             )
             weights, columns = times(summary.precision, shrinkage), summary.centres
         self._top = weights, columns
-        matrix = gram(columns, weights, columns)
+        pairs = structure.pairs(columns)
+        matrix = pairs.gram(weights.ravel()) if pairs else gram(columns, weights, columns)
         matrix += scatter
         self._fixed, self._width = len(structure.basis), len(matrix)
         self._factor = factored(matrix, self._fixed, structure.entries, variances)
@@ -225,6 +226,8 @@ class Equations:
 
     def _summed_errors(self, level: _Level, weights: Any) -> Any:
         """``tr(weights L C^-1 L')``, with no row of L made dense."""
+        if level.above is None and (pairs := self.structure.pairs(level.columns)):
+            return weights.ravel() @ pairs.forms(self._factor.inverse)
         matrix = gram(level.columns, weights, level.columns)
         if level.above is not None:
             own = level.above.total @ scaled(2 * weights, level.columns)

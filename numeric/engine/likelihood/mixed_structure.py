@@ -23,7 +23,7 @@ from numeric.arrays import Floats
 from numeric.engine.likelihood.chain import Link, Stratum, Summary, links_of, slots
 from numeric.engine.likelihood.coding import INTERCEPT, Coding
 from numeric.engine.likelihood.random_effects import Effects, effects_of
-from numeric.engine.likelihood.stacks import by_level, compact, scaled
+from numeric.engine.likelihood.stacks import Pairs, by_level, compact, scaled
 
 MAX_COLUMNS = 4_000
 _WORTH_ABSORBING = 50
@@ -111,6 +111,16 @@ class Structure:
         if not self.chain or self.loads_cells:
             return None
         return self.chain[0].summarize(self.counts[:, None, None], self.columns)
+
+    @cached_property
+    def _first_pairs(self) -> Pairs | None:
+        first = self.first_summary
+        return Pairs.of(first.centres) if first and first.precision.shape[1] == 1 else None
+
+    def pairs(self, columns: Any) -> Pairs | None:
+        """Those of the first link's centres, which are the same at any variances."""
+        first = self.first_summary
+        return self._first_pairs if first and columns is first.centres else None
 
     @cached_property
     def divided(self) -> Codes:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from numeric.arrays import Floats
+from numeric.blas import product
 from numeric.engine.operators.columns import MAX_ENTRIES, check_size
 
 Matrix: TypeAlias = Floats | sparse.sparray
@@ -90,12 +91,13 @@ def times(left: Matrix, right: Matrix) -> Matrix:
             left = dense(left)
         if not isinstance(right, np.ndarray) and rows > 8 and _fills(right, 0.1):
             right = dense(right)
-        return left @ right
+        both = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
+        return product(left, right) if both else left @ right
     work = sparse_work(left, right)
     check_size(int(min(work, rows * columns)), 1)
     entries = shared * (rows + columns) + rows * columns
     if entries < min(2 * work, MAX_ENTRIES) and rows * shared * columns < _BLAS_ADVANTAGE * work:
-        return dense(left) @ dense(right)
+        return product(dense(left), dense(right))
     return left @ right
 
 

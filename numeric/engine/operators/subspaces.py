@@ -115,9 +115,9 @@ class Basis:
     def capture(self, totals: Matrix) -> float:
         """The sum of the squares of ``B' Y``, from ``X' Y``."""
         combined = times(self.combinations.T, totals)
-        if sparse.issparse(combined) and isinstance(self.inverse, np.ndarray):
-            if sparse_work(combined, combined.T) < self.rank**2 / 4 < combined.size * self.rank:
-                return inner(self.inverse, times(times(combined, combined.T), self.inverse))
+        thin = sparse.issparse(combined) and 4 * sparse_work(combined, combined.T) < self.rank**2
+        if thin and isinstance(self.inverse, np.ndarray):
+            return inner(self.inverse, times(times(combined, combined.T), self.inverse))
         coordinates = times(self.inverse.T, combined)
         return inner(coordinates, coordinates)
 
