@@ -40,12 +40,8 @@ def stand_ins(counts: Codes, means: Floats, roots: Floats) -> StandIns:
     then spreads those rows over r + 1 cells, at right angles to the roots of the cells' counts.
     """
     width = means.shape[1]
-    norms = np.linalg.norm(roots[:, :, :-1], axis=1, keepdims=True)
-    ranks = np.zeros(len(counts), dtype=np.int64)
-    if width > 1:
-        turns, sizes, _ = np.linalg.svd(roots[:, :, :-1] / np.where(norms > 0, norms, 1))
-        ranks = np.minimum((sizes > _NEGLIGIBLE).sum(axis=1), counts - 1)
-        roots = turns.transpose(0, 2, 1) @ roots
+    roots, ranks = _turned(roots)
+    ranks = np.minimum(ranks, counts - 1)
     spanned = np.arange(width) < ranks[:, None]
     within = np.zeros((len(counts), width))
     within[:, 0] = np.where(spanned, 0, roots[:, :, -1] ** 2).sum(axis=1) * (counts - ranks > 1)
@@ -57,6 +53,22 @@ def stand_ins(counts: Codes, means: Floats, roots: Floats) -> StandIns:
     parents, places = np.nonzero(np.arange(width) <= ranks[:, None])
     sizes = np.where(places == 0, (counts - ranks)[parents], 1)
     return StandIns(parents, sizes, values[parents, places], within[parents, places])
+
+
+def _turned(roots: Floats) -> tuple[Floats, Codes]:
+    """Roots whose covariates fill only as many rows as their rank, and that rank.
+
+    A triangle of unit columns has no singular value much below its determinant, so few need an SVD.
+    """
+    norms = np.linalg.norm(roots[:, :, :-1], axis=1, keepdims=True)
+    units = roots[:, :, :-1] / np.where(norms > 0, norms, 1)
+    singular = abs(units.diagonal(axis1=1, axis2=2)).prod(axis=1) < 10 * _NEGLIGIBLE
+    ranks = np.full(len(roots), units.shape[2])
+    if (doubtful := singular | np.tril(units, -1).any(axis=(1, 2))).any():
+        turns, sizes, _ = np.linalg.svd(units[doubtful])
+        roots, ranks[doubtful] = roots.copy(), (sizes > _NEGLIGIBLE).sum(axis=1)
+        roots[doubtful] = turns.mT @ roots[doubtful]
+    return roots, ranks
 
 
 def compress_rows(columns: Sequence[Floats], combinations: Grouping) -> StandIns:
