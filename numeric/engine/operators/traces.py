@@ -150,7 +150,7 @@ class Moments:
 
     def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
         """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""
-        size, keys = len(covariances), list(product(covariances, repeat=2))
+        size, keys = len(covariances), list(product(covariances, covariances))
         known = other._known[self] = self._known.setdefault(other, {})
         if not all(key in known for key in keys):
             table = np.zeros((size, size))
