@@ -7,6 +7,7 @@ import numpy as np
 
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
+from numeric.engine.calibrating.cover import cover_if_needed
 from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
 from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
@@ -73,7 +74,7 @@ class Calibration:
 
     @cached_property
     def rule(self) -> Rule:
-        return Rule(self.law, self.guide)
+        return Rule(self.law, self.guide, cover_if_needed(self.guide))
 
     def mean_squares(self, means: Floats, within: Floats, floor: Floats) -> Floats:
         """A row for each column of `means`: the numerator, then the denominators. A sum of squares

@@ -63,17 +63,24 @@ def threshold(multipliers: Floats, squares: Floats) -> Floats:
 
 
 class Rule:
-    """`guide` sets the multipliers, and `law` gives the chances that make p."""
+    """`guide` sets the multipliers, and `law` gives the chances that make p.
 
-    def __init__(self, law: Law, guide: Law) -> None:
-        self._law, self._guide = law, guide
+    With a `cover`, each multiplier is instead its weight there times its own F quantile.
+    """
+
+    def __init__(self, law: Law, guide: Law, cover: Floats | None = None) -> None:
+        self._law, self._guide, self._cover = law, guide, cover
         self._chances: dict[float, float] = {}
         self._table = np.empty((0, 2 * len(guide.corners)))
 
     def multipliers(self, level: float) -> Floats:
-        """Those that give the event the chance `level` at every corner."""
+        """Without a cover, those that give the event the chance `level` at every corner."""
         scores = np.array([-special.ndtri(level)])
         return (np.sinh(self._solve(scores)) * self._scales(scores))[0]
+
+    def excess(self, level: float) -> float:
+        """How many times the nominal level the greatest chance of its event is."""
+        return float(np.exp(self._greatest(self.multipliers(level)[None])[0]) / level)
 
     def critical(self, alpha: float) -> Floats:
         """The multipliers of a level whose greatest chance is `alpha`, or just below it."""
@@ -93,7 +100,7 @@ class Rule:
         p = np.ones(len(places))
         rejected = places > self._lattice[0]
         if rejected.any():
-            p[rejected] = np.exp(self._log_chances(places[rejected]))
+            p[rejected] = np.exp(self._least_log_chances(places[rejected]))
         return np.where(squares.any(axis=1), np.minimum(p, 1), np.nan)
 
     def _ratios(self, scores: Floats) -> Floats:
@@ -111,6 +118,8 @@ class Rule:
     def _solve(self, scores: Floats) -> Floats:
         """``asinh(c / scale)`` at each score: one root for each corner, the coarsest first."""
         guide, scales = self._guide, self._scales(scores)
+        if self._cover is not None:
+            return np.arcsinh(self._cover * self._ratios(scores) / scales)
         solved = np.zeros_like(scales)
         for line, corner in enumerate(guide.corners):
             variances = np.eye(guide.expectations.shape[1])[corner]
@@ -200,6 +209,16 @@ class Rule:
             nominal = special.log_ndtr(-_score(np.array(new)))
             self._chances.update(zip(new, found - nominal, strict=True))
         return np.array([self._chances[place] for place in places.tolist()])
+
+    def _least_log_chances(self, places: Floats) -> Floats:
+        """The chance may rise again far along the curve. Any level that rejects may stand for the
+        place, so those of the lattice whose nominal chance is lower are tried too."""
+        logs, nodes = self._log_chances(places), self._lattice.round(12)
+        nominal = special.log_ndtr(-_score(nodes))
+        rivals = (nodes < places[:, None]) & (nominal < logs[:, None])
+        tried = rivals.any(axis=0)
+        chances = np.where(rivals[:, tried], self._excesses(nodes[tried]) + nominal[tried], 0)
+        return np.minimum(logs, chances.min(axis=1, initial=0))
 
     def _log_chances(self, places: Floats) -> Floats:
         """A few are worked out one by one. Many are interpolated, in stretches of the curve that

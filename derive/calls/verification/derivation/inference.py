@@ -255,8 +255,8 @@ def _calibrated(work: Working, plan: Plan) -> Passages:
     yield equation(top, joined(parts, " + ", " + "), relation=">")
     yield say(
         "That event is a signed sum of chi-squares being positive, so its probability can be "
-        "worked out. The multipliers give it the nominal level when any one of {} is the only "
-        "variance that is not zero. Negative terms may take at most half of the sum. The p-value "
-        "is the event's largest probability over all values of the variances.",
+        "worked out. As a rule the multipliers give it the nominal level when any one of {} is the "
+        "only variance that is not zero. Negative terms may take at most half of the sum. The "
+        "p-value is the event's largest probability over all values of the variances.",
         listing(plan.components, most=99),
     )

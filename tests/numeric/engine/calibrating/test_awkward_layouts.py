@@ -1,0 +1,57 @@
+"""The calibrated test where its event is far likelier between the corners than at them."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import numeric
+from numeric.engine.kernel import kernel_of
+from numeric.inputs import read_model
+from tests.dense import Dense, random_case
+
+FOLLOWS_A_DENOMINATOR, LACKS_A_CORNER, RISES_FAR_OUT = (1354, "A"), (1372, "A"), (1072, "A")
+SETS = 2000
+
+
+def prepared(seed, term):
+    """The term's p for columns of responses, and a way to draw them from each component."""
+    case, rng = random_case(seed, most_factors=3), np.random.default_rng(0)
+    tests = numeric.prepare(case.formula, case.data(np.zeros(len(case.rows))), **case.options)
+    covariances = Dense(case).V
+
+    def draw(name, sets):
+        values, vectors = np.linalg.eigh(covariances[name])
+        root = vectors * np.sqrt(values * (values > 1e-9)) @ vectors.T
+        return root @ rng.normal(size=(len(values), sets))
+
+    return lambda y: tests(y).recommended_p[term], draw, [k for k in covariances if k != term]
+
+
+@pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_CORNER])
+def test_a_large_effect_is_found_and_the_size_holds(seed, term):
+    p, draw, nuisances = prepared(seed, term)
+    effects = [300 * draw(term, SETS), *(k * draw(n, SETS) for n in nuisances for k in (1, 100))]
+    rejected = p(np.hstack(effects) + draw("Residual", SETS * len(effects))) <= 0.05
+    power, *sizes = rejected.reshape(-1, SETS).mean(axis=1)
+    assert power > 0.9
+    assert max(sizes) <= 0.05 + 4 * (0.05 / SETS) ** 0.5
+
+
+@pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_CORNER, RISES_FAR_OUT])
+def test_p_does_not_rise_again_for_a_huge_effect(seed, term):
+    p, draw, _ = prepared(seed, term)
+    found = p(draw("Residual", 1) + draw(term, 1) * np.geomspace(30, 1e5, 12))
+    assert found[-1] < 0.001
+    assert found[-1] <= 2 * found.min()  # Only some levels may stand in for the data's own.
+
+
+def test_the_search_reaches_a_small_variance_with_a_large_multiplier():
+    case = random_case(3672, most_factors=3)
+    model, cells = read_model(case.formula, case.data(np.zeros(len(case.rows))), **case.options)
+    kernel = kernel_of(model, cells.layout)
+    test = kernel.calibration(kernel.recommended["B"])
+    edge = np.array([[1, 0, ratio, 0] for ratio in np.geomspace(1e-9, 1, 100)])
+    multipliers = np.tile(test.rule.multipliers(1e-5), (len(edge), 1))
+    highest = special.ndtr(-test.law.score(multipliers, edge)).max()
+    assert highest > 1.2e-5
+    assert 1e-5 * test.rule.excess(1e-5) >= highest * (1 - 1e-4)
