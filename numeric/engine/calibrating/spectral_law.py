@@ -82,9 +82,22 @@ class SpectralLaw(ChiSquareLaw):
             rows = slice(start, start + step)
             flat = variances[rows] @ covariances
             flat[:, :: order + 1] += jitter[rows]
-            root = np.linalg.cholesky(flat.reshape(-1, order, order))
+            root = _root(flat.reshape(-1, order, order), jitter[rows])
             values[rows] = np.linalg.eigvalsh(root.mT @ (weights[rows, :, None] * root))
         return values, np.ones_like(values)
+
+
+def _root(covariances: Floats, floors: Floats) -> Floats:
+    """For each matrix an ``L`` with that ``L L'``. No variance is taken as below its floor.
+
+    Where a component barely moves a sum, rounding can outweigh the jitter and leave it indefinite.
+    """
+    try:
+        return np.linalg.cholesky(covariances)
+    except np.linalg.LinAlgError:
+        sizes = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), floors))[:, :, None]
+        values, vectors = np.linalg.eigh(covariances / sizes / sizes.mT)
+        return sizes * vectors * np.sqrt(np.maximum(values, _JITTER))[:, None]
 
 
 class LargeSampleLaw(ChiSquareLaw):

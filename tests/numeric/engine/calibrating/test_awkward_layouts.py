@@ -55,3 +55,12 @@ def test_the_search_reaches_a_small_variance_with_a_large_multiplier():
     highest = special.ndtr(-test.law.score(multipliers, edge)).max()
     assert highest > 1.2e-5
     assert 1e-5 * test.rule.excess(1e-5) >= highest * (1 - 1e-4)
+
+
+def test_a_variance_that_barely_moves_the_numerator():
+    cell = np.repeat(np.arange(12), [3, 1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 3])
+    y = np.random.default_rng(0).normal(size=len(cell))
+    data = {"A": cell // 6, "B": cell // 2 % 3, "C": cell % 2, "y": y}
+    result = numeric.contrasts("y ~ (A + B + C)^2", data, "B", random="A", restricted=True)
+    for line in result.means:
+        assert line.guaranteed.lower < line.lower < line.upper < line.guaranteed.upper
