@@ -106,7 +106,7 @@ def contrasts(
         for place, row in enumerate(_figures(found, shift, lines.rows, families, method, 1 - level))
     )
     taken, warnings = numeric_factor_notes(design, spared=factors)
-    warnings = (*cells.warnings, *warnings)
+    warnings = (*cells.warnings, *warnings, *remarks.df_warnings(estimates))
     if weights is not None and go_by_order(weights):
         warnings += tuple(remarks.order_warnings(lines.levels))
 

@@ -5,6 +5,9 @@ from scipy.special import stdtr, stdtrit
 
 from numeric.arrays import Floats
 
+_LEAST_DF = 0.1
+"""With fewer, the studentized range's quantile overflows, and Bonferroni's bound stands in."""
+
 
 def two_sided(t: Floats, df: Floats) -> Floats:
     return np.asarray(2 * stdtr(df, -np.abs(t)))
@@ -37,5 +40,8 @@ def adjusted(t: Floats, df: Floats, method: str, alpha: float, means: int) -> tu
         return holm(two_sided(t, df)), critical_t(alpha / len(t), df)
     from numeric.distributions.studentized_range import range_quantile, range_tail
 
-    root = np.sqrt(2)
-    return range_tail(root * np.abs(t), means, df), range_quantile(alpha, means, df) / root
+    p, reach = np.minimum(len(t) * two_sided(t, df), 1), critical_t(alpha / len(t), df)
+    root, some = np.sqrt(2), df >= _LEAST_DF
+    p[some] = range_tail(root * np.abs(t[some]), means, df[some])
+    reach[some] = range_quantile(alpha, means, df[some]) / root
+    return p, reach

@@ -58,6 +58,14 @@ def order_warnings(levels: Levels) -> Iterator[str]:
             )
 
 
+def df_warnings(lines: Sequence[Estimate]) -> Iterator[str]:
+    if poor := [line.name for line in lines if line.df is not None and line.df < 0.99]:
+        yield (
+            f"Satterthwaite's df is under 1 for {listing(poor, 4)}, as a variance is poorly known. "
+            "The approximate interval and p then mean little: use the guaranteed interval."
+        )
+
+
 def guarantee_notes(lines: Sequence[Estimate], adjusted: bool) -> Iterator[str]:
     rough = [line for line in lines if line.se and not line.exact]
     if any(line.guaranteed for line in rough):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import numeric
 from derive.errors import ModelError, OptionError
@@ -148,3 +149,14 @@ def test_weights_by_order_are_shown_and_doubted(labels):
     assert f"may be {labels[0]}, {labels[1]} and {labels[2]}" in result.warnings[0]
     named = numeric.contrasts("y ~ g", data, "g", weights={labels[0]: -1, labels[2]: 1})
     assert not named.warnings and named.contrasts[0].estimate == pytest.approx(3)
+
+
+def test_a_line_with_hardly_any_df_is_warned_of_and_spares_the_others():
+    cell = np.repeat(np.arange(8), [2, 2, 1, 300, 300, 2, 300, 1])
+    data = {"A": cell // 4, "B": cell % 4, "y": np.random.default_rng(27).normal(size=len(cell))}
+    result = numeric.contrasts("y ~ B + (1|A)", data, "B")
+    poorest, *_, best = sorted(result.contrasts, key=lambda line: line.df)
+    assert poorest.df < 0.05 and poorest.p == 1
+    assert poorest.guaranteed.upper - poorest.guaranteed.lower < 10
+    assert best.p == pytest.approx(stats.studentized_range.sf(2**0.5 * abs(best.t), 4, best.df))
+    assert "df is under 1" in result.warnings[0]
