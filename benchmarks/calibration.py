@@ -37,6 +37,7 @@ def unequal(*levels, counts=(1, 2, 3, 8), lost=0.0):
 
 TWO_FOLD, MIXED, RANDOM = "(1|A/B)", "A + (1|B) + (1|A:B)", "(1|A*B)"
 SPLIT_PLOT, THREE_WAY = "A*C + (1|B) + (1|A:B)", "(1|A*B*C)"
+ONE_FIXED = "B + (1|A*C) + (1|A:B) + (1|B:C) + (1|A:B:C)"
 LAYOUTS = [
     ("Khuri's first", TWO_FOLD, nested((4, 4), (2,), (2,), (2,), (2,)), "A", False),
     ("Khuri's second", TWO_FOLD, nested((4,), (3, 3), (2, 2, 2), (1, 1, 1, 1)), "A", False),
@@ -58,6 +59,8 @@ LAYOUTS = [
     ("crossed, empty cells", THREE_WAY, unequal(3, 4, 4, lost=0.15), "A", False),
     ("crossed, fixed term", "A + (1|B*C) + (1|A:B) + (1|A:C)", unequal(2, 5, 4), "A", False),
     ("crossed, restricted", "A + (1|B*C) + (1|A:B) + (1|A:C)", unequal(3, 4, 3), "A", True),
+    ("restricted, one cell of 12 lost", ONE_FIXED, unequal(2, 2, 3, lost=0.15), "A", True),
+    ("restricted, no df for A:B:C", ONE_FIXED, unequal(2, 3, 3, lost=0.25), "A", True),
 ]
 INTERVALS = [
     ("one-way, 1 to 30 rows", "(1|A)", {0: 1, 1: 1, 2: 2, 3: 5, 4: 30}, "A", False),
@@ -93,7 +96,9 @@ def p_values(model, layout, term, restricted, *population):
     ]
     assert line.recommended.exact
     GAPS.append(abs(batch.recommended_p[term][0] / line.p - 1))
-    return np.array([batch.recommended_p[term], batch.p[term], batch.classical_p[term]]), line
+    none = np.full(responses.shape[1], np.nan)
+    tests = batch.recommended_p, batch.p, batch.classical_p
+    return np.array([test.get(term, none) for test in tests]), line
 
 
 def powers(case, nuisance, sets, seed):
@@ -117,13 +122,17 @@ def size_and_power(sets):
             p = p_values(*case, nuisance, 0, sets, 100 * number + setting)[0]
             sizes.append([np.mean(p <= alpha, axis=1) for alpha in ALPHAS])
             chances += [stats.binom.sf(np.sum(p[0] <= a) - 1, sets, a) for a in ALPHAS]
-            chances += [stats.kstest(p[1], "uniform").pvalue] if line.test.exact else []
+            chances += (
+                [stats.kstest(p[1], "uniform").pvalue] if line.test and line.test.exact else []
+            )
         least, most = 100 * np.min(sizes, axis=0), 100 * np.max(sizes, axis=0)
         spans = [f"{low:.1f} to {high:.1f}" for low, high in zip(least[0], most[0], strict=True)]
         found = 100 * np.array([powers(case, v, sets // 4, 100 * number + 50) for v in (0, 1)])
         gains = [f"{first:.0f}, {second:.0f}" for first, second in found.T]
-        if line.test.method != "equalized":
+        if not line.test or line.test.method != "equalized":
             spans[1] = gains[1] = ""
+        if not line.classical:
+            spans[2] = gains[2] = ""
         cells = [name, spans[0], f"{most[1, 0]:.2f}", *spans[1:], *gains]
         print(f"| {' | '.join(cells)} |", flush=True)
     print(f"\nThe least of {len(chances)} tests of those sizes has p = {min(chances):.2g}.")
