@@ -134,7 +134,9 @@ class Guarantees:
             form = Form(root, DenseSpace(unit[:, None]))
             found = (self._calibration(home, form) for home in dict.fromkeys(homes))
             calibration = next(filter(None, found), None)
-            known[key] = (calibration, calibration.rule.critical(alpha)) if calibration else None
+            known[key] = None
+            if calibration and (multipliers := calibration.rule.critical(alpha)) is not None:
+                known[key] = calibration, multipliers
         return known[key]
 
     def _calibration(self, kernel: Kernel, form: Form) -> Calibration | None:

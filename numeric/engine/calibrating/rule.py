@@ -82,16 +82,21 @@ class Rule:
         """How many times the nominal level the greatest chance of its event is."""
         return float(np.exp(self._greatest(self.multipliers(level)[None])[0]) / level)
 
-    def critical(self, alpha: float) -> Floats:
-        """The multipliers of a level whose greatest chance is `alpha`, or just below it."""
-        level = alpha
-        for attempt in range(30):
-            multipliers = self.multipliers(level)
+    def critical(self, alpha: float) -> Floats | None:
+        """The multipliers of a level whose greatest chance is `alpha`, or just below it, if any."""
+        log, slope, before, safe = np.log(alpha), 1.0, None, None
+        for _ in range(30):
+            multipliers = self.multipliers(np.exp(log))
             excess = self._greatest(multipliers[None])[0] - np.log(alpha)
-            if excess < 1e-6 and (excess > -1e-3 or attempt > 4):
+            if -1e-3 < excess < 1e-6:
                 return multipliers
-            level *= np.exp(-excess * (1.02 if excess > 0 else 1) * 1.5 ** max(0, attempt - 4))
-        return np.full(len(multipliers), np.inf)
+            if excess < 0 and (safe is None or log > safe[0]):
+                safe = log, multipliers
+            if before and log != before[0]:
+                slope = np.clip((excess - before[1]) / (log - before[0]), 0.1, 10)
+            before = log, excess
+            log = np.clip(log - (excess + 1e-4) / slope, np.log(1e-9 * alpha), (log - 1e-3) / 2)
+        return safe[1] if safe else None
 
     def p(self, mean_squares: Floats) -> Floats:
         """For each row, which holds the numerator and then the denominators."""

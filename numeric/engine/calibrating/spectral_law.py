@@ -93,7 +93,7 @@ def _root(covariances: Floats, floors: Floats) -> Floats:
     Where a component barely moves a sum, rounding can outweigh the jitter and leave it indefinite.
     """
     try:
-        return np.linalg.cholesky(covariances)
+        return np.asarray(np.linalg.cholesky(covariances), dtype=float)
     except np.linalg.LinAlgError:
         sizes = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), floors))[:, :, None]
         values, vectors = np.linalg.eigh(covariances / sizes / sizes.mT)

@@ -92,7 +92,7 @@ class Squares:
         rank = form.space.rank
         shared = Square(line, 1 / df, rank, rank * unit, form)
         rest = replace(whole, df=df - rank, traces=(df - rank) * unit)
-        return [shared, rest] if rest.df else [shared]
+        return [part for part in (shared, rest) if part.df]
 
     def _sift(self, parts: Sequence[Square]) -> list[Square]:
         def is_plain(part: Square, form: Form) -> bool:

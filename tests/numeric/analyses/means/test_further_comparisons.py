@@ -160,3 +160,11 @@ def test_a_line_with_hardly_any_df_is_warned_of_and_spares_the_others():
     assert poorest.guaranteed.upper - poorest.guaranteed.lower < 10
     assert best.p == pytest.approx(stats.studentized_range.sf(2**0.5 * abs(best.t), 4, best.df))
     assert "df is under 1" in result.warnings[0]
+
+
+def test_guaranteed_intervals_with_independent_slopes_on_a_covariate_far_from_zero():
+    rng = np.random.default_rng(0)
+    g = rng.integers(0, 6, 24)
+    data = {"g": g, "A": g % 2, "x": rng.normal(2000, 1, 24), "y": rng.normal(size=24)}
+    for line in numeric.contrasts("y ~ A*x + (x||g)", data, "A").means:
+        assert -np.inf < line.guaranteed.lower < line.estimate < line.guaranteed.upper < np.inf
