@@ -283,7 +283,8 @@ class RemlMethod(_Solution):
         sizes = [design.grouping(term).size for term in design.model.random_terms]
         order = np.argsort(np.array([*sizes, np.inf])[surface.moving], kind="stable")
         hessian, gradient = surface.scoring()
-        root = np.linalg.cholesky(hessian[np.ix_(order, order)] + 1e-14 * np.eye(len(order))).T
+        jitter = 1e-14 - 2 * np.linalg.eigvalsh(hessian).min(initial=0)
+        root = np.linalg.cholesky(hessian[np.ix_(order, order)] + jitter * np.eye(len(order))).T
         expected = root @ (surface.maximum[surface.moving] / surface.scales)[order]
         squares = np.maximum(expected - np.linalg.solve(root.T, gradient[order]), 0)
         multipliers = np.empty_like(root)

@@ -163,8 +163,12 @@ class MixedModel:
         return functions @ self._coefficients + functions[:, 0] * self._cells.offset
 
     def _is_determined(self, slopes: Floats) -> NDArray[np.bool_]:
-        """For each variance, from its column of derivatives in the components."""
-        return self._known.estimable(slopes.T, tolerance=1e-4)
+        """For each variance, from its column of derivatives in the components.
+
+        None is, where rounding has swamped the information on some component.
+        """
+        sound = (self._point.changes.information.diagonal()[~self._known.absorbed] > 0).all()
+        return self._known.estimable(slopes.T, tolerance=1e-4) & bool(sound)
 
     def _root(self, method: Method) -> Floats:
         return self._observed_root if method == "satterthwaite" else self._expected_root

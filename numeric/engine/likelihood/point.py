@@ -87,6 +87,11 @@ class Point:
             + problem.within / variances[-1]
         )
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether rounding has made ``y'P y`` negative."""
+        return bool(self.problem.means @ self.projected < 0)
+
     @cached_property
     def gradient(self) -> Floats:
         return self.equations.traces - self._quadratics

@@ -97,6 +97,8 @@ def reml(structure: Structure, known: Identification, means: Floats, within: flo
     if best.free[-1] and (evened := problem.evened(best.variances))[-1] < best.variances[-1]:
         best = Point(problem, evened)
     variances = best.variances * unit
+    if not converged and (variances.max() > 1e12 * variances[-1] or best.is_lost):
+        raise _no_maximum()
     if not best.free[-1]:
         if best.gradient[-1] * best.variances[-1] > 0.25:
             raise _no_maximum()

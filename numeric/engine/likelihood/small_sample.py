@@ -19,7 +19,7 @@ def expected_root(information: Floats, known: Identification) -> Floats:
     """R, with ``R R'`` twice a generalized inverse of ``tr(P V_k P V_l)``."""
     seen = ~known.absorbed
     matrix = (information + information.T)[np.ix_(seen, seen)] / 2
-    norms = np.sqrt(matrix.diagonal())
+    norms = np.sqrt(abs(matrix.diagonal()))
     values, vectors = np.linalg.eigh(matrix / np.outer(norms, norms))
     kept = slice(len(known.blind) - known.absorbed.sum(), None)
     root = np.zeros((len(seen), len(values[kept])))

@@ -89,8 +89,9 @@ class Surface:
 
     def deviance(self, variances: Floats) -> tuple[float, Floats]:
         """The deviance above its least value, and its gradient."""
-        point = Point(self._top.problem, variances / self._unit)
-        return float(point.deviance - self._top.deviance), point.gradient / self._unit
+        with np.errstate(all="ignore"):  # A search may try a point that rounding makes singular.
+            point = Point(self._top.problem, variances / self._unit)
+            return float(point.deviance - self._top.deviance), point.gradient / self._unit
 
     def scoring(self) -> tuple[Floats, Floats]:
         """The expected Hessian and the gradient at the maximum, in units of the `scales`.

@@ -205,3 +205,12 @@ def test_the_command_gives_every_figure(capsys):
     }
     assert float(rows["test", "position", ""]["p"]) == fit.tests["position"].p
     assert float(rows["blup", "spool", "3"]["se"]) == fit.blups["spool"]["3"].se
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_fit_with_correlated_slopes_is_refused(seed):
+    rng = np.random.default_rng(seed)
+    g, h = rng.integers(0, 6, 30), rng.integers(0, 4, 30)
+    data = {"g": g, "h": h, "x": rng.normal(size=30), "y": rng.normal(size=(6, 4))[g, h]}
+    with pytest.raises(DataError, match="fits the data exactly"):
+        numeric.fit("y ~ x + (x|g) + (1|g:h)", data)
