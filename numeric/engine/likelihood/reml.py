@@ -30,6 +30,7 @@ _ROUNDING = 1e-6
 _SAME_MAXIMUM = 1e-3
 """A step that aims this near a known maximum, in squared standard errors, is bound for it."""
 _WIDEST_RATIO = 1e13
+_FEW_DF = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +153,11 @@ def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floa
     if width <= 150 and not (ample and cells > 2_000):
         yield from alone[1:] + 0.01 * alone[0]
         yield from [alone.sum(axis=0) - 0.99 * alone[0]] * (len(alone) > 2)
+    if structure.contrasts_df <= _FEW_DF:
+        # A variance at zero may do better by taking most of what the error has.
+        best = min((point for point, _ in maxima), key=lambda point: point.deviance).variances
+        if (dormant := alone.any(axis=0) & (best == 0)).any():
+            yield best + best[-1] * (3 * dormant - 0.8 * alone[0])
 
 
 def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:

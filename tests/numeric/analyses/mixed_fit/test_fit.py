@@ -214,3 +214,12 @@ def test_an_exact_fit_with_correlated_slopes_is_refused(seed):
     data = {"g": g, "h": h, "x": rng.normal(size=30), "y": rng.normal(size=(6, 4))[g, h]}
     with pytest.raises(DataError, match="fits the data exactly"):
         numeric.fit("y ~ x + (x|g) + (1|g:h)", data)
+
+
+def test_a_variance_that_came_out_at_zero_is_tried_again():
+    """The criterion is lme4 1.1-31's. A lesser maximum has 129.94."""
+    rng = np.random.default_rng(3)
+    g, h, x = rng.integers(0, 7, 18), rng.integers(0, 4, 18), rng.normal(size=18)
+    y = rng.normal(size=18) + 50 * rng.normal(size=7)[g] + 50 * rng.normal(size=4)[h]
+    result = numeric.fit("y ~ x + (x||g) + (x||h)", {"g": g, "h": h, "x": x, "y": y})
+    assert result.reml_criterion == printed("128.9681")
