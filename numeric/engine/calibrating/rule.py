@@ -32,6 +32,9 @@ _SCAN = 8
 
 _BATCH_TOLERANCE = 1e-5
 
+_TINY = np.log(1e-12)
+"""No search is spent on bringing a log chance below this."""
+
 
 class Law(Protocol):
     """The joint law of a numerator and its denominators, with each variance in a handy unit."""
@@ -220,10 +223,10 @@ class Rule:
         place, so those of the lattice whose nominal chance is lower are tried too."""
         logs, nodes = self._log_chances(places), self._lattice.round(12)
         nominal = special.log_ndtr(-_score(nodes))
-        rivals = (nodes < places[:, None]) & (nominal < logs[:, None])
+        rivals = (nodes < places[:, None] - 1e-9) & (np.maximum(nominal, _TINY) < logs[:, None])
         tried = rivals.any(axis=0)
         chances = np.where(rivals[:, tried], self._excesses(nodes[tried]) + nominal[tried], 0)
-        return np.minimum(logs, chances.min(axis=1, initial=0))
+        return np.minimum(logs, np.maximum(chances.min(axis=1, initial=0), _TINY))
 
     def _log_chances(self, places: Floats) -> Floats:
         """A few are worked out one by one. Many are interpolated, in stretches of the curve that

@@ -60,9 +60,11 @@ class Squares:
         self.units = 1 / np.where(expectations[0] > 0, expectations[0], expectations.max(axis=0))
         """The variance at which each component adds 1 to the numerator's expectation."""
         self.expectations = expectations * self.units
-        counts = reading.design.layout.counts
-        unevenness = counts.max() / counts.min()
+        layout = reading.design.layout
+        unevenness = layout.counts.max() / layout.counts.min()
         if reading.design.model.covariates:  # Counts then say little of the levels' sizes.
+            totals = np.bincount(layout.grouping(layout.factors).codes, layout.counts)
+            unevenness = min(unevenness, totals.max() / totals.min())
             spreads = (row.max() / row[row > 0].min() for row in self.expectations)
             unevenness = max(unevenness, min(max(spreads), 1e10))
         self.log_range = 4.5 + float(np.log(unevenness))

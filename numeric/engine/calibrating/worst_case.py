@@ -43,12 +43,26 @@ def greatest(log_chance: LogChance, components: int, ranges: Floats) -> Floats:
         is_peak = (own >= own[neighbours].max(axis=1) - _TOLERANCE / 100) & (
             own > own.max() - _HOPELESS
         )
+        if components == 2:
+            is_peak &= ~_settled(own, neighbours)
         peaks = np.flatnonzero(is_peak)[np.argsort(-own[is_peak], kind="stable")[:_MOST_CLIMBS]]
         climbers += [event] * len(peaks)
         starts.append(points[peaks])
+    if not climbers:
+        return best
     floors = np.exp(-reaches[climbers, None].astype(float))
     _climb(log_chance, np.array(climbers), np.vstack(starts) + floors / 4, floors, best)
     return best
+
+
+def _settled(heights: Floats, neighbours: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """The points of an edge that no climb would better: where it is flat, and a corner from which
+    the height falls in proportion to the other variance, which grows by ``e^2`` a point."""
+    settled = heights - heights[neighbours].min(axis=1) < _TOLERANCE
+    for corner, near, far in ((0, 1, 2), (-1, -2, -3)):
+        first, second = heights[corner] - heights[[near, far]]
+        settled[corner] |= 6.5 * first < second < 8.5 * first
+    return np.asarray(settled)
 
 
 def _place(variances: Floats, floors: Floats | float) -> Floats:
@@ -126,7 +140,9 @@ def _climb(
         arrived = rose & (gain < np.where(near, 30, 1) * _TOLERANCE)
         np.maximum.at(best, events[arrived], (heights[:, 0] + gain)[arrived])
         beaten = rose & near & (heights[:, 0] + 3 * gain < best[events])
-        going = ~(arrived | beaten | (~rose & (fall < _TOLERANCE)))
+        # A step across a peak can land just as high, so a level path is not yet a flat one.
+        flat = ~rose & (fall < _TOLERANCE) & (gain < 100 * _TOLERANCE)
+        going = ~(arrived | beaten | flat)
         if not going.any():
             return
         events, points, floors = events[going], points[going], floors[going]

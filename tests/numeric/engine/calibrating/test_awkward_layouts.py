@@ -45,16 +45,23 @@ def test_p_does_not_rise_again_for_a_huge_effect(seed, term):
     assert found[-1] <= 2 * found.min()  # Only some levels may stand in for the data's own.
 
 
-def test_the_search_reaches_a_small_variance_with_a_large_multiplier():
-    case = random_case(3672, most_factors=3)
+@pytest.mark.parametrize(
+    ("seed", "term", "level", "corner"),
+    [
+        pytest.param(3672, "B", 1e-5, 2, id="a small variance with a large multiplier"),
+        pytest.param(2226, "A", 1e-3, 1, id="a step lands across the peak"),
+    ],
+)
+def test_the_search_finds_the_highest_point_of_an_edge(seed, term, level, corner):
+    case = random_case(seed, most_factors=3)
     model, cells = read_model(case.formula, case.data(np.zeros(len(case.rows))), **case.options)
     kernel = kernel_of(model, cells.layout)
-    test = kernel.calibration(kernel.recommended["B"])
-    edge = np.array([[1, 0, ratio, 0] for ratio in np.geomspace(1e-9, 1, 100)])
-    multipliers = np.tile(test.rule.multipliers(1e-5), (len(edge), 1))
-    highest = special.ndtr(-test.law.score(multipliers, edge)).max()
-    assert highest > 1.2e-5
-    assert 1e-5 * test.rule.excess(1e-5) >= highest * (1 - 1e-4)
+    test = kernel.calibration(kernel.recommended[term])
+    first, second = np.eye(len(test.components))[[0, corner]]
+    edge = first + np.geomspace(1e-9, 100, 200)[:, None] * second
+    multipliers = np.tile(test.rule.multipliers(level), (len(edge), 1))
+    highest = special.ndtr(-test.law.score(multipliers, edge)).max() / level
+    assert test.rule.excess(level) >= highest * (1 - 1e-4) > 1.02
 
 
 def test_a_variance_that_barely_moves_the_numerator():
