@@ -1,5 +1,7 @@
 """Large dense products, by SciPy's BLAS, which keeps all its threads (see `threads`)."""
 
+from typing import Any
+
 import numpy as np
 
 from numeric.arrays import Floats
@@ -10,9 +12,14 @@ _LARGE = 20_000_000
 _TILE = 128
 
 
-def product(left: Floats, right: Floats) -> Floats:
-    """``left @ right``, for matrices."""
-    if left.size * right.shape[1] < _LARGE or np.result_type(left, right) != np.float64:
+def product(left: Any, right: Any) -> Any:
+    """``left @ right``, for dense or sparse matrices."""
+    dense = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
+    if (
+        not dense
+        or left.size * right.shape[1] < _LARGE
+        or np.result_type(left, right) != np.float64
+    ):
         return left @ right
     from scipy.linalg import blas
 

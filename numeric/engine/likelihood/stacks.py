@@ -119,9 +119,7 @@ def gram(left: Any, stack: Any, right: Any) -> Any:
         # Only one triangle of a matrix times its own transpose is computed.
         rooted = left * np.sqrt(stack[:, 0])
         return product(rooted.T, rooted)
-    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return product(left.T, scaled(stack, right))
-    return as_array(left.T @ scaled(stack, right))
+    return as_array(product(left.T, scaled(stack, right)))
 
 
 class Pairs:

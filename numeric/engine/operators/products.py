@@ -91,8 +91,7 @@ def times(left: Matrix, right: Matrix) -> Matrix:
             left = dense(left)
         if not isinstance(right, np.ndarray) and rows > 8 and _fills(right, 0.1):
             right = dense(right)
-        both = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
-        return product(left, right) if both else left @ right
+        return product(left, right)
     work = sparse_work(left, right)
     check_size(int(min(work, rows * columns)), 1)
     entries = shared * (rows + columns) + rows * columns
