@@ -41,9 +41,8 @@ def _is_suspect(squares: Squares) -> bool:
         return True
     if not squares.mixed:
         return False
-    lines = np.eye(len(squares.df))[[part.line for part in squares.mixed]]
-    lines *= [[part.weight] for part in squares.mixed]
-    moments = np.einsum("ia,ijkk,jb->kab", lines, squares.products, lines)
+    lines = squares.lines[:, : len(squares.mixed)]
+    moments = np.einsum("ai,ijkk,bj->kab", lines, squares.products, lines)
     return any(
         own[0, line] ** 2 > _CORRELATED**2 * own[0, 0] * own[line, line]
         for line, own in enumerate(moments[squares.corners], start=1)

@@ -56,7 +56,9 @@ class Squares:
         self.corners = np.array([components.index(name) for name in denominators])
         lines = np.eye(len(denominators) + 1)[[part.line for part in self.parts]].T
         self.df = lines @ [part.df for part in self.parts]
-        expectations = lines @ [part.weight * part.traces for part in self.parts]
+        self.lines = lines * [part.weight for part in self.parts]
+        """The weight of each of the `parts` in each mean square."""
+        expectations = self.lines @ [part.traces for part in self.parts]
         self.units = 1 / np.where(expectations[0] > 0, expectations[0], expectations.max(axis=0))
         """The variance at which each component adds 1 to the numerator's expectation."""
         self.expectations = expectations * self.units
