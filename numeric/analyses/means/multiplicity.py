@@ -40,8 +40,9 @@ def adjusted(t: Floats, df: Floats, method: str, alpha: float, means: int) -> tu
         return holm(two_sided(t, df)), critical_t(alpha / len(t), df)
     from numeric.distributions.studentized_range import range_quantile, range_tail
 
-    p, reach = np.minimum(len(t) * two_sided(t, df), 1), critical_t(alpha / len(t), df)
-    root, some = np.sqrt(2), df >= _LEAST_DF
+    root, some, (p, reach) = np.sqrt(2), df >= _LEAST_DF, np.empty((2, len(t)))
+    p[~some] = np.minimum(len(t) * two_sided(t[~some], df[~some]), 1)
+    reach[~some] = critical_t(alpha / len(t), df[~some])
     p[some] = range_tail(root * np.abs(t[some]), means, df[some])
     reach[some] = range_quantile(alpha, means, df[some]) / root
     return p, reach
