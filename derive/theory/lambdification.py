@@ -1,13 +1,16 @@
 """Turn a form into a Python function, by `sympy.lambdify`, onto a reading's own operators."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from itertools import groupby
+from typing import Any, TypeAlias
 from weakref import WeakMethod
 
 import sympy
 from sympy.printing.pycode import PythonCodePrinter
+
+from derive.theory.forms import Span
 
 
 class Values(dict[str, Any]):
@@ -26,16 +29,32 @@ class Values(dict[str, Any]):
 
 _ARGUMENTS = sympy.symbols("operators values")
 
+_Names: TypeAlias = str | tuple[str, ...]
+"""Those of one value: a symbol's, or those of several that stand side by side in a span."""
+
+
+def _parts(expr: sympy.Basic) -> Iterator[sympy.Basic | tuple[str, ...]]:
+    """The operands. A run of a span's symbols is one, so spans of any length share a function."""
+    for plain, run in groupby(expr.args, lambda part: isinstance(part, sympy.MatrixSymbol)):
+        if plain and isinstance(expr, Span):
+            yield tuple(part.name for part in run)
+        else:
+            yield from run
+
 
 class _OperatorPrinter(PythonCodePrinter):
     """Prints each operation as a method call on the reading's operators."""
 
-    def __init__(self, places: Mapping[str, int]) -> None:
+    def __init__(self, places: Mapping[_Names, int]) -> None:
         super().__init__()
         self._places = places
 
     def _call(self, name: str, expr: sympy.Basic) -> str:
-        return f"operators.{name}({', '.join(map(self._print, expr.args))})"
+        operands = (
+            f"*values[{self._places[part]}]" if isinstance(part, tuple) else self._print(part)
+            for part in _parts(expr)
+        )
+        return f"operators.{name}({', '.join(operands)})"
 
     def _print_Span(self, expr: sympy.Basic) -> str:
         return self._call("span", expr)
@@ -68,13 +87,15 @@ class _Pattern:
 
     tree: tuple[Any, ...]
     example: sympy.MatrixExpr = field(compare=False)
-    places: Mapping[str, int] = field(compare=False)
+    places: Mapping[_Names, int] = field(compare=False)
 
 
-def _tree(expr: sympy.Basic, places: dict[str, int]) -> tuple[Any, ...]:
+def _tree(expr: sympy.Basic | tuple[str, ...], places: dict[_Names, int]) -> tuple[Any, ...]:
+    if isinstance(expr, tuple):
+        return tuple, places.setdefault(expr, len(places))
     if isinstance(expr, sympy.MatrixSymbol | sympy.Symbol):
         return type(expr), places.setdefault(expr.name, len(places))
-    parts = () if isinstance(expr, sympy.Identity) else expr.args
+    parts = () if isinstance(expr, sympy.Identity) else _parts(expr)
     return type(expr), *(_tree(part, places) for part in parts)
 
 
@@ -97,6 +118,11 @@ def lambdify_form(expr: sympy.MatrixExpr) -> Callable[[Any, Mapping[str, Any]], 
     ``reduction(weights, larger, smaller)``, ``marginal(weights, tested, rest, finer)``,
     ``restrict(Z, G)``, ``scale(h, form)`` and ``identity()``.
     """
-    places: dict[str, int] = {}
+    places: dict[_Names, int] = {}
     function = lambdified(_Pattern(_tree(expr, places), expr, places))
-    return lambda operators, values: function(operators, [values[name] for name in places])
+
+    def call(operators: Any, values: Mapping[str, Any]) -> Any:
+        given = [values[n] if isinstance(n, str) else [values[m] for m in n] for n in places]
+        return function(operators, given)
+
+    return call

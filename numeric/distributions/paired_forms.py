@@ -42,31 +42,35 @@ def guessed_profile(rank: float, total: Floats, squares: Floats, bound: Floats) 
     return Profile(values.T, ends.T)
 
 
-def paired_spectrum(
-    weights: Floats, profiles: Sequence[Profile], covariances: Floats
-) -> tuple[Floats, Floats]:
-    """The weights and df of independent chi-squares whose sum stands for ``sum w y'Ay``.
+class PairedForms:
+    """`covariances` are halved: they hold ``tr(A V B V)``."""
 
-    `covariances` are halved: they hold ``tr(A V B V)``.
-    """
-    # Between two of these ends, each form's eigenvalue is one number.
-    ends = np.sort(np.hstack([profile.ends for profile in profiles]), axis=1)
-    df, values = np.diff(ends, axis=1, prepend=0), np.empty((*ends.shape, len(profiles)))
-    for number, own in enumerate(profiles):
-        steps = (ends[:, :, None] > own.ends[:, None]).sum(axis=2)
-        padded = np.hstack([own.values, np.zeros((len(ends), 1))])
-        values[:, :, number] = np.take_along_axis(padded, steps, axis=1)
-    most = values.mT @ (df[:, :, None] * values)
-    shares = np.clip(covariances / np.where(most > 0, most, np.inf), 0, 1)
-    sizes, axes = np.linalg.eigh(np.sqrt(shares))
-    root = axes * np.sqrt(np.maximum(sizes, 0))[:, None]
-    root /= np.maximum(np.linalg.norm(root, axis=2, keepdims=True), 1e-100)
-    layers = root.mT[:, None] @ ((weights[:, None] * values)[..., None] * root[:, None])
-    found = np.linalg.eigvalsh(layers)
-    # The zeros that the shorter forms leave in the later layers are dropped.
-    kept = (abs(found) > 1e-14 * abs(found).max(axis=2, keepdims=True)) & (df[:, :, None] > 0)
-    order = np.argsort(~kept.reshape(len(ends), -1), kind="stable")[
-        :, : kept.sum(axis=(1, 2)).max()
-    ]
-    found, df = (np.reshape(kept * own, (len(ends), -1)) for own in (found, df[:, :, None]))
-    return np.take_along_axis(found, order, axis=1), np.take_along_axis(df, order, axis=1)
+    def __init__(self, profiles: Sequence[Profile], covariances: Floats) -> None:
+        # Between two of these ends, each form's eigenvalue is one number.
+        ends = np.sort(np.hstack([profile.ends for profile in profiles]), axis=1)
+        df, values = np.diff(ends, axis=1, prepend=0), np.empty((*ends.shape, len(profiles)))
+        rows = np.arange(len(ends))[:, None]
+        for number, own in enumerate(profiles):
+            steps = (ends[:, :, None] > own.ends[:, None]).sum(axis=2)
+            values[:, :, number] = np.hstack([own.values, 0 * rows])[rows, steps]
+        most = values.mT @ (df[:, :, None] * values)
+        shares = np.clip(covariances / np.where(most > 0, most, np.inf), 0, 1)
+        sizes, axes = np.linalg.eigh(np.sqrt(shares))
+        root = axes * np.sqrt(np.maximum(sizes, 0))[:, None]
+        root /= np.maximum(np.linalg.norm(root, axis=2, keepdims=True), 1e-100)
+        used = df.any(axis=0)
+        self._root, self._df = root[:, None], df[:, used, None]
+        self._scaled = values[:, used, :, None] * self._root
+
+    def spectrum(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The weights and df of independent chi-squares whose sum stands for ``sum w y'Ay``.
+
+        Forms that were given in one row serve any number of rows of weights.
+        """
+        found = np.linalg.eigvalsh(self._root.mT @ (weights[:, None, :, None] * self._scaled))
+        # The zeros that the shorter forms leave in the later layers are dropped.
+        df = self._df * (abs(found) > 1e-14 * abs(found).max(axis=2, keepdims=True))
+        found, df = (found * (df > 0)).reshape(len(df), -1), df.reshape(len(df), -1)
+        order = np.argsort(df == 0, kind="stable")[:, : np.count_nonzero(df, axis=1).max()]
+        rows = np.arange(len(df))[:, None]
+        return found[rows, order], df[rows, order]

@@ -10,15 +10,14 @@ from numeric.arrays import Floats
 from numeric.engine.calibrating.cover import cover_if_needed
 from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
-from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
+from numeric.engine.calibrating.spectral_law import ChiSquareLaw, LargeSampleLaw, SpectralLaw
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
 from numeric.engine.unit_sizes import level_sizes, typical
 
 GUIDE_CONTRASTS = 64
-"""With more contrasts, the large-sample law sets the multipliers of a short numerator, for which
-it is at its best. That leaves p exact."""
+"""With more contrasts, the large-sample law sets the multipliers. That leaves p exact."""
 
 _WORK, _WORK_PER_CELL = 6e7, 1e4
 """The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
@@ -68,8 +67,7 @@ class Calibration:
     def guide(self) -> ChiSquareLaw:
         """The law that sets the multipliers."""
         squares = self.squares
-        most = GUIDE_CONTRASTS if squares.df[0] <= SHORT else FEW_CONTRASTS
-        exact = squares.order <= most and squares.fits(squares.mixed)
+        exact = squares.order <= GUIDE_CONTRASTS and squares.fits(squares.mixed)
         return SpectralLaw(squares) if exact else LargeSampleLaw(squares)
 
     @cached_property

@@ -18,7 +18,7 @@ from numeric.distributions.positive_sum import (
     tail_score,
     true_saddlepoint,
 )
-from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, SquaresLaw
+from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, SquaresLaw, in_blocks
 from numeric.engine.operators.trees.determinant import Determinant, Values, determinant
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
@@ -33,7 +33,6 @@ _MAGNIFIED = 100
 """How many times the upper tiers may magnify an error of the series, near a singularity."""
 
 _LONG = 10
-_ENTRIES = 2**20
 
 
 class NestedLaw(SquaresLaw):
@@ -46,13 +45,11 @@ class NestedLaw(SquaresLaw):
         self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        step = max(1, _ENTRIES // (_NODES * self._determinant.state_size))
-        blocks = (slice(start, start + step) for start in range(0, len(variances), step))
-        return np.concatenate([self._score(multipliers[at], variances[at]) for at in blocks])
+        return in_blocks(self._score, multipliers, variances, _NODES * self._determinant.state_size)
 
     def _score(self, multipliers: Floats, variances: Floats) -> Floats:
         """The search for the path starts from that of the guide's law."""
-        rough = Sums(*self._guide.spectrum(multipliers, variances))
+        rough = Sums(*self._guide.at(variances)(multipliers))
         scores, mixed = np.full(len(variances), CERTAIN), len(self.squares.mixed)
         if not len(rows := rough.rows):
             return rough.signs * scores

@@ -19,6 +19,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from numeric.arrays import Floats
+from numeric.distributions.positive_sum import positive_score
+from numeric.engine.calibrating.spectral_law import ChiSquareLaw, Spectrum
 from numeric.engine.calibrating.worst_case import greatest
 
 _BEND = 5.0
@@ -71,7 +73,7 @@ class Rule:
     With a `cover`, each multiplier is instead its weight there times its own F quantile.
     """
 
-    def __init__(self, law: Law, guide: Law, cover: Floats | None = None) -> None:
+    def __init__(self, law: Law, guide: ChiSquareLaw, cover: Floats | None = None) -> None:
         self._law, self._guide, self._cover = law, guide, cover
         self._chances: dict[float, float] = {}
         self._table = np.empty((0, 2 * len(guide.corners)))
@@ -125,26 +127,24 @@ class Rule:
 
     def _solve(self, scores: Floats) -> Floats:
         """``asinh(c / scale)`` at each score: one root for each corner, the coarsest first."""
-        guide, scales = self._guide, self._scales(scores)
+        guide, scales, ratios = self._guide, self._scales(scores), self._ratios(scores)
         if self._cover is not None:
-            return np.arcsinh(self._cover * self._ratios(scores) / scales)
-        solved = np.zeros_like(scales)
+            return np.arcsinh(self._cover * ratios / scales)
+        # Each starts at its weight in the synthesized denominator, times its own F quantile.
+        top, below = np.split(guide.expectations[:, guide.corners], [1])
+        starts = np.arcsinh(np.linalg.solve(np.triu(below).T, top[0]) * ratios / scales)
+        rises = top * (self._ratios(scores + 1e-3) - ratios) / 1e-3
+        slopes, solved = scales * below.diagonal() * np.cosh(starts) / rises, np.zeros_like(scales)
         for line, corner in enumerate(guide.corners):
-            variances = np.eye(guide.expectations.shape[1])[corner]
+            spectrum = guide.at(np.eye(guide.expectations.shape[1])[[corner]])
 
             def miss(
-                rows: NDArray[np.intp], trial: Floats, line: int = line, at: Floats = variances
+                rows: NDArray[np.intp], trial: Floats, line: int = line, at: Spectrum = spectrum
             ) -> Floats:
                 solved[rows, line] = trial
-                multipliers = np.sinh(solved[rows]) * scales[rows]
-                return guide.score(multipliers, np.tile(at, (len(rows), 1))) - scores[rows]
+                return positive_score(*at(np.sinh(solved[rows]) * scales[rows])) - scores[rows]
 
-            # Start as if each mean square were an F ratio's denominator on its own.
-            expected = guide.expectations[:, corner]
-            taken = (np.sinh(solved) * scales) @ expected[1:]
-            start = (self._ratios(scores)[:, line] * expected[0] - taken) / expected[line + 1]
-            start = np.arcsinh(np.minimum(start / scales[:, line], 1 if line == 0 else 0.05))
-            solved[:, line] = _roots(miss, np.maximum(start, -1))
+            solved[:, line] = _roots(miss, starts[:, line], slopes[:, line])
         return solved
 
     @cached_property
@@ -191,9 +191,11 @@ class Rule:
         top, squares = numerator[inside], squares[inside]
         ends = np.array([scan[first[inside] - 1], scan[first[inside]]])
         gaps = np.array([threshold(self._curve(end), squares) - top for end in ends])
-        for _ in range(6):
+        for _ in range(6 * bool(len(inside))):
             places[inside] = ends[0] + (ends[1] - ends[0]) * gaps[0] / (gaps[0] - gaps[1])
             gap = threshold(self._curve(places[inside]), squares) - top
+            if np.all(abs(gap) <= 1e-11 * top):
+                break
             side = (gap >= 0).astype(int), np.arange(len(inside))
             ends[side], gaps[side] = places[inside], gap
         return places
@@ -257,8 +259,12 @@ def _lagrange(positions: Floats, count: int) -> Floats:
     return np.prod((positions[:, None, None] - others) / (nodes[:, None] - others), axis=2)
 
 
-def _roots(miss: Callable[[NDArray[np.intp], Floats], Floats], start: Floats) -> Floats:
-    """The zeros of increasing functions, by secants that are kept within a bracket."""
+def _roots(miss: Callable[[NDArray[np.intp], Floats], Floats], start: Floats, slope: Floats) -> Floats:
+    """The zeros of increasing functions, by secants that are kept within a bracket.
+
+    The first step goes by a guess at the `slope`. A secant's error is about the product of the
+    two misses that it is drawn through.
+    """
     roots, rows = start.copy(), np.arange(len(start))
     low, high = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
     now, before, missed, stride = start, start, np.zeros(len(rows)), np.full(len(rows), 0.5)
@@ -268,13 +274,14 @@ def _roots(miss: Callable[[NDArray[np.intp], Floats], Floats], start: Floats) ->
         with np.errstate(all="ignore"):
             secant = now - value * (now - before) / (value - missed)
             if attempt == 0:
-                secant = now - np.clip(value / 10, -0.01, 0.01)
+                secant = now - np.clip(value / slope, -0.3, 0.3)
             bracketed = np.isfinite(high - low)
             safe = np.where(bracketed, (low + high) / 2, now - np.sign(value) * stride)
             trusted = (low <= secant) & (secant <= high) & (np.abs(secant - now) <= stride)
         trusted &= (attempt < 3) | (np.abs(value) < np.abs(missed) / 2) | ~bracketed
         roots[rows] = following = np.where(trusted, secant, safe)
-        close = trusted & (np.abs(value) < 1e-5) & (attempt > 0)
+        error = np.abs(value) * np.maximum(np.abs(missed), np.abs(value)) if attempt else abs(value)
+        close = trusted & (error < 1e-7)
         going = ~(close | (high - low < 1e-11))
         if not going.any():
             break

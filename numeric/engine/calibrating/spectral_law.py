@@ -6,20 +6,26 @@ out, the large-sample law takes its place. It has the exact mean and variance, f
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from numeric.arrays import Floats
-from numeric.distributions.paired_forms import Profile, guessed_profile, paired_spectrum
+from numeric.distributions.paired_forms import PairedForms, Profile, guessed_profile
 from numeric.distributions.positive_sum import positive_score
 from numeric.engine.calibrating.squares import Squares
 
 _JITTER = 1e-12
-_ENTRIES = 2**21
+_ENTRIES = 2**20
 
 SHORT = 16
 """A sum with so few df keeps its own eigenvalues in the large-sample law."""
+
+Spectrum: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+"""From rows of coefficients, the weights and df of the chi-squares."""
 
 
 class SquaresLaw:
@@ -34,57 +40,73 @@ class SquaresLaw:
         self.widest_ratios = np.full(len(self.corners), 1e8)
         self.sizes = np.array([part.df for part in squares.parts])
         self.traces = np.array([part.traces for part in squares.parts])
+        self._lines = squares.lines * np.where(np.arange(len(self.df)), -1, 1)[:, None]
 
     def weights(self, multipliers: Floats) -> Floats:
         """The weight of each sum of squares."""
-        signed = np.hstack([np.ones((len(multipliers), 1)), -multipliers])
-        parts = self.squares.parts
-        return signed[:, [part.line for part in parts]] * [part.weight for part in parts]
+        return self._lines[0] + multipliers @ self._lines[1:]
 
 
 class ChiSquareLaw(SquaresLaw, ABC):
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        return positive_score(*self.spectrum(multipliers, variances))
+        return positive_score(*self.at(variances)(multipliers))
 
-    def spectrum(self, multipliers: Floats, variances: Floats) -> tuple[Floats, Floats]:
-        """The weights and df of the chi-squares. Those of the plain sums come last."""
-        weights, variances = self.weights(multipliers), variances * self.squares.units
-        means, mixed = variances @ self.traces.T, len(self.squares.mixed)
-        plain = (weights * means / self.sizes)[:, mixed:]
-        plain_df = np.broadcast_to(self.sizes[mixed:], plain.shape)
-        if not mixed:
-            return plain, plain_df.astype(float)
-        values, df = self._mixed(weights[:, :mixed], variances, means[:, :mixed])
-        return np.hstack([values, plain]), np.hstack([df, plain_df])
+    def at(self, variances: Floats) -> Spectrum:
+        """For a row of multipliers to each row of variances, or any number of them to one row.
+
+        The chi-squares of the plain sums come last.
+        """
+        variances, mixed = variances * self.squares.units, len(self.squares.mixed)
+        means = variances @ self.traces.T
+        scales, sizes = (means / self.sizes)[:, mixed:], self.sizes[mixed:].astype(float)
+        # At a corner, the sums of the finer terms vanish.
+        moved = np.flatnonzero(means[:, :mixed].any(axis=0))
+        inner = self._mixed(moved, variances, means[:, moved]) if len(moved) else None
+
+        def spectrum(multipliers: Floats) -> tuple[Floats, Floats]:
+            weights = self.weights(multipliers)
+            plain, df = weights[:, mixed:] * scales, sizes + 0 * weights[:, mixed:]
+            if inner is None:
+                return plain, df
+            values, own = inner(weights[:, moved])
+            return np.concatenate([values, plain], axis=1), np.concatenate([own, df], axis=1)
+
+        return spectrum
 
     @abstractmethod
-    def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
-        """The same for the mixed sums alone, which have these `means`."""
+    def _mixed(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+        """From the weights of those mixed sums that are `moved`, and that have these `means`."""
 
 
 class SpectralLaw(ChiSquareLaw):
-    def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
-        # At a corner, the sums of the finer terms vanish.
-        moved = means.max(axis=0) > 0
-        sizes = self.sizes[: len(moved)] * moved
-        places, order = np.flatnonzero(np.repeat(moved, self.sizes[: len(moved)])), int(sizes.sum())
-        covariances = self.squares.covariances
-        if not order:
-            return np.zeros((len(means), 1)), np.ones((len(means), 1))
-        if not moved.all():
+    def score(self, multipliers: Floats, variances: Floats) -> Floats:
+        return in_blocks(super().score, multipliers, variances, self.squares.order**2)
+
+    def _mixed(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+        covariances, sizes = self.squares.covariances, self.sizes[moved]
+        if (order := int(sizes.sum())) < self.squares.order:
+            places = np.isin(self.squares.owners, moved)
             covariances = covariances[:, places][:, :, places]
-        covariances = covariances.reshape(-1, order * order)
-        weights = np.repeat(weights * (means > 0), sizes, axis=1)
-        jitter = np.where(means > 0, _JITTER * means / self.sizes[: len(moved)], 1)
-        jitter = np.repeat(jitter, sizes, axis=1)
-        values, step = np.empty((len(variances), order)), max(1, _ENTRIES // order**2)
-        for start in range(0, len(values), step):
-            rows = slice(start, start + step)
-            flat = variances[rows] @ covariances
-            flat[:, :: order + 1] += jitter[rows]
-            root = _root(flat.reshape(-1, order, order), jitter[rows])
-            values[rows] = np.linalg.eigvalsh(root.mT @ (weights[rows, :, None] * root))
-        return values, np.ones_like(values)
+        jitter = np.repeat(np.where(means > 0, _JITTER * means / sizes, 1), sizes, axis=1)
+        flat = variances @ covariances.reshape(-1, order * order)
+        flat[:, :: order + 1] += jitter
+        root = _root(flat.reshape(-1, order, order), jitter)
+
+        def spectrum(weights: Floats) -> tuple[Floats, Floats]:
+            each = np.repeat(weights * (means > 0), sizes, axis=1)
+            values = np.linalg.eigvalsh(root.mT @ (each[:, :, None] * root))
+            return values, np.ones_like(values)
+
+        return spectrum
+
+
+def in_blocks(
+    score: Callable[[Floats, Floats], Floats], multipliers: Floats, variances: Floats, size: int
+) -> Floats:
+    """The scores, a few rows at a time, where each row takes memory of this `size`."""
+    step = max(1, _ENTRIES // (size or 1))
+    blocks = (slice(start, start + step) for start in range(0, len(variances), step))
+    return np.concatenate([score(multipliers[at], variances[at]) for at in blocks])
 
 
 def _root(covariances: Floats, floors: Floats) -> Floats:
@@ -116,17 +138,20 @@ class LargeSampleLaw(ChiSquareLaw):
             if part.form
         ]
 
-    def _mixed(self, weights: Floats, variances: Floats, means: Floats) -> tuple[Floats, Floats]:
-        products = self.squares.products
+    def _mixed(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+        products = self.squares.products[moved[:, None], moved]
         pairs = (variances[:, :, None] * variances[:, None]).reshape(len(variances), -1)
         covariances = np.inner(pairs, products.reshape(*products.shape[:2], -1))
         profiles = []
-        for number, (df, shape) in enumerate(zip(self.sizes, self._shapes, strict=False)):
-            mean, own = means[:, [number]], np.tensordot(variances, shape, 1)
+        for place, number in enumerate(moved):
+            df, mean = self.sizes[number], means[:, [place]]
             if df > SHORT:
-                squares = covariances[:, number, number]
-                profiles.append(guessed_profile(df, mean[:, 0], squares, own))
-            else:
-                values = np.linalg.eigvalsh(own)[:, ::-1].clip(0) * (mean > 0) if df > 1 else mean
-                profiles.append(Profile(values, np.tile(np.arange(1.0, df + 1), (len(mean), 1))))
-        return paired_spectrum(weights, profiles, covariances)
+                squares, bound = covariances[:, place, place], variances @ self._shapes[number]
+                profiles.append(guessed_profile(df, mean[:, 0], squares, bound))
+                continue
+            values = mean
+            if df > 1:
+                own = np.tensordot(variances, self._shapes[number], 1)
+                values = np.linalg.eigvalsh(own)[:, ::-1].clip(0) * (mean > 0)
+            profiles.append(Profile(values, np.arange(1.0, df + 1) + 0 * mean))
+        return PairedForms(profiles, covariances).spectrum

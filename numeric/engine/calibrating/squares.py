@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from derive.model.layout import Codes
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.compiled import CompiledReading
@@ -124,14 +125,18 @@ class Squares:
         return total <= MAX_CONTRASTS and total * self.reading.design.layout.size <= 200_000_000
 
     @cached_property
+    def owners(self) -> Codes:
+        """The mixed sum that each of those contrasts belongs to."""
+        return np.repeat(np.arange(len(self.mixed)), [part.df for part in self.mixed])
+
+    @cached_property
     def covariances(self) -> Floats:
         """For each component, the covariance of the contrasts of the mixed sums."""
-        owners = np.repeat(np.arange(len(self.mixed)), [part.df for part in self.mixed])
-        covariances = np.zeros((len(self.components), len(owners), len(owners)))
+        covariances = np.zeros((len(self.components), self.order, self.order))
         for number, name in enumerate(self.components):
             moved = {i: p.form for i, p in enumerate(self.mixed) if p.form and p.traces[number] > 0}
             if moved:
-                places = np.flatnonzero(np.isin(owners, list(moved)))
+                places = np.flatnonzero(np.isin(self.owners, list(moved)))
                 joint = self.reading.joint_covariance(list(moved.values()), name)
                 covariances[number][np.ix_(places, places)] = joint
         return covariances

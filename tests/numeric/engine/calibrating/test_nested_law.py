@@ -89,7 +89,7 @@ def test_the_large_sample_law_has_the_exact_mean_and_variance(case):
     variances = np.exp(np.random.default_rng(0).uniform(-3, 0, (3, len(test.components))))
     multipliers = np.tile(test.rule.multipliers(0.05), (3, 1))
     (ours, df), (true, true_df) = (
-        law(test.squares).spectrum(multipliers, variances) for law in (LargeSampleLaw, SpectralLaw)
+        law(test.squares).at(variances)(multipliers) for law in (LargeSampleLaw, SpectralLaw)
     )
     for power in (1, 2):
         expected = (true**power * true_df).sum(axis=1)
