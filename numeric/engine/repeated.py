@@ -22,32 +22,11 @@ from numeric.distributions.f_ratio import upper_tail
 from numeric.distributions.wilks import rao_f, wilks_tail
 from numeric.engine.centring import free_origins
 from numeric.engine.compiled import CompiledReading
+from numeric.engine.occasions import grids_of
 from numeric.engine.operators.columns import MAX_ENTRIES, Scaled
 from numeric.engine.operators.dense import orthonormal
 
 _MOST_CONTRASTS = 400
-
-
-def _grid(design: Design, unit: Term) -> Codes | None:
-    """The cell of each unit on each occasion, for the units that have all the usual cells and
-    counts. An occasion is a combination of the fixed factors and covariates that vary in a unit."""
-    layout, model, units = design.layout, design.model, design.grouping(unit)
-    named = [*model.fixed_terms, *(effect for bar in model.correlated for effect in bar.effects)]
-    factors = [f for f in model.factors if any(f in term.factors for term in named)]
-    times = layout.grouping([f for f in factors if not units.refines(layout.grouping([f]))])
-    for column in (column for name in layout.centres for column in layout.products[name,].T):
-        distinct, codes = np.unique(column, return_inverse=True)
-        if not units.refines(values := Grouping(codes, len(distinct))):
-            times = times.cross(values)
-    if not layout.size <= units.size * times.size <= 2 * layout.size or times.size < 2:
-        return None
-    if units.cross(times).size < layout.size:
-        return None
-    grid = np.full((units.size, times.size), -1)
-    grid[units.codes, times.codes] = np.arange(layout.size)
-    counts = np.where(grid < 0, 0, layout.counts[grid])
-    grid = grid[(counts == np.median(counts, axis=0)).all(axis=1) & counts.all(axis=1)]
-    return grid if 2 * len(grid) > units.size else None
 
 
 @dataclass(frozen=True)
@@ -136,10 +115,7 @@ class RepeatedMeasures:
     """The ways in which one design has units with the same cells."""
 
     def __init__(self, reading: CompiledReading) -> None:
-        self._reading, design = reading, reading.design
-        units = [term for term in design.model.random_terms if not term.covariates]
-        units.sort(key=lambda unit: -design.grouping(unit).size)
-        self._grids = {u: grid for u in units if (grid := _grid(design, u)) is not None}
+        self._reading, self._grids = reading, grids_of(reading.design)
 
     def profiles(self, term: Term) -> Profiles | None:
         """A fixed term's hypothesis within the finest units that it fits, if all are complete."""

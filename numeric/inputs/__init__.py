@@ -12,6 +12,7 @@ from derive.errors import DataError, ModelError, listing, suggestion
 from derive.model.layout import Layout, layout_from_mapping
 from derive.model.terms import Model, Names, listed, parse_model
 from derive.model.tokens import spelled
+from derive.options import SSType
 from numeric.engine.cells import Cells, Rows
 from numeric.inputs.files import DataFile, open_data, read, table_of, wanted_names
 from numeric.inputs.frames import is_column, is_instance
@@ -47,9 +48,16 @@ __all__ = [
 
 @working("Reading the data")
 def read_model(
-    formula: str, data: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
+    formula: str,
+    data: Any,
+    random: Names = (),
+    restricted: bool = False,
+    covariates: Names = (),
+    ss: SSType = 3,
 ) -> tuple[Model, Cells]:
     """The model as these data's columns settle it, and its cell summaries.
+
+    Unweighted sums of squares count each cell once, so for that `ss` no cells are stand-ins.
 
     >>> data = {"g": [1, 1, 2, 2], "x": [0, 1, 0, 3], "y": [5, 6, 4, 9]}
     >>> model, cells = read_model("y ~ x + (x|g)", data)
@@ -57,7 +65,7 @@ def read_model(
     ([('x', ('x',)), ('g', ()), ('x:g', ('x',))], {'x': array([1.])})
     """
     model, table = _settled(formula, data, random, restricted, covariates)
-    return model, _cells(model, table)
+    return model, _cells(model, table, compress=ss != "unweighted")
 
 
 def read_model_rows(
@@ -135,7 +143,7 @@ def read_cells(model: Model, data: Any) -> Cells:
     return _cells(model, _open(model, data))
 
 
-def _cells(model: Model, table: Table | LazyTable) -> Cells:
+def _cells(model: Model, table: Table | LazyTable, compress: bool = True) -> Cells:
     refuse_wide(model, table)
     if is_summary(model, table):
         return summary_cells(model, _in_memory(model, table))
@@ -147,9 +155,9 @@ def _cells(model: Model, table: Table | LazyTable) -> Cells:
     if isinstance(table, LazyTable):
         if not model.covariates and model.transform is None:
             return lazy_cells(model, table, model.response)
-        if cells := lazy_covariate_cells(model, table):
+        if (compress or not model.covariates) and (cells := lazy_covariate_cells(model, table)):
             return cells
-    return observed_cells(model, _in_memory(model, table), model.response)
+    return observed_cells(model, _in_memory(model, table), model.response, compress)
 
 
 def read_rows(model: Model, data: Any) -> tuple[Layout, Rows, tuple[str, ...]]:

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from derive.model.design import Design
 from derive.model.expressions import Covariates
 from derive.model.layout import MAX_CELLS, Codes, Grouping, Layout
 from derive.model.terms import Model
 from derive.model.transforms import Shifted, Source, constant_covariate, evaluate, product_of
 from numeric.arrays import Floats
+from numeric.engine.occasions import grids_of
 from numeric.inputs.columns import Mask
 from numeric.inputs.compression import compress_rows, stand_in_layout
 from numeric.inputs.factors import too_many_cells
@@ -18,6 +20,8 @@ from numeric.inputs.numbers import Numbers, check_spread
 from numeric.inputs.table import Table
 
 MOST_PLAIN_CELLS = 20_000
+FEW_CELLS = 200
+"""So few cells are never worth replacing by stand-ins."""
 
 
 class RowSource(Source):
@@ -72,12 +76,25 @@ class Measured:
             raise too_many_cells()
         return self.on(layout, combinations, cells), cells
 
-    def few_cells(self, combinations: Grouping) -> Grouping | None:
-        """The cell of each row, unless there are too many. A sample mostly shows that, unsorted."""
+    def cells_worth_keeping(
+        self, model: Model, layout: Layout, combinations: Grouping
+    ) -> tuple[Layout, Grouping] | None:
+        """The same, unless the cells are too many, or stand-ins would be far fewer.
+
+        A sample mostly shows the first, unsorted. Units that are measured on the same occasions
+        keep their cells, which the tests of repeated measures need.
+        """
         step = len(combinations.codes) // (2 * MOST_PLAIN_CELLS + 1)
         if step > 1 and not self._alike(combinations, slice(None, None, step), MOST_PLAIN_CELLS):
             return None
-        return self._alike(combinations, slice(None), MOST_PLAIN_CELLS)
+        if (cells := self._alike(combinations, slice(None), MOST_PLAIN_CELLS)) is None:
+            return None
+        split = self.on(layout, combinations, cells)
+        each = 2 + sum(values.shape[1] for values in split.products.values())
+        stand_ins = np.where(layout.counts < each, layout.counts, each - 1).sum()
+        if cells.size <= max(FEW_CELLS, 1.5 * stand_ins) or grids_of(Design(model, split, ())):
+            return split, cells
+        return None
 
     def _alike(self, combinations: Grouping, rows: slice, most: int) -> Grouping | None:
         cells = Grouping(combinations.codes[rows], combinations.size)

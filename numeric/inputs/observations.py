@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ def observed_rows(
     return layout, Rows(rows.kept, cells.codes)
 
 
-def observed_cells(model: Model, table: Table, response: str) -> Cells:
+def observed_cells(model: Model, table: Table, response: str, compress: bool) -> Cells:
     """The cell summaries, with the rows that they came from."""
     notes = list(table.notes)
     layout, combinations, source = _observed(model, table, model.response_columns, notes)
@@ -106,9 +107,9 @@ def observed_cells(model: Model, table: Table, response: str) -> Cells:
     if model.covariates:
         measured = measure(model, source)
         by_row |= {"covariates": measured.raw, "columns": measured.columns}
-        if cells := measured.few_cells(combinations.grouping):
-            layout = measured.on(layout, combinations.grouping, cells)
-            rows = Rows(combinations.kept, cells.codes)
+        split = partial(measured.cells_worth_keeping, model) if compress else measured.cells
+        if found := split(layout, combinations.grouping):
+            layout, rows = found[0], Rows(combinations.kept, found[1].codes)
         else:
             layout, means, within = measured.compressed(layout, combinations.grouping, values)
             rows = None

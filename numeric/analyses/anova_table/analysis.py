@@ -50,7 +50,7 @@ def anova(
     (21.95, 11, 54, True)
     """
     ss, level, seed = ss_type(ss), probability("level", level, 0.95), random_seed(seed)
-    parsed, cells = read_model(model, data, random, restricted, covariates)
+    parsed, cells = read_model(model, data, random, restricted, covariates, ss)
     kernel = kernel_of(parsed, cells.layout, ss)
     outcome = kernel.run(cells.means[:, None], cells.within.sum(keepdims=True), seed)
     lines = tuple(map(Lines(kernel, outcome, round(1 - level, 12)).line, kernel.table.lines))

@@ -194,7 +194,7 @@ def components(
     if stored == "likelihood" and method != "reml":
         raise OptionError("Only REML has a likelihood interval. Choose 'mls' or 'satterthwaite'.")
     kind, level = ss_type(ss), probability("level", level, 0.95)
-    parsed, cells = read_model(model, data, random, restricted, covariates)
+    parsed, cells = read_model(model, data, random, restricted, covariates, kind)
     named = make_design(parsed, cells.layout).model if sums or priors else parsed
     wanted = read_sums(named, sums)
     estimator: Estimator

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import sympy
 
+import numeric
 from derive.errors import DataError
 from derive.model.design import make_design
 from derive.model.layout import layout_from_mapping
@@ -236,3 +237,20 @@ def test_published_models_get_the_names_and_order_of_r():
             model, cells = read_model(case["formula"], path, covariates=case["covariates"])
             assert [term.name for term in model.fixed_terms] == list(known["satterthwaite"])
             assert cells.layout.rows == known["n"]
+
+
+def test_stand_ins_replace_many_cells_but_not_the_occasions_of_repeated_measures():
+    rng = np.random.default_rng(3)
+    unit, time = np.divmod(np.arange(600), 10)
+    data = {"g": unit, "time": time, "x": rng.normal(size=600), "y": rng.normal(size=600)}
+    assert read_model("y ~ x + (x|g)", data)[1].layout.size == 120
+    assert read_model("y ~ time + (time|g)", data)[1].layout.size == 600
+
+
+def test_unweighted_sums_of_squares_count_the_true_cells(source):
+    data = sample(400)
+    cells = data.groupby(["g", "d"]).y.agg(["mean", "size"]).reset_index()
+    harmonic = 1 / (1 / cells["size"]).mean()
+    expected = harmonic * np.cov(cells.d, cells["mean"])[0, 1] ** 2 / cells.d.var()
+    table = numeric.anova("y ~ d + g", source(data), ss="unweighted", covariates="d")
+    assert table["d"].ss == pytest.approx(expected * (len(cells) - 1), rel=1e-9)
