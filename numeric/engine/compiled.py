@@ -1,14 +1,15 @@
 """The compiled reading: the forms of `derive`, lambdified and run in floating point.
 
-A matrix identity is checked by applying both sides to fixed random vectors (Freivalds), which
+A matrix identity is checked by applying both sides to a fixed random vector (Freivalds), which
 costs as little as a sum of squares does. An identity that fails, even by one lost row in a
 hundred million, misses by far more than `TOLERANCE`; one that holds is met to rounding.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from itertools import compress
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from sympy import MatrixExpr
@@ -30,9 +31,9 @@ from numeric.engine.operators.columns import (
     Covariance,
     Levels,
     Scaled,
+    as_dense,
     as_sparse,
     grouping_of,
-    incidence,
     values_of,
 )
 from numeric.engine.operators.contrasts import joint_covariance, written_out
@@ -43,9 +44,23 @@ from numeric.engine.unit_sizes import level_sizes, typical
 
 TOLERANCE = 1e-10
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
 
 def _negligible(error: Floats, scale: Floats) -> bool:
-    return bool(np.linalg.norm(error) <= TOLERANCE * np.linalg.norm(scale))
+    return bool(np.vdot(error, error) <= TOLERANCE**2 * np.vdot(scale, scale))
+
+
+def _remembered(method: _Method) -> _Method:
+    """Work a method out once for each form and arguments. It gets its form evaluated."""
+
+    @wraps(method)
+    def answer(self: "CompiledReading", form: MatrixExpr, *others: Any) -> Any:
+        if (key := (method, value := self.evaluate(form), *others)) not in self._answers:
+            self._answers[key] = method(self, value, *others)
+        return self._answers[key]
+
+    return cast(_Method, answer)
 
 
 class CompiledReading(Reading):
@@ -68,11 +83,9 @@ class CompiledReading(Reading):
             **{G.name: self._covariances[t.name] for t, G in self.forms.restriction.items()},
         }
         self._values = Values(known, self._value)
-        self._noise = np.random.default_rng(0).standard_normal((layout.size, 2))
+        self._noise = np.random.default_rng(0).standard_normal((2, layout.size, 1))
         self._evaluated: dict[MatrixExpr, Any] = {}
-        self._probes: dict[MatrixExpr, Floats] = {}
-        self._traces: dict[tuple[MatrixExpr, str], float] = {}
-        self._moved: dict[tuple[MatrixExpr, Operator | Term], bool] = {}
+        self._answers: dict[tuple[Any, ...], Any] = {}
         self._equalizers: dict[Term, Equalizer] = {}
 
     def _block(self, term: Term, centred: tuple[str, ...] = ()) -> Levels:
@@ -159,19 +172,19 @@ class CompiledReading(Reading):
         value = self.evaluate(expr)
         return int((value.space if isinstance(value, Form) else self.operators.space(value)).rank)
 
-    def trace(self, form: MatrixExpr, component: str) -> float:
-        if (form, component) not in self._traces:
-            self._traces[form, component] = self._trace(form, component)
-        return self._traces[form, component]
-
-    def _trace(self, form: MatrixExpr, component: str) -> float:
-        value = self.evaluate(form)
+    @_remembered
+    def trace(self, form: Form, component: str) -> float:
         if not self.moves(form, component):
             return 0
-        if component == RESIDUAL and np.array_equal(value.weights, np.sqrt(self.operators.counts)):
+        if component == RESIDUAL and self._is_white(form):
             return self.rank(form)
-        trace = value.trace(self._seen(component, [form]))
+        trace = form.trace(self._seen(component, [form]))
         return round(trace) if abs(trace - round(trace)) < 1e-13 * trace else float(trace)
+
+    @_remembered
+    def _is_white(self, form: Form) -> bool:
+        """Whether the form weighs the cells by their counts, so that the error is a sphere."""
+        return np.array_equal(form.weights, np.sqrt(self.operators.counts))
 
     def trace_products(self, first: Form, second: Form, components: Sequence[str]) -> Floats:
         """``tr(A V_k B V_l)`` for each pair of components."""
@@ -205,54 +218,60 @@ class CompiledReading(Reading):
             return factors if any(self.moves(form, component) for form in forms) else []
         return [(sign, F) for sign, F in factors if any(self._moves(f, F.T.dot) for f in forms)]
 
-    def moves(self, form: MatrixExpr, component: str) -> bool:
-        key = form, self._seen(component, [form])
-        if key not in self._moved:
-            self._moved[key] = self._moves(*key)
-        return self._moved[key]
+    @_remembered
+    def moves(self, form: Form, component: str) -> bool:
+        if component == RESIDUAL or not form.space.rank:
+            return form.space.rank > 0
+        covariance = self._seen(component, [form])
+        scale = covariance(form.weights[:, None] * self._noise[0])
+        return not _negligible(self._image(form, covariance), scale)
 
-    def involves(self, form: MatrixExpr, term: Term) -> bool:
-        if (form, term) not in self._moved:
-            block = self._block(term, self._free_origins(term, [form]))
-            self._moved[form, term] = self._moves(form, gram([block]))
-        return self._moved[form, term]
+    @_remembered
+    def involves(self, form: Form, term: Term) -> bool:
+        return self._moves(form, gram([self._block(term, self._free_origins(term, [form]))]))
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
+        """One vector would not tell, if all units had the same share in each of a form's df."""
         layout, columns = self.design.layout, []
         terms = [self.design.model.term(name) for name in bar.terms if name != zero.name]
         for term in terms:
             values = values_of(self._block(term, free_origins(term, terms)))
-            columns += list(Scaled(layout.grouping(within(bar, term)), values).matrix().T.toarray())
-        if not columns:
+            block = Scaled(layout.grouping(within(bar, term)), values)
+            columns += list(as_dense([block], layout.size).T)
+        if len(columns) < 2:
             return True
-        total = incidence(layout.grouping(bar.factors)).T
-        weights = [self.evaluate(form).weights[:, None] for form in forms]
-        probes = np.hstack(
-            [w * self._probe(f) / w.max() for w, f in zip(weights, forms, strict=True)]
-        )
-        seen = [(total @ (column[:, None] * probes)).ravel() for column in columns]
+        units, seen = layout.grouping(bar.factors).codes, [np.zeros((len(columns), 1))]
+        for form in map(self.evaluate, forms):
+            for number in range(min(2, form.space.rank)):
+                probe = self._probe(form, number)[:, 0] * (form.weights / form.weights.max())
+                seen.append(np.array([np.bincount(units, column * probe) for column in columns]))
         scales = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
-        sizes = np.linalg.svd(np.array(seen) / scales[:, None], compute_uv=False)
+        sizes = np.linalg.svd(np.hstack(seen).T / scales, compute_uv=False)
         return bool(np.all(sizes[1:] <= 100 * TOLERANCE))
 
     def ignores(self, form: Reduction, span: Span) -> bool:
         blocks = blocks_of(self.evaluate(span))
         return not any(self._moves(form, as_sparse(block).T.dot) for block in blocks)
 
-    def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
-        if not self.moves(form, component):
+    @_remembered
+    def is_scaled_projector(self, form: Form, component: str) -> bool:
+        spherical = form.space.rank < 2 or (component == RESIDUAL and self._is_white(form))
+        if spherical or not self.moves(form, component):
             return True
-        value, probe = self.evaluate(form), self._probe(form)
-        image = value.weights[:, None] * self._covary(form, component)
-        inside = value.space.project(image)
+        image = form.weights[:, None] * self._image(form, self._seen(component, [form]))
+        inside, probe = form.space.project(image), self._probe(form, 0)
         multiple = np.vdot(inside, probe) / np.vdot(probe, probe)
         return _negligible(inside - multiple * probe, image)
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
-        if not self.moves(form, component):
+        return self._is_uncorrelated(form, self.evaluate(other), component)
+
+    @_remembered
+    def _is_uncorrelated(self, form: Form, other: Form, component: str) -> bool:
+        if not (self.moves(form, component) and self.moves(other, component)):
             return True
-        value, image = self.evaluate(other), self._covary(form, component, other)
-        return _negligible(value.root(image), value.weights[:, None] * image)
+        image = self._image(form, self._seen(component, [form, other]))
+        return _negligible(other.root(image), other.weights[:, None] * image)
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
         if term not in self._equalizers:
@@ -268,19 +287,23 @@ class CompiledReading(Reading):
             return int(left) - int(right)
         return 0 if abs(left - right) <= TOLERANCE * abs(left) else float(left - right)
 
-    def _probe(self, form: MatrixExpr) -> Floats:
-        """Random whitened vectors in the form's range."""
-        if form not in self._probes:
-            self._probes[form] = self.evaluate(form).space.project(self._noise)
-        return self._probes[form]
+    @_remembered
+    def _probe(self, form: Form, number: int) -> Floats:
+        """A random whitened vector in the form's range, with the length that is to be expected.
 
-    def _covary(self, form: MatrixExpr, component: str, *others: MatrixExpr) -> Floats:
-        covariance = self._seen(component, [form, *others])
-        return covariance(self.evaluate(form).weights[:, None] * self._probe(form))
+        One that came out short is projected again, as it has more than its share of rounding.
+        """
+        probe, rank = form.space.project(self._noise[number]), form.space.rank
+        if 0 < (share := np.vdot(probe, probe) / (rank or 1)) < 0.1:
+            return form.space.project(probe / np.sqrt(share))
+        return probe
+
+    def _image(self, form: Form, covariance: Covariance) -> Floats:
+        """``V R x``, for the form's probe ``x``."""
+        return covariance(form.weights[:, None] * self._probe(form, 0))
 
     def _moves(self, form: MatrixExpr, operator: Operator) -> bool:
         """Whether ``K A`` is not zero, for the operator ``K``."""
         weights = self.evaluate(form).weights[:, None]
-        return not _negligible(
-            operator(weights * self._probe(form)), operator(weights * self._noise)
-        )
+        probe, noise = self._probe(form, 0), self._noise[0]
+        return not _negligible(operator(weights * probe), operator(weights * noise))

@@ -133,7 +133,7 @@ class Rule:
         # Each starts at its weight in the synthesized denominator, times its own F quantile.
         top, below = np.split(guide.expectations[:, guide.corners], [1])
         starts = np.arcsinh(np.linalg.solve(np.triu(below).T, top[0]) * ratios / scales)
-        rises = top * (self._ratios(scores + 1e-3) - ratios) / 1e-3
+        rises = (self._ratios(scores + 1e-3) - ratios) / 1e-3
         slopes, solved = scales * below.diagonal() * np.cosh(starts) / rises, np.zeros_like(scales)
         for line, corner in enumerate(guide.corners):
             spectrum = guide.at(np.eye(guide.expectations.shape[1])[[corner]])
