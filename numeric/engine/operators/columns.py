@@ -64,6 +64,11 @@ def grouping_of(block: Levels) -> Grouping:
     return block.grouping if isinstance(block, Scaled) else block
 
 
+def lies_within(block: "Block", parts: Grouping) -> bool:
+    """Whether each of the block's columns lies within one of these groups."""
+    return isinstance(block, Grouping | Scaled) and grouping_of(block).refines(parts)
+
+
 def values_of(block: Levels) -> Floats:
     return block.values if isinstance(block, Scaled) else np.ones((len(block.codes), 1))
 

@@ -22,6 +22,7 @@ from numeric.engine.operators.columns import (
     Scaled,
     comparable,
     grouping_of,
+    lies_within,
     simplify,
     width,
 )
@@ -98,7 +99,7 @@ def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Blo
     terms = [block for block in rest if isinstance(block, Grouping | Scaled)]
     best, least = None, float(width(tested)) ** 2
     while parts.size > 1:
-        far = [b for b in rest if not _within(b, parts) and not holds(tested, b)]
+        far = [b for b in rest if not lies_within(b, parts) and not holds(tested, b)]
         sizes = np.bincount(parts.codes[levels.members]) * (width(tested) / levels.size)
         if (cost := float(sizes @ sizes) + sum(map(width, far)) ** 2) < least:
             best, least = parts, cost
@@ -108,16 +109,12 @@ def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Blo
         parts = _join(parts, grouping_of(max(joining, key=width)))
     if best is None:
         return list(rest), [], []
-    far = [block for block in rest if not _within(block, best)]
+    far = [block for block in rest if not lies_within(block, best)]
     return (
-        [block for block in rest if _within(block, best)],
+        [block for block in rest if lies_within(block, best)],
         [block for block in far if holds(tested, block)],
         [block for block in far if not holds(tested, block)],
     )
-
-
-def _within(block: Block, parts: Grouping) -> bool:
-    return isinstance(block, Grouping | Scaled) and grouping_of(block).refines(parts)
 
 
 def _join(first: Grouping, second: Grouping) -> Grouping:

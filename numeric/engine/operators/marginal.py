@@ -7,7 +7,8 @@ holds the estimates of the functions ``L' b`` of the effects of X2, where
 
 ``L`` is free of the counts. With ``K = X2 X2'``, the same estimates are the contrasts ``l`` of the
 cell means that have ``X0' l = 0``, ``K l in span(X0, X1)`` and ``l in D span(X0, X1, X2)``.
-Small and orthogonal layouts are solved here, in cell space, and the others in `hypotheses`.
+Small and orthogonal layouts are solved here, in cell space; a few contrasts between the units of
+one term in `units`; and the others in `hypotheses`.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,6 +32,7 @@ from numeric.engine.operators.iterative import solve
 from numeric.engine.operators.relations import lift
 from numeric.engine.operators.spans import Spans, costly, unit_blocks
 from numeric.engine.operators.subspaces import Combined, DenseSpace, Subspace
+from numeric.engine.operators.units import unit_contrasts
 
 __all__ = ["gram", "marginal_space"]
 
@@ -50,8 +52,7 @@ def marginal_space(
     `span` has the form's weights, and `plain` has none.
     """
     root = span.root
-    contrasts = _orthogonal_contrasts(tested, rest, finer)
-    if contrasts is None:
+    if (contrasts := _orthogonal_contrasts(tested, rest, finer)) is None:
         df = span([*rest, tested]).rank - span(rest).rank
         if df == 0:
             return Combined([])
@@ -59,9 +60,11 @@ def marginal_space(
         crowded = (
             isinstance(tested, Grouping) and tested.size <= _FEW_DF and len(finer) > _MANY_TERMS
         )
-        if large and not crowded and (space := hypothesis_space(tested, rest, finer, span, df)):
+        if (found := unit_contrasts(tested, rest, finer, plain, df)) is not None:
+            contrasts = found
+        elif large and not crowded and (space := hypothesis_space(tested, rest, finer, span, df)):
             return space
-        if large and isinstance(tested, Grouping):
+        elif large and isinstance(tested, Grouping):
             contrasts = _iterated_contrasts(tested, finer, plain(rest).reject)
         else:
             added = span([*rest, *finer]).rank - span(rest).rank

@@ -1,12 +1,14 @@
 """The span of several terms, factored so that its cost follows the smaller ones.
 
-The term with the most levels is absorbed, as its columns are orthogonal already. What the other
+The term with the most levels is absorbed, as its columns are orthogonal already. Several wide terms
+are absorbed in turn if their levels nest, as a unit's intercepts and slopes do. What the other
 terms add is orthonormalized in cell space while that is cheap, and otherwise eliminated in the
 space of the levels. A few covariates always come last, in cell space, where they keep every digit.
 """
 
 from collections.abc import Iterable, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sparse
@@ -15,13 +17,16 @@ from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import (
     Block,
+    Levels,
     Restricted,
     Scaled,
     as_dense,
     check_size,
     effect_columns,
+    grouping_of,
     incidence,
     simplify,
+    values_of,
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, squared_norms, svd
@@ -51,18 +56,18 @@ class ColumnSpace(Combined):
         rest = simplify(blocks)
         self.root = root
         self.groupings = [block for block in rest if isinstance(block, Grouping)]
-        spaces: list[Subspace] = [GroupSpace(first, root) for first in self.groupings[:1]]
-        if spaces and spaces[0].rank == len(root):
-            rest = []
-        elif costly(rest[len(spaces) :], root):
-            wide = [b for b in rest if isinstance(b, Grouping | Restricted) or width(b) > _FEW]
-            rest = [block for block in rest if not any(block is other for other in wide)]
-            if len(wide) > len(spaces):
-                spaces = [eliminated := (eliminations or Eliminations(root))(wide)]
-                if eliminated.missed.size:
-                    rest.append(eliminated.missed / root[:, None])
-        else:
-            rest = rest[len(spaces) :]
+        nested = _nested([b for b in rest if width(b) > _FEW]) or self.groupings[:1]
+        spaces: list[Subspace] = []
+        for block in nested:
+            for values in values_of(block).T:
+                spaces.append(added_by_level(Combined(spaces), grouping_of(block), root * values))
+        rest = without(rest, nested) if sum(own.rank for own in spaces) < len(root) else []
+        wide = [b for b in rest if isinstance(b, Grouping | Restricted) or width(b) > _FEW]
+        if wide and costly(rest, root):
+            spaces = [eliminated := (eliminations or Eliminations(root))([*nested, *wide])]
+            rest = without(rest, wide)
+            if eliminated.missed.size:
+                rest.append(eliminated.missed / root[:, None])
         if rest:
             basis, sines, _ = svd(Combined(spaces).reject(unit_blocks(rest, root)))
             basis = basis[:, sines > RANK_TOLERANCE]
@@ -70,6 +75,9 @@ class ColumnSpace(Combined):
                 basis = orthonormal(Combined(spaces).reject(basis), basis.shape[1])
             spaces.append(DenseSpace(basis))
         super().__init__(spaces)
+
+    def project(self, vectors: Floats) -> Floats:
+        return vectors if self.rank == len(vectors) else super().project(vectors)
 
     def _capture(self, grouping: Grouping, scale: Floats) -> float:
         if self.rank == len(scale):
@@ -80,6 +88,26 @@ class ColumnSpace(Combined):
             if np.all(departure <= 1e-14 * abs(multiple)):
                 return float(scale @ scale)
         return super()._capture(grouping, scale)
+
+
+def _nested(blocks: Sequence[Block]) -> Sequence[Levels]:
+    """The blocks, the finest first, if each one's levels lie within the next one's."""
+    terms = [block for block in blocks if isinstance(block, Grouping | Scaled)]
+    terms.sort(key=lambda block: -grouping_of(block).size)
+    levels = pairwise(map(grouping_of, terms))
+    return terms if len(terms) == len(blocks) and all(a.refines(b) for a, b in levels) else []
+
+
+def without(blocks: Sequence[Block], others: Sequence[Block]) -> list[Block]:
+    return [block for block in blocks if not any(block is other for other in others)]
+
+
+def added_by_level(space: Subspace, grouping: Grouping, scale: Floats) -> GroupSpace:
+    """What ``diag(scale) Z`` adds to a space whose every column lies within one of its levels."""
+    if not space.rank:
+        return GroupSpace(grouping, scale)
+    floors = RANK_TOLERANCE * np.sqrt(np.bincount(grouping.codes, scale**2))
+    return GroupSpace(grouping, space.reject(space.reject(scale[:, None]))[:, 0], floors)
 
 
 class Spans:
@@ -102,6 +130,11 @@ class Spans:
 
 def costly(blocks: Sequence[Block], root: Floats) -> bool:
     return len(root) * sum(map(width, blocks)) ** 2 > SVD_WORK
+
+
+def is_narrow(blocks: Sequence[Block], root: Floats) -> bool:
+    """Whether the blocks are best written out on the cells."""
+    return sum(map(width, blocks)) <= _FEW or not costly(blocks, root)
 
 
 def unit_blocks(blocks: Sequence[Block], root: Floats) -> Floats:

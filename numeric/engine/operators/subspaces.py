@@ -48,16 +48,21 @@ class Subspace(ABC):
 
 
 class GroupSpace(Subspace):
-    """The span of ``diag(scale) Z``, whose columns do not overlap."""
+    """The span of ``diag(scale) Z``, whose columns do not overlap.
 
-    def __init__(self, grouping: Grouping, scale: Floats) -> None:
-        self.grouping, self.rank = grouping, grouping.size
-        self.norms = np.sqrt(np.bincount(grouping.codes, scale**2))
-        self._entries = scale / self.norms[grouping.codes]
+    A column no longer than its entry in `floors` is left out, and its entry in `norms` is infinite.
+    """
+
+    def __init__(self, grouping: Grouping, scale: Floats, floors: Floats | float = 0.0) -> None:
+        norms = np.sqrt(np.bincount(grouping.codes, scale**2))
+        self.grouping, self.used = grouping, norms > floors
+        self.rank, self.norms = int(self.used.sum()), np.where(self.used, norms, np.inf)
+        self.entries = scale / self.norms[grouping.codes]
 
     @cached_property
     def basis(self) -> sparse.csr_array:
-        return incidence(self.grouping, self._entries)
+        columns = incidence(self.grouping, self.entries)
+        return columns if self.used.all() else columns[:, self.used]
 
     @cached_property
     def transpose(self) -> sparse.csc_array:
@@ -72,7 +77,10 @@ class GroupSpace(Subspace):
         return [(1, [self.basis])]
 
     def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        overlaps = np.bincount(self.grouping.cross(grouping).codes, self._entries * scale)
+        overlaps = self.entries * scale
+        if grouping.size < len(scale):
+            both = grouping if grouping is self.grouping else self.grouping.cross(grouping)
+            overlaps = np.bincount(both.codes, overlaps)
         return float(overlaps @ overlaps)
 
 
@@ -84,13 +92,17 @@ class DenseSpace(Subspace):
         self.rank = basis.shape[1]
 
     def project(self, vectors: Floats) -> Floats:
-        return self.basis @ (self.basis.T @ vectors)
+        coordinates = self.basis.T @ vectors
+        return self.basis * coordinates if self.rank == 1 else self.basis @ coordinates
 
     def pieces(self) -> list[Piece]:
         return [(1, [self.basis])]
 
     def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        return float(np.square(incidence(grouping, scale).T @ self.basis).sum())
+        if self.rank > 2:
+            return float(np.square(incidence(grouping, scale).T @ self.basis).sum())
+        totals = (np.bincount(grouping.codes, scale * column) for column in self.basis.T)
+        return float(sum(own @ own for own in totals))
 
 
 @dataclass(frozen=True, eq=False)
