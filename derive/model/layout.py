@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import combinations
 from numbers import Rational, Real
 from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import sympy
@@ -70,11 +71,20 @@ class Grouping:
 
     def refines(self, other: "Grouping") -> bool:
         """Whether each of these groups lies inside one group of `other`."""
-        if other.size == 1 or self.size == len(self.codes):
+        if other is self or other.size == 1 or self.size == len(self.codes):
             return True
-        return self.size >= other.size and np.array_equal(
-            other.codes[self.members][self.codes], other.codes
-        )
+        if self.size >= other.size and other not in self._refined:
+            parents = other.codes[self.members]
+            self._refined[other] = np.array_equal(parents[self.codes], other.codes)
+        return self._refined.get(other, False)
+
+    @cached_property
+    def _refined(self) -> "WeakKeyDictionary[Grouping, bool]":
+        return WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle leaves out what is only remembered."""
+        return Grouping, (self.codes, self.size)
 
 
 @dataclass(frozen=True, eq=False)

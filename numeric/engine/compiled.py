@@ -36,7 +36,8 @@ from numeric.engine.operators.columns import (
     grouping_of,
     values_of,
 )
-from numeric.engine.operators.contrasts import joint_covariance, written_out
+from numeric.engine.operators.contrasts import written_out
+from numeric.engine.operators.form import joint_covariance
 from numeric.engine.operators.iterative import Operator
 from numeric.engine.operators.marginal import gram
 from numeric.engine.operators.products import Matrix
@@ -189,8 +190,12 @@ class CompiledReading(Reading):
     def trace_products(self, first: Form, second: Form, components: Sequence[str]) -> Floats:
         """``tr(A V_k B V_l)`` for each pair of components."""
         moving = [all(self.moves(form, k) for form in (first, second)) for k in components]
-        covariances = [self._seen(k, [first, second]) for k in compress(components, moving)]
         table = np.zeros((len(components),) * 2)
+        if first is second and self._is_white(first) and self.forms.error_name in components:
+            error = components.index(self.forms.error_name)
+            table[error] = table[:, error] = [self.trace(first, k) for k in components]
+            moving[error] = False
+        covariances = [self._seen(k, [first, second]) for k in compress(components, moving)]
         table[np.ix_(moving, moving)] = first.trace_products(second, covariances)
         return table
 
@@ -200,7 +205,7 @@ class CompiledReading(Reading):
 
     def joint_covariance(self, forms: Sequence[Form], component: str) -> Floats:
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
-        return joint_covariance([form.contrasts for form in forms], self._seen(component, forms))
+        return joint_covariance(forms, self._seen(component, forms))
 
     def eigenvalue_bound(self, form: Form, component: str) -> float:
         """A number that no eigenvalue of ``A V_k`` is above."""

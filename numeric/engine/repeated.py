@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from derive.model.design import Design, make_design
+from derive.model.design import make_design
 from derive.model.layout import Codes, Grouping
 from derive.model.terms import Term
 from derive.theory.forms import Reduction

@@ -19,7 +19,7 @@ from numeric.distributions.positive_sum import (
     true_saddlepoint,
 )
 from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, SquaresLaw, in_blocks
-from numeric.engine.operators.trees.determinant import Determinant, Values, determinant
+from numeric.engine.operators.trees.determinant import Determinant, Values, determinant, root_work
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
 
@@ -100,17 +100,19 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     squares, reading, summands = guide.squares, guide.squares.reading, []
     forms = [part.form for part in squares.mixed if part.form]
     root = np.sqrt(reading.operators.counts)
-    for which, form in enumerate(forms):
+
+    def cheap(lower: float, upper: float) -> bool:
+        return TERMS * lower / 3 + _NODES * upper <= most_work
+
+    for which, form in reversed(list(enumerate(forms))):
         pieces = form.plain_pieces(SHORT)
         summands += [Summand(*piece, form.weights / root, which, False) for piece in pieces]
+        if not cheap(0, root_work(summands)):
+            return None
     for which, name in enumerate(squares.components, start=len(forms)):
         for sign, columns in reading.covariance_factors(forms, name):
             if sign < 0:
                 return None
             summands.append(Summand(sign, [columns], root, which, True))
-
-    def cheap(lower: float, upper: float) -> bool:
-        return TERMS * lower / 3 + _NODES * upper <= most_work
-
     found = determinant(summands, len(forms) + len(squares.components), cheap)
     return NestedLaw(guide, found) if found else None

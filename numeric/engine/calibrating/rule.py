@@ -259,7 +259,9 @@ def _lagrange(positions: Floats, count: int) -> Floats:
     return np.prod((positions[:, None, None] - others) / (nodes[:, None] - others), axis=2)
 
 
-def _roots(miss: Callable[[NDArray[np.intp], Floats], Floats], start: Floats, slope: Floats) -> Floats:
+def _roots(
+    miss: Callable[[NDArray[np.intp], Floats], Floats], start: Floats, slope: Floats
+) -> Floats:
     """The zeros of increasing functions, by secants that are kept within a bracket.
 
     The first step goes by a guess at the `slope`. A secant's error is about the product of the

@@ -4,7 +4,7 @@ They know nothing of models or of types of sums of squares: the forms say what t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,79 +20,16 @@ from numeric.engine.operators.columns import (
     comparable,
     grouping_of,
 )
-from numeric.engine.operators.contrasts import Contrasts, basis_of, weighted, written_out
-from numeric.engine.operators.dense import orthonormal, squared_norms
+from numeric.engine.operators.coordinates import Coordinates
+from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.form import Form
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.marginal import marginal_space
-from numeric.engine.operators.pieces import arranged
-from numeric.engine.operators.products import Product, side_by_side
+from numeric.engine.operators.products import side_by_side
 from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
-from numeric.engine.operators.subspaces import Combined, Piece, Subspace
-from numeric.engine.operators.traces import Moments
+from numeric.engine.operators.subspaces import Combined, Subspace
 
-_FEW_CONTRASTS = 100
-"""A form of so low a rank is one piece in traces."""
-
-
-@dataclass(frozen=True, eq=False)
-class Form:
-    """``A = R P R``, where ``R = diag(weights)`` and ``P`` projects on `space`."""
-
-    weights: Floats
-    space: Subspace
-
-    def root(self, vectors: Floats) -> Floats:
-        """``P R x``, whose squared norm is ``x' A x``, for each column."""
-        return self.space.project(self.weights[:, None] * vectors)
-
-    def apply(self, vectors: Floats) -> Floats:
-        """``A x`` for each column."""
-        return self.weights[:, None] * self.root(vectors)
-
-    def value(self, vectors: Floats) -> Floats:
-        """``x' A x`` for each column."""
-        return squared_norms(self.root(vectors))
-
-    def trace(self, covariance: Covariance) -> float:
-        """``tr(A V)``."""
-        return sum(
-            int(np.sign(divisor[0]))
-            * self.space.capture(block, self.weights / np.sqrt(abs(divisor)))
-            for block, divisor in covariance.parts
-        )
-
-    def trace_products(self, other: "Form", covariances: Sequence[Covariance]) -> Floats:
-        """``tr(A V_k B V_l)`` for each two covariances, where ``B`` is the `other` form."""
-        return self._moments.products(other._moments, covariances)
-
-    @cached_property
-    def pieces(self) -> list[Piece]:
-        """``P`` as a signed sum of ``B B'``, each in its cheapest form."""
-        return arranged(self.space.pieces())
-
-    def plain_pieces(self, most: int) -> list[Piece]:
-        """The same, but up to this rank as one piece, in which nothing has to cancel."""
-        if self.space.rank > most or len(self.space.pieces()) == 1:
-            return self.pieces
-        basis = self._basis
-        return [(1, [basis.left, basis.right] if isinstance(basis, Product) else [basis])]
-
-    @cached_property
-    def _moments(self) -> Moments:
-        return Moments(self.weights, self.plain_pieces(_FEW_CONTRASTS))
-
-    @cached_property
-    def _basis(self) -> Contrasts:
-        return basis_of(self.space, len(self.weights))
-
-    @cached_property
-    def contrasts(self) -> Contrasts:
-        """Columns ``L`` with ``A = L L'``. On a large layout they are a `Product`."""
-        return weighted(self.weights, self._basis)
-
-    def basis(self) -> Floats:
-        """Dense orthonormal columns ``Q`` with ``P = Q Q'``."""
-        return written_out(self._basis)
+__all__ = ["Form", "Operators", "blocks_of"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +70,7 @@ class Operators:
         self._plain = Spans(np.ones(len(counts)), self._lattice)
         # Keys are identities, so each entry also keeps its weights alive.
         self._weighted: dict[int, tuple[Floats, Floats, Spans]] = {}
+        self._homes: dict[Subspace, Coordinates] = {}
         self._lazy: dict[tuple[object, ...], Restricted | Beyond] = {}
 
     def register(self, weights: Floats) -> Floats:
@@ -166,17 +104,25 @@ class Operators:
         return self._lazy.setdefault(key, Beyond(finer, coarser))
 
     def scale(self, factor: float, form: Form) -> Form:
-        return replace(form, weights=np.sqrt(factor) * form.weights)
+        return Form(np.sqrt(factor) * form.weights, form.space)
 
     def reduction(self, weights: Floats | Grouping, larger: Columns, smaller: Columns) -> Form:
         root, span = self._whitening(weights)
-        return Form(root, Combined([span(blocks_of(larger))], [span(blocks_of(smaller))]))
+        whole = span(blocks_of(larger))
+        return self._form(root, Combined([whole], [span(blocks_of(smaller))]), whole)
 
     def marginal(
         self, weights: Floats | Grouping, tested: Levels, rest: Columns, finer: tuple[Levels, ...]
     ) -> Form:
         root, span = self._whitening(weights)
-        return Form(root, marginal_space(tested, blocks_of(rest), finer, span, self._plain))
+        space = marginal_space(tested, blocks_of(rest), finer, span, self._plain)
+        return self._form(root, space, span([*blocks_of(rest), *finer]))
+
+    def _form(self, root: Floats, space: Subspace, whole: Subspace) -> Form:
+        """Other weights than the counts are those of single forms, which would share no work."""
+        if root is not self._whitening(self.counts)[0]:
+            return Form(root, space)
+        return Form(root, space, self._homes.setdefault(whole, Coordinates(whole, root)))
 
     def space(self, columns: Sequence[Block | Beyond], weights: Floats | None = None) -> Subspace:
         """The span of blocks, whitened by the counts or by other `weights`."""

@@ -73,6 +73,10 @@ def values_of(block: Levels) -> Floats:
     return block.values if isinstance(block, Scaled) else np.ones((len(block.codes), 1))
 
 
+Totals: TypeAlias = list[tuple[int, sparse.csr_array | None]]
+"""For each factor ``F`` of a covariance: its sign, and ``F'``, or None for the identity."""
+
+
 class Covariance:
     """``sum_k diag(1 / divisor_k) X_k X_k'``, applied without being formed.
 
@@ -81,6 +85,8 @@ class Covariance:
 
     def __init__(self, parts: Iterable[tuple[Levels, Codes]]) -> None:
         self.parts = list(parts)
+        # Keys are identities, so each entry also keeps its weights alive.
+        self._totals: dict[int, tuple[Floats, Totals]] = {}
 
     @cached_property
     def factors(self) -> list[tuple[int, sparse.csr_array]]:
@@ -92,6 +98,22 @@ class Covariance:
             )
             for block, divisor in self.parts
         ]
+
+    def whitened_totals(self, weights: Floats) -> Totals:
+        """Those of ``diag(weights) V diag(weights)``."""
+
+        def total(block: Levels, divisor: Codes) -> sparse.csr_array | None:
+            scale = weights / np.sqrt(abs(divisor))
+            alone = isinstance(block, Grouping) and block.size == len(scale)
+            if alone and abs(scale - 1).max() < 1e-15:
+                return None
+            scaled = Scaled(grouping_of(block), scale[:, None] * values_of(block))
+            return scaled.matrix().T.tocsr()
+
+        if id(weights) not in self._totals:
+            totals = [(int(np.sign(part[1][0])), total(*part)) for part in self.parts]
+            self._totals[id(weights)] = weights, totals
+        return self._totals[id(weights)][1]
 
     @cached_property
     def _sides(self) -> list[tuple[sparse.csr_array, sparse.csc_array]]:

@@ -88,7 +88,7 @@ def written_out(contrasts: Contrasts) -> Floats:
     return contrasts
 
 
-def joint_covariance(contrasts: Sequence[Contrasts], covariance: Covariance) -> Floats:
+def covariance_of(contrasts: Sequence[Contrasts], covariance: Covariance) -> Floats:
     """``L' V L``, for the columns ``L`` of all these contrasts."""
     if not any(isinstance(own, Product) for own in contrasts):
         columns = np.hstack(list(map(written_out, contrasts)))

@@ -33,12 +33,15 @@ from numeric.engine.operators.products import (
     dense,
     plus,
     side_by_side,
+    signed,
     times,
 )
-from numeric.engine.operators.subspaces import Basis, LevelSpace
+from numeric.engine.operators.subspaces import NARROW, Basis, LevelSpace, Spanned
 
 _TOGETHER = 48
 """So few columns share a dense factor, whatever their structure."""
+
+_DENSE_ENTRIES = 200_000
 
 Signed: TypeAlias = Sequence[tuple[int, Basis]]
 """A projection, as a signed sum of bases."""
@@ -130,9 +133,13 @@ class Frame:
     def take_out(self, given: Signed, source: Matrix) -> tuple[Matrix, Matrix]:
         """The combinations that ``X source`` adds to the `given` space, and ``X' X source``."""
         totals, combinations = times(self.gram, source), source
+        entries, width = source.shape[0] * source.shape[1], source.shape[1]
+        filled = width <= NARROW / 4 or (width <= NARROW and 25 * totals.size > entries)
+        if filled and entries <= _DENSE_ENTRIES:
+            totals, combinations = dense(totals), dense(source)
         for sign, basis in given:
             fit = basis.coefficients(basis.coordinates(totals))
-            combinations = plus(combinations, -fit if sign > 0 else fit)
+            combinations = plus(combinations, signed(-sign, fit))
         return combinations, totals
 
     def orthogonalize(
@@ -189,11 +196,12 @@ def ranges(widths: Sequence[int], start: int = 0) -> list[Codes]:
     return [np.arange(end - size, end) for size, end in zip(widths, ends, strict=True)]
 
 
-class Elimination(LevelSpace):
+class Elimination(Spanned, LevelSpace):
     """The whitened span of blocks. `null` holds combinations of its `columns` that vanish."""
 
     def __init__(self, blocks: Sequence[Block], root: Floats) -> None:
         terms = [block for block in blocks if isinstance(block, Grouping | Scaled)]
+        self.root, self.groupings = root, [b for b in terms if isinstance(b, Grouping)]
         terms.sort(key=lambda block: isinstance(block, Scaled))
         self.parts: list[tuple[Sequence[Block], Recoded]] = [
             *((family, recode(joined(family), root)) for family in families(terms)),

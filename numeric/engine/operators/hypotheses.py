@@ -52,6 +52,8 @@ FEW_LEVELS = 20
 _INDEPENDENT = 1e-15
 """The pivot tolerance for columns that are known to be independent."""
 
+_SOUND = 1e-9
+
 
 def hypothesis_space(
     tested: Levels,
@@ -85,7 +87,15 @@ def hypothesis_space(
         space = DenseSpace(orthonormal(vectors, vectors.shape[1]))
     else:
         space = LevelSpace(whole.columns, [_independent(whole.frame, [], estimates)])
-    return space if space.rank == df else None
+    return space if space.rank == df and _is_projection(space, len(root)) else None
+
+
+def _is_projection(space: Subspace, cells: int) -> bool:
+    """Where weights differ a billionfold, a difference of spaces can have its rank and not be one."""
+    image = space.project(np.random.default_rng(0).standard_normal((cells, 1)))
+    return bool(
+        np.linalg.norm(space.project(image) - image) <= _SOUND * (1 + np.linalg.norm(image))
+    )
 
 
 def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Block], list[Block]]:
@@ -130,8 +140,9 @@ def _functions(
 ) -> tuple[Subspace, Matrix]:
     """The space ``N(X0, X1)``, and independent columns that span ``L``."""
     size = sum(map(width, finer))
-    own = unit_columns(selection(size, np.arange(width(finer[0]))) @ lift(finer[0], tested))
-    relations = [recode(relation, np.ones(size)).columns for relation in effects.absorbed()]
+    own = unit_columns(lift(finer[0], tested))
+    own.resize(size, own.shape[1])
+    relations = list(map(unit_columns, effects.absorbed()))
     columns = side_by_side([*relations, own])
     frame = Frame(columns)
     *places, last = ranges([block.shape[1] for block in (*relations, own)])

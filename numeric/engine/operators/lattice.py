@@ -16,7 +16,7 @@ class Lattice:
     """Each pair of groupings is compared once."""
 
     def __init__(self) -> None:
-        distinct, self._refines = _Distinct(), cache(Grouping.refines)
+        distinct = _Distinct()
         self._same, self._join = cache(distinct.first_like), cache(distinct.orthogonal_join)
         self._ranks: dict[frozenset[Grouping], int] = {}
 
@@ -24,7 +24,7 @@ class Lattice:
         """Those that no other refines, the largest first."""
         kept: list[Grouping] = []
         for grouping in sorted(groupings, key=lambda g: -g.size):
-            if not any(self._refines(finer, grouping) for finer in kept):
+            if not any(finer.refines(grouping) for finer in kept):
                 kept.append(grouping)
         return kept
 

@@ -43,7 +43,13 @@ def arranged(pieces: Sequence[Piece]) -> list[Piece]:
     for first, second in combinations(narrow, 2):
         if kept[first][0] != kept[second][0] and rank_of(kept[first]) and rank_of(kept[second]):
             kept[first], kept[second] = _unshared(kept[first], kept[second])
-    return [piece for piece in kept if rank_of(piece)]
+    merged: dict[object, Piece] = {}
+    for number, (sign, (columns, *steps)) in enumerate(filter(rank_of, kept)):
+        alike = len(steps) == 1 and isinstance(steps[0], np.ndarray)
+        if (key := (sign, id(columns)) if alike else number) in merged:
+            steps = [np.hstack([merged[key][1][1], *steps])]
+        merged[key] = sign, [columns, *steps]
+    return list(merged.values())
 
 
 def _unshared(first: Piece, second: Piece) -> tuple[Piece, Piece]:

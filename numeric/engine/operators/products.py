@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 from numeric.arrays import Floats
 from numeric.blas import product
 from numeric.engine.operators.columns import MAX_ENTRIES, check_size
+from numeric.engine.operators.dense import squared_norms
 
 Matrix: TypeAlias = Floats | sparse.sparray
 
@@ -83,7 +84,8 @@ def _thinned(matrix: Matrix) -> Matrix:
 def times(left: Matrix, right: Matrix) -> Matrix:
     """The product of two arrays, each dense or compressed by rows or columns."""
     rows, shared, columns = left.shape[0], left.shape[1], right.shape[1]
-    if sparse.issparse(left) != sparse.issparse(right) and shared < min(rows, columns) / 4:
+    mixed = isinstance(left, np.ndarray) != isinstance(right, np.ndarray)
+    if 4 * shared < min(rows, columns) and (mixed or rows * columns > MAX_ENTRIES / 64):
         left, right = _thinned(left), _thinned(right)
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
         check_size(rows, columns)
@@ -106,23 +108,33 @@ def plus(left: Matrix, right: Matrix) -> Matrix:
     return dense(left) + dense(right)
 
 
+def signed(sign: int, matrix: Matrix) -> Matrix:
+    return matrix if sign > 0 else -matrix
+
+
 def inner(left: Matrix, right: Matrix) -> float:
     """``tr(L' R)``."""
     if left is right and not isinstance(left, np.ndarray):
         return float(left.data @ left.data)
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return float(np.einsum("ij,ij->", left, right))
-    return float((left * right).sum())
+    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
+        array, entries = (left, right.tocoo()) if sparse.issparse(right) else (right, left.tocoo())
+        return float(array[entries.coords] @ entries.data)
+    return float((left * right).data.sum())
 
 
 def column_norms(matrix: Matrix) -> Floats:
-    return np.sqrt((matrix * matrix).sum(axis=0))
+    if isinstance(matrix, np.ndarray):
+        return np.sqrt(squared_norms(matrix))
+    rows = matrix.tocsr()
+    return np.sqrt(np.bincount(rows.indices, rows.data**2, rows.shape[1]))
 
 
 def scale_columns(matrix: Matrix, scale: Floats) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * scale
-    scaled = sparse.csr_array(matrix, copy=True)
+    scaled = matrix.tocsr(copy=True)
     scaled.data *= scale[scaled.indices]
     return scaled
 
@@ -134,5 +146,5 @@ def unit_columns(matrix: Matrix) -> Matrix:
 
 
 def side_by_side(matrices: Sequence[Matrix]) -> sparse.csr_array:
-    blocks = list(map(sparse.csr_array, matrices))
+    blocks = [sparse.csr_array(m) if isinstance(m, np.ndarray) else m.tocsr() for m in matrices]
     return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")

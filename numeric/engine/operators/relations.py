@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.model.layout import Grouping
+from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import (
     Block,
@@ -20,16 +20,19 @@ from numeric.engine.operators.columns import (
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE
 from numeric.engine.operators.elimination import Eliminations, ranges, selection
-from numeric.engine.operators.products import Matrix, column_norms, plus, side_by_side, times
+from numeric.engine.operators.products import Matrix, column_norms, plus, times
+
+
+def _parents(fine: Levels, coarse: Levels) -> Codes:
+    """The column of `coarse` that each column of `fine` is a part of."""
+    levels, outer = grouping_of(fine), grouping_of(coarse)
+    parents, k = outer.codes[levels.members], width(fine) // levels.size
+    return (parents + outer.size * np.arange(k)[:, None]).ravel()
 
 
 def lift(fine: Levels, coarse: Levels) -> sparse.csr_array:
     """The ``E`` with ``X_fine E = X_coarse``, for blocks that have the same covariates."""
-    levels, outer = grouping_of(fine), grouping_of(coarse)
-    parents, k = outer.codes[levels.members], width(fine) // levels.size
-    return incidence(
-        Grouping((parents + outer.size * np.arange(k)[:, None]).ravel(), width(coarse))
-    )
+    return incidence(Grouping(_parents(fine, coarse), width(coarse)))
 
 
 def holds(fine: Block, coarse: Block) -> bool:
@@ -51,7 +54,7 @@ class Relations:
         self._blocks = blocks = [*own, *(b for b in others if not any(b is o for o in own))]
         self._shared = [block for block in own if any(block is other for other in others)]
         self._columns = dict(zip(map(id, blocks), ranges(list(map(width, blocks))), strict=True))
-        self._size, self._own = sum(map(width, blocks)), sum(map(width, own))
+        self._own = sum(map(width, own))
         self._held: list[tuple[Any, Any]] = []
         kept: list[Block] = []
         for block in sorted(blocks, key=width, reverse=True):
@@ -61,39 +64,54 @@ class Relations:
                 kept.append(block)
         self.space = eliminations(kept)
 
-    def _places(self, family: Sequence[Block]) -> sparse.csc_array:
+    def _places(self, family: Sequence[Block]) -> Codes:
         """The columns of blocks that have the same levels, all in the order of the first."""
         places = [self._columns[id(block)] for block in family]
         levels = [grouping_of(block) for block in family if isinstance(block, Grouping | Scaled)]
         for number, own in enumerate(levels[1:], start=1):
             order = own.codes[levels[0].members]
             places[number] = places[number].reshape(-1, own.size)[:, order].ravel()
-        return selection(self._size, np.concatenate(places))
+        return np.concatenate(places)
+
+    def _own_rows(
+        self, rows: Codes, columns: Codes, values: Floats, count: int
+    ) -> sparse.csr_array:
+        """A matrix with these entries, but for those in the rows of the other blocks."""
+        kept = rows < self._own
+        return sparse.csr_array((values[kept], (rows[kept], columns[kept])), (self._own, count))
 
     @cached_property
     def _coding(self) -> sparse.csr_array:
-        return side_by_side([self._places(group) @ part.coding for group, part in self.space.parts])
+        """The effects that make up each of the space's columns."""
+        entries, start = [], 0
+        for family, part in self.space.parts:
+            coding = part.coding.tocoo()
+            entries.append((self._places(family)[coding.row], start + coding.col, coding.data))
+            start += coding.shape[1]
+        return self._own_rows(*map(np.concatenate, zip(*entries, strict=True)), start)
 
     def absorbed(self) -> list[Matrix]:
         """Columns that span the effects ``b`` for which ``X b`` lies in the span of the others."""
-        found = [self._places([block]) for block in self._shared]
+        found = [selection(self._own, self._columns[id(block)]) for block in self._shared]
         for family, part in self.space.parts:
             if part.null.size:
                 lengths = np.concatenate([column_norms(as_sparse(b)) for b in self._blocks])
-                null = self._places(family) @ part.null
-                found.append(_cleaned(null, np.where(lengths > 0, lengths, 1)))
+                null = selection(len(lengths), self._places(family)) @ part.null
+                found.append(_cleaned(null, np.where(lengths > 0, lengths, 1))[: self._own])
         for null in filter(np.size, self.space.null):
             null = _cleaned(null, np.ones(null.shape[0]))
             relation = self._coding @ null
             found.append(relation * (abs(relation) > 1e-11 * (abs(self._coding) @ abs(null))))
         for fine, coarse in self._held:
-            if min(self._columns[id(fine)][0], self._columns[id(coarse)][0]) < self._own:
-                found.append(self._places([coarse]) - self._places([fine]) @ lift(fine, coarse))
-        return [part for relation in found if (part := relation[: self._own]).nnz]
+            rows = np.concatenate([self._columns[id(coarse)], self._columns[id(fine)]])
+            columns = np.concatenate([np.arange(width(coarse)), _parents(fine, coarse)])
+            signs = np.repeat([1.0, -1.0], [width(coarse), width(fine)])
+            found.append(self._own_rows(rows, columns, signs, width(coarse)))
+        return [relation for relation in found if relation.nnz]
 
     def estimates(self, functions: Matrix) -> Matrix:
         """The combinations of the space's columns that estimate these functions of the effects."""
-        totals = times(self._coding[: self._own].T, functions)
+        totals = times(self._coding.T, functions)
         first, *rest = (b.coefficients(b.coordinates(totals)) for b in self.space.bases)
         for part in rest:
             first = plus(first, part)

@@ -38,7 +38,14 @@ from numeric.engine.operators.elimination import (
 )
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
-from numeric.engine.operators.subspaces import Combined, Deferred, DenseSpace, GroupSpace, Subspace
+from numeric.engine.operators.subspaces import (
+    Combined,
+    Deferred,
+    DenseSpace,
+    GroupSpace,
+    Spanned,
+    Subspace,
+)
 
 SVD_WORK = 5_000_000
 """The largest rows x columns^2 for which blocks are handled densely."""
@@ -47,7 +54,7 @@ _FEW = 12
 """So many columns of covariates are handled densely on any number of cells."""
 
 
-class ColumnSpace(Combined):
+class ColumnSpace(Spanned, Combined):
     """The span of ``diag(root) X``, for any blocks ``X``."""
 
     def __init__(
@@ -78,16 +85,6 @@ class ColumnSpace(Combined):
 
     def project(self, vectors: Floats) -> Floats:
         return vectors if self.rank == len(vectors) else super().project(vectors)
-
-    def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        if self.rank == len(scale):
-            return float(scale @ scale)
-        if any(own.refines(grouping) for own in self.groupings):
-            multiple = scale / self.root
-            departure = abs(multiple - multiple[grouping.members][grouping.codes])
-            if np.all(departure <= 1e-14 * abs(multiple)):
-                return float(scale @ scale)
-        return super()._capture(grouping, scale)
 
 
 def _nested(blocks: Sequence[Block]) -> Sequence[Levels]:
@@ -161,7 +158,7 @@ def split_off(space: Subspace, blocks: Sequence[Block], root: Floats) -> tuple[M
     On a large layout the columns are each a `Product`.
     """
     if costly(blocks, root) and (own := Elimination(blocks, root)).rank:
-        unit = np.hstack([dense(times(b.combinations, b.inverse)) for b in own.bases])
+        unit = np.hstack([dense(reduce(times, b.steps)) for b in own.bases])
         if found := _axes_by_levels(space, own.columns, unit):
             axes, sines, rotation = found
             rotated = np.split(unit @ rotation, [len(sines)], axis=1)

@@ -7,7 +7,7 @@ signed sum of pieces ``B B'``, where each ``B`` is a product of sparse or narrow
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -16,10 +16,13 @@ import scipy.sparse as sparse
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Levels, grouping_of, incidence, values_of
-from numeric.engine.operators.products import Matrix, inner, sparse_work, times
+from numeric.engine.operators.products import Matrix, inner, is_thin, sparse_work, times
 
 Piece: TypeAlias = tuple[int, Sequence[Matrix]]
 """A sign, and matrices whose product has orthonormal columns."""
+
+NARROW = 100
+"""So few combinations of columns are cheaper dense than sparse."""
 
 
 class Subspace(ABC):
@@ -45,6 +48,23 @@ class Subspace(ABC):
     def reject(self, vectors: Floats) -> Floats:
         """``(I - P) x`` for each column."""
         return vectors - self.project(vectors)
+
+
+class Spanned(Subspace):
+    """A span, whitened by `root`, that holds the columns of these `groupings` whole."""
+
+    root: Floats
+    groupings: Sequence[Grouping]
+
+    def capture(self, block: Levels, scale: Floats) -> float:
+        if self.rank == len(scale):
+            return float(np.square(scale[:, None] * values_of(block)).sum())
+        if isinstance(block, Grouping) and any(own.refines(block) for own in self.groupings):
+            multiple = scale / self.root
+            departure = abs(multiple - multiple[block.members][block.codes])
+            if np.all(departure <= 1e-14 * abs(multiple)):
+                return float(scale @ scale)
+        return super().capture(block, scale)
 
 
 class GroupSpace(Subspace):
@@ -120,22 +140,36 @@ class Basis:
     def rank(self) -> int:
         return int(self.inverse.shape[1])
 
+    @cached_property
+    def steps(self) -> list[Matrix]:
+        """``C`` and ``T``; or their product, where that is no costlier to multiply by."""
+        pair = self.combinations, self.inverse
+        merged = is_thin(*pair) or (isinstance(pair[0], np.ndarray) and self.rank <= NARROW)
+        return [times(*pair)] if merged else list(pair)
+
+    @cached_property
+    def transposes(self) -> list[Matrix]:
+        return [step.T for step in self.steps]
+
     def coordinates(self, totals: Matrix) -> Matrix:
         """``B' y``, from ``X' y``."""
-        return times(self.inverse.T, times(self.combinations.T, totals))
-
-    def capture(self, totals: Matrix) -> float:
-        """The sum of the squares of ``B' Y``, from ``X' Y``."""
-        combined = times(self.combinations.T, totals)
-        thin = sparse.issparse(combined) and 4 * sparse_work(combined, combined.T) < self.rank**2
-        if thin and isinstance(self.inverse, np.ndarray):
-            return inner(self.inverse, times(times(combined, combined.T), self.inverse))
-        coordinates = times(self.inverse.T, combined)
-        return inner(coordinates, coordinates)
+        return reduce(lambda result, step: times(step, result), self.transposes, totals)
 
     def coefficients(self, coordinates: Matrix) -> Matrix:
         """The ``b`` with ``X b = B c``."""
-        return times(self.combinations, times(self.inverse, coordinates))
+        return reduce(lambda result, step: times(step, result), self.steps[::-1], coordinates)
+
+    def capture(self, totals: Matrix) -> float:
+        """The sum of the squares of ``B' Y``, from ``X' Y``. If ``Y`` is wide, or the last step is
+        large and dense, the square of what that step is given is multiplied out first."""
+        *early, last = self.transposes
+        if early:
+            totals = times(early[0], totals)
+        mixed = sparse.issparse(totals) and isinstance(last, np.ndarray)
+        if mixed and 2 * sparse_work(totals, totals.T) < last.size + self.rank * totals.shape[1]:
+            return inner(last.T, times(times(totals, totals.T), last.T))
+        coordinates = times(last, totals)
+        return inner(coordinates, coordinates)
 
 
 class LevelSpace(Subspace):
@@ -147,10 +181,6 @@ class LevelSpace(Subspace):
         self.rank = sum(basis.rank for basis in self.bases)
 
     @cached_property
-    def _steps(self) -> list[tuple[Matrix, ...]]:
-        return [(b.combinations, b.inverse, b.inverse.T, b.combinations.T) for b in self.bases]
-
-    @cached_property
     def _refinements(self) -> int:
         """How many rounds bring a projection to rounding level, from how it misses its image."""
         image = self._fit(np.random.default_rng(0).standard_normal((self.columns.shape[0], 1)))
@@ -160,8 +190,11 @@ class LevelSpace(Subspace):
     def _fit(self, vectors: Floats) -> Floats:
         totals = self._transpose @ vectors
         coefficients = np.zeros_like(totals)
-        for combine, inverse, inverse_t, combine_t in self._steps:
-            coefficients += combine @ (inverse @ (inverse_t @ (combine_t @ totals)))
+        for basis in self.bases:
+            fit = totals
+            for step in (*basis.transposes, *basis.steps[::-1]):
+                fit = step @ fit
+            coefficients += fit
         return self.columns @ coefficients
 
     def project(self, vectors: Floats) -> Floats:
@@ -174,16 +207,11 @@ class LevelSpace(Subspace):
         return fit
 
     def pieces(self) -> list[Piece]:
-        return [(1, [self.columns, basis.combinations, basis.inverse]) for basis in self.bases]
+        return [(1, [self.columns, *basis.steps]) for basis in self.bases]
 
     def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        totals = self._transpose @ incidence(grouping, scale)
-        if grouping.size <= self.columns.shape[1]:
-            return sum(basis.capture(totals) for basis in self.bases)
-        # B' F would be wide, so X' F F' X is multiplied out first.
-        square = times(totals, totals.T)
-        halves = ((b, times(b.combinations.T, times(square, b.combinations))) for b in self.bases)
-        return sum(inner(basis.inverse, times(half, basis.inverse)) for basis, half in halves)
+        totals = (incidence(grouping, scale).T.tocsr() @ self.columns).T
+        return sum(basis.capture(totals) for basis in self.bases)
 
 
 class Deferred(Subspace):

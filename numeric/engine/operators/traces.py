@@ -15,17 +15,28 @@ import numpy as np
 import scipy.sparse as sparse
 
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import Covariance, scale_rows
+from numeric.engine.operators.columns import Covariance, Totals
 from numeric.engine.operators.pieces import is_sparse, rank_of
-from numeric.engine.operators.products import Matrix, inner, is_thin, plus, sparse_work, times
+from numeric.engine.operators.products import (
+    Matrix,
+    inner,
+    is_thin,
+    plus,
+    signed,
+    sparse_work,
+    times,
+)
 from numeric.engine.operators.subspaces import Piece
 
 FILL = 1_000_000
 """The most entries of ``a'V b`` that are multiplied out with no look for a cheaper way."""
 
+Whitened: TypeAlias = Callable[[Covariance], Totals]
 _Products: TypeAlias = dict[tuple[Covariance, Covariance], float]
 _Totals: TypeAlias = list[tuple[int, Matrix, bool]]
 """For each factor of a covariance: its sign, ``X'F``, and whether ``F F'`` is the identity."""
+_Crossed: TypeAlias = dict[tuple[int, int], Matrix]
+"""Products that several pairs of pieces need, by the identities of their factors."""
 
 
 class _Overlap:
@@ -46,18 +57,25 @@ class _Overlap:
     def matrix(self) -> Matrix:
         return self.finish(self.totals)
 
-    def outer(self, other: "_Overlap") -> Matrix:
+    def outer(self, other: "_Overlap", crossed: _Crossed) -> Matrix:
         """``a'F F'b``."""
         if self is other and self._white:
             return sparse.eye_array(self.rank, format="csr")
         if self.wide or other.wide:
             narrow, rest = sorted([self, other], key=lambda overlap: overlap.rank)
-            if not narrow.wide and narrow.rank <= 8:
-                result = rest.finish(times(rest.totals, narrow.matrix.T))
-            else:
-                result = rest.finish(narrow.finish(times(narrow.totals, rest.totals.T)).T)
+            result = rest.finish(narrow.against(rest.totals, crossed))
             return result if rest is self else result.T
         return times(self.matrix, other.matrix.T)
+
+    def against(self, totals: Matrix, crossed: _Crossed) -> Matrix:
+        """``Y'F F'a``, from the `totals` ``Y'F``."""
+        if (key := (id(self), id(totals))) not in crossed:
+            if not self.wide and self.rank <= 8:
+                return times(totals, self.matrix.T)
+            if (pair := (id(self.totals), id(totals))) not in crossed:
+                crossed[pair] = times(self.totals, totals.T)
+            crossed[key] = self.finish(crossed[pair]).T
+        return crossed[key]
 
     def around(self, middle: Matrix, other: "_Overlap") -> float:
         """``tr(b'F M G'b)``, where this is ``b'F`` and the `other` is ``b'G``."""
@@ -107,13 +125,13 @@ def _fills(a: _Side, b: _Side, pairs: Sequence[tuple[_Overlap, _Overlap]]) -> bo
     return min(direct, a.rank * b.rank) > max(around, FILL) and (b.sparse or a.rank > 3 * b.rank)
 
 
-def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance]) -> Floats:
+def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance], crossed: _Crossed) -> Floats:
     """``<a'V b, a'W b>`` for each two of the covariances."""
     if (b.sparse, b.rank) > (a.sparse, a.rank):
         a, b = b, a
     parts = [list(zip(a.overlaps(own), b.overlaps(own), strict=True)) for own in covariances]
     outers = {
-        number: reduce(plus, (f.outer(g) if f.sign > 0 else -f.outer(g) for f, g in own))
+        number: reduce(plus, (signed(f.sign, f.outer(g, crossed)) for f, g in own))
         for number, own in enumerate(parts)
         if not _fills(a, b, own)
     }
@@ -128,23 +146,18 @@ def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance]) -> Floats:
     return a.sign * b.sign * table
 
 
-def _totals(weights: Floats, columns: Matrix, covariance: Covariance) -> _Totals:
-    found = []
-    for sign, unweighted in covariance.factors:
-        factor = scale_rows(weights, unweighted)
-        cells = np.arange(len(weights))
-        white = all(np.array_equal(own, cells) for own in (factor.indices, factor.indptr[:-1]))
-        white = white and factor.shape[1] == len(cells)
-        white = white and bool(abs(factor.data - 1).max() < 1e-15)
-        found.append((sign, (columns if white else times(factor.T.tocsr(), columns)).T, white))
-    return found
+def _totals(whitened: Whitened, columns: Matrix, covariance: Covariance) -> _Totals:
+    return [
+        (sign, (columns if total is None else times(total, columns)).T, total is None)
+        for sign, total in whitened(covariance)
+    ]
 
 
 class Moments:
-    """The form ``R P R``, where ``R = diag(weights)`` and ``P`` is a sum of `arranged` pieces."""
+    """A projection, as a sum of `arranged` pieces, with the covariances that it is to meet."""
 
-    def __init__(self, weights: Floats, pieces: Sequence[Piece]) -> None:
-        totals = {id(frame): cache(partial(_totals, weights, frame)) for _, (frame, *_) in pieces}
+    def __init__(self, whitened: Whitened, pieces: Sequence[Piece]) -> None:
+        totals = {id(frame): cache(partial(_totals, whitened, frame)) for _, (frame, *_) in pieces}
         self._sides = [_Side(piece, totals[id(piece[1][0])]) for piece in pieces]
         self._known: MutableMapping[Moments, _Products] = WeakKeyDictionary()
 
@@ -153,11 +166,11 @@ class Moments:
         size, keys = len(covariances), list(product(covariances, covariances))
         known = other._known[self] = self._known.setdefault(other, {})
         if not all(key in known for key in keys):
-            table = np.zeros((size, size))
+            table, crossed = np.zeros((size, size)), _Crossed()
             for (i, a), (j, b) in product(enumerate(self._sides), enumerate(other._sides)):
                 if other is not self or i == j:
-                    table += _pair(a, b, covariances)
+                    table += _pair(a, b, covariances, crossed)
                 elif i < j:
-                    table += 2 * _pair(a, b, covariances)
+                    table += 2 * _pair(a, b, covariances, crossed)
             known.update(zip(keys, table.flat, strict=True))
         return np.reshape([known[key] for key in keys], (size, size))

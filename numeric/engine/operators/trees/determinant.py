@@ -209,13 +209,16 @@ def _work(tiers: Sequence[tuple[int, int]]) -> list[float]:
     return [*each, 0.6 * root**3 + 60 * root**2]
 
 
+def root_work(summands: Sequence[Summand]) -> float:
+    """The least `work` that the dense ones among these would bring to `upper`."""
+    return _work([(1, sum(s.width for s in summands if not s.is_sparse))])[0]
+
+
 def determinant(
     summands: Sequence[Summand], count: int, cheap: Callable[[float, float], bool]
 ) -> Determinant | None:
     """For `count` coefficients. None, unless its `work` is `cheap`."""
     cells, root = len(summands[0].scale), [s for s in summands if not s.is_sparse]
-    if not cheap(0, _work([(1, sum(s.width for s in root))])[0]):
-        return None
     diagonals, wide = np.zeros((2, cells, count)), []
     for summand in (s for s in summands if s.is_sparse):
         if is_diagonal(columns := summand.columns()):

@@ -1,7 +1,14 @@
 import pytest
 
-from numeric.engine import operators
-from numeric.engine.operators import contrasts, elimination, hypotheses, spans, traces
+from numeric.engine.operators import (
+    contrasts,
+    coordinates,
+    elimination,
+    form,
+    hypotheses,
+    spans,
+    traces,
+)
 
 
 @pytest.fixture(params=["cells", "levels", "far terms"])
@@ -12,7 +19,11 @@ def route(request, monkeypatch):
         monkeypatch.setattr(spans, "_FEW", 1)
         monkeypatch.setattr(elimination, "_TOGETHER", 3)
         monkeypatch.setattr(contrasts, "FEW_ENTRIES", 0)
+        monkeypatch.setattr(coordinates, "FEW_CELLS", 0)
     if request.param == "far terms":
         monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)
         monkeypatch.setattr(traces, "FILL", 0)
-        monkeypatch.setattr(operators, "_FEW_CONTRASTS", 0)
+        monkeypatch.setattr(form, "_FEW_CONTRASTS", 0)
+        monkeypatch.setattr(form, "_BY_CELLS", 0)
+        monkeypatch.setattr(elimination, "NARROW", 0)
+    return request.param

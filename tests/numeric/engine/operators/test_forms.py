@@ -1,5 +1,7 @@
 """The operators against their definitions, written out in dense matrices."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -14,7 +16,7 @@ from numeric.engine.operators.columns import (
     gram,
     simplify,
 )
-from numeric.engine.operators.contrasts import joint_covariance
+from numeric.engine.operators.form import joint_covariance
 from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
 
 
@@ -177,8 +179,40 @@ def test_traces_of_products_and_bases(route):
         assert right.trace_products(left, covariances[1:]) == pytest.approx(found[1:, 1:])
     contrasts = np.hstack([form.weights[:, None] * form.basis() for form in forms])
     for covariance in covariances:
-        found = joint_covariance([form.contrasts for form in forms], covariance)
+        found = joint_covariance(forms, covariance)
         assert found == pytest.approx(contrasts.T @ covariance(contrasts), rel=1e-9, abs=1e-9)
+
+
+def test_traces_in_the_coordinates_of_crossed_terms(route):
+    random = np.random.default_rng(10)
+    reader, word = np.nonzero(random.random((14, 30)) < 0.8)
+    counts = random.integers(1, 4, len(word)).astype(float)
+    readers, words, font = grouping(reader), grouping(word), grouping(reader % 2)
+    by_kind, by_font = grouping(reader, word % 2), grouping(word, reader % 2)
+    x = Scaled(Grouping.whole(len(word)), random.normal(size=(len(word), 1)))
+    operators = Operators(counts)
+    forms = [
+        operators.marginal(counts, font, (words, x), (readers, by_kind, by_font)),
+        operators.marginal(counts, readers, (by_font, x), (by_kind,)),
+        operators.marginal(counts, words, (by_kind, x), (by_font,)),
+        operators.reduction(counts, (by_kind, by_font, x), (by_kind, words, x)),
+    ]
+    ones = np.ones(len(word), dtype=int)
+    error = Covariance([(Grouping.apart(len(word)), counts)])
+    covariances = [gram([words]), Covariance([(by_kind, ones), (readers, -2 * ones)]), error]
+    assert all(form.home is forms[0].home for form in forms)
+    assert forms[0].home.suit(lambda: forms[2].pieces) == (route != "cells")
+    for left, right in itertools.combinations_with_replacement(forms, 2):
+        first, second = ([V(matrix_of(form)) for V in covariances] for form in (left, right))
+        expected = np.einsum("kij,lji->kl", first, second)
+        assert left.trace_products(right, covariances) == pytest.approx(expected, abs=1e-8)
+    contrasts = [form.weights[:, None] * form.basis() for form in forms]
+    for form, own in zip(forms, contrasts, strict=True):
+        assert abs(own @ own.T - matrix_of(form)).max() < 1e-10
+    both = np.hstack(contrasts)
+    for covariance in covariances:
+        expected = both.T @ covariance(both)
+        assert joint_covariance(forms, covariance) == pytest.approx(expected, abs=1e-8)
 
 
 def test_angles_between_spans(route):
