@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
+from numeric.heap import keep_heap
 from numeric.threads import one_pool
 
 Item = TypeVar("Item")
@@ -34,6 +35,7 @@ def working(description: str, total: int | None = None) -> Iterator[_Task]:
     task, finished = _Task(description, total), threading.Event()
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     painter = None
+    keep_heap()
     _tasks.append(task)
     if on_terminal and _tasks[0] is task:
         painter = threading.Thread(target=_paint, args=(finished,), daemon=True)

@@ -21,6 +21,7 @@ from numeric.arrays import Floats
 from numeric.inputs.factors import too_many_cells
 
 _PIECE, _BATCH = 512, 2**15
+_NARROW = 8
 _NEGLIGIBLE = 1e-13
 
 
@@ -90,7 +91,7 @@ def compress_rows(columns: Sequence[Floats], combinations: Grouping) -> StandIns
         rows, block = order[places], np.ones((len(columns) + 1, *places.shape))
         for column, anchor, out in zip(columns, anchors[owners].T, block[1:], strict=True):
             np.subtract(column.take(rows), anchor[:, None], out=out)
-        return block.transpose(1, 2, 0)
+        return block
 
     triangles = _triangles(fetch, counts, len(columns) + 1)
     means = anchors + triangles[:, 0, 1:] / triangles[:, 0, :1]
@@ -117,12 +118,30 @@ def _triangles(fetch: Callable[[Codes, Codes], Floats], counts: Codes, width: in
         for batch in np.array_split(alike, min(len(alike), 1 + len(alike) * length // _BATCH)):
             real = steps < lengths[batch, None]
             block = fetch(starts[batch, None] + steps * real, owners[batch])
-            block[~real] = 0
-            found[batch] = np.linalg.qr(block, mode="r")
+            found[batch] = _triangle(block * real)
     if len(owners) == len(counts):
         return found
     stacked = found.reshape(-1, width)
-    return _triangles(lambda places, _: stacked[places], shares * width, width)
+    return _triangles(lambda places, _: stacked.T[:, places], shares * width, width)
+
+
+def _triangle(columns: Floats) -> Floats:
+    """The R of each piece of a columns x pieces x rows array, which is overwritten.
+
+    LAPACK takes a call for each. With few columns, modified Gram-Schmidt does all the pieces at
+    once, and its R is as accurate (Bjorck and Paige, 1992).
+    """
+    width, pieces, _ = columns.shape
+    if width > _NARROW:
+        return np.linalg.qr(columns.transpose(1, 2, 0), mode="r")
+    found = np.zeros((pieces, width, width))
+    for place, column in enumerate(columns):
+        products = np.einsum("jpr,pr->pj", columns[place:], column)
+        squares = np.where(products[:, :1] > 0, products[:, :1], np.inf)
+        found[:, place, place:] = products / np.sqrt(squares)
+        for later, share in zip(columns[place + 1 :], (products / squares).T[1:], strict=True):
+            later -= share[:, None] * column
+    return found
 
 
 def stand_in_layout(

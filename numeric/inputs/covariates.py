@@ -99,6 +99,8 @@ class Measured:
     def _alike(self, combinations: Grouping, rows: slice, most: int) -> Grouping | None:
         cells = Grouping(combinations.codes[rows], combinations.size)
         for block in self.centred.values():
+            if np.count_nonzero(np.diff(np.sort(block[rows, 0]))) >= most:
+                return None
             values, codes = np.unique(block[rows, 0], return_inverse=True)
             cells = cells.cross(Grouping(codes, len(values)))
             if cells.size > most:

@@ -11,7 +11,7 @@ Only the greatest chance must come from the exact law. The regions need not grow
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -201,16 +201,16 @@ class Rule:
         return places
 
     def _greatest(self, multipliers: Floats) -> Floats:
-        law = self._law
-
-        def log_chance(events: NDArray[np.intp], variances: Floats) -> Floats:
+        def log_chance(law: Law, events: NDArray[np.intp], variances: Floats) -> Floats:
             return special.log_ndtr(-law.score(multipliers[events], variances))
 
+        law = self._law
         components = law.expectations.shape[1]
         ranges = np.full(len(multipliers), law.log_range)
         if components > 2:  # Where terms cross, a small variance with a large multiplier counts.
             ranges += np.log(np.maximum(np.abs(multipliers).max(axis=1), 1))
-        return greatest(log_chance, components, ranges)
+        rough = partial(log_chance, self._guide) if law.exact and not self._guide.exact else None
+        return greatest(partial(log_chance, law), components, ranges, rough)
 
     def _excesses(self, places: Floats) -> Floats:
         """The log of the greatest chance over the nominal level. Each is worked out once."""

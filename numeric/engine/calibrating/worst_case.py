@@ -20,22 +20,28 @@ LogChance: TypeAlias = Callable[[NDArray[np.intp], Floats], Floats]
 """The log chance of the events with the given numbers, each at its own row of variances."""
 
 _TOLERANCE = 1e-6
+"""Of a log chance. A climb allows this for every ten units of it, as the laws lose digits too."""
 _STENCIL = 0.1
 _MOST_CLIMBS = 5
 _HOPELESS = 0.5
 """A peak whose sampled log chance is this far below the highest is not climbed."""
+_ALIKE = 2e-3
+"""A rough law leads the way if its error changes by no more than this among the other samples."""
 
 
-def greatest(log_chance: LogChance, components: int, ranges: Floats) -> Floats:
+def greatest(
+    log_chance: LogChance, components: int, ranges: Floats, rough: LogChance | None = None
+) -> Floats:
     """The greatest log chance of each event. Its entry in `ranges` is the log of the widest ratio
-    of variances beyond which the chance has all but stopped changing."""
+    of variances beyond which the chance has all but stopped changing. A `rough` chance is far
+    cheaper, and only ever shows where to look."""
     events = np.arange(len(ranges))
     if components == 1:
         return log_chance(events, np.ones((len(events), 1)))
     reaches = 2 * np.ceil(ranges / 2).astype(int)
     samples = [_samples(components, reach) for reach in reaches]
     owners = np.repeat(events, [len(points) for points, _ in samples])
-    heights = log_chance(owners, np.vstack([points for points, _ in samples]))
+    heights = log_chance(owners, sampled := np.vstack([points for points, _ in samples]))
     best, climbers, starts = np.empty(len(events)), [], []
     for event, (points, neighbours) in enumerate(samples):
         own = heights[owners == event]
@@ -47,12 +53,44 @@ def greatest(log_chance: LogChance, components: int, ranges: Floats) -> Floats:
             is_peak &= ~_settled(own, neighbours)
         peaks = np.flatnonzero(is_peak)[np.argsort(-own[is_peak], kind="stable")[:_MOST_CLIMBS]]
         climbers += [event] * len(peaks)
-        starts.append(points[peaks])
+        starts.append(_vertices(points, own, peaks) if components == 2 else points[peaks])
     if not climbers:
         return best
-    floors = np.exp(-reaches[climbers, None].astype(float))
-    _climb(log_chance, np.array(climbers), np.vstack(starts) + floors / 4, floors, best)
+    floors = np.exp(-reaches[:, None].astype(float))
+    events, points = np.array(climbers), np.vstack(starts) + floors[climbers] / 4
+    if rough is not None and components > 2:
+        hopeful = heights > best[owners] - _HOPELESS
+        errors = (rough(owners, sampled) - heights)[hopeful]
+        if all(np.ptp(errors[owners[hopeful] == event]) < _ALIKE for event in set(climbers)):
+            events, points = _rough_tops(rough, events, points, floors)
+    _climb(log_chance, events, points, floors[events], best)
     return best
+
+
+def _vertices(points: Floats, heights: Floats, peaks: NDArray[np.intp]) -> Floats:
+    """On an edge, the top of the parabola through each peak and its neighbours."""
+    tops = points[peaks]
+    for top, peak in zip(tops, peaks, strict=True):
+        if 1 < peak < len(points) - 2:
+            before, own, after = heights[peak - 1 : peak + 2]
+            top[0] *= np.exp(np.clip((after - before) / (2 * own - before - after + 1e-300), -1, 1))
+    return tops
+
+
+def _rough_tops(
+    rough: LogChance, events: NDArray[np.intp], points: Floats, floors: Floats
+) -> tuple[NDArray[np.intp], Floats]:
+    """Where the climbs from these points end. Of those that meet, one is kept."""
+    count, floors = len(events), floors[events]
+
+    def own_chance(climbs: NDArray[np.intp], variances: Floats) -> Floats:
+        return rough(events[climbs], variances)
+
+    tops = _climb(own_chance, np.arange(count), points, floors, np.full(count, -np.inf))
+    places = _place(tops / tops.max(axis=1, keepdims=True), floors)
+    meet = (abs(places[:, None] - places).max(axis=2) < 0.3) & (events[:, None] == events)
+    kept = meet.argmax(axis=1) == np.arange(count)
+    return events[kept], tops[kept]
 
 
 def _settled(heights: Floats, neighbours: NDArray[np.intp]) -> NDArray[np.bool_]:
@@ -103,9 +141,10 @@ def _samples(components: int, reach: int) -> tuple[Floats, NDArray[np.intp]]:
 
 def _climb(
     log_chance: LogChance, events: NDArray[np.intp], points: Floats, floors: Floats, best: Floats
-) -> None:
-    """Raise `best` to the top of each start's peak, holding the largest variance at 1."""
-    components = points.shape[1]
+) -> Floats:
+    """Raise `best` to the top of each start's peak, holding the largest variance at 1. Returns the
+    highest point of each climb."""
+    components, tops, climbs = points.shape[1], points.copy(), np.arange(len(points))
     offsets, derivatives = _stencil(components - 1)
     last, last_height = points, np.full(len(points), -np.inf)
     radius = np.full(len(points), 2.0)
@@ -133,20 +172,23 @@ def _climb(
         ahead = _variances(places + np.einsum("ijk,ik,ijl->il", axes, step, moves), floors)
         behind = _variances((3 * _place(last, floors) + places) / 4, floors)
         fall = last_height - heights[:, 0]
-        last = np.where(rose[:, None], points, last)
+        tops[climbs] = last = np.where(rose[:, None], points, last)
         last_height = np.maximum(last_height, heights[:, 0])
         points, radius = np.where(rose[:, None], ahead, behind), np.where(rose, radius, radius / 2)
         near = np.abs(step).max(axis=1) < 0.5
-        arrived = rose & (gain < np.where(near, 30, 1) * _TOLERANCE)
+        allowed = _TOLERANCE * np.maximum(1, -heights[:, 0] / 10)
+        arrived = rose & (gain < np.where(near, 30, 1) * allowed)
         np.maximum.at(best, events[arrived], (heights[:, 0] + gain)[arrived])
         beaten = rose & near & (heights[:, 0] + 3 * gain < best[events])
         # A step across a peak can land just as high, so a level path is not yet a flat one.
-        flat = ~rose & (fall < _TOLERANCE) & (gain < 100 * _TOLERANCE)
+        flat = ~rose & (fall < allowed) & (gain < 100 * allowed)
         going = ~(arrived | beaten | flat)
         if not going.any():
-            return
+            break
         events, points, floors = events[going], points[going], floors[going]
         last, last_height, radius = last[going], last_height[going], radius[going]
+        climbs = climbs[going]
+    return tops
 
 
 @cache

@@ -18,8 +18,10 @@ from derive.model.layout import Codes, Grouping, occurrence
 from numeric.arrays import Floats
 from numeric.engine.likelihood.stacks import (
     around,
+    by_items,
     by_level,
     compact,
+    eigh,
     gram,
     inverse,
     quick,
@@ -71,7 +73,7 @@ class Stratum:
     def covariances(self, variances: Any) -> Any:
         """Each group's k x k covariance."""
         patterns = variances[self.places, None] * self.patterns.reshape(len(self.places), -1)
-        return (self.loading.T @ patterns).reshape(-1, self.width, self.width)
+        return (patterns.T @ self.loading).T.reshape(-1, self.width, self.width)
 
     def traces(self, blocks: Any) -> Any:
         """For each parameter, the sum over groups of ``tr(covariance blocks)`` at a unit of it."""
@@ -171,7 +173,7 @@ class Link:
         return own if self.basis is None else around(self.basis, own)
 
     def summarize(self, weights: Any, columns: Any) -> Summary:
-        precision = self.gather(weights) + (0 if self.padding is None else self.padding)
+        precision = by_items(self.gather(weights) + (0 if self.padding is None else self.padding))
         spread = inverse(precision)
         centres = scaled(spread, compact(self.total @ scaled(weights, columns)))
         scatter = 0
@@ -215,7 +217,7 @@ def links_of(plan: Sequence[tuple[Grouping, Sequence[Stratum]]], columns: Any) -
                 hosted.append(Hosted(stratum, None if basis is None else left[:, :, :1], None))
             else:
                 end = ones + values.shape[1]
-                hosted.append(Hosted(stratum, left[:, :, ones:end].copy(), seats))
+                hosted.append(Hosted(stratum, by_items(left[:, :, ones:end]), seats))
                 left = np.delete(left, slice(ones, end), axis=2)
         sizes = np.bincount(items.codes, sizes)
         link = Link(items, basis, padding, tuple(hosted), varying)
@@ -255,7 +257,7 @@ def _basis(
     weighted = (columns * shares[:, None, None]).reshape(-1, width)
     spread = _spread(items, columns)
     squares = (spread.T @ weighted).reshape(-1, width, width)
-    values, vectors = np.linalg.eigh(squares)
+    values, vectors = eigh(squares)
     live = values > _NEGLIGIBLE * values[:, -1:]
     rank = int(live.sum(axis=1).max())
     live, vectors = live[:, -rank:], vectors[:, :, -rank:]

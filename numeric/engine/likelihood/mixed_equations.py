@@ -124,6 +124,15 @@ class Equations:
         """``P vectors``."""
         return self._chain_solve(vectors - self.structure.columns @ self._solution(vectors))
 
+    def products(self, vectors: Floats) -> Floats:
+        """``vectors' P vectors``. Where all random effects are absorbed, nothing large cancels."""
+        solved = self._chain_solve(vectors)
+        totals = self.structure.transposed @ solved
+        solution = self._factor.solve(totals)
+        if self._fixed == self._width:
+            return vectors.T @ solved - totals.T @ solution
+        return vectors.T @ self._chain_solve(vectors - self.structure.columns @ solution)
+
     def _padded(self, functions: Floats) -> Floats:
         right = np.zeros((self._width, len(functions)), dtype=self._weights.dtype)
         right[: self._fixed] = functions.T

@@ -99,7 +99,7 @@ class Point:
     @cached_property
     def average(self) -> Floats:
         """``y' P V_k P V_l P y``."""
-        average = self._spread.T @ self.equations.project(self._spread)
+        average = self.equations.products(self._spread)
         average[-1, -1] += self.problem.within / self.variances[-1] ** 3
         return (average + average.T) / 2
 

@@ -64,9 +64,19 @@ def times(left: Any, right: Any) -> Any:
     if items < 500 or rows * inner * columns > 200:
         return left @ right
     # NumPy would make a call for each tiny matrix.
+    if max(rows, inner, columns) == 2:
+        first, second = (by_items(own).transpose(1, 2, 0) for own in (left, right))
+        return np.einsum("jki,kli->jli", first, second).transpose(2, 0, 1)
     places = np.arange(items + 1, dtype=np.int32)
     blocks = sparse.bsr_array((left, places[:-1], places), (items * rows, items * inner))
     return (blocks @ right.reshape(items * inner, columns)).reshape(items, rows, columns)
+
+
+def by_items(stack: Any) -> Any:
+    """The stack, with its items side by side in memory if they are tiny, as `times` leaves them."""
+    if stack.shape[1] * stack.shape[2] > 4:
+        return np.ascontiguousarray(stack)
+    return np.ascontiguousarray(stack.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
 def around(outer: Any, inner: Any) -> Any:
@@ -76,8 +86,8 @@ def around(outer: Any, inner: Any) -> Any:
 
 def inverse(stack: Any) -> Any:
     if stack.shape[1] == 2:
-        adjugate = stack[:, ::-1, ::-1].swapaxes(1, 2) * np.array([[1, -1], [-1, 1]])
-        return adjugate / determinants(stack)[:, None, None]
+        (a, b), (c, d) = stack.transpose(1, 2, 0)
+        return (np.array([[d, -b], [-c, a]]) / determinants(stack)).transpose(2, 0, 1)
     return 1 / stack if stack.shape[1] == 1 else np.linalg.inv(stack)
 
 
@@ -85,6 +95,17 @@ def determinants(stack: Any) -> Any:
     if stack.shape[1] == 2:
         return stack[:, 0, 0] * stack[:, 1, 1] - stack[:, 0, 1] * stack[:, 1, 0]
     return stack[:, 0, 0]
+
+
+def eigh(stack: Floats) -> tuple[Floats, Floats]:
+    """As NumPy's. A 2 x 2 matrix takes one rotation."""
+    if stack.shape[1] != 2:
+        return np.linalg.eigh(stack)
+    (a, b), (_, d) = stack.transpose(1, 2, 0)
+    middle, half, angle = (a + d) / 2, np.hypot((a - d) / 2, b), np.arctan2(2 * b, a - d) / 2
+    cos, sin = np.cos(angle), np.sin(angle)
+    vectors = np.array([[-sin, cos], [cos, sin]]).transpose(2, 0, 1)
+    return np.array([middle - half, middle + half]).T, vectors
 
 
 def log_determinant(stack: Any) -> float:

@@ -91,7 +91,7 @@ def hypothesis_space(
 
 
 def _is_projection(space: Subspace, cells: int) -> bool:
-    """Where weights differ a billionfold, a difference of spaces can have its rank and not be one."""
+    """Where weights differ a billionfold, rounding can leave the right rank but no projection."""
     image = space.project(np.random.default_rng(0).standard_normal((cells, 1)))
     return bool(
         np.linalg.norm(space.project(image) - image) <= _SOUND * (1 + np.linalg.norm(image))

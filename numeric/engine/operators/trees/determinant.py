@@ -36,7 +36,7 @@ from numeric.engine.operators.trees.tiers import is_diagonal, tiers_of, width_in
 Values: TypeAlias = NDArray[Any]
 """Real or complex, with one for each value of ``s`` along the last axis."""
 
-_ENTRIES = 2**18
+_ENTRIES = 2**17
 _TINY = 1e-100
 """It stands in for a coefficient of zero."""
 

@@ -17,6 +17,7 @@ from numeric.arrays import Floats
 from numeric.engine.operators.columns import incidence
 from numeric.engine.operators.pieces import is_sparse
 from numeric.engine.operators.products import Matrix, dense, times
+from numeric.engine.operators.subspaces import GroupSpace
 from numeric.engine.operators.trees.tiers import alike, folded
 
 
@@ -90,29 +91,35 @@ def flattened(tree: Tree) -> Tree:
     """The same tree without its lowest tier, if each node of that has one direction and one kind.
 
     So it is with the cells that covariates make of one level. The node's direction then becomes a
-    new cell, and the old ones keep what lies across it.
+    new cell, and the old ones keep what lies across it. If ``Q`` sees nothing across it, the old
+    cells are dropped, and the columns of ``V`` may point anywhere.
     """
     lowest, *higher = tree.tiers
-    nodes, kinds = lowest.nodes, tree.kinds
-    if not higher or not len(lowest.columns) or not nodes.refines(kinds):
+    nodes = lowest.nodes
+    if not higher or not len(lowest.columns) or not nodes.refines(tree.kinds):
         return tree
-    direction = lowest.columns[0]
-    lengths = np.sqrt(np.bincount(nodes.codes, direction**2))
-    basis = incidence(nodes, direction / np.where(lengths > 0, lengths, 1)[nodes.codes])
-    along = basis.T @ lowest.columns.T
-    if np.any(abs(lowest.columns.T - basis @ along) > 1e-13 * abs(along).max(axis=0)):
+    direction = GroupSpace(nodes, lowest.columns[lowest.random.argmin()]).entries
+    basis = incidence(nodes, direction)
+
+    def lie_along(columns: Floats) -> bool:
+        along = basis.T @ columns.T
+        return bool(np.all(abs(columns.T - basis @ along) <= 1e-13 * abs(along).max(axis=0)))
+
+    blind = not tree.diagonals[0].any() and all(lie_along(t.columns[~t.random]) for t in tree.tiers)
+    if not blind and not lie_along(lowest.columns):
         return tree
-    added = [np.square(along * (lowest.random == side)) @ lowest.signs for side in (False, True)]
-    diagonals = np.concatenate([tree.diagonals, tree.diagonals[:, nodes.members] + added], axis=1)
-    counts = np.append(tree.counts, np.ones(nodes.size))
+    old, squares = slice(0 if blind else None), np.square(basis.T @ lowest.columns.T)
+    added = [squares * (lowest.random == side) @ lowest.signs for side in (False, True)]
+    diagonals = tree.diagonals[:, old], tree.diagonals[:, nodes.members] + added
+    counts = tree.counts.copy()
     counts[nodes.members] -= 1
     tiers = []
     for tier in higher:
         along = basis.T @ tier.columns.T
-        codes = np.append(tier.nodes.codes, tier.nodes.codes[nodes.members])
-        columns = np.hstack([tier.columns - (basis @ along).T, along.T])
+        codes = np.append(tier.nodes.codes[old], tier.nodes.codes[nodes.members])
+        columns = np.hstack([(tier.columns - (basis @ along).T)[:, old], along.T])
         tiers.append(replace(tier, nodes=Grouping(codes, tier.nodes.size), columns=columns))
-    return Tree(tiers, diagonals, counts)
+    return Tree(tiers, np.hstack(diagonals), np.append(counts[old], np.ones(nodes.size)))
 
 
 def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
