@@ -1,7 +1,8 @@
-"""`anova` on the published models of ../shared/census, beside lmerTest's tests of the same terms.
+"""Our calls on the published models of ../shared/census, beside lmerTest's tests of the same terms.
 
-lmerTest's job is `lmer`, `anova` and `ranova`. Both sides are timed by processor time, after a
-first model has loaded their code.
+`fit` stands beside `lmer` and `anova`, which test the fixed terms. Our `anova` tests the random
+terms too, so its peer adds `ranova`. Each model is timed on one side and at once on the other, by
+the clock, after a first model has loaded their code.
 """
 
 import json
@@ -9,60 +10,71 @@ import math
 import statistics
 import subprocess
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from benchmarks.census import CENSUS
-from benchmarks.speed_peers import anova, seconds
+from benchmarks.speed_cases import Case
+from benchmarks.speed_peers import job_of, seconds
 
 LMER = """
 suppressMessages(library(lmerTest))
-tables <- function(fit) list(anova(fit), ranova(fit))
-invisible(tables(lmer(Reaction ~ Days + (Days|Subject), sleepstudy)))
-for (line in readLines("stdin")) {
+now <- function() as.numeric(Sys.time())
+times <- function(f, d) suppressWarnings(suppressMessages({
+  start <- now()
+  anova(fit <- eval(bquote(lmer(.(f), d))))
+  fixed <- now()
+  ranova(fit)
+  c(now(), fixed) - start
+}))
+invisible(times(Reaction ~ Days + (Days|Subject), sleepstudy))
+input <- file("stdin", "r")
+while (length(line <- readLines(input, 1))) {
   case <- strsplit(line, "\\t")[[1]]
   d <- read.csv(case[1]); f <- as.formula(case[2])
   for (name in setdiff(all.vars(f), c(all.vars(f[[2]]), case[-(1:2)])))
     d[[name]] <- factor(d[[name]])
   cat(tryCatch({
-    setTimeLimit(cpu = 3, transient = TRUE)
-    start <- proc.time()
-    suppressWarnings(suppressMessages(tables(eval(bquote(lmer(.(f), d))))))
-    sum((proc.time() - start)[1:2])
-  }, error = function(e) if (grepl("time limit", e$message)) 3 else NaN), "\\n")
-  setTimeLimit()
+    first <- times(f, d)
+    if (first[1] > 3) first else apply(cbind(first, times(f, d), times(f, d)), 1, median)
+  }, error = function(e) c(NaN, NaN)), "\\n")
+  flush(stdout())
 }
 """
+TOOLS = ("anova", "fit")
 
 
-def lmer_seconds(cases):
-    """A model is stopped, and counted, at 3 s. One that fails gets NaN."""
-    lines = ([str(CENSUS / case["file"]), case["formula"], *case["covariates"]] for case in cases)
-    text = "".join("\t".join(line) + "\n" for line in lines)
+def timings(cases):
+    """Each model's name, and for each tool lmerTest's seconds and ours, unless lmerTest fails."""
     with tempfile.TemporaryDirectory() as folder:
         (script := Path(folder) / "times.R").write_text(LMER)
-        done = subprocess.run(
-            ["Rscript", script], input=text, capture_output=True, text=True, check=True
-        )
-    return list(map(float, done.stdout.split()))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with subprocess.Popen(["Rscript", script], **pipes, text=True) as peer:
+            for case in cases:
+                path, covariates = CENSUS / case["file"], case["covariates"]
+                print(path, case["formula"], *covariates, sep="\t", file=peer.stdin, flush=True)
+                theirs = list(map(float, peer.stdout.readline().split()))
+                if math.isfinite(theirs[0]):
+                    own = Case(
+                        case["name"], case["formula"], partial(pd.read_csv, path), covariates
+                    )
+                    ours = [seconds(job_of(tool, own), 3) for tool in TOOLS]
+                    yield case["name"], list(zip(theirs, ours, strict=True))
 
 
 def against_lmertest():
     if not CENSUS.exists():
         print(f"\nThe census cannot be redistributed, and is not in {CENSUS}.")
         return
-    cases, ratios = json.loads((CENSUS / "cases.json").read_text()), {}
-    for case, theirs in zip(cases, lmer_seconds(cases), strict=True):
-        job = partial(
-            anova, case["formula"], pd.read_csv(CENSUS / case["file"]), case["covariates"]
+    found = dict(timings(json.loads((CENSUS / "cases.json").read_text())))
+    print("\n| call | models | times faster: median | best | worst | models where it is slower |")
+    print("| --- " * 6 + "|")
+    for place, tool in enumerate(TOOLS):
+        ratios = {name: pairs[place][0] / pairs[place][1] for name, pairs in found.items()}
+        worst, slower = min(ratios, key=ratios.get), sum(ratio < 1 for ratio in ratios.values())
+        figures = f"{statistics.median(ratios.values()):.2g} | {max(ratios.values()):.0f}"
+        print(
+            f"| `{tool}` | {len(ratios)} | {figures} | {ratios[worst]:.2g} ({worst}) | {slower} |"
         )
-        if math.isfinite(theirs):
-            ratios[case["name"]] = theirs / seconds(job, 2, time.process_time)
-    worst, slower = min(ratios, key=ratios.get), sum(ratio < 1 for ratio in ratios.values())
-    print("\n| models | times faster: median | best | worst | models where it is slower |")
-    print("| --- " * 5 + "|")
-    figures = f"{statistics.median(ratios.values()):.2g} | {max(ratios.values()):.0f}"
-    print(f"| {len(ratios)} | {figures} | {ratios[worst]:.2g} ({worst}) | {slower} |", flush=True)

@@ -38,7 +38,7 @@ def anova(model, frame, covariates=()):
     return [line.p for line in numeric.anova(model, frame, covariates=covariates).terms]
 
 
-def _job(tool, case):
+def job_of(tool, case):
     """The call to time. A peer gets the frame in the library that it reads."""
     model, frame, covariates = case.model, case.frame(), case.covariates
     if tool == "mixedlm":
@@ -65,7 +65,7 @@ def _job(tool, case):
 
 def _measure(tool, name, clock):
     warnings.simplefilter("ignore")
-    return seconds(_job(tool, CASES[name]), clock=clock), peak_megabytes()
+    return seconds(job_of(tool, CASES[name]), clock=clock), peak_megabytes()
 
 
 def measure(tool, name, clock, patience):

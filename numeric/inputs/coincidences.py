@@ -28,14 +28,18 @@ def evidence(
     at, data, finest = np.flatnonzero(suspect), values[~suspect], digits[~suspect].min()
     value = values[at]
     digit = np.maximum(digits[at], 1e-12 * np.abs(value))
-    n, mean, sd = _moments(data, references)
-    gaps = np.abs(value - np.array([n * mean, mean, sd]))
+    centred = data - data[0]
+    n, mean = np.array([_means(centred, *pair) for pair in references]).transpose(1, 0, 2)
+    mean += data[0]
     # A spreadsheet sums the unrounded values, and then exports the rounded ones.
     slack = finest * np.sqrt(n / 3)
-    agree = (gaps <= 0.501 * digit + np.array([slack, slack / np.maximum(n, 1), 0 * n])) & (n > 1)
-    enough = np.asarray(agree.any(axis=2))
-    if not enough[:2].any():
+    allowed = 0.501 * digit + np.array([slack, slack / np.maximum(n, 1), 0 * n])
+    if not ((np.abs(value - [n * mean, mean]) <= allowed[:2]) & (n > 1)).any():
         return 0.0, suspect, []
+    sd = np.array([_deviations(centred, *pair) for pair in references])
+    gaps = np.abs(value - [n * mean, mean, sd])
+    agree = (gaps <= allowed) & (n > 1)
+    enough = np.asarray(agree.any(axis=2))
     step = _grid(data, finest)
     scale, distance = np.maximum(sd, step), np.abs(value - mean)
     widths = np.maximum(np.where(digits[at] >= finest, step, digit), 2 * gaps)
@@ -96,19 +100,17 @@ def summing_column(values: Floats) -> tuple[int, str] | None:
     return None
 
 
-def _moments(
-    data: Floats, references: Sequence[tuple[Codes, Codes]]
-) -> tuple[Floats, Floats, Floats]:
-    """The count, mean and SD that each suspect row would sum up, with a row for each reference."""
-    groups, own = (np.array(codes) for codes in zip(*references, strict=True))
-    width = max(groups.max(), own.max()) + 1
-    starts = width * np.arange(len(references))[:, None]
-    groups, own, size = (groups + starts).ravel(), own + starts, width * len(references)
-    centred = np.tile(data - data[0], len(references))
-    counts = np.bincount(groups, minlength=size).astype(float)
-    means = np.bincount(groups, centred, size) / np.maximum(counts, 1)
-    squares = np.bincount(groups, (centred - means[groups]) ** 2, size)
-    return counts[own], means[own] + data[0], np.sqrt(squares[own] / np.maximum(counts[own] - 1, 1))
+def _means(data: Floats, groups: Codes, chosen: Codes) -> tuple[Floats, Floats]:
+    """The count and the mean of each of the `chosen` groups, which may be empty."""
+    size = int(chosen.max()) + 1
+    counts = np.bincount(groups, minlength=size)[chosen].astype(float)
+    return counts, np.bincount(groups, data, size)[chosen] / np.maximum(counts, 1)
+
+
+def _deviations(data: Floats, groups: Codes, chosen: Codes) -> Floats:
+    """Their standard deviations."""
+    counts, squares = _means((data - _means(data, groups, groups)[1]) ** 2, groups, chosen)
+    return np.sqrt(squares * counts / np.maximum(counts - 1, 1))
 
 
 def _log_chance(chances: Floats, close: Mask, values: Floats) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 
 from derive.display.printout import Doubt
 from derive.errors import listing
-from derive.model.layout import Codes, Layout
+from derive.model.layout import Codes, Layout, renumber
 from numeric.arrays import Floats
 from numeric.inputs.coincidences import evidence, last_digits, pooling_rows
 from numeric.inputs.columns import Mask, coded
@@ -128,8 +128,8 @@ def _first_of_each_line(table: Table, rows: Codes) -> Codes:
 
 
 def _column(name: str | None, labels: Sequence[str], codes: Codes) -> _Column:
-    used, codes = np.unique(codes, return_inverse=True)
-    return _Column(name, [labels[code] for code in used.tolist()], codes)
+    used = np.flatnonzero(np.bincount(codes))
+    return _Column(name, [labels[code] for code in used.tolist()], renumber(codes, len(labels))[0])
 
 
 def _other_columns(table: Table, factors: Sequence[Factor], rows: Codes) -> Iterator[_Column]:
@@ -172,9 +172,9 @@ class _Search:
         size = len(self.values)
         for column in self.columns:
             counts = np.bincount(column.codes)
-            words = np.array([bool(_WORDS.search(text)) for text in column.labels])
             numbers = label_values(column.labels)
             text = np.array([text not in numbers for text in column.labels])
+            words = np.array([t not in numbers and names_a_summary(t) for t in column.labels])
             replicated = 2 * counts[counts == 1].sum() <= size
             self.named |= column.rows(words)
             yield column.rows(words), _NAMED if column.rows(words).sum() < 9 else _ODD

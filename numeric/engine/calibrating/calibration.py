@@ -8,6 +8,7 @@ import numpy as np
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.calibrating.cover import cover_if_needed
+from numeric.engine.calibrating.diagonal_law import diagonal_law
 from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
 from numeric.engine.calibrating.spectral_law import ChiSquareLaw, LargeSampleLaw, SpectralLaw
@@ -54,14 +55,16 @@ class Calibration:
 
     @cached_property
     def law(self) -> Law:
-        """The cheaper of the two exact laws, or else the large-sample law."""
+        """The cheapest of the exact laws, or else the large-sample law."""
         squares, order = self.squares, self.squares.order
         fits = squares.fits(squares.mixed)
         cheap = (_WORK + _WORK_PER_CELL * self.reading.design.layout.size) / len(self.components)
         budget = order**3 / 6 + 100 * order**2 if fits else cheap
         if (order > FEW_CONTRASTS or not fits) and (nested := nested_law(self.guide, budget)):
             return nested
-        return SpectralLaw(squares) if fits else self.guide
+        if not fits:
+            return self.guide
+        return (diagonal_law(self.guide) if order > FEW_CONTRASTS else None) or SpectralLaw(squares)
 
     @cached_property
     def guide(self) -> ChiSquareLaw:
