@@ -112,6 +112,7 @@ CASES = {
     ),
     "ratings": Case("InstEval, 2,972 x 1,128 levels", "y ~ (1|s) + (1|d)", instructor_ratings),
     "reading": Case("44 subjects by 600 items", READING, readers_by_words),
+    "study": Case("24 subjects by 120 items", READING, partial(readers_by_words, 24, 120)),
     "subjects": Case("440 subjects by 600 items", READING, partial(readers_by_words, readers=440)),
     "items": Case("44 subjects by 6,000 items", READING, partial(readers_by_words, words=6_000)),
     "trial": Case("300 genotypes x 30 sites x 5 years, half empty", TRIAL, trial),

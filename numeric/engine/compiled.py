@@ -65,13 +65,16 @@ def _remembered(method: _Method) -> _Method:
 
 
 class CompiledReading(Reading):
-    def __init__(self, design: Design) -> None:
+    """A reading that is made `beside` another on the same layout shares its factored spans."""
+
+    def __init__(self, design: Design, beside: "CompiledReading | None" = None) -> None:
         layout = design.layout
         self.design = design
         self.forms = forms_of(design.model, design.error_term, averaging_of(design))
-        self.operators = Operators(layout.counts.astype(float))
+        self.operators: Operators = beside.operators if beside else Operators(1.0 * layout.counts)
         self._centring = Centring(design, self.forms)
-        self._blocks: dict[tuple[Term, tuple[str, ...]], Levels] = {}
+        self._blocks: dict[tuple[object, ...], Levels] = beside._blocks if beside else {}
+        self._sizes: dict[str, Floats] = {}
         self._covariances = {term.name: self._own(term) for term in design.model.random_terms}
         self._slopes = {term.name: term for term in design.model.random_terms if term.covariates}
         self._centred: dict[tuple[Term, tuple[str, ...]], Covariance] = {}
@@ -84,7 +87,8 @@ class CompiledReading(Reading):
             **{G.name: self._covariances[t.name] for t, G in self.forms.restriction.items()},
         }
         self._values = Values(known, self._value)
-        self._noise = np.random.default_rng(0).standard_normal((2, layout.size, 1))
+        draw = np.random.default_rng(0).standard_normal
+        self._noise: Floats = beside._noise if beside else draw((2, layout.size, 1))
         self._evaluated: dict[MatrixExpr, Any] = {}
         self._answers: dict[tuple[Any, ...], Any] = {}
         self._equalizers: dict[Term, Equalizer] = {}
@@ -93,10 +97,17 @@ class CompiledReading(Reading):
         """The term's columns, with these covariates measured from their means."""
         if not term.covariates:
             return self.design.grouping(term)
-        if (term, centred) not in self._blocks:
-            block = Scaled(self.design.grouping(term), self.design.columns(term, centred))
-            self._blocks[term, centred] = block
-        return self._blocks[term, centred]
+        key = term.factors, term.covariates, frozenset([*centred, *term.shifted])
+        if key not in self._blocks:
+            columns = self.design.columns(term, centred)
+            self._blocks[key] = Scaled(self.design.grouping(term), columns)
+        return self._blocks[key]
+
+    def level_sizes(self, component: str) -> Floats:
+        """How much the data say of each level of a random term."""
+        if component not in self._sizes:
+            self._sizes[component] = level_sizes(self.design, self.design.model.term(component))
+        return self._sizes[component]
 
     def _own(self, term: Term) -> Covariance:
         if not term.covariates:
@@ -137,7 +148,7 @@ class CompiledReading(Reading):
             return self._block(self.forms.term_of(name), centred)
         total = np.ones(self.design.layout.size)
         for unit in self.forms.units[name]:
-            sizes = level_sizes(self.design, unit)
+            sizes = self.level_sizes(unit.name)
             total += sizes[self.design.grouping(unit).codes] / typical(sizes)
         return self.operators.counts * (total.min() / total)
 
@@ -207,6 +218,7 @@ class CompiledReading(Reading):
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
         return joint_covariance(forms, self._seen(component, forms))
 
+    @_remembered
     def eigenvalue_bound(self, form: Form, component: str) -> float:
         """A number that no eigenvalue of ``A V_k`` is above."""
         bound = 0.0
@@ -256,7 +268,8 @@ class CompiledReading(Reading):
 
     def ignores(self, form: Reduction, span: Span) -> bool:
         blocks = blocks_of(self.evaluate(span))
-        return not any(self._moves(form, as_sparse(block).T.dot) for block in blocks)
+        columns = (block if isinstance(block, np.ndarray) else as_sparse(block) for block in blocks)
+        return not any(self._moves(form, own.T.dot) for own in columns)
 
     @_remembered
     def is_scaled_projector(self, form: Form, component: str) -> bool:

@@ -115,7 +115,8 @@ class Kernel:
         if plain.exact and (within or shifted.issubset(plain.term.covariates)):
             return self
         if model != self.design.model and model not in self._rebased:
-            self._rebased[model] = Kernel(CompiledReading(replace(design, model=model)), 3)
+            reading = CompiledReading(replace(design, model=model), beside=self.reading)
+            self._rebased[model] = Kernel(reading, 3)
         return self._rebased.get(model, self)
 
     @cached_property

@@ -1,8 +1,8 @@
 """A kernel's run on some responses, one in each column. A statistic that does not exist is NaN."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +16,7 @@ from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.cells import Cells
 from numeric.engine.equalizing.draw import DataDraw
+from numeric.engine.operators import Form
 from numeric.progress import track
 
 if TYPE_CHECKING:
@@ -54,8 +55,12 @@ class Outcome:
     @cached_property
     def sums(self) -> dict[str, Floats]:
         evaluate, forms = self.kernel.reading.evaluate, self.kernel.table.forms
-        sums = {k: _cleared(evaluate(v).value(self.means), self.floor) for k, v in forms.items()}
+        sums = {name: self._sum(evaluate(form)) for name, form in forms.items()}
         return sums | {RESIDUAL: sums[RESIDUAL] + self.within}
+
+    @cached_property
+    def _sum(self) -> Callable[[Form], Floats]:
+        return sums_of(self.means, self.floor)
 
     @cached_property
     def draw(self) -> DataDraw:
@@ -111,7 +116,7 @@ class Outcome:
         squares."""
         if plan.method != "calibrated":
             return self.ratio(plan).p
-        return self.kernel.calibration(plan).mean_squares(self.means, self.within, self.floor)
+        return self.kernel.calibration(plan).mean_squares(self._sum, self.within)
 
 
 def quasi_f(
@@ -143,6 +148,11 @@ def centre(layout: Layout, means: Floats) -> tuple[Floats, Floats]:
     shifted = means - means[0]
     centred = shifted - layout.counts @ shifted / layout.rows
     return centred, _ROUNDING * (layout.counts @ np.square(centred))
+
+
+def sums_of(means: Floats, floor: Floats) -> Callable[[Form], Floats]:
+    """Any form's sum of squares for each column, worked out once. One below `floor` is zero."""
+    return cache(lambda form: _cleared(form.value(means), floor))
 
 
 def _cleared(sums: Floats, floor: Floats) -> Floats:

@@ -13,6 +13,8 @@ def level_sizes(design: Design, term: Term) -> Floats:
     the same levels take of that. It is the inverse of the variance of the level's estimate."""
     codes, counts = design.grouping(term).codes, design.layout.counts.astype(float)[:, None]
     others = [t for t in design.model.random_terms if t.factors == term.factors and t != term]
+    if not others and not term.covariates:
+        return np.bincount(codes, counts[:, 0]).astype(float)
 
     def totals(columns: Floats) -> Floats:
         return np.column_stack([np.bincount(codes, column) for column in (counts * columns).T])

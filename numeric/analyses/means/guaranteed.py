@@ -29,7 +29,7 @@ from numeric.engine.likelihood.mixed_equations import Equations
 from numeric.engine.likelihood.mixed_structure import Structure
 from numeric.engine.operators import Form
 from numeric.engine.operators.subspaces import DenseSpace
-from numeric.engine.outcome import centre
+from numeric.engine.outcome import centre, sums_of
 from numeric.engine.unit_sizes import level_sizes, typical
 from numeric.progress import track
 
@@ -102,7 +102,7 @@ class Guarantees:
     def _reaches(self, weights: Floats, rows: sparse.csr_array, alpha: float) -> Floats:
         reading, counts = self._kernel.reading, self.structure.counts
         means, floor = centre(self.cells.layout, self.cells.means[:, None])
-        within = self.cells.within.sum(keepdims=True)
+        sums, within = sums_of(means, floor), self.cells.within.sum(keepdims=True)
         coefficients = variance_coefficients(self.structure, weights, rows)
         scales, reaches = coefficients[:, -1], np.full(rows.shape[0], np.nan)
 
@@ -120,7 +120,7 @@ class Guarantees:
             estimator = weights @ rows[[place]].toarray()[0]
             if bar := self._bar(estimator, alpha):
                 calibration, multipliers = bar
-                squares = calibration.mean_squares(means, within, floor)[0, 1:]
+                squares = calibration.mean_squares(sums, within)[0, 1:]
                 reaches[place] = np.sqrt(scales[place] * threshold(multipliers, squares))
         return np.where(reaches > 0, reaches, np.nan)
 

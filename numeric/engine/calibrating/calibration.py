@@ -1,6 +1,6 @@
 """A calibrated test, ready to run: its mean squares, and the best law that can be had for them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from numeric.engine.calibrating.spectral_law import ChiSquareLaw, LargeSampleLaw
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
-from numeric.engine.unit_sizes import level_sizes, typical
+from numeric.engine.unit_sizes import typical
 
 GUIDE_CONTRASTS = 64
 """With more contrasts, the large-sample law sets the multipliers. That leaves p exact."""
@@ -45,8 +45,7 @@ class Calibration:
         """The expected mean square if each variance were the error's over its median size."""
         reading = self.reading
         terms = [name for name in self.components if name != reading.forms.error_name]
-        sizes = [level_sizes(reading.design, reading.design.model.term(name)) for name in terms]
-        added = (reading.trace(form, k) / typical(n) for k, n in zip(terms, sizes, strict=True))
+        added = (reading.trace(form, k) / typical(reading.level_sizes(k)) for k in terms)
         return float(reading.trace(form, RESIDUAL) + sum(added)) / reading.rank(form)
 
     @cached_property
@@ -77,15 +76,9 @@ class Calibration:
     def rule(self) -> Rule:
         return Rule(self.law, self.guide, cover_if_needed(self.guide))
 
-    def mean_squares(self, means: Floats, within: Floats, floor: Floats) -> Floats:
-        """A row for each column of `means`: the numerator, then the denominators. A sum of squares
-        below `floor` is rounding."""
-
-        def cleared(form: Form) -> Floats:
-            sums = form.value(means)
-            return np.where(sums > floor, sums, 0.0)
-
-        columns = [sum(weight * cleared(form) for form, weight in self.numerators.items())]
+    def mean_squares(self, sums: Callable[[Form], Floats], within: Floats) -> Floats:
+        """A row for each response: the numerator, then the denominators."""
+        columns = [sum(weight * sums(form) for form, weight in self.numerators.items())]
         for (name, form), df in zip(self.denominators.items(), self.squares.df[1:], strict=True):
-            columns.append((cleared(form) + within * (name == RESIDUAL)) / df)
+            columns.append((sums(form) + within * (name == RESIDUAL)) / df)
         return np.column_stack(columns)

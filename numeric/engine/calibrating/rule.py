@@ -135,6 +135,7 @@ class Rule:
         starts = np.arcsinh(np.linalg.solve(np.triu(below).T, top[0]) * ratios / scales)
         rises = (self._ratios(scores + 1e-3) - ratios) / 1e-3
         slopes, solved = scales * below.diagonal() * np.cosh(starts) / rises, np.zeros_like(scales)
+        tolerance = 1e-7 if guide.exact else 3e-5
         for line, corner in enumerate(guide.corners):
             spectrum = guide.at(np.eye(guide.expectations.shape[1])[[corner]])
 
@@ -144,7 +145,7 @@ class Rule:
                 solved[rows, line] = trial
                 return positive_score(*at(np.sinh(solved[rows]) * scales[rows])) - scores[rows]
 
-            solved[:, line] = _roots(miss, starts[:, line], slopes[:, line])
+            solved[:, line] = _roots(miss, starts[:, line], slopes[:, line], tolerance)
         return solved
 
     @cached_property
@@ -260,7 +261,10 @@ def _lagrange(positions: Floats, count: int) -> Floats:
 
 
 def _roots(
-    miss: Callable[[NDArray[np.intp], Floats], Floats], start: Floats, slope: Floats
+    miss: Callable[[NDArray[np.intp], Floats], Floats],
+    start: Floats,
+    slope: Floats,
+    tolerance: float,
 ) -> Floats:
     """The zeros of increasing functions, by secants that are kept within a bracket.
 
@@ -283,7 +287,7 @@ def _roots(
         trusted &= (attempt < 3) | (np.abs(value) < np.abs(missed) / 2) | ~bracketed
         roots[rows] = following = np.where(trusted, secant, safe)
         error = np.abs(value) * np.maximum(np.abs(missed), np.abs(value)) if attempt else abs(value)
-        close = trusted & (error < 1e-7)
+        close = trusted & (error < tolerance)
         going = ~(close | (high - low < 1e-11))
         if not going.any():
             break

@@ -7,7 +7,7 @@ neighbours (Torn and Viitanen's topographical search). The same points are used 
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 from typing import TypeAlias
 
@@ -25,23 +25,50 @@ _STENCIL = 0.1
 _MOST_CLIMBS = 5
 _HOPELESS = 0.5
 """A peak whose sampled log chance is this far below the highest is not climbed."""
-_ALIKE = 2e-3
-"""A rough law leads the way if its error changes by no more than this among the other samples."""
+_ALIKE = 3e-4
+"""A rough law's search stands if that law's error changes by no more than this over the simplex."""
 
 
 def greatest(
     log_chance: LogChance, components: int, ranges: Floats, rough: LogChance | None = None
 ) -> Floats:
     """The greatest log chance of each event. Its entry in `ranges` is the log of the widest ratio
-    of variances beyond which the chance has all but stopped changing. A `rough` chance is far
-    cheaper, and only ever shows where to look."""
+    of variances beyond which the chance has all but stopped changing.
+
+    A `rough` chance is far cheaper. It is set beside the true one at the corners, the middles of
+    the edges, the centre and its own highest sample. If its error is all but the same at these,
+    the search is made on it, and the greatest of those errors is added.
+    """
+    if rough is None or components <= 2:
+        return _search(log_chance, components, ranges)
+    corners, found = np.eye(components), np.empty(len(ranges))
+    checks = np.vstack([corners, *map(sum, combinations(corners, 2)), np.ones(components)])
+    for event, reach in enumerate(_reaches(ranges)):
+        true, near = (partial(_of_one, chance, event) for chance in (log_chance, rough))
+        samples = _samples(components, reach)[0]
+        points = np.vstack([checks, samples[near(None, samples).argmax()]])
+        errors = true(None, points) - near(None, points)
+        searched, added = (near, errors.max()) if np.ptp(errors) <= _ALIKE else (true, 0)
+        found[event] = _search(searched, components, ranges[[event]])[0] + added
+    return found
+
+
+def _of_one(log_chance: LogChance, event: int, _: object, variances: Floats) -> Floats:
+    return log_chance(np.full(len(variances), event), variances)
+
+
+def _reaches(ranges: Floats) -> NDArray[np.intp]:
+    return 2 * np.ceil(ranges / 2).astype(int)
+
+
+def _search(log_chance: LogChance, components: int, ranges: Floats) -> Floats:
     events = np.arange(len(ranges))
     if components == 1:
         return log_chance(events, np.ones((len(events), 1)))
-    reaches = 2 * np.ceil(ranges / 2).astype(int)
+    reaches = _reaches(ranges)
     samples = [_samples(components, reach) for reach in reaches]
     owners = np.repeat(events, [len(points) for points, _ in samples])
-    heights = log_chance(owners, sampled := np.vstack([points for points, _ in samples]))
+    heights = log_chance(owners, np.vstack([points for points, _ in samples]))
     best, climbers, starts = np.empty(len(events)), [], []
     for event, (points, neighbours) in enumerate(samples):
         own = heights[owners == event]
@@ -56,14 +83,8 @@ def greatest(
         starts.append(_vertices(points, own, peaks) if components == 2 else points[peaks])
     if not climbers:
         return best
-    floors = np.exp(-reaches[:, None].astype(float))
-    events, points = np.array(climbers), np.vstack(starts) + floors[climbers] / 4
-    if rough is not None and components > 2:
-        hopeful = heights > best[owners] - _HOPELESS
-        errors = (rough(owners, sampled) - heights)[hopeful]
-        if all(np.ptp(errors[owners[hopeful] == event]) < _ALIKE for event in set(climbers)):
-            events, points = _rough_tops(rough, events, points, floors)
-    _climb(log_chance, events, points, floors[events], best)
+    floors = np.exp(-reaches[climbers, None].astype(float))
+    _climb(log_chance, np.array(climbers), np.vstack(starts) + floors / 4, floors, best)
     return best
 
 
@@ -75,22 +96,6 @@ def _vertices(points: Floats, heights: Floats, peaks: NDArray[np.intp]) -> Float
             before, own, after = heights[peak - 1 : peak + 2]
             top[0] *= np.exp(np.clip((after - before) / (2 * own - before - after + 1e-300), -1, 1))
     return tops
-
-
-def _rough_tops(
-    rough: LogChance, events: NDArray[np.intp], points: Floats, floors: Floats
-) -> tuple[NDArray[np.intp], Floats]:
-    """Where the climbs from these points end. Of those that meet, one is kept."""
-    count, floors = len(events), floors[events]
-
-    def own_chance(climbs: NDArray[np.intp], variances: Floats) -> Floats:
-        return rough(events[climbs], variances)
-
-    tops = _climb(own_chance, np.arange(count), points, floors, np.full(count, -np.inf))
-    places = _place(tops / tops.max(axis=1, keepdims=True), floors)
-    meet = (abs(places[:, None] - places).max(axis=2) < 0.3) & (events[:, None] == events)
-    kept = meet.argmax(axis=1) == np.arange(count)
-    return events[kept], tops[kept]
 
 
 def _settled(heights: Floats, neighbours: NDArray[np.intp]) -> NDArray[np.bool_]:
@@ -141,10 +146,9 @@ def _samples(components: int, reach: int) -> tuple[Floats, NDArray[np.intp]]:
 
 def _climb(
     log_chance: LogChance, events: NDArray[np.intp], points: Floats, floors: Floats, best: Floats
-) -> Floats:
-    """Raise `best` to the top of each start's peak, holding the largest variance at 1. Returns the
-    highest point of each climb."""
-    components, tops, climbs = points.shape[1], points.copy(), np.arange(len(points))
+) -> None:
+    """Raise `best` to the top of each start's peak, holding the largest variance at 1."""
+    components = points.shape[1]
     offsets, derivatives = _stencil(components - 1)
     last, last_height = points, np.full(len(points), -np.inf)
     radius = np.full(len(points), 2.0)
@@ -172,7 +176,7 @@ def _climb(
         ahead = _variances(places + np.einsum("ijk,ik,ijl->il", axes, step, moves), floors)
         behind = _variances((3 * _place(last, floors) + places) / 4, floors)
         fall = last_height - heights[:, 0]
-        tops[climbs] = last = np.where(rose[:, None], points, last)
+        last = np.where(rose[:, None], points, last)
         last_height = np.maximum(last_height, heights[:, 0])
         points, radius = np.where(rose[:, None], ahead, behind), np.where(rose, radius, radius / 2)
         near = np.abs(step).max(axis=1) < 0.5
@@ -184,11 +188,9 @@ def _climb(
         flat = ~rose & (fall < allowed) & (gain < 100 * allowed)
         going = ~(arrived | beaten | flat)
         if not going.any():
-            break
+            return
         events, points, floors = events[going], points[going], floors[going]
         last, last_height, radius = last[going], last_height[going], radius[going]
-        climbs = climbs[going]
-    return tops
 
 
 @cache

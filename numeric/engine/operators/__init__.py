@@ -5,7 +5,7 @@ They know nothing of models or of types of sums of squares: the forms say what t
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.marginal import marginal_space
 from numeric.engine.operators.products import side_by_side
 from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
-from numeric.engine.operators.subspaces import Combined, Subspace
+from numeric.engine.operators.subspaces import Subspace
 
 __all__ = ["Form", "Operators", "blocks_of"]
 
@@ -45,12 +45,24 @@ class Beyond:
 
     @cached_property
     def columns(self) -> Floats:
-        unit = np.ones(len(grouping_of(self.finer[0]).codes))
-        coarser = blocks_of(self.coarser)
-        finer = comparable(self.finer, coarser)
-        added = orthonormal(ColumnSpace(coarser, unit).reject(unit_blocks(finer, unit)))
-        columns = side_by_side(list(map(as_sparse, finer)))
-        return np.linalg.qr(columns @ np.linalg.qr(columns.T @ added)[0])[0]
+        blocks = [*self.finer, *blocks_of(self.coarser)]
+        groupings = [block for block in blocks if isinstance(block, Grouping)]
+        if len(groupings) < len(blocks):
+            return _beyond(self.finer, blocks[len(self.finer) :])
+        # The span is free of weights, so one cell can stand for all that have the same levels.
+        alike = reduce(Grouping.cross, groupings)
+        fewer = [Grouping(own.codes[alike.members], own.size) for own in groupings]
+        columns = _beyond(fewer[: len(self.finer)], fewer[len(self.finer) :])
+        roots = np.sqrt(np.bincount(alike.codes))[:, None]
+        return (np.linalg.qr(roots * columns)[0] / roots)[alike.codes]
+
+
+def _beyond(finer: Sequence[Levels], coarser: Sequence[Block]) -> Floats:
+    unit = np.ones(len(grouping_of(finer[0]).codes))
+    finer = comparable(finer, coarser)
+    added = orthonormal(ColumnSpace(coarser, unit).reject(unit_blocks(finer, unit)))
+    columns = side_by_side(list(map(as_sparse, finer)))
+    return np.linalg.qr(columns @ np.linalg.qr(columns.T @ added)[0])[0]
 
 
 Columns = tuple[Block | Beyond, ...]
@@ -71,6 +83,7 @@ class Operators:
         # Keys are identities, so each entry also keeps its weights alive.
         self._weighted: dict[int, tuple[Floats, Floats, Spans]] = {}
         self._homes: dict[Subspace, Coordinates] = {}
+        self._made: dict[tuple[object, ...], tuple[Form, Levels, Columns, Columns]] = {}
         self._lazy: dict[tuple[object, ...], Restricted | Beyond] = {}
 
     def register(self, weights: Floats) -> Floats:
@@ -109,14 +122,19 @@ class Operators:
     def reduction(self, weights: Floats | Grouping, larger: Columns, smaller: Columns) -> Form:
         root, span = self._whitening(weights)
         whole = span(blocks_of(larger))
-        return self._form(root, Combined([whole], [span(blocks_of(smaller))]), whole)
+        return self._form(root, span.difference(blocks_of(larger), blocks_of(smaller)), whole)
 
     def marginal(
         self, weights: Floats | Grouping, tested: Levels, rest: Columns, finer: tuple[Levels, ...]
     ) -> Form:
         root, span = self._whitening(weights)
-        space = marginal_space(tested, blocks_of(rest), finer, span, self._plain)
-        return self._form(root, space, span([*blocks_of(rest), *finer]))
+        if (
+            key := (span, *(tuple(map(id, own)) for own in ([tested], rest, finer)))
+        ) not in self._made:
+            space = marginal_space(tested, blocks_of(rest), finer, span, self._plain)
+            form = self._form(root, space, span([*blocks_of(rest), *finer]))
+            self._made[key] = form, tested, rest, finer
+        return self._made[key][0]
 
     def _form(self, root: Floats, space: Subspace, whole: Subspace) -> Form:
         """Other weights than the counts are those of single forms, which would share no work."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from derive.model.layout import Codes, occurrence
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import check_size
+from numeric.engine.operators.columns import check_size, diagonal
 from numeric.engine.operators.products import Matrix, dense
 
 PIVOT_TOLERANCE = 1e-10
@@ -39,7 +39,7 @@ def components(graph: Matrix) -> Codes:
     """The connected component of each column of a symmetric matrix."""
     from scipy.sparse.csgraph import connected_components
 
-    return connected_components(sparse.csr_array(graph), directed=False)[1].astype(np.int64)
+    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def _full(gram: sparse.sparray) -> bool:
@@ -50,12 +50,14 @@ def _full(gram: sparse.sparray) -> bool:
 def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
     """Factor the Gram matrix of columns whose lengths are 1 at most. It may be overwritten."""
     size = gram.shape[0]
+    if sparse.issparse(gram) and gram.nnz == size and (gram.diagonal() > tolerance).all():
+        return Factor(np.arange(size), diagonal(gram.diagonal() ** -0.5), np.zeros((size, 0)))
     labels = None if isinstance(gram, np.ndarray) or _full(gram) else components(gram)
     if labels is None or np.bincount(labels).max() > 0.7 * size:
         return _pivoted(dense(gram), tolerance)
     kept = np.zeros(size, dtype=bool)
     entries = []
-    for columns, stack in _stacks(sparse.coo_array(gram), labels):
+    for columns, stack in _stacks(gram.tocoo(), labels):
         if stack.shape[1] <= min(_SIDE_BY_SIDE, 2 * len(stack)):
             stack, kept[columns] = _pivoted_together(stack, tolerance)
         else:
@@ -68,8 +70,11 @@ def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
         which, row, column = np.nonzero(stack)
         entries.append((stack[which, row, column], columns[which, row], columns[which, column]))
     values, rows, places = map(np.concatenate, zip(*entries, strict=True))
-    whole = sparse.csc_array((values, (rows, places)), gram.shape)
-    return Factor(np.flatnonzero(kept), whole[:, kept][kept], whole[:, ~kept])
+    numbers, rank, own = occurrence(kept), int(kept.sum()), kept[places]
+    inverse = values[own], (numbers[rows[own]], numbers[places[own]])
+    null = values[~own], (rows[~own], numbers[places[~own]])
+    shapes = (rank, rank), (size, size - rank)
+    return Factor(np.flatnonzero(kept), *map(sparse.csc_array, (inverse, null), shapes))
 
 
 def _stacks(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floats]]:

@@ -42,6 +42,10 @@ def incidence(grouping: Grouping, scale: Floats | None = None) -> sparse.csr_arr
     return sparse.csr_array((values, grouping.codes, np.arange(size + 1)), (size, grouping.size))
 
 
+def diagonal(values: Floats) -> sparse.csr_array:
+    return incidence(Grouping.apart(len(values)), values)
+
+
 @dataclass(frozen=True, eq=False)
 class Scaled:
     """``diag(v) Z`` for each column ``v`` of the cells x k `values`, side by side."""

@@ -11,10 +11,11 @@ from functools import cached_property, reduce
 import numpy as np
 import scipy.sparse as sparse
 
+from derive.model.layout import Codes
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import MAX_ENTRIES, Covariance, Totals
 from numeric.engine.operators.dense import orthonormal
-from numeric.engine.operators.elimination import ranges
+from numeric.engine.operators.elimination import ranges, selection
 from numeric.engine.operators.pieces import is_sparse, rank_of
 from numeric.engine.operators.products import (
     Matrix,
@@ -46,6 +47,11 @@ class Coordinates:
         return self._space.pieces()
 
     @cached_property
+    def _rows(self) -> list[Codes]:
+        """The coordinates that belong to each of those pieces."""
+        return ranges(list(map(rank_of, self._pieces)))
+
+    @cached_property
     def _frames(self) -> dict[int, Matrix]:
         """Each ``X'`` that the space's own pieces start with."""
         frames = {id(frame): frame for _, (frame, *_) in self._pieces}
@@ -66,7 +72,10 @@ class Coordinates:
         return all(total is None or total.shape[0] <= 2 * self._space.rank for total in totals)
 
     def of(self, columns: Matrix, *steps: Matrix) -> Matrix:
-        """``B' M``, for the product ``M`` of these. It is sparse if that is one sparse matrix."""
+        """``B' M``, for the product ``M`` of these. One sparse matrix stays sparse."""
+        for (_, own), rows in zip(self._pieces, self._rows, strict=True):
+            if list(map(id, own)) == list(map(id, (columns, *steps))):
+                return selection(self._space.rank, rows)
         if id(columns) not in self._crossings:
             crossed = {key: times(frame, columns) for key, frame in self._frames.items()}
             self._crossings[id(columns)] = crossed, columns
@@ -96,8 +105,7 @@ class Coordinates:
     def on_cells(self, vectors: Floats) -> Product:
         """``B x`` for each column."""
         frames, totals = {}, dict[int, Floats]()
-        places = ranges(list(map(rank_of, self._pieces)))
-        for (_, (frame, *steps)), rows in zip(self._pieces, places, strict=True):
+        for (_, (frame, *steps)), rows in zip(self._pieces, self._rows, strict=True):
             own = reduce(lambda result, step: times(step, result), steps[::-1], vectors[rows])
             frames[id(frame)], totals[id(frame)] = frame, own + totals.get(id(frame), 0)
         return Product(side_by_side(list(frames.values())), np.vstack(list(totals.values())))

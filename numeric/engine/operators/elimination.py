@@ -21,6 +21,7 @@ from numeric.engine.operators.columns import (
     Block,
     Scaled,
     as_sparse,
+    diagonal,
     families,
     incidence,
     joined,
@@ -56,12 +57,8 @@ class Recoded:
 
     columns: sparse.csr_array
     coding: sparse.sparray
-    null: sparse.sparray
+    null: Matrix
     orthonormal: bool
-
-
-def _diagonal(values: Floats) -> sparse.csr_array:
-    return incidence(Grouping.apart(len(values)), values)
 
 
 def recode(block: Block, root: Floats) -> Recoded:
@@ -71,13 +68,13 @@ def recode(block: Block, root: Floats) -> Recoded:
     if isinstance(block, Grouping):
         scale = np.bincount(block.codes, root**2).astype(float) ** -0.5
         columns = incidence(block, root * scale[block.codes])
-        return Recoded(columns, _diagonal(scale), sparse.csr_array((block.size, 0)), True)
+        return Recoded(columns, diagonal(scale), np.zeros((block.size, 0)), True)
     columns = scale_rows(root, as_sparse(block))
     columns.eliminate_zeros()
     norms = column_norms(columns)
     # A dense block is the result of arithmetic, which leaves rounding for a zero column.
     kept = norms > (1e-12 * norms.max(initial=0) if isinstance(block, np.ndarray) else 0)
-    coding = _diagonal(1 / np.where(kept, norms, 1))
+    coding = diagonal(1 / np.where(kept, norms, 1))
     return Recoded(columns @ coding[:, kept], coding[:, kept], coding[:, ~kept], False)
 
 
@@ -152,7 +149,8 @@ class Frame:
         combinations, totals = self.take_out(given, source)
         while True:
             found = factor(times(totals.T, combinations), tolerance)
-            kept = [matrix[:, found.independent] for matrix in (source, combinations)]
+            whole = np.array_equal(found.independent, np.arange(source.shape[1]))
+            kept = [own if whole else own[:, found.independent] for own in (source, combinations)]
             basis, pivots = Basis(kept[0], kept[1], found.inverse), found.inverse.diagonal() ** -2
             if (small := np.flatnonzero(pivots < 1e-6)).size:
                 vectors = times(self.columns, times(basis.combinations, basis.inverse[:, small]))
@@ -213,7 +211,7 @@ class Elimination(Spanned, LevelSpace):
         places = ranges([part.columns.shape[1] for _, part in self.parts])
         first = places.pop(0) if self.parts[0][1].orthonormal else np.arange(0)
         source = selection(size, first)
-        absorbed = Basis(source, source, _diagonal(np.ones(len(first))))
+        absorbed = Basis(source, source, diagonal(np.ones(len(first))))
         self.frame = Frame(columns)
         bases, self.null = self.frame.eliminate([(1, absorbed)], first, places)
         super().__init__(columns, [absorbed, *bases])

@@ -22,6 +22,7 @@ from numeric.engine.operators.columns import (
     Scaled,
     as_dense,
     check_size,
+    comparable,
     effect_columns,
     grouping_of,
     incidence,
@@ -52,6 +53,8 @@ SVD_WORK = 5_000_000
 
 _FEW = 12
 """So many columns of covariates are handled densely on any number of cells."""
+
+_VERY_FEW = 4
 
 
 class ColumnSpace(Spanned, Combined):
@@ -123,6 +126,21 @@ class Spans:
             rank = self._lattice.rank(finest) if len(finest) == len(kept) > 1 else None
             self._known[key] = factored() if rank is None else Deferred(rank, factored), kept
         return self._known[key][0]
+
+    def difference(self, larger: Sequence[Block], smaller: Sequence[Block]) -> Subspace:
+        """What a span adds to one within it. A few columns are written out, as nothing then cancels."""
+        whole, part, added = self(larger), self(smaller), without(larger, smaller)
+        if whole.rank == part.rank or sum(map(width, added)) > _VERY_FEW:
+            return Combined([whole], [part])
+
+        def written() -> Subspace:
+            plain = [comparable([b], smaller)[0] if isinstance(b, Scaled) else b for b in added]
+            basis = unit_blocks(plain, self.root)
+            for _ in range(2):
+                basis = orthonormal(part.reject(basis), whole.rank - part.rank)
+            return DenseSpace(basis)
+
+        return Deferred(whole.rank - part.rank, written)
 
 
 def costly(blocks: Sequence[Block], root: Floats) -> bool:
