@@ -74,10 +74,10 @@ class CompiledReading(Reading):
         self.operators: Operators = beside.operators if beside else Operators(1.0 * layout.counts)
         self._centring = Centring(design, self.forms)
         self._blocks: dict[tuple[object, ...], Levels] = beside._blocks if beside else {}
+        self._grams: dict[Levels, Covariance] = beside._grams if beside else {}
         self._sizes: dict[str, Floats] = {}
         self._covariances = {term.name: self._own(term) for term in design.model.random_terms}
         self._slopes = {term.name: term for term in design.model.random_terms if term.covariates}
-        self._centred: dict[tuple[Term, tuple[str, ...]], Covariance] = {}
         self._covariances[RESIDUAL] = Covariance([(self.operators.identity(), layout.counts)])
         known: dict[str, Any] = {
             COUNTS.name: self.operators.counts,
@@ -117,7 +117,12 @@ class CompiledReading(Reading):
                 f"The restricted model is not defined for the random slope {term.name}. Use the "
                 "unrestricted one."
             )
-        return gram([self._block(term)])
+        return self._gram(term, ())
+
+    def _gram(self, term: Term, centred: tuple[str, ...]) -> Covariance:
+        if (block := self._block(term, centred)) not in self._grams:
+            self._grams[block] = gram([block])
+        return self._grams[block]
 
     def _free_origins(self, term: Term, forms: Sequence[MatrixExpr]) -> tuple[str, ...]:
         """The term's covariates whose origins these forms cannot see."""
@@ -134,9 +139,7 @@ class CompiledReading(Reading):
         term = self._slopes.get(component)
         if term is None or not (centred := self._free_origins(term, forms)):
             return self._covariances[component]
-        if (term, centred) not in self._centred:
-            self._centred[term, centred] = gram([self._block(term, centred)])
-        return self._centred[term, centred]
+        return self._gram(term, centred)
 
     def _value(self, name: str) -> Any:
         name, centred = self._centring.symbols.get(name, (name, ()))
@@ -239,13 +242,18 @@ class CompiledReading(Reading):
     def moves(self, form: Form, component: str) -> bool:
         if component == RESIDUAL or not form.space.rank:
             return form.space.rank > 0
-        covariance = self._seen(component, [form])
-        scale = covariance(form.weights[:, None] * self._noise[0])
-        return not _negligible(self._image(form, covariance), scale)
+        return self._feels(form, self._seen(component, [form]))
+
+    @_remembered
+    def _feels(self, form: Form, covariance: Covariance) -> bool:
+        """Whether ``V A`` is not zero. Forms with the same weights share the scale of that."""
+        if (key := (id(form.weights), covariance)) not in self._answers:
+            self._answers[key] = np.linalg.norm(covariance(form.weights[:, None] * self._noise[0]))
+        return not _negligible(self._image(form, covariance), self._answers[key])
 
     @_remembered
     def involves(self, form: Form, term: Term) -> bool:
-        return self._moves(form, gram([self._block(term, self._free_origins(term, [form]))]))
+        return self._feels(form, self._gram(term, self._free_origins(term, [form])))
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
         """One vector would not tell, if all units had the same share in each of a form's df."""
@@ -263,8 +271,9 @@ class CompiledReading(Reading):
                 probe = self._probe(form, number)[:, 0] * (form.weights / form.weights.max())
                 seen.append(np.array([np.bincount(units, column * probe) for column in columns]))
         scales = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
-        sizes = np.linalg.svd(np.hstack(seen).T / scales, compute_uv=False)
-        return bool(np.all(sizes[1:] <= 100 * TOLERANCE))
+        effects = np.hstack(seen) / scales[:, None]
+        lesser = np.linalg.eigh(effects @ effects.T)[1][:, :-1]
+        return bool(np.linalg.norm(lesser.T @ effects) <= 100 * TOLERANCE)
 
     def ignores(self, form: Reduction, span: Span) -> bool:
         blocks = blocks_of(self.evaluate(span))

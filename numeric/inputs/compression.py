@@ -47,7 +47,7 @@ def stand_ins(counts: Codes, means: Floats, roots: Floats) -> StandIns:
     within = np.zeros((len(counts), width))
     within[:, 0] = np.where(spanned, 0, roots[:, :, -1] ** 2).sum(axis=1) * (counts - ranks > 1)
     roots = roots * spanned[:, :, None]
-    total = roots.sum(axis=1, keepdims=True)
+    total = np.einsum("ijk->ik", roots)[:, None]
     n, rest = counts[:, None, None].astype(float), (counts - ranks)[:, None, None].astype(float)
     first, others = -total / np.sqrt(n * rest), roots[:, :-1] - total / (n + np.sqrt(n * rest))
     values = means[:, None, :] + np.concatenate([first, others], axis=1)
@@ -133,7 +133,7 @@ def _triangle(columns: Floats) -> Floats:
     """
     width, pieces, _ = columns.shape
     if width > _NARROW:
-        return np.linalg.qr(columns.transpose(1, 2, 0), mode="r")
+        return np.asarray(np.linalg.qr(columns.transpose(1, 2, 0), mode="r"))
     found = np.zeros((pieces, width, width))
     for place, column in enumerate(columns):
         products = np.einsum("jpr,pr->pj", columns[place:], column)

@@ -95,7 +95,7 @@ class SpectralLaw(ChiSquareLaw):
         def spectrum(weights: Floats) -> tuple[Floats, Floats]:
             each = np.repeat(weights * (means > 0), sizes, axis=1)
             values = np.linalg.eigvalsh(root.mT @ (each[:, :, None] * root))
-            return values, np.ones_like(values)
+            return values.astype(float), np.ones_like(values)
 
         return spectrum
 

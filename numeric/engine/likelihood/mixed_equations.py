@@ -125,11 +125,12 @@ class Equations:
         return self._chain_solve(vectors - self.structure.columns @ self._solution(vectors))
 
     def products(self, vectors: Floats) -> Floats:
-        """``vectors' P vectors``. Where all random effects are absorbed, nothing large cancels."""
+        """``vectors' P vectors``. One solve serves where nothing large can cancel: all random
+        effects are absorbed, and the error has df of its own."""
         solved = self._chain_solve(vectors)
         totals = self.structure.transposed @ solved
         solution = self._factor.solve(totals)
-        if self._fixed == self._width:
+        if self._fixed == self._width and self.structure.has_spare_df:
             return vectors.T @ solved - totals.T @ solution
         return vectors.T @ self._chain_solve(vectors - self.structure.columns @ solution)
 

@@ -49,11 +49,11 @@ def _full(gram: sparse.sparray) -> bool:
 
 def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
     """Factor the Gram matrix of columns whose lengths are 1 at most. It may be overwritten."""
-    size = gram.shape[0]
-    if sparse.issparse(gram) and gram.nnz == size and (gram.diagonal() > tolerance).all():
+    if isinstance(gram, np.ndarray):
+        return _pivoted(gram, tolerance)
+    if (size := gram.shape[0]) == gram.nnz and (gram.diagonal() > tolerance).all():
         return Factor(np.arange(size), diagonal(gram.diagonal() ** -0.5), np.zeros((size, 0)))
-    labels = None if isinstance(gram, np.ndarray) or _full(gram) else components(gram)
-    if labels is None or np.bincount(labels).max() > 0.7 * size:
+    if _full(gram) or np.bincount(labels := components(gram)).max() > 0.7 * size:
         return _pivoted(dense(gram), tolerance)
     kept = np.zeros(size, dtype=bool)
     entries = []

@@ -59,6 +59,24 @@ class Scaled:
         entries = self.values.flatten(), places.ravel(), k * np.arange(cells + 1)
         return sparse.csr_array(entries, (cells, k * levels))
 
+    @cached_property
+    def deviations(self) -> Floats:
+        """The values, less the means of their levels."""
+        values = self.values - self.values[self.grouping.members][self.grouping.codes]
+        return self.cleared(values - self._means(values))
+
+    def cleared(self, values: Floats) -> Floats:
+        """With zeros for a level in which they are only the rounding of this block's own."""
+        floors = ROUNDING * abs(self.values).max(axis=0)
+        return (
+            values if np.all(abs(values) > floors) else values * (self._means(abs(values)) > floors)
+        )
+
+    def _means(self, columns: Floats) -> Floats:
+        codes = self.grouping.codes
+        totals = np.column_stack([np.bincount(codes, column) for column in columns.T])
+        return (totals / np.bincount(codes)[:, None])[codes]
+
 
 Levels: TypeAlias = Grouping | Scaled
 """The columns of a term: each lies within one of its levels."""
@@ -122,7 +140,7 @@ class Covariance:
     @cached_property
     def _sides(self) -> list[tuple[sparse.csr_array, sparse.csc_array]]:
         sides = ((as_sparse(block), divisor) for block, divisor in self.parts)
-        return [(columns, scale_rows(1 / divisor, columns).T) for columns, divisor in sides]
+        return [(X, (X if np.all(by == 1) else scale_rows(1 / by, X)).T) for X, by in sides]
 
     @cached_property
     def _diagonal(self) -> Floats | None:
@@ -198,6 +216,8 @@ def as_sparse(block: Block) -> sparse.csr_array:
 def _as_array(block: Block) -> Floats:
     if isinstance(block, Grouping | Scaled):
         grouping, values = grouping_of(block), values_of(block)
+        if grouping.size == 1:
+            return values.copy()
         array = np.zeros((*values.shape, grouping.size))
         array[np.arange(len(array)), :, grouping.codes] = values
         return array.reshape(len(array), -1)
@@ -232,22 +252,9 @@ def unrestrict(block: Block, beside: Sequence[Block]) -> Block:
 
 
 def _centred(block: Scaled, beside: Sequence[Block]) -> Floats:
-    """The covariates, less what the groupings beside them hold, so that their origin is no loss.
-
-    A level in which only rounding is left gets zeros.
-    """
-    grouping, values = block.grouping, block.values
-    sizes = abs(values).max(axis=0)
-    counts = np.bincount(grouping.codes)
-
-    def means(columns: Floats) -> Floats:
-        each = [np.bincount(grouping.codes, column) / counts for column in columns.T]
-        return np.column_stack(each)[grouping.codes]
-
-    if any(isinstance(other, Grouping) and other.refines(grouping) for other in beside):
-        values = values - values[grouping.members][grouping.codes]
-        values -= means(values)
-    return values * (means(abs(values)) > ROUNDING * sizes)
+    """The covariates, less what the groupings beside them hold, so that their origin is no loss."""
+    held = any(isinstance(other, Grouping) and other.refines(block.grouping) for other in beside)
+    return block.deviations if held else block.cleared(block.values)
 
 
 def comparable(blocks: Sequence[Levels], beside: Sequence[Block]) -> list[Levels]:

@@ -24,6 +24,7 @@ from numeric.engine.operators.products import (
     dense,
     side_by_side,
     times,
+    transposed,
 )
 from numeric.engine.operators.subspaces import Piece, Subspace
 
@@ -55,7 +56,7 @@ class Coordinates:
     def _frames(self) -> dict[int, Matrix]:
         """Each ``X'`` that the space's own pieces start with."""
         frames = {id(frame): frame for _, (frame, *_) in self._pieces}
-        return {key: X.T.tocsr() if sparse.issparse(X) else X.T for key, X in frames.items()}
+        return {key: transposed(frame) for key, frame in frames.items()}
 
     def suit(self, pieces: Callable[[], Sequence[Piece]]) -> bool:
         """Whether the dimensions are few, and so are the dense ones, here and in these pieces."""
@@ -91,7 +92,7 @@ class Coordinates:
     def totals(self, covariance: Covariance) -> Totals:
         if covariance not in self._totals:
             self._totals[covariance] = [
-                (sign, None if total is None else self.of(total.T).T.tocsr())
+                (sign, None if total is None else transposed(self.of(total.T)))
                 for sign, total in covariance.whitened_totals(self._root)
             ]
         return self._totals[covariance]
@@ -99,8 +100,8 @@ class Coordinates:
     def basis(self, pieces: Sequence[Piece], rank: int) -> Floats:
         """Orthonormal columns that span the sum of some pieces, all in these coordinates."""
         probes = np.random.default_rng(0).uniform(-1, 1, (self._space.rank, rank + 8 + rank // 4))
-        images = sum(sign * times(own, times(own.T, probes)) for sign, (own,) in pieces)
-        return orthonormal(images, rank)
+        images = [sign * times(own, times(own.T, probes)) for sign, (own,) in pieces]
+        return orthonormal(np.sum(images, axis=0), rank)
 
     def on_cells(self, vectors: Floats) -> Product:
         """``B x`` for each column."""

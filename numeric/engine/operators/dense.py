@@ -19,7 +19,9 @@ def svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     singular value must be either near the largest or zero.
     """
     rows, columns = matrix.shape
-    if rows > 4 * columns and rows * columns**2 > 2_000_000:
+    if columns == 1 and (length := np.sqrt(squared_norms(matrix)))[0] > 1e-100:
+        return matrix / length, length, np.ones((1, 1))
+    if rows > 4 * columns and (rows * columns**2 > 2_000_000 or rows > 5_000 * columns > 0):
         right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1]
         left = matrix @ np.ascontiguousarray(right)
         values = np.sqrt(squared_norms(left))

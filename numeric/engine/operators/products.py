@@ -114,14 +114,19 @@ def signed(sign: int, matrix: Matrix) -> Matrix:
 
 def inner(left: Matrix, right: Matrix) -> float:
     """``tr(L' R)``."""
-    if left is right and not isinstance(left, np.ndarray):
-        return float(left.data @ left.data)
-    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return float(np.einsum("ij,ij->", left, right))
-    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
-        array, entries = (left, right.tocoo()) if sparse.issparse(right) else (right, left.tocoo())
-        return float(array[entries.coords] @ entries.data)
-    return float((left * right).data.sum())
+    if isinstance(left, np.ndarray):
+        if isinstance(right, np.ndarray):
+            return float(np.einsum("ij,ij->", left, right))
+        entries = right.tocoo()
+        return float(left[entries.coords] @ entries.data)
+    if isinstance(right, np.ndarray):
+        return inner(right, left)
+    return float(left.data @ left.data if left is right else (left * right).data.sum())
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """If it is sparse, by rows: the fastest form for the left of a product."""
+    return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
 
 
 def column_norms(matrix: Matrix) -> Floats:

@@ -88,7 +88,8 @@ class Relations:
             coding = part.coding.tocoo()
             entries.append((self._places(family)[coding.row], start + coding.col, coding.data))
             start += coding.shape[1]
-        return self._own_rows(*map(np.concatenate, zip(*entries, strict=True)), start)
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        return self._own_rows(rows, columns, values, start)
 
     def absorbed(self) -> list[Matrix]:
         """Columns that span the effects ``b`` for which ``X b`` lies in the span of the others."""

@@ -9,6 +9,7 @@ space of the levels. A few covariates always come last, in cell space, where the
 from collections.abc import Iterable, Sequence
 from functools import partial, reduce
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sparse
@@ -56,6 +57,8 @@ _FEW = 12
 
 _VERY_FEW = 4
 
+_Block = TypeVar("_Block", bound=Block)
+
 
 class ColumnSpace(Spanned, Combined):
     """The span of ``diag(root) X``, for any blocks ``X``."""
@@ -98,7 +101,7 @@ def _nested(blocks: Sequence[Block]) -> Sequence[Levels]:
     return terms if len(terms) == len(blocks) and all(a.refines(b) for a, b in levels) else []
 
 
-def without(blocks: Sequence[Block], others: Sequence[Block]) -> list[Block]:
+def without(blocks: Sequence[_Block], others: Sequence[Block]) -> list[_Block]:
     return [block for block in blocks if not any(block is other for other in others)]
 
 
@@ -128,7 +131,7 @@ class Spans:
         return self._known[key][0]
 
     def difference(self, larger: Sequence[Block], smaller: Sequence[Block]) -> Subspace:
-        """What a span adds to one within it. A few columns are written out, as nothing then cancels."""
+        """What a span adds to one within it. A few columns are written out, so none cancel."""
         whole, part, added = self(larger), self(smaller), without(larger, smaller)
         if whole.rank == part.rank or sum(map(width, added)) > _VERY_FEW:
             return Combined([whole], [part])

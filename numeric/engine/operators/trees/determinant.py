@@ -85,11 +85,10 @@ class Determinant:
     def _lower(self, coefficients: Floats, t: Values) -> Values:
         q, v = self._diagonals @ coefficients.T
         gaps = t - q * v
-        inverse, tops = 1 / gaps, (v, t, q * t)
-        panels = [
-            _real_times(front.leaves, np.vstack([tops[k] * inverse for k in front.forms]))
-            for front in self._fronts
-        ]
+        factors = np.empty((3, *gaps.shape), dtype=gaps.dtype)
+        np.divide(v, gaps, out=factors[0])
+        np.multiply(q, np.divide(t, gaps, out=factors[1]), out=factors[2])
+        panels = [_real_times(f.leaves, factors[f.forms].reshape(-1, len(t))) for f in self._fronts]
         log = _log_ratios(gaps[None], t[None], self._counts)
         if self._low:
             log += self._eliminate(0, panels, self._own(0, coefficients, t))

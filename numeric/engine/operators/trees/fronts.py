@@ -70,7 +70,7 @@ class Front:
     members: Codes
     copies: Floats
     leaves: Matrix
-    forms: list[int]
+    forms: slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Tree:
 
     @cached_property
     def kinds(self) -> Grouping:
-        return alike(np.hstack(list(self.diagonals)))
+        return alike(np.vstack(list(self.diagonals.mT)))
 
 
 def flattened(tree: Tree) -> Tree:
@@ -158,12 +158,12 @@ def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
     else:
         for place, column in enumerate(own):
             entries[first == place] = -(incidence(pairs, column).T @ met)[:, place:].T
-    present, forms = np.unique(random[first] + random[second], return_inverse=True)
-    used = present.tolist() or [0]
+    forms = random[first] + random[second]
+    used = slice(forms.min(initial=2), forms.max(initial=forms.min(initial=2)) + 1)
     ends = np.append(0, np.cumsum(np.tile(np.bincount(node), len(first))))
-    places = (forms[:, None] * kinds.size + kind).ravel()
+    places = ((forms[:, None] - used.start) * kinds.size + kind).ravel()
     leaves = sparse.csr_array(
-        (entries.ravel(), places, ends), (len(ends) - 1, len(used) * kinds.size)
+        (entries.ravel(), places, ends), (len(ends) - 1, (used.stop - used.start) * kinds.size)
     )
     if 4 * leaves.nnz > len(ends) * leaves.shape[1]:
         leaves = leaves.toarray()
@@ -173,7 +173,7 @@ def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
 def _distinct(front: Front, above: Front) -> Front:
     """Keep one of the lowest nodes that have the same parent and the same rows."""
     marks = front.leaves @ np.random.default_rng(0).uniform(1, 2, front.leaves.shape[1])
-    same = alike(marks.reshape(-1, front.nodes.size).T, above.nodes.codes[front.members])
+    same = alike(marks.reshape(-1, front.nodes.size), above.nodes.codes[front.members])
     if same.size > 0.9 * front.nodes.size:
         return front
     kept = (np.arange(0, len(marks), front.nodes.size)[:, None] + same.members).ravel()

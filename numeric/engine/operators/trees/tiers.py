@@ -90,16 +90,20 @@ def folded(nodes: Grouping, block: Matrix) -> Floats:
     return rows
 
 
-def alike(rows: Floats, within: Codes | None = None) -> Grouping:
-    """Group the rows that differ only by rounding, and have the same code in `within`.
+def alike(features: Floats, within: Codes | None = None) -> Grouping:
+    """Group the columns that differ only by rounding, and have the same code in `within`.
 
     Two that rounding puts on different sides of a step stay apart, which costs only time.
     """
-    sizes = abs(rows).max(axis=0, initial=0)
-    steps = np.rint(rows / np.where(sizes > 0, _ROUNDING * sizes, 1)).astype(np.int64)
+    features = np.ascontiguousarray(features)
+    sizes = abs(features).max(axis=1, initial=0, keepdims=True)
+    steps = np.rint(features / np.where(sizes > 0, _ROUNDING * sizes, 1)).astype(np.int64)
     if within is not None:
-        steps = np.column_stack([steps, within])
-    # Products with random odd numbers wrap around, so unequal rows all but never meet.
-    odd = 2 * np.random.default_rng(0).integers(2**62, size=steps.shape[1]) + 1
-    distinct, codes = np.unique(steps @ odd, return_inverse=True)
+        steps = np.vstack([steps, within])
+    # Products with random odd numbers wrap around, so unequal columns all but never meet.
+    odd = 2 * np.random.default_rng(0).integers(2**62, size=(len(steps), 1)) + 1
+    hashes = (odd * steps).sum(axis=0)
+    if not np.ptp(hashes):
+        return Grouping.whole(len(hashes))
+    distinct, codes = np.unique(hashes, return_inverse=True)
     return Grouping(codes, len(distinct))

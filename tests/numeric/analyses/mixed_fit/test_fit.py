@@ -112,7 +112,8 @@ def test_an_unstructured_covariance_gives_hotellings_test(spread):
     assert figures(fit.tests["t"]) == pytest.approx((T2 * 5 / 21, 3, 5))
     expected = [wide[:, 0].var(ddof=1), *changes.var(axis=0, ddof=1), None]
     assert list(fit.variances.values()) == pytest.approx(expected)
-    assert [line.df for line in fit.coefficients.values()] == pytest.approx([7] * 4)
+    # Where the error has no df of its own, the information is good to about five figures.
+    assert [line.df for line in fit.coefficients.values()] == pytest.approx([7] * 4, rel=1e-4)
 
 
 def test_with_no_random_term_it_is_least_squares():
