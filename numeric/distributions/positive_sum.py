@@ -32,6 +32,7 @@ _HALVED = 5e-5
 """How far the rule on half the nodes may differ. The error of the whole is about its square."""
 _NEGLIGIBLE = 1e-10
 _FARTHEST = 80.0
+_ENDLESS = 1e9
 _ENTRIES = 2**16
 _INACCURATE = "A tail probability could not be found to full accuracy."
 
@@ -106,9 +107,12 @@ def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats,
 
     Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
     singularity that angle has turned, so the slope seems huge and the search comes back.
+
+    A sum that cannot be positive has no saddlepoint. Its reach is NaN, and ``M`` bounds its chance.
     """
     s, width, peak, third = s.copy(), width.copy(), np.empty(len(s)), np.empty(len(s))
     rows, low, high = np.arange(len(s)), np.zeros(len(s)), np.full(len(s), np.inf)
+    farthest = _ENDLESS * s
     for _ in range(100):
         now, lifts = s[rows], width[rows, None] * [1e-5, 0.25]
         values = log_mgf(rows, now[:, None] + 1j * lifts)
@@ -118,6 +122,8 @@ def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats,
         inside, found = values[:, 0].imag < 0.5, (bend + now**-2) ** -0.5
         far = (abs(slope) * found > 0.3) | (found < 0.7 * width[rows])
         width[rows] = np.where(inside, found, width[rows] / 2)
+        endless = (slope < 0) & (now > farthest[rows])
+        width[rows[endless]], far = np.nan, far & ~endless
         low, high = np.where(slope > 0, low, now), np.where(slope > 0, now, high)
         newton = now - slope * found**2
         trusted = inside & (low <= newton) & (newton <= high)

@@ -11,14 +11,17 @@ from numeric.engine.calibrating.cover import cover_if_needed
 from numeric.engine.calibrating.diagonal_law import diagonal_law
 from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
-from numeric.engine.calibrating.spectral_law import ChiSquareLaw, LargeSampleLaw, SpectralLaw
+from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
 from numeric.engine.unit_sizes import typical
 
 GUIDE_CONTRASTS = 64
-"""With more contrasts, the large-sample law sets the multipliers. That leaves p exact."""
+"""With more contrasts, the large-sample law sets the multipliers where it is at its best: for a short
+numerator, or for sums whose eigenvalues are nearly even. That leaves p exact."""
+
+_EVEN = 0.05
 
 _WORK, _WORK_PER_CELL = 6e7, 1e4
 """The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
@@ -69,7 +72,9 @@ class Calibration:
     def guide(self) -> ChiSquareLaw:
         """The law that sets the multipliers."""
         squares = self.squares
-        exact = squares.order <= GUIDE_CONTRASTS and squares.fits(squares.mixed)
+        exact = squares.order <= FEW_CONTRASTS and squares.fits(squares.mixed)
+        if exact and squares.order > GUIDE_CONTRASTS:
+            exact = squares.df[0] > SHORT and squares.dispersion > _EVEN
         return SpectralLaw(squares) if exact else LargeSampleLaw(squares)
 
     @cached_property

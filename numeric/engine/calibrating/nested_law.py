@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from numeric.arrays import Floats
 from numeric.distributions.positive_sum import (
@@ -89,9 +90,14 @@ class NestedLaw(SquaresLaw):
         saddle, peak, reach = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
         if np.any(abs(saddle - rough.saddle) > radius):
             series = Series(self._determinant, coefficients, saddle, radius)
-        peak = log_mgf(peak, np.arange(len(rows)), (saddle + 1e-9j * reach)[:, None])[:, 0].real
-        height = peak - np.log(saddle)
-        scores[rows] = tail_score(partial(log_mgf, peak), saddle, height, reach, rough.side)
+        scores[rows] = -special.ndtri_exp(np.minimum(peak, -1e-300))
+        if len(live := np.flatnonzero(reach > 0)):
+            saddle, reach, side = saddle[live], reach[live], rough.side[live]
+            peak[live] = log_mgf(peak, live, (saddle + 1e-9j * reach)[:, None])[:, 0].real
+            height = peak[live] - np.log(saddle)
+            scores[rows[live]] = tail_score(
+                lambda own, s: log_mgf(peak, live[own], s), saddle, height, reach, side
+            )
         return rough.signs * scores
 
 

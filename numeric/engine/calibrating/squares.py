@@ -157,3 +157,10 @@ class Squares:
                     table = self.reading.trace_products(first.form, second.form, self.components)
                 products[i, j] = products[j, i] = table
         return products
+
+    @property
+    def dispersion(self) -> float:
+        """The greatest squared coefficient of variation of a mixed sum's eigenvalues at a corner."""
+        squares = np.einsum("iikk->ik", self.products)
+        traces, df = np.array([p.traces for p in self.mixed]), np.c_[[p.df for p in self.mixed]]
+        return float(np.max(df * squares / np.where(traces > 0, traces, np.inf) ** 2) - 1)

@@ -260,13 +260,15 @@ def _centred(block: Scaled, beside: Sequence[Block]) -> Floats:
 def comparable(blocks: Sequence[Levels], beside: Sequence[Block]) -> list[Levels]:
     """Blocks that share their covariates, centred where the groupings `beside` them allow it.
 
-    Each covariate is brought to size 1, so that nothing depends on its units.
+    They are brought to size 1, so that nothing depends on their units. Columns of like size share
+    one scale: where a level cannot tell them apart, Type III depends on their ratio.
     """
     scaled = [block for block in blocks if isinstance(block, Scaled)]
     if not scaled:
         return list(blocks)
     values = [_centred(block, beside) for block in scaled]
     sizes = np.max([abs(own).max(axis=0) for own in values], axis=0)
+    sizes[sizes > 1e-3 * sizes.max()] = sizes.max()
     sizes[sizes == 0] = 1
     return [Scaled(b.grouping, own / sizes) for b, own in zip(scaled, values, strict=True)]
 

@@ -87,8 +87,8 @@ def hypothesis_space(
         space = DenseSpace(orthonormal(vectors, vectors.shape[1]))
     else:
         space = LevelSpace(whole.columns, [_independent(whole.frame, [], estimates)])
-    even = root.max() < 30 * root.min() and all(isinstance(b, Grouping) for b in (*rest, *finer))
-    return space if space.rank == df and (even or _is_projection(space, len(root))) else None
+    sound = isinstance(space, DenseSpace) or _is_projection(space, len(root))
+    return space if sound and space.rank == df else None
 
 
 def _is_projection(space: Subspace, cells: int) -> bool:
@@ -202,7 +202,8 @@ def _with_far_terms(
     added, _ = frame.eliminate(null, done, places[len(coarser) :])
 
     gained: list[Subspace] = [LevelSpace(columns, [basis]) for basis in kept]
-    lost: list[Subspace] = [LevelSpace(columns, [*margins, *added])]
+    # The two need not be orthogonal, as `extra` was taken from between them.
+    lost: list[Subspace] = [LevelSpace(columns, margins), LevelSpace(columns, added)]
     if full.rank > whole.rank:
         return Combined([full, *gained], [whole, *lost])
     return Combined(gained, lost)

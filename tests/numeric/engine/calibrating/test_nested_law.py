@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from scipy import special
 
 import numeric
 from numeric.engine.calibrating.diagonal_law import diagonal_law
@@ -82,6 +83,20 @@ def test_one_rotation_gives_the_chances_of_the_eigenvalues(model, levels, term):
         expected = SpectralLaw(test.squares).score(multipliers, variances)
         found = diagonal_law(test.guide).score(multipliers, variances)
         assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_sum_that_cannot_be_positive_has_no_chance():
+    """Three units have one value of x, so the mean square of their slopes holds their variance."""
+    data = layout(16, 5, most=3)
+    data["x"] = np.where(data["A"] < 3, 1, np.round(data["x"] + 1.5))
+    test = calibration("y ~ x + (x|A) + (1|A:B)", data, "A")
+    multipliers = np.column_stack([np.geomspace(0.3, 3, 40), np.full(40, 0.5), np.zeros(40)])
+    corner = np.tile([1.0, 0, 0], (40, 1))
+    found, expected = (
+        special.ndtr(-law.score(multipliers, corner))
+        for law in (nested_law(test.guide, np.inf), SpectralLaw(test.squares))
+    )
+    assert found == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_series_gives_the_chances_of_the_eigenvalues(monkeypatch):

@@ -112,6 +112,17 @@ def test_type_three_forms_meet_their_definition(seed, route):
                 assert form.trace(covariance) == pytest.approx(trace, rel=1e-8, abs=1e-8), number
 
 
+def test_far_terms_that_have_relations_of_their_own(route):
+    """Few cells are filled, so the crossing term is all but confounded with the interaction."""
+    random = np.random.default_rng(11)
+    unit, other = np.unique(random.integers(0, [[30], [6]], (2, 90)), axis=1)
+    tested, finer = grouping(unit), (grouping(unit, other),)
+    rest, counts = (grouping(unit % 3), grouping(other)), random.integers(1, 5, len(unit)) * 1.0
+    expected = type_three(counts, tested, rest, finer)
+    form = Operators(counts).marginal(counts, tested, rest, finer)
+    assert abs(matrix_of(form) - expected).max() < 1e-8
+
+
 def test_nothing_depends_on_a_covariates_units(route):
     plain, rescaled = Case(4), Case(4, units=(1e-14, 1e11))
     operators = Operators(plain.counts)
