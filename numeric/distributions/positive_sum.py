@@ -33,6 +33,7 @@ _HALVED = 5e-5
 _NEGLIGIBLE = 1e-10
 _FARTHEST = 80.0
 _ENDLESS = 1e9
+"""A search this many times past its guess is given up; or sooner, if the chance is negligible."""
 _ENTRIES = 2**16
 _INACCURATE = "A tail probability could not be found to full accuracy."
 
@@ -108,7 +109,8 @@ def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats,
     Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
     singularity that angle has turned, so the slope seems huge and the search comes back.
 
-    A sum that cannot be positive has no saddlepoint. Its reach is NaN, and ``M`` bounds its chance.
+    A sum that all but cannot be positive has none within reach. It gets NaN for that, and ``M``
+    bounds its chance.
     """
     s, width, peak, third = s.copy(), width.copy(), np.empty(len(s)), np.empty(len(s))
     rows, low, high = np.arange(len(s)), np.zeros(len(s)), np.full(len(s), np.inf)
@@ -116,13 +118,15 @@ def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats,
     for _ in range(100):
         now, lifts = s[rows], width[rows, None] * [1e-5, 0.25]
         values = log_mgf(rows, now[:, None] + 1j * lifts)
+        if not np.isfinite(values).all():
+            break
         peak[rows], slope = values[:, 0].real, values[:, 0].imag / lifts[:, 0] - 1 / now
         bend = 2 * np.maximum(values[:, 0].real - values[:, 1].real, 0) / lifts[:, 1] ** 2
         third[rows] = 6 * (slope + 1 / now - values[:, 1].imag / lifts[:, 1]) / lifts[:, 1] ** 2
         inside, found = values[:, 0].imag < 0.5, (bend + now**-2) ** -0.5
         far = (abs(slope) * found > 0.3) | (found < 0.7 * width[rows])
         width[rows] = np.where(inside, found, width[rows] / 2)
-        endless = (slope < 0) & (now > farthest[rows])
+        endless = (slope < 0) & (now > farthest[rows] * np.where(peak[rows] < -25, 1e-6, 1))
         width[rows[endless]], far = np.nan, far & ~endless
         low, high = np.where(slope > 0, low, now), np.where(slope > 0, now, high)
         newton = now - slope * found**2

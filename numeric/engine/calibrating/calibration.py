@@ -18,8 +18,8 @@ from numeric.engine.operators import Form
 from numeric.engine.unit_sizes import typical
 
 GUIDE_CONTRASTS = 64
-"""With more contrasts, the large-sample law sets the multipliers where it is at its best: for a short
-numerator, or for sums whose eigenvalues are nearly even. That leaves p exact."""
+"""With more contrasts, the large-sample law sets the multipliers where it is at its best: for a
+short numerator, or for sums whose eigenvalues are nearly even. That leaves p exact."""
 
 _EVEN = 0.05
 

@@ -11,15 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from derive.errors import LimitError
 from numeric.arrays import Floats
 from numeric.distributions.positive_sum import (
-    CERTAIN,
     Sums,
     chi_square_log_mgf,
+    positive_score,
     tail_score,
     true_saddlepoint,
 )
-from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, SquaresLaw, in_blocks
+from numeric.engine.calibrating.spectral_law import (
+    SHORT,
+    ChiSquareLaw,
+    SpectralLaw,
+    SquaresLaw,
+    in_blocks,
+)
 from numeric.engine.operators.trees.determinant import Determinant, Values, determinant, root_work
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
@@ -34,6 +41,7 @@ _MAGNIFIED = 100
 """How many times the upper tiers may magnify an error of the series, near a singularity."""
 
 _LONG = 10
+_FAINT = 1e-12
 
 
 class NestedLaw(SquaresLaw):
@@ -46,18 +54,35 @@ class NestedLaw(SquaresLaw):
         self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        return in_blocks(self._score, multipliers, variances, _NODES * self._determinant.state_size)
+        """Where sums all but cancel, so can the pivots. The eigenvalues then serve, if they may."""
+        size = _NODES * self._determinant.state_size
+        try:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return in_blocks(self._score, multipliers, variances, size)
+        except LimitError:
+            if not self.squares.fits(self.squares.mixed):
+                raise
+            return SpectralLaw(self.squares).score(multipliers, variances)
 
     def _score(self, multipliers: Floats, variances: Floats) -> Floats:
+        """The guide's law answers where the weights of one sign are lost in the rounding."""
+        weights, df = self._guide.at(variances)(multipliers)
+        sides = np.array([weights.max(axis=1), -weights.min(axis=1)])
+        clear, scores = sides.min(axis=0) > _FAINT * sides.max(axis=0), np.empty(len(df))
+        if not clear.all():
+            scores[~clear] = positive_score(weights[~clear], df[~clear])
+        if clear.any():
+            rough = Sums(weights[clear], df[clear])
+            scores[clear] = rough.signs * self._tail(rough, multipliers[clear], variances[clear])
+        return scores
+
+    def _tail(self, rough: Sums, multipliers: Floats, variances: Floats) -> Floats:
         """The search for the path starts from that of the guide's law."""
-        rough = Sums(*self._guide.at(variances)(multipliers))
-        scores, mixed = np.full(len(variances), CERTAIN), len(self.squares.mixed)
-        if not len(rows := rough.rows):
-            return rough.signs * scores
+        mixed = len(self.squares.mixed)
         variances = variances * self.squares.units
         weights = (self.weights(multipliers) * (variances @ self.traces.T > 0))[:, :mixed]
-        scaled = (rough.signs[rows] * rough.units)[:, None] * weights[rows]
-        coefficients = np.hstack([scaled, variances[rows]])
+        scaled = (rough.signs * rough.units)[:, None] * weights
+        coefficients = np.hstack([scaled, variances])
         split = [rough.rates.shape[1] - len(self.sizes[mixed:])]
         (rates, plain_rates), (orders, plain_orders) = (
             np.split(values, split, axis=1) for values in (rough.rates, rough.orders)
@@ -90,15 +115,15 @@ class NestedLaw(SquaresLaw):
         saddle, peak, reach = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
         if np.any(abs(saddle - rough.saddle) > radius):
             series = Series(self._determinant, coefficients, saddle, radius)
-        scores[rows] = -special.ndtri_exp(np.minimum(peak, -1e-300))
+        scores = -special.ndtri_exp(np.minimum(peak, -1e-300))
         if len(live := np.flatnonzero(reach > 0)):
             saddle, reach, side = saddle[live], reach[live], rough.side[live]
             peak[live] = log_mgf(peak, live, (saddle + 1e-9j * reach)[:, None])[:, 0].real
             height = peak[live] - np.log(saddle)
-            scores[rows[live]] = tail_score(
+            scores[live] = tail_score(
                 lambda own, s: log_mgf(peak, live[own], s), saddle, height, reach, side
             )
-        return rough.signs * scores
+        return scores
 
 
 def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:

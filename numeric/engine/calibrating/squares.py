@@ -160,7 +160,7 @@ class Squares:
 
     @property
     def dispersion(self) -> float:
-        """The greatest squared coefficient of variation of a mixed sum's eigenvalues at a corner."""
+        """The greatest squared coefficient of variation of a sum's eigenvalues at a corner."""
         squares = np.einsum("iikk->ik", self.products)
         traces, df = np.array([p.traces for p in self.mixed]), np.c_[[p.df for p in self.mixed]]
         return float(np.max(df * squares / np.where(traces > 0, traces, np.inf) ** 2) - 1)

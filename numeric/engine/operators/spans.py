@@ -109,7 +109,9 @@ def added_by_level(space: Subspace, grouping: Grouping, scale: Floats) -> GroupS
     """What ``diag(scale) Z`` adds to a space whose every column lies within one of its levels."""
     if not space.rank:
         return GroupSpace(grouping, scale)
-    floors = RANK_TOLERANCE * np.sqrt(np.bincount(grouping.codes, scale**2))
+    # A dense basis spreads the rounding of the longest columns over all the levels.
+    lengths = np.sqrt(np.bincount(grouping.codes, scale**2))
+    floors = np.maximum(RANK_TOLERANCE * lengths, 1e-14 * np.linalg.norm(lengths))
     return GroupSpace(grouping, space.reject(space.reject(scale[:, None]))[:, 0], floors)
 
 

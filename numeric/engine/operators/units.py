@@ -49,6 +49,8 @@ def unit_contrasts(
     lifted, *lifts = (_lift(units, block)[effects.used] for block in coarser)
     norms = effects.norms[effects.used, None]
     spread = within.reject(unit_blocks(others, plain.root))
+    if spread.shape[1] > len(spread):  # A thin SVD would miss some of its relations.
+        spread = orthonormal(spread)
     outside, sines, axes = svd(effects.reject(spread))
     if np.any((sines > RANK_TOLERANCE) & (sines < _CLEAR)):
         return None

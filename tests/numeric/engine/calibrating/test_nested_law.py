@@ -85,9 +85,10 @@ def test_one_rotation_gives_the_chances_of_the_eigenvalues(model, levels, term):
         assert found == pytest.approx(expected, abs=1e-6)
 
 
-def test_a_sum_that_cannot_be_positive_has_no_chance():
+@pytest.mark.parametrize("levels", [(16, 5), (20, 6), (24, 5)])
+def test_a_sum_that_cannot_be_positive_has_no_chance(levels):
     """Three units have one value of x, so the mean square of their slopes holds their variance."""
-    data = layout(16, 5, most=3)
+    data = layout(*levels, most=3)
     data["x"] = np.where(data["A"] < 3, 1, np.round(data["x"] + 1.5))
     test = calibration("y ~ x + (x|A) + (1|A:B)", data, "A")
     multipliers = np.column_stack([np.geomspace(0.3, 3, 40), np.full(40, 0.5), np.zeros(40)])

@@ -123,6 +123,31 @@ def test_far_terms_that_have_relations_of_their_own(route):
     assert abs(matrix_of(form) - expected).max() < 1e-8
 
 
+def random_term(random):
+    """A tested term, the rest and the finer ones, from a few factors on few cells."""
+    cells = random.integers(12, 60)
+    unit, other, half = random.integers(0, random.integers(2, [[16], [20], [4]]), (3, cells))
+    x, z = random.integers(-2, 3, (2, cells, 1)).astype(float)
+    one, units = Grouping.whole(cells), grouping(unit)
+    coarse = [grouping(unit % 2), grouping(unit % 4)]
+    rest = [grouping(other), grouping(half), Scaled(one, z), Scaled(units, z), grouping(unit // 4)]
+    rest = [one, *itertools.compress(rest, random.random(5) < 0.45)]
+    crossed = [grouping(unit % 2, half)] * (random.random() < 0.3)
+    tested, *finer = coarse[0], *coarse[1:] * random.integers(2), *crossed, units
+    if random.random() < 0.5:
+        return tested, rest, finer
+    return Scaled(tested, x), rest + [units] * random.integers(2), [Scaled(g, x) for g in finer]
+
+
+def test_type_three_forms_of_random_terms(route):
+    for seed in range(200):
+        random = np.random.default_rng(seed)
+        tested, rest, finer = random_term(random)
+        counts = random.integers(1, 5, len(rest[0].codes)).astype(float)
+        form = Operators(counts).marginal(counts, tested, tuple(rest), tuple(finer))
+        assert abs(matrix_of(form) - type_three(counts, tested, rest, finer)).max() < 1e-8, seed
+
+
 def test_nothing_depends_on_a_covariates_units(route):
     plain, rescaled = Case(4), Case(4, units=(1e-14, 1e11))
     operators = Operators(plain.counts)
