@@ -14,7 +14,7 @@ from derive.theory.lambdification import lambdified
 from numeric.engine import kernel
 
 PEERS, OURS = ("mixedlm", "lme-python"), ("anova", "components", "fit")
-BESIDE_PEERS = ("mixed", "nested", "ratings", "reading", "slopes", "trial")
+BESIDE_PEERS = ("mixed", "nested", "ratings", "reading", "slopes", "trial", "study")
 ALONE = ("reading", "subjects", "items", "band", "factorial")
 
 

@@ -1,15 +1,9 @@
-"""The compiled reading: the forms of `derive`, lambdified and run in floating point.
+"""The compiled reading: the forms of `derive`, lambdified and run in floating point."""
 
-A matrix identity is checked by applying both sides to a fixed random vector (Freivalds), which
-costs as little as a sum of squares does. An identity that fails, even by one lost row in a
-hundred million, misses by far more than `TOLERANCE`; one that holds is met to rounding.
-"""
-
-from collections.abc import Callable, Sequence
-from functools import wraps
+from collections.abc import Sequence
 from itertools import compress
 from numbers import Integral
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from sympy import MatrixExpr
@@ -38,30 +32,9 @@ from numeric.engine.operators.columns import (
 )
 from numeric.engine.operators.contrasts import written_out
 from numeric.engine.operators.form import joint_covariance
-from numeric.engine.operators.iterative import Operator
-from numeric.engine.operators.marginal import gram
+from numeric.engine.operators.identities import TOLERANCE, remembered
 from numeric.engine.operators.products import Matrix
 from numeric.engine.unit_sizes import level_sizes, typical
-
-TOLERANCE = 1e-10
-
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-def _negligible(error: Floats, scale: Floats) -> bool:
-    return bool(np.vdot(error, error) <= TOLERANCE**2 * np.vdot(scale, scale))
-
-
-def _remembered(method: _Method) -> _Method:
-    """Work a method out once for each form and arguments. It gets its form evaluated."""
-
-    @wraps(method)
-    def answer(self: "CompiledReading", form: MatrixExpr, *others: Any) -> Any:
-        if (key := (method, value := self.evaluate(form), *others)) not in self._answers:
-            self._answers[key] = method(self, value, *others)
-        return self._answers[key]
-
-    return cast(_Method, answer)
 
 
 class CompiledReading(Reading):
@@ -74,8 +47,7 @@ class CompiledReading(Reading):
         self.operators: Operators = beside.operators if beside else Operators(1.0 * layout.counts)
         self._centring = Centring(design, self.forms)
         self._blocks: dict[tuple[object, ...], Levels] = beside._blocks if beside else {}
-        self._grams: dict[Levels, Covariance] = beside._grams if beside else {}
-        self._sizes: dict[str, Floats] = {}
+        self._identities = self.operators.identities
         self._covariances = {term.name: self._own(term) for term in design.model.random_terms}
         self._slopes = {term.name: term for term in design.model.random_terms if term.covariates}
         self._covariances[RESIDUAL] = Covariance([(self.operators.identity(), layout.counts)])
@@ -87,10 +59,7 @@ class CompiledReading(Reading):
             **{G.name: self._covariances[t.name] for t, G in self.forms.restriction.items()},
         }
         self._values = Values(known, self._value)
-        draw = np.random.default_rng(0).standard_normal
-        self._noise: Floats = beside._noise if beside else draw((2, layout.size, 1))
         self._evaluated: dict[MatrixExpr, Any] = {}
-        self._answers: dict[tuple[Any, ...], Any] = {}
         self._equalizers: dict[Term, Equalizer] = {}
 
     def _block(self, term: Term, centred: tuple[str, ...] = ()) -> Levels:
@@ -103,11 +72,10 @@ class CompiledReading(Reading):
             self._blocks[key] = Scaled(self.design.grouping(term), columns)
         return self._blocks[key]
 
+    @remembered
     def level_sizes(self, component: str) -> Floats:
         """How much the data say of each level of a random term."""
-        if component not in self._sizes:
-            self._sizes[component] = level_sizes(self.design, self.design.model.term(component))
-        return self._sizes[component]
+        return level_sizes(self.design, self.design.model.term(component))
 
     def _own(self, term: Term) -> Covariance:
         if not term.covariates:
@@ -117,12 +85,7 @@ class CompiledReading(Reading):
                 f"The restricted model is not defined for the random slope {term.name}. Use the "
                 "unrestricted one."
             )
-        return self._gram(term, ())
-
-    def _gram(self, term: Term, centred: tuple[str, ...]) -> Covariance:
-        if (block := self._block(term, centred)) not in self._grams:
-            self._grams[block] = gram([block])
-        return self._grams[block]
+        return self.operators.gram(self._block(term))
 
     def _free_origins(self, term: Term, forms: Sequence[MatrixExpr]) -> tuple[str, ...]:
         """The term's covariates whose origins these forms cannot see."""
@@ -139,7 +102,7 @@ class CompiledReading(Reading):
         term = self._slopes.get(component)
         if term is None or not (centred := self._free_origins(term, forms)):
             return self._covariances[component]
-        return self._gram(term, centred)
+        return self.operators.gram(self._block(term, centred))
 
     def _value(self, name: str) -> Any:
         name, centred = self._centring.symbols.get(name, (name, ()))
@@ -187,8 +150,11 @@ class CompiledReading(Reading):
         value = self.evaluate(expr)
         return int((value.space if isinstance(value, Form) else self.operators.space(value)).rank)
 
-    @_remembered
-    def trace(self, form: Form, component: str) -> float:
+    def trace(self, form: MatrixExpr, component: str) -> float:
+        return self._trace(self.evaluate(form), component)
+
+    @remembered
+    def _trace(self, form: Form, component: str) -> float:
         if not self.moves(form, component):
             return 0
         if component == RESIDUAL and self._is_white(form):
@@ -196,7 +162,7 @@ class CompiledReading(Reading):
         trace = form.trace(self._seen(component, [form]))
         return round(trace) if abs(trace - round(trace)) < 1e-13 * trace else float(trace)
 
-    @_remembered
+    @remembered
     def _is_white(self, form: Form) -> bool:
         """Whether the form weighs the cells by their counts, so that the error is a sphere."""
         return np.array_equal(form.weights, np.sqrt(self.operators.counts))
@@ -221,7 +187,7 @@ class CompiledReading(Reading):
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
         return joint_covariance(forms, self._seen(component, forms))
 
-    @_remembered
+    @remembered
     def eigenvalue_bound(self, form: Form, component: str) -> float:
         """A number that no eigenvalue of ``A V_k`` is above."""
         bound = 0.0
@@ -236,24 +202,18 @@ class CompiledReading(Reading):
         factors = self._seen(component, forms).factors
         if len(factors) == 1:
             return factors if any(self.moves(form, component) for form in forms) else []
-        return [(sign, F) for sign, F in factors if any(self._moves(f, F.T.dot) for f in forms)]
+        meets = self._identities.meets
+        return [(sign, F) for sign, F in factors if any(meets(form, F.T.dot) for form in forms)]
 
-    @_remembered
-    def moves(self, form: Form, component: str) -> bool:
-        if component == RESIDUAL or not form.space.rank:
-            return form.space.rank > 0
-        return self._feels(form, self._seen(component, [form]))
+    def moves(self, form: MatrixExpr, component: str) -> bool:
+        value = self.evaluate(form)
+        if component == RESIDUAL or not value.space.rank:
+            return bool(value.space.rank)
+        return self._identities.moves(value, self._seen(component, [form]))
 
-    @_remembered
-    def _feels(self, form: Form, covariance: Covariance) -> bool:
-        """Whether ``V A`` is not zero. Forms with the same weights share the scale of that."""
-        if (key := (id(form.weights), covariance)) not in self._answers:
-            self._answers[key] = np.linalg.norm(covariance(form.weights[:, None] * self._noise[0]))
-        return not _negligible(self._image(form, covariance), self._answers[key])
-
-    @_remembered
-    def involves(self, form: Form, term: Term) -> bool:
-        return self._feels(form, self._gram(term, self._free_origins(term, [form])))
+    def involves(self, form: MatrixExpr, term: Term) -> bool:
+        block = self._block(term, self._free_origins(term, [form]))
+        return self._identities.moves(self.evaluate(form), self.operators.gram(block))
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
         """One vector would not tell, if all units had the same share in each of a form's df."""
@@ -268,7 +228,9 @@ class CompiledReading(Reading):
         units, seen = layout.grouping(bar.factors).codes, [np.zeros((len(columns), 1))]
         for form in map(self.evaluate, forms):
             for number in range(min(2, form.space.rank)):
-                probe = self._probe(form, number)[:, 0] * (form.weights / form.weights.max())
+                probe = (
+                    self._identities.probe(form, number)[:, 0] * form.weights / form.weights.max()
+                )
                 seen.append(np.array([np.bincount(units, column * probe) for column in columns]))
         scales = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
         effects = np.hstack(seen) / scales[:, None]
@@ -278,27 +240,22 @@ class CompiledReading(Reading):
     def ignores(self, form: Reduction, span: Span) -> bool:
         blocks = blocks_of(self.evaluate(span))
         columns = (block if isinstance(block, np.ndarray) else as_sparse(block) for block in blocks)
-        return not any(self._moves(form, own.T.dot) for own in columns)
+        return not any(self._identities.meets(self.evaluate(form), own.T.dot) for own in columns)
 
-    @_remembered
-    def is_scaled_projector(self, form: Form, component: str) -> bool:
-        spherical = form.space.rank < 2 or (component == RESIDUAL and self._is_white(form))
+    def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
+        value = self.evaluate(form)
+        spherical = value.space.rank < 2 or (component == RESIDUAL and self._is_white(value))
         if spherical or not self.moves(form, component):
             return True
-        image = form.weights[:, None] * self._image(form, self._seen(component, [form]))
-        inside, probe = form.space.project(image), self._probe(form, 0)
-        multiple = np.vdot(inside, probe) / np.vdot(probe, probe)
-        return _negligible(inside - multiple * probe, image)
+        return self._identities.is_scaled_projector(value, self._seen(component, [form]))
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
-        return self._is_uncorrelated(form, self.evaluate(other), component)
-
-    @_remembered
-    def _is_uncorrelated(self, form: Form, other: Form, component: str) -> bool:
         if not (self.moves(form, component) and self.moves(other, component)):
             return True
-        image = self._image(form, self._seen(component, [form, other]))
-        return _negligible(other.root(image), other.weights[:, None] * image)
+        covariance = self._seen(component, [form, other])
+        return self._identities.is_uncorrelated(
+            self.evaluate(form), self.evaluate(other), covariance
+        )
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
         if term not in self._equalizers:
@@ -313,24 +270,3 @@ class CompiledReading(Reading):
         if isinstance(left, Integral) and isinstance(right, Integral):
             return int(left) - int(right)
         return 0 if abs(left - right) <= TOLERANCE * abs(left) else float(left - right)
-
-    @_remembered
-    def _probe(self, form: Form, number: int) -> Floats:
-        """A random whitened vector in the form's range, with the length that is to be expected.
-
-        One that came out short is projected again, as it has more than its share of rounding.
-        """
-        probe, rank = form.space.project(self._noise[number]), form.space.rank
-        if 0 < (share := np.vdot(probe, probe) / (rank or 1)) < 0.1:
-            return form.space.project(probe / np.sqrt(share))
-        return probe
-
-    def _image(self, form: Form, covariance: Covariance) -> Floats:
-        """``V R x``, for the form's probe ``x``."""
-        return covariance(form.weights[:, None] * self._probe(form, 0))
-
-    def _moves(self, form: MatrixExpr, operator: Operator) -> bool:
-        """Whether ``K A`` is not zero, for the operator ``K``."""
-        weights = self.evaluate(form).weights[:, None]
-        probe, noise = self._probe(form, 0), self._noise[0]
-        return not _negligible(operator(weights * probe), operator(weights * noise))

@@ -18,16 +18,10 @@ import numpy as np
 from derive.errors import LimitError
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import (
-    Block,
-    effect_columns,
-    incidence,
-    simplify,
-    unrestrict,
-    width,
-)
+from numeric.engine.operators.columns import Block, effect_columns, incidence, width
 from numeric.engine.operators.dense import squared_norms
 from numeric.engine.operators.products import Matrix, dense
+from numeric.engine.operators.simplification import simplify, unrestrict
 from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
 from numeric.engine.operators.subspaces import Combined, DenseSpace, GroupSpace, Subspace
 

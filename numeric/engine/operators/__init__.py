@@ -17,15 +17,17 @@ from numeric.engine.operators.columns import (
     Levels,
     Restricted,
     as_sparse,
-    comparable,
+    gram,
     grouping_of,
 )
 from numeric.engine.operators.coordinates import Coordinates
 from numeric.engine.operators.dense import orthonormal
 from numeric.engine.operators.form import Form
+from numeric.engine.operators.identities import Identities, remembered
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.marginal import marginal_space
 from numeric.engine.operators.products import side_by_side
+from numeric.engine.operators.simplification import comparable
 from numeric.engine.operators.spans import ColumnSpace, Spans, unit_blocks
 from numeric.engine.operators.subspaces import Subspace
 
@@ -77,6 +79,7 @@ class Operators:
 
     def __init__(self, counts: Floats) -> None:
         self.counts = counts
+        self.identities = Identities(len(counts))
         self._identity = Grouping.apart(len(counts))
         self._lattice = Lattice()
         self._plain = Spans(np.ones(len(counts)), self._lattice)
@@ -105,6 +108,11 @@ class Operators:
 
     def identity(self) -> Grouping:
         return self._identity
+
+    @remembered
+    def gram(self, block: Levels) -> Covariance:
+        """``X X'``."""
+        return gram([block])
 
     def span(self, *blocks: Block | Beyond) -> Columns:
         return blocks

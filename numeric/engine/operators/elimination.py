@@ -22,9 +22,7 @@ from numeric.engine.operators.columns import (
     Scaled,
     as_sparse,
     diagonal,
-    families,
     incidence,
-    joined,
     scale_rows,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal
@@ -37,6 +35,7 @@ from numeric.engine.operators.products import (
     signed,
     times,
 )
+from numeric.engine.operators.simplification import families, joined
 from numeric.engine.operators.subspaces import NARROW, Basis, LevelSpace, Spanned
 
 _TOGETHER = 48

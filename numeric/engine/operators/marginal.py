@@ -17,24 +17,15 @@ import numpy as np
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import (
-    Block,
-    Levels,
-    Scaled,
-    as_dense,
-    comparable,
-    gram,
-    width,
-)
+from numeric.engine.operators.columns import Block, Levels, Scaled, as_dense, gram, width
 from numeric.engine.operators.dense import orthonormal, svd
 from numeric.engine.operators.hypotheses import hypothesis_space
 from numeric.engine.operators.iterative import solve
 from numeric.engine.operators.relations import lift
+from numeric.engine.operators.simplification import comparable
 from numeric.engine.operators.spans import Spans, costly, unit_blocks
 from numeric.engine.operators.subspaces import Combined, DenseSpace, Subspace
 from numeric.engine.operators.units import unit_contrasts
-
-__all__ = ["gram", "marginal_space"]
 
 _FEW_DF = 64
 """Up to this many contrasts are worth finding in cell space on a large layout."""

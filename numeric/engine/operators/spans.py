@@ -23,11 +23,9 @@ from numeric.engine.operators.columns import (
     Scaled,
     as_dense,
     check_size,
-    comparable,
     effect_columns,
     grouping_of,
     incidence,
-    simplify,
     values_of,
     width,
 )
@@ -40,6 +38,7 @@ from numeric.engine.operators.elimination import (
 )
 from numeric.engine.operators.lattice import Lattice
 from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
+from numeric.engine.operators.simplification import comparable, simplify
 from numeric.engine.operators.subspaces import (
     Combined,
     Deferred,

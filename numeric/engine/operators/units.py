@@ -16,15 +16,14 @@ from numeric.arrays import Floats
 from numeric.engine.operators.columns import (
     Block,
     Levels,
-    comparable,
     grouping_of,
     lies_within,
-    simplify,
     values_of,
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, svd
 from numeric.engine.operators.relations import holds
+from numeric.engine.operators.simplification import comparable, simplify
 from numeric.engine.operators.spans import Spans, added_by_level, is_narrow, unit_blocks, without
 
 _CLEAR = 1e-5

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 
-from numeric.engine.likelihood.stacks import Pairs
+from numeric.engine.likelihood.stacks import Pairs, eigh, inverse, times
 
 
 def test_paired_rows_give_the_dense_gram_matrix_and_forms():
@@ -16,3 +16,21 @@ def test_paired_rows_give_the_dense_gram_matrix_and_forms():
 
     assert pairs.gram(weights) == pytest.approx(rows.T * weights @ rows, abs=1e-12)
     assert pairs.forms(root @ root.T) == pytest.approx(((rows @ root) ** 2).sum(axis=1), abs=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(2, 2, 1), (2, 2, 2), (1, 2, 2), (3, 3, 2)])
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+def test_products_of_many_tiny_matrices(shape, unit):
+    rng = np.random.default_rng(9)
+    left, right = rng.normal(size=(600, *shape[:2])) * unit, rng.normal(size=(600, *shape[1:]))
+    assert times(left, right) == pytest.approx(left @ right, abs=1e-12)
+
+
+def test_a_rotation_gives_the_eigenvalues_and_the_inverse_of_two_by_two():
+    roots = np.random.default_rng(10).normal(size=(50, 2, 2))
+    roots[0], roots[1, :, 1], roots[2] = np.eye(2), 0, 0
+    stack = roots @ roots.mT
+    values, vectors = eigh(stack)
+    assert values == pytest.approx(np.linalg.eigvalsh(stack), abs=1e-12)
+    assert (vectors * values[:, None]) @ vectors.mT == pytest.approx(stack, abs=1e-12)
+    assert inverse(stack + np.eye(2)) == pytest.approx(np.linalg.inv(stack + np.eye(2)))

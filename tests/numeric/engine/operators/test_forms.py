@@ -8,15 +8,9 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.engine.operators import Operators
-from numeric.engine.operators.columns import (
-    Covariance,
-    Scaled,
-    as_sparse,
-    effect_columns,
-    gram,
-    simplify,
-)
+from numeric.engine.operators.columns import Covariance, Scaled, as_sparse, effect_columns, gram
 from numeric.engine.operators.form import joint_covariance
+from numeric.engine.operators.simplification import simplify
 from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
 
 
