@@ -91,7 +91,7 @@ class CompiledReading(Reading):
         """The term's covariates whose origins these forms cannot see."""
         margins = [
             other
-            for other in self.design.model.terms
+            for other in (self.design.model.terms if term.covariates else ())
             if set(other.covariates) < set(term.covariates) and other.factors == term.factors
         ]
         unseen = [t for t in margins if not any(self.involves(form, t) for form in forms)]
