@@ -97,6 +97,8 @@ class Layout:
     With covariates, several cells may have the same levels. `centres` holds each covariate's mean
     over the rows (k numbers for a polynomial), and `products` the cells x k values of products of
     centred covariates. Both are floats, or SymPy values in object arrays. Read them by `columns`.
+    Cells that only stand in for the rows need not reach the covariates' extremes, so `ranges` then
+    holds each one's least and greatest values.
     """
 
     factors: tuple[str, ...]
@@ -105,6 +107,7 @@ class Layout:
     counts: NDArray[Any]
     centres: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     products: Mapping[tuple[str, ...], NDArray[Any]] = field(default_factory=dict)
+    ranges: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -152,6 +155,19 @@ class Layout:
                     part = part * self.centres[name].reshape(-1, *[1] * covariates.index(name))
                 total = total + part
         return tidy(total.reshape(self.size, -1))
+
+    def spread(self, covariate: str) -> NDArray[Any]:
+        """The standard deviation of each of its columns over the rows. They must be floats."""
+        values = self.products[covariate,]
+        deviations = values - np.average(values, axis=0, weights=self.counts)
+        return np.sqrt(np.average(deviations**2, axis=0, weights=self.counts))
+
+    def extremes(self, covariate: str) -> NDArray[Any]:
+        """A row of the least values of its columns, and one of the greatest."""
+        if covariate in self.ranges:
+            return self.ranges[covariate]
+        values = self.columns([covariate])
+        return np.array([values.min(axis=0), values.max(axis=0)])
 
     def split(self, parents: Codes, counts: NDArray[Any]) -> "Layout":
         """New cells with these counts, each with the levels of its parent among the old."""

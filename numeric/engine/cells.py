@@ -38,7 +38,9 @@ class Cells:
 
     With covariates, a cell's rows share their values too, unless the cells are `compressed`:
     stand-ins that give every linear model the same result, but that no row belongs to. `rows` is
-    then None. Whenever the rows were in memory, `combinations` gives each one's group in
+    then None, and `true` holds the cells that they stand for, if those are few.
+
+    Whenever the rows were in memory, `combinations` gives each one's group in
     ``layout.grouping(layout.factors)``, `covariates` their uncentred values (rows x k), and
     `columns` the data's columns that those were computed from.
     """
@@ -55,6 +57,7 @@ class Cells:
     combinations: Rows | None = None
     covariates: Mapping[str, Floats] = field(default_factory=dict)
     columns: Mapping[str, Floats] = field(default_factory=dict)
+    true: "Cells | None" = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -66,7 +69,9 @@ class Cells:
         return tuple(note for note in self.notes if not isinstance(note, Doubt))
 
     def with_rows(self) -> "Cells":
-        """Cells that the rows belong to, if the rows are at hand: for stand-ins, one for each."""
+        """Cells that the rows belong to, if the rows are at hand: at worst, one for each."""
+        if self.true:
+            return self.true
         if self.rows is not None or self.combinations is None or self.values is None:
             return self
         layout, size = self.layout, len(self.values)

@@ -26,7 +26,7 @@ def far_covariates(layout: Layout, distance: float) -> set[str]:
     return {
         name
         for name, centre in layout.centres.items()
-        if np.any(abs(centre) > distance * layout.columns([name], [name]).std(axis=0))
+        if np.any(abs(centre) > distance * layout.spread(name))
     }
 
 

@@ -117,10 +117,10 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
     layout, terms = kernel.design.layout, kernel.design.model.fixed_terms
     for name, centre in layout.centres.items():
         compared = [term.name for term in terms if name in _at_zero(kernel, term)]
-        values = layout.columns([name])
-        if not compared or np.all(abs(centre) <= 1e-9 * np.ptp(values, axis=0)):
+        low, high = layout.extremes(name)
+        if not compared or np.all(abs(centre) <= 1e-9 * (high - low)):
             continue
-        if outside == bool(np.any((values.min(axis=0) > 0) | (values.max(axis=0) < 0))):
+        if outside == bool(np.any((low > 0) | (high < 0))):
             yield (
                 f"{listing(compared, 6)} {'is' if len(compared) == 1 else 'are'} tested at "
                 f"{name} = 0{', which lies outside the data' * outside}, as the effect changes "

@@ -205,7 +205,7 @@ def _shared(model: Model, layout: Layout) -> tuple[CompiledReading, dict[SSType,
     if layout.size > _CACHED_CELLS:
         return CompiledReading(make_design(model, layout)), {}
     digest = hashlib.blake2b(np.array([*layout.codes, layout.counts], dtype=np.int64).tobytes())
-    for values in (*layout.centres.values(), *layout.products.values()):
+    for values in (*layout.centres.values(), *layout.products.values(), *layout.ranges.values()):
         digest.update(values.tobytes())
     return _kernels(model, _Known(tuple(map(tuple, layout.labels)), digest.digest(), layout))
 

@@ -145,7 +145,11 @@ def _triangle(columns: Floats) -> Floats:
 
 
 def stand_in_layout(
-    layout: Layout, covariates: Covariates, centres: Mapping[str, Floats], cells: StandIns
+    layout: Layout,
+    covariates: Covariates,
+    centres: Mapping[str, Floats],
+    ranges: Mapping[str, Floats],
+    cells: StandIns,
 ) -> tuple[Layout, Floats, Floats]:
     """The layout of the cells, in the order of the combinations; their means; and `within`."""
     if len(cells.counts) > MAX_CELLS:
@@ -155,4 +159,5 @@ def stand_in_layout(
     *blocks, means = np.split(cells.values[order], ends, axis=1)
     products = dict(zip(covariates.products, map(np.ascontiguousarray, blocks), strict=True))
     split = layout.split(cells.parents[order], cells.counts[order])
-    return replace(split, centres=centres, products=products), means.flatten(), cells.within[order]
+    split = replace(split, centres=centres, products=products, ranges=ranges)
+    return split, means.flatten(), cells.within[order]

@@ -76,25 +76,13 @@ class Measured:
             raise too_many_cells()
         return self.on(layout, combinations, cells), cells
 
-    def cells_worth_keeping(
-        self, model: Model, layout: Layout, combinations: Grouping
-    ) -> tuple[Layout, Grouping] | None:
-        """The same, unless the cells are too many, or stand-ins would be far fewer.
-
-        A sample mostly shows the first, unsorted. Units that are measured on the same occasions
-        keep their cells, which the tests of repeated measures need.
-        """
+    def few_cells(self, layout: Layout, combinations: Grouping) -> tuple[Layout, Grouping] | None:
+        """The same, unless the cells are too many. A sample mostly shows that, unsorted."""
         step = len(combinations.codes) // (2 * MOST_PLAIN_CELLS + 1)
         if step > 1 and not self._alike(combinations, slice(None, None, step), MOST_PLAIN_CELLS):
             return None
-        if (cells := self._alike(combinations, slice(None), MOST_PLAIN_CELLS)) is None:
-            return None
-        split = self.on(layout, combinations, cells)
-        each = 2 + sum(values.shape[1] for values in split.products.values())
-        stand_ins = np.where(layout.counts < each, layout.counts, each - 1).sum()
-        if cells.size <= max(FEW_CELLS, 1.5 * stand_ins) or grids_of(Design(model, split, ())):
-            return split, cells
-        return None
+        cells = self._alike(combinations, slice(None), MOST_PLAIN_CELLS)
+        return cells and (self.on(layout, combinations, cells), cells)
 
     def _alike(self, combinations: Grouping, rows: slice, most: int) -> Grouping | None:
         cells = Grouping(combinations.codes[rows], combinations.size)
@@ -118,11 +106,20 @@ class Measured:
         """A layout of stand-in cells, with their means and within sums of squares."""
         columns = [column for block in self._products(slice(None)).values() for column in block.T]
         cells = compress_rows([*columns, response], combinations)
-        return stand_in_layout(layout, self.covariates, self.centres, cells)
+        ranges = {name: np.array([v.min(axis=0), v.max(axis=0)]) for name, v in self.raw.items()}
+        return stand_in_layout(layout, self.covariates, self.centres, ranges, cells)
 
     def _products(self, rows: Codes | slice) -> dict[tuple[str, ...], Floats]:
         blocks = {name: block[rows] for name, block in self.centred.items()}
         return {key: product_of([blocks[n] for n in key]) for key in self.covariates.products}
+
+
+def is_worth_compressing(model: Model, combinations: Layout, cells: Layout) -> bool:
+    """Whether stand-ins would be far fewer than these cells. Units that are measured on the same
+    occasions keep their cells, which the tests of repeated measures need."""
+    each = 1 + sum(values.shape[1] for values in cells.products.values())
+    stand_ins = np.minimum(combinations.counts, each).sum()
+    return cells.size > max(FEW_CELLS, 1.5 * stand_ins) and not grids_of(Design(model, cells, ()))
 
 
 def measure(model: Model, source: RowSource) -> Measured:

@@ -196,11 +196,13 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
     found = source.totals(sum=flat, min=flat, max=flat)[2]
     averages = (found["sum"].sum(axis=0) / source.rows).tolist()
     low, high = found["min"].min(axis=0).tolist(), found["max"].max(axis=0).tolist()
-    centres, centred, start = {}, {}, 0
+    centres, ranges, centred, start = {}, {}, {}, 0
     for name, block in zip(model.covariates, parts, strict=False):
         check_varies(name, low[start], high[start])
         own = list(zip(block, averages[start:], strict=False))
         centres[name] = np.array([part.offset + mean for part, mean in own])
+        ends = np.array([low, high])[:, start : start + len(block)]
+        ranges[name] = ends + [part.offset for part in block]
         centred[name] = [part.values - mean for part, mean in own]
         start += len(block)
     check_spread(response.name, high[-1] - low[-1])
@@ -214,7 +216,7 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
     cells = stand_ins(counts.astype(np.int64), means, roots)
     if model.covariates:
         cells = cells._replace(parents=groups.codes[cells.parents])
-        summary = stand_in_layout(source.layout, model.covariates, centres, cells)
+        summary = stand_in_layout(source.layout, model.covariates, centres, ranges, cells)
     else:
         summary = source.layout, *pool(cells.counts, cells.values[:, 0], cells.within, groups)
     about = offset + parts[-1][0].offset, source.dropped

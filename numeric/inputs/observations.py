@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from derive.model.terms import Model
 from derive.model.transforms import evaluate
 from numeric.engine.cells import Cells, Rows, summarize
 from numeric.inputs.columns import Mask
-from numeric.inputs.covariates import RowSource, measure
+from numeric.inputs.covariates import RowSource, is_worth_compressing, measure
 from numeric.inputs.factors import Factor, complete_rows, cross_factors, read_factor
 from numeric.inputs.marks import code_warnings
 from numeric.inputs.measurements import missing_values, read_measurements
@@ -102,18 +101,17 @@ def observed_cells(model: Model, table: Table, response: str, compress: bool) ->
         floats = column.floats
         ends = (low + offset, high + offset) if plain else (np.nanmin(floats), np.nanmax(floats))
         notes += code_warnings(name, ends, floats, source.kept)
-    rows: Rows | None = combinations
-    by_row: dict[str, Any] = {"values": values, "combinations": combinations}
-    if model.covariates:
-        measured = measure(model, source)
-        by_row |= {"covariates": measured.raw, "columns": measured.columns}
-        split = partial(measured.cells_worth_keeping, model) if compress else measured.cells
-        if found := split(layout, combinations.grouping):
-            layout, rows = found[0], Rows(combinations.kept, found[1].codes)
-        else:
-            layout, means, within = measured.compressed(layout, combinations.grouping, values)
-            rows = None
-    if rows is not None:
-        means, within = summarize(values, rows.grouping)
-    about = {"rows": rows, "compressed": rows is None, **by_row}
-    return Cells(layout, means, within, offset, table.size - len(values), tuple(notes), **about)
+    about: dict[str, Any] = {"offset": offset, "dropped": table.size - len(values)}
+    about |= {"notes": tuple(notes), "values": values, "combinations": combinations}
+    if not model.covariates:
+        summary = summarize(values, combinations.grouping)
+        return Cells(layout, *summary, rows=combinations, **about)
+    measured, true = measure(model, source), None
+    about |= {"covariates": measured.raw, "columns": measured.columns}
+    if found := (measured.few_cells if compress else measured.cells)(layout, combinations.grouping):
+        rows = Rows(combinations.kept, found[1].codes)
+        true = Cells(found[0], *summarize(values, rows.grouping), rows=rows, **about)
+        if not (compress and is_worth_compressing(model, layout, true.layout)):
+            return true
+    stand_ins = measured.compressed(layout, combinations.grouping, values)
+    return Cells(*stand_ins, compressed=True, true=true, **about)

@@ -27,6 +27,7 @@ _TIED = 1e-14
 
 def unequal_variance_note(design: Design, cells: Cells) -> str | None:
     """What to tell the reader if the cell variances clearly differ, and otherwise None."""
+    cells = cells.true or cells
     df = cells.layout.counts - 1.0
     total = cells.within.sum()
     if not 0 < total < np.inf or not df.any():

@@ -34,6 +34,9 @@ _SCAN = 8
 
 _BATCH_TOLERANCE = 1e-5
 
+_WIDEST = 80.0
+"""The search for a multiplier ends here if no size of it gives the chance. Any is valid."""
+
 _TINY = np.log(1e-12)
 """No search is spent on bringing a log chance below this."""
 
@@ -285,10 +288,10 @@ def _roots(
             safe = np.where(bracketed, (low + high) / 2, now - np.sign(value) * stride)
             trusted = (low <= secant) & (secant <= high) & (np.abs(secant - now) <= stride)
         trusted &= (attempt < 3) | (np.abs(value) < np.abs(missed) / 2) | ~bracketed
-        roots[rows] = following = np.where(trusted, secant, safe)
+        roots[rows] = following = np.clip(np.where(trusted, secant, safe), -_WIDEST, _WIDEST)
         error = np.abs(value) * np.maximum(np.abs(missed), np.abs(value)) if attempt else abs(value)
         close = trusted & (error < tolerance)
-        going = ~(close | (high - low < 1e-11))
+        going = ~(close | (high - low < 1e-11) | (abs(following) == _WIDEST))
         if not going.any():
             break
         stride = np.where(trusted, stride, np.minimum(2 * stride, 8))[going]

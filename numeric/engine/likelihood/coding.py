@@ -19,7 +19,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from derive.errors import DataError
 from derive.model.design import Design
-from derive.model.layout import Codes, Grouping
+from derive.model.layout import Codes, Grouping, Layout
 from derive.model.terms import Term
 from numeric.arrays import Floats
 from numeric.engine.likelihood.stacks import by_level, totals
@@ -28,7 +28,7 @@ INTERCEPT = Term("(Intercept)", (), False, frozenset())
 
 _ALIASED = 1e-10
 """A unit column whose squared distance from the earlier ones is this small depends on them."""
-_FARTHEST = 3e4
+FARTHEST = 3e4
 """The most standard deviations from zero at which a covariate can be used uncentred."""
 _PANEL = 64
 
@@ -103,6 +103,7 @@ class Coding:
         for term, places in self.places.items():
             grouping, centred = self.design.grouping(term), self._centred[term]
             written[:, places] *= np.tile(self._scales[term], grouping.size)
+            sizes = np.abs(written[:, places])
             for moved in _subsets(centred):
                 rest = [name for name in term.covariates if name not in moved]
                 lower = by_level([(grouping, layout.columns(rest, centred))], layout.size)
@@ -113,6 +114,9 @@ class Coding:
                     shifts = np.kron(centre[None] if name in moved else np.eye(len(centre)), shifts)
                 part = part.reshape(len(part), grouping.size, -1) @ shifts
                 written[:, places] += part.reshape(len(part), -1)
+                sizes += np.abs(part).reshape(len(part), -1)
+            # Where a level's covariate is zero throughout, the parts cancel.
+            written[:, places] *= np.abs(written[:, places]) > 1e-12 * sizes
         return written
 
     @cached_property
@@ -164,6 +168,12 @@ def power_of_two(sizes: Floats) -> Floats:
     return np.exp2(np.rint(np.log2(np.where(sizes > 0, sizes, 1))))
 
 
+def distance(layout: Layout, covariate: str) -> float:
+    """How many standard deviations its mean lies from zero."""
+    spread = layout.spread(covariate)
+    return float(np.max(np.abs(layout.centres[covariate]) / np.where(spread > 0, spread, np.inf)))
+
+
 def _position(variable: str, name: str) -> int:
     parts = name.split(":")
     return parts.index(variable) if variable in parts else len(parts)
@@ -186,14 +196,14 @@ def _centrable(design: Design, term: Term, terms: Sequence[Term]) -> tuple[str, 
     for name in term.covariates:
         if all(map(is_spanned, _subsets((*centred, name)))):
             centred += (name,)
-        elif term.factors or sum(name in other.covariates for other in terms) > 1:
-            spread = np.sqrt(np.square(design.layout.products[name,]).mean(axis=0))
-            if (np.abs(design.layout.centres[name]) > _FARTHEST * spread).any():
-                raise DataError(
-                    f"{term.name} lacks its term without {name}, so its lines must meet at "
-                    f"{name} = 0. That is too far from the data to compute. Add that term, or "
-                    f"write {design.model.covariates.centred(name)}."
-                )
+        elif distance(design.layout, name) > FARTHEST and (
+            term.factors or sum(name in other.covariates for other in terms) > 1
+        ):
+            raise DataError(
+                f"{term.name} lacks its term without {name}, so its lines must meet at "
+                f"{name} = 0. That is too far from the data to compute. Add that term, or "
+                f"write {design.model.covariates.centred(name)}."
+            )
     return centred
 
 

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from derive.errors import LimitError
+from derive.errors import DataError, LimitError
 from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
 from derive.model.terms import RESIDUAL, Correlated, Term
 from numeric.arrays import Floats
-from numeric.engine.likelihood.coding import INTERCEPT, Coding, power_of_two
+from numeric.engine.likelihood.coding import FARTHEST, INTERCEPT, Coding, distance, power_of_two
 
 MAX_CORRELATED = 24
 
@@ -39,7 +39,8 @@ class Effects:
 
     `places` are their parameters. `names` has one for each effect, and `written` is the k x k
     matrix that gives those effects from the working ones. `mixing` gives the working columns from
-    the term's or the bar's own.
+    the term's or the bar's own. `remoteness` is how many times their variance could exceed the
+    response's and still cancel with that of the levels' other effects, as the zero lies far off.
     """
 
     factors: tuple[str, ...]
@@ -49,6 +50,7 @@ class Effects:
     mixing: Floats
     term: Term | None = None
     bar: Coding | None = None
+    remoteness: float = 1.0
 
     @property
     def width(self) -> int:
@@ -125,7 +127,30 @@ def _of_term(design: Design, term: Term, start: int) -> Effects:
         mixing = np.eye(values.shape[1]) / power_of_two(np.sqrt(np.square(values).mean()))
     width = len(mixing)
     names = [f"{term.name}[{i + 1}]" for i in range(width)] if width > 1 else [term.name]
-    return Effects(term.factors, tuple(names), np.array([start]), mixing, mixing, term)
+    return Effects(
+        term.factors,
+        tuple(names),
+        np.array([start]),
+        mixing,
+        mixing,
+        term,
+        None,
+        _remoteness(design, term),
+    )
+
+
+def _remoteness(design: Design, term: Term) -> float:
+    model = design.model
+    peers = [other for other in model.random_terms if other.factors == term.factors]
+    names = {name for other in peers for name in other.covariates} if len(peers) > 1 else ()
+    distances = {name: distance(design.layout, name) for name in sorted(names)}
+    for name in (name for name, far in distances.items() if far > FARTHEST):
+        raise DataError(
+            f"The effects within {':'.join(term.factors)} are independent at {name} = 0, which is "
+            f"too far from the data to compute. Write {model.covariates.centred(name)}, or let "
+            "them be correlated."
+        )
+    return 1 + max(distances.values(), default=0) ** 2
 
 
 def _of_bar(design: Design, bar: Correlated, start: int) -> Effects:

@@ -31,6 +31,7 @@ _SAME_MAXIMUM = 1e-3
 """A step that aims this near a known maximum, in squared standard errors, is bound for it."""
 _WIDEST_RATIO = 1e13
 _FEW_DF = 40
+_REMOTE = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +145,10 @@ def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floa
         row[variances] = needed[variances] / len(variances)
     alone = alone[alone.any(axis=1)]
     yield alone.mean(axis=0)
+    remote = [np.full(len(e.places), e.remoteness) for e in structure.effects]
+    if (stretch := np.concatenate([*remote, [1]])).max() > _REMOTE:
+        # Slopes about a far zero have another maximum, where huge intercepts cancel them.
+        yield alone.mean(axis=0) * stretch
     if structure.is_costly or len(alone) == 1:
         return
     yield alone[0]

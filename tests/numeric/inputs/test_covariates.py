@@ -254,3 +254,26 @@ def test_unweighted_sums_of_squares_count_the_true_cells(source):
     expected = harmonic * np.cov(cells.d, cells["mean"])[0, 1] ** 2 / cells.d.var()
     table = numeric.anova("y ~ d + g", source(data), ss="unweighted", covariates="d")
     assert table["d"].ss == pytest.approx(expected * (len(cells) - 1), rel=1e-9)
+
+
+@pytest.mark.parametrize(("low", "outside"), [(-1, False), (0.5, True)])
+def test_a_zero_lies_outside_the_rows_and_not_outside_their_stand_ins(source, low, outside):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame({"A": list("abc") * 100, "x": rng.uniform(low, 10, 300)})
+    table = numeric.anova("y ~ A*x", source(data.assign(y=rng.normal(size=300))), covariates="x")
+    assert any("outside the data" in warning for warning in table.warnings) == outside
+
+
+def test_stand_ins_have_the_spread_of_the_rows(source):
+    data = sample()
+    layout = read_model("y ~ g + x", source(data), covariates="x")[1].layout
+    assert layout.spread("x") == pytest.approx([data.x.std(ddof=0)])
+
+
+def test_unequal_variances_are_seen_in_the_true_cells():
+    rng = np.random.default_rng(0)
+    g, dose = np.divmod(np.repeat(np.arange(300), rng.integers(1, 8, 300)), 10)
+    data = {"g": g, "dose": dose, "y": rng.normal(size=len(g)) * np.exp(0.2 * dose)}
+    assert read_model("y ~ dose + (1|g)", data, covariates="dose")[1].compressed
+    table = numeric.anova("y ~ dose + (1|g)", data, covariates="dose")
+    assert any("Bartlett" in warning for warning in table.warnings)

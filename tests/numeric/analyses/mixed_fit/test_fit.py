@@ -224,3 +224,25 @@ def test_a_variance_that_came_out_at_zero_is_tried_again():
     y = rng.normal(size=18) + 50 * rng.normal(size=7)[g] + 50 * rng.normal(size=4)[h]
     result = numeric.fit("y ~ x + (x||g) + (x||h)", {"g": g, "h": h, "x": x, "y": y})
     assert result.reml_criterion == printed("128.9681")
+
+
+def test_independent_slopes_about_a_far_zero_find_the_higher_maximum():
+    """Huge intercepts must cancel the slopes. The slope's test is then nearly that of a bar."""
+    rng = np.random.default_rng(1)
+    g, x = rng.integers(12, size=15_000), rng.normal(size=15_000)
+    y = rng.normal(size=len(g)) + rng.normal(0, 0.5, 12)[g] + rng.normal(0, 0.3, 12)[g] * x
+    slopes = [np.polyfit(x[g == k], y[g == k], 1)[0] for k in range(12)]
+    fit = numeric.fit("y ~ x + (x||g)", {"g": g, "x": x + 2e4, "y": y})
+    assert fit.variances["x:g"] == pytest.approx(np.var(slopes, ddof=1), rel=0.05)
+    with pytest.raises(DataError, match=r"center\(x\)"):
+        numeric.fit("y ~ x + (x||g)", {"g": g, "x": x + 1e5, "y": y})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_level_whose_covariate_is_zero_throughout_keeps_its_intercept(seed):
+    rng = np.random.default_rng(seed)
+    g, (x, z, y) = rng.integers(8, size=150), rng.normal(2, 1, (3, 150))
+    data, named = {"g": g, "x": x * (g > 0), "z": z, "y": y}, {"covariates": ["x", "z"]}
+    found = numeric.fit("y ~ g*x + z", data, **named).tests["g"]
+    expected = numeric.anova("y ~ g*x + z", data, **named)["g"].recommended
+    assert (found.df1, found.F) == pytest.approx((7, expected.F))
