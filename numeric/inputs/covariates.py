@@ -82,7 +82,7 @@ class Measured:
         if step > 1 and not self._alike(combinations, slice(None, None, step), MOST_PLAIN_CELLS):
             return None
         cells = self._alike(combinations, slice(None), MOST_PLAIN_CELLS)
-        return cells and (self.on(layout, combinations, cells), cells)
+        return None if cells is None else (self.on(layout, combinations, cells), cells)
 
     def _alike(self, combinations: Grouping, rows: slice, most: int) -> Grouping | None:
         cells = Grouping(combinations.codes[rows], combinations.size)
