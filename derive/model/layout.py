@@ -158,9 +158,8 @@ class Layout:
 
     def spread(self, covariate: str) -> NDArray[Any]:
         """The standard deviation of each of its columns over the rows. They must be floats."""
-        values = self.products[covariate,]
-        deviations = values - np.average(values, axis=0, weights=self.counts)
-        return np.sqrt(np.average(deviations**2, axis=0, weights=self.counts))
+        values, shares = self.products[covariate,], self.counts / self.rows
+        return np.sqrt(shares @ np.square(values - shares @ values))
 
     def extremes(self, covariate: str) -> NDArray[Any]:
         """A row of the least values of its columns, and one of the greatest."""

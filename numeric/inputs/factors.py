@@ -157,7 +157,7 @@ def _levels(
     """The labels that these codes use, in order, and the level of each row."""
     counts = np.bincount(codes, minlength=len(factor.labels))
     used = counts > 0
-    seen = list(compress(factor.labels, used.tolist()))
+    seen = factor.labels if used.all() else list(compress(factor.labels, used.tolist()))
     if factor.whole:
         if not factor.vouched:
             ends = list(dict.fromkeys(seen[:4] + seen[-4:]))

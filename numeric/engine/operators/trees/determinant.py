@@ -36,7 +36,7 @@ from numeric.engine.operators.trees.tiers import is_diagonal, tiers_of, width_in
 Values: TypeAlias = NDArray[Any]
 """Real or complex, with one for each value of ``s`` along the last axis."""
 
-_ENTRIES = 2**17
+_ENTRIES = 2**16
 _TINY = 1e-100
 """It stands in for a coefficient of zero."""
 
@@ -50,7 +50,7 @@ class Determinant:
     def __init__(self, tree: Tree) -> None:
         self._tiers, self._fronts = tree.tiers, fronts_of(tree)
         self._counts = np.bincount(tree.kinds.codes, tree.counts)
-        self._diagonals = tree.diagonals[:, tree.kinds.members]
+        self._diagonals = np.ascontiguousarray(tree.diagonals[:, tree.kinds.members].mT)
         self._sum = cache(partial(_sum_over_children, self._fronts))
         widths = [front.width for front in self._fronts]
         self._met = [sum(widths[height:]) for height in range(len(widths))]
@@ -83,13 +83,18 @@ class Determinant:
         return np.concatenate(list(parts)).conj()
 
     def _lower(self, coefficients: Floats, t: Values) -> Values:
-        q, v = self._diagonals @ coefficients.T
-        gaps = t - q * v
-        factors = np.empty((3, *gaps.shape), dtype=gaps.dtype)
-        np.divide(v, gaps, out=factors[0])
-        np.multiply(q, np.divide(t, gaps, out=factors[1]), out=factors[2])
-        panels = [_real_times(f.leaves, factors[f.forms].reshape(-1, len(t))) for f in self._fronts]
-        log = _log_ratios(gaps[None], t[None], self._counts)
+        # The kinds run along the last axis here, as they may be thousands.
+        q, v = coefficients @ self._diagonals
+        gaps = t[:, None] - q * v
+        factors = np.empty((len(t), 3, len(self._counts)), dtype=gaps.dtype)
+        inverse = 1 / gaps
+        np.multiply(v, inverse, out=factors[:, 0])
+        np.multiply(q, np.multiply(t[:, None], inverse, out=factors[:, 1]), out=factors[:, 2])
+        panels = [
+            _real_times(front.leaves, factors[:, front.forms].reshape(len(t), -1).T)
+            for front in self._fronts
+        ]
+        log = _log_ratios(gaps.T[None], t[None], self._counts)
         if self._low:
             log += self._eliminate(0, panels, self._own(0, coefficients, t))
         return np.vstack([log, *panels[self._low :]])
@@ -160,6 +165,8 @@ def _blocks(count: int, size: int) -> Iterator[slice]:
 
 
 def _real_times(matrix: Any, values: Values) -> Values:
+    if np.isrealobj(values):
+        return matrix @ values
     return (matrix @ np.ascontiguousarray(values).view(float)).view(values.dtype)
 
 

@@ -30,7 +30,7 @@ class Tier:
 
 def is_diagonal(block: sparse.sparray) -> bool:
     """Whether ``X X'`` is diagonal, as each column covers one cell."""
-    return bool(np.bincount(sparse.csr_array(block).indices).max(initial=0) <= 1)
+    return bool(np.bincount(block.tocsr().indices).max(initial=0) <= 1)
 
 
 def tiers_of(blocks: Sequence[sparse.sparray], cells: int) -> list[Tier]:
@@ -51,12 +51,12 @@ def tiers_of(blocks: Sequence[sparse.sparray], cells: int) -> list[Tier]:
 
 def _parts(block: sparse.sparray) -> float:
     """About how many separate sets of cells the columns cover."""
-    return float(block.shape[1] / np.diff(sparse.csr_array(block).indptr).max(initial=1))
+    return float(block.shape[1] / np.diff(block.tocsr().indptr).max(initial=1))
 
 
 def _owners(nodes: Grouping, block: sparse.sparray) -> tuple[sparse.coo_array, Codes]:
     """The block's entries, and for each column a node that it meets."""
-    entries, owners = sparse.coo_array(block), np.zeros(block.shape[1], dtype=np.int64)
+    entries, owners = block.tocoo(copy=False), np.zeros(block.shape[1], dtype=np.int64)
     owners[entries.col] = nodes.codes[entries.row]
     return entries, owners
 
