@@ -4,6 +4,8 @@ import resource
 import statistics
 import time
 import warnings
+from contextlib import ExitStack
+from functools import cache
 from multiprocessing import TimeoutError as Overdue
 from multiprocessing import get_context
 
@@ -16,6 +18,8 @@ from numeric.engine import kernel
 PEERS, OURS = ("mixedlm", "lme-python"), ("anova", "components", "fit")
 BESIDE_PEERS = ("mixed", "nested", "ratings", "reading", "slopes", "trial", "study")
 ALONE = ("reading", "subjects", "items", "band", "factorial")
+_MOST_TURNS = 12
+"""The first loads the code, and does not count."""
 
 
 def seconds(job, repeats=5, clock=time.perf_counter):
@@ -63,20 +67,41 @@ def job_of(tool, case):
     }[tool]
 
 
-def _measure(tool, name, clock):
+@cache
+def _job(tool, name):
     warnings.simplefilter("ignore")
-    return seconds(job_of(tool, CASES[name]), clock=clock), peak_megabytes()
+    return job_of(tool, CASES[name])
 
 
-def measure(tool, name, clock, patience):
-    """Seconds and peak megabytes, or else why there are none."""
-    with get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(_measure, (tool, name, clock)).get(patience)
-        except Overdue:
-            return f"none in {patience:g} s"
-        except Exception as error:
-            return f"failed ({type(error).__name__})"
+def _run(tool, name, clock):
+    return seconds(_job(tool, name), 1, clock), peak_megabytes()
+
+
+def measure(runs, clock, patience):
+    """For each tool and case, the median seconds and the peak megabytes, or why there are none.
+
+    Each has its own process. They take turns, so that a slow spell of the machine falls on all.
+    """
+    found, failed = {run: [] for run in runs}, {}
+    with ExitStack() as stack:
+        pools = {run: stack.enter_context(get_context("spawn").Pool(1)) for run in runs}
+        for turn in range(_MOST_TURNS):
+            for run in (run for run in runs if run not in failed):
+                limit = patience * (1 if run[0] in PEERS and not turn else 4)
+                try:
+                    found[run].append(pools[run].apply_async(_run, (*run, clock)).get(limit))
+                except Overdue:
+                    failed[run] = f"none in {limit:g} s"
+                    pools[run].terminate()
+                except Exception as error:
+                    failed[run] = f"failed ({type(error).__name__})"
+                time.sleep(0.15)  # Idle BLAS threads spin for a while.
+            if turn >= 3 and sum(taken for own in found.values() for taken, _ in own) > 15:
+                break
+    return [
+        failed.get(run) or (statistics.median(taken for taken, _ in own[1:]), own[-1][1])
+        for run, own in found.items()
+    ]
 
 
 def _time(found):
@@ -87,8 +112,8 @@ def against_peers(names, clock, patience):
     """Our columns give the time, and in bold how many times faster that is than the faster peer."""
     print(f"\n| case | {' | '.join(PEERS + OURS)} | our peak memory |\n{'| --- ' * 7}|")
     for name in (name for name in BESIDE_PEERS if name in names):
-        theirs = [measure(peer, name, clock, patience) for peer in PEERS]
-        ours = [measure(tool, name, clock, 3 * patience) for tool in OURS]
+        results = measure([(tool, name) for tool in PEERS + OURS], clock, patience)
+        theirs, ours = results[: len(PEERS)], results[len(PEERS) :]
         fastest = min((found[0] for found in theirs if not isinstance(found, str)), default=None)
         entries = list(map(_time, theirs))
         for found in ours:
@@ -101,10 +126,10 @@ def against_peers(names, clock, patience):
 def alone(names, clock, patience):
     print(f"\n| case | {' | '.join(OURS)} |\n{'| --- ' * 4}|")
     for name in (name for name in ALONE if name in names):
-        entries = ["-"] * len(OURS)
-        for place, tool in enumerate(OURS if "|" in CASES[name].model else ["anova"]):
-            found = measure(tool, name, clock, 3 * patience)
-            entries[place] = _time(found) + (
-                "" if isinstance(found, str) else f", {found[1]:.0f} MB"
-            )
+        tools = OURS if "|" in CASES[name].model else ["anova"]
+        entries = [
+            _time(found) + ("" if isinstance(found, str) else f", {found[1]:.0f} MB")
+            for found in measure([(tool, name) for tool in tools], clock, patience)
+        ]
+        entries += ["-"] * (len(OURS) - len(tools))
         print(f"| {CASES[name].title} | {' | '.join(entries)} |", flush=True)

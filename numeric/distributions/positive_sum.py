@@ -141,7 +141,7 @@ def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats,
 
 
 def chi_square_log_mgf(rates: Floats, orders: Floats, s: NDArray[Any]) -> NDArray[Any]:
-    """``-sum order log(1 - rate s)`` for each row of rates and orders, at its own row of complex ``s``."""
+    """``-sum order log(1 - rate s)`` for each row of those, at its own row of complex ``s``."""
     values = np.empty(s.shape, dtype=complex)
     step = max(1, _ENTRIES // (s.shape[1] * rates.shape[1] or 1))
     for start in range(0, len(s), step):
