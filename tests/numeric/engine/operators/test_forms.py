@@ -117,6 +117,16 @@ def test_far_terms_that_have_relations_of_their_own(route):
     assert abs(matrix_of(form) - expected).max() < 1e-8
 
 
+def test_other_terms_with_more_columns_than_there_are_cells():
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        unit, other, half = random.integers(0, [[14], [40], [2]], (3, 45))
+        tested, rest = grouping(half), (grouping(unit), grouping(other, unit % 3))
+        finer, counts = (grouping(unit % 3, half), grouping(unit, half)), np.ones(45)
+        form = Operators(counts).marginal(counts, tested, rest, finer)
+        assert abs(matrix_of(form) - type_three(counts, tested, rest, finer)).max() < 1e-8, seed
+
+
 def random_term(random):
     """A tested term, the rest and the finer ones, from a few factors on few cells."""
     cells = random.integers(12, 60)
