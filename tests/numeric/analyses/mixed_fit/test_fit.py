@@ -227,7 +227,7 @@ def test_a_variance_that_came_out_at_zero_is_tried_again():
 
 
 def test_independent_slopes_about_a_far_zero_find_the_higher_maximum():
-    """Huge intercepts must cancel the slopes. The slope's test is then nearly that of a bar."""
+    """Huge intercepts must cancel the slopes."""
     rng = np.random.default_rng(1)
     g, x = rng.integers(12, size=15_000), rng.normal(size=15_000)
     y = rng.normal(size=len(g)) + rng.normal(0, 0.5, 12)[g] + rng.normal(0, 0.3, 12)[g] * x

@@ -46,13 +46,13 @@ def test_p_does_not_rise_again_for_a_huge_effect(seed, term):
 
 
 @pytest.mark.parametrize(
-    ("seed", "term", "level", "corner"),
+    ("seed", "term", "level", "corner", "least"),
     [
-        pytest.param(3672, "B", 1e-5, 2, id="a small variance with a large multiplier"),
-        pytest.param(2226, "A", 1e-3, 1, id="a step lands across the peak"),
+        pytest.param(3672, "B", 1e-5, 2, 1.2, id="a small variance with a large multiplier"),
+        pytest.param(2226, "A", 1e-3, 1, 1.02, id="a step lands across the peak"),
     ],
 )
-def test_the_search_finds_the_highest_point_of_an_edge(seed, term, level, corner):
+def test_the_search_finds_the_highest_point_of_an_edge(seed, term, level, corner, least):
     case = random_case(seed, most_factors=3)
     model, cells = read_model(case.formula, case.data(np.zeros(len(case.rows))), **case.options)
     kernel = kernel_of(model, cells.layout)
@@ -61,7 +61,7 @@ def test_the_search_finds_the_highest_point_of_an_edge(seed, term, level, corner
     edge = first + np.geomspace(1e-9, 100, 200)[:, None] * second
     multipliers = np.tile(test.rule.multipliers(level), (len(edge), 1))
     highest = special.ndtr(-test.law.score(multipliers, edge)).max() / level
-    assert test.rule.excess(level) >= highest * (1 - 1e-4) > 1.02
+    assert test.rule.excess(level) >= highest * (1 - 1e-4) > least
 
 
 def test_a_variance_that_barely_moves_the_numerator():
