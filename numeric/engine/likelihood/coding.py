@@ -196,8 +196,8 @@ def _centrable(design: Design, term: Term, terms: Sequence[Term]) -> tuple[str, 
     for name in term.covariates:
         if all(map(is_spanned, _subsets((*centred, name)))):
             centred += (name,)
-        elif distance(design.layout, name) > FARTHEST and (
-            term.factors or sum(name in other.covariates for other in terms) > 1
+        elif (term.factors or sum(name in other.covariates for other in terms) > 1) and (
+            distance(design.layout, name) > FARTHEST
         ):
             raise DataError(
                 f"{term.name} lacks its term without {name}, so its lines must meet at "

@@ -134,8 +134,7 @@ def _of_term(design: Design, term: Term, start: int) -> Effects:
         mixing,
         mixing,
         term,
-        None,
-        _remoteness(design, term),
+        remoteness=_remoteness(design, term),
     )
 
 
@@ -144,7 +143,7 @@ def _remoteness(design: Design, term: Term) -> float:
     peers = [other for other in model.random_terms if other.factors == term.factors]
     names = {name for other in peers for name in other.covariates} if len(peers) > 1 else ()
     distances = {name: distance(design.layout, name) for name in sorted(names)}
-    for name in (name for name, far in distances.items() if far > FARTHEST):
+    if name := next((name for name, far in distances.items() if far > FARTHEST), None):
         raise DataError(
             f"The effects within {':'.join(term.factors)} are independent at {name} = 0, which is "
             f"too far from the data to compute. Write {model.covariates.centred(name)}, or let "

@@ -136,9 +136,8 @@ class Operators:
         self, weights: Floats | Grouping, tested: Levels, rest: Columns, finer: tuple[Levels, ...]
     ) -> Form:
         root, span = self._whitening(weights)
-        if (
-            key := (span, *(tuple(map(id, own)) for own in ([tested], rest, finer)))
-        ) not in self._made:
+        key = span, id(tested), tuple(map(id, rest)), tuple(map(id, finer))
+        if key not in self._made:
             space = marginal_space(tested, blocks_of(rest), finer, span, self._plain)
             form = self._form(root, space, span([*blocks_of(rest), *finer]))
             self._made[key] = form, tested, rest, finer

@@ -34,6 +34,7 @@ from numeric.engine.operators.products import (
     side_by_side,
     signed,
     times,
+    transposed,
 )
 from numeric.engine.operators.simplification import families, joined
 from numeric.engine.operators.subspaces import NARROW, Basis, LevelSpace, Spanned
@@ -124,7 +125,7 @@ class Frame:
 
     @cached_property
     def gram(self) -> sparse.csr_array:
-        return self.columns.T.tocsr() @ self.columns
+        return transposed(self.columns) @ self.columns
 
     def take_out(self, given: Signed, source: Matrix) -> tuple[Matrix, Matrix]:
         """The combinations that ``X source`` adds to the `given` space, and ``X' X source``."""

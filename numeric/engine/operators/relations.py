@@ -21,6 +21,7 @@ from numeric.engine.operators.columns import (
 from numeric.engine.operators.dense import RANK_TOLERANCE
 from numeric.engine.operators.elimination import Eliminations, ranges, selection
 from numeric.engine.operators.products import Matrix, column_norms, plus, times
+from numeric.engine.operators.spans import without
 
 
 def _parents(fine: Levels, coarse: Levels) -> Codes:
@@ -51,7 +52,7 @@ class Relations:
     def __init__(
         self, own: Sequence[Levels], others: Sequence[Block], eliminations: Eliminations
     ) -> None:
-        self._blocks = blocks = [*own, *(b for b in others if not any(b is o for o in own))]
+        self._blocks = blocks = [*own, *without(others, own)]
         self._shared = [block for block in own if any(block is other for other in others)]
         self._columns = dict(zip(map(id, blocks), ranges(list(map(width, blocks))), strict=True))
         self._own = sum(map(width, own))
@@ -104,6 +105,8 @@ class Relations:
             relation = self._coding @ null
             found.append(relation * (abs(relation) > 1e-11 * (abs(self._coding) @ abs(null))))
         for fine, coarse in self._held:
+            if min(self._columns[id(fine)][0], self._columns[id(coarse)][0]) >= self._own:
+                continue
             rows = np.concatenate([self._columns[id(coarse)], self._columns[id(fine)]])
             columns = np.concatenate([np.arange(width(coarse)), _parents(fine, coarse)])
             signs = np.repeat([1.0, -1.0], [width(coarse), width(fine)])

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Levels, grouping_of, incidence, values_of
-from numeric.engine.operators.products import Matrix, inner, is_thin, sparse_work, times
+from numeric.engine.operators.products import Matrix, inner, is_thin, sparse_work, times, transposed
 
 Piece: TypeAlias = tuple[int, Sequence[Matrix]]
 """A sign, and matrices whose product has orthonormal columns."""
@@ -211,7 +211,7 @@ class LevelSpace(Subspace):
         return [(1, [self.columns, *basis.steps]) for basis in self.bases]
 
     def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        totals = (incidence(grouping, scale).T.tocsr() @ self.columns).T
+        totals = (transposed(incidence(grouping, scale)) @ self.columns).T
         return sum(basis.capture(totals) for basis in self.bases)
 
 

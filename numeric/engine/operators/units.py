@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import (
     Block,
@@ -22,7 +21,7 @@ from numeric.engine.operators.columns import (
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, svd
-from numeric.engine.operators.relations import holds
+from numeric.engine.operators.relations import holds, lift
 from numeric.engine.operators.simplification import comparable, simplify
 from numeric.engine.operators.spans import Spans, added_by_level, is_narrow, unit_blocks, without
 
@@ -45,7 +44,7 @@ def unit_contrasts(
         return None
     within = plain(own)
     effects = added_by_level(within, units, values_of(comparable([finest], own)[0])[:, 0])
-    lifted, *lifts = (_lift(units, block)[effects.used] for block in coarser)
+    lifted, *lifts = (lift(finest, block).toarray()[effects.used] for block in coarser)
     norms = effects.norms[effects.used, None]
     spread = within.reject(unit_blocks(others, plain.root))
     if spread.shape[1] > len(spread):  # A thin SVD would miss some of its relations.
@@ -61,11 +60,6 @@ def unit_contrasts(
     contrasts = effects.basis @ (functions / norms)
     # Whatever W would add to an estimate is cancelled outside the units' columns.
     return contrasts - outside[:, apart] / sines[apart] @ (axes[apart] @ (spread.T @ contrasts))
-
-
-def _lift(units: Grouping, block: Levels) -> Floats:
-    levels = grouping_of(block)
-    return np.eye(levels.size)[levels.codes[units.members]]
 
 
 def _functions(tested: Floats, coarser: Sequence[Floats], shared: Floats) -> Floats:
