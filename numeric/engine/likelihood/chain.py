@@ -29,8 +29,12 @@ from numeric.engine.likelihood.stacks import (
     times,
     totals,
 )
+from numeric.engine.likelihood.weighted_rows import Pairs, Tiles, arranged
 
 _NEGLIGIBLE = 1e-13
+
+_FILLED = 1 / 12
+"""The Gram matrix of rows so well filled is found faster if they are dense."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,12 +123,16 @@ class Hosted(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Each group's `precision`, its inverse, the columns' coefficients, and what those leave."""
+    """Each group's `precision`, its inverse, the columns' coefficients, and what those leave.
+
+    Coefficients that serve at any variances may be `arranged` for that.
+    """
 
     precision: Any
     spread: Any
     centres: Any
     scatter: Any
+    arranged: Pairs | Tiles | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,19 +180,20 @@ class Link:
         own = stack[self.items.codes]
         return own if self.basis is None else around(self.basis, own)
 
-    def summarize(self, weights: Any, columns: Any) -> Summary:
+    def summarize(self, weights: Any, columns: Any, lasting: bool = False) -> Summary:
         precision = by_items(self.gather(weights) + (0 if self.padding is None else self.padding))
         spread = inverse(precision)
-        centres = scaled(spread, compact(self.total @ scaled(weights, columns)))
-        scatter = 0
+        centres = scaled(spread, compact(self.total @ scaled(weights, columns), _FILLED))
+        scatter, rows = 0, arranged(centres, precision.shape[1]) if lasting else None
         if self.varying.any():
             if isinstance(columns, np.ndarray):
                 deviations = columns - self.spread @ centres
                 scatter = gram(deviations, weights, deviations)
             else:
-                scatter = gram(columns, weights, columns) - gram(centres, precision, centres)
+                scatter = gram(columns, weights, columns)
+                scatter -= rows.gram(precision) if rows else gram(centres, precision, centres)
             scatter *= np.outer(self.varying, self.varying)
-        return Summary(precision, spread, centres, scatter)
+        return Summary(precision, spread, centres, scatter, rows)
 
 
 def _spread(items: Grouping, basis: Floats) -> sparse.csr_array:

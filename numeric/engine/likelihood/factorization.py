@@ -2,7 +2,8 @@
 
 T is the covariance of the random effects that have columns. A variance may be zero, and in the
 restricted model T need not be definite, so the general factorization is of ``C diag(1, T)``.
-A large C with a diagonal T takes Cholesky's, which is several times faster.
+A large C takes Cholesky's, which is several times faster, if T is semi-definite and its blocks are
+small: they are then turned to their principal axes.
 """
 
 from contextlib import suppress
@@ -13,9 +14,11 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.linalg import blas, lapack
 
+from derive.model.layout import Codes
+from numeric.arrays import Floats
 from numeric.blas import mirrored
 from numeric.engine.likelihood import stacks
-from numeric.engine.likelihood.mixed_structure import Entries
+from numeric.engine.likelihood.entries import WIDEST_BLOCK, Entries
 from numeric.engine.likelihood.stacks import log_product
 
 SMALL = 64
@@ -111,12 +114,67 @@ class Definite:
         random = slice(self._fixed, None)
         return np.einsum("ij,ij->i", self.inverse[random], self._gram[random]) / self._variances
 
+    def projected_blocks(self, columns: Codes) -> Floats:
+        """``Z' P Z`` among each row of random columns, in which the variances ascend.
 
-def factored(gram: Any, fixed: int, entries: Entries, variances: Any) -> General | Definite:
+        Of two entries that mirror each other, the one in the larger variance's row is the better.
+        """
+        rows = self._fixed + columns
+        blocks = self.inverse[rows] @ self._gram[rows].mT / self._variances[columns, None]
+        return np.tril(blocks) + np.tril(blocks, -1).mT
+
+
+class Turned:
+    """The same, for ``T = U diag(values) U'`` with an orthogonal U."""
+
+    def __init__(self, gram: Any, fixed: int, entries: Entries, values: Floats) -> None:
+        self._fixed, self._entries, self._axes = fixed, entries, []
+        values, sizes = np.append(0, values), np.empty(len(gram) - fixed)
+        stored = [(np.ones(fixed), np.arange(fixed), np.arange(fixed))]
+        for columns, numbers in entries.blocks:
+            own, axes = stacks.eigh(values[numbers])
+            if np.any(own[:, 0] < -1e-14 * own[:, -1]):
+                raise np.linalg.LinAlgError
+            sizes[columns] = own
+            self._axes.append(axes)
+            rows = np.broadcast_to(fixed + columns[:, :, None], axes.shape)
+            stored.append((axes.ravel(), rows.ravel(), rows.mT.ravel()))
+        numbers, *places = map(np.concatenate, zip(*stored, strict=True))
+        self._out = sparse.csr_array((numbers, places), gram.shape)
+        self._into = self._out.T.tocsr()
+        self._inner = Definite(self._into @ (self._into @ gram).T, fixed, sizes)
+        self.log_determinant = self._inner.log_determinant
+
+    def solve(self, right: Any) -> Any:
+        return self._out @ self._inner.solve(self._into @ right)
+
+    def halves(self, rows: Any) -> tuple[Any, Any]:
+        if not isinstance(rows, np.ndarray):
+            return stacks.as_array(rows), rows @ self.inverse
+        return self._inner.halves((self._into @ rows.T).T)
+
+    @cached_property
+    def inverse(self) -> Any:
+        return self._out @ (self._out @ self._inner.inverse).T
+
+    @cached_property
+    def projected(self) -> Any:
+        found = np.empty(1 + len(self._entries.rows))
+        for (columns, numbers), axes in zip(self._entries.blocks, self._axes, strict=True):
+            found[numbers] = stacks.around(axes, self._inner.projected_blocks(columns))
+        return found[1:]
+
+
+def factored(
+    gram: Any, fixed: int, entries: Entries, variances: Any
+) -> General | Definite | Turned:
     """C for the Gram matrix M, whose first columns are `fixed`."""
     values = variances @ entries.loading
-    diagonal = len(values) == len(gram) - fixed and np.array_equal(entries.rows, entries.columns)
-    if len(gram) > SMALL and diagonal and np.isrealobj(gram) and (values >= 0).all():
+    if len(gram) > SMALL and np.isrealobj(gram):
         with suppress(np.linalg.LinAlgError):
-            return Definite(gram, fixed, values)
+            if entries.is_diagonal:
+                if (values >= 0).all():
+                    return Definite(gram, fixed, values)
+            elif all(columns.shape[1] <= WIDEST_BLOCK for columns, _ in entries.blocks):
+                return Turned(gram, fixed, entries, values)
     return General(gram, fixed, entries, values)

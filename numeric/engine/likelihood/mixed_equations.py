@@ -16,9 +16,11 @@ import numpy as np
 from numeric.arrays import Floats
 from numeric.engine.likelihood import stacks
 from numeric.engine.likelihood.chain import Link, Stratum, Summary
+from numeric.engine.likelihood.entries import by_groups
 from numeric.engine.likelihood.factorization import factored
 from numeric.engine.likelihood.mixed_structure import Structure
 from numeric.engine.likelihood.stacks import around, as_array, gram, scaled, times
+from numeric.engine.likelihood.weighted_rows import Pairs, Tiles
 
 
 class _Step(NamedTuple):
@@ -93,8 +95,8 @@ class Equations:
             )
             weights, columns = times(summary.precision, shrinkage), summary.centres
         self._top = weights, columns
-        pairs = structure.pairs(columns)
-        matrix = pairs.gram(weights.ravel()) if pairs else gram(columns, weights, columns)
+        arranged = structure.arranged(columns)
+        matrix = arranged.gram(weights) if arranged else gram(columns, weights, columns)
         matrix += scatter
         self._fixed, self._width = len(structure.basis), len(matrix)
         self._factor = factored(matrix, self._fixed, structure.entries, variances)
@@ -200,7 +202,7 @@ class Equations:
 
     def _level_traces(self, level: _Level) -> Any:
         structure, link, weights = self.structure, level.link, level.weights
-        dense = isinstance(level.columns, np.ndarray)
+        dense = isinstance(level.columns, np.ndarray) or self._arranged(level)
         doubt = level.doubt + self._prediction_errors(level) if dense else level.doubt
         blocks = weights - around(weights, doubt)
         if link is None:
@@ -217,8 +219,13 @@ class Equations:
             traces[place] -= self._summed_errors(level, around(weights, own))
         return traces
 
+    def _arranged(self, level: _Level) -> Pairs | Tiles | None:
+        return self.structure.arranged(level.columns) if level.above is None else None
+
     def _prediction_errors(self, level: _Level) -> Any:
         """Each item's block of ``L C^-1 L'``."""
+        if arranged := self._arranged(level):
+            return arranged.forms(self._factor.inverse)
         items, rank, _ = level.weights.shape
         batch = max(1, 10 * stacks.DENSE_ENTRIES // (rank * self._width or 1))
         found = []
@@ -236,8 +243,6 @@ class Equations:
 
     def _summed_errors(self, level: _Level, weights: Any) -> Any:
         """``tr(weights L C^-1 L')``, with no row of L made dense."""
-        if level.above is None and (pairs := self.structure.pairs(level.columns)):
-            return weights.ravel() @ pairs.forms(self._factor.inverse)
         matrix = gram(level.columns, weights, level.columns)
         if level.above is not None:
             own = level.above.total @ scaled(2 * weights, level.columns)
@@ -256,16 +261,7 @@ class Equations:
                 found[structure.strata[0]] = blocks
             else:
                 found |= {hosted.stratum: hosted.blocks(blocks) for hosted in level.link.hosted}
-        start, (rows, columns, _) = 0, structure.entries
-        for stratum in structure.outside:
-            (group, row), (other, column) = (
-                divmod(i - start, stratum.width) for i in (rows, columns)
-            )
-            own = (group == other) & (group >= 0) & (group < stratum.grouping.size)
-            found[stratum] = np.zeros((stratum.grouping.size, stratum.width, stratum.width))
-            found[stratum][group[own], row[own], column[own]] = self._factor.projected[own]
-            start += stratum.size
-        return found
+        return found | by_groups(structure.carriers, structure.entries, self._factor.projected)
 
 
 def error_only(structure: Structure) -> Equations:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -22,25 +22,24 @@ from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 from numeric.engine.likelihood.chain import Link, Stratum, Summary, links_of, slots
 from numeric.engine.likelihood.coding import INTERCEPT, Coding
+from numeric.engine.likelihood.entries import (
+    Carriers,
+    Entries,
+    Parts,
+    carriers_of,
+    entries_of,
+    outside_of,
+)
 from numeric.engine.likelihood.random_effects import Effects, effects_of
-from numeric.engine.likelihood.stacks import Pairs, by_level, compact, scaled
+from numeric.engine.likelihood.stacks import by_level, compact, scaled
+from numeric.engine.likelihood.weighted_rows import Pairs, Tiles
 
 MAX_COLUMNS = 4_000
+WIDE = 200
 _WORTH_ABSORBING = 50
 _WORTH_HOSTING = 100
 _MOST_HOSTED = 40
 """The most columns that a link takes on for strata that subdivide its groups."""
-
-_Parts: TypeAlias = list[list[Stratum]]
-"""For each set of effects, the strata that it loads, its own grouping first."""
-
-
-class Entries(NamedTuple):
-    """The entries of a sparse square matrix. A unit of parameter k gives them `loading[k]`."""
-
-    rows: Codes
-    columns: Codes
-    loading: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class Structure:
     """Made by `structure_of`. Its `components` are the parameters of the `effects` and the error.
 
     `columns` holds the `fixed` effects that are not absorbed in `top`, then the random effects of
-    the strata `outside`, whose covariance has the `entries`. `strata[0]` is the cells themselves.
+    the `carriers`, whose covariance has the `entries`. `strata[0]` is the cells themselves.
     """
 
     counts: Floats
@@ -56,9 +55,9 @@ class Structure:
     fixed: Coding
     top: Grouping | None
     strata: tuple[Stratum, ...]
-    parts: _Parts
+    parts: Parts
     chain: tuple[Link, ...]
-    outside: tuple[Stratum, ...]
+    carriers: Carriers
     columns: Any
     entries: Entries
 
@@ -110,17 +109,12 @@ class Structure:
         """That of the first link at unit error, unless another variance bears on its weights."""
         if not self.chain or self.loads_cells:
             return None
-        return self.chain[0].summarize(self.counts[:, None, None], self.columns)
+        return self.chain[0].summarize(self.counts[:, None, None], self.columns, lasting=True)
 
-    @cached_property
-    def _first_pairs(self) -> Pairs | None:
+    def arranged(self, columns: Any) -> Pairs | Tiles | None:
+        """If these are the first link's centres, which are the same at any variances."""
         first = self.first_summary
-        return Pairs.of(first.centres) if first and first.precision.shape[1] == 1 else None
-
-    def pairs(self, columns: Any) -> Pairs | None:
-        """Those of the first link's centres, which are the same at any variances."""
-        first = self.first_summary
-        return self._first_pairs if first and columns is first.centres else None
+        return first.arranged if first and columns is first.centres else None
 
     @cached_property
     def divided(self) -> Codes:
@@ -145,7 +139,7 @@ class Structure:
             effects=(),
             strata=(cells,),
             chain=links_of([(self.top, [])], columns) if self.top else (),
-            outside=(),
+            carriers={},
             columns=columns,
             entries=Entries(none, none, np.zeros((1, 0))),
         )
@@ -186,7 +180,7 @@ def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
         tops += [grouping for grouping in plain if grouping.size > _WORTH_ABSORBING]
 
     def width(top: Grouping | None, plan: _Plan) -> int:
-        return sum(stratum.size for stratum in plan.outside) + sum(
+        return sum(stratum.size for stratum in outside_of(plan.carriers)) + sum(
             design.grouping(term).size
             * prod(len(design.layout.centres[c]) for c in term.covariates)
             for term in terms
@@ -195,6 +189,10 @@ def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
 
     options = [(top, plan) for top in tops for plan in _plans(design, strata[1:], parts, top)]
     top, plan = min(options, key=lambda option: width(*option))
+    if (least := width(top, plan)) > WIDE:
+        # Each link takes a Gram matrix of the columns, and only the first can be `arranged`.
+        narrowest = (option for option in options if width(*option) == least)
+        top, plan = min(narrowest, key=lambda option: len(option[1].chain))
     if width(top, plan) > MAX_COLUMNS:
         raise LimitError(
             f"Beside its largest nested terms, the model has {width(top, plan):,} effects; REML, "
@@ -202,7 +200,7 @@ def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
             "or, for variance components, use method='anova'."
         )
     fixed = Coding(design, terms, top)
-    random = by_level([stratum.block for stratum in plan.outside], design.layout.size)
+    random = by_level([own.block for own in outside_of(plan.carriers)], design.layout.size)
     columns = compact(sparse.hstack([fixed.columns, random], format="csr"))
     return Structure(
         design.layout.counts.astype(float),
@@ -212,13 +210,13 @@ def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
         tuple(strata),
         parts,
         links_of([*plan.chain, *([(top, [])] if top else [])], columns),
-        tuple(plan.outside),
+        plan.carriers,
         columns,
-        _entries(plan.outside, parts, effects),
+        entries_of(plan.carriers, parts, effects),
     )
 
 
-def _strata(design: Design, effects: Sequence[Effects]) -> tuple[list[Stratum], _Parts]:
+def _strata(design: Design, effects: Sequence[Effects]) -> tuple[list[Stratum], Parts]:
     """The cells, then the strata of the random terms' covariances, the finest first.
 
     Plain terms that group the cells alike share one.
@@ -261,11 +259,11 @@ def _strata(design: Design, effects: Sequence[Effects]) -> tuple[list[Stratum], 
 
 class _Plan(NamedTuple):
     chain: list[tuple[Grouping, list[Stratum]]]
-    outside: list[Stratum]
+    carriers: Carriers
 
 
 def _plans(
-    design: Design, strata: Sequence[Stratum], parts: _Parts, top: Grouping | None
+    design: Design, strata: Sequence[Stratum], parts: Parts, top: Grouping | None
 ) -> list[_Plan]:
     """The chain that starts at the finest grouping; and for a large model, at each other one.
 
@@ -280,7 +278,7 @@ def _plans(
 
 
 def _split(
-    groupings: Sequence[Grouping], strata: Sequence[Stratum], parts: _Parts, top: Grouping | None
+    groupings: Sequence[Grouping], strata: Sequence[Stratum], parts: Parts, top: Grouping | None
 ) -> _Plan:
     """A chain of these groupings that ends below `top`, and the strata that need columns.
 
@@ -306,37 +304,4 @@ def _split(
         ):
             chain.append((grouping, inside))
             rest = [stratum for stratum in rest if stratum not in inside]
-    hosts = [_host(stratum, loaded, rest) for loaded in parts for stratum in loaded]
-    return _Plan(chain, [stratum for stratum in rest if stratum in hosts])
-
-
-def _host(stratum: Stratum, loaded: list[Stratum], rest: Sequence[Stratum]) -> Stratum:
-    """The stratum whose columns carry one part of a term. A term with columns carries all its own.
-
-    Its effects then have the covariance G itself, and nothing large is left to cancel.
-    """
-    return loaded[0] if loaded[0] in rest else stratum
-
-
-def _entries(outside: Sequence[Stratum], parts: _Parts, effects: Sequence[Effects]) -> Entries:
-    starts = np.cumsum([0, *(stratum.size for stratum in outside)])
-    found = [(np.arange(0), np.arange(0), np.zeros(0))]
-    for each, loaded in zip(effects, parts, strict=True):
-        for stratum in loaded:
-            if (host := _host(stratum, loaded, outside)) not in outside:
-                continue
-            codes = stratum.grouping.codes[host.grouping.members]
-            first = second = np.arange(len(codes))
-            if host is not stratum:
-                first, second = np.nonzero(codes[:, None] == codes)
-            start = starts[outside.index(host)]
-            for place, pattern in zip(each.places, each.patterns, strict=True):
-                shares = stratum.loading[stratum.places.tolist().index(place), codes[first]]
-                for i, j in zip(*np.nonzero(pattern), strict=True):
-                    row, column = start + each.width * first + i, start + each.width * second + j
-                    found.append((row * starts[-1] + column, np.full(len(row), place), shares))
-    flat, places, shares = map(np.concatenate, zip(*found, strict=True))
-    distinct, numbers = np.unique(flat, return_inverse=True)
-    loading = np.zeros((1 + sum(len(each.places) for each in effects), len(distinct)))
-    np.add.at(loading, (places, numbers), shares)
-    return Entries(*np.divmod(distinct, max(starts[-1], 1)), loading)
+    return _Plan(chain, carriers_of(rest, parts))

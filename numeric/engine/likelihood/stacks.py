@@ -12,12 +12,10 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.blas import mirrored, product
+from numeric.blas import product
 
 DENSE_ENTRIES = 200_000
 """Up to this size, dense arrays are faster than sparse ones."""
-
-_PAIRS = 10_000_000
 
 
 def by_level(blocks: Sequence[tuple[Grouping, Floats]], items: int) -> sparse.csr_array:
@@ -43,12 +41,12 @@ def as_array(matrix: Any) -> Any:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray("C")
 
 
-def compact(matrix: Any) -> Any:
-    """The matrix as an array if it is small or well filled, and otherwise sparse by rows."""
+def compact(matrix: Any, filled: float = 1 / 6) -> Any:
+    """The matrix as an array if it is small or so `filled`, and otherwise sparse by rows."""
     if isinstance(matrix, np.ndarray):
         return matrix
-    size = matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray("C") if size <= max(DENSE_ENTRIES, 6 * matrix.nnz) else matrix.tocsr()
+    most = max(DENSE_ENTRIES, matrix.nnz / filled)
+    return matrix.toarray("C") if matrix.shape[0] * matrix.shape[1] <= most else matrix.tocsr()
 
 
 def quick(matrix: Any) -> Any:
@@ -136,41 +134,20 @@ def scaled(stack: Any, rows: Any) -> Any:
 def gram(left: Any, stack: Any, right: Any) -> Any:
     """``left' stack right``, as an array."""
     large = left is right and isinstance(left, np.ndarray) and left.size > DENSE_ENTRIES // 4
-    if large and stack.shape[1] == 1 and stack.dtype.kind == "f" and stack.min() >= 0:
+    if large and (root := _root(stack)) is not None:
         # Only one triangle of a matrix times its own transpose is computed.
-        rooted = left * np.sqrt(stack[:, 0])
+        rooted = scaled(root, left)
         return product(rooted.T, rooted)
     return as_array(product(left.T, scaled(stack, right)))
 
 
-class Pairs:
-    """Each sparse row's products of two of its entries, for rows that are weighted many times."""
-
-    def __init__(self, rows: sparse.csr_array) -> None:
-        rows, self._width = rows.sorted_indices(), rows.shape[1]
-        lengths = np.diff(rows.indptr)
-        starts = np.repeat(rows.indptr[:-1], lengths)
-        earlier = np.arange(rows.nnz) - starts + 1
-        others = np.arange(earlier.sum()) - np.repeat(
-            np.cumsum(earlier) - earlier - starts, earlier
-        )
-        values = np.repeat(rows.data, earlier) * rows.data[others]
-        places = np.repeat(rows.indices * np.int64(self._width), earlier) + rows.indices[others]
-        ends = np.append(0, np.cumsum(lengths * (lengths + 1) // 2))
-        self._lower = sparse.csr_array((values, places, ends), (len(lengths), self._width**2))
-        self._squares = rows * rows
-
-    @classmethod
-    def of(cls, rows: Any) -> "Pairs | None":
-        """None for an array, or where the pairs would take too much memory."""
-        if isinstance(rows, np.ndarray):
-            return None
-        return cls(rows) if np.square(np.diff(rows.indptr), dtype=float).sum() < _PAIRS else None
-
-    def gram(self, weights: Any) -> Any:
-        """``rows' diag(weights) rows``."""
-        return mirrored((self._lower.T @ weights).reshape(self._width, -1))
-
-    def forms(self, matrix: Any) -> Any:
-        """Each ``row matrix row'``, for a symmetric matrix."""
-        return 2 * (self._lower @ matrix.ravel()) - self._squares @ matrix.diagonal()
+def _root(stack: Any) -> Floats | None:
+    """An R with ``R' R`` the stack, if Cholesky's method finds a real one."""
+    if stack.dtype.kind != "f":
+        return None
+    if stack.shape[1] == 1:
+        return np.sqrt(stack) if stack.min() >= 0 else None
+    try:
+        return np.ascontiguousarray(np.linalg.cholesky(stack, upper=True))
+    except np.linalg.LinAlgError:
+        return None

@@ -57,7 +57,7 @@ def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
         return _pivoted(dense(gram), tolerance)
     kept = np.zeros(size, dtype=bool)
     entries = []
-    for columns, stack in _stacks(gram.tocoo(), labels):
+    for columns, stack in stacked(gram.tocoo(), labels):
         if stack.shape[1] <= min(_SIDE_BY_SIDE, 2 * len(stack)):
             stack, kept[columns] = _pivoted_together(stack, tolerance)
         else:
@@ -77,7 +77,7 @@ def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
     return Factor(np.flatnonzero(kept), *map(sparse.csc_array, (inverse, null), shapes))
 
 
-def _stacks(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floats]]:
+def stacked(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floats]]:
     """For each size of component, the columns of each and their dense Gram matrices."""
     sizes, place = np.bincount(labels), occurrence(labels)
     number, size_of = occurrence(sizes)[labels], sizes[labels]

@@ -7,7 +7,14 @@ import pytest
 from scipy import stats
 
 import numeric
-from numeric.engine.likelihood import factorization, mixed_structure, stacks
+from numeric.engine.likelihood import (
+    derivatives,
+    entries,
+    factorization,
+    mixed_structure,
+    stacks,
+    weighted_rows,
+)
 from tests.dense import projector
 from tests.numeric.analyses.mixed_fit.textbook import Textbook, incidence
 
@@ -15,6 +22,7 @@ MODELS = {
     "(1|g)": [["g"]],
     "(1|g) + (1|h)": [["g"], ["h"]],
     "(1|g) + (1|A:g) + (1|h)": [["g"], ["A:g"], ["h"]],
+    "(1|g) + (1|A:g) + (1|h) + (1|A:h)": [["g"], ["A:g"], ["h"], ["A:h"]],
     "(x|g)": [["g", "x:g"]],
     "(x||g) + (1|h)": [["g"], ["x:g"], ["h"]],
     "(x|g) + (x|h)": [["g", "x:g"], ["h", "x:h"]],
@@ -35,7 +43,7 @@ def study(random):
     rng = np.random.default_rng(SEED)
     g, h, a = rng.integers(0, [[9], [6], [3]], (3, 80))
     b, x = g % 2, rng.normal(1, 1, len(g))
-    Z = {"g": incidence(g), "h": incidence(h), "A:g": incidence(a, g)}
+    Z = {"g": incidence(g), "h": incidence(h), "A:g": incidence(a, g), "A:h": incidence(a, h)}
     Z |= {f"x:{name}": x[:, None] * Z[name] for name in "gh"}
     Z |= {f"A[{name}]:g": (a == i)[:, None] * Z["g"] for i, name in enumerate("abc")}
     bars = [{name: Z[name] for name in bar} for bar in MODELS[random]]
@@ -131,11 +139,67 @@ def test_the_arithmetic_of_large_models(random, monkeypatch):
     monkeypatch.setattr(stacks, "DENSE_ENTRIES", 50)
     monkeypatch.setattr(factorization, "SMALL", 0)
     monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
+    monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
     fit, book = fitted(random)
     assert fit.reml_criterion == pytest.approx(book.criterion, abs=1e-8)
     assert_kenward_roger(fit, book)
     assert_predictions(fit, book)
     assert np.abs(book.gradient / np.sqrt(book.information().diagonal())).max() < 1e-5
+
+
+@pytest.mark.parametrize("sds", [(1, 1, 1, 1), (1, 0, 1, 0), (0, 1, 0, 1), (300, 1, 1, 1)])
+def test_readers_by_words(sds, monkeypatch):
+    """The readers are carried by their kinds, and each kind of word has a tile."""
+    monkeypatch.setattr(factorization, "SMALL", 0)
+    monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
+    monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
+    monkeypatch.setattr(mixed_structure, "WIDE", 0)
+    monkeypatch.setattr(weighted_rows, "TILE_WORK", 0)
+    rng = np.random.default_rng(4)
+    reader, word = np.nonzero(rng.random((10, 24)) < 0.8)
+    font, kind = reader % 2, word % 2
+    Z = {"reader": incidence(reader), "reader:kind": incidence(reader, kind)}
+    Z |= {"word": incidence(word), "word:font": incidence(word, font)}
+    y = rng.normal(size=len(word))
+    for sd, own in zip(sds, Z.values(), strict=True):
+        y += own @ rng.normal(0, sd, own.shape[1])
+    data = {"reader": reader, "word": word, "y": y}
+    data |= {"font": np.array(["a", "b"])[font], "kind": np.array(["x", "z"])[kind]}
+    model = "y ~ " + " + ".join(f"(1|{name})" for name in Z) + " + font + kind"
+    fit = numeric.fit(model, data)
+    structure = mixed_structure.structure_of(numeric.anova(model, data)._design)
+    assert len(structure.carriers) == 2 and structure.columns.shape[1] == 3 + 20
+    assert isinstance(structure.first_summary.arranged, weighted_rows.Tiles)
+
+    book = Textbook(y, np.c_[np.ones(len(y)), font, kind], [{k: v} for k, v in Z.items()])
+    book.at(fit.variances)
+    assert fit.converged and fit.reml_criterion == pytest.approx(book.criterion, abs=1e-6)
+    slopes = book.gradient / np.sqrt(book.information().diagonal())
+    assert np.abs(slopes[book.theta > 0]).max() < 1e-5 and slopes.min() > -1e-5
+    found = fit.tests["kind"].F, fit.tests["kind"].df2
+    assert found == pytest.approx(book.kenward_roger(np.eye(3)[2:]), rel=DIFFERENCES)
+    for name, (_, errors) in book.blups().items():
+        found = [each.se for each in fit.blups[name].values()]
+        assert sorted(found) == pytest.approx(sorted(errors), rel=DIFFERENCES, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_differences_where_one_axis_of_a_bar_dominates(seed, monkeypatch):
+    """The words' intercepts vary 900 times as much as the error, and their slopes not at all."""
+    rng = np.random.default_rng(seed)
+    reader, word = np.repeat(np.nonzero(rng.random((68, 37)) < 0.5), 2, axis=1)
+    y = rng.normal(size=len(word)) + rng.normal(size=68)[reader] + rng.normal(0, 30, 37)[word]
+    data = {"reader": reader, "word": word, "y": y}
+    data |= {"font": np.array(list("abc"))[reader % 3], "kind": np.array(list("xz"))[word % 2]}
+
+    def df():
+        model = "y ~ font*kind + (kind|reader) + (font|word)"
+        return [test.df2 for test in numeric.fit(model, data, df="satterthwaite").tests.values()]
+
+    by_differences = df()
+    monkeypatch.setattr(derivatives, "_WIDE_RATIO", 0)
+    assert by_differences == pytest.approx(df(), rel=1e-3)
+    assert by_differences[1] == pytest.approx(37 - 2, rel=0.01)
 
 
 @pytest.mark.parametrize("random", ["(x|g)", "(x||g) + (1|h)"])

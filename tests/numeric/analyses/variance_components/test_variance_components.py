@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import numeric
 from derive.errors import DataError, LimitError, ModelError, OptionError
 from numeric.distributions.large_sample import mls_interval
-from numeric.engine.likelihood import factorization, mixed_structure, reml, stacks
+from numeric.engine.likelihood import entries, factorization, mixed_structure, reml, stacks
 from tests.dense import Dense, projector, random_case
 from tests.support import printed, reference
 
@@ -130,6 +130,7 @@ def arithmetic(request, monkeypatch):
         monkeypatch.setattr(stacks, "DENSE_ENTRIES", 0)
         monkeypatch.setattr(factorization, "SMALL", 0)
         monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
+        monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
         monkeypatch.setattr(mixed_structure, "_WORTH_ABSORBING", 1)
 
 
