@@ -37,9 +37,11 @@ def derivatives(equations: Equations, *, fixed: bool) -> Derivatives:
     rows, slopes = np.zeros((len(traces),) * 2), np.zeros((len(traces), *covariance.shape))
     steps = 1e-6 * _reaches(equations)
     for place, step in enumerate(steps[:-1] if structure.has_spare_df else steps):
-        nudged = Equations(structure, variances + step * np.eye(len(steps))[place])
-        rows[place] = (traces - nudged.traces) / step
-        slopes[place] = (_covariance(nudged, fixed) - covariance) / step
+        nudged = Equations(structure, variances + step)
+        rows[place] = traces - nudged.traces
+        slopes[place] = _covariance(nudged, fixed) - covariance
+    back = np.linalg.inv(steps)
+    rows, slopes = back @ rows, np.tensordot(back, slopes, 1)
     if structure.has_spare_df:
         # Both are homogeneous in the variances, so the error's derivatives follow from the others.
         rows[-1] = (traces - variances @ rows) / variances[-1]
@@ -67,10 +69,16 @@ def _by_complex_steps(structure: Structure, variances: Floats, fixed: bool) -> D
 
 
 def _reaches(equations: Equations) -> Floats:
-    """The change in each component that would change its trace by about its own size."""
-    structure, traces = equations.structure, np.abs(equations.traces)
-    sizes = traces / structure.contrasts_df
+    """Rows of independent changes in the components, each of which would change a trace by about
+    its own size. A bar's go along its principal axes, whose variances may lie far apart."""
+    structure, traces = equations.structure, equations.traces
+    least = 1 / np.abs(equations.variances).sum()
+    reaches = np.diag(1 / np.maximum(np.abs(traces) / structure.contrasts_df, least))
     for effects in structure.effects:
-        levels = effects.grouping(structure.fixed.design).size
-        sizes[effects.places] = traces[effects.places].max() / levels
-    return 1 / np.maximum(sizes, 1 / np.abs(equations.variances).sum())
+        levels, (first, second) = effects.grouping(structure.fixed.design).size, effects.pairs
+        own = effects.slopes(traces) if effects.is_correlated else traces[effects.places, None]
+        sizes, axes = np.linalg.eigh(own)
+        axes /= np.sqrt(np.maximum(np.abs(sizes) / levels, least))
+        along = (axes[:, first] + axes[:, second]).T / 2
+        reaches[np.ix_(effects.places, effects.places)] = along[:, first] * along[:, second]
+    return reaches
