@@ -27,7 +27,6 @@ from numeric.engine.operators.columns import (
     Scaled,
     as_dense,
     as_sparse,
-    grouping_of,
     values_of,
 )
 from numeric.engine.operators.contrasts import written_out
@@ -187,15 +186,11 @@ class CompiledReading(Reading):
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
         return joint_covariance(forms, self._seen(component, forms))
 
-    @remembered
     def eigenvalue_bound(self, form: Form, component: str) -> float:
         """A number that no eigenvalue of ``A V_k`` is above."""
-        bound = 0.0
-        for block, divisor in self._seen(component, [form]).parts:
-            if divisor[0] > 0 and self.moves(form, component):
-                sizes = np.square(values_of(block)).sum(axis=1) * form.weights**2 / divisor
-                bound += np.bincount(grouping_of(block).codes, sizes).max()
-        return bound
+        if not self.moves(form, component):
+            return 0.0
+        return self._seen(component, [form]).bound(form.weights)
 
     def covariance_factors(self, forms: Sequence[Form], component: str) -> list[tuple[int, Matrix]]:
         """Signs and sparse ``F``, whose ``F F'`` add up to all that these forms see of ``V_k``."""

@@ -27,6 +27,7 @@ from numeric.engine.calibrating.spectral_law import (
     SquaresLaw,
     in_blocks,
 )
+from numeric.engine.operators.pieces import lasting_width
 from numeric.engine.operators.trees.determinant import Determinant, Values, determinant, root_work
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
@@ -135,10 +136,13 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     def cheap(lower: float, upper: float) -> bool:
         return TERMS * lower / 3 + _NODES * upper <= most_work
 
+    long = (form for form in forms if form.space.rank > SHORT)
+    if not cheap(0, root_work(sum(lasting_width(form.space) for form in long))):
+        return None
     for which, form in reversed(list(enumerate(forms))):
         pieces = form.plain_pieces(SHORT)
         summands += [Summand(*piece, form.weights / root, which, False) for piece in pieces]
-        if not cheap(0, root_work(summands)):
+        if not cheap(0, root_work(sum(own.width for own in summands if not own.is_sparse))):
             return None
     for which, name in enumerate(squares.components, start=len(forms)):
         for sign, columns in reading.covariance_factors(forms, name):

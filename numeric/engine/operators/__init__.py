@@ -22,6 +22,7 @@ from numeric.engine.operators.columns import (
 )
 from numeric.engine.operators.coordinates import Coordinates
 from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.estimable import Estimable
 from numeric.engine.operators.form import Form
 from numeric.engine.operators.identities import Identities, remembered
 from numeric.engine.operators.lattice import Lattice
@@ -85,7 +86,7 @@ class Operators:
         self._plain = Spans(np.ones(len(counts)), self._lattice)
         # Keys are identities, so each entry also keeps its weights alive.
         self._weighted: dict[int, tuple[Floats, Floats, Spans]] = {}
-        self._homes: dict[Subspace, Coordinates] = {}
+        self._homes: dict[Subspace, tuple[Coordinates, Estimable | None]] = {}
         self._made: dict[tuple[object, ...], tuple[Form, Levels, Columns, Columns]] = {}
         self._lazy: dict[tuple[object, ...], Restricted | Beyond] = {}
 
@@ -129,8 +130,10 @@ class Operators:
 
     def reduction(self, weights: Floats | Grouping, larger: Columns, smaller: Columns) -> Form:
         root, span = self._whitening(weights)
-        whole = span(blocks_of(larger))
-        return self._form(root, span.difference(blocks_of(larger), blocks_of(smaller)), whole)
+        outer, inner = blocks_of(larger), blocks_of(smaller)
+        home, functions = self._home(root, span(outer))
+        space = functions and functions.added(outer, inner)
+        return Form(root, space or span.difference(outer, inner), home)
 
     def marginal(
         self, weights: Floats | Grouping, tested: Levels, rest: Columns, finer: tuple[Levels, ...]
@@ -138,16 +141,19 @@ class Operators:
         root, span = self._whitening(weights)
         key = span, id(tested), tuple(map(id, rest)), tuple(map(id, finer))
         if key not in self._made:
-            space = marginal_space(tested, blocks_of(rest), finer, span, self._plain)
-            form = self._form(root, space, span([*blocks_of(rest), *finer]))
-            self._made[key] = form, tested, rest, finer
+            home, functions = self._home(root, span([*blocks_of(rest), *finer]))
+            space = marginal_space(tested, blocks_of(rest), finer, span, self._plain, functions)
+            self._made[key] = Form(root, space, home), tested, rest, finer
         return self._made[key][0]
 
-    def _form(self, root: Floats, space: Subspace, whole: Subspace) -> Form:
+    def _home(self, root: Floats, whole: Subspace) -> tuple[Coordinates | None, Estimable | None]:
         """Other weights than the counts are those of single forms, which would share no work."""
         if root is not self._whitening(self.counts)[0]:
-            return Form(root, space)
-        return Form(root, space, self._homes.setdefault(whole, Coordinates(whole, root)))
+            return None, None
+        if whole not in self._homes:
+            home = Coordinates(whole, root)
+            self._homes[whole] = home, Estimable(home, own) if (own := home.eliminated) else None
+        return self._homes[whole]
 
     def space(self, columns: Sequence[Block | Beyond], weights: Floats | None = None) -> Subspace:
         """The span of blocks, whitened by the counts or by other `weights`."""

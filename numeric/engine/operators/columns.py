@@ -109,6 +109,7 @@ class Covariance:
         self.parts = list(parts)
         # Keys are identities, so each entry also keeps its weights alive.
         self._totals: dict[int, tuple[Floats, Totals]] = {}
+        self._bounds: dict[int, tuple[Floats, float]] = {}
 
     @cached_property
     def factors(self) -> list[tuple[int, sparse.csr_array]]:
@@ -136,6 +137,17 @@ class Covariance:
             totals = [(int(np.sign(part[1][0])), total(*part)) for part in self.parts]
             self._totals[id(weights)] = weights, totals
         return self._totals[id(weights)][1]
+
+    def bound(self, weights: Floats) -> float:
+        """A number that no eigenvalue of ``diag(weights) V diag(weights)`` is above."""
+
+        def greatest(block: Levels, divisor: Codes) -> float:
+            sizes = np.square(values_of(block)).sum(axis=1) * weights**2 / divisor
+            return max(np.bincount(grouping_of(block).codes, sizes).max(), 0)
+
+        if id(weights) not in self._bounds:
+            self._bounds[id(weights)] = weights, sum(greatest(*part) for part in self.parts)
+        return self._bounds[id(weights)][1]
 
     @cached_property
     def _sides(self) -> list[tuple[sparse.csr_array, sparse.csc_array]]:

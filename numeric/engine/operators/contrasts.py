@@ -5,7 +5,6 @@ for each cell and a column for each contrast.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from itertools import combinations_with_replacement
 from typing import TypeAlias
 
@@ -17,7 +16,15 @@ from numeric.engine.operators.columns import MAX_ENTRIES, Covariance, check_size
 from numeric.engine.operators.dense import orthonormal
 from numeric.engine.operators.elimination import ranges, selection
 from numeric.engine.operators.pieces import arranged, rank_of, same_columns
-from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
+from numeric.engine.operators.products import (
+    Matrix,
+    Product,
+    against,
+    dense,
+    side_by_side,
+    through,
+    times,
+)
 from numeric.engine.operators.subspaces import Piece, Subspace
 
 Contrasts: TypeAlias = Floats | Product
@@ -58,7 +65,7 @@ def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None
         moved.append((sign, [times(move, steps[0]), *steps[1:]] if steps else [move]))
 
     def forward(steps: Sequence[Matrix], coordinates: Matrix) -> Matrix:
-        return reduce(lambda result, step: times(step, result), steps[::-1], coordinates)
+        return through(steps[::-1], coordinates)
 
     # The positive pieces add up to at least the projection, so their mixtures reach all of it.
     probes, images = np.zeros((2, copies.size, count))
@@ -67,7 +74,7 @@ def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None
             probes += forward(steps, random.uniform(-1, 1, (rank_of((sign, steps)), count)))
     totals = times(times(columns.T, columns), probes)
     for sign, steps in moved:
-        coordinates = reduce(lambda result, step: times(step.T, result), steps, totals)
+        coordinates = against(steps, totals)
         images += forward(steps, sign * coordinates)
     values, vectors = np.linalg.eigh(totals.T @ images)
     if abs(values[:-rank]).max() > 1e-11 * values[-rank]:

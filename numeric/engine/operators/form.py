@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from operator import methodcaller
 
 import numpy as np
@@ -18,6 +18,7 @@ from numeric.engine.operators.contrasts import (
 )
 from numeric.engine.operators.coordinates import Coordinates
 from numeric.engine.operators.dense import squared_norms
+from numeric.engine.operators.inner import InnerSpace
 from numeric.engine.operators.pieces import arranged
 from numeric.engine.operators.products import Product, dense, times
 from numeric.engine.operators.subspaces import DenseSpace, Piece, Subspace
@@ -55,6 +56,8 @@ class Form:
 
     def trace(self, covariance: Covariance) -> float:
         """``tr(A V)``."""
+        if isinstance(self.space, InnerSpace) and _common_home([self], [covariance]):
+            return self._home_moments.trace(covariance)
         return sum(
             int(np.sign(divisor[0]))
             * self.space.capture(block, self.weights / np.sqrt(abs(divisor)))
@@ -92,7 +95,8 @@ class Form:
     @cached_property
     def _home_pieces(self) -> list[Piece]:
         assert self.home
-        return [(sign, [self.home.of(*factors)]) for sign, factors in self.pieces]
+        space = self.space
+        return space.inner.pieces() if isinstance(space, InnerSpace) else self.home.pieces(space)
 
     @cached_property
     def _home_basis(self) -> Floats:
@@ -128,7 +132,7 @@ def _common_home(forms: Sequence[Form], covariances: Sequence[Covariance]) -> Co
     home = forms[0].home
     if home is None or any(form.home is not home for form in forms):
         return None
-    suited = all(home.suit(partial(getattr, form, "pieces")) for form in forms)
+    suited = all(isinstance(form.space, InnerSpace) or home.suit(form.space) for form in forms)
     return home if suited and all(map(home.can_hold, covariances)) else None
 
 

@@ -4,6 +4,7 @@ That costs as little as a sum of squares does. An identity that fails, even by o
 hundred million, misses by far more than `TOLERANCE`; one that holds is met to rounding.
 """
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -82,6 +83,8 @@ class Identities:
 
     @remembered
     def is_uncorrelated(self, form: Form, other: Form, covariance: Covariance) -> bool:
-        """Whether ``A V B = 0``."""
-        image = self._image(form, covariance)
-        return _negligible(other.root(image), other.weights[:, None] * image)
+        """Whether ``A V B = 0``. Most often the other's probe shows that it is not."""
+        image, probe = other.weights[:, None] * self._image(form, covariance), self.probe(other, 0)
+        if not _negligible(probe.T @ image, 2 * math.sqrt(np.vdot(probe, probe)) * image):
+            return False
+        return _negligible(other.space.project(image), image)

@@ -8,7 +8,7 @@ holds the estimates of the functions ``L' b`` of the effects of X2, where
 ``L`` is free of the counts. With ``K = X2 X2'``, the same estimates are the contrasts ``l`` of the
 cell means that have ``X0' l = 0``, ``K l in span(X0, X1)`` and ``l in D span(X0, X1, X2)``.
 Small and orthogonal layouts are solved here, in cell space; a few contrasts between the units of
-one term in `units`; and the others in `hypotheses`.
+one term in `units`; large crossed factors in `estimable`; and the others in `hypotheses`.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,7 @@ from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Block, Levels, Scaled, as_dense, gram, width
 from numeric.engine.operators.dense import orthonormal, svd
+from numeric.engine.operators.estimable import Estimable
 from numeric.engine.operators.hypotheses import hypothesis_space
 from numeric.engine.operators.iterative import solve
 from numeric.engine.operators.relations import lift
@@ -36,12 +37,19 @@ _MANY_TERMS = 10
 
 
 def marginal_space(
-    tested: Levels, rest: Sequence[Block], finer: Sequence[Levels], span: Spans, plain: Spans
+    tested: Levels,
+    rest: Sequence[Block],
+    finer: Sequence[Levels],
+    span: Spans,
+    plain: Spans,
+    functions: Estimable | None,
 ) -> Subspace:
     """The whitened Type III space of X1 = `tested`, with X0 = `rest` and X2 = `finer`.
 
-    `span` has the form's weights, and `plain` has none.
+    `span` has the form's weights, and `plain` has none. `functions` are those of the whole span.
     """
+    if functions and (space := functions.space(tested, rest, finer)):
+        return space
     root = span.root
     if (contrasts := _orthogonal_contrasts(tested, rest, finer)) is None:
         df = span([*rest, tested]).rank - span(rest).rank

@@ -9,8 +9,8 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.engine.operators.columns import MAX_ENTRIES
-from numeric.engine.operators.products import Matrix, dense, sparse_work, times
-from numeric.engine.operators.subspaces import Piece
+from numeric.engine.operators.products import Matrix, against, dense, sparse_work, times
+from numeric.engine.operators.subspaces import Piece, Subspace
 
 _ROUNDING = 4e-15
 """Unit columns that differ by no more than this are the same."""
@@ -52,11 +52,16 @@ def arranged(pieces: Sequence[Piece]) -> list[Piece]:
     return list(merged.values())
 
 
+def lasting_width(space: Subspace) -> int:
+    """How many dense columns are sure to be left when its pieces are `arranged`."""
+    return sum(width for width in space.dense_widths() if width > _NARROW)
+
+
 def _unshared(first: Piece, second: Piece) -> tuple[Piece, Piece]:
     """Two dense pieces, without the directions that they have in common."""
     overlap = times(first[1][0].T, second[1][0])
     for own in (first, second):
-        overlap = reduce(lambda result, step: times(step.T, result), own[1][1:], overlap).T
+        overlap = against(own[1][1:], overlap).T
     left, cosines, right = np.linalg.svd(dense(overlap))
     if not (shared := int(np.sum(cosines > 1 - _PARALLEL))):
         return first, second

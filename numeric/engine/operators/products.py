@@ -84,6 +84,8 @@ def _thinned(matrix: Matrix) -> Matrix:
 def times(left: Matrix, right: Matrix) -> Matrix:
     """The product of two arrays, each dense or compressed by rows or columns."""
     rows, shared, columns = left.shape[0], left.shape[1], right.shape[1]
+    if columns == 1 and isinstance(right, np.ndarray):
+        return left @ right
     mixed = isinstance(left, np.ndarray) != isinstance(right, np.ndarray)
     if 4 * shared < min(rows, columns) and (mixed or rows * columns > MAX_ENTRIES / 64):
         left, right = _thinned(left), _thinned(right)
@@ -100,6 +102,18 @@ def times(left: Matrix, right: Matrix) -> Matrix:
     if entries < min(2 * work, MAX_ENTRIES) and rows * shared * columns < _BLAS_ADVANTAGE * work:
         return product(dense(left), dense(right))
     return left @ right
+
+
+def through(steps: Sequence[Matrix], matrix: Matrix) -> Matrix:
+    """Each step in turn, from the left."""
+    for step in steps:
+        matrix = times(step, matrix)
+    return matrix
+
+
+def against(factors: Sequence[Matrix], matrix: Matrix) -> Matrix:
+    """``B' M``, where ``B`` is the product of the factors."""
+    return through([factor.T for factor in factors], matrix)
 
 
 def plus(left: Matrix, right: Matrix) -> Matrix:

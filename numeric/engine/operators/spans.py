@@ -37,7 +37,15 @@ from numeric.engine.operators.elimination import (
     recode,
 )
 from numeric.engine.operators.lattice import Lattice
-from numeric.engine.operators.products import Matrix, Product, dense, side_by_side, times
+from numeric.engine.operators.products import (
+    Matrix,
+    Product,
+    against,
+    dense,
+    side_by_side,
+    through,
+    times,
+)
 from numeric.engine.operators.simplification import comparable, simplify
 from numeric.engine.operators.subspaces import (
     Combined,
@@ -70,6 +78,7 @@ class ColumnSpace(Spanned, Combined):
         self.groupings = [block for block in rest if isinstance(block, Grouping)]
         nested = _nested([b for b in rest if width(b) > _FEW]) or self.groupings[:1]
         spaces: list[Subspace] = []
+        self.eliminated: Elimination | None = None
         for block in nested:
             for values in values_of(block).T:
                 spaces.append(added_by_level(Combined(spaces), grouping_of(block), root * values))
@@ -77,7 +86,7 @@ class ColumnSpace(Spanned, Combined):
         wide = [b for b in rest if isinstance(b, Grouping | Restricted) or width(b) > _FEW]
         if wide and costly(rest, root):
             spaces = [eliminated := (eliminations or Eliminations(root))([*nested, *wide])]
-            rest = without(rest, wide)
+            self.eliminated, rest = eliminated, without(rest, wide)
             if eliminated.missed.size:
                 rest.append(eliminated.missed / root[:, None])
         if rest:
@@ -218,7 +227,7 @@ def _axes_by_levels(
     """
     gram, frames, fits = dense(times(columns.T, columns)), [columns], []
     for sign, (frame, *steps) in space.pieces():
-        overlap = reduce(lambda result, step: times(step.T, result), [frame, *steps], columns)
+        overlap = against([frame, *steps], columns)
         gram -= sign * dense(times(overlap.T, overlap))
         frames.append(frame)
         fits.append([*steps, -sign * overlap])
@@ -228,5 +237,5 @@ def _axes_by_levels(
         return None
     values = np.sqrt(squares[squares > 1e-13])
     own = (right if mix is None else mix @ right)[:, : len(values)] / values
-    parts = [reduce(lambda result, step: times(step, result), fit[::-1], own) for fit in fits]
+    parts = [through(fit[::-1], own) for fit in fits]
     return Product(side_by_side(frames), np.vstack([own, *parts])), values, right

@@ -7,7 +7,7 @@ signed sum of pieces ``B B'``, where each ``B`` is a product of sparse or narrow
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +17,16 @@ from numpy.typing import NDArray
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Levels, grouping_of, incidence, values_of
-from numeric.engine.operators.products import Matrix, inner, is_thin, sparse_work, times, transposed
+from numeric.engine.operators.products import (
+    Matrix,
+    against,
+    inner,
+    is_thin,
+    sparse_work,
+    through,
+    times,
+    transposed,
+)
 
 Piece: TypeAlias = tuple[int, Sequence[Matrix]]
 """A sign, and matrices whose product has orthonormal columns."""
@@ -37,14 +46,23 @@ class Subspace(ABC):
     def pieces(self) -> list[Piece]:
         """``P`` as a signed sum of ``B B'``."""
 
-    @abstractmethod
-    def _capture(self, grouping: Grouping, scale: Floats) -> float: ...
+    def _capture(self, grouping: Grouping, scale: Floats) -> float:
+        columns, total = incidence(grouping, scale), 0.0
+        for sign, factors in self.pieces():
+            overlap = against(factors, columns)
+            total += sign * inner(overlap, overlap)
+        return total
 
     def capture(self, block: Levels, scale: Floats) -> float:
         """``tr(F' P F)`` for ``F = diag(scale) X``."""
         if isinstance(block, Grouping):
             return self._capture(block, scale)
         return sum(self._capture(grouping_of(block), scale * own) for own in values_of(block).T)
+
+    def dense_widths(self) -> list[int]:
+        """Those of the pieces that are dense on the cells."""
+        steps = (factors[-1] for _, factors in self.pieces())
+        return [step.shape[1] for step in steps if isinstance(step, np.ndarray)]
 
     def reject(self, vectors: Floats) -> Floats:
         """``(I - P) x`` for each column."""
@@ -154,11 +172,11 @@ class Basis:
 
     def coordinates(self, totals: Matrix) -> Matrix:
         """``B' y``, from ``X' y``."""
-        return reduce(lambda result, step: times(step, result), self.transposes, totals)
+        return through(self.transposes, totals)
 
     def coefficients(self, coordinates: Matrix) -> Matrix:
         """The ``b`` with ``X b = B c``."""
-        return reduce(lambda result, step: times(step, result), self.steps[::-1], coordinates)
+        return through(self.steps[::-1], coordinates)
 
     def capture(self, totals: Matrix) -> float:
         """The sum of the squares of ``B' Y``, from ``X' Y``. If ``Y`` is wide, or the last step is
@@ -182,11 +200,15 @@ class LevelSpace(Subspace):
         self.rank = sum(basis.rank for basis in self.bases)
 
     @cached_property
-    def _refinements(self) -> int:
-        """How many rounds bring a projection to rounding level, from how it misses its image."""
+    def error(self) -> float:
+        """By what share the normal equations miss their own image of a random vector."""
         image = self._fit(np.random.default_rng(0).standard_normal((self.columns.shape[0], 1)))
-        error = np.linalg.norm(self._fit(image) - image) / (np.linalg.norm(image) or 1)
-        return next((rounds for rounds in range(5) if error ** (rounds + 1) < 3e-14), 5)
+        return float(np.linalg.norm(self._fit(image) - image) / (np.linalg.norm(image) or 1))
+
+    @cached_property
+    def _refinements(self) -> int:
+        """How many rounds bring a projection to rounding level."""
+        return next((rounds for rounds in range(5) if self.error ** (rounds + 1) < 3e-14), 5)
 
     def _fit(self, vectors: Floats) -> Floats:
         totals = self._transpose @ vectors

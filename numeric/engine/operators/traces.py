@@ -19,6 +19,7 @@ from numeric.engine.operators.columns import Covariance, Totals
 from numeric.engine.operators.pieces import is_sparse, rank_of
 from numeric.engine.operators.products import (
     Matrix,
+    against,
     inner,
     is_thin,
     plus,
@@ -51,7 +52,7 @@ class _Overlap:
 
     def finish(self, totals: Matrix) -> Matrix:
         """``a' y``, from ``X' y``."""
-        return reduce(lambda result, step: times(step.T, result), self.steps, totals)
+        return against(self.steps, totals)
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -83,8 +84,8 @@ class _Overlap:
             return other.around(middle.T, self)
         if self.wide or other.wide:
             square = times(times(self.totals, middle), other.totals.T)
-            half = reduce(lambda result, step: times(step.T, result), self.steps[:-1], square).T
-            half = reduce(lambda result, step: times(step.T, result), self.steps[:-1], half)
+            half = against(self.steps[:-1], square).T
+            half = against(self.steps[:-1], half)
             return inner(self.steps[-1], times(half, self.steps[-1]))
         if not self.steps and sparse.issparse(self.totals):
             pair = self.totals.T, other.totals
@@ -160,6 +161,11 @@ class Moments:
         totals = {id(frame): cache(partial(_totals, whitened, frame)) for _, (frame, *_) in pieces}
         self._sides = [_Side(piece, totals[id(piece[1][0])]) for piece in pieces]
         self._known: MutableMapping[Moments, _Products] = WeakKeyDictionary()
+
+    def trace(self, covariance: Covariance) -> float:
+        """``tr(A V)``."""
+        pairs = ((side, own) for side in self._sides for own in side.overlaps(covariance))
+        return sum(side.sign * own.sign * inner(own.matrix, own.matrix) for side, own in pairs)
 
     def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
         """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""

@@ -215,9 +215,9 @@ def _work(tiers: Sequence[tuple[int, int]]) -> list[float]:
     return [*each, 0.6 * root**3 + 60 * root**2]
 
 
-def root_work(summands: Sequence[Summand]) -> float:
-    """The least `work` that the dense ones among these would bring to `upper`."""
-    return _work([(1, sum(s.width for s in summands if not s.is_sparse))])[0]
+def root_work(width: int) -> float:
+    """The least `work` that so many dense columns would bring to `upper`."""
+    return _work([(1, width)])[0]
 
 
 def determinant(
@@ -237,7 +237,7 @@ def determinant(
     widths = [sum(width_in(nodes, s.columns()) for s in own) for nodes, own in owned]
     owned[-1][1].extend(root)
     widths[-1] += sum(s.width for s in root)
-    if not cheap(0, _work([(1, widths[-1])])[0]) or cells * sum(widths) > MAX_ENTRIES / 4:
+    if not cheap(0, root_work(widths[-1])) or cells * sum(widths) > MAX_ENTRIES / 4:
         return None
     rows = [rows_of(nodes, own, count) for nodes, own in owned]
     tree = flattened(Tree(rows, diagonals, np.ones(cells)))

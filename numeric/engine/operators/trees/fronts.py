@@ -6,7 +6,7 @@ share their factors in ``H``, so their products of columns are summed here, once
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,7 +16,7 @@ from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import incidence
 from numeric.engine.operators.pieces import is_sparse
-from numeric.engine.operators.products import Matrix, dense, times
+from numeric.engine.operators.products import Matrix, dense, through
 from numeric.engine.operators.subspaces import GroupSpace
 from numeric.engine.operators.trees.tiers import alike, folded
 
@@ -43,7 +43,7 @@ class Summand:
 
     def columns(self) -> Matrix:
         """``X``, without its `scale`."""
-        columns = reduce(lambda right, left: times(left, right), self.factors[::-1])
+        columns = through(self.factors[-2::-1], self.factors[-1])
         return columns if self.is_sparse else dense(columns)
 
 

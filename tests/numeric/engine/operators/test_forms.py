@@ -1,6 +1,7 @@
 """The operators against their definitions, written out in dense matrices."""
 
 import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -241,7 +242,7 @@ def test_traces_in_the_coordinates_of_crossed_terms(route):
     error = Covariance([(Grouping.apart(len(word)), counts)])
     covariances = [gram([words]), Covariance([(by_kind, ones), (readers, -2 * ones)]), error]
     assert all(form.home is forms[0].home for form in forms)
-    assert forms[0].home.suit(lambda: forms[2].pieces) == (route != "cells")
+    assert forms[0].home.suit(forms[2].space) == (route != "cells")
     for left, right in itertools.combinations_with_replacement(forms, 2):
         first, second = ([V(matrix_of(form)) for V in covariances] for form in (left, right))
         expected = np.einsum("kij,lji->kl", first, second)
@@ -253,6 +254,59 @@ def test_traces_in_the_coordinates_of_crossed_terms(route):
     for covariance in covariances:
         expected = both.T @ covariance(both)
         assert joint_covariance(forms, covariance) == pytest.approx(expected, abs=1e-8)
+
+
+def crossed_terms(random):
+    """Readers by words, perhaps in separate sets: the terms of a model, each with its factors."""
+    readers, words, sets = random.integers([4, 10, 1], [12, 40, 4])
+    seen = random.random((readers, words)) < random.choice([0.25, 0.5, 0.9])
+    reader, word = np.nonzero(
+        seen & (np.arange(readers)[:, None] % sets == np.arange(words) % sets)
+    )
+    font, kind = reader // 2 % random.integers(2, 4), word // 3 % random.integers(2, 7)
+    codes = {"f": font, "k": kind, "r": reader, "w": word, "l": word // 3, "c": (word + reader) % 2}
+    optional = ["f", "k", "fk", "rfk", "wlkf", "lk", "c", "wlkc"]
+    names = ["rf", "wlk", *itertools.compress(optional, random.random(8) < 0.6)]
+    terms = {frozenset(name): grouping(*(codes[factor] for factor in name)) for name in names}
+    one = Grouping.whole(len(word))
+    values = [random.normal(size=len(word)), random.normal(size=words)[word], 1.0 * kind + font]
+    chosen = itertools.compress(values, random.random(3) < 0.3)
+    return terms, (one, *(Scaled(one, own[:, None]) for own in chosen))
+
+
+def test_every_term_of_random_crossed_models(route):
+    """A covariate may belong to the words, or be the sum of two terms."""
+    kinds = Counter()
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        terms, always = crossed_terms(random)
+        cells = len(always[0].codes)
+        counts = random.integers(1, random.choice([2, 4, 200]), cells).astype(float)
+        operators, root, made = Operators(counts), np.sqrt(counts)[:, None], []
+        for name, tested in terms.items():
+            finer = tuple(own for other, own in terms.items() if other > name)
+            rest = (*always, *(own for other, own in terms.items() if not other >= name))
+            if finer:
+                form = operators.marginal(counts, tested, rest, finer)
+            else:
+                form = operators.reduction(counts, (*rest, tested), rest)
+            expected = type_three(counts, tested, rest, finer or [tested])
+            assert form.space.rank == round(np.trace(expected / root / root.T)), seed
+            assert abs(matrix_of(form) - expected).max() < 1e-8 * counts.max(), seed
+            kinds[type(getattr(form.space, "inner", None)).__name__] += 1
+            made += [(form, expected)] * bool(form.space.rank)
+        covariances = [gram([own]) for own in list(terms.values())[-2:]]
+        covariances.append(Covariance([(Grouping.apart(cells), counts)]))
+        pairs = [*zip(made, made, strict=True), *itertools.pairwise(made)]
+        for (left, A), (right, B) in pairs[::2]:
+            first, second = (np.array([V(own) for V in covariances]) for own in (A, B))
+            close = {"rel": 1e-8, "abs": 1e-8 * counts.max() ** 2}
+            traces = [left.trace(V) for V in covariances]
+            assert traces == pytest.approx(np.einsum("kii->k", first), **close), seed
+            expected = np.einsum("kij,lji->kl", first, second)
+            assert left.trace_products(right, covariances) == pytest.approx(expected, **close), seed
+    if route == "many functions":
+        assert kinds["Graph"] > 10 and kinds["DenseSpace"] > 50
 
 
 def test_angles_between_spans(route):
