@@ -31,7 +31,8 @@ _PATHS = ((0.6, 0.16), (0.6, 0.08), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
 _HALVED = 5e-5
 """How far the rule on half the nodes may differ. The error of the whole is about its square."""
 _NEGLIGIBLE = 1e-10
-_FARTHEST = 80.0
+_STRETCH, _FARTHEST = 2.2, 80.0
+"""A bell ends within the first of these lengths of path. A power takes two or three."""
 _ENDLESS = 1e9
 """A search this many times past its guess is given up; or sooner, if the chance is negligible."""
 _ENTRIES = 2**16
@@ -163,10 +164,11 @@ def tail_score(
     `peak` is ``log(M(s) / s)`` at `saddle`. `reach` is about its width, and no more than the way to
     a singularity. `side` is how to bend the path first: from -1 for left to 1 for right.
     """
-    rows = np.arange(len(saddle))
-    areas = np.empty(len(saddle))
+    rows, areas, length = np.arange(len(saddle)), np.empty(len(saddle)), _STRETCH
     for bend, step in _PATHS:
-        whole, halved = _trapezoid(log_mgf, rows, saddle, reach, bend * side, peak, step)
+        whole, halved, length = _trapezoid(
+            log_mgf, rows, saddle, reach, bend * side, peak, step, min(length, 3 * _STRETCH)
+        )
         areas[rows] = whole
         # On a path that climbs far above the peak, the two rules can agree by chance.
         settled = (np.abs(whole - halved) <= _HALVED * whole) & (whole > 0) & (whole < 1e4)
@@ -185,10 +187,12 @@ def _trapezoid(
     bend: Floats,
     peak: Floats,
     step: float,
-) -> tuple[Floats, Floats]:
-    """The rule on all nodes, and on every other one, along ``bend (cosh u - 1) + i sinh u``."""
+    length: float,
+) -> tuple[Floats, Floats, float]:
+    """The rule on all nodes, and on every other one, along ``bend (cosh u - 1) + i sinh u``; and
+    how far it went. The first stretch of ``u`` has this `length`."""
     whole, halved = np.full(len(rows), 0.5), np.full(len(rows), 0.5)
-    going, done, count = np.arange(len(rows)), 0, 2 * round(1.1 / step)
+    going, done, count = np.arange(len(rows)), 0, 2 * round(length / 2 / step)
     while len(going) and done * step < _FARTHEST:
         u, own = step * np.arange(done + 1, done + count + 1), rows[going]
         sinh, cosh, bent = np.sinh(u), np.cosh(u), bend[own, None]
@@ -202,5 +206,6 @@ def _trapezoid(
         whole[going] += values.sum(axis=1)
         halved[going] += values[:, 1::2].sum(axis=1)
         going, done = going[~ended[:, -1]], done + count
+        count = 2 * round(_STRETCH / step)
     whole[going] = np.nan
-    return step * whole, 2 * step * halved
+    return step * whole, 2 * step * halved, step * done

@@ -222,10 +222,9 @@ class CompiledReading(Reading):
             return True
         units, seen = layout.grouping(bar.factors).codes, [np.zeros((len(columns), 1))]
         for form in map(self.evaluate, forms):
+            weights = form.weights / form.weights.max()
             for number in range(min(2, form.space.rank)):
-                probe = (
-                    self._identities.probe(form, number)[:, 0] * form.weights / form.weights.max()
-                )
+                probe = self._identities.probe(form, number)[:, 0] * weights
                 seen.append(np.array([np.bincount(units, column * probe) for column in columns]))
         scales = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
         effects = np.hstack(seen) / scales[:, None]

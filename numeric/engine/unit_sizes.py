@@ -26,7 +26,7 @@ def level_sizes(design: Design, term: Term) -> Floats:
         pivot = columns[:, [place]]
         length = totals(pivot**2)
         length[length <= 1e-20 * whole[:, [place]]] = np.inf
-        columns = columns - pivot * (totals(pivot * columns) / length)[codes]
+        columns = columns - pivot * (totals(pivot * columns) / length).take(codes, axis=0)
     left = totals(columns[:, -own:] ** 2)
     return np.where(left > 1e-20 * whole[:, -own:], left, 0).mean(axis=1)
 

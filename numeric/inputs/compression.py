@@ -112,13 +112,13 @@ def _triangles(fetch: Callable[[Codes, Codes], Floats], counts: Codes, width: in
     starts = (np.cumsum(counts) - counts)[owners] + done
     lengths = np.minimum(counts[owners] - done, piece)
     padded = np.maximum(2 ** np.ceil(np.log2(lengths)).astype(np.int64), width)
-    found = np.empty((len(owners), width, width))
+    found = np.empty((width, width, len(owners))).transpose(2, 0, 1)  # Small triangles are many.
     for length in np.unique(padded).tolist():
         alike, steps = np.flatnonzero(padded == length), np.arange(length)
         for batch in np.array_split(alike, min(len(alike), 1 + len(alike) * length // _BATCH)):
             real = steps < lengths[batch, None]
             block = fetch(starts[batch, None] + steps * real, owners[batch])
-            found[batch] = _triangle(block * real)
+            found[batch] = _triangle(np.multiply(block, real, out=block))
     if len(owners) == len(counts):
         return found
     stacked = found.reshape(-1, width)
@@ -134,7 +134,7 @@ def _triangle(columns: Floats) -> Floats:
     width, pieces, _ = columns.shape
     if width > _NARROW:
         return np.asarray(np.linalg.qr(columns.transpose(1, 2, 0), mode="r"))
-    found = np.zeros((pieces, width, width))
+    found = np.zeros((width, width, pieces)).transpose(2, 0, 1)
     for place, column in enumerate(columns):
         products = np.einsum("jpr,pr->pj", columns[place:], column)
         squares = np.where(products[:, :1] > 0, products[:, :1], np.inf)

@@ -59,10 +59,10 @@ def read_factor(table: Table, name: str, place: int, notes: list[str]) -> Factor
     column = coded(source)
     if len(column.values) > MAX_CELLS:
         raise too_many_cells()
-    kinds = set(map(type, column.values))
     make = partial(Factor, name, vouched=table.settings.keep_na)
+    kinds = set(map(type, column.values))
     if isinstance(source, np.ndarray) and kinds == {int}:
-        return make(list(map(str, column.values)), column.codes, ordered=True, whole=True)
+        return make([f"{value}" for value in column.values], column.codes, True, whole=True)
     if kinds - {type(None)} == {datetime.timedelta}:
         column = in_order(column)
     labels = list(map(label, column.values))

@@ -11,7 +11,7 @@ Only the greatest chance must come from the exact law. The regions need not grow
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -80,11 +80,15 @@ class Rule:
         self._law, self._guide, self._cover = law, guide, cover
         self._chances: dict[float, float] = {}
         self._table = np.empty((0, 2 * len(guide.corners)))
+        ratios = self._ratios(_score(_LATTICE))
+        within = (ratios <= law.widest_ratios).all(axis=1)
+        self._lattice, self._lattice_ratios = _LATTICE[within], ratios[within]
 
     def multipliers(self, level: float) -> Floats:
         """Without a cover, those that give the event the chance `level` at every corner."""
         scores = np.array([-special.ndtri(level)])
-        return (np.sinh(self._solve(scores)) * self._scales(scores))[0]
+        ratios = self._ratios(scores)
+        return (np.sinh(self._solve(scores, ratios)) * self._scales(ratios))[0]
 
     def excess(self, level: float) -> float:
         """How many times the nominal level the greatest chance of its event is."""
@@ -122,15 +126,15 @@ class Rule:
         share = special.betaincinv(bottom, top, special.ndtr(-scores)[:, None])
         return bottom / top * (1 / np.maximum(share, 1e-300) - 1)
 
-    def _scales(self, scores: Floats) -> Floats:
+    def _scales(self, ratios: Floats) -> Floats:
         """The size of a change in each multiplier that matters. In these units they are smooth."""
         expected, corners = self._guide.expectations, self._guide.corners
         own = expected[np.arange(1, len(expected)), corners]
-        return 1 / np.cumsum(1 / self._ratios(scores), axis=1) / own
+        return 1 / np.cumsum(1 / ratios, axis=1) / own
 
-    def _solve(self, scores: Floats) -> Floats:
+    def _solve(self, scores: Floats, ratios: Floats) -> Floats:
         """``asinh(c / scale)`` at each score: one root for each corner, the coarsest first."""
-        guide, scales, ratios = self._guide, self._scales(scores), self._ratios(scores)
+        guide, scales = self._guide, self._scales(ratios)
         if self._cover is not None:
             return np.arcsinh(self._cover * ratios / scales)
         # Each starts at its weight in the synthesized denominator, times its own F quantile.
@@ -151,31 +155,29 @@ class Rule:
             solved[:, line] = _roots(miss, starts[:, line], slopes[:, line], tolerance)
         return solved
 
-    @cached_property
-    def _lattice(self) -> Floats:
-        return _LATTICE[(self._ratios(_score(_LATTICE)) <= self._law.widest_ratios).all(axis=1)]
-
     def _curve(self, places: Floats) -> Floats:
         """The multipliers at any places."""
         steps = (places - self._lattice[0]) / _STEP
         first = np.floor(steps).astype(int) - _STENCIL // 2 + 1
-        first = np.clip(first, 0, len(self._lattice) - _STENCIL)
-        self._tabulate(first.max(initial=0) + _STENCIL)
-        weights = _lagrange(steps - first, _STENCIL)
+        first = np.minimum(np.maximum(first, 0), len(self._lattice) - _STENCIL)
+        if (count := first.max(initial=0) + _STENCIL) > len(self._table):
+            self._tabulate(count)
         nodes = self._table[first[:, None] + np.arange(_STENCIL)]
-        solved, log_scales = np.split(np.einsum("ij,ijk->ik", weights, nodes), 2, axis=1)
-        return np.sinh(solved) * np.exp(log_scales)
+        found = np.einsum("ij,ijk->ik", _lagrange(steps - first, _STENCIL), nodes)
+        lines = len(self._guide.corners)
+        return np.sinh(found[:, :lines]) * np.exp(found[:, lines:])
 
     def _tabulate(self, count: int) -> None:
         """Solve at so many of the lattice's places. No row depends on which others are solved."""
-        if len(scores := _score(self._lattice[len(self._table) : count])):
-            rows = np.hstack([self._solve(scores), np.log(self._scales(scores))])
-            self._table = np.vstack([self._table, rows])
+        new = slice(len(self._table), count)
+        scores, ratios = _score(self._lattice[new]), self._lattice_ratios[new]
+        rows = np.hstack([self._solve(scores, ratios), np.log(self._scales(ratios))])
+        self._table = np.vstack([self._table, rows])
 
     def _first_kept(self, scan: Floats, numerator: Floats, squares: Floats) -> NDArray[np.intp]:
         """The first place that does not reject each row. The curve is followed only that far."""
         first, pending = np.full(len(numerator), len(scan)), np.arange(len(numerator))
-        rough = self._scales(_score(self._lattice))[:, 0] * squares[:, :1] < numerator[:, None]
+        rough = self._scales(self._lattice_ratios)[:, 0] * squares[:, :1] < numerator[:, None]
         start, end = 0, _SCAN * int(rough.sum(axis=1).max(initial=0) + 1)
         while len(pending) and start < len(scan):
             curve = self._curve(scan[start:end])
@@ -192,10 +194,12 @@ class Rule:
         first = self._first_kept(scan, numerator, squares)
         places = scan[np.minimum(first, len(scan) - 1)]
         inside = np.flatnonzero((first > 0) & (first < len(scan)))
+        if not len(inside):
+            return places
         top, squares = numerator[inside], squares[inside]
         ends = np.array([scan[first[inside] - 1], scan[first[inside]]])
         gaps = np.array([threshold(self._curve(end), squares) - top for end in ends])
-        for _ in range(6 * bool(len(inside))):
+        for _ in range(6):
             places[inside] = ends[0] + (ends[1] - ends[0]) * gaps[0] / (gaps[0] - gaps[1])
             gap = threshold(self._curve(places[inside]), squares) - top
             if np.all(abs(gap) <= 1e-11 * top):
@@ -258,9 +262,15 @@ class Rule:
 
 def _lagrange(positions: Floats, count: int) -> Floats:
     """The weights that interpolate values at 0, 1, ..., ``count - 1``."""
+    others, gaps = _other_nodes(count)
+    return ((positions[:, None, None] - others) / gaps).prod(axis=2)
+
+
+@cache
+def _other_nodes(count: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     nodes = np.arange(count)
     others = (nodes[:, None] + nodes[1:]) % count
-    return np.prod((positions[:, None, None] - others) / (nodes[:, None] - others), axis=2)
+    return others, nodes[:, None] - others
 
 
 def _roots(

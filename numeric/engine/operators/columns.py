@@ -62,7 +62,8 @@ class Scaled:
     @cached_property
     def deviations(self) -> Floats:
         """The values, less the means of their levels."""
-        values = self.values - self.values[self.grouping.members][self.grouping.codes]
+        anchors = self.values.take(self.grouping.members, axis=0)
+        values = self.values - anchors.take(self.grouping.codes, axis=0)
         return self.cleared(values - self._means(values))
 
     def cleared(self, values: Floats) -> Floats:
@@ -73,9 +74,11 @@ class Scaled:
         )
 
     def _means(self, columns: Floats) -> Floats:
+        if self.grouping.size == 1:
+            return columns.mean(axis=0)
         codes = self.grouping.codes
         totals = np.column_stack([np.bincount(codes, column) for column in columns.T])
-        return (totals / np.bincount(codes)[:, None])[codes]
+        return (totals / np.bincount(codes)[:, None]).take(codes, axis=0)
 
 
 Levels: TypeAlias = Grouping | Scaled
@@ -165,6 +168,9 @@ class Covariance:
     def __call__(self, vectors: Floats) -> Floats:
         if self._diagonal is not None:
             return (self._diagonal * vectors.T).T
+        (block, divisor), *others = self.parts
+        if not others and grouping_of(block).size == 1:
+            return np.dot(values := values_of(block), values.T @ vectors / divisor[0])
         if vectors.ndim == 2 and 0 < vectors.size <= 2 * min(len(vectors), _FEW_CELLS):
             return np.column_stack([self._tallied(vector) for vector in vectors.T])
         first, *rest = (spread @ (total @ vectors) for spread, total in self._sides)

@@ -170,7 +170,7 @@ def unit_blocks(blocks: Sequence[Block], root: Floats) -> Floats:
     check_size(len(root), sum(map(width, blocks)))
     whitened = []
     for block in blocks:
-        if isinstance(block, Grouping | Restricted | np.ndarray):
+        if isinstance(block, Grouping | Restricted | np.ndarray) or width(block) == 1:
             array = root[:, None] * as_dense([block], len(root))
             whitened.append(array / (np.sqrt(squared_norms(array).max(initial=0)) or 1))
         elif isinstance(block, Scaled):

@@ -110,6 +110,8 @@ class GroupSpace(Subspace):
     def project(self, vectors: Floats) -> Floats:
         if self.rank == len(vectors):
             return vectors
+        if self.grouping.size == 1:
+            return np.multiply.outer(self.entries, self.entries @ vectors)
         return self.basis @ (self.transpose @ vectors)
 
     def pieces(self) -> list[Piece]:

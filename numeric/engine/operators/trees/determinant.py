@@ -50,7 +50,7 @@ class Determinant:
     def __init__(self, tree: Tree) -> None:
         self._tiers, self._fronts = tree.tiers, fronts_of(tree)
         self._counts = np.bincount(tree.kinds.codes, tree.counts)
-        self._diagonals = np.ascontiguousarray(tree.diagonals[:, tree.kinds.members].mT)
+        self._diagonals = np.hstack(list(tree.diagonals.take(tree.kinds.members, axis=2)))
         self._sum = cache(partial(_sum_over_children, self._fronts))
         widths = [front.width for front in self._fronts]
         self._met = [sum(widths[height:]) for height in range(len(widths))]
@@ -67,9 +67,9 @@ class Determinant:
 
     def lower(self, coefficients: Floats, s: Values) -> Values:
         """The *state* when the cells and the lowest tier are eliminated: the logarithm so far, and
-        then the other tiers' panels. It is analytic in ``s``. At a real ``s`` that lies past a
-        singularity it means nothing."""
-        blocks = _blocks(len(s), max(*self._sizes, len(self._counts)))
+        then the other tiers' panels. It is analytic in ``s``, which here has a row for each row of
+        coefficients. At a real ``s`` that lies past a singularity it means nothing."""
+        blocks = _blocks(len(s), max(*self._sizes, len(self._counts)), s.shape[1])
         return np.hstack(
             [self._lower(coefficients[at], 0.5 / s[at].conj()) for at in blocks]
         ).conj()
@@ -84,19 +84,23 @@ class Determinant:
 
     def _lower(self, coefficients: Floats, t: Values) -> Values:
         # The kinds run along the last axis here, as they may be thousands.
-        q, v = coefficients @ self._diagonals
-        gaps = t[:, None] - q * v
-        factors = np.empty((len(t), 3, len(self._counts)), dtype=gaps.dtype)
-        inverse = 1 / gaps
-        np.multiply(v, inverse, out=factors[:, 0])
-        np.multiply(q, np.multiply(t[:, None], inverse, out=factors[:, 1]), out=factors[:, 2])
+        q, v = (coefficients @ self._diagonals).reshape(len(t), 2, 1, -1).swapaxes(0, 1)
+        gaps = t[:, :, None] - q * v
+        factors = np.empty((*t.shape, 3, len(self._counts)), dtype=gaps.dtype)
+        np.divide(t[:, :, None], gaps, out=factors[:, :, 1])
+        np.divide(v, gaps, out=factors[:, :, 0])
+        np.multiply(q, factors[:, :, 1], out=factors[:, :, 2])
         panels = [
-            _real_times(front.leaves, factors[:, front.forms].reshape(len(t), -1).T)
+            _real_times(front.leaves, factors[:, :, front.forms].reshape(t.size, -1).T)
             for front in self._fronts
         ]
-        log = _log_ratios(gaps.T[None], t[None], self._counts)
+        if np.isrealobj(t):
+            log = -(np.log(factors[:, :, 1]) @ self._counts).ravel()
+        else:
+            log = _log_ratios(gaps.reshape(t.size, -1).T[None], t.reshape(1, -1), self._counts)
         if self._low:
-            log += self._eliminate(0, panels, self._own(0, coefficients, t))
+            own = self._own(0, coefficients.repeat(t.shape[1], axis=0), t.ravel())
+            log += self._eliminate(0, panels, own)
         return np.vstack([log, *panels[self._low :]])
 
     def _upper(self, coefficients: Floats, t: Values, state: Values) -> Values:
@@ -159,8 +163,8 @@ def _sum_over_children(fronts: list[Front], low: int, high: int, columns: int) -
     return incidence(parents, np.tile(below.copies, columns)).T
 
 
-def _blocks(count: int, size: int) -> Iterator[slice]:
-    step = max(10, _ENTRIES // size)
+def _blocks(count: int, size: int, each: int = 1) -> Iterator[slice]:
+    step = max(10, each, _ENTRIES // size) // each
     return (slice(start, start + step) for start in range(0, count, step))
 
 
@@ -225,16 +229,16 @@ def determinant(
 ) -> Determinant | None:
     """For `count` coefficients. None, unless its `work` is `cheap`."""
     cells, root = len(summands[0].scale), [s for s in summands if not s.is_sparse]
-    diagonals, wide = np.zeros((2, cells, count)), []
+    diagonals, wide = np.zeros((2, count, cells)), []
     for summand in (s for s in summands if s.is_sparse):
-        if is_diagonal(columns := summand.columns()):
-            squares = (columns * columns).sum(axis=1) * summand.scale**2
-            diagonals[int(summand.random), :, summand.which] += summand.sign * squares
+        if is_diagonal(columns := summand.columns):
+            squares = columns.power(2) @ np.ones(summand.width) * summand.scale**2
+            diagonals[int(summand.random), summand.which] += summand.sign * squares
         else:
             wide.append(summand)
-    tiers = tiers_of([summand.columns() for summand in wide], cells)
+    tiers = tiers_of([summand.columns for summand in wide], cells)
     owned = [(tier.nodes, [wide[number] for number in tier.blocks]) for tier in tiers]
-    widths = [sum(width_in(nodes, s.columns()) for s in own) for nodes, own in owned]
+    widths = [sum(width_in(nodes, s.columns) for s in own) for nodes, own in owned]
     owned[-1][1].extend(root)
     widths[-1] += sum(s.width for s in root)
     if not cheap(0, root_work(widths[-1])) or cells * sum(widths) > MAX_ENTRIES / 4:

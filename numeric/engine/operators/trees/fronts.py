@@ -7,6 +7,7 @@ share their factors in ``H``, so their products of columns are summed here, once
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -41,10 +42,11 @@ class Summand:
     def is_sparse(self) -> bool:
         return is_sparse((self.sign, self.factors))
 
-    def columns(self) -> Matrix:
-        """``X``, without its `scale`."""
+    @cached_property
+    def columns(self) -> Any:
+        """``X``, without its `scale`: an array, or a list of entries."""
         columns = through(self.factors[-2::-1], self.factors[-1])
-        return columns if self.is_sparse else dense(columns)
+        return sparse.coo_array(columns) if self.is_sparse else dense(columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Front:
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """`diagonals` holds each cell's ``q`` and then its ``v``, by coefficient. A cell adds so many
+    """`diagonals` holds ``q`` and then ``v``, by coefficient and by cell. A cell adds so many
     dimensions as its entry in `counts`."""
 
     tiers: Sequence[Rows]
@@ -84,7 +86,7 @@ class Tree:
 
     @cached_property
     def kinds(self) -> Grouping:
-        return alike(np.vstack(list(self.diagonals.mT)))
+        return alike(self.diagonals.reshape(-1, len(self.counts)))
 
 
 def flattened(tree: Tree) -> Tree:
@@ -102,15 +104,18 @@ def flattened(tree: Tree) -> Tree:
     basis = incidence(nodes, direction)
 
     def lie_along(columns: Floats) -> bool:
-        along = basis.T @ columns.T
-        return bool(np.all(abs(columns.T - basis @ along) <= 1e-13 * abs(along).max(axis=0)))
+        totals = (np.bincount(nodes.codes, direction * column) for column in columns)
+        return all(
+            abs(column - direction * along[nodes.codes]).max() <= 1e-13 * abs(along).max()
+            for column, along in zip(columns, totals, strict=True)
+        )
 
     blind = not tree.diagonals[0].any() and all(lie_along(t.columns[~t.random]) for t in tree.tiers)
     if not blind and not lie_along(lowest.columns):
         return tree
     old, squares = slice(0 if blind else None), np.square(basis.T @ lowest.columns.T)
-    added = [squares * (lowest.random == side) @ lowest.signs for side in (False, True)]
-    diagonals = tree.diagonals[:, old], tree.diagonals[:, nodes.members] + added
+    added = [lowest.signs.T * (lowest.random == side) @ squares.T for side in (False, True)]
+    diagonals = tree.diagonals[:, :, old], tree.diagonals.take(nodes.members, axis=2) + added
     counts = tree.counts.copy()
     counts[nodes.members] -= 1
     tiers = []
@@ -119,12 +124,13 @@ def flattened(tree: Tree) -> Tree:
         codes = np.append(tier.nodes.codes[old], tier.nodes.codes[nodes.members])
         columns = np.hstack([(tier.columns - (basis @ along).T)[:, old], along.T])
         tiers.append(replace(tier, nodes=Grouping(codes, tier.nodes.size), columns=columns))
-    return Tree(tiers, np.hstack(diagonals), np.append(counts[old], np.ones(nodes.size)))
+    counts = np.append(counts[old], np.ones(nodes.size))
+    return Tree(tiers, np.concatenate(diagonals, axis=2), counts)
 
 
 def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
     """A column that several summands have is taken once."""
-    parts = [folded(nodes, summand.columns()) * summand.scale for summand in summands]
+    parts = [folded(nodes, summand.columns) * summand.scale for summand in summands]
     columns = np.vstack([np.empty((0, len(nodes.codes))), *parts])
     owners = [summand for summand, part in zip(summands, parts, strict=True) for _ in part]
     random = np.array([owner.random for owner in owners], dtype=bool)

@@ -27,7 +27,7 @@ class Series:
         self._centre, self._radius = centre[:, None], radius[:, None]
         s = self._centre + self._radius * _POINTS
         with np.errstate(all="ignore"):
-            states = determinant.lower(np.repeat(coefficients, TERMS, axis=0), s.ravel())
+            states = determinant.lower(coefficients, s)
             self._terms = states.reshape(-1, *s.shape).transpose(1, 0, 2) @ _FIT.T
             # An error counts as it is in the logarithm, and by its share in the panels.
             sizes = abs(self._terms)
@@ -55,4 +55,4 @@ class Series:
     def direct(self, rows: NDArray[np.intp], s: Values) -> Values:
         """The logarithm with no series, for each row at one ``s``."""
         own = self._coefficients[rows]
-        return self._determinant.upper(own, s, self._determinant.lower(own, s))
+        return self._determinant.upper(own, s, self._determinant.lower(own, s[:, None]))

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.model.layout import Codes, Grouping, occurrence
+from derive.model.layout import Codes, Grouping, occurrence, renumber
 from numeric.arrays import Floats
 from numeric.engine.operators.cholesky import components
 from numeric.engine.operators.products import Matrix, dense
@@ -28,12 +28,12 @@ class Tier:
     blocks: list[int] = field(default_factory=list)
 
 
-def is_diagonal(block: sparse.sparray) -> bool:
+def is_diagonal(block: sparse.coo_array) -> bool:
     """Whether ``X X'`` is diagonal, as each column covers one cell."""
-    return bool(np.bincount(block.tocsr().indices).max(initial=0) <= 1)
+    return bool(np.bincount(block.col).max(initial=0) <= 1)
 
 
-def tiers_of(blocks: Sequence[sparse.sparray], cells: int) -> list[Tier]:
+def tiers_of(blocks: Sequence[sparse.coo_array], cells: int) -> list[Tier]:
     """The finest tier first, and the root last."""
     tiers, root, nodes = list[Tier](), Tier(Grouping.whole(cells)), Grouping.apart(cells)
     for number in sorted(range(len(blocks)), key=lambda number: -_parts(blocks[number])):
@@ -49,22 +49,23 @@ def tiers_of(blocks: Sequence[sparse.sparray], cells: int) -> list[Tier]:
     return [*tiers, root]
 
 
-def _parts(block: sparse.sparray) -> float:
+def _parts(block: sparse.coo_array) -> float:
     """About how many separate sets of cells the columns cover."""
-    return float(block.shape[1] / np.diff(block.tocsr().indptr).max(initial=1))
+    return float(block.shape[1] / np.bincount(block.row).max(initial=1))
 
 
-def _owners(nodes: Grouping, block: sparse.sparray) -> tuple[sparse.coo_array, Codes]:
-    """The block's entries, and for each column a node that it meets."""
-    entries, owners = block.tocoo(copy=False), np.zeros(block.shape[1], dtype=np.int64)
-    owners[entries.col] = nodes.codes[entries.row]
-    return entries, owners
+def _owners(nodes: Grouping, block: sparse.coo_array) -> Codes:
+    """For each column, a node that it meets."""
+    owners = np.zeros(block.shape[1], dtype=np.int64)
+    owners[block.col] = nodes.codes[block.row]
+    return owners
 
 
-def _joined(nodes: Grouping, block: sparse.sparray) -> Grouping:
+def _joined(nodes: Grouping, block: sparse.coo_array) -> Grouping:
     """The finest groups of nodes that split no column."""
-    entries, owners = _owners(nodes, block)
-    ends = nodes.codes[entries.row], owners[entries.col]
+    if nodes.size == block.shape[0] and np.array_equal(block.row, np.arange(nodes.size)):
+        return Grouping(*renumber(block.col.astype(np.int64), block.shape[1]))
+    ends = nodes.codes[block.row], _owners(nodes, block)[block.col]
     if not (split := ends[0] != ends[1]).any():
         return nodes
     links = np.ones(split.sum()), (ends[0][split], ends[1][split])
@@ -72,21 +73,21 @@ def _joined(nodes: Grouping, block: sparse.sparray) -> Grouping:
     return Grouping(labels[nodes.codes], int(labels.max()) + 1)
 
 
-def width_in(nodes: Grouping, block: sparse.sparray) -> int:
+def width_in(nodes: Grouping, block: sparse.coo_array) -> int:
     """The most columns that one node owns."""
     if nodes.size == 1:
         return int(block.shape[1])
-    return int(np.bincount(_owners(nodes, block)[1]).max())
+    return int(np.bincount(_owners(nodes, block)).max())
 
 
 def folded(nodes: Grouping, block: Matrix) -> Floats:
     """A row for each of a node's own columns, which holds that column of every node."""
     if nodes.size == 1:
         return dense(block).T
-    entries, owners = _owners(nodes, block)
-    places = occurrence(owners)
+    assert not isinstance(block, np.ndarray)
+    places = occurrence(_owners(nodes, block))
     rows = np.zeros((places.max() + 1, block.shape[0]))
-    rows[places[entries.col], entries.row] = entries.data
+    rows[places[block.col], block.row] = block.data
     return rows
 
 
