@@ -26,8 +26,8 @@ LogMGF: TypeAlias = Callable[[NDArray[np.intp], NDArray[Any]], NDArray[Any]]
 CERTAIN = 1e3
 """The score of a chance of 0, and less that of a chance of 1."""
 
-_PATHS = ((0.6, 0.16), (0.6, 0.08), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
-"""The bend and the step of each path to try."""
+_PATHS = ((0.6, 0.15), (0.6, 0.08), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
+"""The bend and the step of each path to try. The first serves one df in its farthest tail."""
 _HALVED = 5e-5
 """How far the rule on half the nodes may differ. The error of the whole is about its square."""
 _NEGLIGIBLE = 1e-10

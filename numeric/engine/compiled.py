@@ -212,24 +212,32 @@ class CompiledReading(Reading):
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
         """One vector would not tell, if all units had the same share in each of a form's df."""
+        if len(self._bar_columns(bar, zero)) < 2:
+            return True
+        effects = np.hstack([self._seen_effects(self.evaluate(form), bar, zero) for form in forms])
+        lesser = np.linalg.eigh(np.inner(effects, effects))[1][:, :-1]
+        return bool(np.linalg.norm(lesser.T @ effects) <= 100 * TOLERANCE)
+
+    @remembered
+    def _bar_columns(self, bar: Correlated, zero: Term) -> list[Floats]:
+        """Those of a unit's effects but for the `zero` one, each at length 1."""
         layout, columns = self.design.layout, []
         terms = [self.design.model.term(name) for name in bar.terms if name != zero.name]
         for term in terms:
             values = values_of(self._block(term, free_origins(term, terms)))
             block = Scaled(layout.grouping(within(bar, term)), values)
             columns += list(as_dense([block], layout.size).T)
-        if len(columns) < 2:
-            return True
-        units, seen = layout.grouping(bar.factors).codes, [np.zeros((len(columns), 1))]
-        for form in map(self.evaluate, forms):
-            weights = form.weights / form.weights.max()
-            for number in range(min(2, form.space.rank)):
-                probe = self._identities.probe(form, number)[:, 0] * weights
-                seen.append(np.array([np.bincount(units, column * probe) for column in columns]))
-        scales = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
-        effects = np.hstack(seen) / scales[:, None]
-        lesser = np.linalg.eigh(effects @ effects.T)[1][:, :-1]
-        return bool(np.linalg.norm(lesser.T @ effects) <= 100 * TOLERANCE)
+        return [column / max(np.linalg.norm(column), 1e-300) for column in columns]
+
+    @remembered
+    def _seen_effects(self, form: Form, bar: Correlated, zero: Term) -> Floats:
+        """A row for each of those columns: its totals by unit with two of the form's contrasts."""
+        units, columns = self.design.layout.grouping(bar.factors), self._bar_columns(bar, zero)
+        weights, seen = form.weights / form.weights.max(), [np.zeros((len(columns), 1))]
+        for number in range(min(2, form.space.rank)):
+            probe = self._identities.probe(form, number)[:, 0] * weights
+            seen.append(np.array([np.bincount(units.codes, own * probe) for own in columns]))
+        return np.hstack(seen)
 
     def ignores(self, form: Reduction, span: Span) -> bool:
         blocks = blocks_of(self.evaluate(span))

@@ -94,6 +94,13 @@ def lies_within(block: "Block", parts: Grouping) -> bool:
     return isinstance(block, Grouping | Scaled) and grouping_of(block).refines(parts)
 
 
+def holds(fine: "Block", coarse: "Block") -> bool:
+    """Whether `coarse` is `fine` with some of its levels joined."""
+    if isinstance(fine, Scaled) and isinstance(coarse, Scaled):
+        return fine.grouping.refines(coarse.grouping) and np.array_equal(fine.values, coarse.values)
+    return isinstance(fine, Grouping) and isinstance(coarse, Grouping) and fine.refines(coarse)
+
+
 def values_of(block: Levels) -> Floats:
     return block.values if isinstance(block, Scaled) else np.ones((len(block.codes), 1))
 

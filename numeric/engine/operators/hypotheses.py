@@ -16,7 +16,15 @@ import scipy.sparse as sparse
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.cholesky import components
-from numeric.engine.operators.columns import Block, Levels, Scaled, grouping_of, lies_within, width
+from numeric.engine.operators.columns import (
+    Block,
+    Levels,
+    Scaled,
+    grouping_of,
+    holds,
+    lies_within,
+    width,
+)
 from numeric.engine.operators.dense import orthonormal
 from numeric.engine.operators.elimination import (
     Frame,
@@ -33,7 +41,7 @@ from numeric.engine.operators.products import (
     times,
     unit_columns,
 )
-from numeric.engine.operators.relations import Relations, holds, lift
+from numeric.engine.operators.relations import Relations, lift
 from numeric.engine.operators.simplification import comparable, simplify
 from numeric.engine.operators.spans import Spans, costly
 from numeric.engine.operators.subspaces import Basis, Combined, DenseSpace, LevelSpace, Subspace

@@ -15,6 +15,7 @@ from numeric.engine.operators.columns import (
     Scaled,
     as_sparse,
     grouping_of,
+    holds,
     incidence,
     width,
 )
@@ -34,13 +35,6 @@ def _parents(fine: Levels, coarse: Levels) -> Codes:
 def lift(fine: Levels, coarse: Levels) -> sparse.csr_array:
     """The ``E`` with ``X_fine E = X_coarse``, for blocks that have the same covariates."""
     return incidence(Grouping(_parents(fine, coarse), width(coarse)))
-
-
-def holds(fine: Block, coarse: Block) -> bool:
-    """Whether `coarse` is `fine` with some of its levels joined."""
-    if isinstance(fine, Scaled) and isinstance(coarse, Scaled):
-        return fine.grouping.refines(coarse.grouping) and np.array_equal(fine.values, coarse.values)
-    return isinstance(fine, Grouping) and isinstance(coarse, Grouping) and fine.refines(coarse)
 
 
 class Relations:

@@ -25,6 +25,7 @@ from numeric.engine.operators.columns import (
     check_size,
     effect_columns,
     grouping_of,
+    holds,
     incidence,
     values_of,
     width,
@@ -133,7 +134,9 @@ class Spans:
 
     def __call__(self, blocks: Sequence[Block]) -> Subspace:
         finest = self._lattice.finest(block for block in blocks if isinstance(block, Grouping))
-        kept = [*finest, *(block for block in blocks if not isinstance(block, Grouping))]
+        others = [block for block in blocks if not isinstance(block, Grouping)]
+        held = [b for b in others if any(width(a) > width(b) and holds(a, b) for a in others)]
+        kept = [*finest, *without(others, held)]
         if (key := frozenset(map(id, kept))) not in self._known:
             factored = partial(ColumnSpace, kept, self.root, self.eliminations)
             rank = self._lattice.rank(finest) if len(finest) == len(kept) > 1 else None

@@ -16,12 +16,13 @@ from numeric.engine.operators.columns import (
     Block,
     Levels,
     grouping_of,
+    holds,
     lies_within,
     values_of,
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, svd
-from numeric.engine.operators.relations import holds, lift
+from numeric.engine.operators.relations import lift
 from numeric.engine.operators.simplification import comparable, simplify
 from numeric.engine.operators.spans import Spans, added_by_level, is_narrow, unit_blocks, without
 
