@@ -28,7 +28,7 @@ from numeric.engine.calibrating.spectral_law import (
     in_blocks,
 )
 from numeric.engine.operators.pieces import lasting_width
-from numeric.engine.operators.trees.determinant import Determinant, Values, determinant, root_work
+from numeric.engine.operators.trees.determinant import Determinant, Values, determinant, root_fits
 from numeric.engine.operators.trees.fronts import Summand
 from numeric.engine.operators.trees.series import TERMS, Series
 
@@ -137,12 +137,12 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
         return TERMS * lower / 3 + _NODES * upper <= most_work
 
     long = (form for form in forms if form.space.rank > SHORT)
-    if not cheap(0, root_work(sum(lasting_width(form.space) for form in long))):
+    if not root_fits(len(root), sum(lasting_width(form.space) for form in long), cheap):
         return None
     for which, form in reversed(list(enumerate(forms))):
         pieces = form.plain_pieces(SHORT)
         summands += [Summand(*piece, form.weights / root, which, False) for piece in pieces]
-        if not cheap(0, root_work(sum(own.width for own in summands if not own.is_sparse))):
+        if not root_fits(len(root), sum(s.width for s in summands if not s.is_sparse), cheap):
             return None
     for which, name in enumerate(squares.components, start=len(forms)):
         for sign, columns in reading.covariance_factors(forms, name):

@@ -36,6 +36,9 @@ from numeric.engine.operators.trees.tiers import is_diagonal, tiers_of, width_in
 Values: TypeAlias = NDArray[Any]
 """Real or complex, with one for each value of ``s`` along the last axis."""
 
+Cheap: TypeAlias = Callable[[float, float], bool]
+"""Whether such `Determinant.work` can be afforded."""
+
 _ENTRIES = 2**16
 _TINY = 1e-100
 """It stands in for a coefficient of zero."""
@@ -219,14 +222,12 @@ def _work(tiers: Sequence[tuple[int, int]]) -> list[float]:
     return [*each, 0.6 * root**3 + 60 * root**2]
 
 
-def root_work(width: int) -> float:
-    """The least `work` that so many dense columns would bring to `upper`."""
-    return _work([(1, width)])[0]
+def root_fits(cells: int, width: int, cheap: Cheap) -> bool:
+    """Whether so many dense columns leave any hope of a `determinant`."""
+    return cheap(0, _work([(1, width)])[0]) and cells * width <= MAX_ENTRIES / 4
 
 
-def determinant(
-    summands: Sequence[Summand], count: int, cheap: Callable[[float, float], bool]
-) -> Determinant | None:
+def determinant(summands: Sequence[Summand], count: int, cheap: Cheap) -> Determinant | None:
     """For `count` coefficients. None, unless its `work` is `cheap`."""
     cells, root = len(summands[0].scale), [s for s in summands if not s.is_sparse]
     diagonals, wide = np.zeros((2, count, cells)), []
@@ -241,7 +242,7 @@ def determinant(
     widths = [sum(width_in(nodes, s.columns) for s in own) for nodes, own in owned]
     owned[-1][1].extend(root)
     widths[-1] += sum(s.width for s in root)
-    if not cheap(0, root_work(widths[-1])) or cells * sum(widths) > MAX_ENTRIES / 4:
+    if not root_fits(cells, widths[-1], cheap) or cells * sum(widths) > MAX_ENTRIES / 4:
         return None
     rows = [rows_of(nodes, own, count) for nodes, own in owned]
     tree = flattened(Tree(rows, diagonals, np.ones(cells)))
