@@ -27,11 +27,12 @@ from numeric.engine.operators.checked_bases import (
     independent,
     orthonormalized,
 )
-from numeric.engine.operators.columns import MAX_ENTRIES, Block, Scaled
+from numeric.engine.operators.columns import MAX_ENTRIES, Block, Scaled, width
 from numeric.engine.operators.coordinates import Coordinates
 from numeric.engine.operators.elimination import Elimination, ranges
 from numeric.engine.operators.inner import Graph, InnerSpace
 from numeric.engine.operators.iterative import solve
+from numeric.engine.operators.pieces import most_fill
 from numeric.engine.operators.products import dense, side_by_side, times, transposed
 from numeric.engine.operators.simplification import comparable
 from numeric.engine.operators.spans import unit_blocks, without
@@ -48,9 +49,6 @@ _ON_CELLS = 4
 
 _SOUND = 2e-13
 """Coordinates are used as they are, so they must be this near to orthonormal."""
-
-_FILLED = 24
-"""A sparse factor with fewer entries to a column is better kept sparse."""
 
 
 class Estimable:
@@ -71,11 +69,12 @@ class Estimable:
 
     @cached_property
     def _suits(self) -> bool:
+        """Terms that cross only within many small sets are better kept sparse."""
         own = self._eliminated
         inverses = (basis.inverse for basis in own.bases[1:] if sparse.issparse(basis.inverse))
         return (
             len(self.places) == len(own.parts)
-            and all(inverse.size >= _FILLED * inverse.shape[1] for inverse in inverses)
+            and all(T.size > most_fill(T.shape[1]) * T.shape[1] for T in inverses)
             and own.columns.shape[1] - own.rank <= _MOST_CONSTRAINTS
             and own.columns.shape[1] * (own.rank - self.absorbed) <= MAX_ENTRIES / 8
             and not own.missed.size
@@ -121,8 +120,10 @@ class Estimable:
             inner = _Hypothesis(self, terms[0], rest, terms[1:] or terms).space()
         except (Unsuited, LimitError):
             return None
+        if not inner.rank:
+            return Combined([])
         if isinstance(inner, DenseSpace) and inner.rank <= _ON_CELLS:
-            return DenseSpace(self.home.vectors(inner.basis)) if inner.rank else Combined([])
+            return DenseSpace(self.home.vectors(inner.basis))
         return InnerSpace(self.home, inner)
 
 
@@ -134,9 +135,14 @@ class _Hypothesis:
     ) -> None:
         self._span, self._tested = span, tested
         self._own = [grouping for grouping in span.places if grouping in finer]
-        if not self._own:
-            raise Unsuited
         others = [grouping for grouping in span.places if grouping not in finer]
+        covariates = [block for block in rest if not isinstance(block, Grouping)]
+        if (
+            not self._own
+            or without(others, rest)
+            or sum(map(width, covariates)) > _MOST_CONSTRAINTS
+        ):
+            raise Unsuited
         self._items = np.concatenate([span.places[grouping] for grouping in self._own])
         self._scales = span.scales[self._items, None]
         self._rows = dict(zip(self._own, ranges([own.size for own in self._own]), strict=True))
@@ -146,7 +152,6 @@ class _Hypothesis:
             return [own for own in groupings if not any(g.refines(own) for g in others)]
 
         self._coarser = open_to(without(finer, self._own))
-        covariates = [block for block in rest if not isinstance(block, Grouping)]
         related, self._adjustment = self._covariates(covariates, rest)
         relations = clear_basis(np.hstack([span.relations, related])[self._items])
         self._near, far = self._split(open_to(rest))
@@ -233,8 +238,11 @@ class _Hypothesis:
         if self._coarser and functions.size:
             lifts = side_by_side(list(map(self._sparse, self._coarser)))
             sums = transposed(lifts)
-            solved = solve(lambda own: self._reject(own + lifts @ (sums @ own)), functions)
-            functions = self._reject(solved)
+
+            def weighed(own: Floats) -> Floats:
+                return own + self._reject(lifts @ (sums @ self._reject(own)))
+
+            functions = self._reject(solve(weighed, functions))
         span = self._span
         totals, top = self._scales * functions, span.absorbed * (self._items[0] == 0)
         found = np.vstack([totals[:top], times(span.further[self._items].T, totals)])

@@ -72,6 +72,11 @@ def _turned(piece: Piece, axes: Matrix) -> Piece:
     return piece[0], [*piece[1][:-1], times(piece[1][-1], axes)]
 
 
+def most_fill(rank: int) -> float:
+    """By how many times a piece's entries may grow, for it to be kept as one sparse matrix."""
+    return min(max(rank / 40, 3), 16)
+
+
 def _multiplied_out(piece: Piece) -> Piece:
     """One sparse matrix, if that has few entries; or else one dense step, if that saves work."""
     sign, (columns, *steps) = piece
@@ -79,7 +84,7 @@ def _multiplied_out(piece: Piece) -> Piece:
         return piece
     if all(map(sparse.issparse, steps)):
         whole = reduce(times, steps)
-        most = np.clip(rank_of(piece) / 40, 3, 16) * columns.size
+        most = most_fill(rank_of(piece)) * columns.size
         if sparse.issparse(whole) and sparse_work(columns, whole) <= most:
             return sign, [sparse.csr_array(times(columns, whole))]
     apart = sum(step.size * (20 if sparse.issparse(step) else 1) for step in steps)

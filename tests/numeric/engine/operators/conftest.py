@@ -30,7 +30,7 @@ def route(request, monkeypatch):
         monkeypatch.setattr(form, "_BY_CELLS", 0)
         monkeypatch.setattr(elimination, "NARROW", 0)
     if request.param in ("functions", "many functions"):
-        monkeypatch.setattr(estimable, "_FILLED", 0)
+        monkeypatch.setattr(estimable, "most_fill", lambda rank: 0)
         monkeypatch.setattr(estimable, "SWEPT", 4)
     if request.param == "many functions":
         monkeypatch.setattr(estimable, "_ON_CELLS", 0)
