@@ -255,11 +255,11 @@ def adds_to(reading: Reading, given: Sequence[Term], term: Term) -> Any:
     return reading.difference(reading.rank(larger), reading.rank(smaller))
 
 
-def own_df(reading: Reading, term: Term) -> Any:
-    """The df that a term has beside its margins alone."""
+def own_df(reading: Reading, term: Term, among: Sequence[Term] = ()) -> Any:
+    """The df that a term has beside its margins alone: all, or those `among` some terms."""
     margins = [
         other
-        for other in reading.forms.model.terms
+        for other in among or reading.forms.model.terms
         if term.contains(other)
         or (set(other.covariates) < set(term.covariates) and other.determines <= term.determines)
     ]

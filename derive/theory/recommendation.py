@@ -21,6 +21,7 @@ from derive.theory.plan import (
     added_rank,
     adds_to,
     is_lopsided,
+    own_df,
     plain_test,
     whatever_covariances,
 )
@@ -54,7 +55,10 @@ def fixed_df(reading: Reading, term: Term) -> Any:
 
 
 def _has_all_df(reading: Reading, plan: Plan) -> bool:
-    """A Type I sum of squares may have more."""
+    """A Type I sum of squares may have more. The margins alone give a bound, from small spans."""
+    most = own_df(reading, plan.term, reading.forms.model.fixed_terms)
+    if reading.difference(most, plan.df1) == 0:
+        return True
     lacking = reading.difference(fixed_df(reading, plan.term), plan.df1)
     return lacking == 0 or bool(getattr(lacking, "is_number", True) and lacking < 0)
 
