@@ -28,15 +28,18 @@ def evidence(
     at, data, finest = np.flatnonzero(suspect), values[~suspect], digits[~suspect].min()
     value = values[at]
     digit = np.maximum(digits[at], 1e-12 * np.abs(value))
-    centred = data - data[0]
-    n, mean = np.array([_means(centred, *pair) for pair in references]).transpose(1, 0, 2)
-    mean += data[0]
+    groups, chosen = _numbered_apart(references)
+    centred = np.tile(data - data[0], len(references))
+    counts = np.bincount(groups, minlength=chosen.max() + 1).astype(float)
+    means = np.bincount(groups, centred, len(counts)) / np.maximum(counts, 1)
+    n, mean = counts[chosen], means[chosen] + data[0]
     # A spreadsheet sums the unrounded values, and then exports the rounded ones.
     slack = finest * np.sqrt(n / 3)
     allowed = 0.501 * digit + np.array([slack, slack / np.maximum(n, 1), 0 * n])
     if not ((np.abs(value - [n * mean, mean]) <= allowed[:2]) & (n > 1)).any():
         return 0.0, suspect, []
-    sd = np.array([_deviations(centred, *pair) for pair in references])
+    squares = np.bincount(groups, np.square(centred - means[groups]), len(counts))
+    sd = np.sqrt(squares[chosen] / np.maximum(n - 1, 1))
     gaps = np.abs(value - [n * mean, mean, sd])
     agree = (gaps <= allowed) & (n > 1)
     enough = np.asarray(agree.any(axis=2))
@@ -100,17 +103,11 @@ def summing_column(values: Floats) -> tuple[int, str] | None:
     return None
 
 
-def _means(data: Floats, groups: Codes, chosen: Codes) -> tuple[Floats, Floats]:
-    """The count and the mean of each of the `chosen` groups, which may be empty."""
-    size = int(chosen.max()) + 1
-    counts = np.bincount(groups, minlength=size)[chosen].astype(float)
-    return counts, np.bincount(groups, data, size)[chosen] / np.maximum(counts, 1)
-
-
-def _deviations(data: Floats, groups: Codes, chosen: Codes) -> Floats:
-    """Their standard deviations."""
-    counts, squares = _means((data - _means(data, groups, groups)[1]) ** 2, groups, chosen)
-    return np.sqrt(squares * counts / np.maximum(counts - 1, 1))
+def _numbered_apart(references: Sequence[tuple[Codes, Codes]]) -> tuple[Codes, Codes]:
+    """The groups of all the references end to end, and a row of the chosen ones for each."""
+    groups, chosen = map(np.array, zip(*references, strict=True))
+    starts = (max(groups.max(), chosen.max()) + 1) * np.arange(len(references))[:, None]
+    return (groups + starts).ravel(), chosen + starts
 
 
 def _log_chance(chances: Floats, close: Mask, values: Floats) -> float:
