@@ -5,10 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from derive.model.design import Design
-from derive.model.layout import Codes, Grouping
+from derive.model.layout import Codes
+from derive.model.terms import Term
 from derive.model.tokens import spelled
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
+from numeric.engine.operators.columns import Block, Scaled, width
+from numeric.engine.operators.spans import ColumnSpace
 from numeric.inputs.labels import covariate_option, label_values
 
 _MANY_LEVELS = 6
@@ -87,15 +90,14 @@ def reused_label_hints(design: Design, cells: Cells) -> tuple[str, ...]:
         and not any(fixed.determines | unit.determines <= t.determines for t in model.terms)
         and layout.grouping([*fixed.factors, *unit.factors]).size < layout.rows
     ]
-    blocks = [(design.grouping(term), design.columns(term, True)) for term in model.terms if pairs]
-    width = sum(grouping.size * columns.shape[1] for grouping, columns in blocks)
-    pairs = [pair for pair in pairs if width + layout.grouping(pair).size <= _MOST_COLUMNS]
+    blocks = [_block(design, term) for term in model.terms if pairs]
+    room = _MOST_COLUMNS - sum(map(width, blocks))
+    pairs = [pair for pair in pairs if layout.grouping(pair).size <= room]
     if not pairs:
         return ()
     hints, (rank, error) = [], _fit(blocks, cells)
     for fixed, unit in pairs:
-        both = layout.grouping((fixed, unit)), np.ones((layout.size, 1))
-        full_rank, rest = _fit([*blocks, both], cells)
+        full_rank, rest = _fit([*blocks, layout.grouping((fixed, unit))], cells)
         df1, df2 = full_rank - rank, layout.rows - full_rank
         if min(df1, df2) < 1 or not 0 < rest < error:
             continue
@@ -110,19 +112,13 @@ def reused_label_hints(design: Design, cells: Cells) -> tuple[str, ...]:
     return tuple(hints)
 
 
-def _fit(blocks: Sequence[tuple[Grouping, Floats]], cells: Cells) -> tuple[int, float]:
-    """The rank and the residual sum of squares of a least-squares fit on these terms."""
-    from scipy.sparse import csr_array, hstack
+def _block(design: Design, term: Term) -> Block:
+    grouping = design.grouping(term)
+    return Scaled(grouping, design.columns(term, True)) if term.covariates else grouping
 
-    weights, rows = np.sqrt(cells.layout.counts), np.arange(cells.layout.size)
-    parts = [
-        csr_array((weights * column, (rows, grouping.codes)))
-        for grouping, columns in blocks
-        for column in (columns / np.abs(columns).max(axis=0, initial=1e-300)).T
-    ]
-    matrix, response = hstack(parts, format="csr"), weights * cells.means
-    sizes, axes = np.linalg.eigh((matrix.T @ matrix).toarray())
-    kept = sizes > 1e-11 * sizes[-1]
-    solution = axes[:, kept] @ (axes[:, kept].T @ (matrix.T @ response) / sizes[kept])
-    residuals = response - matrix @ solution
-    return int(kept.sum()), float(residuals @ residuals + cells.within.sum())
+
+def _fit(blocks: Sequence[Block], cells: Cells) -> tuple[int, float]:
+    """The rank and the residual sum of squares of a least-squares fit on these terms."""
+    space = ColumnSpace(blocks, root := np.sqrt(cells.layout.counts))
+    residuals = space.reject((root * cells.means)[:, None])
+    return space.rank, float(np.square(residuals).sum() + cells.within.sum())
