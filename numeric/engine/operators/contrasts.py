@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import MAX_ENTRIES, Covariance, check_size, scale_rows
-from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.dense import probe_count, range_of
 from numeric.engine.operators.elimination import ranges, selection
 from numeric.engine.operators.pieces import arranged, rank_of, same_columns
 from numeric.engine.operators.products import (
@@ -34,18 +34,15 @@ FEW_ENTRIES = 100_000
 
 
 def basis_of(space: Subspace, cells: int) -> Contrasts:
-    """Orthonormal columns that span the space, from the projections of random ones."""
+    """Orthonormal columns that span the space."""
     pieces, rank = space.pieces(), space.rank
     if len(pieces) == 1 and isinstance(given := pieces[0][1][0], np.ndarray):
         return given
-    count = rank + 8 + rank // 4
+    count = probe_count(rank)
     if cells * rank > FEW_ENTRIES and (found := _by_levels(arranged(pieces), rank, count)):
         return found
     check_size(cells, count)
-    probes = np.random.default_rng(0).standard_normal((cells, count))
-    rough = orthonormal(space.project(probes), rank)
-    values, vectors = np.linalg.eigh(rough.T @ rough)
-    return rough @ (vectors / np.sqrt(values))
+    return range_of(space.project, cells, rank)
 
 
 def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None:

@@ -14,7 +14,7 @@ import scipy.sparse as sparse
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import MAX_ENTRIES, Covariance, Levels, Totals, incidence
-from numeric.engine.operators.dense import orthonormal
+from numeric.engine.operators.dense import range_of
 from numeric.engine.operators.elimination import ranges, selection
 from numeric.engine.operators.pieces import arranged, rank_of
 from numeric.engine.operators.products import (
@@ -172,9 +172,11 @@ class Coordinates:
 
     def basis(self, pieces: Sequence[Piece], rank: int) -> Floats:
         """Orthonormal columns that span the sum of some pieces, all in these coordinates."""
-        probes = np.random.default_rng(0).uniform(-1, 1, (self.space.rank, rank + 8 + rank // 4))
-        images = [sign * times(own, times(own.T, probes)) for sign, (own,) in pieces]
-        return orthonormal(np.sum(images, axis=0), rank)
+
+        def project(vectors: Floats) -> Floats:
+            return sum(sign * times(own, times(own.T, vectors)) for sign, (own,) in pieces)
+
+        return range_of(project, self.space.rank, rank)
 
 
 def _is_thin(factors: Sequence[Matrix]) -> bool:

@@ -1,11 +1,15 @@
 """Bases of dense columns."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from numeric.arrays import Floats
 
 RANK_TOLERANCE = 1e-9
 """A unit column that comes this close to the span of the others depends on them."""
+
+_FILLED = 3
 
 
 def squared_norms(vectors: Floats) -> Floats:
@@ -34,6 +38,33 @@ def svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
         from scipy.linalg import svd as careful_svd
 
         return careful_svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def range_of(project: Callable[[Floats], Floats], size: int, rank: int) -> Floats:
+    """Orthonormal columns that span the range of a projection of this `rank`.
+
+    Where it fills much of the space, that is its own pivoted Cholesky factor: ``P = L L'`` and
+    ``P P = P`` make ``L' L = I``. No pivot is below ``1 / size``, as what is left is a projection.
+    """
+    if size > _FILLED * probe_count(rank):
+        probes = np.random.default_rng(0).uniform(-1, 1, (size, probe_count(rank)))
+        return polished(orthonormal(project(probes), rank))
+    from scipy.linalg import lapack
+
+    lower, pivots, *_ = lapack.dpstrf(project(np.eye(size)).T, tol=0.5 / size, lower=True)
+    basis = np.empty((size, rank))
+    basis[pivots - 1] = np.tril(lower[:, :rank])
+    return polished(basis)
+
+
+def probe_count(rank: int) -> int:
+    """So many random vectors reach all of a space of this rank, with digits to spare."""
+    return rank + 8 + rank // 4
+
+
+def polished(basis: Floats) -> Floats:
+    """Columns that are all but orthonormal, with their error squared by a step of Newton's."""
+    return 1.5 * basis - basis @ (basis.T @ basis / 2)
 
 
 def orthonormal(columns: Floats, rank: int | None = None) -> Floats:
