@@ -114,7 +114,7 @@ class Coordinates:
     def of_vectors(self, vectors: Floats) -> Floats:
         """``B' y`` for each column."""
         totals = {key: frame @ vectors for key, frame in self._frames.items()}
-        return np.vstack([through(own, totals[id(frame)]) for frame, own in self._ways_in])
+        return np.vstack([dense(through(own, totals[id(frame)])) for frame, own in self._ways_in])
 
     def _coefficients(self, matrix: Matrix) -> list[tuple[Matrix, Matrix]]:
         """Frames ``X``, each with its ``b``, whose ``X b`` add up to ``B M``."""
@@ -127,7 +127,8 @@ class Coordinates:
 
     def vectors(self, coordinates: Floats) -> Floats:
         """``B x`` for each column, written out."""
-        return reduce(np.add, (frame @ own for frame, own in self._coefficients(coordinates)))
+        parts = (frame @ dense(own) for frame, own in self._coefficients(coordinates))
+        return reduce(np.add, parts)
 
     def on_cells(self, matrix: Matrix) -> Product:
         """``B M``."""
@@ -145,7 +146,7 @@ class Coordinates:
         """``Z' R B`` for an eliminated grouping."""
         assert self.eliminated
         if grouping not in self._levels:
-            if self.eliminated.parts[0][0] == [grouping]:
+            if self.eliminated.plain_parts.get(grouping) == 0:
                 sizes, places = np.bincount(grouping.codes, self.root**2), np.arange(grouping.size)
                 found = incidence(Grouping(places, self.space.rank), np.sqrt(sizes))
             else:
@@ -174,7 +175,8 @@ class Coordinates:
         """Orthonormal columns that span the sum of some pieces, all in these coordinates."""
 
         def project(vectors: Floats) -> Floats:
-            return sum(sign * times(own, times(own.T, vectors)) for sign, (own,) in pieces)
+            images = (sign * dense(through([own.T, own], vectors)) for sign, (own,) in pieces)
+            return reduce(np.add, images)
 
         return range_of(project, self.space.rank, rank)
 

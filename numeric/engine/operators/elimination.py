@@ -217,6 +217,15 @@ class Elimination(Spanned, LevelSpace):
         super().__init__(columns, [absorbed, *bases])
 
     @cached_property
+    def plain_parts(self) -> dict[Grouping, int]:
+        """The number of each part that is one grouping and no more."""
+        return {
+            family[0]: number
+            for number, (family, _) in enumerate(self.parts)
+            if len(family) == 1 and isinstance(family[0], Grouping)
+        }
+
+    @cached_property
     def missed(self) -> Floats:
         """A basis of what lay too near the span for a Gram matrix to tell it apart."""
         missed, random = [np.zeros((self.columns.shape[0], 0))], np.random.default_rng(0)

@@ -56,14 +56,8 @@ class Estimable:
 
     def __init__(self, home: Coordinates, eliminated: Elimination) -> None:
         self.home, self._eliminated = home, eliminated
-        parts, groupings = eliminated.parts, eliminated.groupings
-        places = ranges([part.columns.shape[1] for _, part in parts])
-        self.places = {
-            own: columns
-            for (family, _), columns in zip(parts, places, strict=True)
-            for own in groupings
-            if family == [own]
-        }
+        places = ranges([part.columns.shape[1] for _, part in eliminated.parts])
+        self.places = {own: places[number] for own, number in eliminated.plain_parts.items()}
         """The columns of each finest term, the absorbed one first."""
         self.absorbed = len(places[0])
 
