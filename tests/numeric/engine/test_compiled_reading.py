@@ -9,7 +9,7 @@ from derive.model.layout import layout_from_mapping
 from derive.model.terms import parse_model
 from numeric.engine import kernel as kernels
 from numeric.engine.operators import spans
-from tests.dense import Dense, random_case
+from tests.dense import Case, Dense, projector, random_case
 
 TYPES = [1, 2, 3, "unweighted"]
 
@@ -39,6 +39,21 @@ def test_tables_agree_with_the_dense_computation(seed, factorization):
             assert bool(line.fixed) == (np.abs(form @ dense.X).max() > 1e-9)
         if ss == 1:
             assert sum(line.ss for line in result.terms) == pytest.approx(len(y) * y.var())
+
+
+def test_a_large_layout_whose_null_is_written_out():
+    """The null of S's test has dense columns, and they are eliminated beside the groupings."""
+    rng = np.random.default_rng(0)
+    cells = map(tuple, np.argwhere(rng.random((30, 20, 4)) < 0.6).tolist())
+    terms = [("S",), ("Y",), ("S", "Y"), ("G",), ("G", "Y")]
+    case = Case(
+        tuple("GSY"), terms, ["G"], {k: set() for k in "GSY"}, dict.fromkeys(cells, 1), False
+    )
+    dense, y = Dense(case), rng.normal(size=len(case.rows))
+    test = numeric.anova(case.formula, case.data(y), ss=1, **case.options)["S"].recommended
+    residuals = y - projector(dense.Z["S", "Y"], dense.Z["G", "Y"]) @ y
+    expected = y @ dense.form(("S",), 3) @ y / 19 / (residuals @ residuals / test.df2)
+    assert (test.F, test.df1, test.df2) == pytest.approx((expected, 19, len(y) - 196))
 
 
 @pytest.mark.parametrize("seed", range(24))
