@@ -22,10 +22,11 @@ _STALLED = (
 )
 
 
-def solve(operator: Operator, right: Floats) -> Floats:
+def solve(operator: Operator, right: Floats, noise: Floats | float = 1e-14) -> Floats:
     """A solution of ``K x = b`` for each column ``b`` in the range of ``K``.
 
-    Conjugate gradients, run to rounding level. The errors below are squared relative residuals.
+    Conjugate gradients, run down to the share of each column that is `noise`. The errors below are
+    squared relative residuals.
     """
     solution, best = np.zeros_like(right), np.zeros_like(right)
     residual, direction = right.copy(), right.copy()
@@ -42,7 +43,7 @@ def solve(operator: Operator, right: Floats) -> Floats:
         error = norms / start
         improved = error < least
         best[:, improved], least[improved] = solution[:, improved], error[improved]
-        active &= (least > 1e-28) & ~((least < 1e-22) & (error > 1e4 * least))
+        active &= (least > noise**2) & ~((least < 1e-22) & (error > 1e4 * least))
         if not active.any():
             return best
         turn = np.divide(norms, previous, out=np.zeros_like(norms), where=active)

@@ -18,7 +18,7 @@ import numpy as np
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.operators.columns import Block, Levels, Scaled, as_dense, gram, width
-from numeric.engine.operators.dense import orthonormal, svd
+from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, svd
 from numeric.engine.operators.estimable import Estimable
 from numeric.engine.operators.hypotheses import hypothesis_space
 from numeric.engine.operators.iterative import solve
@@ -139,5 +139,7 @@ def _iterated_contrasts(
     It also serves where the counts are too unequal for Gram matrices.
     """
     kernel = gram(finer)
-    targets = orthonormal(reject(unit_blocks([tested], np.ones(len(tested.codes)))))
-    return reject(solve(lambda vectors: reject(kernel(reject(vectors))), targets))
+    axes, sines, _ = svd(reject(unit_blocks([tested], np.ones(len(tested.codes)))))
+    # An axis that barely leaves X0 has magnified rounding, which no ``l`` can match.
+    targets, noise = axes[:, sines > RANK_TOLERANCE], 1e-14 / sines[sines > RANK_TOLERANCE]
+    return reject(solve(lambda vectors: reject(kernel(reject(vectors))), targets, noise))
