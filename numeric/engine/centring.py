@@ -30,6 +30,12 @@ def far_covariates(layout: Layout, distance: float) -> set[str]:
     }
 
 
+def far_slopes(design: Design) -> list[str]:
+    """The covariates far from zero that have a slope for each level of some factor."""
+    sloped = {name for term in design.model.terms if term.factors for name in term.covariates}
+    return sorted(sloped and sloped & far_covariates(design.layout, _FAR))
+
+
 def lost_origins(design: Design, term: Term) -> list[str]:
     """The covariates at whose zero a term's effects lie, where that is too far off to compute.
 

@@ -178,6 +178,12 @@ class CompiledReading(Reading):
         table[np.ix_(moving, moving)] = first.trace_products(second, covariances)
         return table
 
+    def cancellation(self, form: Form, component: str) -> float:
+        """That in the trace of a component which moves the form, and otherwise 1."""
+        return (
+            form.cancellation(self._seen(component, [form])) if self.moves(form, component) else 1
+        )
+
     def contrasts(self, form: Form) -> Floats:
         """Columns ``L`` with ``A = L L'``."""
         return written_out(form.contrasts)

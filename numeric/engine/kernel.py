@@ -23,7 +23,7 @@ from derive.theory.plan import Plan, plain_test, plan_test
 from derive.theory.recommendation import fixed_df, recommend
 from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
-from numeric.engine.centring import lost_origins
+from numeric.engine.centring import far_slopes, lost_origins
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
 from numeric.engine.operators import Form
@@ -93,6 +93,12 @@ class Kernel:
                 plan = recommend(self.table, term, plain)
             else:
                 plan = replace(plain, obstacles=plan.obstacles).approximated()
+        far = far_slopes(self.home(plan).design) if plan.method == "calibrated" else []
+        if far and self.calibration(plan).loses_digits:
+            return replace(plain, method=None, obstacles=()).blocked(
+                f"its test needs the effects at {far[0]} = 0, which is too far from the data to "
+                f"compute on a layout of this size. Write {model.covariates.centred(far[0])}"
+            )
         if plan.exact or not model.extended:
             return plan
         if term.random or fixed_df(self.reading, term) == 0:

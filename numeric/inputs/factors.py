@@ -48,7 +48,7 @@ class Factor:
     @property
     def missing(self) -> Mask | None:
         """The rows without a level, if there are any."""
-        if "" not in self.labels:
+        if self.whole or "" not in self.labels:
             return None
         return np.array([not text for text in self.labels])[self.codes]
 

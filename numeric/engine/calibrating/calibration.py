@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from derive.errors import LimitError
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.calibrating.cover import cover_if_needed
@@ -13,6 +14,7 @@ from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Law, Rule
 from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
+from numeric.engine.centring import far_slopes
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.operators import Form
 from numeric.engine.unit_sizes import typical
@@ -22,6 +24,9 @@ GUIDE_CONTRASTS = 64
 short numerator, or for sums whose eigenvalues are nearly even. That leaves p exact."""
 
 _EVEN = 0.05
+
+_MOST_CANCELLATION = 4e6
+"""With more, second moments keep fewer than three digits."""
 
 _WORK, _WORK_PER_CELL = 6e7, 1e4
 """The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
@@ -56,6 +61,18 @@ class Calibration:
         return Squares(self.reading, self.numerators, self.denominators, self.components)
 
     @cached_property
+    def loses_digits(self) -> bool:
+        """Whether the law would rest on traces that a distant origin has spoiled."""
+        if not far_slopes(self.reading.design) or self.squares.order <= FEW_CONTRASTS:
+            return False
+        return any(
+            self.reading.cancellation(part.form, name) > _MOST_CANCELLATION
+            for part in self.squares.mixed
+            for name in self.components
+            if part.form
+        )
+
+    @cached_property
     def law(self) -> Law:
         """The cheapest of the exact laws, or else the large-sample law."""
         squares, order = self.squares, self.squares.order
@@ -71,6 +88,8 @@ class Calibration:
     @cached_property
     def guide(self) -> ChiSquareLaw:
         """The law that sets the multipliers."""
+        if self.loses_digits:
+            raise LimitError("A covariate is too far from zero to calibrate a test. Centre it.")
         squares = self.squares
         exact = squares.order <= FEW_CONTRASTS and squares.fits(squares.mixed)
         if exact and squares.order > GUIDE_CONTRASTS:

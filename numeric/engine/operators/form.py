@@ -57,12 +57,17 @@ class Form:
     def trace(self, covariance: Covariance) -> float:
         """``tr(A V)``."""
         if isinstance(self.space, InnerSpace) and _common_home([self], [covariance]):
-            return self._home_moments.trace(covariance)
+            return sum(self._home_moments.trace_terms(covariance))
         return sum(
             int(np.sign(divisor[0]))
             * self.space.capture(block, self.weights / np.sqrt(abs(divisor)))
             for block, divisor in covariance.parts
         )
+
+    def cancellation(self, covariance: Covariance) -> float:
+        """How many times ``tr(A V)`` its pieces' terms are. `trace_products` loses the square."""
+        terms = self._moments.trace_terms(covariance)
+        return sum(map(abs, terms)) / max(sum(terms), 1e-300)
 
     def trace_products(self, other: "Form", covariances: Sequence[Covariance]) -> Floats:
         """``tr(A V_k B V_l)`` for each two covariances, where ``B`` is the `other` form."""

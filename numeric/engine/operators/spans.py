@@ -31,6 +31,7 @@ from numeric.engine.operators.columns import (
     width,
 )
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, squared_norms, svd
+from numeric.engine.operators.differences import less
 from numeric.engine.operators.elimination import (
     Elimination,
     Eliminations,
@@ -147,7 +148,7 @@ class Spans:
         """What a span adds to one within it. A few columns are written out, so none cancel."""
         whole, part, added = self(larger), self(smaller), without(larger, smaller)
         if whole.rank == part.rank or sum(map(width, added)) > _VERY_FEW:
-            return Combined([whole], [part])
+            return less(whole, part)
 
         def written() -> Subspace:
             plain = [comparable([b], smaller)[0] if isinstance(b, Scaled) else b for b in added]

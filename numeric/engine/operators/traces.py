@@ -162,10 +162,10 @@ class Moments:
         self._sides = [_Side(piece, totals[id(piece[1][0])]) for piece in pieces]
         self._known: MutableMapping[Moments, _Products] = WeakKeyDictionary()
 
-    def trace(self, covariance: Covariance) -> float:
-        """``tr(A V)``."""
+    def trace_terms(self, covariance: Covariance) -> list[float]:
+        """Those that add up to ``tr(A V)``."""
         pairs = ((side, own) for side in self._sides for own in side.overlaps(covariance))
-        return sum(side.sign * own.sign * inner(own.matrix, own.matrix) for side, own in pairs)
+        return [side.sign * own.sign * inner(own.matrix, own.matrix) for side, own in pairs]
 
     def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
         """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""

@@ -84,6 +84,37 @@ def test_effects_at_a_distant_zero_are_right_or_refused():
         assert any("A" in note and "too far from the data" in note for note in result.notes)
 
 
+def many_lines(origin, units=400):
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(units), rng.integers(4, 9, units))
+    x = np.arange(len(g)) - np.searchsorted(g, g)
+    y = rng.normal(size=len(g)) + rng.normal(size=units)[g] + 0.1 * (g % 2) * x
+    return {"A": g % 2, "g": g, "h": rng.integers(30, size=len(g)), "x": x + origin, "y": y}
+
+
+def test_many_units_keep_their_digits_at_a_distant_zero():
+    """From far away, the test of the intercepts tends to that of the slopes, as 1 / distance."""
+    gaps = []
+    for origin in (1e4, 1e5):
+        result = numeric.anova("y ~ A*x + (x|g)", many_lines(origin))
+        gaps.append(np.log(result["A"].p / result["A:x"].p))
+    assert 0 < gaps[1] < 2e-3 and gaps[1] < gaps[0] / 4
+
+
+def test_crossed_units_at_a_distant_zero_are_right_or_refused():
+    near, far = (numeric.anova("y ~ A*x + (x|g) + (1|h)", many_lines(o)) for o in (2020, 1e5))
+    assert near["A"].p == pytest.approx(near["A:x"].p, rel=0.05)
+    assert far["A"].recommended is None and far["A:x"].p == pytest.approx(near["A:x"].p, rel=1e-4)
+    assert any("too far from the data" in note and "center(x)" in note for note in far.notes)
+
+
+def test_a_timestamp_costs_a_large_layout_only_the_effects_at_zero():
+    model = "y ~ A*x + (1|g)"
+    near, far = (numeric.anova(model, many_lines(o), covariates="x") for o in (0, 1e9))
+    assert far["A"].recommended is None
+    assert [far[t].p for t in ("x", "A:x")] == pytest.approx([near[t].p for t in ("x", "A:x")])
+
+
 def test_a_term_between_units_does_not_depend_on_an_origin_that_the_model_lacks():
     data = growth(8, lost=0)
     means = data["y"].reshape(10, 5).mean(axis=1)

@@ -309,6 +309,26 @@ def test_every_term_of_random_crossed_models(route):
         assert kinds["Graph"] > 10 and kinds["DenseSpace"] > 50
 
 
+@pytest.mark.parametrize("lost", [(0,), (1,), (2,), (0, 1), (1, 2)])
+def test_effects_are_taken_out_unit_by_unit(lost):
+    """In some units a covariate is zero or constant, and some have fewer cells than effects."""
+    random = np.random.default_rng(0)
+    unit = np.repeat(np.arange(30), random.integers(1, 6, 30))
+    x, z, w = random.normal(size=(3, len(unit), 1))
+    x[unit % 5 == 0], x[unit % 5 == 1], z[unit % 4 == 0] = 0, 2, 0
+    units, counts = Grouping(unit, 30), random.integers(1, 5, len(unit)).astype(float)
+    effects, further = (
+        (units, Scaled(units, x), Scaled(units, z)),
+        Scaled(Grouping.whole(len(x)), w),
+    )
+    larger, smaller = (*effects, further), (*(effects[place] for place in lost), further)
+    form, root = Operators(counts).reduction(counts, larger, smaller), np.sqrt(counts)[:, None]
+    whole, part = (projection(root * written_out(*blocks)) for blocks in (larger, smaller))
+    assert form.space.rank == round(np.trace(whole - part))
+    assert matrix_of(form) == pytest.approx(root * (whole - part) * root.T, abs=1e-9)
+    assert [space.rank for space in form.space.minus] == [1]
+
+
 def test_angles_between_spans(route):
     case = Case(9)
     root, identity = np.sqrt(case.counts), np.eye(len(case.counts))
