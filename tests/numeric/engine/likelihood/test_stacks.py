@@ -46,6 +46,8 @@ def test_products_of_many_tiny_matrices(shape, unit):
     rng = np.random.default_rng(9)
     left, right = rng.normal(size=(600, *shape[:2])) * unit, rng.normal(size=(600, *shape[1:]))
     assert times(left, right) == pytest.approx(left @ right, abs=1e-12)
+    assert times(left[:1], right) == pytest.approx(left[0] @ right, abs=1e-12)
+    assert times(left, right[:1]) == pytest.approx(left @ right[0], abs=1e-12)
 
 
 def test_a_rotation_gives_the_eigenvalues_and_the_inverse_of_two_by_two():
