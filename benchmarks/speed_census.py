@@ -1,18 +1,18 @@
 """Our calls on the published models of ../shared/census, beside lmerTest's tests of the same terms.
 
 `fit` stands beside `lmer` and `anova`, which test the fixed terms. Our `anova` tests the random
-terms too, so its peer adds `ranova`. Each model is timed on one side and at once on the other, by
-the clock, after a first model has loaded their code.
+terms too, so its peer adds `ranova`. The two sides take turns on each model, so that a slow spell
+of the machine falls on both. Their times are medians, by the clock.
 """
 
 import json
-import math
 import statistics
 import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.census import CENSUS
@@ -36,32 +36,37 @@ while (length(line <- readLines(input, 1))) {
   d <- read.csv(case[1]); f <- as.formula(case[2])
   for (name in setdiff(all.vars(f), c(all.vars(f[[2]]), case[-(1:2)])))
     d[[name]] <- factor(d[[name]])
-  cat(tryCatch({
-    first <- times(f, d)
-    if (first[1] > 3) first else apply(cbind(first, times(f, d), times(f, d)), 1, median)
-  }, error = function(e) c(NaN, NaN)), "\\n")
+  cat(tryCatch(times(f, d), error = function(e) c(NaN, NaN)), "\\n")
   flush(stdout())
 }
 """
 TOOLS = ("anova", "fit")
+_TURNS = 5
+
+
+def in_turns(peer, case):
+    """For each tool, lmerTest's seconds and ours; or None, if lmerTest fails."""
+    path, formula, covariates = CENSUS / case["file"], case["formula"], case["covariates"]
+    own = Case(case["name"], formula, partial(pd.read_csv, path), covariates)
+    jobs, turns = [job_of(tool, own) for tool in TOOLS], []
+    while len(turns) < _TURNS and np.sum(turns) < 6:
+        print(path, formula, *covariates, sep="\t", file=peer.stdin, flush=True)
+        theirs = list(map(float, peer.stdout.readline().split()))
+        if not np.isfinite(theirs[0]):
+            return None
+        turns.append([theirs, [seconds(job, 1) for job in jobs]])
+    return np.median(turns, axis=0).T.tolist()
 
 
 def timings(cases):
-    """Each model's name, and for each tool lmerTest's seconds and ours, unless lmerTest fails."""
+    """The name and the times of each model that lmerTest fits."""
     with tempfile.TemporaryDirectory() as folder:
         (script := Path(folder) / "times.R").write_text(LMER)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen(["Rscript", script], **pipes, text=True) as peer:
             for case in cases:
-                path, covariates = CENSUS / case["file"], case["covariates"]
-                print(path, case["formula"], *covariates, sep="\t", file=peer.stdin, flush=True)
-                theirs = list(map(float, peer.stdout.readline().split()))
-                if math.isfinite(theirs[0]):
-                    own = Case(
-                        case["name"], case["formula"], partial(pd.read_csv, path), covariates
-                    )
-                    ours = [seconds(job_of(tool, own), 3) for tool in TOOLS]
-                    yield case["name"], list(zip(theirs, ours, strict=True))
+                if found := in_turns(peer, case):
+                    yield case["name"], found
 
 
 def against_lmertest():
