@@ -27,6 +27,10 @@ _HOPELESS = 0.5
 """A peak whose sampled log chance is this far below the highest is not climbed."""
 _ALIKE = 3e-4
 """A rough law's search stands if that law's error changes by no more than this over the simplex."""
+_MISLEADING = 0.1
+"""With more change than this, a rough law is set aside."""
+_DOUBT = 4
+"""Anywhere, its error is taken to lie within so many times the change of its greatest."""
 
 
 def greatest(
@@ -37,7 +41,8 @@ def greatest(
 
     A `rough` chance is far cheaper. It is set beside the true one at the corners, the middles of
     the edges, the centre and its own highest sample. If its error is all but the same at these,
-    the search is made on it, and the greatest of those errors is added.
+    the search is made on it, and the greatest of those errors is added. Otherwise it only rules out
+    the places that are far too low.
     """
     if rough is None or components <= 2:
         return _search(log_chance, components, ranges)
@@ -47,10 +52,40 @@ def greatest(
         true, near = (partial(_of_one, chance, event) for chance in (log_chance, rough))
         samples = _samples(components, reach)[0]
         points = np.vstack([checks, samples[near(None, samples).argmax()]])
-        errors = true(None, points) - near(None, points)
-        searched, added = (near, errors.max()) if np.ptp(errors) <= _ALIKE else (true, 0)
-        found[event] = _search(searched, components, ranges[[event]])[0] + added
+        heights = true(None, points)
+        errors = heights - near(None, points)
+        if (change := np.ptp(errors)) <= _ALIKE:
+            found[event] = _search(near, components, ranges[[event]])[0] + errors.max()
+        elif change <= _MISLEADING:
+            found[event] = _screened(true, near, components, reach, heights.max(), errors)
+        else:
+            found[event] = _search(true, components, ranges[[event]])[0]
     return found
+
+
+def _screened(
+    true: LogChance, near: LogChance, components: int, reach: int, known: float, errors: Floats
+) -> float:
+    """The true chance is taken at each sample that might beat the `known` one. It is climbed from
+    its own peaks among those, and from the tops of the `near` chance that might."""
+    (points, neighbours), floor = _samples(components, reach), np.exp(-float(reach))
+    least = known - errors.max() - _DOUBT * np.ptp(errors)
+    heights = near(np.zeros(len(points), dtype=np.intp), points)
+    peaks = _peaks(heights, neighbours)
+    summits, floors = heights[peaks], np.full((2 * _MOST_CLIMBS, 1), floor)
+    tops = _climb(
+        near, np.arange(len(peaks)), points[peaks] + floor / 4, floors[: len(peaks)], summits
+    )
+    tops = (tops / tops.max(axis=1, keepdims=True))[summits >= least]
+    tops = tops[np.unique(np.rint(2 * _place(tops, floor)), axis=0, return_index=True)[1]]
+
+    doubtful = np.flatnonzero(heights >= least)
+    heights += errors.min()
+    heights[doubtful] = true(np.zeros_like(doubtful), points[doubtful])
+    own = np.setdiff1d(np.intersect1d(_peaks(heights, neighbours), doubtful), peaks)
+    starts, best = np.vstack([tops, points[own] + floor / 4]), np.array([max(known, heights.max())])
+    _climb(true, np.zeros(len(starts), dtype=np.intp), starts, floors[: len(starts)], best)
+    return float(best[0])
 
 
 def _of_one(log_chance: LogChance, event: int, _: object, variances: Floats) -> Floats:
@@ -73,12 +108,7 @@ def _search(log_chance: LogChance, components: int, ranges: Floats) -> Floats:
     for event, (points, neighbours) in enumerate(samples):
         own = heights[owners == event]
         best[event] = own.max()
-        is_peak = (own >= own[neighbours].max(axis=1) - _TOLERANCE / 100) & (
-            own > own.max() - _HOPELESS
-        )
-        if components == 2:
-            is_peak &= ~_settled(own, neighbours)
-        peaks = np.flatnonzero(is_peak)[np.argsort(-own[is_peak], kind="stable")[:_MOST_CLIMBS]]
+        peaks = _peaks(own, neighbours, _settled(own, neighbours) if components == 2 else False)
         climbers += [event] * len(peaks)
         starts.append(_vertices(points, own, peaks) if components == 2 else points[peaks])
     if not climbers:
@@ -86,6 +116,15 @@ def _search(log_chance: LogChance, components: int, ranges: Floats) -> Floats:
     floors = np.exp(-reaches[climbers, None].astype(float))
     _climb(log_chance, np.array(climbers), np.vstack(starts) + floors / 4, floors, best)
     return best
+
+
+def _peaks(
+    heights: Floats, neighbours: NDArray[np.intp], spared: NDArray[np.bool_] | bool = False
+) -> NDArray[np.intp]:
+    """The samples to climb from, the highest first."""
+    is_peak = heights >= heights[neighbours].max(axis=1) - _TOLERANCE / 100
+    is_peak &= (heights > heights.max() - _HOPELESS) & np.logical_not(spared)
+    return np.flatnonzero(is_peak)[np.argsort(-heights[is_peak], kind="stable")[:_MOST_CLIMBS]]
 
 
 def _vertices(points: Floats, heights: Floats, peaks: NDArray[np.intp]) -> Floats:
@@ -146,9 +185,10 @@ def _samples(components: int, reach: int) -> tuple[Floats, NDArray[np.intp]]:
 
 def _climb(
     log_chance: LogChance, events: NDArray[np.intp], points: Floats, floors: Floats, best: Floats
-) -> None:
-    """Raise `best` to the top of each start's peak, holding the largest variance at 1."""
-    components = points.shape[1]
+) -> Floats:
+    """Raise `best` to the top of each start's peak, holding the largest variance at 1, and give
+    the point at which each climb ended."""
+    components, ends, climbs = points.shape[1], points.copy(), np.arange(len(points))
     offsets, derivatives = _stencil(components - 1)
     last, last_height = points, np.full(len(points), -np.inf)
     radius = np.full(len(points), 2.0)
@@ -186,11 +226,15 @@ def _climb(
         beaten = rose & near & (heights[:, 0] + 3 * gain < best[events])
         # A step across a peak can land just as high, so a level path is not yet a flat one.
         flat = ~rose & (fall < allowed) & (gain < 100 * allowed)
-        going = ~(arrived | beaten | flat)
+        going, ends[climbs] = (
+            ~(arrived | beaten | flat),
+            np.where((rose & near)[:, None], ahead, last),
+        )
         if not going.any():
-            return
-        events, points, floors = events[going], points[going], floors[going]
+            break
+        events, points, floors, climbs = events[going], points[going], floors[going], climbs[going]
         last, last_height, radius = last[going], last_height[going], radius[going]
+    return ends
 
 
 @cache

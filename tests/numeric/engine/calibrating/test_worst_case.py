@@ -36,6 +36,28 @@ def test_a_rough_law_with_an_even_error_does_the_search_and_never_lowers_the_top
     assert sum(calls) < 10
 
 
+@pytest.mark.parametrize("top", [(1, 2, 4), (1, 0, 5), (0, 0, 1), (3, 1, 2, 1)])
+def test_a_rough_law_with_an_uneven_error_only_spares_work(top):
+    screened, full = [], []
+
+    def rough(events, variances):
+        return hill(top)(events, variances) + 0.01 * variances[:, 0] / variances.sum(axis=1)
+
+    found = greatest(hill(top, screened), len(top), RANGES, rough)
+    assert found == pytest.approx(greatest(hill(top, full), len(top), RANGES), abs=1e-4)
+    assert found == pytest.approx([-3], abs=1e-4) and sum(screened) < sum(full)
+
+
+def test_a_peak_that_the_rough_law_lacks_is_climbed():
+    def true(events, variances):
+        return -3 + 0.02 * (hill((1, 2, 4))(events, variances) + 3)
+
+    def rough(events, variances):
+        return -3 + 0.02 * (hill((1, 0, 0))(events, variances) + 3)
+
+    assert greatest(true, 3, RANGES, rough) == pytest.approx([-3], abs=1e-5)
+
+
 def test_a_misleading_rough_law_is_set_aside():
     found = greatest(hill((1, 2, 4)), 3, RANGES, rough=hill((4, 2, 1)))
     assert found == greatest(hill((1, 2, 4)), 3, RANGES)
