@@ -3,17 +3,27 @@
 NumPy's and SciPy's wheels each bring their own OpenBLAS, whose idle threads spin. Work that goes
 back and forth between the two then takes up to twice as long as it does on one thread. So during
 an analysis NumPy's has one thread, and SciPy's, which does the large factorizations, has them all.
+Large eigenproblems, which gain little from either pool, are `shared_out` among as many threads.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+_Part = TypeVar("_Part")
+_Done = TypeVar("_Done")
 
 _lock, _limits = threading.Lock(), ExitStack()
 _holders: list[None] = []
+_taken: list[int] = []
+"""The threads that NumPy had, while it is held to one."""
+
+_MOST_THREADS = 8
 
 
 @cache
@@ -32,6 +42,8 @@ def one_pool() -> Iterator[None]:
     """The user's setting comes back when the last analysis, in any thread, has ended."""
     with _lock:
         if not _holders:
+            _taken[:] = [pool["num_threads"] for pool in _numpys_own().info()]
+            _limits.callback(_taken.clear)
             _limits.enter_context(_numpys_own().limit(limits=1))
         _holders.append(None)
     try:
@@ -41,3 +53,12 @@ def one_pool() -> Iterator[None]:
             _holders.pop()
             if not _holders:
                 _limits.close()
+
+
+def shared_out(job: Callable[[_Part], _Done], parts: Sequence[_Part]) -> list[_Done]:
+    """The job on each part, in no more threads than `one_pool` took from NumPy."""
+    if (count := min(len(parts), max(_taken, default=1), _MOST_THREADS)) < 2:
+        return list(map(job, parts))
+    with ThreadPoolExecutor(count) as pool:
+        contexts = [copy_context() for _ in parts]  # NumPy keeps its error state there.
+        return list(pool.map(lambda context, part: context.run(job, part), contexts, parts))

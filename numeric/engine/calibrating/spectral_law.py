@@ -6,7 +6,7 @@ out, the large-sample law takes its place. It has the exact mean and variance, f
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TypeAlias
 
@@ -16,10 +16,13 @@ from numpy.typing import NDArray
 from numeric.arrays import Floats
 from numeric.distributions.paired_forms import PairedForms, Profile, guessed_profile
 from numeric.distributions.positive_sum import positive_score
-from numeric.engine.calibrating.squares import Squares
+from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
+from numeric.threads import shared_out
 
 _JITTER = 1e-12
 _ENTRIES = 2**20
+_UNLOCKED = 500
+"""NumPy lets other threads run only while it finds more eigenvalues than this in one call."""
 
 SHORT = 16
 """A sum with so few df keeps its own eigenvalues in the large-sample law."""
@@ -80,7 +83,11 @@ class ChiSquareLaw(SquaresLaw, ABC):
 
 class SpectralLaw(ChiSquareLaw):
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        return in_blocks(super().score, multipliers, variances, self.squares.order**2)
+        order = self.squares.covariances.shape[1]  # So they are made before any thread needs them.
+        if order <= FEW_CONTRASTS:
+            return in_blocks(super().score, multipliers, variances, order**2)
+        size = _ENTRIES // (_UNLOCKED // order + 1)
+        return in_blocks(super().score, multipliers, variances, size, shared_out)
 
     def _mixed(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
         covariances, sizes = self.squares.covariances, self.sizes[moved]
@@ -101,12 +108,16 @@ class SpectralLaw(ChiSquareLaw):
 
 
 def in_blocks(
-    score: Callable[[Floats, Floats], Floats], multipliers: Floats, variances: Floats, size: int
+    score: Callable[[Floats, Floats], Floats],
+    multipliers: Floats,
+    variances: Floats,
+    size: int,
+    each: Callable[..., Iterable[Floats]] = map,
 ) -> Floats:
     """The scores, a few rows at a time, where each row takes memory of this `size`."""
     step = max(1, _ENTRIES // (size or 1))
-    blocks = (slice(start, start + step) for start in range(0, len(variances), step))
-    return np.concatenate([score(multipliers[at], variances[at]) for at in blocks])
+    blocks = [slice(start, start + step) for start in range(0, len(variances), step)]
+    return np.concatenate(list(each(lambda at: score(multipliers[at], variances[at]), blocks)))
 
 
 def _root(covariances: Floats, floors: Floats) -> Floats:
