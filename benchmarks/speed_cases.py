@@ -116,6 +116,7 @@ CASES = {
     "subjects": Case("440 subjects by 600 items", READING, partial(readers_by_words, readers=440)),
     "items": Case("44 subjects by 6,000 items", READING, partial(readers_by_words, words=6_000)),
     "trial": Case("300 genotypes x 30 sites x 5 years, half empty", TRIAL, trial),
+    "pilot": Case("40 genotypes x 10 sites x 5 years, half empty", TRIAL, partial(trial, 40, 10)),
     "band": Case("a band of 1,500 x 1,500 levels", "y ~ (1|A) + (1|B) + (1|A:B)", band),
     "factorial": Case("ten crossed two-level factors", "y ~ A*B*C*D*E*F*G*H*J*K", factorial),
     "slopes": Case("a random slope in 10,000 groups", "y ~ x + (x|g)", slopes, ("x",)),
