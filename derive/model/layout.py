@@ -30,6 +30,8 @@ def renumber(codes: Codes, bound: int) -> tuple[Codes, int]:
         return codes, len(distinct)
     used = np.zeros(bound, dtype=bool)
     used[codes] = True
+    if used.all():
+        return codes.astype(np.int64, copy=False), bound
     return (np.cumsum(used) - 1)[codes], int(used.sum())
 
 
