@@ -14,7 +14,8 @@ A `term` is one of ``design.model.fixed_terms``, and `test` also takes an L. The
 set beside that of another estimator of the same L. The door for variances is `surface.Surface`.
 
 Behind them, in order: `coding` and `random_effects` make a model's columns and parameters;
-`mixed_structure` arranges those as a `chain` to absorb and a rest for `factorization`;
-`mixed_equations` solves them at given variances; `point` and `reml` climb the likelihood; and
-`hypotheses`, `small_sample` and `predictions` draw the inferences.
+`mixed_structure` arranges those as a `chain` to absorb and a rest for `factorization`, whose
+covariance is in `entries` and whose cross-products come from `weighted_rows`; `mixed_equations`
+solves them at given variances; `point` and `reml` climb the likelihood; and `hypotheses`,
+`small_sample` and `predictions` draw the inferences.
 """
