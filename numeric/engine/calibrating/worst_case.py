@@ -51,40 +51,46 @@ def greatest(
     for event, reach in enumerate(_reaches(ranges)):
         true, near = (partial(_of_one, chance, event) for chance in (log_chance, rough))
         samples = _samples(components, reach)[0]
-        points = np.vstack([checks, samples[near(None, samples).argmax()]])
+        sampled = near(None, samples)
+        points = np.vstack([checks, samples[sampled.argmax()]])
         heights = true(None, points)
         errors = heights - near(None, points)
         if (change := np.ptp(errors)) <= _ALIKE:
             found[event] = _search(near, components, ranges[[event]])[0] + errors.max()
         elif change <= _MISLEADING:
-            found[event] = _screened(true, near, components, reach, heights.max(), errors)
+            found[event] = _screened(true, near, components, reach, sampled, heights.max(), errors)
         else:
             found[event] = _search(true, components, ranges[[event]])[0]
     return found
 
 
 def _screened(
-    true: LogChance, near: LogChance, components: int, reach: int, known: float, errors: Floats
+    true: LogChance,
+    near: LogChance,
+    components: int,
+    reach: int,
+    sampled: Floats,
+    known: float,
+    errors: Floats,
 ) -> float:
-    """The true chance is taken at each sample that might beat the `known` one. It is climbed from
-    its own peaks among those, and from the tops of the `near` chance that might."""
+    """The true chance is taken at each sample that might beat the `known` one, to judge by the
+    `near` chance `sampled` there. It is climbed from its own peaks among those, and from the tops
+    of the near chance that might."""
     (points, neighbours), floor = _samples(components, reach), np.exp(-float(reach))
     least = known - errors.max() - _DOUBT * np.ptp(errors)
-    heights = near(np.zeros(len(points), dtype=np.intp), points)
-    peaks = _peaks(heights, neighbours)
-    summits, floors = heights[peaks], np.full((2 * _MOST_CLIMBS, 1), floor)
-    tops = _climb(
-        near, np.arange(len(peaks)), points[peaks] + floor / 4, floors[: len(peaks)], summits
-    )
+    peaks = _peaks(sampled, neighbours)
+    summits, floors = sampled[peaks], np.full((len(peaks), 1), floor)
+    tops = _climb(near, np.arange(len(peaks)), points[peaks] + floor / 4, floors, summits)
     tops = (tops / tops.max(axis=1, keepdims=True))[summits >= least]
     tops = tops[np.unique(np.rint(2 * _place(tops, floor)), axis=0, return_index=True)[1]]
 
-    doubtful = np.flatnonzero(heights >= least)
-    heights += errors.min()
+    doubtful = np.flatnonzero(sampled >= least)
+    heights = sampled + errors.min()
     heights[doubtful] = true(np.zeros_like(doubtful), points[doubtful])
     own = np.setdiff1d(np.intersect1d(_peaks(heights, neighbours), doubtful), peaks)
     starts, best = np.vstack([tops, points[own] + floor / 4]), np.array([max(known, heights.max())])
-    _climb(true, np.zeros(len(starts), dtype=np.intp), starts, floors[: len(starts)], best)
+    floors = np.full((len(starts), 1), floor)
+    _climb(true, np.zeros(len(starts), dtype=np.intp), starts, floors, best)
     return float(best[0])
 
 
@@ -226,10 +232,8 @@ def _climb(
         beaten = rose & near & (heights[:, 0] + 3 * gain < best[events])
         # A step across a peak can land just as high, so a level path is not yet a flat one.
         flat = ~rose & (fall < allowed) & (gain < 100 * allowed)
-        going, ends[climbs] = (
-            ~(arrived | beaten | flat),
-            np.where((rose & near)[:, None], ahead, last),
-        )
+        going = ~(arrived | beaten | flat)
+        ends[climbs] = np.where((rose & near)[:, None], ahead, last)
         if not going.any():
             break
         events, points, floors, climbs = events[going], points[going], floors[going], climbs[going]
