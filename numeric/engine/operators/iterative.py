@@ -16,13 +16,16 @@ from numeric.engine.operators.dense import squared_norms
 
 Operator: TypeAlias = Callable[[Floats], Floats]
 
+ROUNDING = 1e-14
+"""The share of a right-hand side that is noise, unless something has magnified it."""
+
 _STALLED = (
     "The layout is too large and too loosely connected for this computation to reach full "
     "accuracy. Use fewer terms, or analyse the data in parts."
 )
 
 
-def solve(operator: Operator, right: Floats, noise: Floats | float = 1e-14) -> Floats:
+def solve(operator: Operator, right: Floats, noise: Floats | float = ROUNDING) -> Floats:
     """A solution of ``K x = b`` for each column ``b`` in the range of ``K``.
 
     Conjugate gradients, run down to the share of each column that is `noise`. The errors below are

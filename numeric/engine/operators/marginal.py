@@ -21,7 +21,7 @@ from numeric.engine.operators.columns import Block, Levels, Scaled, as_dense, gr
 from numeric.engine.operators.dense import RANK_TOLERANCE, orthonormal, svd
 from numeric.engine.operators.estimable import Estimable
 from numeric.engine.operators.hypotheses import hypothesis_space
-from numeric.engine.operators.iterative import solve
+from numeric.engine.operators.iterative import ROUNDING, solve
 from numeric.engine.operators.relations import lift
 from numeric.engine.operators.simplification import comparable
 from numeric.engine.operators.spans import Spans, costly, unit_blocks
@@ -141,5 +141,6 @@ def _iterated_contrasts(
     kernel = gram(finer)
     axes, sines, _ = svd(reject(unit_blocks([tested], np.ones(len(tested.codes)))))
     # An axis that barely leaves X0 has magnified rounding, which no ``l`` can match.
-    targets, noise = axes[:, sines > RANK_TOLERANCE], 1e-14 / sines[sines > RANK_TOLERANCE]
+    kept = sines > RANK_TOLERANCE
+    targets, noise = axes[:, kept], ROUNDING / sines[kept]
     return reject(solve(lambda vectors: reject(kernel(reject(vectors))), targets, noise))
