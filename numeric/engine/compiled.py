@@ -19,8 +19,8 @@ from derive.theory.reading import Reading
 from numeric.arrays import Floats
 from numeric.engine.centring import Centring, free_origins
 from numeric.engine.equalizing.equalizer import Equalizer
-from numeric.engine.operators import Form, Operators, blocks_of
-from numeric.engine.operators.columns import (
+from numeric.engine.projections import Form, Operators, blocks_of
+from numeric.engine.projections.columns import (
     Block,
     Covariance,
     Levels,
@@ -29,10 +29,10 @@ from numeric.engine.operators.columns import (
     as_sparse,
     values_of,
 )
-from numeric.engine.operators.contrasts import written_out
-from numeric.engine.operators.form import joint_covariance
-from numeric.engine.operators.identities import TOLERANCE, remembered
-from numeric.engine.operators.products import Matrix
+from numeric.engine.projections.contrasts import written_out
+from numeric.engine.projections.form import joint_covariance
+from numeric.engine.projections.identities import TOLERANCE, remembered
+from numeric.engine.projections.products import Matrix
 from numeric.engine.unit_sizes import level_sizes, typical
 
 

@@ -16,8 +16,8 @@ from derive.theory.plan import Plan
 from numeric.arrays import Floats
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.equalizing.draw import DataDraw, FurtherDraws
-from numeric.engine.operators.columns import effect_columns
-from numeric.engine.operators.dense import squared_norms
+from numeric.engine.projections.columns import effect_columns
+from numeric.engine.projections.dense import squared_norms
 
 
 class ExactTest(ABC):

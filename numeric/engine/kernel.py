@@ -26,8 +26,8 @@ from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.centring import far_slopes, lost_origins
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
-from numeric.engine.operators import Form
 from numeric.engine.outcome import Outcome, centre
+from numeric.engine.projections import Form
 from numeric.engine.repeated import Profiles, RepeatedMeasures
 from numeric.progress import track, working
 

@@ -16,7 +16,7 @@ from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.cells import Cells
 from numeric.engine.equalizing.draw import DataDraw
-from numeric.engine.operators import Form
+from numeric.engine.projections import Form
 from numeric.progress import track
 
 if TYPE_CHECKING:

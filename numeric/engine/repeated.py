@@ -23,8 +23,8 @@ from numeric.distributions.wilks import rao_f, wilks_tail
 from numeric.engine.centring import free_origins
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.occasions import grids_of
-from numeric.engine.operators.columns import MAX_ENTRIES, Scaled
-from numeric.engine.operators.dense import orthonormal
+from numeric.engine.projections.columns import MAX_ENTRIES, Scaled
+from numeric.engine.projections.dense import orthonormal
 
 _MOST_CONTRASTS = 400
 

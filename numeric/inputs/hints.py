@@ -10,8 +10,8 @@ from derive.model.terms import Term
 from derive.model.tokens import spelled
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
-from numeric.engine.operators.columns import Block, Scaled, width
-from numeric.engine.operators.spans import ColumnSpace
+from numeric.engine.projections.columns import Block, Scaled, width
+from numeric.engine.projections.spans import ColumnSpace
 from numeric.inputs.labels import covariate_option, label_values
 
 _MANY_LEVELS = 6

@@ -27,9 +27,9 @@ from numeric.engine.cells import Cells
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.mixed_equations import Equations
 from numeric.engine.likelihood.mixed_structure import Structure
-from numeric.engine.operators import Form
-from numeric.engine.operators.subspaces import DenseSpace
 from numeric.engine.outcome import centre, sums_of
+from numeric.engine.projections import Form
+from numeric.engine.projections.subspaces import DenseSpace
 from numeric.engine.unit_sizes import level_sizes, typical
 from numeric.progress import track
 

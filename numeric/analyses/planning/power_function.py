@@ -39,8 +39,8 @@ from numeric.distributions.power_formulas import Rejection
 from numeric.engine.exact_tests import ExactTest, FormTest
 from numeric.engine.explanations import hypothesis, why
 from numeric.engine.kernel import Kernel
-from numeric.engine.operators.columns import MAX_ENTRIES
 from numeric.engine.outcome import centre
+from numeric.engine.projections.columns import MAX_ENTRIES
 
 _SPECTRUM_WORK = 30_000_000_000
 """The largest cells x levels^2 for which unequal eigenvalues are worked out."""

@@ -23,9 +23,9 @@ from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledReading
 from numeric.engine.kernel import compiled_reading
-from numeric.engine.operators import Form
-from numeric.engine.operators.iterative import spectrum
 from numeric.engine.outcome import centre
+from numeric.engine.projections import Form
+from numeric.engine.projections.iterative import spectrum
 from numeric.inputs import read_model
 from numeric.inputs.hints import numeric_factor_notes
 

@@ -16,7 +16,7 @@ from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSa
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.centring import far_slopes
 from numeric.engine.compiled import CompiledReading
-from numeric.engine.operators import Form
+from numeric.engine.projections import Form
 from numeric.engine.unit_sizes import typical
 
 GUIDE_CONTRASTS = 64

@@ -10,8 +10,8 @@ import scipy.sparse as sparse
 
 from numeric.engine.calibrating.nested_law import NestedLaw
 from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw
-from numeric.engine.operators.trees.determinant import determinant
-from numeric.engine.operators.trees.fronts import Summand
+from numeric.engine.projections.trees.determinant import determinant
+from numeric.engine.projections.trees.fronts import Summand
 
 _ROUNDING = 1e-12
 

@@ -27,10 +27,10 @@ from numeric.engine.calibrating.spectral_law import (
     SquaresLaw,
     in_blocks,
 )
-from numeric.engine.operators.pieces import lasting_width
-from numeric.engine.operators.trees.determinant import Determinant, Values, determinant, root_fits
-from numeric.engine.operators.trees.fronts import Summand
-from numeric.engine.operators.trees.series import TERMS, Series
+from numeric.engine.projections.pieces import lasting_width
+from numeric.engine.projections.trees.determinant import Determinant, Values, determinant, root_fits
+from numeric.engine.projections.trees.fronts import Summand
+from numeric.engine.projections.trees.series import TERMS, Series
 
 _NODES = 34
 """About how many values of the generating function make one chance."""

@@ -14,9 +14,9 @@ from derive.model.layout import Codes
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.compiled import CompiledReading
-from numeric.engine.operators import Form
-from numeric.engine.operators.dense import orthonormal
-from numeric.engine.operators.subspaces import DenseSpace
+from numeric.engine.projections import Form
+from numeric.engine.projections.dense import orthonormal
+from numeric.engine.projections.subspaces import DenseSpace
 
 MAX_CONTRASTS = 600
 """The most contrasts whose joint law is taken from their covariance matrix."""

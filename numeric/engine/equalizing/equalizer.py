@@ -18,12 +18,12 @@ import numpy as np
 from derive.errors import LimitError
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.operators.columns import Block, effect_columns, incidence, width
-from numeric.engine.operators.dense import squared_norms
-from numeric.engine.operators.products import Matrix, dense
-from numeric.engine.operators.simplification import simplify, unrestrict
-from numeric.engine.operators.spans import ColumnSpace, principal_axes, split_off
-from numeric.engine.operators.subspaces import Combined, DenseSpace, GroupSpace, Subspace
+from numeric.engine.projections.columns import Block, effect_columns, incidence, width
+from numeric.engine.projections.dense import squared_norms
+from numeric.engine.projections.products import Matrix, dense
+from numeric.engine.projections.simplification import simplify, unrestrict
+from numeric.engine.projections.spans import ColumnSpace, principal_axes, split_off
+from numeric.engine.projections.subspaces import Combined, DenseSpace, GroupSpace, Subspace
 
 SMALL = 300
 """Up to this many levels, a stage pads as little as possible, at a cubic cost."""

@@ -16,7 +16,7 @@ from derive.model.layout import Codes
 from numeric.arrays import Floats
 from numeric.engine.likelihood.chain import Stratum, slots
 from numeric.engine.likelihood.random_effects import Effects
-from numeric.engine.operators.cholesky import components, stacked
+from numeric.engine.projections.cholesky import components, stacked
 
 WORTH_CARRYING = 64
 """A plain term with no more levels keeps its own columns."""

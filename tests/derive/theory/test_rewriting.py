@@ -9,7 +9,7 @@ from derive.model.layout import layout_from_mapping
 from derive.model.terms import parse_model
 from derive.theory.forms import Marginal, forms_of
 from numeric.engine.compiled import CompiledReading
-from numeric.engine.operators import spans
+from numeric.engine.projections import spans
 from tests.dense import random_case
 
 CASES = [case for case in map(random_case, range(24)) if len(case.terms) > 2]

@@ -8,7 +8,7 @@ import numeric
 from derive.model.layout import layout_from_mapping
 from derive.model.terms import parse_model
 from numeric.engine import kernel as kernels
-from numeric.engine.operators import spans
+from numeric.engine.projections import spans
 from tests.dense import Case, Dense, projector, random_case
 
 TYPES = [1, 2, 3, "unweighted"]

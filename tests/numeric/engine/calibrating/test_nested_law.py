@@ -11,8 +11,8 @@ from numeric.engine.calibrating.diagonal_law import diagonal_law
 from numeric.engine.calibrating.nested_law import NestedLaw, nested_law
 from numeric.engine.calibrating.spectral_law import LargeSampleLaw, SpectralLaw
 from numeric.engine.kernel import kernel_of
-from numeric.engine.operators import hypotheses, spans
-from numeric.engine.operators.trees.series import Series
+from numeric.engine.projections import hypotheses, spans
+from numeric.engine.projections.trees.series import Series
 from numeric.inputs import read_model
 
 

@@ -1,0 +1,91 @@
+"""Krylov methods for positive semi-definite operators that are only ever applied to vectors.
+
+SciPy's conjugate gradients take one right-hand side at a time and drift on a singular system
+once they reach rounding level; and it has no Lanczos quadrature.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from derive.errors import LimitError
+from numeric.arrays import Floats
+from numeric.engine.projections.columns import MAX_ENTRIES
+from numeric.engine.projections.dense import squared_norms
+
+Operator: TypeAlias = Callable[[Floats], Floats]
+
+ROUNDING = 1e-14
+"""The share of a right-hand side that is noise, unless something has magnified it."""
+
+_STALLED = (
+    "The layout is too large and too loosely connected for this computation to reach full "
+    "accuracy. Use fewer terms, or analyse the data in parts."
+)
+
+
+def solve(operator: Operator, right: Floats, noise: Floats | float = ROUNDING) -> Floats:
+    """A solution of ``K x = b`` for each column ``b`` in the range of ``K``.
+
+    Conjugate gradients, run down to the share of each column that is `noise`. The errors below are
+    squared relative residuals.
+    """
+    solution, best = np.zeros_like(right), np.zeros_like(right)
+    residual, direction = right.copy(), right.copy()
+    start = norms = squared_norms(right)
+    least = np.ones_like(norms)
+    active = np.ones(len(norms), dtype=bool)
+    for _ in range(2_000 + min(10 * len(right), 20_000)):
+        image = operator(direction)
+        curvature = np.einsum("ij,ij->j", direction, image)
+        step = np.divide(norms, curvature, out=np.zeros_like(norms), where=active)
+        solution += step * direction
+        residual -= step * image
+        previous, norms = norms, squared_norms(residual)
+        error = norms / start
+        improved = error < least
+        best[:, improved], least[improved] = solution[:, improved], error[improved]
+        active &= (least > noise**2) & ~((least < 1e-22) & (error > 1e4 * least))
+        if not active.any():
+            return best
+        turn = np.divide(norms, previous, out=np.zeros_like(norms), where=active)
+        direction = residual + turn * direction
+    raise LimitError(_STALLED)
+
+
+def spectrum(
+    operator: Operator, project: Operator, vector: Floats, rank: int
+) -> tuple[Floats, ...]:
+    """Nodes ``l`` and weights ``w`` with ``t' (I + r K)^-1 t = sum w / (1 + r l)`` for all r >= 0.
+
+    ``K`` is positive definite on the space of dimension `rank` that holds the column ``t`` and
+    that `project` projects on. Lanczos steps, fully reorthogonalized, go on until they exhaust
+    that space or the slowest case, ``t' K^-1 t``, has converged to rounding level.
+    """
+    from scipy.linalg import eigh_tridiagonal
+
+    total = float(squared_norms(vector)[0])
+    if total == 0:
+        return np.ones(1), np.zeros(1)
+    basis = np.empty((min(rank, MAX_ENTRIES // len(vector)), len(vector)))
+    basis[0] = vector[:, 0] / np.sqrt(total)
+    diagonal: list[float] = []
+    beside: list[float] = []
+    pivot, residual = 1.0, 1.0
+    for step, current in enumerate(basis):
+        image = project(operator(current[:, None]))[:, 0]
+        diagonal.append(float(current @ image))
+        known = basis[: step + 1]
+        image = project((image - (known @ image) @ known)[:, None])[:, 0]
+        image = image - (known @ image) @ known
+        length = float(np.linalg.norm(image))
+        pivot = diagonal[-1] - (beside[-1] ** 2 / pivot if beside else 0)
+        residual *= length / pivot
+        if step + 1 == rank or abs(residual) < 1e-11:
+            nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside))
+            return nodes, total * vectors[0] ** 2
+        if step + 1 < len(basis):
+            beside.append(length)
+            basis[step + 1] = image / length
+    raise LimitError(_STALLED)
