@@ -57,9 +57,9 @@ def coverage(
 ) -> dict[str, float]:
     """The share of simulated data sets whose interval holds each component, and the total."""
     design, cells = kernel.design, kernel.design.layout.size
-    covariance = sum(s * kernel.reading.covariance(k, np.eye(cells)) for k, s in variances.items())
+    covariance = sum(s * kernel.backend.covariance(k, np.eye(cells)) for k, s in variances.items())
     means = np.linalg.cholesky(covariance) @ rng.standard_normal((cells, sets))
-    within = variances[RESIDUAL] * rng.gamma(kernel.reading.within_df / 2, 2, sets)
+    within = variances[RESIDUAL] * rng.gamma(kernel.backend.within_df / 2, 2, sets)
     sums = kernel.sums_of_squares(means, within)
     error = design.error_weights
     targets = {name: {name: 1.0} for name in variances if name not in error}

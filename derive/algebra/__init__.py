@@ -1,1 +1,1 @@
-"""The two symbolic readings of the forms, balanced and exact, and the arithmetic under them."""
+"""The two symbolic backends of the forms, balanced and exact, and the arithmetic under them."""

@@ -1,4 +1,4 @@
-"""From the arguments of `ems`, `verify` and `matrices` to a reading, within the limits of size."""
+"""From the arguments of `ems`, `verify` and `matrices` to a backend, within the limits of size."""
 
 from collections.abc import Iterable, Mapping
 from os import PathLike
@@ -7,18 +7,18 @@ from typing import Any
 import sympy
 
 from derive.algebra.arithmetic import Rationals
-from derive.algebra.balanced import BalancedReading
-from derive.algebra.counts import CountsReading
+from derive.algebra.balanced import BalancedBackend
+from derive.algebra.counts import CountsBackend
 from derive.algebra.covariates import refuse_correlated, symbols_in
-from derive.algebra.exact import ExactReading
-from derive.algebra.families.ancova import AncovaReading
+from derive.algebra.exact import ExactBackend
+from derive.algebra.families.ancova import AncovaBackend
 from derive.algebra.families.blocks import incomplete_blocks
 from derive.algebra.families.nested import unbalanced_nesting
 from derive.algebra.families.populations import exhausting, population_notes, read_population
 from derive.algebra.families.repeated import within_units
 from derive.algebra.families.squares import SQUARES, factorial_notes, square_design
 from derive.algebra.sizes import read_levels, read_size, symbols_of
-from derive.algebra.symbolic import SymbolicReading
+from derive.algebra.symbolic import SymbolicBackend
 from derive.errors import DataError, LimitError, OptionError, listing, suggestion
 from derive.model.design import make_design
 from derive.model.expressions import Expression
@@ -39,7 +39,7 @@ DESIGNS = (*SQUARES, "bibd", "unbalanced")
 _INSTEAD = "Use levels= and replicates= if it is balanced, or else numeric.anova on the data."
 
 
-def symbolic_reading(
+def symbolic_backend(
     formula: str,
     levels: Any,
     replicates: Any,
@@ -53,8 +53,8 @@ def symbolic_reading(
     block_size: Any = None,
     population: Any = None,
     covariance: Any = None,
-) -> SymbolicReading:
-    """The reading of the family that `design` names; or else the balanced one if `levels` are
+) -> SymbolicBackend:
+    """The backend of the family that `design` names; or else the balanced one if `levels` are
     given, and the exact one if a `layout` is."""
     model = parse_model(formula, random, restricted or bool(population), covariates)
     refuse_correlated(model, ss)
@@ -71,28 +71,28 @@ def symbolic_reading(
             "them after the levels of each cell, as {(1, 'x1'): 1, (1, 'x2'): 1, (2, 3.5): 1}."
         )
     finite = read_population(model, population)
-    reading: SymbolicReading
+    backend: SymbolicBackend
     if layout is not None:
         if levels is not None or replicates is not None:
             raise OptionError("Give either a layout, or levels and replicates, but not both.")
-        reading = exact_reading(model, _layout(model, layout), ss)
+        backend = exact_backend(model, _layout(model, layout), ss)
     elif design == "unbalanced":
-        reading = unbalanced_nesting(model, levels, replicates, ss)
+        backend = unbalanced_nesting(model, levels, replicates, ss)
     elif design == "bibd":
-        reading = incomplete_blocks(model, levels, block_size, replicates)
+        backend = incomplete_blocks(model, levels, block_size, replicates)
     elif design is not None:
-        reading = square_design(model, design, levels, replicates, finite)
+        backend = square_design(model, design, levels, replicates, finite)
     else:
         replicates = 1 if covariance and replicates is None else replicates
-        reading = _balanced(model, levels, replicates, finite)
-    reading.notes += population_notes(finite)
+        backend = _balanced(model, levels, replicates, finite)
+    backend.notes += population_notes(finite)
     if layout is None:
-        reading.notes = (*model.notes, *reading.notes)
-    reading.notes += tuple(
+        backend.notes = (*model.notes, *backend.notes)
+    backend.notes += tuple(
         f"{name} is a factor here. For a slope, name it in covariates (--covariate)."
         for name in model.sloped
     )
-    return reading if covariance is None else within_units(reading, covariance)
+    return backend if covariance is None else within_units(backend, covariance)
 
 
 def _family(design: Any) -> str | None:
@@ -125,7 +125,7 @@ def _refuse_mixtures(
         raise OptionError("Give either population or covariance, but not both.")
 
 
-def exact_reading(model: Model, layout: Layout, ss: SSType) -> ExactReading | AncovaReading:
+def exact_backend(model: Model, layout: Layout, ss: SSType) -> ExactBackend | AncovaBackend:
     most = min(MAX_CELLS, round((MAX_WORK / len(model.terms)) ** (1 / 3)))
     if layout.size > most:
         raise LimitError(
@@ -135,7 +135,7 @@ def exact_reading(model: Model, layout: Layout, ss: SSType) -> ExactReading | An
     design = make_design(model, layout)
     values = symbols_in(design)
     if not layout.symbolic and not values:
-        return ExactReading(design, Rationals())
+        return ExactBackend(design, Rationals())
     symbols = symbols_of([*(layout.counts if layout.symbolic else ()), *values], DataError)
     if layout.size > MAX_SYMBOLIC_CELLS or len(symbols) > MAX_SYMBOLS:
         raise LimitError(
@@ -144,9 +144,9 @@ def exact_reading(model: Model, layout: Layout, ss: SSType) -> ExactReading | An
             "them, or use levels= and replicates= if it is balanced."
         )
     if not values:
-        return CountsReading(design, ss)
+        return CountsBackend(design, ss)
     refuse_correlated(model, None)
-    return AncovaReading(design)
+    return AncovaBackend(design)
 
 
 def _layout(model: Model, layout: Any) -> Layout:
@@ -186,7 +186,7 @@ def _refuse_long_roots(model: Model, cells: Any) -> None:
 
 def _balanced(
     model: Model, levels: Any, replicates: Any, population: Mapping[str, sympy.Expr]
-) -> BalancedReading:
+) -> BalancedBackend:
     sizes = read_levels(model, levels_by_factor(model, levels))
     known, notes = [*sizes.values(), *population.values()], factorial_notes(model, sizes)
     if replicates is None:
@@ -195,6 +195,6 @@ def _balanced(
         notes.append(f"No replicates were given, so {replicates} stands for the rows in each cell.")
     count = read_size("replicates", replicates)
     symbols_of([*known, count], OptionError)
-    reading = BalancedReading(exhausting(model, sizes, population), sizes, count, population)
-    reading.notes += tuple(notes)
-    return reading
+    backend = BalancedBackend(exhausting(model, sizes, population), sizes, count, population)
+    backend.notes += tuple(notes)
+    return backend

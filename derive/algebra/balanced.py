@@ -1,4 +1,4 @@
-"""The balanced reading: the forms as Kronecker products of ``J/n`` and ``I - J/n``.
+"""The balanced backend: the forms as Kronecker products of ``J/n`` and ``I - J/n``.
 
 Those products commute, and each is a projector on one stratum. So a span is a set of strata, a
 form is a multiple of the projector on such a set, and each ``V_k`` has one eigenvalue on each
@@ -17,7 +17,7 @@ from sympy import MatrixExpr
 from derive.algebra.arithmetic import Functions, in_general
 from derive.algebra.effects import deviation, fixed_indices
 from derive.algebra.strata import Stratum, innermost, strata_of
-from derive.algebra.symbolic import Spectrum, SymbolicReading, Witness, withdrawn
+from derive.algebra.symbolic import Spectrum, SymbolicBackend, Witness, withdrawn
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Model, Term
 from derive.theory.expectation import MeanSquares
@@ -35,7 +35,7 @@ class Projector:
     weight: Any
 
 
-class BalancedReading(SymbolicReading):
+class BalancedBackend(SymbolicBackend):
     """Each factor has `levels` under every parent, and each cell has `replicates` rows.
 
     A factor in `population` has its levels drawn from so many, over which its effects sum to zero.

@@ -1,4 +1,4 @@
-"""The exact reading with symbols for counts: a verdict is about all counts at once.
+"""The exact backend with symbols for counts: a verdict is about all counts at once.
 
 An identity holds if its rational functions are zero. It fails if it fails for one set of whole
 numbers, which is far cheaper to find and is the witness that is shown.
@@ -17,7 +17,7 @@ from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Functions, Rationals
 from derive.algebra.equations import solved
-from derive.algebra.exact import ExactReading
+from derive.algebra.exact import ExactBackend
 from derive.algebra.factored import Misfit
 from derive.algebra.rational_functions import Field
 from derive.algebra.symbolic import Condition, Witness
@@ -40,7 +40,7 @@ _SHORT_DIFFERENCE = 60
 """The most nodes that an expression may have to be brought to lowest terms."""
 
 
-class CountsReading(ExactReading):
+class CountsBackend(ExactBackend):
     arithmetic: Functions
 
     def __init__(self, design: Design, ss: SSType) -> None:
@@ -60,7 +60,7 @@ class CountsReading(ExactReading):
     def _counts_at(self, point: dict[sympy.Symbol, Any]) -> list[sympy.Expr]:
         return [count.xreplace(point) + sympy.S.Zero for count in self.design.layout.counts]
 
-    def _samples(self) -> Iterator[tuple[dict[sympy.Symbol, Any], ExactReading]]:
+    def _samples(self) -> Iterator[tuple[dict[sympy.Symbol, Any], ExactBackend]]:
         """The layout with numbers put in: small ones first, then ever more scattered ones."""
         generator, size = Random(0), len(self.symbols)
         values = [sympy.prime(place + 1) for place in range(size)]
@@ -68,7 +68,7 @@ class CountsReading(ExactReading):
             point = dict(zip(self.symbols, map(sympy.Integer, values), strict=True))
             counts = self._counts_at(point)
             if all(count.is_Integer and count > 0 for count in counts):
-                yield point, ExactReading(self.design, Rationals(), counts)
+                yield point, ExactBackend(self.design, Rationals(), counts)
             values = generator.sample(range(1, size + 3 + attempt**2 // 8), size)
         raise DataError(
             "No values of the symbols were found that make every count a positive whole number. "
@@ -170,9 +170,9 @@ class CountsReading(ExactReading):
         return [symbol for symbol in self.symbols if symbol != self._common]
 
     @cached_property
-    def _equal(self) -> ExactReading | None:
+    def _equal(self) -> ExactBackend | None:
         """The layout with every symbol set to the common count."""
         counts = self._counts_at(dict.fromkeys(self._to_equalize, self._common))
         if not self._to_equalize or any(count.is_nonpositive for count in counts):
             return None
-        return ExactReading(self.design, Functions(self._common.free_symbols), counts)
+        return ExactBackend(self.design, Functions(self._common.free_symbols), counts)

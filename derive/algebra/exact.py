@@ -1,4 +1,4 @@
-"""The exact reading: the forms of a given layout, in rationals or rational functions.
+"""The exact backend: the forms of a given layout, in rationals or rational functions.
 
 Spans are worked out in integers, once, as they are free of the counts. Only the weighted fits
 need the arithmetic of the counts.
@@ -29,7 +29,7 @@ from derive.algebra.subspaces import (
     select,
     unit_column,
 )
-from derive.algebra.symbolic import SymbolicReading, Witness
+from derive.algebra.symbolic import SymbolicBackend, Witness
 from derive.errors import LimitError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
@@ -40,7 +40,7 @@ MAX_QUADRATIC = 400
 """The most that a fixed quadratic's df times its number of effects may be, to be written out."""
 
 
-class ExactReading(SymbolicReading):
+class ExactBackend(SymbolicBackend):
     """`counts` stand in for the layout's own, if given."""
 
     def __init__(

@@ -6,7 +6,7 @@ from typing import Any
 import sympy
 from sympy import Identity, OneMatrix
 
-from derive.algebra.balanced import BalancedReading
+from derive.algebra.balanced import BalancedBackend
 from derive.algebra.strata import innermost
 from derive.model.terms import RESIDUAL, Term
 
@@ -14,10 +14,10 @@ from derive.model.terms import RESIDUAL, Term
 class Kronecker:
     """One block for each factor; and `by_row`, a last one for the rows of a cell."""
 
-    def __init__(self, reading: BalancedReading, by_row: bool) -> None:
-        self._reading, self._by_row, self._model = reading, by_row, reading.forms.model
-        self._sizes: dict[Any, sympy.Expr] = {**reading.levels}
-        self._sizes |= {None: reading.replicates} if by_row else {}
+    def __init__(self, backend: BalancedBackend, by_row: bool) -> None:
+        self._backend, self._by_row, self._model = backend, by_row, backend.forms.model
+        self._sizes: dict[Any, sympy.Expr] = {**backend.levels}
+        self._sizes |= {None: backend.replicates} if by_row else {}
 
     def _product(self, kept: Iterable[Any], centred: Iterable[Any], rest: Callable | None) -> Any:
         """``I - J/n`` for each centred factor, I for the others kept, and `rest` for the rest."""
@@ -41,8 +41,8 @@ class Kronecker:
 
     def _centrings(self, term: Term) -> dict[str, Callable]:
         drawn = {
-            factor: lambda size, among=self._reading.population[factor]: _centring(size, among)
-            for factor in self._reading.sampled(self._model, term)
+            factor: lambda size, among=self._backend.population[factor]: _centring(size, among)
+            for factor in self._backend.sampled(self._model, term)
         }
         return dict.fromkeys(term.centred, _centring) | drawn
 
@@ -56,8 +56,8 @@ class Kronecker:
 
     def form(self, expr: sympy.MatrixExpr, name: str) -> Any:
         """The form of the line `name`."""
-        reading, model, form = self._reading, self._model, self._reading.evaluate(expr)
-        weight = reading.arithmetic.write(form.weight) / (reading.replicates if self._by_row else 1)
+        backend, model, form = self._backend, self._model, self._backend.evaluate(expr)
+        weight = backend.arithmetic.write(form.weight) / (backend.replicates if self._by_row else 1)
         strata = sorted(form.strata, key=lambda stratum: (len(stratum), sorted(stratum)))
         parts = [times(weight, self._product(s, innermost(model, s), _average)) for s in strata]
         if self._by_row and name == RESIDUAL:

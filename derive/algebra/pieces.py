@@ -1,4 +1,4 @@
-"""A reading for an algebra that does not commute: small matrices of rational functions.
+"""A backend for an algebra that does not commute: small matrices of rational functions.
 
 The cell means split into *pieces* that every term's operator maps into themselves. A piece has few
 dimensions, and recurs some number of times that may be a symbol. Within it, a span is a list of
@@ -19,7 +19,7 @@ from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Functions
 from derive.algebra.rational_functions import Quotient
-from derive.algebra.symbolic import Spectrum, SymbolicReading
+from derive.algebra.symbolic import Spectrum, SymbolicBackend
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Forms
 
@@ -124,7 +124,7 @@ class Part:
         return len(joined) == len(self.geometry.basis(other.smaller))
 
 
-class PiecesReading(SymbolicReading):
+class PiecesBackend(SymbolicBackend):
     """`blocks` holds the columns of each term, by name, and `intercept` those of the mean.
     `effects` is the same, but with ``Z G`` for a term that is restricted."""
 

@@ -1,4 +1,4 @@
-"""What the balanced and the exact reading share, and the evidence that they give for a verdict."""
+"""What the balanced and the exact backend share, and the evidence that they give for a verdict."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -15,11 +15,11 @@ from derive.display.printout import Math
 from derive.display.shorthand import Alias
 from derive.model.terms import Term
 from derive.options import SSType
+from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import COUNTS, Forms, Span
 from derive.theory.lambdification import Values, lambdify_form
 from derive.theory.plan import Plan, plan_test
-from derive.theory.reading import Reading
 from derive.theory.recommendation import recommend
 
 Spectrum: TypeAlias = tuple[tuple[sympy.Expr, sympy.Expr], ...]
@@ -54,8 +54,8 @@ class Condition:
     necessary: bool
 
 
-class SymbolicReading(Reading):
-    """A reading in exact arithmetic. It is its own set of operators for `lambdify_form`.
+class SymbolicBackend(Backend):
+    """A backend in exact arithmetic. It is its own set of operators for `lambdify_form`.
 
     In the methods that take `other`, None asks about ``A V_k A = c A``, and a second form about
     ``A V_k B = 0``.
@@ -143,7 +143,7 @@ class SymbolicReading(Reading):
 
     def marginal(self, weights: Any, tested: Any, rest: Any, finer: Any) -> Any:
         """The operator for `Marginal`. In exact arithmetic it has no shorter way than its
-        definition, so these readings evaluate the forms as they are written."""
+        definition, so these backends evaluate the forms as they are written."""
         null = self.span(rest, self.beyond(finer, self.span(rest, tested)))
         return self.reduction(weights, self.span(rest, tested, finer), null)
 

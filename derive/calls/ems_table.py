@@ -6,8 +6,8 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.arguments import symbolic_reading
-from derive.algebra.symbolic import SymbolicReading
+from derive.algebra.arguments import symbolic_backend
+from derive.algebra.symbolic import SymbolicBackend
 from derive.display.formulas import UNWRITTEN, source, sources, variance, weighted_sum
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
@@ -136,7 +136,7 @@ def ems(
     2*n1*n2/(n1 + n2)
     """
     ss = ss_type(ss)
-    reading = symbolic_reading(
+    backend = symbolic_backend(
         *(model, levels, replicates, layout, ss, random, restricted),
         covariates=covariates,
         design=design,
@@ -144,24 +144,24 @@ def ems(
         population=population,
         covariance=covariance,
     )
-    table = reading.mean_squares(ss)
-    lines, error_term = table.lines, reading.forms.error_term
+    table = backend.mean_squares(ss)
+    lines, error_term = table.lines, backend.forms.error_term
     denominators = {term.name: table.denominator(term) for term in table.model.terms}
     estimators = {name: table.estimator(name) for name in table.model.components}
     return EmsTable(
-        {name: reading.difference(line.df, 0) for name, line in lines.items()},
+        {name: backend.difference(line.df, 0) for name, line in lines.items()},
         {name: coefficients_of(table, name) for name in lines},
-        {name: fixed_part(reading, table, name) for name in lines},
+        {name: fixed_part(backend, table, name) for name in lines},
         denominators | {RESIDUAL: None},
         estimators,
-        reading.rows,
+        backend.rows,
         ss,
         table.model.restricted,
-        (*design_notes(reading), *_gaps(table, denominators, estimators)),
+        (*design_notes(backend), *_gaps(table, denominators, estimators)),
         table.model,
         {name: line.fixed for name, line in lines.items()},
         None if error_term is None else error_term.name,
-        reading.aliases,
+        backend.aliases,
     )
 
 
@@ -169,21 +169,21 @@ def coefficients_of(table: MeanSquares, name: str) -> Weights:
     return {k: sympy.S.One * value for k, value in table.lines[name].coefficients.items()}
 
 
-def fixed_part(reading: SymbolicReading, table: MeanSquares, name: str) -> sympy.Expr:
+def fixed_part(backend: SymbolicBackend, table: MeanSquares, name: str) -> sympy.Expr:
     """``m' A m / df`` for one line of the table."""
     names = table.lines[name].fixed
     if not names:
         return sympy.S.Zero
-    written = reading.fixed_quadratic(table.forms[name], [table.model.term(n) for n in names])
+    written = backend.fixed_quadratic(table.forms[name], [table.model.term(n) for n in names])
     return UNWRITTEN(*map(sympy.Symbol, names)) if written is None else written
 
 
-def design_notes(reading: SymbolicReading) -> list[str]:
+def design_notes(backend: SymbolicBackend) -> list[str]:
     """The convention, the assumptions on the symbols, and what the layout lacks."""
-    notes = [*filter(None, [reading.forms.model.convention()]), *reading.notes]
-    if reading.correlations:
-        notes.append(f"No sum of squares depends on {listing(reading.correlations)}.")
-    if (term := reading.forms.error_term) is not None:
+    notes = [*filter(None, [backend.forms.model.convention()]), *backend.notes]
+    if backend.correlations:
+        notes.append(f"No sum of squares depends on {listing(backend.correlations)}.")
+    if (term := backend.forms.error_term) is not None:
         notes.append(
             f"{term.name} has one row in each level, so it serves as the error: its variance "
             "and the error's cannot be told apart."

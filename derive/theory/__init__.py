@@ -1,1 +1,1 @@
-"""The forms, written once, and what follows from them in any reading: expectations and tests."""
+"""The forms, written once, and what follows from them in any backend: expectations and tests."""

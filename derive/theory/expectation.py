@@ -7,7 +7,7 @@ from typing import Any
 
 from derive.model.terms import RESIDUAL, Term
 from derive.options import SSType
-from derive.theory.reading import Reading
+from derive.theory.backend import Backend
 
 
 @dataclass(frozen=True)
@@ -24,15 +24,15 @@ class Expectation:
 
 
 class MeanSquares:
-    """The expected mean squares of one type of sums of squares, in any reading."""
+    """The expected mean squares of one type of sums of squares, in any backend."""
 
-    def __init__(self, reading: Reading, ss: SSType) -> None:
-        self.reading = reading
+    def __init__(self, backend: Backend, ss: SSType) -> None:
+        self.backend = backend
         self.ss = ss
-        self.model = reading.forms.model
-        self.forms = reading.forms.sums_of_squares(ss)
+        self.model = backend.forms.model
+        self.forms = backend.forms.sums_of_squares(ss)
         self.lines = {term.name: self._line(term) for term in self.model.terms}
-        residual_df = reading.rank(self.forms[RESIDUAL]) + reading.within_df
+        residual_df = backend.rank(self.forms[RESIDUAL]) + backend.within_df
         self.lines[RESIDUAL] = Expectation(
             residual_df, {RESIDUAL: 1} if residual_df != 0 else {}, ()
         )
@@ -43,11 +43,11 @@ class MeanSquares:
 
     @cached_property
     def _type_three(self) -> "MeanSquares":
-        return MeanSquares(self.reading, 3)
+        return MeanSquares(self.backend, 3)
 
     def _line(self, term: Term) -> Expectation:
         form = self.forms[term.name]
-        df = self.reading.rank(form)
+        df = self.backend.rank(form)
         if df == 0:
             return Expectation(df, {}, ())
         # Every term outside `reach` is projected out of the form.
@@ -57,17 +57,17 @@ class MeanSquares:
         else:
             reach = list(terms[terms.index(term) :])
         components = [*(other.name for other in reach if other.random), RESIDUAL]
-        traces = {name: self.reading.trace(form, name) for name in components}
+        traces = {name: self.backend.trace(form, name) for name in components}
         # A form that involves a term involves all those that contain it.
-        own = not term.random and self.reading.involves(form, term)
+        own = not term.random and self.backend.involves(form, term)
         fixed = [other for other in reach if not other.random]
         return Expectation(
             df,
-            {name: self.reading.difference(t / df, 0) for name, t in traces.items() if t != 0},
+            {name: self.backend.difference(t / df, 0) for name, t in traces.items() if t != 0},
             tuple(
                 t.name
                 for t in fixed
-                if (own and t.contains(term)) or self.reading.involves(form, t)
+                if (own and t.contains(term)) or self.backend.involves(form, t)
             ),
         )
 
@@ -83,16 +83,16 @@ class MeanSquares:
         reached: dict[str, Any] = dict.fromkeys(self.model.components, 0)
         weights = {}
         for name in (*(term.name for term in terms), RESIDUAL):
-            missing = self.reading.difference(target.get(name, 0), reached[name])
+            missing = self.backend.difference(target.get(name, 0), reached[name])
             if missing == 0:
                 continue
             line = self.lines[name]
             if name == without or line.fixed or name not in line.coefficients:
                 return None
-            weights[name] = self.reading.difference(missing / line.coefficients[name], 0)
+            weights[name] = self.backend.difference(missing / line.coefficients[name], 0)
             for component, coefficient in line.coefficients.items():
                 added = weights[name] * coefficient
-                reached[component] = self.reading.difference(reached[component], -added)
+                reached[component] = self.backend.difference(reached[component], -added)
         return weights
 
     def denominator(self, term: Term) -> dict[str, Any] | None:
@@ -105,8 +105,8 @@ class MeanSquares:
 
     def estimator(self, component: str) -> dict[str, Any] | None:
         """The unbiased estimator of a component. The error term's includes the error variance."""
-        one = self.reading.difference(1, 0)
-        error_term = self.reading.forms.error_term
+        one = self.backend.difference(1, 0)
+        error_term = self.backend.forms.error_term
         if error_term is not None and component == error_term.name:
             return self.combination({component: one, RESIDUAL: one})
         return self.combination({component: one})

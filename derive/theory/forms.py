@@ -3,7 +3,7 @@
 A form ``A`` gives the sum of squares ``m' A m`` of the cell means ``m``. The expressions use
 the diagonal ``D`` of cell counts, the columns ``Z`` of each term (its incidence matrix, times any
 covariates), the covariance ``G`` of each restricted term's effects, and three operations: `Span`,
-`Beyond` and `Reduction`. A reading (balanced, exact or compiled) is an implementation of those
+`Beyond` and `Reduction`. A backend (balanced, exact or compiled) is an implementation of those
 three. A fourth, `Marginal`, is only a faster way to write one pattern of them.
 
 The symbols are numbered, so that no text of a user's can reach generated code.
@@ -61,7 +61,7 @@ class Marginal(_Operation):
     """``Marginal(W, X1, X0, X2)``: the Type III form of the term X1, as one operation.
 
     It equals ``Reduction(W, Span(X0, X1, X2), Span(X0, Beyond(X2, Span(X0, X1))))``, which
-    subtracts two nearly full projections. Knowing the three parts, a reading can find the few
+    subtracts two nearly full projections. Knowing the three parts, a backend can find the few
     contrasts between them directly. It comes only from `Forms.rewrite`.
     """
 

@@ -1,4 +1,4 @@
-"""Turn a form into a Python function, by `sympy.lambdify`, onto a reading's own operators."""
+"""Turn a form into a Python function, by `sympy.lambdify`, onto a backend's own operators."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -43,7 +43,7 @@ def _parts(expr: sympy.Basic) -> Iterator[sympy.Basic | tuple[str, ...]]:
 
 
 class _OperatorPrinter(PythonCodePrinter):
-    """Prints each operation as a method call on the reading's operators."""
+    """Prints each operation as a method call on the backend's operators."""
 
     def __init__(self, places: Mapping[_Names, int]) -> None:
         super().__init__()

@@ -16,9 +16,9 @@ from sympy import MatrixExpr
 from derive.errors import LimitError, listing
 from derive.model.terms import Term
 from derive.options import SSType
+from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import UNIT, Beyond, Span, beside
-from derive.theory.reading import Reading
 
 Method: TypeAlias = Literal[
     "ratio",
@@ -147,34 +147,34 @@ def is_lopsided(table: MeanSquares, term: Term) -> bool:
     it weighs the levels of B unequally in the comparison of A, so A:B passes for an effect of A.
     It weighs the parents of unequal fixed nests unequally too.
     """
-    forms = table.reading.forms
+    forms = table.backend.forms
     if table.ss != 3 or term.random or not (table.model.random_terms or forms.averaging.uneven):
         return False
     if not any(table.model.term(name).contains(term) for name in table.lines[term.name].fixed):
         return False
-    return not table.reading.ignores(table.forms[term.name], forms.marginal_null(term))
+    return not table.backend.ignores(table.forms[term.name], forms.marginal_null(term))
 
 
-def is_estimable(reading: Reading, term: Term) -> bool:
+def is_estimable(backend: Backend, term: Term) -> bool:
     """Whether a term's hypothesis is about its marginal means alone.
 
     It is not if one of them averages over an empty cell; nor if finer effects that average to zero
     can pass for the term's own, through their confounding with other fixed terms.
     """
-    forms, fixed = reading.forms, reading.forms.model.fixed_terms
+    forms, fixed = backend.forms, backend.forms.model.fixed_terms
     if term.random or term in forms.averaging.gappy:
         return term.random
     finer = [other for other in fixed if other.contains(term)]
     if term.covariates:
-        return all(adds_to(reading, beside(t, fixed), t) == own_df(reading, t) for t in finer)
+        return all(adds_to(backend, beside(t, fixed), t) == own_df(backend, t) for t in finer)
     if forms.averaging.complete:
         return True
     rest, own = beside(term, fixed), Span(forms.incidence[term])
     if not finer or any(all(one.contains(other) for other in rest) for one in finer):
         return True
     centred = (Beyond(Span(columns), own) for columns in forms.averaged_columns(term))
-    left = added_rank(reading, Span(*forms.span(rest).args, *centred), [term])
-    return bool(reading.difference(left, adds_to(reading, rest, term)) == 0)
+    left = added_rank(backend, Span(*forms.span(rest).args, *centred), [term])
+    return bool(backend.difference(left, adds_to(backend, rest, term)) == 0)
 
 
 def plain_test(table: MeanSquares, term: Term) -> Plan:
@@ -183,18 +183,18 @@ def plain_test(table: MeanSquares, term: Term) -> Plan:
         term,
         table.denominator(term),
         lopsided=is_lopsided(table, term),
-        estimable=is_estimable(table.reading, term),
+        estimable=is_estimable(table.backend, term),
     )
-    if term == table.reading.forms.error_term:
+    if term == table.backend.forms.error_term:
         return plan.blocked("with one row in each of its levels it serves as the error")
     plan = _ratio(table, plan)
     return plan if plan.exact else _wald(table, plan)
 
 
-def whatever_covariances(reading: Reading, plan: Plan, forms: Sequence[MatrixExpr]) -> Plan:
+def whatever_covariances(backend: Backend, plan: Plan, forms: Sequence[MatrixExpr]) -> Plan:
     """The plan of a test on these forms, unless it would rest on the covariances of a bar."""
-    for bar in reading.forms.model.correlated:
-        if plan.exact and not reading.sees_one_effect(forms, bar, plan.term):
+    for bar in backend.forms.model.correlated:
+        if plan.exact and not backend.sees_one_effect(forms, bar, plan.term):
             bare = Plan(plan.term, plan.denominator, obstacles=plan.obstacles)
             return replace(bare, lopsided=plan.lopsided, estimable=plan.estimable).blocked(
                 f"its law depends on the covariances of the effects within {':'.join(bar.factors)}"
@@ -205,7 +205,7 @@ def whatever_covariances(reading: Reading, plan: Plan, forms: Sequence[MatrixExp
 def plan_test(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
     """Choose the papers' test of one term. `plain` is its `plain_test`, if that is at hand."""
     plan = plain or plain_test(table, term)
-    if plan.exact or term == table.reading.forms.error_term:
+    if plan.exact or term == table.backend.forms.error_term:
         return plan
     plan = _equalized(table, plan)
     return plan if plan.exact else plan.approximated()
@@ -226,107 +226,107 @@ def _ratio(table: MeanSquares, plan: Plan) -> Plan:
     if plan.denominator is None or len(plan.denominator) != 1:
         return plan.blocked("no single mean square has the expectation that its test needs")
     (against,) = plan.denominator
-    reading, form, other = table.reading, table.forms[name], table.forms[against]
+    backend, form, other = table.backend, table.forms[name], table.forms[against]
     under_null = [component for component in line.coefficients if component != name]
     for source in (name, against):
         for component in under_null:
-            if not reading.is_scaled_projector(table.forms[source], component):
+            if not backend.is_scaled_projector(table.forms[source], component):
                 return plan.blocked(f"the mean square of {source} is not a scaled chi-square")
-    if not all(reading.is_uncorrelated(form, other, component) for component in under_null):
+    if not all(backend.is_uncorrelated(form, other, component) for component in under_null):
         return plan.blocked(f"its mean square and that of {against} are not independent")
     plan = replace(plan, method="ratio", df1=line.df, df2=table.lines[against].df, against=against)
-    return whatever_covariances(reading, plan, [form, other])
+    return whatever_covariances(backend, plan, [form, other])
 
 
-def error_df(reading: Reading) -> Any:
+def error_df(backend: Backend) -> Any:
     """The df of the residual, or of the term that takes its place."""
-    return reading.rank(reading.forms.error) + reading.within_df
+    return backend.rank(backend.forms.error) + backend.within_df
 
 
-def added_rank(reading: Reading, span: Span, terms: list[Term]) -> Any:
+def added_rank(backend: Backend, span: Span, terms: list[Term]) -> Any:
     """How much rank the effects of `terms` add to `span`."""
-    return reading.difference(reading.rank(reading.forms.widen(span, terms)), reading.rank(span))
+    return backend.difference(backend.rank(backend.forms.widen(span, terms)), backend.rank(span))
 
 
-def adds_to(reading: Reading, given: Sequence[Term], term: Term) -> Any:
+def adds_to(backend: Backend, given: Sequence[Term], term: Term) -> Any:
     """How much rank the columns of `term` add to the `given` terms and the intercept."""
-    given = reading.forms.finest(given)
-    larger, smaller = reading.forms.span([*given, term]), reading.forms.span(given)
-    return reading.difference(reading.rank(larger), reading.rank(smaller))
+    given = backend.forms.finest(given)
+    larger, smaller = backend.forms.span([*given, term]), backend.forms.span(given)
+    return backend.difference(backend.rank(larger), backend.rank(smaller))
 
 
-def own_df(reading: Reading, term: Term, among: Sequence[Term] = ()) -> Any:
+def own_df(backend: Backend, term: Term, among: Sequence[Term] = ()) -> Any:
     """The df that a term has beside its margins alone: all, or those `among` some terms."""
     margins = [
         other
-        for other in among or reading.forms.model.terms
+        for other in among or backend.forms.model.terms
         if term.contains(other)
         or (set(other.covariates) < set(term.covariates) and other.determines <= term.determines)
     ]
-    return adds_to(reading, margins, term)
+    return adds_to(backend, margins, term)
 
 
-def absorbers(reading: Reading, term: Term) -> str:
+def absorbers(backend: Backend, term: Term) -> str:
     """Name the terms whose effects leave none of `term`'s own to be seen."""
-    if adds_to(reading, [], term) == 0:
+    if adds_to(backend, [], term) == 0:
         return "the overall mean"
     others = [
         other
-        for other in reading.forms.model.terms
-        if other not in (term, reading.forms.error_term)
+        for other in backend.forms.model.terms
+        if other not in (term, backend.forms.error_term)
         and (term.random or other.random or not other.contains(term))
     ]
     alone = [other.name for other in others if other.contains(term)]
-    alone = alone or [other.name for other in others if adds_to(reading, [other], term) == 0]
+    alone = alone or [other.name for other in others if adds_to(backend, [other], term) == 0]
     return listing(alone, most=3) if alone else "the other terms together"
 
 
 def _wald(table: MeanSquares, plan: Plan) -> Plan:
-    reading, forms = table.reading, table.reading.forms
+    backend, forms = table.backend, table.backend.forms
     try:
-        rank = added_rank(reading, forms.others(plan.term), [plan.term])
+        rank = added_rank(backend, forms.others(plan.term), [plan.term])
     except LimitError:
         return plan.blocked("the layout is too large to work out Wald's test")
     if rank == 0:
         return plan.blocked(
-            f"Wald's test has no df, as it is absorbed by {absorbers(reading, plan.term)}"
+            f"Wald's test has no df, as it is absorbed by {absorbers(backend, plan.term)}"
         )
-    if error_df(reading) == 0:
+    if error_df(backend) == 0:
         return plan.blocked("Wald's test has no residual df")
-    plan = replace(plan, method="wald", df1=rank, df2=error_df(reading), against=forms.error_name)
+    plan = replace(plan, method="wald", df1=rank, df2=error_df(backend), against=forms.error_name)
     if forms.error_term is None:
         return plan
-    return whatever_covariances(reading, plan, [forms.wald(plan.term), forms.error])
+    return whatever_covariances(backend, plan, [forms.wald(plan.term), forms.error])
 
 
-def nuisance_terms(reading: Reading, term: Term) -> list[Term]:
+def nuisance_terms(backend: Backend, term: Term) -> list[Term]:
     """The random terms, other than `term` and the error, in its Type III expectation.
 
     A fixed term that is confounded with blocks has none, as it has no df. It can still be tested
     between the blocks, so its nuisance terms are those that take up its df.
     """
-    forms = reading.forms
+    forms = backend.forms
     form = forms.sums_of_squares(3)[term.name]
     random = [other for other in forms.model.random_terms if other != forms.error_term]
-    if term.random or reading.rank(form) != 0:
-        return [u for u in random if u.contains(term) and reading.trace(form, u.name) != 0]
+    if term.random or backend.rank(form) != 0:
+        return [u for u in random if u.contains(term) and backend.trace(form, u.name) != 0]
     means = forms.others(term, sparing=random)
-    own = added_rank(reading, means, [term])
-    return [u for u in random if added_rank(reading, forms.widen(means, [u]), [term]) != own]
+    own = added_rank(backend, means, [term])
+    return [u for u in random if added_rank(backend, forms.widen(means, [u]), [term]) != own]
 
 
 def _equalized(table: MeanSquares, plan: Plan) -> Plan:
     if table.model.extended:
         return plan.blocked("the equalized test is for factors with independent effects")
     try:
-        return _chain(table.reading, plan)
+        return _chain(table.backend, plan)
     except LimitError:
         return plan.blocked("the layout is too large to equalize")
 
 
-def _chain(reading: Reading, plan: Plan) -> Plan:
-    term, forms = plan.term, reading.forms
-    nuisance = nuisance_terms(reading, term)
+def _chain(backend: Backend, plan: Plan) -> Plan:
+    term, forms = plan.term, backend.forms
+    nuisance = nuisance_terms(backend, term)
     if not nuisance:
         return plan
     others = forms.others(term, sparing=nuisance)
@@ -334,7 +334,7 @@ def _chain(reading: Reading, plan: Plan) -> Plan:
     def inside(inner: Term, outer: Term) -> bool:
         if outer.contains(inner) and not outer.centred:
             return True
-        return bool(added_rank(reading, forms.widen(others, [outer]), [inner]) == 0)
+        return bool(added_rank(backend, forms.widen(others, [outer]), [inner]) == 0)
 
     chain: list[Term] = []
     for link in sorted(nuisance, key=lambda link: (len(link.determines), len(link.factors))):
@@ -347,14 +347,14 @@ def _chain(reading: Reading, plan: Plan) -> Plan:
         chain.insert(len(finer), link)
     if not inside(term, chain[-1]):
         return plan.blocked(f"the nuisance terms form no chain: it is not inside {chain[-1].name}")
-    df1 = added_rank(reading, others, [term])
-    df2 = added_rank(reading, forms.widen(others, [term]), [chain[-1]])
+    df1 = added_rank(backend, others, [term])
+    df2 = added_rank(backend, forms.widen(others, [term]), [chain[-1]])
     if df1 == 0 or df2 == 0:
         return plan.blocked(f"it cannot be told apart from {chain[-1].name}")
-    dimensions = [reading.rank(Span(UNIT)) + reading.within_df]
-    dimensions += [reading.rank(forms.widen(others, [link])) for link in chain]
-    noise = [reading.difference(outer, inner) for outer, inner in pairwise(dimensions)]
-    stages = tuple(map(Stage, chain, reading.padding_ranks(term, others, chain), noise))
+    dimensions = [backend.rank(Span(UNIT)) + backend.within_df]
+    dimensions += [backend.rank(forms.widen(others, [link])) for link in chain]
+    noise = [backend.difference(outer, inner) for outer, inner in pairwise(dimensions)]
+    stages = tuple(map(Stage, chain, backend.padding_ranks(term, others, chain), noise))
     for stage in stages:
         known = isinstance(stage.padding_rank, Integral) and isinstance(stage.noise_df, Integral)
         if known and stage.padding_rank > stage.noise_df:

@@ -14,6 +14,7 @@ from sympy import MatrixExpr
 
 from derive.errors import LimitError, listing
 from derive.model.terms import RESIDUAL, Term
+from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import COUNTS, Beyond, Reduction, Span, beside
 from derive.theory.plan import (
@@ -25,7 +26,6 @@ from derive.theory.plan import (
     plain_test,
     whatever_covariances,
 )
-from derive.theory.reading import Reading
 
 MAX_COMPONENTS = 32
 """The most variances over which a calibrated test's worst case is sought."""
@@ -33,11 +33,11 @@ MAX_COMPONENTS = 32
 
 def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
     """`plain` is the term's `plain_test`, if that is at hand."""
-    reading, plan = table.reading, plain or plain_test(table, term)
-    if term == reading.forms.error_term:
+    backend, plan = table.backend, plain or plain_test(table, term)
+    if term == backend.forms.error_term:
         return plan
     if plan.exact:
-        if term.random or _has_all_df(reading, plan):
+        if term.random or _has_all_df(backend, plan):
             return plan
         plan = plan.blocked(f"only {plan.df1} of its df lie in the stratum of {plan.against}")
     fallback = plan if plan.exact else plan.approximated()
@@ -49,34 +49,34 @@ def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan
     return plan if plan.exact else replace(fallback, obstacles=plan.obstacles)
 
 
-def fixed_df(reading: Reading, term: Term) -> Any:
+def fixed_df(backend: Backend, term: Term) -> Any:
     """The df of a fixed term's hypothesis, which the random terms have no part in."""
-    return adds_to(reading, beside(term, reading.forms.model.fixed_terms), term)
+    return adds_to(backend, beside(term, backend.forms.model.fixed_terms), term)
 
 
-def _has_all_df(reading: Reading, plan: Plan) -> bool:
+def _has_all_df(backend: Backend, plan: Plan) -> bool:
     """A Type I sum of squares may have more. The margins alone give a bound, from small spans."""
-    most = own_df(reading, plan.term, reading.forms.model.fixed_terms)
-    if reading.difference(most, plan.df1) == 0:
+    most = own_df(backend, plan.term, backend.forms.model.fixed_terms)
+    if backend.difference(most, plan.df1) == 0:
         return True
-    lacking = reading.difference(fixed_df(reading, plan.term), plan.df1)
+    lacking = backend.difference(fixed_df(backend, plan.term), plan.df1)
     return lacking == 0 or bool(getattr(lacking, "is_number", True) and lacking < 0)
 
 
-def coarsest_first(reading: Reading) -> list[Term]:
+def coarsest_first(backend: Backend) -> list[Term]:
     """The random terms, but for one that serves as the error."""
-    forms = reading.forms
+    forms = backend.forms
     terms = (term for term in forms.model.random_terms if term != forms.error_term)
     return sorted(terms, key=lambda term: (len(term.determines), len(term.factors)))
 
 
 def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
-    reading, forms, term = table.reading, table.reading.forms, plan.term
+    backend, forms, term = table.backend, table.backend.forms, plan.term
     line, fixed = table.lines[term.name], forms.model.fixed_terms
     if term.random:
         serves = line.df != 0 and not line.fixed and term.name in line.coefficients
     else:
-        serves = reading.difference(line.df, fixed_df(reading, term)) == 0
+        serves = backend.difference(line.df, fixed_df(backend, term)) == 0
         serves = serves and line.df != 0 and not is_lopsided(table, term)
     if serves:
         found = _set_against(table, plan, table.forms[term.name])
@@ -85,10 +85,10 @@ def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
         if found.method == "adjusted" or not (sloped or forms.model.correlated):
             return found
     null = forms.span(fixed) if term.random else forms.marginal_null(term)
-    if added_rank(reading, null, [term]) == 0:
+    if added_rank(backend, null, [term]) == 0:
         return plan
-    strata = [] if term.random else list(_strata(reading, term, null))
-    if len(strata) < 2 or any(added_rank(reading, own, [term]) != df for _, own, df in strata):
+    strata = [] if term.random else list(_strata(backend, term, null))
+    if len(strata) < 2 or any(added_rank(backend, own, [term]) != df for _, own, df in strata):
         return _beyond_null(table, plan, null)
     parts = tuple(
         replace(_beyond_null(table, plan, own), stratum=name, df1=df) for name, own, df in strata
@@ -96,24 +96,24 @@ def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
     if not all(part.exact for part in parts):
         return next(replace(part, df1=None, stratum=None) for part in parts if not part.exact)
     numerators = [form for part in parts for form in part.numerators]
-    whole = _whatever_covariances(reading, _calibrated(table, plan, numerators))
+    whole = _whatever_covariances(backend, _calibrated(table, plan, numerators))
     return replace(whole, parts=parts) if whole.exact else whole
 
 
-def _strata(reading: Reading, term: Term, null: Span) -> Iterator[tuple[str, Span, Any]]:
+def _strata(backend: Backend, term: Term, null: Span) -> Iterator[tuple[str, Span, Any]]:
     """Split a fixed term's hypothesis by the first random term that takes up each part of it.
 
     Each part comes with the means that meet its own null, and its df. The parts are orthogonal
     with equal weights on the term's levels.
     """
-    forms = reading.forms
+    forms = backend.forms
     own = Span(forms.incidence[term])
     coarser: tuple[MatrixExpr, ...] = ()
-    left, given = added_rank(reading, null, [term]), null
-    for other in coarsest_first(reading):
+    left, given = added_rank(backend, null, [term]), null
+    for other in coarsest_first(backend):
         given = forms.widen(given, [other])
-        remaining = added_rank(reading, given, [term])
-        if (df := reading.difference(left, remaining)) != 0:
+        remaining = added_rank(backend, given, [term])
+        if (df := backend.difference(left, remaining)) != 0:
             finer = Beyond(own, given)
             yield other.name, Span(*null.args, *coarser, finer), df
             left, coarser = remaining, (Beyond(own, Span(*null.args, finer)),)
@@ -124,12 +124,12 @@ def _strata(reading: Reading, term: Term, null: Span) -> Iterator[tuple[str, Spa
 
 def _beyond_null(table: MeanSquares, plan: Plan, null: Span) -> Plan:
     """Test what the term adds to `null`, with the harmless random terms projected out."""
-    reading, forms, term = table.reading, table.reading.forms, plan.term
-    df, nuisance = added_rank(reading, null, [term]), []
-    for other in coarsest_first(reading):
+    backend, forms, term = table.backend, table.backend.forms, plan.term
+    df, nuisance = added_rank(backend, null, [term]), []
+    for other in coarsest_first(backend):
         if other != term:
             wider = forms.widen(null, [other])
-            if reading.difference(added_rank(reading, wider, [term]), df) == 0:
+            if backend.difference(added_rank(backend, wider, [term]), df) == 0:
                 null = wider
             else:
                 nuisance.append(other)
@@ -139,59 +139,59 @@ def _beyond_null(table: MeanSquares, plan: Plan, null: Span) -> Plan:
         return found
     units = [u for u in nuisance if not any(u.contains(other) for other in nuisance)]
     weighted = replace(found, numerators=(Reduction(forms.unit_weights(units), larger, null),))
-    return weighted if _whatever_covariances(reading, weighted).exact else found
+    return weighted if _whatever_covariances(backend, weighted).exact else found
 
 
-def _whatever_covariances(reading: Reading, plan: Plan) -> Plan:
-    return whatever_covariances(reading, plan, [*plan.numerators, *plan.squares.values()])
+def _whatever_covariances(backend: Backend, plan: Plan) -> Plan:
+    return whatever_covariances(backend, plan, [*plan.numerators, *plan.squares.values()])
 
 
 def _set_against(table: MeanSquares, plan: Plan, form: MatrixExpr) -> Plan:
     """An F test if one of the calibrated test's mean squares is enough, or else that test."""
-    reading = table.reading
+    backend = table.backend
     plan = _calibrated(table, plan, [form])
     for name, other in plan.squares.items():
-        if _is_f_ratio(reading, form, name, other, plan.components):
-            df2 = square_df(reading, name, other)
+        if _is_f_ratio(backend, form, name, other, plan.components):
+            df2 = square_df(backend, name, other)
             plan = replace(plan, method="adjusted", df2=df2, against=name, squares={name: other})
             break
-    return _whatever_covariances(reading, plan)
+    return _whatever_covariances(backend, plan)
 
 
-def square_df(reading: Reading, name: str, form: MatrixExpr) -> Any:
+def square_df(backend: Backend, name: str, form: MatrixExpr) -> Any:
     """The df of a denominator. The residual's include those within the cells."""
-    return reading.rank(form) + (reading.within_df if name == RESIDUAL else 0)
+    return backend.rank(form) + (backend.within_df if name == RESIDUAL else 0)
 
 
 def _is_f_ratio(
-    reading: Reading, form: MatrixExpr, name: str, other: MatrixExpr, components: Sequence[str]
+    backend: Backend, form: MatrixExpr, name: str, other: MatrixExpr, components: Sequence[str]
 ) -> bool:
-    traces = [(reading.trace(form, k), reading.trace(other, k)) for k in components]
+    traces = [(backend.trace(form, k), backend.trace(other, k)) for k in components]
     if name == RESIDUAL:
         proportional = all(top == 0 for top, _ in traces[:-1])
     else:
         first, second = traces[components.index(name)]
-        proportional = all(reading.difference(a * second, b * first) == 0 for a, b in traces)
+        proportional = all(backend.difference(a * second, b * first) == 0 for a, b in traces)
     return proportional and all(
-        reading.is_scaled_projector(form, k)
-        and reading.is_scaled_projector(other, k)
-        and reading.is_uncorrelated(form, other, k)
+        backend.is_scaled_projector(form, k)
+        and backend.is_scaled_projector(other, k)
+        and backend.is_uncorrelated(form, other, k)
         for k in components
     )
 
 
 def _calibrated(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixExpr]) -> Plan:
-    reading = table.reading
-    moving = moving_components(reading, numerators, plan.term)
+    backend = table.backend
+    moving = moving_components(backend, numerators, plan.term)
     squares, components = denominators(table, moving, plan.term)
-    if lost := unseen(reading, moving, squares):
+    if lost := unseen(backend, moving, squares):
         return plan.blocked(f"no mean square is left to measure {listing(lost)}, which moves it")
     if len(components) > MAX_COMPONENTS:
         return plan.blocked(f"it has over {MAX_COMPONENTS} nuisance terms, too many to calibrate")
     return replace(
         plan,
         method="calibrated",
-        df1=reading.difference(sum(reading.rank(form) for form in numerators), 0),
+        df1=backend.difference(sum(backend.rank(form) for form in numerators), 0),
         against=", ".join(squares),
         numerators=tuple(numerators),
         squares=squares,
@@ -199,19 +199,19 @@ def _calibrated(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixExpr]
     )
 
 
-def moving_components(reading: Reading, forms: Iterable[Any], tested: Term | None) -> list[str]:
+def moving_components(backend: Backend, forms: Iterable[Any], tested: Term | None) -> list[str]:
     """The components that can move these forms under the null, the coarsest first."""
-    names = [term.name for term in coarsest_first(reading) if term != tested]
-    moving = [name for name in names if any(reading.moves(form, name) for form in forms)]
-    return [*moving, reading.forms.error_name]
+    names = [term.name for term in coarsest_first(backend) if term != tested]
+    moving = [name for name in names if any(backend.moves(form, name) for form in forms)]
+    return [*moving, backend.forms.error_name]
 
 
-def unseen(reading: Reading, moving: Sequence[str], squares: Mapping[str, MatrixExpr]) -> list[str]:
+def unseen(backend: Backend, moving: Sequence[str], squares: Mapping[str, MatrixExpr]) -> list[str]:
     """The components that would move the numerator with nothing to set against it."""
     return [
         name
         for name in moving
-        if name not in squares and not any(reading.moves(form, name) for form in squares.values())
+        if name not in squares and not any(backend.moves(form, name) for form in squares.values())
     ]
 
 
@@ -224,8 +224,8 @@ def denominators(
     has no df, they are sequential instead, with all else projected out first. Either way each is
     free of the components before it.
     """
-    reading, forms = table.reading, table.reading.forms
-    order, held = coarsest_first(reading), set(moving)
+    backend, forms = table.backend, table.backend.forms
+    order, held = coarsest_first(backend), set(moving)
     for term in order:
         if term.name in held:
             held.update(table.lines[term.name].coefficients)
@@ -243,5 +243,5 @@ def denominators(
             squares[term.name] = Reduction(COUNTS, forms.widen(given, [term]), given)
             given = forms.widen(given, [term])
     squares[forms.error_name] = forms.error
-    kept = {name: form for name, form in squares.items() if square_df(reading, name, form) != 0}
+    kept = {name: form for name, form in squares.items() if square_df(backend, name, form) != 0}
     return kept, tuple(squares)

@@ -1,1 +1,1 @@
-"""What every analysis runs on: cells, projections, the compiled reading, tests and the kernel."""
+"""What every analysis runs on: cells, projections, the compiled backend, tests and the kernel."""

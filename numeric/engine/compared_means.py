@@ -9,24 +9,24 @@ from derive.model.averaging import lineage
 from derive.model.terms import Term
 from derive.theory.forms import UNIT, Reduction
 from numeric.arrays import Floats
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 
 _MOST_WEIGHTS = 60
 _MOST_NAMED = 6
 
 
-def cell_contrasts(reading: CompiledReading, term: Term) -> tuple[list[str], list[str], Floats]:
+def cell_contrasts(backend: CompiledBackend, term: Term) -> tuple[list[str], list[str], Floats]:
     """The factors, the labels of their cells, and the contrasts that the null sets to zero.
 
     Each contrast is a column, and gives a total weight of 1 to one level of the term.
     """
-    forms, design, model = reading.forms, reading.design, reading.design.model
+    forms, design, model = backend.forms, backend.design, backend.design.model
     finer = [other for other in model.fixed_terms if other.contains(term)]
     held = {factor for other in (term, *finer) for factor in lineage(model, other)}
     factors = [factor for factor in model.factors if factor in held]
     cells = design.layout.grouping(factors)
     form = Reduction(UNIT, forms.span(model.fixed_terms), forms.marginal_null(term))
-    basis = reading.contrasts(reading.evaluate(form))
+    basis = backend.contrasts(backend.evaluate(form))
     weights = np.column_stack([np.bincount(cells.codes, column) for column in basis.T])
     levels = design.grouping(term).codes[cells.members]
     for place in range(weights.shape[1]):
@@ -41,17 +41,17 @@ def cell_contrasts(reading: CompiledReading, term: Term) -> tuple[list[str], lis
     return factors, labels, np.where(np.abs(weights) > 1e-9, weights, 0)
 
 
-def compared_means(reading: CompiledReading, term: Term) -> str:
+def compared_means(backend: CompiledBackend, term: Term) -> str:
     """The hypothesis as equations where they are short, and otherwise in words."""
-    forms = reading.forms
-    df = reading.rank(forms.span(forms.model.fixed_terms)) - reading.rank(forms.marginal_null(term))
+    forms = backend.forms
+    df = backend.rank(forms.span(forms.model.fixed_terms)) - backend.rank(forms.marginal_null(term))
     general = (
         f"The test compares the levels of {term.name} in the cells that have data, with unequal "
         "weights"
     )
-    if df * reading.design.layout.size > 2_000_000:
+    if df * backend.design.layout.size > 2_000_000:
         return general + "."
-    factors, labels, weights = cell_contrasts(reading, term)
+    factors, labels, weights = cell_contrasts(backend, term)
     if np.count_nonzero(weights) <= _MOST_WEIGHTS:
         equations = "; ".join(
             f"{_sum(labels, column)} = {_sum(labels, -column)}" for column in weights.T

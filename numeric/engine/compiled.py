@@ -1,4 +1,4 @@
-"""The compiled reading: the forms of `derive`, lambdified and run in floating point."""
+"""The compiled backend: the forms of `derive`, lambdified and run in floating point."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -13,9 +13,9 @@ from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.rebasing import within
 from derive.model.terms import RESIDUAL, Correlated, Term
+from derive.theory.backend import Backend
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Span, forms_of
 from derive.theory.lambdification import Values, lambdify_form
-from derive.theory.reading import Reading
 from numeric.arrays import Floats
 from numeric.engine.centring import Centring, free_origins
 from numeric.engine.equalizing.equalizer import Equalizer
@@ -36,10 +36,10 @@ from numeric.engine.projections.products import Matrix
 from numeric.engine.unit_sizes import level_sizes, typical
 
 
-class CompiledReading(Reading):
-    """A reading that is made `beside` another on the same layout shares its factored spans."""
+class CompiledBackend(Backend):
+    """A backend that is made `beside` another on the same layout shares its factored spans."""
 
-    def __init__(self, design: Design, beside: "CompiledReading | None" = None) -> None:
+    def __init__(self, design: Design, beside: "CompiledBackend | None" = None) -> None:
         layout = design.layout
         self.design = design
         self.forms = forms_of(design.model, design.error_term, averaging_of(design))

@@ -14,15 +14,15 @@ from derive.model.terms import RESIDUAL
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan
 from numeric.arrays import Floats
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.equalizing.draw import DataDraw, FurtherDraws
 from numeric.engine.projections.columns import effect_columns
 from numeric.engine.projections.dense import squared_norms
 
 
 class ExactTest(ABC):
-    def __init__(self, reading: CompiledReading, plan: Plan) -> None:
-        self.reading, self.term = reading, plan.term
+    def __init__(self, backend: CompiledBackend, plan: Plan) -> None:
+        self.backend, self.term = backend, plan.term
         self.df1: int = plan.df1
         self.df2: int = plan.df2
         self.null_variance: dict[str, float] = {}
@@ -42,7 +42,7 @@ class ExactTest(ABC):
 
     def eigenvalues(self) -> Floats:
         """The ``l_i`` of a random term, ascending: its contrasts have variances ``d + l_i s``."""
-        columns = effect_columns(self.reading.effects(self.term), self.reading.design.layout.size)
+        columns = effect_columns(self.backend.effects(self.term), self.backend.design.layout.size)
         contrasts = self.numerator(columns)
         values = np.maximum(np.linalg.eigvalsh(contrasts.T @ contrasts)[-self.df1 :], 0)
         return np.concatenate([np.zeros(self.df1 - len(values)), values])
@@ -51,21 +51,21 @@ class ExactTest(ABC):
 class FormTest(ExactTest):
     """A ratio of mean squares, or Wald's test: one form over another."""
 
-    def __init__(self, reading: CompiledReading, table: MeanSquares, plan: Plan) -> None:
-        super().__init__(reading, plan)
+    def __init__(self, backend: CompiledBackend, table: MeanSquares, plan: Plan) -> None:
+        super().__init__(backend, plan)
         name = plan.term.name
         if plan.method == "wald":
-            above, below = reading.forms.wald(plan.term), reading.forms.error
+            above, below = backend.forms.wald(plan.term), backend.forms.error
             self._weight, self._pools_within = 1.0, True
-            self.null_variance = reading.design.error_weights
+            self.null_variance = backend.design.error_weights
         elif plan.method == "adjusted":
             (above,), ((against, below),) = plan.numerators, plan.squares.items()
-            self.null_variance = {k: reading.trace(above, k) / self.df1 for k in plan.components}
-            own = 1 if against == RESIDUAL else reading.trace(below, against) / self.df2
+            self.null_variance = {k: backend.trace(above, k) / self.df1 for k in plan.components}
+            own = 1 if against == RESIDUAL else backend.trace(below, against) / self.df2
             self._weight = self.null_variance[against] / own
             self._pools_within = against == RESIDUAL
             self.null_variance |= dict.fromkeys(
-                reading.design.error_weights, self.null_variance[reading.forms.error_name]
+                backend.design.error_weights, self.null_variance[backend.forms.error_name]
             )
         else:
             ((against, self._weight),) = (plan.denominator or {}).items()
@@ -73,7 +73,7 @@ class FormTest(ExactTest):
             self._pools_within = against == RESIDUAL
             coefficients = table.lines[name].coefficients
             self.null_variance = {k: value for k, value in coefficients.items() if k != name}
-        self._above, self._below = reading.evaluate(above), reading.evaluate(below)
+        self._above, self._below = backend.evaluate(above), backend.evaluate(below)
 
     def numerator(self, vectors: Floats) -> Floats:
         return self._above.root(vectors)
@@ -94,10 +94,10 @@ class Spread:
 
 
 class EqualizedTest(ExactTest):
-    def __init__(self, reading: CompiledReading, plan: Plan) -> None:
-        super().__init__(reading, plan)
-        self.equalizer = reading.equalizer(plan.term)
-        self.null_variance = reading.design.error_weights
+    def __init__(self, backend: CompiledBackend, plan: Plan) -> None:
+        super().__init__(backend, plan)
+        self.equalizer = backend.equalizer(plan.term)
+        self.null_variance = backend.design.error_weights
         for link, stage in zip(plan.stages, self.equalizer.stages, strict=True):
             self.null_variance = {k: stage.lam * value for k, value in self.null_variance.items()}
             self.null_variance[link.term.name] = 1.0

@@ -7,9 +7,9 @@ import numpy as np
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Term
 from derive.options import SS_NAMES
+from derive.theory.backend import Backend
 from derive.theory.forms import beside
 from derive.theory.plan import Plan, absorbers, adds_to, own_df
-from derive.theory.reading import Reading
 from numeric.engine.compared_means import compared_means
 from numeric.engine.kernel import Kernel
 
@@ -71,7 +71,7 @@ def _changed_hypotheses(kernel: Kernel) -> Iterator[str]:
         else:
             yield (
                 f"The hypothesis of {plan.term.name} has changed: with empty cells, its marginal "
-                f"means cannot be estimated. {compared_means(kernel.reading, plan.term)}"
+                f"means cannot be estimated. {compared_means(kernel.backend, plan.term)}"
             )
 
 
@@ -97,7 +97,7 @@ def _scope(kernel: Kernel, term: Term, df: int) -> str:
         inner = dict.fromkeys(f for effect in bar.effects for f in effect.factors)
         if inner and bar.intercept and term.name == bar.terms[0]:
             origin += f", for its means over the levels of {listing(inner)}"
-    if term.random or df >= (own := own_df(kernel.reading, term)):
+    if term.random or df >= (own := own_df(kernel.backend, term)):
         return origin
     return f"{origin}, in the {df:,} of its {own:,} df that this layout can test"
 
@@ -146,16 +146,16 @@ def _between(kernel: Kernel, term: Term) -> str | None:
 
 def _confounding(kernel: Kernel, term: Term) -> str | None:
     """Compare the df that a term has beside all the others with what its margins alone leave."""
-    reading, model, plan = kernel.reading, kernel.design.model, kernel.recommended[term.name]
+    backend, model, plan = kernel.backend, kernel.design.model, kernel.recommended[term.name]
     if any(kernel.design.layout.grouping([factor]).size == 1 for factor in term.factors):
         return None
     reaches = plan.exact or plan.method == "gls"
     rest = beside(term, model.fixed_terms if reaches and not term.random else model.terms)
-    own, left = own_df(kernel.reading, term), adds_to(reading, rest, term)
+    own, left = own_df(kernel.backend, term), adds_to(backend, rest, term)
     if left == 0 and not (term.random and plan.exact):
         if term.covariates and not term.random:
-            return _collinear(reading, term, rest)
-        twins = [other.name for other in rest if adds_to(reading, [other], term) == 0]
+            return _collinear(backend, term, rest)
+        twins = [other.name for other in rest if adds_to(backend, [other], term) == 0]
         return (
             f"{term.name} is confounded with {listing(twins) or 'the other terms together'}: it "
             "has no df of its own, and the data cannot tell their effects apart. Drop one of them."
@@ -168,9 +168,9 @@ def _confounding(kernel: Kernel, term: Term) -> str | None:
     return None
 
 
-def _collinear(reading: Reading, term: Term, rest: list[Term]) -> str:
+def _collinear(backend: Backend, term: Term, rest: list[Term]) -> str:
     for other in list(rest):
-        if adds_to(reading, fewer := [kept for kept in rest if kept != other], term) == 0:
+        if adds_to(backend, fewer := [kept for kept in rest if kept != other], term) == 0:
             rest = fewer
     return (
         f"{term.name} is collinear with {listing(other.name for other in rest) or 'the mean'}: it "
@@ -199,10 +199,10 @@ def why(kernel: Kernel, plan: Plan) -> str:
     if plan.exact:
         opening = "No ratio of the table's mean squares is exact"
         return f"{opening}, as {plan.obstacles[0]}. {_instead(kernel, plan)}"
-    term, reading = plan.term, kernel.reading
+    term, backend = plan.term, kernel.backend
     is_effect = term.random and term != kernel.design.error_term
-    if is_effect and adds_to(reading, kernel.design.model.fixed_terms, term) == 0:
-        return f"Its effects are absorbed by {absorbers(reading, term)}."
+    if is_effect and adds_to(backend, kernel.design.model.fixed_terms, term) == 0:
+        return f"Its effects are absorbed by {absorbers(backend, term)}."
     return f"{obstacles[0].upper()}{obstacles[1:]}."
 
 

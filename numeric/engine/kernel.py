@@ -24,7 +24,7 @@ from derive.theory.recommendation import fixed_df, recommend
 from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.centring import far_slopes, lost_origins
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
 from numeric.engine.outcome import Outcome, centre
 from numeric.engine.projections import Form
@@ -37,16 +37,16 @@ _CACHED_CELLS = 5_000
 class Kernel:
     """Made by `kernel_of`."""
 
-    def __init__(self, reading: CompiledReading, ss: SSType) -> None:
-        self.reading, self.design, self.ss = reading, reading.design, ss
+    def __init__(self, backend: CompiledBackend, ss: SSType) -> None:
+        self.backend, self.design, self.ss = backend, backend.design, ss
         if self.design.model.correlated and ss not in (2, 3):
             raise OptionError(
                 "Sequential sums of squares would hold the covariances of the correlated random "
                 "effects. Use Type III (or II), or make the effects independent with ||."
             )
-        for form in track(reading.forms.sums_of_squares(ss).values(), "Sums of squares"):
-            reading.evaluate(form)
-        self.table = MeanSquares(reading, ss)
+        for form in track(backend.forms.sums_of_squares(ss).values(), "Sums of squares"):
+            backend.evaluate(form)
+        self.table = MeanSquares(backend, ss)
         self._tests: dict[int, tuple[Plan, Any]] = {}
         self._rebased: dict[Model, Kernel] = {}
         self._homes: dict[int, Kernel] = {}
@@ -71,7 +71,7 @@ class Kernel:
 
     @cached_property
     def repeated(self) -> RepeatedMeasures:
-        return RepeatedMeasures(self.reading)
+        return RepeatedMeasures(self.backend)
 
     def _recommend(self, plain: Plan) -> Plan:
         model, term = self.design.model, plain.term
@@ -101,9 +101,9 @@ class Kernel:
             )
         if plan.exact or not model.extended:
             return plan
-        if term.random or fixed_df(self.reading, term) == 0:
+        if term.random or fixed_df(self.backend, term) == 0:
             return replace(plan, method=None) if model.correlated else plan
-        plan = replace(plan, method="gls", df1=fixed_df(self.reading, term), against="REML")
+        plan = replace(plan, method="gls", df1=fixed_df(self.backend, term), against="REML")
         if model.correlated and (found := self.repeated.profiles(term)):
             p, q, df = found.sizes
             if df < p:
@@ -117,12 +117,12 @@ class Kernel:
         design = self._with_unit_means
         model = rebased(design.model, design.model.term(plain.term.name))
         shifted = {name for term in model.random_terms for name in term.shifted}
-        within = plain.against == self.reading.forms.error_name
+        within = plain.against == self.backend.forms.error_name
         if plain.exact and (within or shifted.issubset(plain.term.covariates)):
             return self
         if model != self.design.model and model not in self._rebased:
-            reading = CompiledReading(replace(design, model=model), beside=self.reading)
-            self._rebased[model] = Kernel(reading, 3)
+            backend = CompiledBackend(replace(design, model=model), beside=self.backend)
+            self._rebased[model] = Kernel(backend, 3)
         return self._rebased.get(model, self)
 
     @cached_property
@@ -138,18 +138,18 @@ class Kernel:
         if id(plan) not in self._tests:
             home = self.home(plan)
             if plan.method == "equalized":
-                self._tests[id(plan)] = plan, EqualizedTest(home.reading, plan)
+                self._tests[id(plan)] = plan, EqualizedTest(home.backend, plan)
             else:
-                self._tests[id(plan)] = plan, FormTest(home.reading, home.table, plan)
+                self._tests[id(plan)] = plan, FormTest(home.backend, home.table, plan)
         return self._tests[id(plan)][1]
 
     def calibration(self, plan: Plan) -> Calibration:
         """What runs one of these plans, if it is of a calibrated test."""
         if id(plan) not in self._tests:
-            reading = self.home(plan).reading
+            backend = self.home(plan).backend
             numerators = self.numerators(plan)
-            squares = {name: reading.evaluate(form) for name, form in plan.squares.items()}
-            self._tests[id(plan)] = plan, Calibration(reading, numerators, squares, plan.components)
+            squares = {name: backend.evaluate(form) for name, form in plan.squares.items()}
+            self._tests[id(plan)] = plan, Calibration(backend, numerators, squares, plan.components)
         return self._tests[id(plan)][1]
 
     def numerators(self, plan: Plan) -> list[Form]:
@@ -159,8 +159,8 @@ class Kernel:
         if plan.method == "ratio":
             forms = (home.table.forms[plan.term.name],)
         elif plan.method == "wald":
-            forms = (home.reading.forms.wald(plan.term),)
-        return list(map(home.reading.evaluate, forms))
+            forms = (home.backend.forms.wald(plan.term),)
+        return list(map(home.backend.evaluate, forms))
 
     def profiles(self, plan: Plan) -> Profiles:
         """What runs one of these plans, if it is of a multivariate test."""
@@ -199,31 +199,31 @@ class _Known:
 
 
 @lru_cache(maxsize=8)
-def _kernels(model: Model, known: _Known) -> tuple[CompiledReading, dict[SSType, Kernel]]:
-    return CompiledReading(make_design(model, known.layout)), {}
+def _kernels(model: Model, known: _Known) -> tuple[CompiledBackend, dict[SSType, Kernel]]:
+    return CompiledBackend(make_design(model, known.layout)), {}
 
 
-def _shared(model: Model, layout: Layout) -> tuple[CompiledReading, dict[SSType, Kernel]]:
+def _shared(model: Model, layout: Layout) -> tuple[CompiledBackend, dict[SSType, Kernel]]:
     if layout.symbolic:
         raise DataError(
             "The layout has a symbol for a count. Give numbers here, or use derive.ems for symbols."
         )
     if layout.size > _CACHED_CELLS:
-        return CompiledReading(make_design(model, layout)), {}
+        return CompiledBackend(make_design(model, layout)), {}
     digest = hashlib.blake2b(np.array([*layout.codes, layout.counts], dtype=np.int64).tobytes())
     for values in (*layout.centres.values(), *layout.products.values(), *layout.ranges.values()):
         digest.update(values.tobytes())
     return _kernels(model, _Known(tuple(map(tuple, layout.labels)), digest.digest(), layout))
 
 
-def compiled_reading(model: Model, layout: Layout) -> CompiledReading:
-    """The compiled reading of a model on a layout. The last few small ones are kept."""
+def compiled_backend(model: Model, layout: Layout) -> CompiledBackend:
+    """The compiled backend of a model on a layout. The last few small ones are kept."""
     return _shared(model, layout)[0]
 
 
 def kernel_of(model: Model, layout: Layout, ss: SSType = 3) -> Kernel:
     """The kernel of a model on a layout. The last few small ones are kept."""
-    reading, kernels = _shared(model, layout)
+    backend, kernels = _shared(model, layout)
     if ss not in kernels:
-        kernels[ss] = Kernel(reading, ss)
+        kernels[ss] = Kernel(backend, ss)
     return kernels[ss]

@@ -54,7 +54,7 @@ class Outcome:
 
     @cached_property
     def sums(self) -> dict[str, Floats]:
-        evaluate, forms = self.kernel.reading.evaluate, self.kernel.table.forms
+        evaluate, forms = self.kernel.backend.evaluate, self.kernel.table.forms
         sums = {name: self._sum(evaluate(form)) for name, form in forms.items()}
         return sums | {RESIDUAL: sums[RESIDUAL] + self.within}
 
@@ -64,8 +64,8 @@ class Outcome:
 
     @cached_property
     def draw(self) -> DataDraw:
-        reading = self.kernel.reading
-        error = reading.evaluate(reading.forms.error).value(self.means) + self.within
+        backend = self.kernel.backend
+        error = backend.evaluate(backend.forms.error).value(self.means) + self.within
         return DataDraw(self.kernel.design, self.means, error, self.seed)
 
     @cached_property

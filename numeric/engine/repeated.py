@@ -21,7 +21,7 @@ from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.distributions.wilks import rao_f, wilks_tail
 from numeric.engine.centring import free_origins
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.occasions import grids_of
 from numeric.engine.projections.columns import MAX_ENTRIES, Scaled
 from numeric.engine.projections.dense import orthonormal
@@ -114,18 +114,18 @@ class Profiles:
 class RepeatedMeasures:
     """The ways in which one design has units with the same cells."""
 
-    def __init__(self, reading: CompiledReading) -> None:
-        self._reading, self._grids = reading, grids_of(reading.design)
+    def __init__(self, backend: CompiledBackend) -> None:
+        self._backend, self._grids = backend, grids_of(backend.design)
 
     def profiles(self, term: Term) -> Profiles | None:
         """A fixed term's hypothesis within the finest units that it fits, if all are complete."""
-        reading, forms = self._reading, self._reading.forms
+        backend, forms = self._backend, self._backend.forms
         for unit, grid in self._grids.items():
-            if grid.size < reading.design.layout.size:
+            if grid.size < backend.design.layout.size:
                 continue
             form = forms.hypothesis(term)
-            fits = 0 < reading.rank(form) <= min(_MOST_CONTRASTS, MAX_ENTRIES / grid.size)
-            if fits and (found := _fit(reading, form, unit, grid)):
+            fits = 0 < backend.rank(form) <= min(_MOST_CONTRASTS, MAX_ENTRIES / grid.size)
+            if fits and (found := _fit(backend, form, unit, grid)):
                 return found
         return None
 
@@ -135,25 +135,25 @@ class RepeatedMeasures:
         if found is None and self._complete:
             cells, measures = self._complete
             found, means = (
-                measures.profiles(measures._reading.design.model.term(term.name)),
+                measures.profiles(measures._backend.design.model.term(term.name)),
                 means[cells],
             )
         return found.sphericity(means, floor) if found and found.sizes[0] > 1 else None
 
     @cached_property
     def _complete(self) -> tuple[Codes, "RepeatedMeasures"] | None:
-        design = self._reading.design
+        design = self._backend.design
         for grid in self._grids.values():
             if grid.size < design.layout.size:
                 cells = np.sort(grid, axis=None)
                 part = make_design(design.model, design.layout.select(cells))
-                return cells, RepeatedMeasures(CompiledReading(part))
+                return cells, RepeatedMeasures(CompiledBackend(part))
         return None
 
 
-def _fit(reading: CompiledReading, form: Reduction, unit: Term, grid: Codes) -> Profiles | None:
-    design = reading.design
-    contrasts = reading.contrasts(reading.evaluate(form))[grid]
+def _fit(backend: CompiledBackend, form: Reduction, unit: Term, grid: Codes) -> Profiles | None:
+    design = backend.design
+    contrasts = backend.contrasts(backend.evaluate(form))[grid]
     # Orthonormal in the error's covariance, so that independent errors are spherical.
     root = np.sqrt(design.layout.counts[grid[0]])[:, None]
     stacked = contrasts.transpose(1, 0, 2).reshape(grid.shape[1], -1) / root
@@ -174,7 +174,7 @@ def _fit(reading: CompiledReading, form: Reduction, unit: Term, grid: Codes) -> 
         block = Scaled(design.grouping(other), columns / abs(columns).max(axis=0, initial=1e-300))
         if other.random and other.name not in across and _is_alike(block, units, grid):
             continue
-        if other.random and reading.moves(form, other.name):
+        if other.random and backend.moves(form, other.name):
             return None
         shifting.append(block.matrix())
     # Scores of random means, until they add nothing to the span of those before.

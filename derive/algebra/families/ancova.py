@@ -19,8 +19,8 @@ from sympy import MatrixExpr
 from derive.algebra.arithmetic import Functions, Rationals
 from derive.algebra.covariates import symbols_in, values_of
 from derive.algebra.effects import effects_of, sum_of_squares
-from derive.algebra.exact import MAX_QUADRATIC, ExactReading, restriction_of
-from derive.algebra.pieces import Basis, Block, Column, Piece, PiecesReading, Vector, is_constant
+from derive.algebra.exact import MAX_QUADRATIC, ExactBackend, restriction_of
+from derive.algebra.pieces import Basis, Block, Column, Piece, PiecesBackend, Vector, is_constant
 from derive.algebra.symbolic import Witness
 from derive.display.shorthand import Alias
 from derive.errors import DataError, listing
@@ -30,7 +30,7 @@ from derive.model.terms import Term
 from derive.theory.forms import Span, forms_of
 
 
-class AncovaReading(PiecesReading):
+class AncovaBackend(PiecesBackend):
     def __init__(self, design: Design) -> None:
         self.design, layout, model = design, design.layout, design.model
         counts = sympy.Tuple(*layout.counts.tolist())
@@ -93,7 +93,7 @@ class AncovaReading(PiecesReading):
     def within_df(self) -> sympy.Expr:
         return self.rows - self.design.layout.size
 
-    def _samples(self) -> Iterator[tuple[dict[sympy.Symbol, int], ExactReading]]:
+    def _samples(self) -> Iterator[tuple[dict[sympy.Symbol, int], ExactBackend]]:
         """The layout with numbers put in, where the model has the rank that it has in general."""
         layout, symbols, generator = self.design.layout, self.arithmetic.field.symbols, Random(0)
         for attempt in range(50):
@@ -106,7 +106,7 @@ class AncovaReading(PiecesReading):
             is_finite = all(x.is_finite for block in products.values() for x in block.flat)
             if is_finite and min(counts) > 0:
                 numeric = replace(layout, centres=centres, products=products)
-                sample = ExactReading(replace(self.design, layout=numeric), Rationals(), counts)
+                sample = ExactBackend(replace(self.design, layout=numeric), Rationals(), counts)
                 if self._is_typical(sample, self.forms.residual):
                     yield point, sample
         raise DataError(
@@ -114,12 +114,12 @@ class AncovaReading(PiecesReading):
             "covariate finite. Give each as a number or a plain symbol."
         )
 
-    def _is_typical(self, sample: ExactReading, *forms: MatrixExpr) -> bool:
+    def _is_typical(self, sample: ExactBackend, *forms: MatrixExpr) -> bool:
         """Whether these forms tend to the sample's own as the symbols tend to its values."""
         spans = (span for form in forms for span in form.atoms(Span))
         return all(sample.rank(span) == self.rank(span) for span in spans)
 
-    def _refutes(self, sample: ExactReading, form: Any, other: Any, component: str) -> bool:
+    def _refutes(self, sample: ExactBackend, form: Any, other: Any, component: str) -> bool:
         is_typical = self._is_typical(sample, form, *filter(None, [other]))
         return is_typical and bool(sample.defect(form, other, component))
 

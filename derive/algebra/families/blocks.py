@@ -17,7 +17,7 @@ from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Functions, in_general
 from derive.algebra.effects import deviation, fixed_indices
-from derive.algebra.pieces import Column, Piece, PiecesReading
+from derive.algebra.pieces import Column, Piece, PiecesBackend
 from derive.algebra.sizes import is_below, is_fractional, read_levels, read_size, symbols_of
 from derive.algebra.symbolic import Condition, Witness
 from derive.display.formulas import in_text
@@ -31,7 +31,7 @@ _MOST_TRIED = 200
 _CROSSED = Math("tr(A V_k B V_k)", r"\operatorname{tr}(A V_k B V_k)")
 
 
-class BlocksReading(PiecesReading):
+class BlocksBackend(PiecesBackend):
     """`sizes` are v, b, k and the rows in each plot."""
 
     varying = "sizes"
@@ -111,7 +111,7 @@ class BlocksReading(PiecesReading):
         v, b, *rest = self.sizes
         if not sympy.expand(b - v).free_symbols:
             return None
-        square = BlocksReading(self.forms.model, self.treatment, self.block, [v, v, *rest])
+        square = BlocksBackend(self.forms.model, self.treatment, self.block, [v, v, *rest])
         holds = (
             square.is_uncorrelated(form, other, k) if other else square.is_scaled_projector(form, k)
             for k in components
@@ -141,7 +141,7 @@ class BlocksReading(PiecesReading):
         return multiple * sympy.Sum(squares, (index[factor], 1, self._levels(factor)))
 
 
-def incomplete_blocks(model: Model, levels: Any, block_size: Any, replicates: Any) -> BlocksReading:
+def incomplete_blocks(model: Model, levels: Any, block_size: Any, replicates: Any) -> BlocksBackend:
     plots = [term for term in model.terms if len(term.factors) > 1]
     if len(model.factors) != 2 or len(model.terms) - len(plots) != 2:
         raise ModelError(
@@ -166,7 +166,7 @@ def incomplete_blocks(model: Model, levels: Any, block_size: Any, replicates: An
             f"No balanced incomplete block design has {sizes[0]} levels of {treatment} in "
             f"{sizes[1]} blocks of {sizes[2]}: {reason}. Change a size, or give a layout."
         )
-    return BlocksReading(model, treatment, block, sizes)
+    return BlocksBackend(model, treatment, block, sizes)
 
 
 def _blocks(model: Model, block_size: Any) -> tuple[str, Any]:

@@ -21,8 +21,8 @@ from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Functions, Rationals
 from derive.algebra.effects import deviation, index_letters
-from derive.algebra.exact import ExactReading
-from derive.algebra.symbolic import SymbolicReading, Witness
+from derive.algebra.exact import ExactBackend
+from derive.algebra.symbolic import SymbolicBackend, Witness
 from derive.display.formulas import AVERAGED, SAMPLE_MEAN, in_text
 from derive.errors import LimitError, ModelError, OptionError, listing
 from derive.model.design import Design
@@ -54,7 +54,7 @@ class Step:
         return max(self.smaller) < len(self.smaller)
 
 
-class NestedReading(SymbolicReading):
+class NestedBackend(SymbolicBackend):
     """`stages` are the factors from the outermost in. `names` has a letter for the number of
     levels of each, and a last one for the counts. Indices run from 0, as NumPy's do."""
 
@@ -188,14 +188,14 @@ class NestedReading(SymbolicReading):
         return not (self._reached(form, component) and self._reached(other, component))
 
     @cached_property
-    def _example(self) -> tuple[dict[tuple[int, ...], int], ExactReading]:
+    def _example(self) -> tuple[dict[tuple[int, ...], int], ExactBackend]:
         """A layout in which the first group of each stage has three unequal subgroups."""
         model, cells = self.forms.model, [(0,) * self.depth]
         for stage in reversed(range(self.depth)):
             cells += [tuple(j * (d == stage) for d in range(self.depth)) for j in (1, 2)]
         counts = {cell: place for place, cell in enumerate(cells, start=1)}
         layout = layout_from_mapping(counts, self.stages)
-        return counts, ExactReading(Design(model, layout, ()), Rationals())
+        return counts, ExactBackend(Design(model, layout, ()), Rationals())
 
     def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
         counts, example = self._example
@@ -228,7 +228,7 @@ class NestedReading(SymbolicReading):
         return sympy.Add(*(self.squares(d, deepest) / self.rank(form) for d in layers))
 
 
-def unbalanced_nesting(model: Model, levels: Any, replicates: Any, ss: SSType) -> NestedReading:
+def unbalanced_nesting(model: Model, levels: Any, replicates: Any, ss: SSType) -> NestedBackend:
     """`levels` and `replicates` only choose the letters."""
     stages: list[str] = []
     for term in sorted(model.terms, key=lambda term: len(term.factors)):
@@ -252,7 +252,7 @@ def unbalanced_nesting(model: Model, levels: Any, replicates: Any, ss: SSType) -
     names = [name or next(x for x in letters if x not in given) for name in given]
     if len(set(names)) < len(names):
         raise OptionError("Each stage's sizes need a letter of their own. Change one.")
-    return NestedReading(model, stages, names)
+    return NestedBackend(model, stages, names)
 
 
 def _letter(size: Any) -> str | None:

@@ -16,9 +16,9 @@ import sympy
 from flint import fmpq, fmpq_mat
 from sympy import MatrixExpr
 
-from derive.algebra.balanced import BalancedReading, Strata
+from derive.algebra.balanced import BalancedBackend, Strata
 from derive.algebra.covariates import cell_label
-from derive.algebra.exact import ExactReading
+from derive.algebra.exact import ExactBackend
 from derive.algebra.families.covariances import MAX_OCCASIONS
 from derive.algebra.strata import innermost, strata_of
 from derive.errors import LimitError, OptionError, listing
@@ -73,26 +73,26 @@ class Occasions(ABC):
 
 
 class BalancedOccasions(Occasions):
-    def __init__(self, reading: BalancedReading, unit: frozenset[str]) -> None:
-        self._reading, self._unit, model = reading, unit, reading.forms.model
+    def __init__(self, backend: BalancedBackend, unit: frozenset[str]) -> None:
+        self._backend, self._unit, model = backend, unit, backend.forms.model
         self.factors = [factor for factor in model.factors if factor not in unit]
-        if vague := [factor for factor in self.factors if reading.levels[factor].free_symbols]:
+        if vague := [factor for factor in self.factors if backend.levels[factor].free_symbols]:
             raise OptionError(
                 f"A covariance within units needs a number for the levels of {listing(vague)}. "
                 "The other sizes may stay symbols."
             )
-        self._sizes = [int(reading.levels[factor]) for factor in self.factors]
+        self._sizes = [int(backend.levels[factor]) for factor in self.factors]
         self.size = prod(self._sizes)
         self.places = [(0, occasion) for occasion in range(min(self.size, MAX_OCCASIONS))]
         self.order = f"the levels of {listing(self.factors)}"
         self.order += ", the last changing fastest" * (len(self.factors) > 1)
-        self._between = [s for s in strata_of(model, unit) if s in reading.identity()]
-        self.multiplicities = [reading.dimension(stratum) for stratum in self._between]
+        self._between = [s for s in strata_of(model, unit) if s in backend.identity()]
+        self.multiplicities = [backend.dimension(stratum) for stratum in self._between]
 
     def _projectors(self, strata: Strata) -> list[fmpq_mat]:
         slices = [fmpq_mat(self.size, self.size) for _ in self._between]
         for stratum in strata:
-            contrasted = set(innermost(self._reading.forms.model, stratum))
+            contrasted = set(innermost(self._backend.forms.model, stratum))
             within = np.full((1, 1), fmpq(1))
             for factor, size in zip(self.factors, self._sizes, strict=True):
                 mean, same = np.full((size, size), fmpq(1, size)), np.eye(size, dtype=object)
@@ -104,19 +104,19 @@ class BalancedOccasions(Occasions):
         return slices
 
     def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
-        return self._projectors(self._reading.evaluate(form).strata)
+        return self._projectors(self._backend.evaluate(form).strata)
 
     def covariance(self, component: str) -> list[fmpq_mat]:
-        parts = self._reading.covariances[component]
-        return self._projectors(self._reading.span(*(part.strata for part in parts)))
+        parts = self._backend.covariances[component]
+        return self._projectors(self._backend.span(*(part.strata for part in parts)))
 
 
 class LayoutOccasions(Occasions):
     """The occasions are the values of the first factors, and then covariates, that tell a unit's
     rows apart."""
 
-    def __init__(self, reading: ExactReading, unit: frozenset[str]) -> None:
-        self._reading, design = reading, reading.design
+    def __init__(self, backend: ExactBackend, unit: frozenset[str]) -> None:
+        self._backend, design = backend, backend.design
         units = design.layout.grouping(sorted(unit)).codes.tolist()
         cells = (cell_label(design, cell) for cell in range(len(units)))
         names = (*design.model.factors, *design.model.covariates)
@@ -146,10 +146,10 @@ class LayoutOccasions(Occasions):
         self.multiplicities = [sympy.S.One]
 
     def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
-        return [self._reading.evaluate(form).apply(self._reading.counts.matrix)]
+        return [self._backend.evaluate(form).apply(self._backend.counts.matrix)]
 
     def covariance(self, component: str) -> list[fmpq_mat]:
-        return [self._reading.effect_covariances[component]]
+        return [self._backend.effect_covariances[component]]
 
 
 def _rank(matrix: Any) -> int:

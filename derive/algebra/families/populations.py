@@ -2,7 +2,7 @@
 
 A factor's b levels are drawn from N, over which every effect of it sums to zero. With the divisor
 ``N - 1`` in the variance, the effects that are drawn have ``G = I - J/N``. That is the restricted
-model's fixed factor at ``N = b``, and the random factor as N grows. The balanced reading does the
+model's fixed factor at ``N = b``, and the random factor as N grows. The balanced backend does the
 rest.
 """
 

@@ -1,19 +1,19 @@
-"""From the argument `covariance` to the reading that has it."""
+"""From the argument `covariance` to the backend that has it."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from derive.algebra.balanced import BalancedReading
-from derive.algebra.exact import ExactReading
+from derive.algebra.balanced import BalancedBackend
+from derive.algebra.exact import ExactBackend
 from derive.algebra.families.covariances import read_covariance
 from derive.algebra.families.occasions import BalancedOccasions, LayoutOccasions, Occasions
 from derive.algebra.families.within_units import WithinUnits
-from derive.algebra.symbolic import SymbolicReading
+from derive.algebra.symbolic import SymbolicBackend
 from derive.errors import OptionError, listing
 from derive.model.terms import Model, factor_named
 
 
-def within_units(plain: SymbolicReading, covariance: Any) -> WithinUnits:
+def within_units(plain: SymbolicBackend, covariance: Any) -> WithinUnits:
     model = plain.forms.model
     if not isinstance(covariance, Mapping) or len(covariance) != 1:
         raise OptionError(
@@ -28,9 +28,9 @@ def within_units(plain: SymbolicReading, covariance: Any) -> WithinUnits:
         )
     unit = _unit(model, name)
     occasions: Occasions
-    if isinstance(plain, BalancedReading):
+    if isinstance(plain, BalancedBackend):
         occasions = BalancedOccasions(plain, unit)
-    elif isinstance(plain, ExactReading):
+    elif isinstance(plain, ExactBackend):
         occasions = LayoutOccasions(plain, unit)
     else:
         raise OptionError("A covariance within units needs numbers for the covariates.")
@@ -43,15 +43,15 @@ def within_units(plain: SymbolicReading, covariance: Any) -> WithinUnits:
     names = [symbol.name for symbol in (*matrix.free_symbols, *plain.rows.free_symbols)]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise OptionError(f"The name {listing(twice)} is used for two things. Rename one.")
-    reading = WithinUnits(plain, occasions, matrix)
-    reading.notes = (
+    backend = WithinUnits(plain, occasions, matrix)
+    backend.notes = (
         *plain.notes,
         f"The errors of one {name} have the covariance var(Residual) S, where {words}. The "
         f"occasions are {occasions.order}. If S is the whole covariance, read var(Residual) as 1.",
     )
-    if reading.parameters:
-        reading.notes += ("A weight on a mean square that depends on S needs S to be known.",)
-    return reading
+    if backend.parameters:
+        backend.notes += ("A weight on a mean square that depends on S needs S to be known.",)
+    return backend
 
 
 def _unit(model: Model, name: object) -> frozenset[str]:

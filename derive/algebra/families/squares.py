@@ -1,7 +1,7 @@
 """Latin and Graeco-Latin squares, sets of them, and crossovers.
 
 Any two *sides* of a square (rows, columns, letters) cross evenly, and together they fix all the
-others. So the averaging operators commute, as in a factorial, and the balanced reading serves once
+others. So the averaging operators commute, as in a factorial, and the balanced backend serves once
 it is given the strata: those with one side at most, and those with every side. A stratum's
 dimension is its number of levels less the dimensions of the strata inside it (Tjur, 1984).
 
@@ -15,7 +15,7 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.balanced import BalancedReading
+from derive.algebra.balanced import BalancedBackend
 from derive.algebra.families.populations import exhausting
 from derive.algebra.sizes import is_below, is_fractional, read_levels, read_size, symbols_of
 from derive.algebra.strata import Stratum, strata_of
@@ -43,7 +43,7 @@ class Square:
     unit: str | None = None
 
 
-class SquareReading(BalancedReading):
+class SquareBackend(BalancedBackend):
     """One square under each combination of the other factors."""
 
     def __init__(self, square: Square, *balanced: Any) -> None:
@@ -73,8 +73,8 @@ class SquareReading(BalancedReading):
 
 def square_design(
     model: Model, kind: str, levels: Any, replicates: Any, population: Mapping[str, sympy.Expr]
-) -> SquareReading:
-    """The reading of one of `SQUARES`. A factor that `levels` leaves out is a side."""
+) -> SquareBackend:
+    """The backend of one of `SQUARES`. A factor that `levels` leaves out is a side."""
     if not isinstance(levels, Mapping) or not levels:
         raise OptionError(f"Give the order of the {SQUARES[kind]}, as in {_EXAMPLES[kind]}.")
     given = read_levels(model, levels)
@@ -90,9 +90,9 @@ def square_design(
     _refuse_impossible(square, sizes)
     model = exhausting(model, sizes, population)
     model = replace(model, terms=tuple(_closed(model, square, t, population) for t in model.terms))
-    reading = SquareReading(square, model, sizes, count, population)
-    reading.notes = (*_notes(model, kind, square, sizes), *reading.notes)
-    return reading
+    backend = SquareBackend(square, model, sizes, count, population)
+    backend.notes = (*_notes(model, kind, square, sizes), *backend.notes)
+    return backend
 
 
 def _find_square(model: Model, kind: str, given: Mapping[str, sympy.Expr]) -> Square:

@@ -22,7 +22,7 @@ from derive.algebra.families.covariances import solution
 from derive.algebra.families.occasions import Occasions
 from derive.algebra.rational_functions import Quotient
 from derive.algebra.subspaces import echelon
-from derive.algebra.symbolic import Condition, Spectrum, SymbolicReading, Witness, withdrawn
+from derive.algebra.symbolic import Condition, Spectrum, SymbolicBackend, Witness, withdrawn
 from derive.display.printout import Math
 from derive.model.terms import RESIDUAL, Term
 from derive.options import SSType
@@ -47,13 +47,13 @@ class Survival:
     condition: Condition | None
 
 
-class WithinUnits(SymbolicReading):
+class WithinUnits(SymbolicBackend):
     """`plain` is the same design with independent errors. It answers all that S does not touch."""
 
     arithmetic: Functions
     varying = "covariance"
 
-    def __init__(self, plain: SymbolicReading, occasions: Occasions, matrix: sympy.Matrix) -> None:
+    def __init__(self, plain: SymbolicBackend, occasions: Occasions, matrix: sympy.Matrix) -> None:
         self.plain, self.occasions, self.matrix, self.rows = plain, occasions, matrix, plain.rows
         self._symbols = sorted(matrix.free_symbols, key=sympy.default_sort_key)
         self.parameters = tuple(symbol.name for symbol in self._symbols)

@@ -11,9 +11,9 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.arguments import symbolic_reading
-from derive.algebra.balanced import BalancedReading
-from derive.algebra.exact import ExactReading
+from derive.algebra.arguments import symbolic_backend
+from derive.algebra.balanced import BalancedBackend
+from derive.algebra.exact import ExactBackend
 from derive.calls.best_linear.balanced import BalancedFit
 from derive.calls.best_linear.functions import Estimator, Levels, read_functions
 from derive.calls.best_linear.layout import LayoutFit
@@ -159,10 +159,10 @@ def blue(
     """
     # No sum of squares is needed, and this type puts the fewest limits on symbolic counts.
     given = model, levels, replicates, layout
-    reading = symbolic_reading(*given, "unweighted", random, restricted, covariates=covariates)
-    if not isinstance(reading, BalancedReading | ExactReading):
+    backend = symbolic_backend(*given, "unweighted", random, restricted, covariates=covariates)
+    if not isinstance(backend, BalancedBackend | ExactBackend):
         raise OptionError("blue needs numbers for the covariates. ems and verify take symbols.")
-    fit = BalancedFit(reading) if isinstance(reading, BalancedReading) else LayoutFit(reading)
+    fit = BalancedFit(backend) if isinstance(backend, BalancedBackend) else LayoutFit(backend)
     wanted, notes = (
         (fit.default_functions(), ()) if functions is None else read_functions(fit.model, functions)
     )
@@ -193,6 +193,6 @@ def blue(
         ols_variance=each(lambda best: best.ols_variance),
         depends_on_components=each(lambda best: not best.is_ols),
         ols_equals_gls=fit.ols_equals_gls,
-        notes=(*fit.notes, *notes, *design_notes(reading)),
+        notes=(*fit.notes, *notes, *design_notes(backend)),
         _formula=fit.model.formula,
     )

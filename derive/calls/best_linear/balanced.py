@@ -11,7 +11,7 @@ from numbers import Integral
 
 import sympy
 
-from derive.algebra.balanced import BalancedReading
+from derive.algebra.balanced import BalancedBackend
 from derive.algebra.strata import Stratum, innermost
 from derive.calls.best_linear.functions import (
     Estimator,
@@ -33,9 +33,9 @@ Part = dict[Levels, sympy.Rational]
 
 
 class BalancedFit:
-    def __init__(self, reading: BalancedReading) -> None:
-        self.reading, self.model = reading, reading.forms.model
-        self.strata = reading.evaluate(reading.forms.span(self.model.fixed_terms))
+    def __init__(self, backend: BalancedBackend) -> None:
+        self.backend, self.model = backend, backend.forms.model
+        self.strata = backend.evaluate(backend.forms.span(self.model.fixed_terms))
         self.factors = self.model.factors
         self.ols_equals_gls = True
         self.notes = [
@@ -48,7 +48,7 @@ class BalancedFit:
     def default_functions(self) -> dict[str, Function]:
         chosen = []
         for term in finest_fixed(self.model):
-            sizes = [self.reading.levels[factor] for factor in term.factors]
+            sizes = [self.backend.levels[factor] for factor in term.factors]
             total = sympy.Mul(*sizes)
             if not (total.is_Integer and total <= _LISTED_LEVELS):
                 sizes = [1] * len(sizes)
@@ -67,26 +67,26 @@ class BalancedFit:
         if len(means) * sum(2 ** len(stratum) for stratum in self.strata) > _MOST_PARTS:
             raise LimitError(f"The function {name!r} has too many parts. Use None to average.")
         total: Part = defaultdict(int)
-        shares = dict.fromkeys(self.model.components, self.reading.arithmetic.zero)
+        shares = dict.fromkeys(self.model.components, self.backend.arithmetic.zero)
         for stratum in self.strata:
             part = self._part(means, stratum)
             for levels, value in part.items():
                 total[levels] += value
             length = self._squared_length(part)
             for component, eigenvalue in self._eigenvalues(stratum).items():
-                shares[component] += self.reading.arithmetic.read(length * eigenvalue)
-        write = self.reading.arithmetic.write
+                shares[component] += self.backend.arithmetic.read(length * eigenvalue)
+        write = self.backend.arithmetic.write
         variance = sympy.Add(*(write(share) * variance_symbol(k) for k, share in shares.items()))
         order = sorted(total, key=lambda levels: (levels.count(None), [x or 0 for x in levels]))
         weights = {at: total[at] / self._cells_in(at) for at in order if total[at]}
-        rows = {at: weight / self.reading.replicates for at, weight in weights.items()}
+        rows = {at: weight / self.backend.replicates for at, weight in weights.items()}
         return Estimator(True, variance, variance, weights, rows)
 
     def _chosen(self, name: str, levels: Levels) -> dict[str, int]:
         pairs = zip(fixed_factors(self.model), levels, strict=True)
         chosen = {factor: level for factor, level in pairs if level is not None}
         for factor, level in chosen.items():
-            size = self.reading.levels[factor]
+            size = self.backend.levels[factor]
             if not isinstance(level, Integral) or level < 1 or (size.is_Integer and level > size):
                 raise OptionError(
                     f"The function {name!r} has the level {level!r} of {factor}. With levels=, "
@@ -125,12 +125,12 @@ class BalancedFit:
 
     def _cells_in(self, levels: Levels) -> sympy.Expr:
         pairs = zip(self.factors, levels, strict=True)
-        return sympy.Mul(*(self.reading.levels[f] for f, level in pairs if level is None))
+        return sympy.Mul(*(self.backend.levels[f] for f, level in pairs if level is None))
 
     def _eigenvalues(self, stratum: Stratum) -> dict[str, sympy.Expr]:
-        reading = self.reading
+        backend = self.backend
         return {
             term.name: self._cells_in(tuple(f in term.factors or None for f in self.factors))
             for term in self.model.random_terms
-            if stratum in reading.evaluate(reading.forms.effects(term))
-        } | {RESIDUAL: 1 / reading.replicates}
+            if stratum in backend.evaluate(backend.forms.effects(term))
+        } | {RESIDUAL: 1 / backend.replicates}

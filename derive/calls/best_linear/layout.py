@@ -19,7 +19,7 @@ from derive.algebra.arithmetic import Functions, Rationals
 from derive.algebra.covariates import cell_label, values_of
 from derive.algebra.effects import effect_symbols
 from derive.algebra.equations import solved
-from derive.algebra.exact import ExactReading
+from derive.algebra.exact import ExactBackend
 from derive.algebra.subspaces import echelon
 from derive.calls.best_linear.functions import (
     Estimator,
@@ -38,15 +38,15 @@ MAX_FIXED_CELLS = 5_000
 
 
 class LayoutFit:
-    def __init__(self, reading: ExactReading) -> None:
-        self.reading, self.model, self.layout = reading, reading.forms.model, reading.design.layout
+    def __init__(self, backend: ExactBackend) -> None:
+        self.backend, self.model, self.layout = backend, backend.forms.model, backend.design.layout
         self.factors = (*self.layout.factors, *self.model.covariates)
         self._fixed = fixed_factors(self.model)
-        span = reading.evaluate(reading.forms.span(self.model.fixed_terms))
+        span = backend.evaluate(backend.forms.span(self.model.fixed_terms))
         self._basis = span.basis
-        self._contrasts = reading.arithmetic.lift(span.contrasts.transpose())
-        self._weighted = reading.counts.matrix * reading.arithmetic.lift(span.basis)
-        self._gls = WeightedFit(reading, span.basis)
+        self._contrasts = backend.arithmetic.lift(span.contrasts.transpose())
+        self._weighted = backend.counts.matrix * backend.arithmetic.lift(span.basis)
+        self._gls = WeightedFit(backend, span.basis)
         self._cells = [self._label_of(cell) for cell in range(self.layout.size)]
         strays = self._strays(self._weighted)
         self.ols_equals_gls = not strays
@@ -55,13 +55,13 @@ class LayoutFit:
             self.notes.append("A mean is taken with each covariate's column at its own mean.")
 
     def _label_of(self, cell: int) -> Levels:
-        values = cell_label(self.reading.design, cell)[len(self.model.factors) :]
+        values = cell_label(self.backend.design, cell)[len(self.model.factors) :]
         return (*self.layout.cell(cell), *values)
 
     def _strays(self, weights: Any) -> dict[str, Any]:
         """For each component that takes these weights out of the span of X, the part outside."""
         names = (term.name for term in self.model.random_terms)
-        parts = {k: self._contrasts * (self.reading.covariance(k) * weights) for k in names}
+        parts = {k: self._contrasts * (self.backend.covariance(k) * weights) for k in names}
         return {name: part for name, part in parts.items() if part}
 
     def _verdict(self, strays: dict[str, Any]) -> str:
@@ -71,10 +71,10 @@ class LayoutFit:
             f"OLS does not equal GLS for every function: the covariance due to {listing(strays)} "
             "takes a column of X out of the span of X."
         )
-        arithmetic = self.reading.arithmetic
+        arithmetic = self.backend.arithmetic
         if isinstance(arithmetic, Functions):
             entries = [entry for part in strays.values() for entry in part.entries() if entry]
-            condition = solved(arithmetic, entries, self.reading.counts.entries)
+            condition = solved(arithmetic, entries, self.backend.counts.entries)
             if condition and condition.equations:
                 equations = (" = ".join(map(in_text, sides)) for sides in condition.equations)
                 verdict += f" They are equal just when {listing(equations, most=50)}."
@@ -111,7 +111,7 @@ class LayoutFit:
         blocks: list[tuple[tuple[str, ...], Sequence[sympy.Expr]]] = []
         blocks.append(((), [sympy.S.One] * self.layout.size))
         for term in self.model.fixed_terms:
-            for values in values_of(self.reading.design, term):
+            for values in values_of(self.backend.design, term):
                 if values.unit != 1 or (term.covariates and self.layout.symbolic):
                     raise OptionError(
                         f"blue needs fractions for {term.name}, and numbers for the counts. Use "
@@ -154,17 +154,17 @@ class LayoutFit:
         unbiased = self._unbiased(name, function)
         if unbiased is None:
             return None
-        reading, arithmetic = self.reading, self.reading.arithmetic
+        backend, arithmetic = self.backend, self.backend.arithmetic
         target = self._basis.transpose() * unbiased
         ols = self._weighted * (self._ols_inverse * arithmetic.lift(target))
-        shares = {k: ols.transpose() * (reading.covariance(k) * ols) for k in self.model.components}
+        shares = {k: ols.transpose() * (backend.covariance(k) * ols) for k in self.model.components}
         variance = sympy.Add(
             *(arithmetic.write(share[0, 0]) * variance_symbol(k) for k, share in shares.items())
         )
         is_ols = not self._strays(ols)
         if is_ols:
             means = list(map(arithmetic.write, ols.entries()))
-            rows = list(map(arithmetic.write, (reading.counts.inverse * ols).entries()))
+            rows = list(map(arithmetic.write, (backend.counts.inverse * ols).entries()))
             least = variance
         elif gls := self._gls.solve(target):
             least, means, rows = gls
@@ -181,7 +181,7 @@ class LayoutFit:
             if any(effects.values()):
                 return None
         if len(function) != width:
-            design = self.reading.design
+            design = self.backend.design
             names = [x for term in self.model.fixed_terms for x in effect_symbols(design, term)]
             raise OptionError(
                 f"The function {name!r} has {len(function)} coefficient(s), but X has {width} "
@@ -228,4 +228,4 @@ class LayoutFit:
 
     @cached_property
     def _ols_inverse(self) -> Any:
-        return (self.reading.arithmetic.lift(self._basis.transpose()) * self._weighted).inv()
+        return (self.backend.arithmetic.lift(self._basis.transpose()) * self._weighted).inv()

@@ -13,7 +13,7 @@ import sympy
 from flint import fmpq_mat, nmod_mat
 
 from derive.algebra.arithmetic import Functions
-from derive.algebra.exact import ExactReading
+from derive.algebra.exact import ExactBackend
 from derive.calls.form_checks.polynomials import Budget, Ring
 from derive.display.formulas import variance_symbol
 from derive.errors import LimitError
@@ -38,10 +38,10 @@ class _WithComponents(Functions):
 class WeightedFit:
     """`basis` is B, which spans X."""
 
-    def __init__(self, reading: ExactReading, basis: fmpq_mat) -> None:
-        self._given, self._basis = reading, basis
-        self._symbols = {name: variance_symbol(name) for name in reading.forms.model.components}
-        self._arithmetic = _WithComponents({*self._symbols.values(), *reading.rows.free_symbols})
+    def __init__(self, backend: ExactBackend, basis: fmpq_mat) -> None:
+        self._given, self._basis = backend, basis
+        self._symbols = {name: variance_symbol(name) for name in backend.forms.model.components}
+        self._arithmetic = _WithComponents({*self._symbols.values(), *backend.rows.free_symbols})
         self._is_spent = False
 
     def solve(self, target: fmpq_mat) -> tuple[sympy.Expr, list, list] | None:
@@ -68,13 +68,13 @@ class WeightedFit:
     def _parts(self) -> tuple[Any, Any, Any]:
         """The counts, ``V^-1 B`` and ``(B' V^-1 B)^-1``."""
         arithmetic = self._arithmetic
-        reading = ExactReading(self._given.design, arithmetic)
-        covariance = arithmetic.diagonal([arithmetic.zero] * reading.cells)
+        backend = ExactBackend(self._given.design, arithmetic)
+        covariance = arithmetic.diagonal([arithmetic.zero] * backend.cells)
         for name, symbol in self._symbols.items():
-            covariance -= reading.covariance(name) * -arithmetic.read(symbol)
+            covariance -= backend.covariance(name) * -arithmetic.read(symbol)
         basis = arithmetic.lift(self._basis)
         weighted = covariance.inv() * basis
-        return reading.counts.entries, weighted, (basis.transpose() * weighted).inv()
+        return backend.counts.entries, weighted, (basis.transpose() * weighted).inv()
 
     def _degree(self, target: fmpq_mat) -> int:
         """The degree of the weights in the components: the dimension of the Krylov space that V
@@ -89,16 +89,16 @@ class WeightedFit:
     @cached_property
     def _modular(self) -> tuple[nmod_mat, nmod_mat]:
         """Modulo a prime, at scattered values: the OLS map, and ``(D - D P) (V - e D^-1)``."""
-        reading, generator = self._given, Random(0)
-        symbols = sorted(reading.rows.free_symbols, key=str)
+        backend, generator = self._given, Random(0)
+        symbols = sorted(backend.rows.free_symbols, key=str)
         point = {symbol: generator.randrange(10**6, 10**9) for symbol in symbols}
-        counts = nmod_mat(reading.cells, reading.cells, _PRIME)
-        for cell, count in enumerate(reading.design.layout.counts.tolist()):
+        counts = nmod_mat(backend.cells, backend.cells, _PRIME)
+        for cell, count in enumerate(backend.design.layout.counts.tolist()):
             counts[cell, cell] = int((sympy.S.One * count).xreplace(point))
-        covariance = nmod_mat(reading.cells, reading.cells, _PRIME)
+        covariance = nmod_mat(backend.cells, backend.cells, _PRIME)
         for name in self._symbols:
             if name != RESIDUAL:
-                covariance += _modular(reading.effect_covariances[name]) * generator.getrandbits(60)
+                covariance += _modular(backend.effect_covariances[name]) * generator.getrandbits(60)
         basis = _modular(self._basis)
         to_ols = counts * basis * (basis.transpose() * counts * basis).inv()
         return to_ols, (counts - to_ols * basis.transpose() * counts) * covariance

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy
 
-from derive.algebra.arguments import symbolic_reading
+from derive.algebra.arguments import symbolic_backend
 from derive.algebra.covariates import refuse_correlated
 from derive.calls.model_matrices.arrays import evaluator
 from derive.calls.model_matrices.ragged import nest_evaluator
@@ -119,18 +119,18 @@ def matrices(
     ss = ss_type(ss)
     if not isinstance(by, str) or by not in ("cell", "row"):
         raise OptionError(f"by must be 'cell' or 'row'; got {by!r}.")
-    reading = symbolic_reading(
+    backend = symbolic_backend(
         model, levels, replicates, layout, ss, random, restricted, covariates=covariates
     )
-    refuse_correlated(reading.forms.model, None)
-    notes = [*filter(None, [reading.forms.model.convention()]), *reading.notes]
+    refuse_correlated(backend.forms.model, None)
+    notes = [*filter(None, [backend.forms.model.convention()]), *backend.notes]
     if by == "cell":
         notes.append(
             "y is the vector of cell means. The Residual form is their lack of fit; the "
             "within-cell sum of squares adds to it."
         )
-    parts = written_out(reading, ss, by == "row")
-    return Matrices(**parts, by=by, ss=ss, notes=tuple(notes), _formula=reading.forms.model.formula)
+    parts = written_out(backend, ss, by == "row")
+    return Matrices(**parts, by=by, ss=ss, notes=tuple(notes), _formula=backend.forms.model.formula)
 
 
 def lambdify(

@@ -1,4 +1,4 @@
-"""The matrices of a reading as SymPy objects: entry by entry, or as Kronecker products."""
+"""The matrices of a backend as SymPy objects: entry by entry, or as Kronecker products."""
 
 from collections.abc import Callable, Iterable
 from itertools import product
@@ -8,14 +8,14 @@ from typing import Any
 import sympy
 from sympy import ImmutableMatrix
 
-from derive.algebra.arguments import MAX_CELLS, exact_reading
-from derive.algebra.balanced import BalancedReading
+from derive.algebra.arguments import MAX_CELLS, exact_backend
+from derive.algebra.balanced import BalancedBackend
 from derive.algebra.covariates import cell_label, values_of
 from derive.algebra.effects import effect_symbols
-from derive.algebra.exact import ExactReading, restriction_of
+from derive.algebra.exact import ExactBackend, restriction_of
 from derive.algebra.kronecker import Kronecker, times
 from derive.algebra.subspaces import block_diagonal
-from derive.algebra.symbolic import SymbolicReading
+from derive.algebra.symbolic import SymbolicBackend
 from derive.display.formulas import variance_symbol
 from derive.errors import LimitError, OptionError
 from derive.model.layout import layout_from_mapping
@@ -29,34 +29,34 @@ MAX_ENTRIES = 400_000
 OVERALL_MEAN = sympy.Symbol("mu")
 
 
-def written_out(reading: SymbolicReading, ss: SSType, by_row: bool) -> dict[str, Any]:
+def written_out(backend: SymbolicBackend, ss: SSType, by_row: bool) -> dict[str, Any]:
     """The fields of `Matrices` that hold matrices."""
-    variances = {name: variance_symbol(name) for name in reading.forms.model.components}
-    if isinstance(reading, BalancedReading):
-        sizes = [*reading.levels.values(), *[reading.replicates] * by_row]
+    variances = {name: variance_symbol(name) for name in backend.forms.model.components}
+    if isinstance(backend, BalancedBackend):
+        sizes = [*backend.levels.values(), *[backend.replicates] * by_row]
         if any(size.free_symbols for size in sizes):
-            return _kronecker(reading, ss, by_row) | {"variances": variances}
-        reading = _enumerated(reading, ss)
-    if not isinstance(reading, ExactReading):
+            return _kronecker(backend, ss, by_row) | {"variances": variances}
+        backend = _enumerated(backend, ss)
+    if not isinstance(backend, ExactBackend):
         raise OptionError("matrices needs numbers for the covariates. ems and verify take symbols.")
-    return (_by_row if by_row else _by_cell)(reading, ss) | {"variances": variances}
+    return (_by_row if by_row else _by_cell)(backend, ss) | {"variances": variances}
 
 
-def _enumerated(reading: BalancedReading, ss: SSType) -> SymbolicReading:
+def _enumerated(backend: BalancedBackend, ss: SSType) -> SymbolicBackend:
     """A balanced design as a layout, with its levels numbered from 1."""
-    model, sizes = reading.forms.model, [int(size) for size in reading.levels.values()]
+    model, sizes = backend.forms.model, [int(size) for size in backend.levels.values()]
     if prod(sizes) > MAX_CELLS:
         raise LimitError(
             f"The design has {prod(sizes):,} cells, and the limit for writing out its matrices "
             f"is {MAX_CELLS}. Give the levels as symbols, and the numbers to derive.lambdify."
         )
-    count = reading.replicates if reading.replicates.free_symbols else int(reading.replicates)
+    count = backend.replicates if backend.replicates.free_symbols else int(backend.replicates)
     cells = dict.fromkeys(product(*(range(1, size + 1) for size in sizes)), count)
-    return exact_reading(model, layout_from_mapping(cells, model.factors), ss)
+    return exact_backend(model, layout_from_mapping(cells, model.factors), ss)
 
 
-def _within_limit(reading: ExactReading, size: int) -> None:
-    most = min(MAX_ROWS, int((MAX_ENTRIES / (len(reading.forms.model.terms) + 1)) ** 0.5))
+def _within_limit(backend: ExactBackend, size: int) -> None:
+    most = min(MAX_ROWS, int((MAX_ENTRIES / (len(backend.forms.model.terms) + 1)) ** 0.5))
     if size > most:
         raise LimitError(
             f"The matrices would have {size:,} rows, and the limit for this model is {most}. Use "
@@ -77,9 +77,9 @@ def _from_rows(rows: Iterable[Iterable[Any]], write: Callable[[Any], Any]) -> Im
     return ImmutableMatrix([[once(entry) for entry in row] for row in rows])
 
 
-def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
-    _within_limit(reading, reading.cells)
-    model, arithmetic = reading.forms.model, reading.arithmetic
+def _by_cell(backend: ExactBackend, ss: SSType) -> dict[str, Any]:
+    _within_limit(backend, backend.cells)
+    model, arithmetic = backend.forms.model, backend.arithmetic
 
     def explicit(matrix: Any) -> ImmutableMatrix:
         return _from_rows(matrix.tolist(), arithmetic.write)
@@ -88,43 +88,43 @@ def _by_cell(reading: ExactReading, ss: SSType) -> dict[str, Any]:
         return explicit(arithmetic.lift(matrix))
 
     def columns(term: Term) -> ImmutableMatrix:
-        levels = reading.design.grouping(term).size
-        units = [v.unit for v in values_of(reading.design, term) for _ in range(levels)]
-        matrix = constant(reading.incidence(term))
+        levels = backend.design.grouping(term).size
+        units = [v.unit for v in values_of(backend.design, term) for _ in range(levels)]
+        matrix = constant(backend.incidence(term))
         return matrix if set(units) == {1} else matrix * ImmutableMatrix.diag(*units)
 
     def restriction(term: Term) -> ImmutableMatrix:
-        copies = len(values_of(reading.design, term))
-        return constant(block_diagonal([restriction_of(reading.design, term)] * copies))
+        copies = len(values_of(backend.design, term))
+        return constant(block_diagonal([restriction_of(backend.design, term)] * copies))
 
     blocks = list(map(columns, model.fixed_terms))
-    X = ImmutableMatrix.hstack(ImmutableMatrix.ones(reading.cells, 1), *blocks)
-    effects = [s for term in model.fixed_terms for s in effect_symbols(reading.design, term)]
+    X = ImmutableMatrix.hstack(ImmutableMatrix.ones(backend.cells, 1), *blocks)
+    effects = [s for term in model.fixed_terms for s in effect_symbols(backend.design, term)]
     beta = ImmutableMatrix([OVERALL_MEAN, *effects])
-    parts = {variance_symbol(k): explicit(reading.covariance(k)) for k in model.components}
-    identity = arithmetic.diagonal([arithmetic.one] * reading.cells)
-    forms = reading.forms.sums_of_squares(ss)
+    parts = {variance_symbol(k): explicit(backend.covariance(k)) for k in model.components}
+    identity = arithmetic.diagonal([arithmetic.one] * backend.cells)
+    forms = backend.forms.sums_of_squares(ss)
     return {
         "X": X,
         "beta": beta,
         "mean": X * beta,
         "Z": {term.name: columns(term) for term in model.random_terms},
         "G": {term.name: restriction(term) for term in model.random_terms},
-        "V": sum((s * part for s, part in parts.items()), ImmutableMatrix.zeros(reading.cells)),
-        "forms": {name: explicit(reading.evaluate(f).apply(identity)) for name, f in forms.items()},
-        "cells": tuple(cell_label(reading.design, cell) for cell in range(reading.cells)),
+        "V": sum((s * part for s, part in parts.items()), ImmutableMatrix.zeros(backend.cells)),
+        "forms": {name: explicit(backend.evaluate(f).apply(identity)) for name, f in forms.items()},
+        "cells": tuple(cell_label(backend.design, cell) for cell in range(backend.cells)),
     }
 
 
-def _by_row(reading: ExactReading, ss: SSType) -> dict[str, Any]:
+def _by_row(backend: ExactBackend, ss: SSType) -> dict[str, Any]:
     """The cell means are ``D^-1 C' y``, where C gives each row its cell."""
-    layout = reading.design.layout
+    layout = backend.design.layout
     if layout.symbolic:
         raise OptionError(
             "by='row' needs a number for every count. Give numbers, or use by='cell'."
         )
-    _within_limit(reading, layout.rows)
-    parts, counts = _by_cell(reading, ss), layout.counts.tolist()
+    _within_limit(backend, layout.rows)
+    parts, counts = _by_cell(backend, ss), layout.counts.tolist()
     rows = [cell for cell, count in enumerate(counts) for _ in range(count)]
     averaging = sympy.diag(*(sympy.Rational(1, count) for count in counts)).as_immutable()
 
@@ -146,14 +146,14 @@ def _by_row(reading: ExactReading, ss: SSType) -> dict[str, Any]:
     }
 
 
-def _kronecker(reading: BalancedReading, ss: SSType, by_row: bool) -> dict[str, Any]:
-    model, kron = reading.forms.model, Kronecker(reading, by_row)
+def _kronecker(backend: BalancedBackend, ss: SSType, by_row: bool) -> dict[str, Any]:
+    model, kron = backend.forms.model, Kronecker(backend, by_row)
     blocks = [kron.incidence(()), *(kron.incidence(term.factors) for term in model.fixed_terms)]
     names = [OVERALL_MEAN.name, *(f"{term.name}[]" for term in model.fixed_terms)]
     effects = [sympy.MatrixSymbol(name, b.cols, 1) for name, b in zip(names, blocks, strict=True)]
     V = [times(variance_symbol(term.name), kron.covariance(term)) for term in model.random_terms]
-    error = variance_symbol(RESIDUAL) / (1 if by_row else reading.replicates)
-    forms = reading.forms.sums_of_squares(ss)
+    error = variance_symbol(RESIDUAL) / (1 if by_row else backend.replicates)
+    forms = backend.forms.sums_of_squares(ss)
     return {
         "X": sympy.BlockMatrix([blocks]),
         "beta": sympy.BlockMatrix([[effect] for effect in effects]),

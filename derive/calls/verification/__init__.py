@@ -9,9 +9,9 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.arguments import symbolic_reading
+from derive.algebra.arguments import symbolic_backend
 from derive.algebra.families.within_units import Survival
-from derive.algebra.symbolic import Condition, SymbolicReading, Witness
+from derive.algebra.symbolic import Condition, SymbolicBackend, Witness
 from derive.calls.ems_table import coefficients_of, design_notes, fixed_part, lopsided_notes
 from derive.calls.verification.derivation import Derivation, derivation_of
 from derive.calls.verification.tables import printout_of_findings
@@ -60,13 +60,13 @@ class Verification(Result):
     exact: Mapping[str, bool]
     notes: tuple[str, ...]
     _findings: Findings = field(compare=False)
-    _read: Callable[[], SymbolicReading] = field(compare=False)
-    """A reading cannot be pickled, so a derivation makes it anew."""
+    _read: Callable[[], SymbolicBackend] = field(compare=False)
+    """A backend cannot be pickled, so a derivation makes it anew."""
 
     def derivation(self, term: str) -> Derivation:
         """The steps for one line of the table, as one would write them on a board."""
-        reading = self._read()
-        return derivation_of(reading, self._findings, term, tuple(design_notes(reading)))
+        backend = self._read()
+        return derivation_of(backend, self._findings, term, tuple(design_notes(backend)))
 
     @property
     def recommended(self) -> Mapping[str, str | None]:
@@ -159,7 +159,7 @@ def verify(
     """
     ss = ss_type(ss)
     read = partial(
-        symbolic_reading,
+        symbolic_backend,
         *(model, levels, replicates, layout, ss, listed(random), restricted),
         covariates=listed(covariates),
         design=design,
@@ -167,35 +167,35 @@ def verify(
         population=population,
         covariance=covariance,
     )
-    reading = read()
-    table = reading.mean_squares(ss)
+    backend = read()
+    table = backend.mean_squares(ss)
     terms = table.model.terms
     lines = {
         name: Line(
             name,
             name in table.model.components,
-            reading.difference(line.df, 0),
+            backend.difference(line.df, 0),
             coefficients_of(table, name),
-            fixed_part(reading, table, name),
+            fixed_part(backend, table, name),
             line.fixed,
-            *chi_square(reading, table, name),
+            *chi_square(backend, table, name),
         )
         for name, line in table.lines.items()
     }
     found = Findings(
         table.model,
         ss,
-        reading.rows,
-        reading.difference(error_df(reading), 0),
+        backend.rows,
+        backend.difference(error_df(backend), 0),
         lines,
-        {pair: independence(reading, table, *pair) for pair in combinations(lines, 2)},
-        {term.name: ranks(reading, term) for term in terms},
-        confounding(reading),
-        {term.name: planned(reading, table, term) for term in terms},
-        {term.name: reading.recommend(table, term) for term in terms},
-        *under_covariance(reading, table),
-        reading.varying,
-        reading.aliases,
+        {pair: independence(backend, table, *pair) for pair in combinations(lines, 2)},
+        {term.name: ranks(backend, term) for term in terms},
+        confounding(backend),
+        {term.name: planned(backend, table, term) for term in terms},
+        {term.name: backend.recommend(table, term) for term in terms},
+        *under_covariance(backend, table),
+        backend.varying,
+        backend.aliases,
     )
     laws = {name: _law(line, line.always) for name, line in lines.items()}
     return Verification(
@@ -208,12 +208,12 @@ def verify(
         {name: stand_ins is None for name, stand_ins in found.confounding.items()},
         {name: plan.exact for name, plan in found.plans.items()},
         (
-            *design_notes(reading),
+            *design_notes(backend),
             *lopsided_notes(name for name, plan in found.plans.items() if plan.lopsided),
             *_provisos(found.plans.values()),
         ),
         found,
-        partial(symbolic_reading, *map(_kept, read.args), **_kept(read.keywords)),
+        partial(symbolic_backend, *map(_kept, read.args), **_kept(read.keywords)),
     )
 
 

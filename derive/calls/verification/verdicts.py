@@ -13,7 +13,7 @@ import sympy
 
 from derive.algebra.families.within_units import Survival, WithinUnits
 from derive.algebra.subspaces import echelon
-from derive.algebra.symbolic import Condition, SymbolicReading, Witness
+from derive.algebra.symbolic import Condition, SymbolicBackend, Witness
 from derive.display.shorthand import Alias
 from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
@@ -95,7 +95,7 @@ class Findings:
 
 
 def chi_square(
-    reading: SymbolicReading, table: MeanSquares, name: str
+    backend: SymbolicBackend, table: MeanSquares, name: str
 ) -> tuple[Verdict, Verdict] | tuple[None, None]:
     """Whether a sum of squares is a scaled chi-square: always, and under its term's null.
 
@@ -104,51 +104,51 @@ def chi_square(
     form, line = table.forms[name], table.lines[name]
     if line.df == 0:
         return None, None
-    failing = [k for k in line.coefficients if not reading.is_scaled_projector(form, k)]
-    always = _verdict(reading, form, None, failing)
+    failing = [k for k in line.coefficients if not backend.is_scaled_projector(form, k)]
+    always = _verdict(backend, form, None, failing)
     if name not in failing or name == RESIDUAL:
         return always, always
     witnesses = tuple(witness for witness in always.witnesses if witness.component != name)
     rest = [witness.component for witness in witnesses]
-    return always, Verdict(witnesses, reading.condition(form, None, rest) if rest else None)
+    return always, Verdict(witnesses, backend.condition(form, None, rest) if rest else None)
 
 
-def independence(reading: SymbolicReading, table: MeanSquares, first: str, second: str) -> Verdict:
+def independence(backend: SymbolicBackend, table: MeanSquares, first: str, second: str) -> Verdict:
     """Whether two sums of squares are independent."""
     form, other = table.forms[first], table.forms[second]
     shared = [k for k in table.lines[first].coefficients if k in table.lines[second].coefficients]
-    shared += reading.correlations
-    failing = [k for k in shared if not reading.is_uncorrelated(form, other, k)]
-    return _verdict(reading, form, other, failing)
+    shared += backend.correlations
+    failing = [k for k in shared if not backend.is_uncorrelated(form, other, k)]
+    return _verdict(backend, form, other, failing)
 
 
-def _verdict(reading: SymbolicReading, form: Any, other: Any, failing: Sequence[str]) -> Verdict:
+def _verdict(backend: SymbolicBackend, form: Any, other: Any, failing: Sequence[str]) -> Verdict:
     if not failing:
         return Verdict()
-    witnesses = tuple(reading.witness(form, other, component) for component in failing)
-    return Verdict(witnesses, reading.condition(form, other, failing))
+    witnesses = tuple(backend.witness(form, other, component) for component in failing)
+    return Verdict(witnesses, backend.condition(form, other, failing))
 
 
-def ranks(reading: SymbolicReading, term: Term) -> Ranks:
-    forms = reading.forms
-    wald = added_rank(reading, forms.others(term), [term])
+def ranks(backend: SymbolicBackend, term: Term) -> Ranks:
+    forms = backend.forms
+    wald = added_rank(backend, forms.others(term), [term])
     if term.random:
         return Ranks(wald)
-    estimable = added_rank(reading, forms.marginal_null(term), [term])
-    return Ranks(wald, estimable, reading.complete_df(term), is_estimable(reading, term))
+    estimable = added_rank(backend, forms.marginal_null(term), [term])
+    return Ranks(wald, estimable, backend.complete_df(term), is_estimable(backend, term))
 
 
-def confounding(reading: SymbolicReading) -> dict[str, tuple[str, ...] | None]:
+def confounding(backend: SymbolicBackend) -> dict[str, tuple[str, ...] | None]:
     """For each component, None if it is identifiable; or else those that can stand in for it.
 
     The data free of the fixed effects identify a component unless its ``V_k`` there is a linear
     combination of the others. Rows within a cell, if there are any, identify the error's.
     """
-    components = reading.forms.model.components
-    names = components if reading.within_df == 0 else components[:-1]
+    components = backend.forms.model.components
+    names = components if backend.within_df == 0 else components[:-1]
     found: dict[str, tuple[str, ...] | None] = dict.fromkeys(components)
-    rows = echelon(reading.covariance_signatures(names))
-    names += reading.parameters
+    rows = echelon(backend.covariance_signatures(names))
+    names += backend.parameters
     for free in (place for place in range(len(names)) if place not in rows):
         tied = [names[pivot] for pivot, row in rows.items() if row[free]] + [names[free]]
         for name in tied:
@@ -158,23 +158,23 @@ def confounding(reading: SymbolicReading) -> dict[str, tuple[str, ...] | None]:
 
 
 def under_covariance(
-    reading: SymbolicReading, table: MeanSquares
+    backend: SymbolicBackend, table: MeanSquares
 ) -> tuple[dict[str, Survival], dict[str, sympy.Expr]]:
     """With a covariance within units: what becomes of each usual F, and each line's epsilon."""
-    if not isinstance(reading, WithinUnits):
+    if not isinstance(backend, WithinUnits):
         return {}, {}
-    found = {term.name: reading.survival(table.ss, term) for term in table.model.terms}
+    found = {term.name: backend.survival(table.ss, term) for term in table.model.terms}
     forms = {name: form for name, form in table.forms.items() if table.lines[name].df != 0}
     return (
         {name: survival for name, survival in found.items() if survival},
-        {name: reading.epsilon(form) for name, form in forms.items()},
+        {name: backend.epsilon(form) for name, form in forms.items()},
     )
 
 
-def planned(reading: SymbolicReading, table: MeanSquares, term: Term) -> Plan:
+def planned(backend: SymbolicBackend, table: MeanSquares, term: Term) -> Plan:
     """The plan of a term's test. A plan takes a limit of size as one more obstacle, which a proof
     must not do, so the one step that can reach a limit is repeated here in the open."""
-    plan = reading.plan(table, term)
+    plan = backend.plan(table, term)
     if not plan.exact:
-        nuisance_terms(table.reading, term)
+        nuisance_terms(table.backend, term)
     return plan

@@ -16,7 +16,7 @@ from derive.model.design import Design
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.outcome import centre
 from numeric.engine.projections.subspaces import Subspace
 
@@ -69,9 +69,9 @@ def standardized_residuals(design: Design, cells: Cells) -> Residuals:
     """Each row's residual over its estimated standard error."""
     if cells.rows is None or cells.values is None:
         raise DataError("Residuals need the rows. Give the data themselves, in memory.")
-    reading, counts, cell = CompiledReading(design), cells.layout.counts, cells.rows.cell
-    lack_of_fit = reading.evaluate(reading.forms.error)
-    df = lack_of_fit.space.rank + reading.within_df
+    backend, counts, cell = CompiledBackend(design), cells.layout.counts, cells.rows.cell
+    lack_of_fit = backend.evaluate(backend.forms.error)
+    df = lack_of_fit.space.rank + backend.within_df
     if df == 0:
         raise DataError(
             "There are no residuals, as the model leaves no df for them. Add replicates, or drop "

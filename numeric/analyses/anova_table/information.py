@@ -32,15 +32,15 @@ def information_warnings(outcome: Outcome) -> Iterator[str]:
 
 def _efficiency(outcome: Outcome, plan: Plan) -> float:
     """At the REML variances; or 1 if the test would do well enough with none but the error's."""
-    kernel, reading = outcome.kernel, outcome.kernel.reading
+    kernel, backend = outcome.kernel, outcome.kernel.backend
     numerators = kernel.numerators(plan)
     marginal = kernel.ss == 3 or plan.method != "ratio"
     if not (numerators and marginal and kernel.design.model.random_terms) or plan.df1 > _MOST_DF:
         return 1
-    weights = np.hstack([reading.contrasts(form) for form in numerators])
+    weights = np.hstack([backend.contrasts(form) for form in numerators])
     errors = weights / np.sqrt(kernel.design.layout.counts)[:, None]
-    fixed = reading.evaluate(reading.forms.span(kernel.design.model.fixed_terms))
-    inside = reading.operators.space(fixed).project(errors)
+    fixed = backend.evaluate(backend.forms.span(kernel.design.model.fixed_terms))
+    inside = backend.operators.space(fixed).project(errors)
     plain = np.trace(np.linalg.solve(errors.T @ errors, inside.T @ inside)) / plan.df1
     if plain >= ENOUGH or (fit := outcome.fits[0]) is None:
         return 1

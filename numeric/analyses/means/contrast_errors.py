@@ -104,7 +104,7 @@ def _fill_exact(
     best: NDArray[np.bool_],
 ) -> None:
     components = kernel.design.model.components
-    moved = (kernel.reading.covariance(name, weights) for name in components)
+    moved = (kernel.backend.covariance(name, weights) for name in components)
     coefficients = np.column_stack([variances(rows, weights, each) for each in moved])
     sums = kernel.sums_of_squares(cells.means, cells.within.sum())
     for name, expectation in _error_lines(kernel):
@@ -132,6 +132,6 @@ def _error_lines(kernel: Kernel) -> Iterator[tuple[str, Floats]]:
 def _is_chi_square(kernel: Kernel, name: str) -> bool:
     table = kernel.table
     return name == RESIDUAL or all(
-        kernel.reading.is_scaled_projector(table.forms[name], component)
+        kernel.backend.is_scaled_projector(table.forms[name], component)
         for component in table.lines[name].coefficients
     )

@@ -84,7 +84,7 @@ class Guarantees:
     def _from_tests(self) -> Floats | None:
         """Weights for each mean less its family's average, if the tests' numerators hold those."""
         columns = [
-            self._kernel.reading.contrasts(form)
+            self._kernel.backend.contrasts(form)
             for plan in self._kernel.recommended.values()
             if set(plan.term.factors) <= set(self.term.factors) and not plan.term.random
             if set(plan.term.covariates) >= set(self.term.covariates)
@@ -100,18 +100,18 @@ class Guarantees:
         return contrasts @ mixes if unbiased else None
 
     def _reaches(self, weights: Floats, rows: sparse.csr_array, alpha: float) -> Floats:
-        reading, counts = self._kernel.reading, self.structure.counts
+        backend, counts = self._kernel.backend, self.structure.counts
         means, floor = centre(self.cells.layout, self.cells.means[:, None])
         sums, within = sums_of(means, floor), self.cells.within.sum(keepdims=True)
         coefficients = variance_coefficients(self.structure, weights, rows)
         scales, reaches = coefficients[:, -1], np.full(rows.shape[0], np.nan)
 
         # Where only the error moves an estimate, the rule is Student's t.
-        error = reading.evaluate(reading.forms.error)
+        error = backend.evaluate(backend.forms.error)
         shared = error.root(weights / counts[:, None])
         tiny = 1e-20 * bound(rows, (weights**2 / counts[:, None]).sum(axis=0))
         plain = ~coefficients[:, :-1].any(axis=1) & vanishes(rows, shared.T @ shared, tiny)
-        if df := square_df(reading, reading.forms.error_name, reading.forms.error):
+        if df := square_df(backend, backend.forms.error_name, backend.forms.error):
             square = (error.value(means) + within)[0] / df
             reaches[plain] = critical_t(alpha, np.array(df)) * np.sqrt(scales[plain] * square)
 
@@ -140,15 +140,15 @@ class Guarantees:
         return known[key]
 
     def _calibration(self, kernel: Kernel, form: Form) -> Calibration | None:
-        reading = kernel.reading
-        moving = moving_components(reading, [form], None)
+        backend = kernel.backend
+        moving = moving_components(backend, [form], None)
         squares, components = denominators(kernel.table, moving)
         forms = [form, *squares.values()]
         bars = kernel.design.model.correlated
-        if unseen(reading, moving, squares) or not all(
-            reading.sees_one_effect(forms, bar, self.term) for bar in bars
+        if unseen(backend, moving, squares) or not all(
+            backend.sees_one_effect(forms, bar, self.term) for bar in bars
         ):
             return None
-        below = {name: reading.evaluate(square) for name, square in squares.items()}
-        calibration = Calibration(reading, [form], below, components)
+        below = {name: backend.evaluate(square) for name, square in squares.items()}
+        calibration = Calibration(backend, [form], below, components)
         return calibration if calibration.law.exact else None

@@ -29,14 +29,14 @@ def other_order(labels: Sequence[str]) -> list[str] | None:
     >>> other_order(["10/1/2024", "9/1/2024"]), other_order(["a", "b", "c"])
     (['9/1/2024', '10/1/2024'], None)
     """
-    for keys in _readings([label.strip().casefold() for label in labels]):
+    for keys in _backends([label.strip().casefold() for label in labels]):
         order = [labels[place] for place in sorted(range(len(keys)), key=keys.__getitem__)]
         if order != list(labels):
             return order
     return None
 
 
-def _readings(labels: list[str]) -> Iterator[list[Any]]:
+def _backends(labels: list[str]) -> Iterator[list[Any]]:
     if all(dates := list(map(_DATE.fullmatch, labels))):
         parts = [tuple(map(int, date.groups())) for date in dates if date]
         for month, day in ((1, 0), (0, 1)):

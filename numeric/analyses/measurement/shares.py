@@ -20,7 +20,7 @@ from numeric.analyses.ratios.single import Pivot
 from numeric.analyses.variance_components.moments import Weights
 from numeric.arrays import Floats
 from numeric.distributions.large_sample import mls_interval
-from numeric.engine.kernel import compiled_reading
+from numeric.engine.kernel import compiled_backend
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,8 @@ def exact_share(
     if len(others) != 1 or not error <= whole.keys() or part.keys() not in (others, error):
         return None
     with suppress(ExactfError):
-        reading = compiled_reading(estimator.model, estimator.cells.layout)
-        pivot = Pivot(reading, estimator.cells, reading.design.model.term(*others))
+        backend = compiled_backend(estimator.model, estimator.cells.layout)
+        pivot = Pivot(backend, estimator.cells, backend.design.model.term(*others))
         lower, upper = pivot.interval(estimator.level, negative=negative)
         if part.keys() == error:
             return 1 / (1 + upper), 1 / (1 + lower)

@@ -1,7 +1,7 @@
 """What imbalance costs: Khuri's measure of it, and the power of a balanced design as large.
 
 That design has the same rows and, for each factor, the same mean number of levels under a parent.
-Those sizes need not be whole. The balanced reading holds for any size, so it gives the df and the
+Those sizes need not be whole. The balanced backend holds for any size, so it gives the df and the
 expected mean squares between the designs that can be run.
 """
 
@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from derive.algebra.balanced import BalancedReading
+from derive.algebra.balanced import BalancedBackend
 from derive.model.design import Design
 from derive.model.layout import Layout
 from derive.theory.expectation import MeanSquares
@@ -58,12 +58,12 @@ def balanced_power(function: PowerFunction, distance: float) -> float | None:
         for term in design.model.terms
     ]
     model = replace(design.model, terms=tuple(terms))
-    reading = BalancedReading(model, levels, design.layout.rows / sympy.Mul(*levels.values()))
-    table, term = MeanSquares(reading, 3), model.term(question.term.name)
+    backend = BalancedBackend(model, levels, design.layout.rows / sympy.Mul(*levels.values()))
+    table, term = MeanSquares(backend, 3), model.term(question.term.name)
     plan = plan_test(table, term)
     if plan.method != "ratio" or min(plan.df1, plan.df2) <= 0:
         return None
-    if question.ratio is not None and plan.against != reading.forms.error_name:
+    if question.ratio is not None and plan.against != backend.forms.error_name:
         return None
     coefficients = {name: float(c) for name, c in table.lines[term.name].coefficients.items()}
     own = coefficients.pop(term.name, 0)

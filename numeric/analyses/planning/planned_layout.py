@@ -38,10 +38,10 @@ class Planned(NamedTuple):
         return kernel, (*layout_notes(kernel), *self.notes)
 
 
-def planned(formula: str, layout: Any, levels: Any, replicates: Any, **reading: Any) -> Planned:
-    """The model on whichever of the two was given. `reading` goes to `parse_model`."""
+def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: Any) -> Planned:
+    """The model on whichever of the two was given. `options` go to `parse_model`."""
     if layout is None:
-        model, notes = parse_model(formula, **reading), tuple[str, ...]()
+        model, notes = parse_model(formula, **options), tuple[str, ...]()
         if model.covariates:
             raise OptionError(
                 f"levels cannot say what values {listing(model.covariates)} will have. Give a "
@@ -54,7 +54,7 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **reading: 
             "levels, name the term as term=."
         )
     else:
-        model, cells, notes = read_model_layout(formula, layout, **reading)
+        model, cells, notes = read_model_layout(formula, layout, **options)
     if cells.symbolic or any(centre.dtype == object for centre in cells.centres.values()):
         what = "count" if cells.symbolic else "covariate"
         raise DataError(f"A {what} in the layout is a symbol. Planning needs a number for each.")

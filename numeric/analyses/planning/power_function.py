@@ -130,12 +130,12 @@ class PowerFunction(ABC):
         question = self.question
         if question.term.random:
             return question.stated() <= (question.ratio or 0) * sum(self.nuisance.values())
-        kernel, forms = self.kernel, self.kernel.reading.forms
+        kernel, forms = self.kernel, self.kernel.backend.forms
         form = kernel.table.forms[question.term.name]
         if self.plan.method not in ("ratio", "synthesized"):
             form = forms.hypothesis(question.term)
         means, floor = centre(kernel.design.layout, self.means[:, None])
-        return bool(kernel.reading.evaluate(form).value(means)[0] <= floor[0])
+        return bool(kernel.backend.evaluate(form).value(means)[0] <= floor[0])
 
     @property
     def exact(self) -> bool:
@@ -275,7 +275,7 @@ def power_function(kernel: Kernel, question: Question) -> PowerFunction:
     term, test = question.term, None
     if question.ratio is not None:
         plan = _ratio_plan(kernel, term)
-        test = FormTest(kernel.reading, kernel.table, plan)
+        test = FormTest(kernel.backend, kernel.table, plan)
     else:
         plan = question.plan(kernel)
         if plan.method is None:
@@ -298,11 +298,11 @@ def power_function(kernel: Kernel, question: Question) -> PowerFunction:
 
 def _ratio_plan(kernel: Kernel, term: Term) -> Plan:
     """A ratio test weighs the contrasts of Wald's test, whichever test `anova` would pick."""
-    reading = kernel.reading
-    df1, df2 = reading.rank(reading.forms.wald(random_term(reading, term.name))), error_df(reading)
+    backend = kernel.backend
+    df1, df2 = backend.rank(backend.forms.wald(random_term(backend, term.name))), error_df(backend)
     if df1 == 0:
         raise ModelError(
-            f"{term.name} has no ratio test, as it is absorbed by {absorbers(reading, term)}. "
+            f"{term.name} has no ratio test, as it is absorbed by {absorbers(backend, term)}. "
             "Name the finest random term, or leave the ratio out."
         )
     if df2 == 0:
@@ -312,12 +312,12 @@ def _ratio_plan(kernel: Kernel, term: Term) -> Plan:
 
 def _eigenvalues(kernel: Kernel, plan: Plan, test: ExactTest) -> Floats | None:
     """Equal eigenvalues come from a trace, at any size. None if unequal ones are out of reach."""
-    reading, name = kernel.reading, plan.term.name
+    backend, name = kernel.backend, plan.term.name
     if plan.method != "equalized":
-        form = reading.forms.wald(plan.term) if plan.method == "wald" else kernel.table.forms[name]
+        form = backend.forms.wald(plan.term) if plan.method == "wald" else kernel.table.forms[name]
         form = plan.numerators[0] if plan.numerators else form
-        if reading.is_scaled_projector(form, name):
-            return np.full(test.df1, reading.trace(form, name) / test.df1)
+        if backend.is_scaled_projector(form, name):
+            return np.full(test.df1, backend.trace(form, name) / test.df1)
     cells, levels = kernel.design.layout.size, kernel.design.grouping(plan.term).size
     levels *= kernel.design.columns(plan.term).shape[1]
     if cells * levels > MAX_ENTRIES or cells * levels**2 > _SPECTRUM_WORK:

@@ -24,8 +24,8 @@ from numeric.analyses.ratios.single import (
     weighted_contrasts,
 )
 from numeric.distributions.f_ratio import upper_tail
-from numeric.engine.compiled import CompiledReading
-from numeric.engine.kernel import compiled_reading
+from numeric.engine.compiled import CompiledBackend
+from numeric.engine.kernel import compiled_backend
 from numeric.inputs import read_model
 
 
@@ -69,32 +69,32 @@ def joint_ratio_test(
     (0.60431, 19, 33)
     """
     parsed, cells = read_model(model, data, random, restricted, covariates)
-    reading = compiled_reading(parsed, cells.layout)
-    stated = _every_ratio(reading, ratios)
-    form = reading.evaluate(reading.forms.all_random)
-    df1, df2 = form.space.rank, error_df(reading)
+    backend = compiled_backend(parsed, cells.layout)
+    stated = _every_ratio(backend, ratios)
+    form = backend.evaluate(backend.forms.all_random)
+    df1, df2 = form.space.rank, error_df(backend)
     if df1 == 0:
         raise ModelError(
             f"No exact test of these ratios exists: the fixed terms absorb {listing(stated)}. "
             "Drop the fixed terms that subdivide the random ones."
         )
-    mean_square = error_mean_square(reading, cells)
-    nodes, weights = weighted_contrasts(reading, form, cells, stated | {RESIDUAL: 1.0})
+    mean_square = error_mean_square(backend, cells)
+    nodes, weights = weighted_contrasts(backend, form, cells, stated | {RESIDUAL: 1.0})
     F = float(np.sum(weights / nodes) / df1 / mean_square)
     p = min(1.0, 2 * float(min(upper_tail(F, df1, df2), special.fdtr(df1, df2, F))))
-    return JointRatioTest(stated, F, df1, df2, p, tuple(ratio_notes(reading, cells)))
+    return JointRatioTest(stated, F, df1, df2, p, tuple(ratio_notes(backend, cells)))
 
 
-def _every_ratio(reading: CompiledReading, ratios: Mapping[str, float]) -> dict[str, float]:
-    needed = [t.name for t in reading.design.model.random_terms if t != reading.forms.error_term]
+def _every_ratio(backend: CompiledBackend, ratios: Mapping[str, float]) -> dict[str, float]:
+    needed = [t.name for t in backend.design.model.random_terms if t != backend.forms.error_term]
     if not needed:
         raise ModelError("The model has no random term to take a ratio of. Make a factor random.")
-    if bars := reading.design.model.correlated:
+    if bars := backend.design.model.correlated:
         raise correlated_error(bars[0])
     if not isinstance(ratios, Mapping):
         raise OptionError(f"Give the ratios by term, as {dict.fromkeys(needed, 1)}.")
     given = {
-        random_term(reading, name).name: non_negative(f"The ratio of {name}", ratio)
+        random_term(backend, name).name: non_negative(f"The ratio of {name}", ratio)
         for name, ratio in ratios.items()
     }
     if len(given) < len(ratios):

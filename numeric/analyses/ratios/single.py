@@ -21,8 +21,8 @@ from derive.theory.plan import absorbers, error_df
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.cells import Cells
-from numeric.engine.compiled import CompiledReading
-from numeric.engine.kernel import compiled_reading
+from numeric.engine.compiled import CompiledBackend
+from numeric.engine.kernel import compiled_backend
 from numeric.engine.outcome import centre
 from numeric.engine.projections import Form
 from numeric.engine.projections.iterative import spectrum
@@ -100,18 +100,18 @@ def ratio_test(
     """
     ratio, level = non_negative("The ratio", ratio), probability("level", level, 0.95)
     parsed, cells = read_model(model, data, random, restricted, covariates)
-    reading = compiled_reading(parsed, cells.layout)
-    tested = random_term(reading, term)
-    statistic = Pivot(reading, cells, tested)
+    backend = compiled_backend(parsed, cells.layout)
+    tested = random_term(backend, term)
+    statistic = Pivot(backend, cells, tested)
     df1, df2 = statistic.df1, statistic.df2
     lower, upper = statistic.interval(level)
-    notes = ratio_notes(reading, cells)
+    notes = ratio_notes(backend, cells)
     if upper == 0:
         notes.append(
             "The levels differ less than the error alone would make them, so the interval is "
             "empty and shown as 0 to 0. That happens by chance, or when errors are not independent."
         )
-    alone = len(reading.design.model.components) == 2 + bool(reading.forms.error_term)
+    alone = len(backend.design.model.components) == 2 + bool(backend.forms.error_term)
     plain = alone and not (tested.centred or tested.covariates)
     icc = [bound / (1 + bound) if plain else None for bound in (lower, upper)]
     F = statistic(ratio)
@@ -124,17 +124,17 @@ def ratio_test(
 class Pivot:
     """``F(r)`` for one random term."""
 
-    def __init__(self, reading: CompiledReading, cells: Cells, term: Term) -> None:
-        form = reading.evaluate(reading.forms.wald(term))
-        self.df1, self.df2 = form.space.rank, error_df(reading)
+    def __init__(self, backend: CompiledBackend, cells: Cells, term: Term) -> None:
+        form = backend.evaluate(backend.forms.wald(term))
+        self.df1, self.df2 = form.space.rank, error_df(backend)
         if self.df1 == 0:
             raise ModelError(
                 f"No exact test of this ratio exists: {term.name} is absorbed by "
-                f"{absorbers(reading, term)}, so it adds no rank to the other terms. Test the "
+                f"{absorbers(backend, term)}, so it adds no rank to the other terms. Test the "
                 "finest random term instead, or use anova to test that this variance is zero."
             )
-        self._mean_square = error_mean_square(reading, cells)
-        self._nodes, self._weights = weighted_contrasts(reading, form, cells, {term.name: 1.0})
+        self._mean_square = error_mean_square(backend, cells)
+        self._nodes, self._weights = weighted_contrasts(backend, form, cells, {term.name: 1.0})
 
     def __call__(self, ratio: float) -> float:
         squares = np.sum(self._weights / (1 + ratio * self._nodes))
@@ -154,18 +154,18 @@ class Pivot:
         return _invert(self, high, nodes), _invert(self, low, nodes)
 
 
-def random_term(reading: CompiledReading, name: str) -> Term:
+def random_term(backend: CompiledBackend, name: str) -> Term:
     """The named term, if its variance has a ratio to the error's."""
-    term = reading.design.model.term(name)
+    term = backend.design.model.term(name)
     if not term.random:
         raise ModelError(
             f"{term.name} is fixed, so it has no variance ratio. Name a random term instead."
         )
-    for bar in reading.design.model.correlated:
+    for bar in backend.design.model.correlated:
         several = any(effect.factors for effect in bar.effects)
-        if term.name in bar.terms and (several or reading.design.columns(term).shape[1] > 1):
+        if term.name in bar.terms and (several or backend.design.columns(term).shape[1] > 1):
             raise correlated_error(bar)
-    if term == reading.forms.error_term:
+    if term == backend.forms.error_term:
         raise ModelError(
             f"{term.name} has one row in each level, so its variance cannot be told from the "
             "error's and has no ratio to it. Leave it out, or add replicates."
@@ -180,25 +180,25 @@ def correlated_error(bar: Correlated) -> ModelError:
     )
 
 
-def error_mean_square(reading: CompiledReading, cells: Cells) -> float:
+def error_mean_square(backend: CompiledBackend, cells: Cells) -> float:
     """The denominator of every ratio test."""
-    if error_df(reading) == 0:
+    if error_df(backend) == 0:
         raise DataError(
             "There are no residual df, so the error variance cannot be estimated. Add "
             "replicates, or drop the finest term."
         )
     means, floor = centre(cells.layout, cells.means[:, None])
-    lack_of_fit = float(reading.evaluate(reading.forms.error).value(means)[0])
+    lack_of_fit = float(backend.evaluate(backend.forms.error).value(means)[0])
     if not cells.within.any() and lack_of_fit <= floor[0]:
         raise DataError(
             "The residual sum of squares is zero, so no ratio to the error variance exists. "
             "Check for a constant response, copied rows or coarse rounding."
         )
-    return (lack_of_fit + float(cells.within.sum())) / error_df(reading)
+    return (lack_of_fit + float(cells.within.sum())) / error_df(backend)
 
 
 def weighted_contrasts(
-    reading: CompiledReading,
+    backend: CompiledBackend,
     form: Form,
     cells: Cells,
     ratios: Mapping[str, float],
@@ -207,15 +207,15 @@ def weighted_contrasts(
     weights = form.weights[:, None]
 
     def covariance(vectors: Floats) -> Floats:
-        parts = [r * reading.covariance(name, weights * vectors) for name, r in ratios.items()]
+        parts = [r * backend.covariance(name, weights * vectors) for name, r in ratios.items()]
         return weights * np.sum(parts, axis=0)
 
     contrasts = form.root(centre(cells.layout, cells.means[:, None])[0])
     return spectrum(covariance, form.space.project, contrasts, form.space.rank)
 
 
-def ratio_notes(reading: CompiledReading, cells: Cells) -> list[str]:
-    design = reading.design
+def ratio_notes(backend: CompiledBackend, cells: Cells) -> list[str]:
+    design = backend.design
     taken, doubts = numeric_factor_notes(design)
     notes = [*doubts, *filter(None, [design.model.convention()]), *design.notes, *cells.notes]
     notes += taken

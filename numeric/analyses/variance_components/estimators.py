@@ -149,8 +149,8 @@ class AnovaMethod(Estimator):
         return self._multipliers(weights) * self._squares
 
     def _covariances(self, vector: Floats) -> Floats:
-        reading = self.moments.kernel.reading
-        return np.hstack([reading.covariance(name, vector[:, None]) for name in self.names])
+        backend = self.moments.kernel.backend
+        return np.hstack([backend.covariance(name, vector[:, None]) for name in self.names])
 
     def _multipliers(self, weights: Weights) -> Floats:
         return self.vector(self.table.combination(weights) or {}).astype(float)

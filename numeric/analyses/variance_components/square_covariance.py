@@ -19,8 +19,8 @@ _FEWEST_DIRECTIONS = 8
 
 def square_covariance(kernel: Kernel, variances: Mapping[str, float]) -> Floats:
     """A row and a column for each component's mean square, at these variances."""
-    reading, names = kernel.reading, kernel.design.model.components
-    forms = [reading.evaluate(kernel.table.forms[name]) for name in names]
+    backend, names = kernel.backend, kernel.design.model.components
+    forms = [backend.evaluate(kernel.table.forms[name]) for name in names]
     cells = kernel.design.layout.size
     most = max(_FEWEST_DIRECTIONS, int(np.sqrt(_OPERATIONS / cells)))
     order = sorted(range(len(names)), key=lambda line: forms[line].space.rank)
@@ -31,9 +31,9 @@ def square_covariance(kernel: Kernel, variances: Mapping[str, float]) -> Floats:
             continue
         basis = np.linalg.qr(form.space.project(rng.standard_normal((cells, min(rank, most)))))[0]
         vectors = form.weights[:, None] * basis
-        moved = sum(s * reading.covariance(name, vectors) for name, s in variances.items())
+        moved = sum(s * backend.covariance(name, vectors) for name, s in variances.items())
         for other in order[place:]:
             traces[line, other] = traces[other, line] = rank * forms[other].value(moved).mean()
-    traces[-1, -1] += reading.within_df * variances.get(RESIDUAL, 0) ** 2
+    traces[-1, -1] += backend.within_df * variances.get(RESIDUAL, 0) ** 2
     df = np.array([max(kernel.table.lines[name].df, 1) for name in names], dtype=float)
     return 2 * traces / np.outer(df, df)

@@ -15,7 +15,7 @@ from numeric.engine.calibrating.rule import Law, Rule
 from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.centring import far_slopes
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import Form
 from numeric.engine.unit_sizes import typical
 
@@ -38,35 +38,35 @@ class Calibration:
 
     def __init__(
         self,
-        reading: CompiledReading,
+        backend: CompiledBackend,
         numerators: Sequence[Form],
         denominators: Mapping[str, Form],
         components: Sequence[str],
     ) -> None:
-        self.reading, self.denominators, self.components = reading, denominators, components
+        self.backend, self.denominators, self.components = backend, denominators, components
         weights = np.array([1 / self._typical_square(form) for form in numerators])
-        weights /= weights @ [reading.trace(form, RESIDUAL) for form in numerators]
+        weights /= weights @ [backend.trace(form, RESIDUAL) for form in numerators]
         self.numerators = dict(zip(numerators, weights.tolist(), strict=True))
         """Weighted so that the error variance enters the expectation once, as in a mean square."""
 
     def _typical_square(self, form: Form) -> float:
         """The expected mean square if each variance were the error's over its median size."""
-        reading = self.reading
-        terms = [name for name in self.components if name != reading.forms.error_name]
-        added = (reading.trace(form, k) / typical(reading.level_sizes(k)) for k in terms)
-        return float(reading.trace(form, RESIDUAL) + sum(added)) / reading.rank(form)
+        backend = self.backend
+        terms = [name for name in self.components if name != backend.forms.error_name]
+        added = (backend.trace(form, k) / typical(backend.level_sizes(k)) for k in terms)
+        return float(backend.trace(form, RESIDUAL) + sum(added)) / backend.rank(form)
 
     @cached_property
     def squares(self) -> Squares:
-        return Squares(self.reading, self.numerators, self.denominators, self.components)
+        return Squares(self.backend, self.numerators, self.denominators, self.components)
 
     @cached_property
     def loses_digits(self) -> bool:
         """Whether the law would rest on traces that a distant origin has spoiled."""
-        if not far_slopes(self.reading.design) or self.squares.order <= FEW_CONTRASTS:
+        if not far_slopes(self.backend.design) or self.squares.order <= FEW_CONTRASTS:
             return False
         return any(
-            self.reading.cancellation(part.form, name) > _MOST_CANCELLATION
+            self.backend.cancellation(part.form, name) > _MOST_CANCELLATION
             for part in self.squares.mixed
             for name in self.components
             if part.form
@@ -77,7 +77,7 @@ class Calibration:
         """The cheapest of the exact laws, or else the large-sample law."""
         squares, order = self.squares, self.squares.order
         fits = squares.fits(squares.mixed)
-        cheap = (_WORK + _WORK_PER_CELL * self.reading.design.layout.size) / len(self.components)
+        cheap = (_WORK + _WORK_PER_CELL * self.backend.design.layout.size) / len(self.components)
         budget = order**3 / 6 + 100 * order**2 if fits else cheap
         if (order > FEW_CONTRASTS or not fits) and (nested := nested_law(self.guide, budget)):
             return nested

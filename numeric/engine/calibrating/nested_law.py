@@ -129,9 +129,9 @@ class NestedLaw(SquaresLaw):
 
 def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     """None, unless a chance takes about `most_work` nanoseconds at most."""
-    squares, reading, summands = guide.squares, guide.squares.reading, []
+    squares, backend, summands = guide.squares, guide.squares.backend, []
     forms = [part.form for part in squares.mixed if part.form]
-    root = np.sqrt(reading.operators.counts)
+    root = np.sqrt(backend.operators.counts)
 
     def cheap(lower: float, upper: float) -> bool:
         return TERMS * lower / 3 + _NODES * upper <= most_work
@@ -145,7 +145,7 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
         if not root_fits(len(root), sum(s.width for s in summands if not s.is_sparse), cheap):
             return None
     for which, name in enumerate(squares.components, start=len(forms)):
-        for sign, columns in reading.covariance_factors(forms, name):
+        for sign, columns in backend.covariance_factors(forms, name):
             if sign < 0:
                 return None
             summands.append(Summand(sign, [columns], root, which, True))

@@ -140,11 +140,11 @@ class LargeSampleLaw(ChiSquareLaw):
     def _shapes(self) -> list[Floats]:
         """For each sum and component: if the sum is short, the covariance of its contrasts; and
         otherwise a bound on that matrix's eigenvalues."""
-        reading, components = self.squares.reading, self.squares.components
+        backend, components = self.squares.backend, self.squares.components
         return [
-            np.array([reading.joint_covariance([part.form], name) for name in components])
+            np.array([backend.joint_covariance([part.form], name) for name in components])
             if 1 < part.df <= SHORT
-            else np.array([reading.eigenvalue_bound(part.form, name) for name in components])
+            else np.array([backend.eigenvalue_bound(part.form, name) for name in components])
             for part in self.squares.mixed
             if part.form
         ]

@@ -13,7 +13,7 @@ import numpy as np
 from derive.model.layout import Codes
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import Form
 from numeric.engine.projections.dense import orthonormal
 from numeric.engine.projections.subspaces import DenseSpace
@@ -44,12 +44,12 @@ class Squares:
 
     def __init__(
         self,
-        reading: CompiledReading,
+        backend: CompiledBackend,
         numerators: Mapping[Form, float],
         denominators: Mapping[str, Form],
         components: Sequence[str],
     ) -> None:
-        self.reading, self.components = reading, components
+        self.backend, self.components = backend, components
         parts = [self._square(0, form, weight) for form, weight in numerators.items()]
         for line, (name, form) in enumerate(denominators.items(), start=1):
             parts += self._denominator(line, form, name, parts)
@@ -63,9 +63,9 @@ class Squares:
         self.units = 1 / np.where(expectations[0] > 0, expectations[0], expectations.max(axis=0))
         """The variance at which each component adds 1 to the numerator's expectation."""
         self.expectations = expectations * self.units
-        layout = reading.design.layout
+        layout = backend.design.layout
         unevenness = layout.counts.max() / layout.counts.min()
-        if reading.design.model.covariates:  # Counts then say little of the levels' sizes.
+        if backend.design.model.covariates:  # Counts then say little of the levels' sizes.
             totals = np.bincount(layout.grouping(layout.factors).codes, layout.counts)
             unevenness = min(unevenness, totals.max() / totals.min())
             spreads = (row.max() / row[row > 0].min() for row in self.expectations)
@@ -73,26 +73,26 @@ class Squares:
         self.log_range = 4.5 + float(np.log(unevenness))
 
     def _square(self, line: int, form: Form, weight: float) -> Square:
-        traces = np.array([self.reading.trace(form, name) for name in self.components], dtype=float)
-        return Square(line, weight, self.reading.rank(form), traces, form)
+        traces = np.array([self.backend.trace(form, name) for name in self.components], dtype=float)
+        return Square(line, weight, self.backend.rank(form), traces, form)
 
     def _denominator(
         self, line: int, form: Form, name: str, earlier: Sequence[Square]
     ) -> list[Square]:
         """The error's sum is plain, but for the contrasts that a reweighted numerator shares."""
-        reading = self.reading
-        df = reading.rank(form) + reading.within_df * (name == RESIDUAL)
-        if name != reading.forms.error_name:
+        backend = self.backend
+        df = backend.rank(form) + backend.within_df * (name == RESIDUAL)
+        if name != backend.forms.error_name:
             return [self._square(line, form, 1 / df)]
         unit = np.array([component == name for component in self.components], dtype=float)
         whole = Square(line, 1 / df, df, df * unit, None)
-        sharing = [p for p in earlier if p.form and not reading.is_uncorrelated(p.form, form, name)]
+        sharing = [p for p in earlier if p.form and not backend.is_uncorrelated(p.form, form, name)]
         if not sharing:
             return [whole]
         if self.fits(sharing):
-            contrasts = np.hstack([reading.contrasts(part.form) for part in sharing if part.form])
+            contrasts = np.hstack([backend.contrasts(part.form) for part in sharing if part.form])
             whitened = contrasts / np.linalg.norm(contrasts / form.weights[:, None], axis=0)
-            basis = orthonormal(form.root(reading.covariance(name, whitened)))
+            basis = orthonormal(form.root(backend.covariance(name, whitened)))
             form = Form(form.weights, DenseSpace(basis))
         rank = form.space.rank
         shared = Square(line, 1 / df, rank, rank * unit, form)
@@ -103,8 +103,8 @@ class Squares:
         def is_plain(part: Square, form: Form) -> bool:
             moving = [k for k, trace in zip(self.components, part.traces, strict=True) if trace]
             others = [other.form for other in parts if other.form and other is not part]
-            return all(self.reading.is_scaled_projector(form, k) for k in moving) and all(
-                self.reading.is_uncorrelated(form, other, k) for other in others for k in moving
+            return all(self.backend.is_scaled_projector(form, k) for k in moving) and all(
+                self.backend.is_uncorrelated(form, other, k) for other in others for k in moving
             )
 
         return [replace(p, form=None) if p.form and is_plain(p, p.form) else p for p in parts]
@@ -122,7 +122,7 @@ class Squares:
     def fits(self, parts: Sequence[Square]) -> bool:
         """Whether these sums have few enough contrasts to be written out."""
         total = sum(part.df for part in parts)
-        return total <= MAX_CONTRASTS and total * self.reading.design.layout.size <= 200_000_000
+        return total <= MAX_CONTRASTS and total * self.backend.design.layout.size <= 200_000_000
 
     @cached_property
     def owners(self) -> Codes:
@@ -137,7 +137,7 @@ class Squares:
             moved = {i: p.form for i, p in enumerate(self.mixed) if p.form and p.traces[number] > 0}
             if moved:
                 places = np.flatnonzero(np.isin(self.owners, list(moved)))
-                joint = self.reading.joint_covariance(list(moved.values()), name)
+                joint = self.backend.joint_covariance(list(moved.values()), name)
                 covariances[number][np.ix_(places, places)] = joint
         return covariances
 
@@ -154,7 +154,7 @@ class Squares:
                     cross = self.covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
                     table = np.einsum("kab,lab->kl", cross, cross)
                 else:
-                    table = self.reading.trace_products(first.form, second.form, self.components)
+                    table = self.backend.trace_products(first.form, second.form, self.components)
                 products[i, j] = products[j, i] = table
         return products
 

@@ -1,14 +1,14 @@
-"""`Marginal` equals the expression that it replaces, in every reading."""
+"""`Marginal` equals the expression that it replaces, in every backend."""
 
 import numpy as np
 import pytest
 
-from derive.algebra.arguments import symbolic_reading
+from derive.algebra.arguments import symbolic_backend
 from derive.model.design import make_design
 from derive.model.layout import layout_from_mapping
 from derive.model.terms import parse_model
 from derive.theory.forms import Marginal, forms_of
-from numeric.engine.compiled import CompiledReading
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import spans
 from tests.dense import random_case
 
@@ -33,36 +33,36 @@ def test_just_the_type_three_forms_of_contained_terms_are_rewritten():
 
 
 @every_case
-def test_the_balanced_reading(case):
+def test_the_balanced_backend(case):
     levels = {factor: factor.lower() for factor in case.factors}
-    reading = symbolic_reading(case.formula, levels, "n", None, 3, **case.options)
-    for form, other in rewritten(reading.forms):
-        assert reading.evaluate(form) == reading.evaluate(other)
+    backend = symbolic_backend(case.formula, levels, "n", None, 3, **case.options)
+    for form, other in rewritten(backend.forms):
+        assert backend.evaluate(form) == backend.evaluate(other)
 
 
 @every_case
-def test_the_exact_reading(case):
-    reading = symbolic_reading(case.formula, None, None, case.layout, 3, **case.options)
-    for pair in rewritten(reading.forms):
-        first, second = map(reading.evaluate, pair)
-        assert all(first.column(cell) == second.column(cell) for cell in range(reading.cells))
+def test_the_exact_backend(case):
+    backend = symbolic_backend(case.formula, None, None, case.layout, 3, **case.options)
+    for pair in rewritten(backend.forms):
+        first, second = map(backend.evaluate, pair)
+        assert all(first.column(cell) == second.column(cell) for cell in range(backend.cells))
 
 
-def test_the_exact_reading_with_symbols_for_counts():
+def test_the_exact_backend_with_symbols_for_counts():
     counts = {(i, j): f"n{i}{j}" for i in (1, 2) for j in (1, 2)}
-    reading = symbolic_reading("A*B", None, None, counts, 3, (), False)
-    for pair in rewritten(reading.forms):
-        first, second = map(reading.evaluate, pair)
+    backend = symbolic_backend("A*B", None, None, counts, 3, (), False)
+    for pair in rewritten(backend.forms):
+        first, second = map(backend.evaluate, pair)
         assert not any(first.column(cell) - second.column(cell) for cell in range(4))
 
 
 @every_case
 @pytest.mark.parametrize("svd_work", [spans.SVD_WORK, 0], ids=["small", "large"])
-def test_the_compiled_reading(case, svd_work, monkeypatch):
+def test_the_compiled_backend(case, svd_work, monkeypatch):
     monkeypatch.setattr(spans, "SVD_WORK", svd_work)
     model = parse_model(case.formula, **case.options)
-    reading = CompiledReading(make_design(model, layout_from_mapping(case.layout, model.factors)))
+    backend = CompiledBackend(make_design(model, layout_from_mapping(case.layout, model.factors)))
     unit = np.eye(len(case.layout))
-    for pair in rewritten(reading.forms):
-        first, second = (reading.as_written(expr).apply(unit) for expr in pair)
+    for pair in rewritten(backend.forms):
+        first, second = (backend.as_written(expr).apply(unit) for expr in pair)
         assert first == pytest.approx(second, abs=1e-9)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from derive.algebra.symbolic import SymbolicReading
+from derive.algebra.symbolic import SymbolicBackend
 from derive.calls.verification.derivation.expectation import Working
 from derive.calls.verification.derivation.inference import inference
 from derive.calls.verification.verdicts import Findings
@@ -37,10 +37,10 @@ def _text(passage: Passage) -> str:
 
 
 def derivation_of(
-    reading: SymbolicReading, found: Findings, term: object, notes: tuple[str, ...]
+    backend: SymbolicBackend, found: Findings, term: object, notes: tuple[str, ...]
 ) -> Derivation:
     name = RESIDUAL if term == RESIDUAL else found.model.term(term).name
-    work = Working(reading, found)
+    work = Working(backend, found)
     parts = [("The model", work.covariance()), ("The form", work.form("A", name))]
     if found.lines[name].df != 0:
         parts += [("Its expectation", work.expectation(name)), *inference(work, name)]

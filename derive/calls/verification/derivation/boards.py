@@ -1,6 +1,6 @@
 """What each family shows of its matrices: a form, a part of the covariance, and their trace.
 
-The values come from the reading. A board only chooses the notation that makes them plain.
+The values come from the backend. A board only chooses the notation that makes them plain.
 """
 
 from collections.abc import Iterator, Sequence
@@ -8,16 +8,16 @@ from collections.abc import Iterator, Sequence
 import sympy
 from sympy import MatrixExpr
 
-from derive.algebra.balanced import BalancedReading
+from derive.algebra.balanced import BalancedBackend
 from derive.algebra.effects import fixed_indices, index_letters
-from derive.algebra.exact import ExactReading
-from derive.algebra.families.blocks import BlocksReading
-from derive.algebra.families.nested import NestedReading
-from derive.algebra.families.squares import SquareReading
+from derive.algebra.exact import ExactBackend
+from derive.algebra.families.blocks import BlocksBackend
+from derive.algebra.families.nested import NestedBackend
+from derive.algebra.families.squares import SquareBackend
 from derive.algebra.families.within_units import WithinUnits
 from derive.algebra.kronecker import Kronecker
 from derive.algebra.strata import Stratum
-from derive.algebra.symbolic import SymbolicReading
+from derive.algebra.symbolic import SymbolicBackend
 from derive.display.formulas import (
     AVERAGED,
     SAMPLE_MEAN,
@@ -40,10 +40,10 @@ _MOST_STRATA = 4
 
 
 class Board:
-    """Any reading, with nothing but the model's own matrices."""
+    """Any backend, with nothing but the model's own matrices."""
 
-    def __init__(self, reading: SymbolicReading, write: Shorthand) -> None:
-        self.reading, self.write, self.model = reading, write, reading.forms.model
+    def __init__(self, backend: SymbolicBackend, write: Shorthand) -> None:
+        self.backend, self.write, self.model = backend, write, backend.forms.model
 
     def key(self) -> Iterator[Passage]:
         """What the notation of the covariance means."""
@@ -67,7 +67,7 @@ class Board:
 
     def trace(self, letter: str, form: MatrixExpr, component: str) -> list[Math]:
         """The steps from ``tr(A V_k)`` to its value, for a random term."""
-        spectrum = [pair for pair in self.reading.spectrum(form, component) or () if pair[0] != 0]
+        spectrum = [pair for pair in self.backend.spectrum(form, component) or () if pair[0] != 0]
         products = [math("{} * {}", *(grouped(formula(x)) for x in pair)) for pair in spectrum]
         return [joined(products, " + ", " + ")] if products else []
 
@@ -75,22 +75,22 @@ class Board:
 class StrataBoard(Board):
     """A design whose averaging operators commute: a factorial, or a square."""
 
-    reading: BalancedReading
+    backend: BalancedBackend
 
     def simplest(self, form: MatrixExpr, name: str) -> MatrixExpr:
         """With balance, the types of sums of squares mostly agree."""
-        strata, forms = self.reading.evaluate(form).strata, self.reading.forms
+        strata, forms = self.backend.evaluate(form).strata, self.backend.forms
         plainer = (forms.sums_of_squares(ss)[name] for ss in _PLAIN_TYPES)
-        return next((one for one in plainer if self.reading.evaluate(one).strata == strata), form)
+        return next((one for one in plainer if self.backend.evaluate(one).strata == strata), form)
 
     def _combination(self, form: MatrixExpr, name: str) -> dict[Stratum | None, int]:
         """The form as a signed sum of averages, by Moebius inversion. None is the single row."""
         weights: dict[Stratum | None, int] = {}
-        chosen = self.reading.evaluate(form).strata
+        chosen = self.backend.evaluate(form).strata
         if name == RESIDUAL:
-            strata = self.reading.identity()
+            strata = self.backend.identity()
             weights[None], chosen = 1, strata - chosen
-        for stratum in sorted(self.reading.identity(), key=lambda s: (-len(s), sorted(s))):
+        for stratum in sorted(self.backend.identity(), key=lambda s: (-len(s), sorted(s))):
             above = (w for other, w in weights.items() if other is not None and stratum < other)
             wanted = (stratum in chosen) * (-1 if name == RESIDUAL else 1)
             if weight := wanted - sum(above):
@@ -98,12 +98,12 @@ class StrataBoard(Board):
         return weights
 
     def form(self, letter: str, form: MatrixExpr, name: str) -> Iterator[Passage]:
-        reading, weights = self.reading, self._combination(form, name)
-        fixed = fixed_indices(self.model, reading.symbols)
-        free = index_letters([*reading.symbols, *fixed.values()])
+        backend, weights = self.backend, self._combination(form, name)
+        fixed = fixed_indices(self.model, backend.symbols)
+        free = index_letters([*backend.symbols, *fixed.values()])
         index: dict[str | None, sympy.Symbol] = {**fixed}  # type: ignore[dict-item]
         index |= {f: next(free) for f in self.model.factors if f not in fixed}
-        index |= {None: next(free)} if reading.replicates != 1 else {}
+        index |= {None: next(free)} if backend.replicates != 1 else {}
         means = (
             weight
             * SAMPLE_MEAN(*(i if s is None or f in s else AVERAGED for f, i in index.items()))
@@ -111,7 +111,7 @@ class StrataBoard(Board):
         )
         used = [f for f in index if any(s is None or f in s for s in weights)]
         factors = [f for f in used if f is not None]
-        rows = 1 if None in weights else reading.replicates * reading.cells_within(factors)
+        rows = 1 if None in weights else backend.replicates * backend.cells_within(factors)
         total = sympy.Sum(sympy.Add(*means) ** 2, *((index[f], 1, sympy.oo) for f in used))
         legend = (f"{i.name} for {f or 'the rows of a cell'}" for f, i in index.items())
         yield say(
@@ -134,18 +134,18 @@ class SquareBoard(StrataBoard):
         )
 
     def covariance(self, term: Term) -> list[Math]:
-        reading = self.reading
-        if term.centred or reading.sampled(self.model, term):
+        backend = self.backend
+        if term.centred or backend.sampled(self.model, term):
             return []
-        rows = reading.replicates * reading.cells_within(term.determines)
+        rows = backend.replicates * backend.cells_within(term.determines)
         return [weighted_sum([(rows, math("P[{}]", term.name))])]
 
 
 class FactorialBoard(StrataBoard):
-    def __init__(self, reading: BalancedReading, write: Shorthand) -> None:
-        super().__init__(reading, write)
-        self._by_row = bool(reading.replicates != 1)
-        self._kronecker = Kronecker(reading, self._by_row)
+    def __init__(self, backend: BalancedBackend, write: Shorthand) -> None:
+        super().__init__(backend, write)
+        self._by_row = bool(backend.replicates != 1)
+        self._kronecker = Kronecker(backend, self._by_row)
 
     def key(self) -> Iterator[Passage]:
         order = listing([*self.model.factors, *["the rows of a cell"] * self._by_row], most=99)
@@ -159,7 +159,7 @@ class FactorialBoard(StrataBoard):
         return [matrix_formula(self._kronecker.covariance(term))]
 
     def form(self, letter: str, form: MatrixExpr, name: str) -> Iterator[Passage]:
-        if len(self.reading.evaluate(form).strata) <= _MOST_STRATA:
+        if len(self.backend.evaluate(form).strata) <= _MOST_STRATA:
             yield equation(math(letter), matrix_formula(self._kronecker.form(form, name)))
         yield from super().form(letter, form, name)
 
@@ -171,35 +171,35 @@ class FactorialBoard(StrataBoard):
 
 
 class BlocksBoard(Board):
-    reading: BlocksReading
+    backend: BlocksBackend
 
     def rule(self) -> Iterator[Passage]:
-        reading = self.reading
+        backend = self.backend
         yield say(
             "Let `N` be the incidence matrix of {} and {}. Each treatment is in `r = {}` blocks "
             "and each pair in `lambda = {}`, so",
-            *(reading.treatment, reading.block, reading.replication, reading.concurrence),
+            *(backend.treatment, backend.block, backend.replication, backend.concurrence),
         )
         yield equation(math("N N'"), math("(r - lambda) I + lambda J"))
         yield say(
             "Every treatment contrast therefore has the share {} of its squared length "
             "between the blocks, and {} block contrasts meet no treatment. That "
             "gives the eigenvalues, and a trace adds each times its df.",
-            reading.share,
-            reading.difference(reading.sizes[1], reading.sizes[0]),
+            backend.share,
+            backend.difference(backend.sizes[1], backend.sizes[0]),
         )
 
 
 class NestedBoard(Board):
-    reading: NestedReading
+    backend: NestedBackend
 
     def form(self, letter: str, form: MatrixExpr, name: str) -> Iterator[Passage]:
-        reading = self.reading
+        backend = self.backend
         yield say("In means, with a dot for an index that is summed or averaged:")
         if name == RESIDUAL:
-            total = reading.within_squares()
+            total = backend.within_squares()
         else:
-            total = reading.squares(reading.stage_of(name), reading.depth + 1, SAMPLE_MEAN)
+            total = backend.squares(backend.stage_of(name), backend.depth + 1, SAMPLE_MEAN)
         yield equation(math("SS[{}]", name), formula(total))
 
     def rule(self) -> Iterator[Passage]:
@@ -210,24 +210,24 @@ class NestedBoard(Board):
         )
 
     def trace(self, letter: str, form: MatrixExpr, component: str) -> list[Math]:
-        reading = self.reading
-        (layer,), stage = reading.evaluate(form).layers, reading.stage_of(component)
-        return _difference(component, *(reading.projected(d, stage) for d in (layer, layer - 1)))
+        backend = self.backend
+        (layer,), stage = backend.evaluate(form).layers, backend.stage_of(component)
+        return _difference(component, *(backend.projected(d, stage) for d in (layer, layer - 1)))
 
 
 class LayoutBoard(Board):
-    reading: ExactReading
+    backend: ExactBackend
 
     def trace(self, letter: str, form: MatrixExpr, component: str) -> list[Math]:
-        reading = self.reading
+        backend = self.backend
         if not isinstance(form, Reduction) or form.args[0] != COUNTS:
             return []
-        covariance, counts = reading.covariance(component), reading.counts.entries
-        whole = reading.arithmetic.write_sum([n * covariance[c, c] for c, n in enumerate(counts)])
+        covariance, counts = backend.covariance(component), backend.counts.entries
+        whole = backend.arithmetic.write_sum([n * covariance[c, c] for c, n in enumerate(counts)])
         misfits = (
-            reading.trace(Reduction(COUNTS, Span(UNIT), s), component) for s in form.args[1:]
+            backend.trace(Reduction(COUNTS, Span(UNIT), s), component) for s in form.args[1:]
         )
-        fitted = (self.write.short(reading.difference(whole, misfit)) for misfit in misfits)
+        fitted = (self.write.short(backend.difference(whole, misfit)) for misfit in misfits)
         return _difference(component, *fitted)
 
 
@@ -240,14 +240,14 @@ def _difference(component: str, *traces: sympy.Expr) -> list[Math]:
 
 
 _BOARDS: Sequence[tuple[type, type[Board]]] = (
-    (SquareReading, SquareBoard),
-    (BalancedReading, FactorialBoard),
-    (BlocksReading, BlocksBoard),
-    (NestedReading, NestedBoard),
-    (ExactReading, LayoutBoard),
+    (SquareBackend, SquareBoard),
+    (BalancedBackend, FactorialBoard),
+    (BlocksBackend, BlocksBoard),
+    (NestedBackend, NestedBoard),
+    (ExactBackend, LayoutBoard),
 )
 
 
-def board_for(reading: SymbolicReading, write: Shorthand) -> Board:
-    plain = reading.plain if isinstance(reading, WithinUnits) else reading
+def board_for(backend: SymbolicBackend, write: Shorthand) -> Board:
+    plain = backend.plain if isinstance(backend, WithinUnits) else backend
     return next((b for kind, b in _BOARDS if isinstance(plain, kind)), Board)(plain, write)

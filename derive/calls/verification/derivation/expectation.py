@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from sympy import MatMul, MatrixExpr
 
 from derive.algebra.families.within_units import WithinUnits
-from derive.algebra.symbolic import SymbolicReading
+from derive.algebra.symbolic import SymbolicBackend
 from derive.calls.verification.derivation.boards import board_for
 from derive.calls.verification.verdicts import Findings
 from derive.display.formulas import exceeds, formula, joined, variance
@@ -26,11 +26,11 @@ _IN_PLACE = 300
 class Working:
     """The matrices are those of the rows, where the error's part of the covariance is I."""
 
-    def __init__(self, reading: SymbolicReading, found: Findings) -> None:
-        self.reading, self.found, self.model = reading, found, found.model
-        self.forms = reading.forms.sums_of_squares(found.ss)
+    def __init__(self, backend: SymbolicBackend, found: Findings) -> None:
+        self.backend, self.found, self.model = backend, found, found.model
+        self.forms = backend.forms.sums_of_squares(found.ss)
         self.write = Shorthand(found.rows, found.aliases)
-        self.board = board_for(reading, self.write)
+        self.board = board_for(backend, self.write)
         taken = {symbol.name for symbol in found.rows.free_symbols}
         self.scale = math("kappa" if "c" in taken else "c")
 
@@ -47,14 +47,14 @@ class Working:
         for term in self.model.random_terms:
             own = math("Z G Z'" if self._is_tied(term) else "Z Z'")
             yield equation(math("V[{}]", term.name), own, *self.board.covariance(term))
-        if self.reading.correlations:
+        if self.backend.correlations:
             yield say(
                 "To that add a part for {}, which drops out of every form.",
-                listing(self.reading.correlations),
+                listing(self.backend.correlations),
             )
         if any(term.covariates for term in self.model.random_terms):
             yield say("For a random slope, each row of `Z` is multiplied by its covariate.")
-        is_correlated = isinstance(self.reading, WithinUnits)
+        is_correlated = isinstance(self.backend, WithinUnits)
         yield equation(math("V[{}]", RESIDUAL), math("S" if is_correlated else "I"))
         if is_correlated:
             yield say("Here `S` stands for all units: each has the block that the notes give.")
@@ -64,12 +64,12 @@ class Working:
             yield from self.board.key()
 
     def _is_tied(self, term: Term) -> bool:
-        drawn = getattr(self.board.reading, "population", {})
+        drawn = getattr(self.board.backend, "population", {})
         return bool(term.centred or set(drawn).intersection(self.model.crossed(term)))
 
     def _terms(self, blocks: Sequence[MatrixExpr]) -> list[Term]:
         """The terms whose columns these are, or are restricted from."""
-        incidence = self.reading.forms.incidence.items()
+        incidence = self.backend.forms.incidence.items()
         return [term for term, z in incidence if any(block.has(z) for block in blocks)]
 
     def columns(self, span: Span) -> str:
@@ -97,14 +97,14 @@ class Working:
                 "projects on {}; and `P0` on {}.",
                 *map(self.columns, (larger, smaller)),
             )
-            top, ranks = self.reading.rank(larger), math("rank(P1) - rank(P0)")
+            top, ranks = self.backend.rank(larger), math("rank(P1) - rank(P0)")
         if is_unweighted:
             yield say(
                 "It acts on the cell means, with equal weights; `h` is the harmonic mean of the "
                 "counts."
             )
-        top, bottom = (self.reading.difference(x, 0) for x in (top, self.reading.rank(smaller)))
-        value, df = self.write.value, self.reading.difference(top, bottom)
+        top, bottom = (self.backend.difference(x, 0) for x in (top, self.backend.rank(smaller)))
+        value, df = self.write.value, self.backend.difference(top, bottom)
         yield equation(
             math("df"), ranks, math("{} - {}", value(top), grouped(value(bottom))), value(df)
         )
@@ -130,7 +130,7 @@ class Working:
             if k not in line.coefficients:
                 yield equation(trace, math("0"))
                 continue
-            total = self.reading.difference(line.coefficients[k] * line.df, 0)
+            total = self.backend.difference(line.coefficients[k] * line.df, 0)
             if k != RESIDUAL:
                 working = self.board.trace("A", self.forms[name], k)
             else:

@@ -199,7 +199,7 @@ def _ratio(work: Working, plan: Plan) -> Passages:
 
 def _own_ratio(work: Working, plan: Plan) -> Passages:
     """A ratio whose numerator is not the table's."""
-    forms, against = work.reading.forms, str(plan.against)
+    forms, against = work.backend.forms, str(plan.against)
     top, bottom = forms.wald(plan.term), forms.error
     if plan.method == "adjusted":
         (top,), bottom = plan.numerators, plan.squares[against]
@@ -208,8 +208,8 @@ def _own_ratio(work: Working, plan: Plan) -> Passages:
     yield from work.projections("B", bottom)
     multiple = 1
     if against != forms.error_name:
-        traces = [work.reading.trace(form, against) for form in (top, bottom)]
-        multiple = work.reading.difference(traces[1] * plan.df1 / (traces[0] * plan.df2), 0)
+        traces = [work.backend.trace(form, against) for form in (top, bottom)]
+        multiple = work.backend.difference(traces[1] * plan.df1 / (traces[0] * plan.df2), 0)
     yield say(
         "Under the null, `C mu = 0`, `C V C = {} C`, `B V B = {} B` and `C V B = 0`, as was "
         "checked for each part of `V`. So",
@@ -224,7 +224,7 @@ def _own_ratio(work: Working, plan: Plan) -> Passages:
 
 def _hotelling(work: Working, plan: Plan) -> Passages:
     df1, df2 = map(work.write.value, (plan.df1, plan.df2))
-    wishart = work.write.value(work.reading.difference(plan.df1 + plan.df2, 1))
+    wishart = work.write.value(work.backend.difference(plan.df1 + plan.df2, 1))
     yield say(
         "The form holds {} contrasts of the occasions, each taken on one contrast of the units. "
         "The form of {} estimates their covariance independently, on {} df. So whatever `S` is, "

@@ -33,7 +33,7 @@ def incidence(labels):
         ("x + (x||A)", (2, 3), 2),
     ],
 )
-def test_symbols_with_fractions_put_in_equal_the_exact_reading(model, sizes, ss):
+def test_symbols_with_fractions_put_in_equal_the_exact_backend(model, sizes, ss):
     generator, cells = Random(sum(sizes)), list(product(*map(range, sizes)))
     values = generator.sample(range(-40, 40), len(cells))
     point = {

@@ -1,4 +1,4 @@
-"""With numbers put in, each family equals the exact reading of a layout that is written out."""
+"""With numbers put in, each family equals the exact backend of a layout that is written out."""
 
 from fractions import Fraction
 from itertools import combinations, product

@@ -1,4 +1,4 @@
-"""What every reading of the forms can answer. Expected mean squares and plans rest on this."""
+"""What every backend of the forms can answer. Expected mean squares and plans rest on this."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,10 +10,10 @@ from derive.model.terms import Correlated, Term
 from derive.theory.forms import Forms, Reduction, Span
 
 
-class Reading(ABC):
+class Backend(ABC):
     """The forms of one model, evaluated in one arithmetic.
 
-    Scalars are floats in the compiled reading and SymPy values in the other two. ``V_k`` is the
+    Scalars are floats in the compiled backend and SymPy values in the other two. ``V_k`` is the
     covariance that a unit of one component gives the cell means: ``Z G Z'``, or ``D^-1`` for
     the error. Components go by name.
 

@@ -1,4 +1,4 @@
-"""The compiled kernel against the dense computation and the other readings, on random layouts."""
+"""The compiled kernel against the dense computation and the other backends, on random layouts."""
 
 import numpy as np
 import pytest
@@ -57,7 +57,7 @@ def test_a_large_layout_whose_null_is_written_out():
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_the_three_readings_agree(seed):
+def test_the_three_backends_agree(seed):
     case, ss = random_case(seed, balanced=seed % 3 == 0), TYPES[seed % 4]
     y = np.random.default_rng(seed).normal(size=len(case.rows))
     compiled = numeric.anova(case.formula, case.data(y), ss=ss, **case.options)

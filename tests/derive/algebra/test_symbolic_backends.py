@@ -1,4 +1,4 @@
-"""The exact reading against dense floating point, and symbols against numbers put in."""
+"""The exact backend against dense floating point, and symbols against numbers put in."""
 
 from itertools import combinations
 
@@ -7,7 +7,7 @@ import pytest
 import sympy
 
 import derive
-from derive.algebra.arguments import symbolic_reading
+from derive.algebra.arguments import symbolic_backend
 from tests.dense import Dense, projector, random_case
 
 TYPES = [1, 2, 3, "unweighted"]
@@ -86,7 +86,7 @@ def sizes_of(case):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_balanced_symbols_with_numbers_put_in_equal_the_exact_reading(seed):
+def test_balanced_symbols_with_numbers_put_in_equal_the_exact_backend(seed):
     case = random_case(seed, balanced=True, most_factors=3 + (seed % 4 == 0))
     options = {"ss": TYPES[seed // 2 % 4], **case.options}
     sizes, count = sizes_of(case), 1 if seed % 3 == 0 else max(case.layout.values())
@@ -117,7 +117,7 @@ def test_balanced_symbols_with_numbers_put_in_equal_the_exact_reading(seed):
     ],
 )
 @pytest.mark.parametrize(("ss", "restricted"), [(1, False), (3, True)])
-def test_odd_balanced_designs_equal_the_exact_reading(model, sizes, count, ss, restricted):
+def test_odd_balanced_designs_equal_the_exact_backend(model, sizes, count, ss, restricted):
     options = {"ss": ss, "restricted": restricted}
     balanced = {"levels": sizes, "replicates": count, **options}
     layout = dict.fromkeys(derive.matrices(model, **balanced).cells, count)
@@ -129,7 +129,7 @@ def test_odd_balanced_designs_equal_the_exact_reading(model, sizes, count, ss, r
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_symbolic_counts_with_numbers_put_in_equal_the_exact_reading(seed):
+def test_symbolic_counts_with_numbers_put_in_equal_the_exact_backend(seed):
     case = next(c for s in range(50) if len((c := random_case(1000 * seed + s)).layout) < 10)
     options = {"ss": TYPES[seed % 4], **case.options}
     symbols = {cell: sympy.Symbol(f"n{place % 6}") for place, cell in enumerate(case.layout)}
@@ -182,7 +182,7 @@ def test_padding_ranks_agree_with_floating_point_eigenvalues():
 def test_a_repeated_irrational_eigenvalue_is_counted_exactly():
     """Two alike families give each eigenvalue twice, and the smallest is irrational."""
     layout = {(a, b, c): n for a in (1, 2) for b, c, n in [(1, 1, 1), (2, 1, 2), (3, 1, 4)]}
-    reading = symbolic_reading("A + (1|A:B) + (1|A:B:C)", None, None, layout, 3, (), False)
-    _, middle, finest = reading.forms.model.terms
-    others = reading.forms.others(middle, sparing=[finest])
-    assert reading.padding_ranks(middle, others, [finest]) == [2]
+    backend = symbolic_backend("A + (1|A:B) + (1|A:B:C)", None, None, layout, 3, (), False)
+    _, middle, finest = backend.forms.model.terms
+    others = backend.forms.others(middle, sparing=[finest])
+    assert backend.padding_ranks(middle, others, [finest]) == [2]
