@@ -26,7 +26,7 @@ class Math:
     latex: str
 
 
-class Doubt(str):
+class WarningNote(str):
     """A note that is a warning: wherever it stands among a printout's notes, it is shown as one."""
 
 
@@ -74,9 +74,9 @@ class Printout:
     steps: tuple[Step, ...] = ()
 
     def __post_init__(self) -> None:
-        if doubts := [note for note in self.notes if isinstance(note, Doubt)]:
-            object.__setattr__(self, "warnings", tuple(dict.fromkeys([*doubts, *self.warnings])))
-            object.__setattr__(self, "notes", tuple(n for n in self.notes if n not in doubts))
+        if warnings := [note for note in self.notes if isinstance(note, WarningNote)]:
+            object.__setattr__(self, "warnings", tuple(dict.fromkeys([*warnings, *self.warnings])))
+            object.__setattr__(self, "notes", tuple(n for n in self.notes if n not in warnings))
 
     def flat_table(self) -> Table:
         flat = self.flat or self.tables[0]

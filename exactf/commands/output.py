@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
-from derive.display.printout import Doubt, plain
+from derive.display.printout import WarningNote, plain
 from derive.display.result import Result, printout_of
 from derive.errors import OptionError, listing
 
@@ -65,7 +65,7 @@ def show(result: Result, format: str) -> None:
 
 def remark(notes: Iterable[str], heading: str = "Note") -> None:
     for note in notes:
-        kind = "Warning" if isinstance(note, Doubt) else heading
+        kind = "Warning" if isinstance(note, WarningNote) else heading
         print(f"{kind}: {plain(note)}", file=sys.stderr)
 
 

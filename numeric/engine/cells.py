@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.model.layout import Codes, Grouping, Layout
 from derive.model.transforms import product_of
 from numeric.arrays import Floats
@@ -62,11 +62,11 @@ class Cells:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The notes that could change a conclusion."""
-        return tuple(note for note in self.notes if isinstance(note, Doubt))
+        return tuple(note for note in self.notes if isinstance(note, WarningNote))
 
     @property
     def plain_notes(self) -> tuple[str, ...]:
-        return tuple(note for note in self.notes if not isinstance(note, Doubt))
+        return tuple(note for note in self.notes if not isinstance(note, WarningNote))
 
     def with_rows(self) -> "Cells":
         """Cells that the rows belong to, if the rows are at hand: at worst, one for each."""

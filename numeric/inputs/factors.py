@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import LimitError, listing
 from derive.model.layout import MAX_CELLS, Codes, Grouping, Layout
 from numeric.inputs.columns import Coded, Mask, coded, in_order
@@ -111,7 +111,7 @@ def complete_rows(
                 words = listing(map(repr, factor.lost))
                 note += f" To keep {words} as a level, give {option('keep_na', True)}."
             elif table.as_typed and not missing[0] and 2 * count >= table.size:
-                note = Doubt(
+                note = WarningNote(
                     f"{note} If a label is written only once for its group, repeat it in every row."
                 )
             notes.append(note)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import DataError
 from derive.model.tokens import spelled
 from numeric.inputs.columns import PADDING, is_missing
@@ -93,7 +93,7 @@ def covariate_warning(name: str, values: dict[str, float], observations: int) ->
     )
     if len(values) <= _COVARIATE_SHARE * observations:
         remedy = f"For a slope, give {covariate_option(name)}."
-        return [Doubt(f"{finding}. Each is taken as a level. {remedy}")]
+        return [WarningNote(f"{finding}. Each is taken as a level. {remedy}")]
     raise DataError(
         f"{finding}, so it is probably a covariate. Give {covariate_option(name)}. If it really "
         f"is a factor, write factor({spelled(name)})."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import listing
 from numeric.arrays import Floats
 from numeric.inputs.columns import PADDING, Coded, Column, Labelled, LongText, Mask, coded
@@ -77,7 +77,7 @@ def _blanked(column: Column, texts: list[str], numbers: list[float]) -> Column:
     return Coded.of(distinct.values, kept[distinct.codes], distinct.ordered)
 
 
-def mark_warnings(name: str, levels: Sequence[str], values: dict[str, float]) -> list[Doubt]:
+def mark_warnings(name: str, levels: Sequence[str], values: dict[str, float]) -> list[WarningNote]:
     """A warning of the labels that mean missing in other programs. `values` has the numbers'."""
     marks = [
         text
@@ -94,14 +94,16 @@ def mark_warnings(name: str, levels: Sequence[str], values: dict[str, float]) ->
     if not marks:
         return []
     return [
-        Doubt(
+        WarningNote(
             f"In {name}, the label {listing(map(quoted, marks))} is taken as a level. If it means "
             f"missing, give {list_option('missing', marks)}; if not, {option('keep_na', True)}."
         )
     ]
 
 
-def code_warnings(name: str, ends: Sequence[float], floats: Floats, kept: Mask) -> list[Doubt]:
+def code_warnings(
+    name: str, ends: Sequence[float], floats: Floats, kept: Mask
+) -> list[WarningNote]:
     """A warning where one of the `ends` of a measurement is a code such as -999, far from all."""
     doubts = []
     for code in sorted(_CODES.intersection(round(float(end), 6) for end in ends)):
@@ -113,5 +115,5 @@ def code_warnings(name: str, ends: Sequence[float], floats: Floats, kept: Mask) 
         if (code < 0 <= rest.min()) or gap > 3 * max(span, np.abs(rest).max() / 3):
             finding = f"{quoted(name)} has the value {code:.0f}, far from the others"
             remedy = f"If it means missing, give {list_option('missing', [label(code)])}."
-            doubts.append(Doubt(f"{finding}, and it is taken as a number. {remedy}"))
+            doubts.append(WarningNote(f"{finding}, and it is taken as a number. {remedy}"))
     return doubts

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from numeric.arrays import Floats
 from numeric.inputs.settings import list_option, option
 from numeric.inputs.table import Table, quoted
@@ -122,7 +122,7 @@ def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> 
     return notation
 
 
-def thousands_doubt(table: Table, place: int, text: Text, floats: Floats) -> list[Doubt]:
+def thousands_doubt(table: Table, place: int, text: Text, floats: Floats) -> list[WarningNote]:
     """A warning where 1.012 stands beside 987: as thousands, they would be of one size."""
     sample = np.abs(floats[:: 1 + len(floats) // 2000])
     sample = sample[np.isfinite(sample) & (sample > 0)]
@@ -133,7 +133,7 @@ def thousands_doubt(table: Table, place: int, text: Text, floats: Floats) -> lis
     if not apart or text.misfit(r"-?[0-9]{1,3}(?:\.[0-9]{3})?"):
         return []
     return [
-        Doubt(
+        WarningNote(
             f"{quoted(table.names[place])} has {sample[~whole][0]:.3f} beside "
             f"{sample[whole].max():.0f}, and its points were read as decimal marks. If they "
             f"separate thousands, give {option('thousands', '.')}; if not, "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import DataError
 from derive.model.layout import Layout
 from derive.model.terms import Model
@@ -49,7 +49,7 @@ def usable_rows(
             dropped.insert(0, f"{counted(count, 'row')} dropped: {name} is missing.")
         kept &= ~missing
     if not kept.any():
-        doubts: list[str] = [note for note in notes if isinstance(note, Doubt)]
+        doubts: list[str] = [note for note in notes if isinstance(note, WarningNote)]
         causes = doubts or ["Check those columns."]
         raise DataError(
             " ".join([f"No rows of {table.origin} are left to analyse.", *dropped, *causes])

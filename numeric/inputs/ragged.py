@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import DataError
 from numeric.inputs.columns import PADDING
 from numeric.inputs.grid import filled_width
@@ -73,7 +73,7 @@ def footer_note(footer: Sequence[str], line: int, delimiter: str) -> str:
     )
     fields = (field for text in footer if ":" not in text for field in text.split(delimiter))
     if any(_NUMBER.fullmatch(field.strip(PADDING + '"')) for field in fields):
-        return Doubt(f"{note} If any are data, give them a field for each column.")
+        return WarningNote(f"{note} If any are data, give them a field for each column.")
     return note
 
 
@@ -83,7 +83,7 @@ def _shape(field: str) -> str:
 
 def split_numbers(
     rows: Sequence[Sequence[str]], lines: Sequence[int], widths: Sequence[int], origin: str
-) -> list[Doubt]:
+) -> list[WarningNote]:
     """Refuse or query an unquoted 1,012 or 1,5 that an empty last column would hide.
 
     Such a row is longer than the rest, or reaches past the named columns, and has digits on
@@ -111,7 +111,7 @@ def split_numbers(
         remedy = "Put quotes around such numbers, or write them without a comma."
         if not long or not regular:
             if padded and not any(row[named:] and row[named].strip() for row in rows[:1]):
-                return [Doubt(f"{finding}. Only the first part was read. {remedy}")]
+                return [WarningNote(f"{finding}. Only the first part was read. {remedy}")]
             continue
         following = [row[place + 1] if len(row) > place + 1 else "" for row in regular]
         if any(map(_NUMBER.fullmatch, following)):

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import pairwise
 from statistics import median
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import listing
 from derive.model.layout import Codes
 from numeric.inputs.table import quoted
@@ -29,7 +29,7 @@ _ROUNDING = 1e-12
 
 def slip_warnings(
     name: str, levels: list[str], sizes: Codes | None, values: dict[str, float]
-) -> list[Doubt]:
+) -> list[WarningNote]:
     """`sizes` has each level's rows, if known, and `values` the levels that are numbers."""
     kinds = {"letter case": _twins(levels, str.casefold)}
     if len(set(values.values())) < len(values):
@@ -58,7 +58,7 @@ def slip_warnings(
             f"The labels of {name} are numbers, except for {listing(map(quoted, stray), most=3)} "
             "in a few rows. That is kept as a level; if it is a slip, correct the data."
         )
-    return list(map(Doubt, doubts))
+    return list(map(WarningNote, doubts))
 
 
 def _twins(levels: list[str], key: Callable[[str], str]) -> list[list[str]]:

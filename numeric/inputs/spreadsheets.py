@@ -9,7 +9,7 @@ from decimal import Decimal
 from functools import cache
 from typing import Any, TypeVar
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import ExactfError, LimitError, listing
 from numeric.inputs.columns import Column
 from numeric.inputs.decoding import unreadable
@@ -144,7 +144,9 @@ def _spread_merged(merged: Any, rows: list[list[Any]], header: int, columns: Set
                 rows[at][left] = rows[top][left]
 
 
-def _unseen(table: Table, markup: Markup, kept: Sequence[int], used: Set[int]) -> Iterator[Doubt]:
+def _unseen(
+    table: Table, markup: Markup, kept: Sequence[int], used: Set[int]
+) -> Iterator[WarningNote]:
     """Warnings of what differs between the file and the sheet as its owner sees it."""
     if not (markup.hidden or markup.uncomputed or markup.zeroed):
         return
@@ -152,14 +154,14 @@ def _unseen(table: Table, markup: Markup, kept: Sequence[int], used: Set[int]) -
     last = kept[-1] + 1 if kept else 0
     runs = (range(run.start, min(run.stop, last)) for run in markup.hidden)
     if hidden := [index[at] for run in runs for at in run if at in index]:
-        yield Doubt(
+        yield WarningNote(
             f"The sheet hides or filters out {table.places(hidden)}, but hidden rows are analysed "
             "like any other. To leave them out, copy the visible rows to a new sheet."
         )
     for cells, reading in ((markup.uncomputed, "missing"), (markup.zeroed, "0")):
         for place in sorted(used):
             if rows := [index[at] for at, column in cells if column == place and at in index]:
-                yield Doubt(
+                yield WarningNote(
                     f"In {table.places(rows)}, {quoted(table.names[place])} is a formula whose "
                     f"result was never saved, so it is read as {reading}. Open the workbook in a "
                     "spreadsheet program, recalculate it and save it."

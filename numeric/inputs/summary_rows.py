@@ -14,7 +14,7 @@ from math import log
 
 import numpy as np
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import listing
 from derive.model.layout import Codes, Layout, renumber
 from numeric.arrays import Floats
@@ -60,7 +60,7 @@ class _Column:
 
 def summary_row_warnings(
     table: Table, factors: Sequence[Factor], kept: Mask, values: Floats
-) -> list[Doubt]:
+) -> list[WarningNote]:
     """A warning that names the rows whose `values` sum up other rows'."""
     whole = kept.all() and (table.lines is None or table.size < 2 or _is_long(table.lines))
     rows = None if whole else _first_of_each_line(table, np.flatnonzero(kept))
@@ -84,7 +84,7 @@ def summary_row_warnings(
 
 def pooled_row_warnings(
     table: Table, factors: Sequence[Factor], kept: Mask, n: Floats, means: Floats, sds: Floats
-) -> list[Doubt]:
+) -> list[WarningNote]:
     """The same for cell summaries, where a row may pool other rows."""
     rows = np.flatnonzero(kept)[:_MOST_POOLED]
     columns = [_column(f.name, f.labels, f.codes[rows]) for f in factors]
@@ -100,7 +100,7 @@ def names_a_summary(text: str) -> bool:
     return bool(_WORDS.search(text))
 
 
-def lone_summary_warnings(layout: Layout) -> list[Doubt]:
+def lone_summary_warnings(layout: Layout) -> list[WarningNote]:
     """Where the rows are out of reach: a word such as Total, on one row among larger levels."""
     doubts = []
     for name, labels, codes in zip(layout.factors, layout.labels, layout.codes, strict=True):
@@ -108,7 +108,7 @@ def lone_summary_warnings(layout: Layout) -> list[Doubt]:
         few = len(lone) <= min(MOST_ROWS, layout.rows / 2)
         if few and (found := [text for at in lone if _WORDS.search(text := str(labels[at]))]):
             doubts.append(
-                Doubt(
+                WarningNote(
                     f"In {name}, the label {listing(map(quoted, found), 4)} has one row, which is "
                     f"analysed as data. If it sums up others, give {list_option('missing', found)}."
                 )
@@ -252,7 +252,7 @@ def _with_neighbours(rows: Mask, others: Mask) -> Mask:
 
 def _grand_totals(
     table: Table, factors: Sequence[Factor], kept: Mask, values: Floats, tail: Codes
-) -> list[Doubt]:
+) -> list[WarningNote]:
     """The last rows of a long table, if they have labels of their own and say or hold a total."""
     for factor in factors:
         codes = factor.codes[tail]
@@ -282,7 +282,7 @@ def _warning(
     columns: list[_Column],
     found: Mask,
     more: bool,
-) -> Doubt:
+) -> WarningNote:
     """The labels are those that only these rows have."""
     shown, remedy = [], "Delete any such row"
     for column in columns:
@@ -296,7 +296,7 @@ def _warning(
     where = table.places(rows.tolist()) + (f" ({listing(map(quoted, shown), 4)})" if shown else "")
     what = f"the {listing(statistics)} of other rows" if statistics else "a summary or a remark"
     verb = "seems" if len(rows) == 1 else "seem"
-    return Doubt(
+    return WarningNote(
         f"{where[0].upper()}{where[1:]}{', and perhaps later ones,' * more} {verb} to hold {what}, "
         f"but {'is' if len(rows) == 1 else 'are'} analysed as data. {remedy}."
     )

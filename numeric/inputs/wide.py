@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.display.printout import Doubt
+from derive.display.printout import WarningNote
 from derive.errors import DataError, OptionError, listing
 from derive.model.formula import _AMBIGUOUS
 from derive.model.terms import Model
@@ -55,7 +55,7 @@ def stacked(
     if summing := _summing(table, places):
         finding = f"Column {quoted(table.names[summing[0]])} is the {summing[1]} of the others"
         remedy = f"Leave it out of {option('stack')}."
-        notes.append(Doubt(f"{finding} that are stacked, but is analysed as data. {remedy}"))
+        notes.append(WarningNote(f"{finding} that are stacked, but is analysed as data. {remedy}"))
     names = [*(table.names[place] for place in others), response or "", index or ""]
     long = replace(table, names=names, notes=tuple(notes))
     if isinstance(table, LazyTable):
@@ -136,11 +136,11 @@ def _figures(name: str, levels: Sequence[Any]) -> list[float]:
     return [float(text.replace(",", ".")) for text in varying[0]]
 
 
-def _index_doubts(index: str, levels: list[str], others: Sequence[str]) -> list[Doubt]:
+def _index_doubts(index: str, levels: list[str], others: Sequence[str]) -> list[WarningNote]:
     """Signs that the columns are not the levels of this factor."""
     if near := difflib.get_close_matches(folded(index), list(map(folded, others)), 1, 0.75):
         return [
-            Doubt(
+            WarningNote(
                 f"There is no column {index!r}, so the stacked columns were taken for its levels. "
                 f"If {near[0]!r} was meant, correct the model."
             )
@@ -149,7 +149,7 @@ def _index_doubts(index: str, levels: list[str], others: Sequence[str]) -> list[
     if len(set(levels)) == len(levels) and 1 < len(set(stems)) <= len(stems) / 2:
         example = ",".join(f"{a}={b}" for a, b in zip(levels[:2], stems, strict=False))
         return [
-            Doubt(
+            WarningNote(
                 f"Each stacked column is its own level of {index}. If they are repeats of "
                 f'{listing(dict.fromkeys(stems))}, give their levels, as --stack "{example},..." '
                 "(a dict as stack= in numeric.read)."

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.display.printout import Doubt, Printout, Table, number, p_value
+from derive.display.printout import Printout, Table, WarningNote, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError
 from derive.options import SSType, random_seed, ss_type
@@ -135,12 +135,12 @@ class Prepared:
             return {name: np.concatenate([one[name].p for one in tests]) for name in tests[0]}
 
         def warnings() -> tuple[str, ...]:
-            doubts = (note for note in self._notes if isinstance(note, Doubt))
-            return *doubts, *numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel)
+            found = (note for note in self._notes if isinstance(note, WarningNote))
+            return *found, *numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel)
 
         def notes() -> tuple[str, ...]:
             layout = *layout_notes(kernel), *numeric_factor_notes(kernel.design)[0]
-            plain = (note for note in self._notes if not isinstance(note, Doubt))
+            plain = (note for note in self._notes if not isinstance(note, WarningNote))
             return *warnings(), *plain, *layout, *recommendation_notes(kernel)
 
         return BatchTests(
