@@ -28,6 +28,12 @@ PACKAGES = {p.__name__: p for p in (derive, numeric, exactf, plots, report)}
 
 FILAMENTS = "tension ~ position*spool", "examples/filaments.csv"
 TWOWAY = "y ~ (1|A*B)", "examples/twoway_simulated.csv"
+GROWTH = "height ~ feed*week + (week|plant)", "examples/growth.csv"
+LOTS = "strength ~ supplier + (1|lot)", "examples/lots.csv"
+GAUGE = "width ~ (1|part*operator)", "examples/gauge.csv", "part"
+MARKS = "mark ~ (1|essay) + (1|marker)", "examples/marks.csv", "essay"
+PRECISION = "conc ~ (1|day/run)", "examples/precision.csv"
+REPEATED = {"levels": {"time": 3, "subject": "n"}, "covariance": {"subject": "ar1"}}
 MIXED = {"random": ["spool"]}
 NESTED = {(1, 1): 1, (1, 2): 2, (2, 1): 3, (2, 2): 1, (3, 1): 4, (3, 2): 6}
 PLAN = {"variances": {"A": 2, "A:B": 0.5, "Residual": 1}}
@@ -71,6 +77,35 @@ CALLS = {
     "simulate": lambda: numeric.simulate("y ~ (1|A/B)", NESTED, seed=1, **PLAN),
     "study": lambda: numeric.study("(1|A/B)", NESTED, "A", simulations=200, seed=1, **PLAN),
     "chi_square_sum_tail": lambda: numeric.chi_square_sum_tail([1, -0.3, 0.2], 2, df=[2, 4, 1]).p,
+    "ems latin": lambda: derive.ems("row + col + trt", design="latin", levels={"trt": "p"}),
+    "ems bibd": lambda: derive.ems(
+        "trt + (1|block)", design="bibd", levels={"trt": "v", "block": "b"}, block_size="k"
+    ),
+    "ems unbalanced": lambda: derive.ems("(1|A/B)", design="unbalanced", ss=1),
+    "ems population": lambda: derive.ems(
+        "A*B", random=["B"], levels={"A": "a", "B": "b"}, population={"B": "M"}
+    ),
+    "verify covariance": lambda: derive.verify("time + (1|subject)", **REPEATED),
+    "verify derivation": lambda: derive.verify("(1|A)", levels={"A": "a"}).derivation("A"),
+    "anova lots": lambda: numeric.anova(*LOTS),
+    "anova slopes": lambda: numeric.anova(*GROWTH),
+    "anova covariate": lambda: numeric.anova(
+        "height ~ feed*week + (1|plant)", GROWTH[1], covariates=["week"]
+    ),
+    "anova repeated": lambda: numeric.anova("mark ~ marker + (1|essay)", MARKS[1]),
+    "anova multivariate": lambda: numeric.anova("mark ~ marker + (marker|essay)", MARKS[1]),
+    "fit": lambda: numeric.fit(*FILAMENTS, **MIXED),
+    "fit slopes": lambda: numeric.fit(*GROWTH),
+    "fit satterthwaite": lambda: numeric.fit(*LOTS, df="satterthwaite", level=0.9),
+    "gauge": lambda: numeric.gauge(*GAUGE, tolerance=4),
+    "gauge reml": lambda: numeric.gauge(*GAUGE, sigmas=5.15, method="reml"),
+    "icc": lambda: numeric.icc(*MARKS),
+    "icc mls": lambda: numeric.icc(*MARKS, k=2, interval="mls"),
+    "components by": lambda: numeric.components(*PRECISION, by="pool"),
+    "components slopes": lambda: numeric.components(*GROWTH),
+    "contrasts lots": lambda: numeric.contrasts(*LOTS, "supplier"),
+    "contrasts slopes": lambda: numeric.contrasts(*GROWTH, "feed:week"),
+    "contrasts within": lambda: numeric.contrasts("y ~ A*B", TWOWAY[1], "A", within="B"),
 }
 
 _DATA = 'examples/filaments.csv "tension ~ position*spool" --random spool'
@@ -86,6 +121,13 @@ COMMANDS = [
     f"verify {_DESIGN}",
     f"power {_DESIGN} --term A {_VARIANCES} --effects 0,1,2",
     f"simulate {_DESIGN} {_VARIANCES} --seed 1 --study --term B --simulations 100",
+    f"fit {_DATA} --df satterthwaite --level 0.9",
+    'anova examples/growth.csv "height ~ feed + week + (1|plant)" --covariate week --details',
+    'gauge examples/gauge.csv "width ~ (1|part*operator)" part --tolerance 4 --negative keep',
+    'icc examples/marks.csv "mark ~ (1|essay) + (1|marker)" essay --k 3',
+    'components examples/precision.csv "conc ~ (1|day/run)" --by pool --method anova',
+    'ems "trt + (1|block)" --design bibd --levels trt=v,block=b --block-size k',
+    'verify "time + (1|subject)" --levels time=3,subject=n --covariance subject=ar1',
 ]
 
 

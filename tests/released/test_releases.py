@@ -15,6 +15,10 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in surface.HERE.glo
 PROSE = {"notes", "reason", "hypothesis", "obstacles"}
 """Keys whose values are sentences for people."""
 
+VALID_ONLY = {"recommended", "guaranteed"}
+"""Keys that promise a valid test or interval, and so keep their own keys but not their digits. A
+line's `test` is among them where the release made it the recommended one."""
+
 TOLERANCE = 1e-6
 """The least accurate figures come from REML, which stops within 1e-8 of the maximum."""
 
@@ -29,12 +33,31 @@ def each(section):
     return pytest.mark.parametrize(("name", "released"), [case[1:] for case in cases], ids=ids)
 
 
+def assert_same_keys(now, released, path):
+    if isinstance(released, list):
+        assert len(now) == len(released), path
+        for pair in zip(now, released, strict=True):
+            assert_same_keys(*pair, path)
+    elif released is not None:
+        assert released.keys() <= now.keys(), path
+        assert now.get("exact", True) >= released.get("exact", False), path
+
+
+def promises_validity_only(key, released, path):
+    if not path.startswith("/json") or not isinstance(released[key], dict | list):
+        return False
+    is_recommended = key == "test" and released[key] == released.get("recommended")
+    return key in VALID_ONLY or (is_recommended and released[key]["method"] == "calibrated")
+
+
 def assert_kept(now, released, path=""):
     if isinstance(released, dict):
         assert released.keys() <= now.keys(), path
         for key, value in released.items():
             if key in PROSE:
                 assert type(now[key]) is type(value), f"{path}/{key}"
+            elif promises_validity_only(key, released, path):
+                assert_same_keys(now[key], value, f"{path}/{key}")
             else:
                 assert_kept(now[key], value, f"{path}/{key}")
     elif isinstance(released, list):
