@@ -6,7 +6,7 @@ from itertools import combinations
 from derive.errors import listing
 from derive.model.expansion import Terms, Variable, Variables, WrittenTerm, distinct, lower_first
 from derive.model.expressions import Covariates
-from derive.model.formula import FACTOR_CALLS, Formula
+from derive.model.formula import ERROR_CALLS, FACTOR_CALLS, Formula
 
 
 def arranged(parsed: Formula, fixed: set[Variables]) -> tuple[Terms, list[str]]:
@@ -74,7 +74,12 @@ def reading_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
     """Where the formula may mean something else to its writer than it does here."""
     for head, parents in parsed.doubtful:
         others = [term.variables for term in parsed.terms if Variable(head) not in term.variables]
-        if lone := [name for name in parents if not any(Variable(name) in t for t in others)]:
+        if head in ERROR_CALLS:
+            yield (
+                f"{head}({', '.join(parents)}) was read as the factor {head} nested in "
+                f"{listing(parents)}. If it is to describe the errors, rename the column {head}."
+            )
+        elif lone := [name for name in parents if not any(Variable(name) in t for t in others)]:
             remedy = (
                 f"If you meant that {lone[0]} is a factor, write factor({lone[0]})."
                 if head in FACTOR_CALLS

@@ -9,6 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from derive.errors import LimitError, ModelError
+from derive.model.error_structure import CORRELATIONS, ErrorStructure, read_error_term
 from derive.model.expansion import (
     ONE,
     OPERATORS,
@@ -36,6 +37,7 @@ MAX_LENGTH = 20_000
 MAX_FACTORS = 64
 
 FACTOR_CALLS = ("factor", "as.factor", "ordered", "as.ordered", "C")
+ERROR_CALLS = ("weights", "Residual")
 
 # Calls that may also be a nested factor, as in C(A, B). The others need backticks for that.
 _AMBIGUOUS = frozenset(
@@ -66,6 +68,7 @@ class Formula:
     sloped: list[str] = field(default_factory=list)
     bars: list[Bar] = field(default_factory=list)
     doubtful: list[tuple[str, list[str]]] = field(default_factory=list)
+    errors: ErrorStructure = field(default_factory=ErrorStructure)
 
 
 class _Parser(Scanner):
@@ -80,11 +83,20 @@ class _Parser(Scanner):
 
     def formula(self) -> Formula:
         self.found.response = self.response()
-        terms = self.expression()
+        terms = self.bar() if self.is_lone_bar() else self.expression()
         if self.next.kind != "end":
             raise self.unexpected(self.next, "an operator such as +")
         self.found.terms = [term for term in terms if term.variables]
         return self.found
+
+    def is_lone_bar(self) -> bool:
+        """Whether the rest is one random-effects term without its parentheses, as ``1|batch``."""
+        depth, signs = 0, set()
+        for token in self.tokens[self.position :]:
+            depth += (token.text == "(") - (token.text == ")")
+            if not depth:
+                signs.add(token.text)
+        return bool(signs & {"|", "||"}) and not signs & {"+", "-"}
 
     def response(self) -> Expression | None:
         if not any(token.text == "~" for token in self.tokens):
@@ -167,7 +179,15 @@ class _Parser(Scanner):
         return []
 
     def call(self, token: Token) -> Terms:
+        added = self.is_added()
         self.take()
+        if self.is_error_term(token, added):
+            if not added:
+                raise self.error(
+                    token, f"{token.text}() describes the errors, and can only be added."
+                )
+            self.found.errors = read_error_term(self, token, self.found.errors)
+            return []
         if token.text == "Error":
             return self.parenthesized(lambda: self.grouped((), True, False))
         if token.text in _UNSUPPORTED:
@@ -184,9 +204,36 @@ class _Parser(Scanner):
         parent = self.parenthesized(self.parents)
         self.refuse_barred(token, parent)
         self.name_parents_first(child, parent)
-        if token.text in _AMBIGUOUS:
+        if token.text in _AMBIGUOUS or token.text in ERROR_CALLS:
             self.found.doubtful.append((token.text, sorted(v.name for v in variables_of(parent))))
         return within(child, parent)
+
+    def is_added(self) -> bool:
+        """Whether the call that comes next is a whole term of the formula's outermost sum."""
+        before = self.tokens[self.position - 1].text if self.position else "~"
+        self.position += 1
+        after = self.ahead(len(self.enclosed()) + 2).text
+        self.position -= 1
+        return not self.depth and before in ("+", "~") and after in ("+", "-", "")
+
+    def is_error_term(self, head: Token, added: bool) -> bool:
+        """Whether this call describes the errors, and is not a factor nested in others.
+
+        The data's columns decide. Without them, ``weights(A)`` is nesting if A is a factor too.
+        """
+        inside = [token for _, token in self.enclosed()]
+        if head.text in CORRELATIONS:
+            known = self.columns is None or head.text in self.columns
+            return not known or any(token.text == "|" for token in inside)
+        if head.text not in ERROR_CALLS:
+            return False
+        names = {token.name for token in inside if token.is_name}
+        if head.text.casefold() in map(str.casefold, names) or not self.is_nesting(head):
+            return True
+        if self.columns is not None or not added:
+            return False
+        outside = {token.name for token in self.tokens if token not in inside}
+        return head.text == "Residual" or not names & outside
 
     def is_nesting(self, head: Token) -> bool:
         """Whether this call can be read as one factor within others, which then comes first."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from derive.errors import ExactfError, ModelError, OptionError, listing, suggestion
 from derive.model.arrangement import arranged, covariates_of, in_order, reading_notes, term_name
+from derive.model.error_structure import ErrorStructure
 from derive.model.expansion import Variables, WrittenTerm, variables_of
 from derive.model.expressions import Covariates, Expression
 from derive.model.formula import FACTOR_CALLS, Formula, parse_formula
@@ -65,7 +66,8 @@ class Model:
 
     A factor goes by its column's name, and `declared` holds those written as ``factor(x)``.
     `transform` is the response's expression, unless that is a plain column. `sloped` holds the
-    plain columns left of a bar that were taken as factors.
+    plain columns left of a bar that were taken as factors. `factors` ends with those that only
+    `errors` names, which are in no term.
     """
 
     formula: str
@@ -80,6 +82,7 @@ class Model:
     declared: frozenset[str] = frozenset()
     sloped: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    errors: ErrorStructure = field(default_factory=ErrorStructure)
 
     @property
     def response_columns(self) -> tuple[str, ...]:
@@ -203,6 +206,8 @@ def parse_model(
     if response and (both := [v for v in used if v.name == response.name]):
         kind = "covariate" if both[0].covariate else "factor"
         raise ModelError(f"{response.name!r} is both the response and a {kind}. Drop one.")
+    if response and response.name in parsed.errors.factors:
+        raise ModelError(f"{response.name!r} is both the response and a factor. Drop one.")
     if restricted not in (True, False):
         raise ModelError(f"restricted must be True or False; got {restricted!r}.")
     _check_named(parsed, named)
@@ -223,7 +228,7 @@ def parse_model(
     model = Model(
         formula,
         response.name if response else None,
-        factors,
+        tuple(dict.fromkeys([*factors, *parsed.errors.factors])),
         tuple(terms.values()),
         bool(restricted),
         frozenset(),
@@ -233,6 +238,7 @@ def parse_model(
         frozenset(parsed.spellings),
         tuple(dict.fromkeys(parsed.sloped)),
         tuple(dict.fromkeys([*reading_notes(parsed, fixed), *notes])),
+        parsed.errors,
     )
     effects = [_term(parsed, WrittenTerm(frozenset(e)), True) for b in parsed.bars for e in b.left]
     return model.nested(_written_nesting(model, effects), {})
