@@ -58,6 +58,7 @@ def symbolic_backend(
     given, and the exact one if a `layout` is."""
     model = parse_model(formula, random, restricted or bool(population), covariates)
     refuse_correlated(model, ss)
+    model.errors.refuse("The derivation in symbols")
     if len(model.terms) > MAX_TERMS:
         raise LimitError(
             f"The model has {len(model.terms):,} terms, and the limit in symbols is {MAX_TERMS}. "

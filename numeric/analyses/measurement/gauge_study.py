@@ -74,6 +74,7 @@ def gauge(
     pool = None if pool is None else probability("pool", pool, 0.05)
     kind, level = ss_type(ss), probability("level", level, 0.95)
     parsed, cells = read_model(model, data, random, covariates=covariates, ss=kind)
+    parsed.errors.refuse("A gauge study")
     written = make_design(parsed, cells.layout)
     process = measured_terms(written, part, "part")
     parsed, pooled, pooling = pool_interactions(parsed, cells, kind, process, pool)

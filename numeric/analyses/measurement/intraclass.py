@@ -151,6 +151,7 @@ def icc(
     if k is not None and (not isinstance(k, Real) or not 1 <= k < 1e12):
         raise OptionError(f"k is the number of ratings in a mean, at least 1; got {k!r:.60}.")
     parsed, cells = read_model(model, data, random, covariates=covariates, ss=kind)
+    parsed.errors.refuse("An intraclass correlation")
     design = make_design(parsed, cells.layout)
     named = measured_terms(design, subject, "subject")
     known = frozenset[str]().union(*(term.determines for term in named))

@@ -55,6 +55,7 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: 
         )
     else:
         model, cells, notes = read_model_layout(formula, layout, **options)
+    model.errors.refuse("Planning")
     if cells.symbolic or any(centre.dtype == object for centre in cells.centres.values()):
         what = "count" if cells.symbolic else "covariate"
         raise DataError(f"A {what} in the layout is a symbol. Planning needs a number for each.")

@@ -104,6 +104,7 @@ def robust_test(
     ('random', False, 0.0301)
     """
     parsed, cells = read_model(model, data, random, restricted, covariates)
+    parsed.errors.refuse("This test, which lets every cell have its own variance,")
     design = make_design(parsed, cells.layout)
     tested, layout = design.model.term(term), design.layout
     other = other_factor(design, tested)

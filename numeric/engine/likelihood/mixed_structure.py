@@ -172,6 +172,7 @@ class Structure:
 
 def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
     """Arrange a design. Without `absorb_fixed`, `basis` indexes the columns of all fixed terms."""
+    design.model.errors.refuse("REML")
     effects, terms = effects_of(design), [INTERCEPT, *design.model.fixed_terms]
     strata, parts = _strata(design, effects)
     tops: list[Grouping | None] = [None]
