@@ -15,9 +15,9 @@ from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result, printout_of
 from derive.errors import ExactfError, OptionError, listing, suggestion
 from derive.model.terms import listed, parse_model
-from numeric.inputs.labels import label
 from numeric.inputs.subsets import split_data
-from numeric.inputs.table import counted, folded
+from numeric.inputs.tables.labels import label
+from numeric.inputs.tables.table import counted, folded
 from numeric.progress import track
 from numeric.threads import one_pool
 

@@ -2,6 +2,13 @@
 
 Every source becomes a `Table` of named columns, or a `LazyTable` that stays in its engine. The
 model then picks its columns from that, so all sources share one reading of labels and numbers.
+
+    files.py            opens the data, and tells a file's format by its content
+    formats/, frames/   make a table of a file or of a data frame
+    missing.py, wide.py blank the user's marks of missing values, and stack wide tables
+    tables/             read the table's columns as factors and numbers
+    checks/             warn of what looks wrong in them
+    reduction/          reduce the rows to `Cells`
 """
 
 from collections.abc import Mapping
@@ -15,13 +22,12 @@ from derive.model.tokens import spelled
 from derive.options import SSType
 from numeric.engine.cells import Cells, Rows
 from numeric.inputs.files import DataFile, open_data, read, table_of, wanted_names
-from numeric.inputs.frames import is_column, is_instance
-from numeric.inputs.lazy import LazyTable, lazy_cells, lazy_layout
-from numeric.inputs.lazy_covariates import lazy_covariate_cells
-from numeric.inputs.measurements import holds_numbers
-from numeric.inputs.observations import observed_cells, observed_rows
-from numeric.inputs.settings import Settings, option
-from numeric.inputs.summaries import (
+from numeric.inputs.frames.in_memory import is_column, is_instance
+from numeric.inputs.frames.lazy import LazyTable
+from numeric.inputs.reduction.lazy_cells import lazy_cells, lazy_layout
+from numeric.inputs.reduction.lazy_covariates import lazy_covariate_cells
+from numeric.inputs.reduction.observations import observed_cells, observed_rows
+from numeric.inputs.reduction.summaries import (
     count_column,
     counted_layout,
     has_response,
@@ -29,7 +35,9 @@ from numeric.inputs.summaries import (
     summary_cells,
     with_counts,
 )
-from numeric.inputs.table import Table, quoted
+from numeric.inputs.tables.measurements import holds_numbers
+from numeric.inputs.tables.settings import Settings, option
+from numeric.inputs.tables.table import Table, quoted
 from numeric.inputs.wide import refuse_wide
 from numeric.progress import working
 

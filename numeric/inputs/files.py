@@ -8,17 +8,23 @@ from typing import IO, Any, TypeAlias
 
 from derive.errors import DataError, OptionError
 from derive.model.terms import Model
-from numeric.inputs.decoding import MAX_BYTES, decode, decompressed, page_for, too_large, unreadable
-from numeric.inputs.delimited import text_table
-from numeric.inputs.foreign import refuse_foreign
-from numeric.inputs.frames import frame_table
-from numeric.inputs.grid import Wanted
-from numeric.inputs.lazy import LazyTable, lazy_table
-from numeric.inputs.marks import without_marks
-from numeric.inputs.settings import Settings, checked_settings, option
-from numeric.inputs.stat_files import StatFile, stat_format, stat_kind
-from numeric.inputs.summaries import STATISTICS
-from numeric.inputs.table import Table, folded
+from numeric.inputs.formats.decoding import (
+    MAX_BYTES,
+    decode,
+    decompressed,
+    page_for,
+    too_large,
+    unreadable,
+)
+from numeric.inputs.formats.delimited import text_table
+from numeric.inputs.formats.foreign import refuse_foreign
+from numeric.inputs.formats.stat_files import StatFile, stat_format, stat_kind
+from numeric.inputs.frames.in_memory import frame_table
+from numeric.inputs.frames.lazy import LazyTable, lazy_table
+from numeric.inputs.missing import without_marks
+from numeric.inputs.reduction.summaries import STATISTICS
+from numeric.inputs.tables.settings import Settings, checked_settings, option
+from numeric.inputs.tables.table import Table, Wanted, folded
 from numeric.inputs.wide import stacked
 
 STREAMED_ROWS = 5_000_000
@@ -185,7 +191,7 @@ def _opener(origin: str, content: bytes | str | Path, settings: Settings) -> Ope
         return lambda wanted: parquet.narrowed(wanted, STREAMED_ROWS)
     refuse_foreign(content, origin)
     if content.startswith(_WORKBOOKS):
-        from numeric.inputs.spreadsheets import Workbook
+        from numeric.inputs.formats.spreadsheets import Workbook
 
         _refuse(settings, origin, "a workbook", "encoding", "delimiter")
         return Workbook(content, origin, settings).table

@@ -11,16 +11,16 @@ import numpy as np
 from derive.errors import DataError
 from derive.model.layout import Codes, Layout
 from derive.model.terms import Model
-from numeric.inputs.columns import coded
-from numeric.inputs.factors import cross_factors
 from numeric.inputs.files import DataFile, read, table_of
-from numeric.inputs.lazy import LazyTable, engine_errors, few_groups
-from numeric.inputs.notation import PLAIN, find_notation
-from numeric.inputs.numbers import _Exact, _Long, _numbers
-from numeric.inputs.observations import read_factors, usable_rows
-from numeric.inputs.settings import Settings
-from numeric.inputs.summaries import is_summary, statistic_column
-from numeric.inputs.table import Table
+from numeric.inputs.frames.lazy import LazyTable, engine_errors, few_groups
+from numeric.inputs.reduction.levels import cross_factors
+from numeric.inputs.reduction.observations import read_factors, usable_rows
+from numeric.inputs.reduction.summaries import is_summary, statistic_column
+from numeric.inputs.tables.columns import coded
+from numeric.inputs.tables.notation import PLAIN, find_notation
+from numeric.inputs.tables.numbers import _Exact, _Long, _numbers
+from numeric.inputs.tables.settings import Settings
+from numeric.inputs.tables.table import Table
 from numeric.inputs.wide import refuse_wide
 
 

@@ -13,16 +13,16 @@ from derive.display.printout import WarningNote
 from derive.errors import DataError, OptionError, listing
 from derive.model.formula import _AMBIGUOUS
 from derive.model.terms import Model
-from numeric.inputs.coincidences import summing_column
-from numeric.inputs.columns import Coded, Column, Labelled, LongText, coded
-from numeric.inputs.labels import label, label_values
-from numeric.inputs.lazy import LazyTable, engine_errors, lazy_numbers
-from numeric.inputs.measurements import holds_numbers, is_blank_value
-from numeric.inputs.numbers import read_numbers
-from numeric.inputs.settings import list_option, option
-from numeric.inputs.summaries import STATISTICS, statistic_column
-from numeric.inputs.summary_rows import names_a_summary
-from numeric.inputs.table import Header, Table, folded, quoted
+from numeric.inputs.checks.coincidences import summing_column
+from numeric.inputs.checks.summary_rows import names_a_summary
+from numeric.inputs.frames.lazy import LazyTable, engine_errors, lazy_numbers
+from numeric.inputs.reduction.summaries import STATISTICS, statistic_column
+from numeric.inputs.tables.columns import Coded, Column, Labelled, LongText, coded
+from numeric.inputs.tables.labels import label, label_values
+from numeric.inputs.tables.measurements import holds_numbers, is_blank_value
+from numeric.inputs.tables.numbers import read_numbers
+from numeric.inputs.tables.settings import list_option, option
+from numeric.inputs.tables.table import Header, Table, folded, quoted
 
 _FIGURE = re.compile(r"(?:(?<!\w)-)?\d+(?:[.,]\d+)?")
 _MOST_COLUMNS, _FIRST_ROWS = 400, 50

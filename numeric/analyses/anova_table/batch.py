@@ -17,7 +17,7 @@ from numeric.engine.cells import Rows, summarize
 from numeric.engine.explanations import layout_notes, layout_warnings, recommendation_notes
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.inputs import read_model_rows
-from numeric.inputs.hints import numeric_factor_notes
+from numeric.inputs.checks.hints import numeric_factor_notes
 from numeric.progress import track
 
 _BATCH_ENTRIES = 200_000

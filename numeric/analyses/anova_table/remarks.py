@@ -22,8 +22,8 @@ from numeric.engine.explanations import (
 )
 from numeric.engine.kernel import Kernel
 from numeric.engine.outcome import Outcome
-from numeric.inputs.hints import numeric_factor_notes, reused_label_hints
-from numeric.inputs.labels import label_values
+from numeric.inputs.checks.hints import numeric_factor_notes, reused_label_hints
+from numeric.inputs.tables.labels import label_values
 
 
 @dataclass(frozen=True)

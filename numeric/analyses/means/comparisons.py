@@ -27,7 +27,7 @@ from numeric.arrays import Floats
 from numeric.deferred import later
 from numeric.engine.likelihood.mixed_structure import structure_of
 from numeric.inputs import read_model
-from numeric.inputs.hints import numeric_factor_notes
+from numeric.inputs.checks.hints import numeric_factor_notes
 
 _BASES = {"log": math.e, "log10": 10.0, "log2": 2.0}
 

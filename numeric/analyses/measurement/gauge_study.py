@@ -34,7 +34,7 @@ from numeric.analyses.measurement.shares import (
 from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.moments import empty_notes
 from numeric.inputs import read_model
-from numeric.inputs.hints import numeric_factor_notes
+from numeric.inputs.checks.hints import numeric_factor_notes
 
 _CATEGORY_WIDTH = 1.41
 """AIAG's rounding of the square root of 2."""

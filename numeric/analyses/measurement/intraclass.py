@@ -38,7 +38,7 @@ from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.estimators import AnovaMethod
 from numeric.analyses.variance_components.moments import Weights, empty_notes
 from numeric.inputs import read_model
-from numeric.inputs.hints import numeric_factor_notes
+from numeric.inputs.checks.hints import numeric_factor_notes
 
 _CASES = {1: "agreement, different raters", 2: "agreement, random raters", 3: "consistency"}
 _NO_ERROR = (

@@ -26,7 +26,7 @@ from numeric.engine.likelihood.coding import INTERCEPT
 from numeric.engine.likelihood.mixed_model import Method, MixedModel
 from numeric.engine.likelihood.random_effects import Parameter
 from numeric.inputs import read_model
-from numeric.inputs.hints import numeric_factor_notes, reused_label_hints
+from numeric.inputs.checks.hints import numeric_factor_notes, reused_label_hints
 
 
 @grouped(summary_table)

@@ -27,7 +27,7 @@ from numeric.engine.outcome import centre
 from numeric.engine.projections import Form
 from numeric.engine.projections.iterative import spectrum
 from numeric.inputs import read_model
-from numeric.inputs.hints import numeric_factor_notes
+from numeric.inputs.checks.hints import numeric_factor_notes
 
 
 @dataclass(frozen=True, repr=False)

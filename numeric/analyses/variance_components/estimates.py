@@ -50,7 +50,7 @@ from numeric.analyses.variance_components.variation import scale_notes
 from numeric.analyses.variance_components.weights import read_priors, read_sums
 from numeric.deferred import deferrable, later
 from numeric.inputs import read_model
-from numeric.inputs.hints import numeric_factor_notes
+from numeric.inputs.checks.hints import numeric_factor_notes
 
 METHODS = {"reml": "REML", "minque": "MINQUE", "anova": "the ANOVA method"}
 

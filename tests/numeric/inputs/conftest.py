@@ -1,6 +1,6 @@
 import pytest
 
-from numeric.inputs import delimited
+from numeric.inputs.formats import delimited
 
 
 @pytest.fixture

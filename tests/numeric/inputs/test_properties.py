@@ -12,7 +12,8 @@ from derive.errors import ExactfError
 from derive.model.terms import parse_model
 from numeric import read
 from numeric.engine.cells import Cells
-from numeric.inputs import delimited, read_cells, read_layout, read_rows
+from numeric.inputs import read_cells, read_layout, read_rows
+from numeric.inputs.formats import delimited
 from tests.summaries import TEXT, assert_same, assert_summarizes, cells_of
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)

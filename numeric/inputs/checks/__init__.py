@@ -1,0 +1,1 @@
+"""Warnings about the data. They name what looks wrong, and never change a value."""

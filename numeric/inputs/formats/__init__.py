@@ -1,0 +1,1 @@
+"""File formats: text, workbooks and statistical packages' files, each read into a table."""

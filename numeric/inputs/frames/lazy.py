@@ -1,0 +1,140 @@
+"""Lazy frames (Polars, DuckDB, Dask) as tables that stay in their engines, through Narwhals."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from derive.errors import DataError, ExactfError
+from derive.model.layout import MAX_CELLS
+from numeric.arrays import Floats
+from numeric.inputs.frames.in_memory import categorical, frame_table
+from numeric.inputs.tables.columns import PADDING, Column, coded
+from numeric.inputs.tables.factors import too_many_cells
+from numeric.inputs.tables.notation import MISSING
+from numeric.inputs.tables.table import Header, Table, Wanted, first_line, quoted
+
+
+@contextmanager
+def engine_errors(origin: str) -> Iterator[None]:
+    """Report whatever an engine raises as our own error."""
+    try:
+        yield
+    except (ExactfError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in Rust is no Exception.
+        raise DataError(
+            f"Cannot read {origin}: {first_line(error)}. Check that it can be computed, and that "
+            "the response holds only numbers."
+        ) from error
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LazyTable(Header):
+    """A Narwhals lazy frame. `schema` maps its own column names to their types."""
+
+    frame: Any
+    schema: Any
+
+    def narrowed(self, wanted: Wanted, most_rows: int) -> "Table | LazyTable":
+        """The table in memory if it is small."""
+        import narwhals as nw
+
+        with engine_errors(self.origin):
+            rows = self.frame.select(nw.len()).collect().item()
+        return self if rows > most_rows else self.in_memory(wanted)
+
+    def in_memory(self, wanted: Wanted) -> Table:
+        """All the rows of the columns that are wanted."""
+        places = [place for place, name in enumerate(self.names) if wanted.includes(name)] or [0]
+        return self._loaded(places)
+
+    def _loaded(self, places: Sequence[int]) -> Table:
+        with engine_errors(self.origin):
+            return self.table(_collect(self.frame.select(self.keys(places))), places)
+
+    def keys(self, places: Sequence[int]) -> list[Any]:
+        """These columns under names of our own, which clash with nothing in any engine."""
+        import narwhals as nw
+
+        return [nw.nth(place).alias(f"key{place}") for place in places]
+
+    def table(self, collected: Any, places: Sequence[int]) -> Table:
+        """What `keys` selected, back under its names and with any declared order of levels."""
+        import narwhals as nw
+
+        inner = frame_table(collected.to_native())
+        assert inner is not None
+        types = self.schema.dtypes()
+
+        def column(place: int) -> Column:
+            if place not in places:
+                return self._loaded([place]).column(place)
+            values = inner.column(inner.names.index(f"key{place}"))
+            if types[place] != nw.Enum:
+                return values
+            found = coded(values)
+            order = categorical(
+                types[place].categories, np.arange(len(types[place].categories)), True
+            )
+            rank = {name: code for code, name in enumerate(order.values)}
+            codes = np.array([rank.get(value, -1) for value in found.values])
+            return categorical(order.values, codes[found.codes], True)
+
+        return Table(
+            names=self.names,
+            origin=self.origin,
+            notes=self.notes,
+            settings=self.settings,
+            size=inner.size,
+            column=column,
+        )
+
+
+def lazy_table(data: Any, **about: Any) -> Table | LazyTable | None:
+    """A table of any other frame that Narwhals knows, or None."""
+    import narwhals as nw
+
+    with engine_errors("the data"):
+        frame = nw.from_native(data, pass_through=True)
+        if isinstance(frame, nw.DataFrame):
+            return frame_table(frame.to_native(), **about) or frame_table(frame.to_arrow(), **about)
+        if not isinstance(frame, nw.LazyFrame):
+            return None
+        schema = frame.collect_schema()
+    return LazyTable(names=[str(name) for name in schema], frame=frame, schema=schema, **about)
+
+
+def lazy_numbers(table: LazyTable, place: int) -> Any:
+    """The response as doubles, null where it is missing."""
+    import narwhals as nw
+
+    dtype, values = table.schema.dtypes()[place], nw.nth(place)
+    if dtype in (nw.String, nw.Object, nw.Categorical, nw.Enum):
+        text = values.cast(nw.String).str.strip_chars(PADDING)
+        values = nw.when(~text.str.to_lowercase().is_in(MISSING)).then(text)
+    elif not dtype.is_numeric() and dtype not in (nw.Boolean, nw.Unknown):
+        raise DataError(
+            f"Column {quoted(table.names[place])} holds values of type {dtype}. "
+            "The response must be numbers."
+        )
+    return values.cast(nw.Float64).alias("y")
+
+
+def few_groups(groups: Any) -> Any:
+    collected = _collect(groups.head(MAX_CELLS + 1))
+    if len(collected) > MAX_CELLS:
+        raise too_many_cells()
+    return collected
+
+
+def _collect(frame: Any) -> Any:
+    return frame.collect(**({"engine": "streaming"} if frame.implementation.is_polars() else {}))
+
+
+def collected_floats(collected: Any, name: str) -> Floats:
+    import narwhals as nw
+
+    return np.asarray(collected[name].cast(nw.Float64).fill_null(0).to_numpy(), dtype=float)

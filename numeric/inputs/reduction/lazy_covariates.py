@@ -1,0 +1,264 @@
+"""Covariates and transforms inside the user's engine, reduced to stand-in cells.
+
+Every pass is a group-by on the factors, so that rows without a level can be left out by their
+labels, as in memory. Cross-products are of deviations from the groups' means. They are taken
+twice, the second time of columns made uncorrelated by the first, which keeps the digits of
+nearly collinear covariates and of a nearly perfect fit.
+"""
+
+import math
+import operator
+from collections.abc import Sequence
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from derive.errors import DataError, listing
+from derive.model.expressions import Expression
+from derive.model.layout import Grouping, Layout
+from derive.model.terms import Model
+from derive.model.transforms import Shifted, Source, evaluate
+from numeric.arrays import Floats
+from numeric.engine.cells import Cells, pool
+from numeric.inputs.frames.lazy import (
+    LazyTable,
+    collected_floats,
+    engine_errors,
+    few_groups,
+    lazy_numbers,
+)
+from numeric.inputs.reduction.compression import stand_in_layout, stand_ins
+from numeric.inputs.reduction.covariates import check_varies
+from numeric.inputs.reduction.levels import cross_factors
+from numeric.inputs.reduction.observations import read_factors, usable_rows
+from numeric.inputs.reduction.summaries import with_counts
+from numeric.inputs.tables.measurements import DAYS, SECONDS, unit_note
+from numeric.inputs.tables.numbers import check_spread, nearest_zero
+from numeric.inputs.tables.table import counted, quoted
+
+# Eigenvalues of cross-products below this share of the largest are rounding error.
+_ROUNDING = 1e-12
+_LARGEST = float(np.finfo(float).max)
+
+
+class _UnsupportedError(DataError):
+    """The engine cannot compute a column."""
+
+
+class _LazySource(Source):
+    """The complete rows of a lazy frame. `layout` is that of their factors."""
+
+    def __init__(self, model: Model, table: LazyTable, notes: list[str]) -> None:
+        import narwhals as nw
+
+        self.model, self.table, self.made = model, table, 0
+        measured = list(dict.fromkeys([*model.covariates.columns, *model.response_columns]))
+        names = list(dict.fromkeys([*model.factors, *measured]))
+        places = dict(zip(names, table.find(names, notes), strict=True))
+        self.places = [places[name] for name in model.factors]
+        self.keys = [f"key{place}" for place in self.places] or ["key"]
+        self.aliases = {name: f"column{index}" for index, name in enumerate(measured)}
+        numbers = [self._numbers(n, places[n], notes).alias(self.aliases[n]) for n in measured]
+        self.frame = table.frame.select(*table.keys(self.places), *numbers).with_columns(
+            *(nw.col(alias).fill_nan(None) for alias in self.aliases.values()), key=nw.lit(0)
+        )
+        self._drop_incomplete(notes)
+        for name in measured:
+            if place := self.flaw(self.column(name).values):
+                raise DataError(
+                    f"{quoted(name)} is infinite in {place}. Correct it, or filter it out."
+                )
+
+    def _numbers(self, name: str, place: int, notes: list[str]) -> Any:
+        import narwhals as nw
+
+        dtype = self.table.schema.dtypes()[place]
+        if name not in self.model.covariates.columns or dtype.is_numeric() or dtype == nw.Boolean:
+            return lazy_numbers(self.table, place)
+        if dtype not in (nw.Date, nw.Datetime) or not self.table.frame.implementation.is_polars():
+            raise _UnsupportedError
+        micros = nw.nth(place).dt.timestamp("us")
+        whole = self.table.frame.select((micros % 86_400_000_000 == 0).all()).collect().item()
+        notes.append(unit_note(name, DAYS if whole else SECONDS))
+        return micros.cast(nw.Float64) / (86_400e6 if whole else 1e6)
+
+    def _drop_incomplete(self, notes: list[str]) -> None:
+        import narwhals as nw
+
+        present = [~nw.col(alias).is_null() for alias in self.aliases.values()]
+        so_far = [reduce(operator.and_, present[: end + 1]) for end in range(len(present))]
+        flags = {f"n{index}": flag.cast(nw.Int64) for index, flag in enumerate(so_far)}
+        totals = [nw.len().alias("rows"), *(nw.col(name).sum() for name in flags)]
+        collected = few_groups(self.frame.with_columns(**flags).group_by(self.keys).agg(*totals))
+        left = np.array([collected_floats(collected, name) for name in ("rows", *flags)], np.int64)
+        groups = self.table.table(collected, self.places)
+        factors = read_factors(self.model, groups, self.places, notes)
+        labelled = usable_rows(groups, factors, notes, rows=lambda at: left[0, at].sum())
+        lost = -np.diff(left[:, labelled].sum(axis=1))
+        for name, count in zip(self.aliases, lost.tolist(), strict=True):
+            notes += [f"{counted(count, 'row')} dropped: {name} is missing."] if count else []
+        if not (kept := labelled & (left[-1] > 0)).any():
+            raise DataError(" ".join([f"No rows of {self.table.origin} are left.", *notes]))
+        self.rows = int(left[-1, kept].sum())
+        self.dropped = int(left[0].sum()) - self.rows
+        layout, parts = cross_factors(factors, kept, self.rows, notes)
+        self.layout: Layout = with_counts(layout, left[-1, kept], parts)
+        self.frame = self.frame.filter(so_far[-1])
+
+    def totals(self, **wanted: Sequence[Any]) -> tuple[Grouping, Floats, dict[str, Floats]]:
+        """Each group's combination, its count, and the "sum", "min" or "max" of some columns."""
+        import narwhals as nw
+
+        named = {f"{how}{i}": (how, c) for how, all_ in wanted.items() for i, c in enumerate(all_)}
+        frame = self.frame.with_columns(**{name: column for name, (_, column) in named.items()})
+        totals = [getattr(nw.col(name), how)() for name, (how, _) in named.items()]
+        collected = few_groups(frame.group_by(self.keys).agg(nw.len().alias("rows"), *totals))
+        groups = self.table.table(collected, self.places)
+        factors = read_factors(self.model, groups, self.places, [])
+        kept = usable_rows(groups, factors, [])
+        found = {name: collected_floats(collected, name)[kept] for name in ("rows", *named)}
+        blocks = {
+            how: np.column_stack([found[f"{how}{i}"] for i in range(len(columns))])
+            for how, columns in wanted.items()
+        }
+        return cross_factors(factors, kept, None, [])[1], found["rows"], blocks
+
+    def column(self, name: str) -> Shifted:
+        import narwhals as nw
+
+        return Shifted(nw.col(self.aliases[name]))
+
+    def apply(self, function: str, values: Any) -> Any:
+        import narwhals as nw
+
+        # An engine may refuse a value out of range even in a row that is left out.
+        if function.startswith("log"):
+            base = {"log2": 2, "log10": 10}.get(function, math.e)
+            values = self.settled(values + 1 if function == "log1p" else values)
+            return self.settled(nw.when(values > 0).then(values).otherwise(1.0)).log(base)
+        if not hasattr(values, function):
+            raise _UnsupportedError
+        return getattr(values.abs() if function == "sqrt" else values, function)()
+
+    def means(self, columns: Sequence[Any]) -> list[Any]:
+        return list((self.totals(sum=columns)[2]["sum"].sum(axis=0) / self.rows).tolist())
+
+    def lowest(self, values: Any) -> tuple[float, str]:
+        parts, _, found = self.totals(min=[values])
+        cell = self.layout.cell(int(parts.codes[found["min"].argmin()]))
+        where = listing(
+            f"{f} is {level}" for f, level in zip(self.model.factors, cell, strict=True)
+        )
+        return float(found["min"].min()), f"a row where {where}" if where else "a row"
+
+    def flaw(self, values: Any) -> str | None:
+        import narwhals as nw
+
+        finite, place = self.lowest(nw.when(values.abs() <= _LARGEST).then(1).otherwise(0))
+        return None if finite else place
+
+    def settled(self, values: Any) -> Any:
+        import narwhals as nw
+
+        self.made += 1
+        self.frame = self.frame.with_columns(values.alias(f"made{self.made}"))
+        return nw.col(f"made{self.made}")
+
+    def with_means(self, columns: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """The columns, and beside them the rough mean of each row's group."""
+        import narwhals as nw
+
+        names = [f"value{index}" for index in range(len(columns))]
+        frame = self.frame.select(*self.keys, **dict(zip(names, columns, strict=True)))
+        means = frame.group_by(self.keys).agg(*(nw.col(n).mean().alias(f"{n}_") for n in names))
+        if frame.implementation.is_polars():
+            means = few_groups(means).lazy()
+        self.frame = frame.join(means, on=self.keys, how="inner")
+        return [nw.col(name) for name in names], [nw.col(f"{name}_") for name in names]
+
+
+def lazy_covariate_cells(model: Model, table: LazyTable) -> Cells | None:
+    """The cells, without the rows; or None if a covariate can only be read in memory."""
+    notes = list(table.notes)
+    try:
+        with engine_errors(table.origin):
+            return _cells(model, _LazySource(model, table, notes), notes)
+    except _UnsupportedError:
+        return None
+
+
+def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
+    response = model.transform or Expression(str(model.response))
+    parts = [evaluate(each, source) for each in (*model.covariates.expressions, response)]
+    flat = [part.values for block in parts for part in block]
+    found = source.totals(sum=flat, min=flat, max=flat)[2]
+    averages = (found["sum"].sum(axis=0) / source.rows).tolist()
+    low, high = found["min"].min(axis=0).tolist(), found["max"].max(axis=0).tolist()
+    centres, ranges, centred, start = {}, {}, {}, 0
+    for name, block in zip(model.covariates, parts, strict=False):
+        check_varies(name, low[start], high[start])
+        own = list(zip(block, averages[start:], strict=False))
+        centres[name] = np.array([part.offset + mean for part, mean in own])
+        ends = np.array([low, high])[:, start : start + len(block)]
+        ranges[name] = ends + [part.offset for part in block]
+        centred[name] = [part.values - mean for part, mean in own]
+        start += len(block)
+    check_spread(response.name, high[-1] - low[-1])
+    offset = nearest_zero(low[-1], high[-1])
+    columns = [
+        reduce(operator.mul, factors)
+        for key in model.covariates.products
+        for factors in product(*(centred[name] for name in key[::-1]))
+    ]
+    groups, counts, means, roots = _moments(source, [*columns, flat[-1] - offset])
+    cells = stand_ins(counts.astype(np.int64), means, roots)
+    if model.covariates:
+        cells = cells._replace(parents=groups.codes[cells.parents])
+        summary = stand_in_layout(source.layout, model.covariates, centres, ranges, cells)
+    else:
+        summary = source.layout, *pool(cells.counts, cells.values[:, 0], cells.within, groups)
+    about = offset + parts[-1][0].offset, source.dropped
+    return Cells(*summary, *about, compressed=bool(model.covariates), notes=tuple(notes))
+
+
+def _moments(source: _LazySource, columns: list[Any]) -> tuple[Grouping, Floats, Floats, Floats]:
+    """Each group's combination, count, means, and a root of its centred cross-products."""
+    values, rough = source.with_means(columns)
+    deviations = [source.settled(value - mean) for value, mean in zip(values, rough, strict=True)]
+    _, _, _, crossed, constant = _cross_products(source, deviations, values, rough)
+    pooled = crossed.sum(axis=0)
+    varies = ~constant.all(axis=0) & (pooled.diagonal() > 0)
+    scales = np.sqrt(np.where(varies, pooled.diagonal(), 1))
+    sizes, axes = np.linalg.eigh(pooled * np.outer(varies / scales, varies / scales))
+    sizes = np.sqrt(np.maximum(sizes, _ROUNDING))
+    forward, back = (varies / scales)[:, None] * axes / sizes, sizes[:, None] * axes.T * scales
+    whitened = [
+        source.settled(reduce(operator.add, map(operator.mul, deviations, weights)))
+        for weights in forward.T.tolist()
+    ]
+    groups, counts, means, crossed, constant = _cross_products(source, whitened, values, rough)
+    sizes, axes = np.linalg.eigh(crossed)
+    sizes = np.sqrt(np.where(sizes > _ROUNDING * np.abs(sizes[:, -1:]), sizes, 0))
+    roots = (sizes[:, :, None] * axes.transpose(0, 2, 1)) @ back
+    return groups, counts, means, roots * ~constant[:, None, :]
+
+
+def _cross_products(
+    source: _LazySource, columns: list[Any], values: list[Any], rough: list[Any]
+) -> tuple[Grouping, Floats, Floats, Floats, Any]:
+    """The groups, their counts, the means of `values`, the centred cross-products of `columns`,
+    and where `values` are constant."""
+    width, (first, second) = len(columns), np.triu_indices(len(columns))
+    pairs = [columns[i] * columns[j] for i, j in zip(first, second, strict=True)]
+    sums = [*columns, *map(operator.sub, values, rough), *pairs]
+    groups, counts, found = source.totals(sum=sums, min=values, max=[*values, *rough])
+    shift, correction, products = np.split(found["sum"], [width, 2 * width], axis=1)
+    crossed = np.empty((len(counts), width, width))
+    crossed[:, first, second] = crossed[:, second, first] = products
+    crossed -= shift[:, :, None] * shift[:, None, :] / counts[:, None, None]
+    high, centre = np.split(found["max"], 2, axis=1)
+    constant = found["min"] == high
+    means = np.where(constant, high, centre + correction / counts[:, None])
+    return groups, counts, means, crossed, constant

@@ -1,0 +1,118 @@
+"""A table with one row for each observation, reduced to its cells."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from derive.display.printout import WarningNote
+from derive.errors import DataError
+from derive.model.layout import Layout
+from derive.model.terms import Model
+from derive.model.transforms import evaluate
+from numeric.engine.cells import Cells, Rows, summarize
+from numeric.inputs.checks.missing_marks import code_warnings
+from numeric.inputs.checks.summary_rows import summary_row_warnings
+from numeric.inputs.reduction.covariates import RowSource, is_worth_compressing, measure
+from numeric.inputs.reduction.levels import complete_rows, cross_factors
+from numeric.inputs.tables.columns import Mask
+from numeric.inputs.tables.factors import Factor, read_factor
+from numeric.inputs.tables.measurements import missing_values, read_measurements
+from numeric.inputs.tables.numbers import check_spread, nearest_zero
+from numeric.inputs.tables.table import Table, counted
+
+
+def read_factors(
+    model: Model, table: Table, places: Sequence[int], notes: list[str]
+) -> list[Factor]:
+    """The model's factors, which are in the first of these columns."""
+    if not table.size:
+        raise DataError(f"There are no rows in {table.origin}. Give at least one observation.")
+    factors = [
+        read_factor(table, *pair, notes) for pair in zip(model.factors, places, strict=False)
+    ]
+    return [replace(f, may_be_covariate=False) if f.name in model.declared else f for f in factors]
+
+
+def usable_rows(
+    table: Table,
+    factors: Sequence[Factor],
+    notes: list[str],
+    numbers: Sequence[tuple[str, Mask]] = (),
+    rows: Callable[[Mask], Any] = np.count_nonzero,
+) -> Mask:
+    """The rows with every level and all the `numbers`, given by name and where each is missing."""
+    dropped: list[str] = []
+    kept = complete_rows(table, factors, dropped, rows)
+    for name, missing in numbers:
+        if count := rows(missing & kept):
+            dropped.insert(0, f"{counted(count, 'row')} dropped: {name} is missing.")
+        kept &= ~missing
+    if not kept.any():
+        doubts: list[str] = [note for note in notes if isinstance(note, WarningNote)]
+        causes = doubts or ["Check those columns."]
+        raise DataError(
+            " ".join([f"No rows of {table.origin} are left to analyse.", *dropped, *causes])
+        )
+    notes += dropped
+    return kept
+
+
+def _observed(
+    model: Model, table: Table, response: Sequence[str], notes: list[str]
+) -> tuple[Layout, Rows, RowSource]:
+    """The factors' layout over the complete rows, and the columns of numbers in those rows."""
+    names = dict.fromkeys([*model.factors, *model.covariates.columns, *response])
+    factors = read_factors(model, table, table.find(list(names), notes), notes)
+    numbers = read_measurements(model, table, response, notes)
+    kept = usable_rows(table, factors, notes, missing_values(numbers))
+    values = numbers[response[0]].floats if response else np.zeros(table.size)
+    with np.errstate(all="ignore"):  # A spread that overflows is refused later.
+        notes += summary_row_warnings(table, factors, kept, values)
+    layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
+    return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
+
+
+def observed_rows(
+    model: Model, table: Table, response: Sequence[str], notes: list[str]
+) -> tuple[Layout, Rows]:
+    """The layout of the rows that are complete, also in the columns of `response`."""
+    layout, rows, source = _observed(model, table, response, notes)
+    if not model.covariates:
+        return layout, rows
+    layout, cells = measure(model, source).cells(layout, rows.grouping)
+    return layout, Rows(rows.kept, cells.codes)
+
+
+def observed_cells(model: Model, table: Table, response: str, compress: bool) -> Cells:
+    """The cell summaries, with the rows that they came from."""
+    notes = list(table.notes)
+    layout, combinations, source = _observed(model, table, model.response_columns, notes)
+    if model.transform is None:
+        values, offset = source.column(response)
+    else:
+        [(values, offset)] = evaluate(model.transform, source)
+        nearest = nearest_zero(float(values.min()), float(values.max()))
+        values, offset = values - nearest, offset + nearest
+    low, high = float(values.min()), float(values.max())
+    check_spread(response, high - low)
+    for name, column in source.numbers.items():
+        plain = name == response and model.transform is None
+        floats = column.floats
+        ends = (low + offset, high + offset) if plain else (np.nanmin(floats), np.nanmax(floats))
+        notes += code_warnings(name, ends, floats, source.kept)
+    about: dict[str, Any] = {"offset": offset, "dropped": table.size - len(values)}
+    about |= {"notes": tuple(notes), "values": values, "combinations": combinations}
+    if not model.covariates:
+        summary = summarize(values, combinations.grouping)
+        return Cells(layout, *summary, rows=combinations, **about)
+    measured, true = measure(model, source), None
+    about |= {"covariates": measured.raw, "columns": measured.columns}
+    if found := (measured.few_cells if compress else measured.cells)(layout, combinations.grouping):
+        rows = Rows(combinations.kept, found[1].codes)
+        true = Cells(found[0], *summarize(values, rows.grouping), rows=rows, **about)
+        if not (compress and is_worth_compressing(model, layout, true.layout)):
+            return true
+    stand_ins = measured.compressed(layout, combinations.grouping, values)
+    return Cells(*stand_ins, compressed=True, true=true, **about)

@@ -1,0 +1,208 @@
+"""Tables with one row for each cell: counts alone, or n, mean and sd as papers print them.
+
+Several rows may fall in one cell of the model, as when it leaves out a factor of the table.
+They are pooled, which gives what the observations themselves would have given.
+"""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from derive.errors import DataError
+from derive.model.layout import MAX_COUNT, Grouping, Layout, size_symbol
+from derive.model.terms import Model
+from numeric.engine.cells import Cells, pool
+from numeric.inputs.checks.summary_rows import pooled_row_warnings, summary_row_warnings
+from numeric.inputs.reduction.covariates import RowSource, measure
+from numeric.inputs.reduction.levels import cross_factors
+from numeric.inputs.reduction.observations import read_factors, usable_rows
+from numeric.inputs.tables.columns import Coded, coded
+from numeric.inputs.tables.factors import NOT_AVAILABLE
+from numeric.inputs.tables.labels import label
+from numeric.inputs.tables.measurements import missing_values, read_measurements
+from numeric.inputs.tables.numbers import check_spread, read_numbers
+from numeric.inputs.tables.settings import option
+from numeric.inputs.tables.table import Header, Table, folded, quoted
+
+STATISTICS = {"n": ("n", "count", "freq"), "mean": ("mean",), "sd": ("sd", "std")}
+
+
+def statistic_column(model: Model, header: Header, statistic: str) -> int | None:
+    """The column that holds n, mean or sd. A factor or a covariate never does."""
+    names = [*model.factors, *model.covariates.columns]
+    taken = {place for name in names for place in header.matches(name)}
+    for name in STATISTICS[statistic]:
+        if places := header.matches(name, taken):
+            return header.only(name, places)
+    return None
+
+
+def count_column(model: Model, header: Header) -> int | None:
+    """The column of a layout's counts. The response is none, though it be named `count`."""
+    if header.settings.summary:
+        return _required(model, header, "n")
+    place = statistic_column(model, header, "n") if header.settings.summary is None else None
+    return None if any(place in header.matches(name) for name in model.response_columns) else place
+
+
+def has_response(model: Model, header: Header) -> bool:
+    """Whether the model's response is among the columns."""
+    factors = {place for place, name in enumerate(header.names) if name in model.factors}
+    names = model.response_columns
+    return bool(names) and all(header.matches(name, factors) for name in names)
+
+
+def is_summary(model: Model, header: Header) -> bool:
+    """Whether the rows are cell summaries, by the user's word or by the names of the columns."""
+    if header.settings.summary is not None:
+        return header.settings.summary
+    if has_response(model, header) and folded(str(model.response)) != "mean":
+        return False
+    absent = [name for name in STATISTICS if statistic_column(model, header, name) is None]
+    if len(absent) == 1 and not has_response(model, header):
+        raise _incomplete(header, absent[0])
+    return not absent
+
+
+def summary_cells(model: Model, table: Table) -> Cells:
+    """The cells of a table of n, mean and sd."""
+    if needy := [*model.covariates, *([model.transform.name] if model.transform else [])]:
+        raise DataError(
+            f"{needy[0]} needs the observations themselves, but {table.origin} holds cell "
+            "summaries (n, mean, sd). Give one row for each observation, or keep to factors and "
+            "a plain response."
+        )
+    notes = list(table.notes)
+    if table.settings.summary is None:
+        notes.append(
+            "The rows were read as cell summaries (n, mean, sd), so the results are as precise as "
+            f"those figures. For one observation a row, give {option('summary', False)}."
+        )
+    factors = read_factors(model, table, table.find(model.factors, notes), notes)
+    n_place, mean_place, sd_place = (_required(model, table, name) for name in STATISTICS)
+    counts = _counts(table, n_place, notes)
+    mean, deviation = read_numbers(table, [mean_place, sd_place], notes)
+    absent = (counts == 0) | np.isnan(mean.floats)
+    kept = usable_rows(table, factors, notes, [("the mean", absent)], lambda at: counts[at].sum())
+    sd = np.where((counts == 1) & np.isnan(deviation.floats), 0, deviation.floats)
+    if (wrong := kept & ~(sd >= 0)).any():
+        raise table.complaint(
+            sd_place,
+            int(wrong.argmax()),
+            "is missing or negative. Give the standard deviation; it may be blank only if n is 1.",
+        )
+    with np.errstate(all="ignore"):  # A spread that overflows is refused below.
+        notes += pooled_row_warnings(table, factors, kept, counts.astype(float), mean.floats, sd)
+    dropped, counts, sd = int(counts[~kept].sum()), counts[kept], sd[kept]
+    means, offset = mean.shifted(kept)
+    check_spread(table.names[mean_place], max(float(means.max()) - float(means.min()), sd.max()))
+    layout, parts = cross_factors(factors, kept, int(counts.sum()), notes)
+    means, within = pool(counts, means, (counts - 1) * sd**2, parts)
+    layout = with_counts(layout, counts, parts)
+    return Cells(layout, means, within, offset, dropped, tuple(notes))
+
+
+def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tuple[str, ...]] | None:
+    """The layout of a table of counts; None if it is rather a table of observations.
+
+    That is so where it has the response: `n` may then number replicates, or be nitrogen.
+    """
+    notes = list(table.notes)
+    places = table.find(model.factors, notes)
+    factors = read_factors(model, table, places, notes)
+    responding = has_response(model, table)
+    missing = np.zeros(table.size, dtype=bool)
+    if responding:
+        if not is_summary(model, table):
+            return None
+        response = table.find([*model.factors, *model.response_columns], [])[-1]
+        missing = np.isnan(read_numbers(table, [response], notes)[0].floats)
+    counts = _counts_or_symbols(table, place, notes)
+    if not (occupied := counts != 0).any():
+        raise DataError(f"Every count in {table.origin} is 0. Give at least one cell a count.")
+    absent = str(model.response), missing | ~occupied
+    numbers = read_measurements(model, table, (), notes)
+    gaps = [absent, *missing_values(numbers)]
+    kept = usable_rows(table, factors, notes, gaps, lambda at: np.count_nonzero(at & occupied))
+    if counts.dtype != object:
+        notes += summary_row_warnings(table, factors, kept, counts.astype(float))
+    layout, parts = cross_factors(factors, kept, None, notes)
+    if model.covariates:
+        if counts.dtype == object:
+            raise DataError(
+                "A table cannot hold both covariates and counts that are symbols. Give the layout "
+                "as a mapping, as {(level, value): 'n'}."
+            )
+        measured = measure(model, RowSource(table, numbers, kept, counts[kept]))
+        layout, parts = measured.cells(layout, parts)
+    summed = parts.size < len(parts.codes)
+    if table.settings.summary is None and (summed or len(table.names) > len(places) + 1):
+        notes.append(
+            f"Column {quoted(table.names[place])} was read as counts"
+            + (", and summed where a cell has several rows" if summed else "")
+            + f". For one observation a row, give {option('summary', False)}."
+        )
+    return with_counts(layout, counts[kept], parts), tuple(notes)
+
+
+def with_counts(layout: Layout, counts: NDArray[Any], parts: Grouping) -> Layout:
+    """The layout whose counts are the sums of its parts'."""
+    if counts.dtype == object and all(count.is_Integer for count in counts):
+        counts = counts.astype(np.int64)
+    totals = np.zeros(parts.size, dtype=counts.dtype)
+    np.add.at(totals, parts.codes, counts)
+    return replace(layout, counts=totals)
+
+
+def _required(model: Model, table: Header, statistic: str) -> int:
+    place = statistic_column(model, table, statistic)
+    if place is None:
+        raise _incomplete(table, statistic)
+    return place
+
+
+def _incomplete(table: Header, statistic: str) -> DataError:
+    hint = " A standard error times the root of n is the sd." if statistic == "sd" else ""
+    return DataError(
+        "The data need a column for the response, or the cell summaries n, mean and sd; but "
+        f"{table.origin} has no {statistic}. Add it, or rename the column that holds it.{hint}"
+    )
+
+
+def _counts(table: Table, place: int, notes: list[str]) -> NDArray[np.int64]:
+    counts = read_numbers(table, [place], notes)[0].floats
+    if (wrong := ~((counts >= 0) & (counts <= MAX_COUNT) & (counts == np.rint(counts)))).any():
+        raise table.complaint(
+            place, int(wrong.argmax()), f"is no count. Give a whole number from 0 to {MAX_COUNT:,}."
+        )
+    return counts.astype(np.int64)
+
+
+def _counts_or_symbols(table: Table, place: int, notes: list[str]) -> NDArray[Any]:
+    column = coded(table.column(place))
+    symbols = [_symbol(value) for value in column.values]
+    numbers = [v if s is None else 0 for v, s in zip(column.values, symbols, strict=True)]
+    for code, value in enumerate(numbers):
+        if isinstance(value, str) and not re.fullmatch(r"[\d\s.,']+(?:[eE]\+?\d+)?", value):
+            raise table.complaint(
+                place,
+                int((column.codes == code).argmax()),
+                f"is {quoted(value)}. Give a whole number, or the name of a symbol.",
+            )
+    counts = _counts(replace(table, column=lambda _: Coded(numbers, column.codes)), place, notes)
+    if all(symbol is None for symbol in symbols):
+        return counts
+    pairs = zip(column.codes.tolist(), counts.tolist(), strict=True)
+    return np.array([sympy.Integer(n) + (symbols[code] or 0) for code, n in pairs], dtype=object)
+
+
+def _symbol(value: Any) -> Any:
+    if isinstance(value, sympy.Expr) and value.free_symbols and value.is_polynomial():
+        return value
+    if isinstance(value, str) and (name := label(value)).isidentifier():
+        return None if name in NOT_AVAILABLE else size_symbol(name)
+    return None

@@ -1,0 +1,136 @@
+"""The columns that must hold numbers: the response's and the covariates'. Dates become numbers."""
+
+import datetime
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from derive.errors import DataError
+from derive.model.terms import Model
+from numeric.inputs.tables.columns import (
+    PADDING,
+    Coded,
+    Column,
+    Labelled,
+    LongText,
+    Mask,
+    coded,
+    is_missing,
+)
+from numeric.inputs.tables.notation import MISSING
+from numeric.inputs.tables.numbers import Numbers, read_numbers
+from numeric.inputs.tables.table import Table, quoted
+
+DAYS, SECONDS, DURATION = "days since 1970-01-01", "seconds since 1970-01-01 (UTC)", "seconds"
+
+_SAMPLE = 200
+_NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,']*(?:[eE][-+]?\d+)?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:.*)?")
+_TIMES = (datetime.date, datetime.time, datetime.timedelta)
+
+
+def read_measurements(
+    model: Model, table: Table, response: Sequence[str], notes: list[str]
+) -> dict[str, Numbers]:
+    """The covariates' columns and these of the response, by name."""
+    names = list(dict.fromkeys([*model.factors, *model.covariates.columns, *response]))
+    places = dict(zip(names, table.find(names, []), strict=True))
+    wanted = {name: places[name] for name in (*model.covariates.columns, *response)}
+    ready = {
+        places[name]: _covariate_column(table, name, places[name], notes)
+        for name in model.covariates.columns
+    }
+    timed = replace(table, column=lambda at: ready[at] if at in ready else table.column(at))
+    return dict(zip(wanted, read_numbers(timed, list(wanted.values()), notes), strict=True))
+
+
+def missing_values(numbers: Mapping[str, Numbers]) -> list[tuple[str, Mask]]:
+    return [(name, np.isnan(column.floats)) for name, column in numbers.items()]
+
+
+def holds_numbers(table: Table, place: int) -> bool:
+    """Whether a column is numeric: by its type, or by most of its values where all is text."""
+    column = table.column(place)
+    if isinstance(column, Labelled) and column.labels:
+        return False
+    sample = _sample(column)
+    return 2 * sum(_is_number(value, table.as_typed) for value in sample) > len(sample)
+
+
+def unit_note(name: str, unit: str) -> str:
+    return f"The covariate {name} is counted in {unit}."
+
+
+def is_blank_value(value: Any) -> bool:
+    return value.strip(PADDING).lower() in MISSING if isinstance(value, str) else is_missing(value)
+
+
+def _is_number(value: Any, text_too: bool) -> bool:
+    if isinstance(value, str):
+        return text_too and bool(_NUMERAL.fullmatch(value.strip(PADDING)))
+    return isinstance(value, Number) and not isinstance(value, bool)
+
+
+def _sample(column: Column) -> list[Any]:
+    """The first values that are not missing."""
+    values: Any = column
+    if isinstance(column, LongText):
+        values = column.series
+    elif isinstance(column, Coded | Labelled):
+        values = column.values
+    return list(islice((value for value in values if not is_blank_value(value)), _SAMPLE))
+
+
+def _covariate_column(table: Table, name: str, place: int, notes: list[str]) -> Column:
+    column = table.column(place)
+    column = column.values if isinstance(column, Labelled) else column
+    sample = _sample(column)
+    if sample and _as_time(sample[0]) is not None:
+        return _elapsed(table, name, place, coded(column), notes)
+    if sample and all(isinstance(v, str) and not _is_number(v, True) for v in sample):
+        raise DataError(
+            f"The covariate {name} must hold numbers, or dates such as 2024-03-31, but it has "
+            f"{quoted(sample[0])}. If it is a factor, write its name alone and leave it out of "
+            "the covariates."
+        )
+    return column
+
+
+def _as_time(value: Any) -> Any:
+    if isinstance(value, str) and _ISO_DATE.fullmatch(text := value.strip(PADDING)):
+        try:
+            return datetime.datetime.fromisoformat(text.replace("Z", "+00:00"))
+        except ValueError:
+            return None
+    return value if isinstance(value, _TIMES) else None
+
+
+def _elapsed(table: Table, name: str, place: int, column: Coded, notes: list[str]) -> Column:
+    """Days if every value is a whole date, and otherwise seconds."""
+    seconds, dated = np.full(len(column.values), np.nan), False
+    for code, value in enumerate(column.values):
+        if is_blank_value(value):
+            continue
+        if (time := _as_time(value)) is None:
+            row = int((column.codes == code).argmax())
+            raise table.complaint(place, row, f"is {quoted(value)}, not a date. Correct it.")
+        dated |= isinstance(time, datetime.date)
+        seconds[code] = _seconds(time)
+    unit = DURATION if not dated else SECONDS if np.nansum(seconds % 86_400) else DAYS
+    notes.append(unit_note(name, unit))
+    return (seconds / 86_400 if unit == DAYS else seconds)[column.codes]
+
+
+def _seconds(time: Any) -> float:
+    if isinstance(time, datetime.timedelta):
+        return time.total_seconds()
+    if isinstance(time, datetime.time):
+        time = datetime.datetime.combine(datetime.date(1970, 1, 1), time)
+    elif not isinstance(time, datetime.datetime):
+        time = datetime.datetime.combine(time, datetime.time())
+    return float((time if time.tzinfo else time.replace(tzinfo=datetime.UTC)).timestamp())
