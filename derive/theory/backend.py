@@ -36,15 +36,17 @@ class Backend(ABC):
     def trace(self, form: MatrixExpr, component: str) -> Any:
         """``tr(A V_k)``, and exactly 0 where it vanishes."""
 
-    def moves(self, form: MatrixExpr, component: str) -> bool:
-        """Whether ``A V_k`` is not zero."""
+    def has_variance_from(self, form: MatrixExpr, component: str) -> bool:
+        """Whether the component contributes variance to the form: ``A V_k`` is not zero."""
         return bool(self.trace(form, component) != 0)
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
         """Whether these forms depend on only one combination of each unit's effects in a bar, so
         that its covariances do not matter. The effects of the term `zero` are taken to be zero."""
         terms = [self.forms.model.term(name) for name in bar.terms if name != zero.name]
-        seen = [term for term in terms if any(self.moves(form, term.name) for form in forms)]
+        seen = [
+            term for term in terms if any(self.has_variance_from(form, term.name) for form in forms)
+        ]
         return len(seen) < 2 and all(
             term.factors == bar.factors and "poly(" not in term.name for term in seen
         )

@@ -202,7 +202,9 @@ def _calibrated(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixExpr]
 def moving_components(backend: Backend, forms: Iterable[Any], tested: Term | None) -> list[str]:
     """The components that can move these forms under the null, the coarsest first."""
     names = [term.name for term in coarsest_first(backend) if term != tested]
-    moving = [name for name in names if any(backend.moves(form, name) for form in forms)]
+    moving = [
+        name for name in names if any(backend.has_variance_from(form, name) for form in forms)
+    ]
     return [*moving, backend.forms.error_name]
 
 
@@ -211,7 +213,8 @@ def unseen(backend: Backend, moving: Sequence[str], squares: Mapping[str, Matrix
     return [
         name
         for name in moving
-        if name not in squares and not any(backend.moves(form, name) for form in squares.values())
+        if name not in squares
+        and not any(backend.has_variance_from(form, name) for form in squares.values())
     ]
 
 

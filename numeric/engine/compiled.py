@@ -155,7 +155,7 @@ class CompiledBackend(Backend):
 
     @remembered
     def _trace(self, form: Form, component: str) -> float:
-        if not self.moves(form, component):
+        if not self.has_variance_from(form, component):
             return 0
         if component == RESIDUAL and self._is_white(form):
             return self.rank(form)
@@ -169,7 +169,9 @@ class CompiledBackend(Backend):
 
     def trace_products(self, first: Form, second: Form, components: Sequence[str]) -> Floats:
         """``tr(A V_k B V_l)`` for each pair of components."""
-        moving = [all(self.moves(form, k) for form in (first, second)) for k in components]
+        moving = [
+            all(self.has_variance_from(form, k) for form in (first, second)) for k in components
+        ]
         table = np.zeros((len(components),) * 2)
         if first is second and self._is_white(first) and self.forms.error_name in components:
             error = components.index(self.forms.error_name)
@@ -182,7 +184,9 @@ class CompiledBackend(Backend):
     def cancellation(self, form: Form, component: str) -> float:
         """That in the trace of a component which moves the form, and otherwise 1."""
         return (
-            form.cancellation(self._seen(component, [form])) if self.moves(form, component) else 1
+            form.cancellation(self._seen(component, [form]))
+            if self.has_variance_from(form, component)
+            else 1
         )
 
     def contrasts(self, form: Form) -> Floats:
@@ -195,7 +199,7 @@ class CompiledBackend(Backend):
 
     def eigenvalue_bound(self, form: Form, component: str) -> float:
         """A number that no eigenvalue of ``A V_k`` is above."""
-        if not self.moves(form, component):
+        if not self.has_variance_from(form, component):
             return 0.0
         return self._seen(component, [form]).bound(form.weights)
 
@@ -203,19 +207,19 @@ class CompiledBackend(Backend):
         """Signs and sparse ``F``, whose ``F F'`` add up to all that these forms see of ``V_k``."""
         factors = self._seen(component, forms).factors
         if len(factors) == 1:
-            return factors if any(self.moves(form, component) for form in forms) else []
+            return factors if any(self.has_variance_from(form, component) for form in forms) else []
         meets = self._identities.meets
         return [(sign, F) for sign, F in factors if any(meets(form, F.T.dot) for form in forms)]
 
-    def moves(self, form: MatrixExpr, component: str) -> bool:
+    def has_variance_from(self, form: MatrixExpr, component: str) -> bool:
         value = self.evaluate(form)
         if component == RESIDUAL or not value.space.rank:
             return bool(value.space.rank)
-        return self._identities.moves(value, self._seen(component, [form]))
+        return self._identities.has_variance_from(value, self._seen(component, [form]))
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
         block = self._block(term, self._free_origins(term, [form]))
-        return self._identities.moves(self.evaluate(form), self.operators.gram(block))
+        return self._identities.has_variance_from(self.evaluate(form), self.operators.gram(block))
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
         """One vector would not tell, if all units had the same share in each of a form's df."""
@@ -254,12 +258,14 @@ class CompiledBackend(Backend):
     def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
         value = self.evaluate(form)
         spherical = value.space.rank < 2 or (component == RESIDUAL and self._is_white(value))
-        if spherical or not self.moves(form, component):
+        if spherical or not self.has_variance_from(form, component):
             return True
         return self._identities.is_scaled_projector(value, self._seen(component, [form]))
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
-        if not (self.moves(form, component) and self.moves(other, component)):
+        if not (
+            self.has_variance_from(form, component) and self.has_variance_from(other, component)
+        ):
             return True
         covariance = self._seen(component, [form, other])
         return self._identities.is_uncorrelated(

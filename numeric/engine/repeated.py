@@ -174,7 +174,7 @@ def _fit(backend: CompiledBackend, form: Reduction, unit: Term, grid: Codes) -> 
         block = Scaled(design.grouping(other), columns / abs(columns).max(axis=0, initial=1e-300))
         if other.random and other.name not in across and _is_alike(block, units, grid):
             continue
-        if other.random and backend.moves(form, other.name):
+        if other.random and backend.has_variance_from(form, other.name):
             return None
         shifting.append(block.matrix())
     # Scores of random means, until they add nothing to the span of those before.

@@ -67,7 +67,7 @@ class Identities:
         return not _negligible(self._image(form, operator), self._scale(form, operator))
 
     @remembered
-    def moves(self, form: Form, covariance: Covariance) -> bool:
+    def has_variance_from(self, form: Form, covariance: Covariance) -> bool:
         """The same for a covariance. Forms with the same weights share its scale."""
         if (key := (id(form.weights), covariance)) not in self._scales:
             self._scales[key] = self._scale(form, covariance)
