@@ -8,11 +8,7 @@ from numpy.typing import NDArray
 
 from numeric.arrays import Floats
 from numeric.engine.likelihood.mixed_structure import Structure
-
-
-def quadratic(rows: sparse.csr_array, matrix: Floats) -> Floats:
-    """``c' matrix c`` for each row c."""
-    return np.asarray(rows.multiply(rows @ matrix).sum(axis=1))
+from numeric.engine.quadratics import quadratic
 
 
 def bound(rows: sparse.csr_array, diagonal: Floats) -> Floats:

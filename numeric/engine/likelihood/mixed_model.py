@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse as sparse
 from numpy.typing import NDArray
 from scipy.special import fdtrc
 
@@ -21,6 +22,7 @@ from numeric.engine.likelihood.predictions import Predictor
 from numeric.engine.likelihood.random_effects import Effects, Parameter
 from numeric.engine.likelihood.reml import reml
 from numeric.engine.likelihood.stacks import around
+from numeric.engine.quadratics import quadratic
 
 Method: TypeAlias = Literal["kenward-roger", "satterthwaite"]
 
@@ -158,6 +160,25 @@ class MixedModel:
             covariance = functions @ self._adjusted @ functions.T
         covariance[lacking] = covariance[:, lacking] = np.nan
         return Estimates(self._values(functions), covariance * self._unit, df)
+
+    def estimate_rows(
+        self, rows: sparse.csr_array, functions: Floats, method: Method
+    ) -> tuple[Floats, Floats, Floats]:
+        """The estimates, variances and df that `estimate` gives for ``rows @ functions``.
+
+        Their covariances are not formed, so the rows may be all pairs of some hundred means.
+        """
+
+        def variances(covariance: Floats) -> Floats:
+            return quadratic(rows, functions @ covariance @ functions.T)
+
+        slopes = np.array([variances(each) for each in self._point.changes.fixed_covariance])
+        plain = variances(self._equations.fixed_covariance)
+        plain[~self._is_determined(slopes) | (plain <= 0)] = np.nan
+        df = small_sample.single_df(plain, self._root(method).T @ slopes)
+        adjusted = variances(self._adjusted) if method == "kenward-roger" else plain
+        adjusted[np.isnan(plain)] = np.nan
+        return rows @ self._values(functions), adjusted * self._unit, df
 
     def _values(self, functions: Floats) -> Floats:
         return functions @ self._coefficients + functions[:, 0] * self._cells.offset
