@@ -61,8 +61,12 @@ class Design:
 
     @cached_property
     def error_term(self) -> Term | None:
-        """The random term with one level for each row, whose variance adds to the error's."""
-        if self.layout.rows != self.layout.size:
+        """The random term with one level for each row, whose variance adds to the error's.
+
+        Weights tell the two apart, as in a meta-analysis.
+        """
+        weights = self.layout.weights
+        if self.layout.rows != self.layout.size or (weights is not None and (weights != 1).any()):
             return None
         candidates = [
             term

@@ -95,6 +95,8 @@ class Layout:
 
     Cell ``c`` has level ``labels[f][codes[f][c]]`` of factor ``f``, and every label is used.
     `counts` is an integer array, or an object array of SymPy values if any count is a symbol.
+    With known weights, `weights` holds the mean weight of each cell's rows. Degrees of freedom
+    come from the `counts`, and the variance of a cell's mean from the `precisions`.
 
     With covariates, several cells may have the same levels. `centres` holds each covariate's mean
     over the rows (k numbers for a polynomial), and `products` the cells x k values of products of
@@ -110,10 +112,16 @@ class Layout:
     centres: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     products: Mapping[tuple[str, ...], NDArray[Any]] = field(default_factory=dict)
     ranges: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    weights: NDArray[Any] | None = None
 
     @property
     def size(self) -> int:
         return len(self.counts)
+
+    @cached_property
+    def precisions(self) -> NDArray[Any]:
+        """Each cell's sum of weights: its mean has the variance ``var(Residual) / precision``."""
+        return self.counts if self.weights is None else self.counts * self.weights
 
     @property
     def symbolic(self) -> bool:
@@ -160,7 +168,7 @@ class Layout:
 
     def spread(self, covariate: str) -> NDArray[Any]:
         """The standard deviation of each of its columns over the rows. They must be floats."""
-        values, shares = self.products[covariate,], self.counts / self.rows
+        values, shares = self.products[covariate,], self.precisions / self.precisions.sum()
         return np.sqrt(shares @ np.square(values - shares @ values))
 
     def extremes(self, covariate: str) -> NDArray[Any]:
@@ -170,9 +178,22 @@ class Layout:
         values = self.columns([covariate])
         return np.array([values.min(axis=0), values.max(axis=0)])
 
-    def split(self, parents: Codes, counts: NDArray[Any]) -> "Layout":
-        """New cells with these counts, each with the levels of its parent among the old."""
-        return Layout(self.factors, self.labels, tuple(c[parents] for c in self.codes), counts)
+    def split(
+        self, parents: Codes, counts: NDArray[Any], weights: NDArray[Any] | None = None
+    ) -> "Layout":
+        """New cells with these counts and weights, each with the levels of one of the old."""
+        codes = tuple(own[parents] for own in self.codes)
+        return Layout(self.factors, self.labels, codes, counts, weights=weights)
+
+    def merged(self, groups: Grouping) -> "Layout":
+        """One cell for each group of cells, with the levels of one of them and no covariates."""
+        counts = np.zeros(groups.size, dtype=self.counts.dtype)
+        np.add.at(counts, groups.codes, self.counts)
+        if self.weights is None:
+            return self.split(groups.members, counts)
+        precisions = np.zeros(groups.size, dtype=self.precisions.dtype)
+        np.add.at(precisions, groups.codes, self.precisions)
+        return self.split(groups.members, counts, precisions / counts)
 
     def select(self, cells: Codes) -> "Layout":
         """These cells alone, with the covariates' centres as they were."""
@@ -185,6 +206,7 @@ class Layout:
             labels=tuple(labels),
             codes=tuple(codes for _, codes in used),
             counts=self.counts[cells],
+            weights=None if self.weights is None else self.weights[cells],
             products={key: values[cells] for key, values in self.products.items()},
         )
 

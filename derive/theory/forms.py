@@ -1,10 +1,11 @@
 """Every sum of squares, written once, as a SymPy matrix expression in cell space.
 
 A form ``A`` gives the sum of squares ``m' A m`` of the cell means ``m``. The expressions use
-the diagonal ``D`` of cell counts, the columns ``Z`` of each term (its incidence matrix, times any
-covariates), the covariance ``G`` of each restricted term's effects, and three operations: `Span`,
-`Beyond` and `Reduction`. A backend (balanced, exact or compiled) is an implementation of those
-three. A fourth, `Marginal`, is only a faster way to write one pattern of them.
+the diagonal ``D`` of the cells' precisions (their counts, or their sums of weights), the columns
+``Z`` of each term (its incidence matrix, times any covariates), the covariance ``G`` of each
+restricted term's effects, and three operations: `Span`, `Beyond` and `Reduction`. A backend
+(balanced, exact or compiled) is an implementation of those three. A fourth, `Marginal`, is only a
+faster way to write one pattern of them.
 
 The symbols are numbered, so that no text of a user's can reach generated code.
 """

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +18,13 @@ from numeric.arrays import Floats
 class Rows:
     """The rows that were kept, for plots and for further responses on the same layout.
 
-    `kept` marks them among all the rows read; `cell` gives the cell of each.
+    `kept` marks them among all the rows read; `cell` gives the cell of each, and `weights` its
+    weight if the model has any.
     """
 
     kept: NDArray[np.bool_]
     cell: Codes
+    weights: Floats | None = None
 
     @cached_property
     def grouping(self) -> Grouping:
@@ -31,6 +34,9 @@ class Rows:
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Each cell's count, mean and sum of squares about that mean.
+
+    With known weights the mean and the sum are weighted, and `log_weights` is the sum of the logs
+    of the rows' weights, a constant in the likelihood.
 
     `means` and `values` (the kept rows' responses) have `offset` taken off, so that a large
     mean costs no digits. `rows` and `values` are None for summaries and for lazy frames.
@@ -58,6 +64,7 @@ class Cells:
     covariates: Mapping[str, Floats] = field(default_factory=dict)
     columns: Mapping[str, Floats] = field(default_factory=dict)
     true: "Cells | None" = None
+    log_weights: float = 0.0
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -78,11 +85,11 @@ class Cells:
         parents = layout.grouping(layout.factors).members[self.combinations.cell]
         centred = {name: values - layout.centres[name] for name, values in self.covariates.items()}
         singles = replace(
-            layout.split(parents, np.ones(size, dtype=np.int64)),
+            layout.split(parents, np.ones(size, dtype=np.int64), self.combinations.weights),
             centres=layout.centres,
             products={key: product_of([centred[name] for name in key]) for key in layout.products},
         )
-        rows = Rows(self.combinations.kept, np.arange(size))
+        rows = replace(self.combinations, cell=np.arange(size))
         single = {"means": self.values, "within": np.zeros(size), "compressed": False}
         return replace(self, layout=singles, rows=rows, **single)  # type: ignore[arg-type]
 
@@ -91,49 +98,55 @@ class Cells:
         if not self.layout.centres:
             return self
         groups = self.layout.grouping(self.layout.factors)
-        counts = np.bincount(groups.codes, self.layout.counts).astype(np.int64)
-        means, within = pool(self.layout.counts, self.means, self.within, groups)
-        layout = self.layout.split(groups.members, counts)
+        means, within = pool(self.layout.precisions, self.means, self.within, groups)
+        layout = self.layout.merged(groups)
         return Cells(layout, means, within, self.offset, rows=self.combinations, values=self.values)
 
 
-def summarize(values: Floats, rows: Grouping) -> tuple[Floats, Floats]:
+def summarize(
+    values: Floats, rows: Grouping, weights: Floats | None = None
+) -> tuple[Floats, Floats]:
     """The cell means and within-cell sums of squares of one response, or of several columns.
 
     Each cell is measured from one of its own values, so equal values give exactly that mean and
     a sum of exactly 0. Two passes, the second of which also corrects the means, keep every digit
     that a cell's spread has, however far its mean lies from zero.
     """
-    total = _totals(rows, values.ndim)
-    counts = np.bincount(rows.codes).reshape(-1, *[1] * (values.ndim - 1))
+    total = _totals(rows, values.ndim, weights)
+    precisions = np.bincount(rows.codes, weights).reshape(-1, *[1] * (values.ndim - 1))
     anchors = np.asarray(values[rows.members], dtype=float)
     deviations = values - anchors[rows.codes]
-    means = total(deviations) / counts
+    means = total(deviations) / precisions
     deviations -= means[rows.codes]
-    correction = total(deviations) / counts
-    within = total(np.square(deviations, out=deviations)) - counts * correction**2
+    correction = total(deviations) / precisions
+    within = total(np.square(deviations, out=deviations)) - precisions * correction**2
     return anchors + (means + correction), np.maximum(within, 0)
 
 
-def pool(counts: Codes, means: Floats, within: Floats, parts: Grouping) -> tuple[Floats, Floats]:
+def pool(
+    precisions: NDArray[Any], means: Floats, within: Floats, parts: Grouping
+) -> tuple[Floats, Floats]:
     """The means and within-cell sums of squares of cells that were summarized in parts.
 
-    A cell's sum of squares is ``sum(within + n (mean - cell mean)^2)`` over its parts.
+    A cell's sum of squares is ``sum(within + precision (mean - cell mean)^2)`` over its parts.
     """
     total = _totals(parts, 1)
-    weights = counts.astype(float)
+    weights = precisions.astype(float)
     anchors = means[parts.members]
     deviations = means - anchors[parts.codes]
     shifts = total(weights * deviations) / total(weights)
     return anchors + shifts, total(within + weights * (deviations - shifts[parts.codes]) ** 2)
 
 
-def _totals(rows: Grouping, dimensions: int) -> Callable[[Floats], Floats]:
+def _totals(
+    rows: Grouping, dimensions: int, weights: Floats | None = None
+) -> Callable[[Floats], Floats]:
     """The function that sums a vector, or each column of a matrix, over the rows of each cell."""
-    if dimensions == 1:
+    if dimensions == 1 and weights is None:
         return lambda values: np.bincount(rows.codes, values).astype(float, copy=False)
     from scipy.sparse import csc_array
 
     size = len(rows.codes)
-    incidence = csc_array((np.ones(size), rows.codes, np.arange(size + 1)), (rows.size, size))
+    entries = np.ones(size) if weights is None else weights
+    incidence = csc_array((entries, rows.codes, np.arange(size + 1)), (rows.size, size))
     return lambda values: incidence @ values

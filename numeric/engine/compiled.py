@@ -44,16 +44,18 @@ class CompiledBackend(Backend):
         layout = design.layout
         self.design = design
         self.forms = forms_of(design.model, design.error_term, averaging_of(design))
-        self.operators: Operators = beside.operators if beside else Operators(1.0 * layout.counts)
+        self.operators: Operators = (
+            beside.operators if beside else Operators(1.0 * layout.precisions)
+        )
         self._centring = Centring(design, self.forms)
         self._blocks: dict[tuple[object, ...], Levels] = beside._blocks if beside else {}
         self._identities = self.operators.identities
         self._covariances = {term.name: self._own(term) for term in design.model.random_terms}
         self._slopes = {term.name: term for term in design.model.random_terms if term.covariates}
-        self._covariances[RESIDUAL] = Covariance([(self.operators.identity(), layout.counts)])
+        self._covariances[RESIDUAL] = Covariance([(self.operators.identity(), layout.precisions)])
         known: dict[str, Any] = {
-            COUNTS.name: self.operators.counts,
-            HARMONIC_MEAN.name: 1 / np.mean(1 / layout.counts),
+            COUNTS.name: self.operators.precisions,
+            HARMONIC_MEAN.name: 1 / np.mean(1 / layout.precisions),
             INTERCEPT.name: layout.grouping(()),
             **{Z.name: self._block(term) for term, Z in self.forms.incidence.items()},
             **{G.name: self._covariances[t.name] for t, G in self.forms.restriction.items()},
@@ -116,7 +118,7 @@ class CompiledBackend(Backend):
         for unit in self.forms.units[name]:
             sizes = self.level_sizes(unit.name)
             total += sizes[self.design.grouping(unit).codes] / typical(sizes)
-        return self.operators.counts * (total.min() / total)
+        return self.operators.precisions * (total.min() / total)
 
     def evaluate(self, expr: MatrixExpr) -> Any:
         """A `Form`, or for a span its blocks of columns. A `Form` may stand for its expression."""
@@ -164,8 +166,8 @@ class CompiledBackend(Backend):
 
     @remembered
     def _is_white(self, form: Form) -> bool:
-        """Whether the form weighs the cells by their counts, so that the error is a sphere."""
-        return np.array_equal(form.weights, np.sqrt(self.operators.counts))
+        """Whether the form weighs the cells by their precisions, so that the error is a sphere."""
+        return np.array_equal(form.weights, np.sqrt(self.operators.precisions))
 
     def trace_products(self, first: Form, second: Form, components: Sequence[str]) -> Floats:
         """``tr(A V_k B V_l)`` for each pair of components."""
@@ -275,7 +277,8 @@ class CompiledBackend(Backend):
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
         if term not in self._equalizers:
             self._equalizers[term] = Equalizer(
-                self.operators.counts,
+                self.operators.precisions,
+                self.design.layout.rows,
                 blocks_of(self.evaluate(others)),
                 [self.effects(link) for link in (*chain, term)],
             )

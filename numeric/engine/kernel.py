@@ -211,7 +211,8 @@ def _shared(model: Model, layout: Layout) -> tuple[CompiledBackend, dict[SSType,
     if layout.size > _CACHED_CELLS:
         return CompiledBackend(make_design(model, layout)), {}
     digest = hashlib.blake2b(np.array([*layout.codes, layout.counts], dtype=np.int64).tobytes())
-    for values in (*layout.centres.values(), *layout.products.values(), *layout.ranges.values()):
+    covariates = *layout.centres.values(), *layout.products.values(), *layout.ranges.values()
+    for values in (layout.precisions, *covariates):
         digest.update(values.tobytes())
     return _kernels(model, _Known(tuple(map(tuple, layout.labels)), digest.digest(), layout))
 

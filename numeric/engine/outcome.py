@@ -146,8 +146,8 @@ def _pool(
 def centre(layout: Layout, means: Floats) -> tuple[Floats, Floats]:
     """The columns less their means, and the size below which a sum of squares is rounding."""
     shifted = means - means[0]
-    centred = shifted - layout.counts @ shifted / layout.rows
-    return centred, _ROUNDING * (layout.counts @ np.square(centred))
+    centred = shifted - layout.precisions @ shifted / layout.precisions.sum()
+    return centred, _ROUNDING * (layout.precisions @ np.square(centred))
 
 
 def sums_of(means: Floats, floor: Floats) -> Callable[[Form], Floats]:

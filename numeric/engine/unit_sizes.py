@@ -9,15 +9,15 @@ from numeric.engine.centring import free_origins
 
 
 def level_sizes(design: Design, term: Term) -> Floats:
-    """Each level's rows, or for a slope its sum of squares, less what the other random terms with
-    the same levels take of that. It is the inverse of the variance of the level's estimate."""
-    codes, counts = design.grouping(term).codes, design.layout.counts.astype(float)[:, None]
+    """Each level's precision, or for a slope its sum of squares, less what the other random terms
+    with the same levels take of that. It is the inverse of the variance of the level's estimate."""
+    codes, weights = design.grouping(term).codes, design.layout.precisions.astype(float)[:, None]
     others = [t for t in design.model.random_terms if t.factors == term.factors and t != term]
     if not others and not term.covariates:
-        return np.bincount(codes, counts[:, 0]).astype(float)
+        return np.bincount(codes, weights[:, 0]).astype(float)
 
     def totals(columns: Floats) -> Floats:
-        return np.column_stack([np.bincount(codes, column) for column in (counts * columns).T])
+        return np.column_stack([np.bincount(codes, column) for column in (weights * columns).T])
 
     columns = np.hstack([design.columns(t, free_origins(t, others)) for t in (*others, term)])
     whole = totals(columns**2)

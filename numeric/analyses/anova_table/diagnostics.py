@@ -2,8 +2,9 @@
 
 The residuals are those of the table's error line: every term is fitted as if it were fixed. On
 unbalanced data their variances differ, which would bend a normal plot, so each is divided by its
-own standard error. A row in a cell of ``n`` has variance ``1 - (1 - q) / n`` times the error's,
-where ``q`` is that cell's diagonal entry in the projection on the lack of fit.
+own standard error. A row of weight ``w`` in a cell of precision ``n`` has the variance
+``1 / w - (1 - q) / n`` times the error's, where ``q`` is that cell's diagonal entry in the
+projection on the lack of fit.
 """
 
 from dataclasses import dataclass, replace
@@ -50,8 +51,8 @@ def factor_cells(design: Design, cells: Cells) -> tuple[Design, Cells]:
 
 def group_means(cells: Cells, groups: Grouping) -> Floats:
     """The mean of the rows in each group of cells, less the offset."""
-    counts = cells.layout.counts
-    return np.bincount(groups.codes, counts * cells.means) / np.bincount(groups.codes, counts)
+    weights = cells.layout.precisions
+    return np.bincount(groups.codes, weights * cells.means) / np.bincount(groups.codes, weights)
 
 
 def cell_deviations(cells: Cells) -> Floats:
@@ -69,7 +70,8 @@ def standardized_residuals(design: Design, cells: Cells) -> Residuals:
     """Each row's residual over its estimated standard error."""
     if cells.rows is None or cells.values is None:
         raise DataError("Residuals need the rows. Give the data themselves, in memory.")
-    backend, counts, cell = CompiledBackend(design), cells.layout.counts, cells.rows.cell
+    backend, layout, cell = CompiledBackend(design), cells.layout, cells.rows.cell
+    weights = 1.0 if cells.rows.weights is None else cells.rows.weights
     lack_of_fit = backend.evaluate(backend.forms.error)
     df = lack_of_fit.space.rank + backend.within_df
     if df == 0:
@@ -79,10 +81,11 @@ def standardized_residuals(design: Design, cells: Cells) -> Residuals:
         )
     means, rounding = centre(cells.layout, cells.means[:, None])
     fitted = (cells.means - lack_of_fit.root(means)[:, 0] / lack_of_fit.weights)[cell]
-    raw = cells.values - fitted
+    raw = np.sqrt(weights) * (cells.values - fitted)
     if not cells.within.any() and raw @ raw <= rounding[0]:
         raise DataError("Every residual is zero. Check for copied rows or coarse rounding.")
-    variances = (1 - (1 - _diagonal(lack_of_fit.space, counts)) / counts)[cell]
+    leverages = (1 - _diagonal(lack_of_fit.space, layout.counts)) / layout.precisions
+    variances = 1 - weights * leverages[cell]
     free = variances > 1e-10
     standardized = raw[free] / np.sqrt(variances[free] * (raw @ raw / df))
     order, size = np.argsort(standardized), len(standardized)

@@ -38,7 +38,7 @@ def _efficiency(outcome: Outcome, plan: Plan) -> float:
     if not (numerators and marginal and kernel.design.model.random_terms) or plan.df1 > _MOST_DF:
         return 1
     weights = np.hstack([backend.contrasts(form) for form in numerators])
-    errors = weights / np.sqrt(kernel.design.layout.counts)[:, None]
+    errors = weights / np.sqrt(kernel.design.layout.precisions)[:, None]
     fixed = backend.evaluate(backend.forms.span(kernel.design.model.fixed_terms))
     inside = backend.operators.space(fixed).project(errors)
     plain = np.trace(np.linalg.solve(errors.T @ errors, inside.T @ inside)) / plan.df1

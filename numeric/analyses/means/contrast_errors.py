@@ -85,12 +85,12 @@ def estimate_functions(
 
 
 def _is_blue(structure: Structure, weights: Floats, rows: sparse.csr_array) -> NDArray[np.bool_]:
-    equations, counts = error_only(structure), structure.counts
+    equations, precisions = error_only(structure), structure.precisions
     best = np.ones(rows.shape[0], dtype=bool)
     for component in range(structure.components - 1):
         moved = structure.covariance(component, weights)
-        outside = equations.project(moved) / np.sqrt(counts)[:, None]
-        floor = 1e-22 * bound(rows, counts @ (np.square(moved) + np.square(weights)))
+        outside = equations.project(moved) / np.sqrt(precisions)[:, None]
+        floor = 1e-22 * bound(rows, precisions @ (np.square(moved) + np.square(weights)))
         best &= vanishes(rows, outside.T @ outside, floor)
     return best
 

@@ -100,7 +100,7 @@ class Guarantees:
         return contrasts @ mixes if unbiased else None
 
     def _reaches(self, weights: Floats, rows: sparse.csr_array, alpha: float) -> Floats:
-        backend, counts = self._kernel.backend, self.structure.counts
+        backend, precisions = self._kernel.backend, self.structure.precisions
         means, floor = centre(self.cells.layout, self.cells.means[:, None])
         sums, within = sums_of(means, floor), self.cells.within.sum(keepdims=True)
         coefficients = variance_coefficients(self.structure, weights, rows)
@@ -108,8 +108,8 @@ class Guarantees:
 
         # Where only the error moves an estimate, the rule is Student's t.
         error = backend.evaluate(backend.forms.error)
-        shared = error.root(weights / counts[:, None])
-        tiny = 1e-20 * bound(rows, (weights**2 / counts[:, None]).sum(axis=0))
+        shared = error.root(weights / precisions[:, None])
+        tiny = 1e-20 * bound(rows, (weights**2 / precisions[:, None]).sum(axis=0))
         plain = ~coefficients[:, :-1].any(axis=1) & vanishes(rows, shared.T @ shared, tiny)
         if df := square_df(backend, backend.forms.error_name, backend.forms.error):
             square = (error.value(means) + within)[0] / df
@@ -126,7 +126,7 @@ class Guarantees:
 
     def _bar(self, estimator: Floats, alpha: float) -> _Bar:
         """The calibration of one estimator, and its multipliers. They go with the layout."""
-        root = np.sqrt(self.structure.counts)
+        root = np.sqrt(self.structure.precisions)
         unit = estimator / root / np.linalg.norm(estimator / root)
         known, key = _BARS.setdefault(self._kernel, {}), (unit.tobytes(), alpha)
         if key not in known:

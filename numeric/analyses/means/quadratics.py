@@ -32,5 +32,5 @@ def variance_coefficients(structure: Structure, weights: Floats, rows: sparse.cs
         variances(rows, weights, structure.covariance(component, weights))
         for component in range(structure.components - 1)
     ]
-    error = quadratic(rows, weights.T @ (weights / structure.counts[:, None]))
+    error = quadratic(rows, weights.T @ (weights / structure.precisions[:, None]))
     return np.column_stack([*columns, error])

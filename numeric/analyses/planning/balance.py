@@ -41,7 +41,7 @@ def _mean_levels(design: Design) -> dict[str, sympy.Rational] | None:
 def imbalance(design: Design) -> float:
     """``1 / (1 + chi2 / N)``, with chi2 for equal counts. An empty cell has the count 0."""
     layout = design.layout
-    counts = np.bincount(layout.grouping(layout.factors).codes, layout.counts)
+    counts = np.bincount(layout.grouping(layout.factors).codes, layout.precisions)
     cells = max(len(counts), float(math.prod((_mean_levels(design) or {}).values())))
     return min(1.0, float(counts.sum() ** 2 / (cells * (counts @ counts))))
 
@@ -49,7 +49,7 @@ def imbalance(design: Design) -> float:
 def balanced_power(function: PowerFunction, distance: float) -> float | None:
     """None where there is no such design, it has no exact test, or a variance is not given."""
     design, question = function.kernel.design, function.question
-    levels = _mean_levels(design)
+    levels = None if design.model.errors else _mean_levels(design)
     if design.model.extended or levels is None or design.layout.rows < sympy.Mul(*levels.values()):
         return None
     # A factor that only the labels nest brings its parents with it, as A/B would have it.

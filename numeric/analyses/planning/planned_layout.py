@@ -117,4 +117,5 @@ def resized(design: Design, factor: str | None, size: int) -> tuple[Layout, Code
         codes.append(column)
     products = {key: values[source] for key, values in layout.products.items()}
     grown = replace(layout, labels=tuple(labels), codes=tuple(codes), counts=layout.counts[source])
-    return replace(grown, products=products), source
+    weights = None if layout.weights is None else layout.weights[source]
+    return replace(grown, products=products, weights=weights), source

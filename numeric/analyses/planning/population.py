@@ -39,15 +39,22 @@ class Population:
         """Independent data sets, as rows x `size`."""
         _refuse_size(self.design.layout.rows * size)
         errors = rng.standard_normal((len(self.row_cells), size))
-        errors *= np.sqrt(self.variances.get(RESIDUAL, 0))
+        errors *= np.sqrt(self._error_variances)[self.row_cells]
         return errors + self._true_means(rng, size)[self.row_cells]
 
     def summaries(self, rng: np.random.Generator, size: int) -> tuple[Floats, Floats]:
         """The cell means and within-cell sums of squares of such data, as cells x `size`."""
         counts = self.design.layout.counts[:, None]
-        error, shape = self.variances.get(RESIDUAL, 0), (len(counts), size)
+        error, shape = self._error_variances, (len(counts), size)
         means = self._true_means(rng, size) + np.sqrt(error / counts) * rng.standard_normal(shape)
-        return means, 2 * error * rng.standard_gamma((counts - 1) / 2, shape)
+        scale = 2 * self.variances.get(RESIDUAL, 0)
+        return means, scale * rng.standard_gamma((counts - 1) / 2, shape)
+
+    @cached_property
+    def _error_variances(self) -> Floats:
+        """The error variance of a row of each cell, as a column."""
+        layout = self.design.layout
+        return self.variances.get(RESIDUAL, 0) * (layout.counts / layout.precisions)[:, None]
 
     def _true_means(self, rng: np.random.Generator, size: int) -> Floats:
         means = np.repeat(self.means[:, None], size, axis=1)

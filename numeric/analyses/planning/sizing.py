@@ -200,7 +200,7 @@ class _Growth:
                 "replicates or a random factor."
             )
         self.power: Callable[[int], float] = cache(self._power)
-        self.even = np.ptp(design.layout.counts) == 0 and all(
+        self.even = np.ptp(design.layout.precisions) == 0 and all(
             np.ptp(np.bincount(design.grouping(term).codes)) == 0 for term in design.model.terms
         )
         self.unit = "copies of each row" if design.model.covariates else "rows in each cell"

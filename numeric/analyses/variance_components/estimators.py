@@ -86,7 +86,7 @@ class Estimator(ABC):
 
     def _mean_weights(self) -> Floats:
         """The weights of the cell means in the overall mean."""
-        return self.cells.layout.counts / self.cells.layout.rows
+        return self.cells.layout.precisions / self.cells.layout.precisions.sum()
 
     def mean(self) -> tuple[float, Weights]:
         """The overall mean, and its variance as a sum of components."""

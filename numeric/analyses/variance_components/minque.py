@@ -59,7 +59,7 @@ class Minque:
 
         The right-hand sides have the covariance ``2 tr(P V_k P V P V_l P V)``.
         """
-        structure, cells = self.structure, len(self.structure.counts)
+        structure, cells = self.structure, len(self.structure.precisions)
         if cells > MAX_CELLS or not self.estimates.any():
             return None
         variances = self.estimates / np.abs(self.estimates).max()

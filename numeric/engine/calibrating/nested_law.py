@@ -131,7 +131,7 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     """None, unless a chance takes about `most_work` nanoseconds at most."""
     squares, backend, summands = guide.squares, guide.squares.backend, []
     forms = [part.form for part in squares.mixed if part.form]
-    root = np.sqrt(backend.operators.counts)
+    root = np.sqrt(backend.operators.precisions)
 
     def cheap(lower: float, upper: float) -> bool:
         return TERMS * lower / 3 + _NODES * upper <= most_work

@@ -64,9 +64,9 @@ class Squares:
         """The variance at which each component adds 1 to the numerator's expectation."""
         self.expectations = expectations * self.units
         layout = backend.design.layout
-        unevenness = layout.counts.max() / layout.counts.min()
+        unevenness = layout.precisions.max() / layout.precisions.min()
         if backend.design.model.covariates:  # Counts then say little of the levels' sizes.
-            totals = np.bincount(layout.grouping(layout.factors).codes, layout.counts)
+            totals = np.bincount(layout.grouping(layout.factors).codes, layout.precisions)
             unevenness = min(unevenness, totals.max() / totals.min())
             spreads = (row.max() / row[row > 0].min() for row in self.expectations)
             unevenness = max(unevenness, min(max(spreads), 1e10))

@@ -47,8 +47,9 @@ class DataDraw:
     """
 
     def __init__(self, design: Design, means: Floats, error: Floats, seed: int | None) -> None:
-        counts = design.layout.counts
-        rows = float(counts.sum())
+        rows = float(design.layout.rows)
+        mean_weight = design.layout.precisions.sum() / rows  # The weights' unit must not matter.
+        counts, error = design.layout.precisions / mean_weight, error / mean_weight
         centred = means - counts @ means / rows
         between = counts @ centred**2
         between[between == 0] = 1
@@ -97,7 +98,7 @@ class FurtherDraws:
 
 
 def _cell_keys(design: Design, scores: Floats) -> Keys:
-    """A key for each cell of each column, from its count and the rank of its mean.
+    """A key for each cell of each column, from its count and the ranks of its mean and weight.
 
     Tied cells are told apart by the company they keep (colour refinement). Those still tied can
     be exchanged without changing the data, so it does not matter which is singled out.
@@ -107,6 +108,10 @@ def _cell_keys(design: Design, scores: Floats) -> Keys:
     ranks = np.zeros(scores.shape, dtype=np.uint64)
     np.put_along_axis(ranks, order[1:], np.cumsum(rises, axis=0), axis=0)
     keys = _mix(_mix(ranks), design.layout.counts.astype(np.uint64)[:, None])
+    if design.layout.weights is not None:
+        logs, codes = np.unique(np.log(design.layout.weights), return_inverse=True)
+        steps = np.cumsum(np.diff(logs, prepend=logs[0]) > _TIED).astype(np.uint64)
+        keys = _mix(keys, steps[codes, None]) if steps[-1] else keys
     tied = np.flatnonzero(~rises.all(axis=0))
     if tied.size:
         refine = _Refinement(design)

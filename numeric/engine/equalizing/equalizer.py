@@ -193,10 +193,12 @@ def _holds(levels: Grouping, block: Block) -> bool:
 class Equalizer:
     """All the stages for one test. `chain` is the nuisance terms, finest first, then the tested."""
 
-    def __init__(self, counts: Floats, others: Sequence[Block], chain: Sequence[Block]) -> None:
+    def __init__(
+        self, precisions: Floats, rows: int, others: Sequence[Block], chain: Sequence[Block]
+    ) -> None:
         self.stages: list[Stage] = []
         self._noise_df: list[int] = []
-        root, dimension = np.sqrt(counts), int(counts.sum())
+        root, dimension = np.sqrt(precisions), rows
         while len(chain) > 1:
             stage = _stage(root, others, chain[0], dimension)
             self.stages.append(stage)

@@ -29,7 +29,7 @@ class Hypothesis(NamedTuple):
     confounded: tuple[str, ...]
 
 
-def type_three(coding: Coding, term: Term, counts: Floats) -> Hypothesis:
+def type_three(coding: Coding, term: Term, precisions: Floats) -> Hypothesis:
     """Satterthwaite's df for several functions depend on which basis of them is taken. This is
     lmerTest's: each level against the first, or for a model's only term, sequential contrasts."""
     finer = [other for other in coding.terms if other.contains(term)]
@@ -52,7 +52,7 @@ def type_three(coding: Coding, term: Term, counts: Floats) -> Hypothesis:
             mixes = mixes - np.linalg.solve(basis @ basis.T, overlap).T @ inner
         marginal = all(_averages(coding, term, other, mixes @ form[rows]) for other in finer)
     if len(coding.terms) == 2 and len(mixes) == len(rows) > 1:
-        mixes = _sequential(coding, counts)
+        mixes = _sequential(coding, precisions)
     return Hypothesis(mixes @ coding.coefficients[rows], marginal, _confounded(coding, term, mixes))
 
 
@@ -96,9 +96,9 @@ def _averages(coding: Coding, term: Term, finer: Term, functions: Floats) -> boo
     return bool(np.abs(own.reshape(parts.shape) - parts).max() <= 1e-7 * np.abs(own).max())
 
 
-def _sequential(coding: Coding, counts: Floats) -> Floats:
+def _sequential(coding: Coding, precisions: Floats) -> Floats:
     """Doolittle's rows for the columns after the intercept, as mixes of their coefficients."""
-    gram = (coding.columns.T @ (coding.columns * counts[:, None])).toarray()
+    gram = (coding.columns.T @ (coding.columns * precisions[:, None])).toarray()
     rows = np.linalg.cholesky(gram).T[1:, 1:] / coding.coefficients.diagonal()[1:]
     return rows / rows.diagonal()[:, None]
 

@@ -80,7 +80,7 @@ class Identification:
 
 def identify(structure: Structure) -> Identification:
     """Find the dependences. Each further probe removes a false one, for as long as there is any."""
-    unweighted = replace(structure.least_squares, counts=np.ones(len(structure.counts)))
+    unweighted = replace(structure.least_squares, precisions=np.ones(len(structure.precisions)))
     equations = Equations(unweighted, np.ones(1))
     known = _from_gram(*_probe(structure, equations, 1))
     if len(known.blind):
@@ -98,12 +98,13 @@ def _probe(
 
     Counts above 2 change no dependence, and would only blur the arithmetic.
     """
-    counts = np.minimum(structure.counts, 2)
+    weights = structure.precisions / structure.counts
+    capped = np.minimum(structure.counts, 2) * weights / np.median(weights)
     gram, sizes = np.zeros((structure.components,) * 2), np.zeros(structure.components)
-    for probe in np.random.default_rng(0).standard_normal((probes, len(counts))):
+    for probe in np.random.default_rng(0).standard_normal((probes, len(capped))):
         contrast = equations.project(equations.project(probe[:, None]))[:, 0]
         moved = structure.covariances(contrast)
-        moved[:, -1] = contrast / counts
+        moved[:, -1] = contrast / capped
         sizes += np.square(moved).sum(axis=0) + probe @ probe
         moved = equations.project(moved)
         gram += moved.T @ moved

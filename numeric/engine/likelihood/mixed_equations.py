@@ -277,7 +277,7 @@ def least_squares_residuals(structure: Structure, means: Floats) -> Floats:
     equations = error_only(structure)
     residuals = means[:, None]
     for _ in range(2):
-        residuals = equations.project(residuals) / structure.counts[:, None]
+        residuals = equations.project(residuals) / structure.precisions[:, None]
     if np.abs(residuals).max() <= 1e-14 * np.abs(means).max():
         return np.zeros_like(means)
     return residuals[:, 0]

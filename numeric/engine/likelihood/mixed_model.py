@@ -69,10 +69,10 @@ class MixedModel:
     @property
     def criterion(self) -> float:
         """-2 times the restricted log likelihood, with the constants that lme4 and SAS include."""
-        df, counts = self._structure.contrasts_df, self._structure.counts
+        df, precisions = self._structure.contrasts_df, self._structure.precisions
         coding = -2 * np.log(np.abs(self.coding.coefficients.diagonal())).sum()
-        constant = df * np.log(2 * np.pi * self._unit) + np.log(counts).sum() + coding
-        return float(self._point.deviance + constant)
+        constant = df * np.log(2 * np.pi * self._unit) + np.log(precisions).sum() + coding
+        return float(self._point.deviance + constant - self._cells.log_weights)
 
     @cached_property
     def carrier(self) -> Effects | None:
@@ -111,7 +111,7 @@ class MixedModel:
 
     def hypothesis(self, term: Term) -> Hypothesis:
         """That of a fixed term of the design's model. It has no rows if the term has no df."""
-        return type_three(self.coding, term, self._structure.counts)
+        return type_three(self.coding, term, self._structure.precisions)
 
     def functions_of(self, weights: Floats) -> Floats:
         """The functions that the rows of ``weights @ cell means`` estimate."""

@@ -50,7 +50,8 @@ class Structure:
     the `carriers`, whose covariance has the `entries`. `strata[0]` is the cells themselves.
     """
 
-    counts: Floats
+    counts: Codes
+    precisions: Floats
     effects: tuple[Effects, ...]
     fixed: Coding
     top: Grouping | None
@@ -76,7 +77,7 @@ class Structure:
 
     @property
     def within_df(self) -> float:
-        return float(self.counts.sum()) - len(self.counts)
+        return float(self.counts.sum()) - len(self.precisions)
 
     @cached_property
     def contrasts_df(self) -> float:
@@ -100,8 +101,8 @@ class Structure:
     @cached_property
     def cell_loading(self) -> Floats:
         """The variance that each component gives to single cells, the error's included."""
-        loading = np.zeros((self.components, len(self.counts)))
-        loading[self.strata[0].places], loading[-1] = self.strata[0].loading, 1 / self.counts
+        loading = np.zeros((self.components, len(self.precisions)))
+        loading[self.strata[0].places], loading[-1] = self.strata[0].loading, 1 / self.precisions
         return loading
 
     @cached_property
@@ -109,7 +110,7 @@ class Structure:
         """That of the first link at unit error, unless another variance bears on its weights."""
         if not self.chain or self.loads_cells:
             return None
-        return self.chain[0].summarize(self.counts[:, None, None], self.columns, lasting=True)
+        return self.chain[0].summarize(self.precisions[:, None, None], self.columns, lasting=True)
 
     def arranged(self, columns: Any) -> Pairs | Tiles | None:
         """If these are the first link's centres, which are the same at any variances."""
@@ -133,7 +134,7 @@ class Structure:
     def least_squares(self) -> "Structure":
         """The fixed effects alone, with the error."""
         columns, none = compact(self.fixed.columns), np.arange(0)
-        cells = replace(self.strata[0], places=none, loading=np.zeros((0, len(self.counts))))
+        cells = replace(self.strata[0], places=none, loading=np.zeros((0, len(self.precisions))))
         return replace(
             self,
             effects=(),
@@ -204,7 +205,8 @@ def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
     random = by_level([own.block for own in outside_of(plan.carriers)], design.layout.size)
     columns = compact(sparse.hstack([fixed.columns, random], format="csr"))
     return Structure(
-        design.layout.counts.astype(float),
+        design.layout.counts,
+        design.layout.precisions.astype(float),
         effects,
         fixed,
         top,

@@ -25,7 +25,7 @@ class Predictor:
         own = np.zeros_like(point.variances)
         own[effects.places] = point.variances[effects.places]
         self._variance = np.zeros((len(members), width, width))
-        self._with_means = sparse.csr_array((len(members) * width, len(structure.counts)))
+        self._with_means = sparse.csr_array((len(members) * width, len(structure.precisions)))
         for stratum in self._parts:
             self._codes = stratum.grouping.codes[members]
             covariances = stratum.covariances(own)[self._codes]

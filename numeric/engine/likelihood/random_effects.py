@@ -162,8 +162,8 @@ def _of_bar(design: Design, bar: Correlated, start: int) -> Effects:
             f"Each level of {group} has over {MAX_CORRELATED} correlated effects, which is too "
             "many covariances to estimate. Write || for independent effects, or use a slope."
         )
-    columns, counts = coding.columns.toarray(), design.layout.counts
-    root = np.linalg.qr(columns * np.sqrt(counts / counts.sum())[:, None], mode="r")
+    columns, weights = coding.columns.toarray(), design.layout.precisions
+    root = np.linalg.qr(columns * np.sqrt(weights / weights.sum())[:, None], mode="r")
     mixing = solve_triangular(root, np.eye(len(root)))
     names = [group if name == INTERCEPT.name else f"{name}:{group}" for name in coding.kept_names]
     places = start + np.arange(len(root) * (len(root) + 1) // 2)

@@ -87,7 +87,7 @@ class Fit:
 def reml(structure: Structure, known: Identification, means: Floats, within: float) -> Fit:
     """The highest maximum that any start reaches."""
     residuals = least_squares_residuals(structure, means)
-    unit = (structure.counts @ residuals**2 + within) / structure.counts.sum()
+    unit = (structure.precisions @ residuals**2 + within) / structure.counts.sum()
     if unit == 0:
         raise _no_maximum()
     problem = Problem(structure, residuals / np.sqrt(unit), within / unit, known)

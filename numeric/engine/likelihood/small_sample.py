@@ -33,7 +33,7 @@ def adjusted_covariance(equations: Equations, root: Floats) -> Floats:
     A holds the weights of the GLS estimates on the cell means, a few columns at a time.
     """
     structure, covariance = equations.structure, equations.fixed_covariance
-    batch = max(1, 2 * stacks.DENSE_ENTRIES // len(structure.counts))
+    batch = max(1, 2 * stacks.DENSE_ENTRIES // len(structure.precisions))
     units, added = np.eye(len(covariance)), []
     for start in range(0, len(units), batch):
         weights = equations.estimators(units[start : start + batch])

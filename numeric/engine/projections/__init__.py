@@ -78,12 +78,12 @@ def blocks_of(columns: Sequence[Block | Beyond]) -> list[Block]:
 class Operators:
     """The operators for one layout. Each span is factored once for each set of weights."""
 
-    def __init__(self, counts: Floats) -> None:
-        self.counts = counts
-        self.identities = Identities(len(counts))
-        self._identity = Grouping.apart(len(counts))
+    def __init__(self, precisions: Floats) -> None:
+        self.precisions = precisions
+        self.identities = Identities(len(precisions))
+        self._identity = Grouping.apart(len(precisions))
         self._lattice = Lattice()
-        self._plain = Spans(np.ones(len(counts)), self._lattice)
+        self._plain = Spans(np.ones(len(precisions)), self._lattice)
         # Keys are identities, so each entry also keeps its weights alive.
         self._weighted: dict[int, tuple[Floats, Floats, Spans]] = {}
         self._homes: dict[Subspace, tuple[Coordinates, Estimable | None]] = {}
@@ -93,7 +93,9 @@ class Operators:
     def register(self, weights: Floats) -> Floats:
         """Take positive weights on the cells, which must not change afterwards, and return them."""
         if id(weights) not in self._weighted:
-            if weights.shape != self.counts.shape or not np.all((weights > 0) & (weights < np.inf)):
+            if weights.shape != self.precisions.shape or not np.all(
+                (weights > 0) & (weights < np.inf)
+            ):
                 raise ValueError("Weights must be positive and finite, one for each cell.")
             root = np.sqrt(weights)
             # Equal weights whiten every span alike.
@@ -147,8 +149,8 @@ class Operators:
         return self._made[key][0]
 
     def _home(self, root: Floats, whole: Subspace) -> tuple[Coordinates | None, Estimable | None]:
-        """Other weights than the counts are those of single forms, which would share no work."""
-        if root is not self._whitening(self.counts)[0]:
+        """Weights other than the precisions belong to single forms, which share no work."""
+        if root is not self._whitening(self.precisions)[0]:
             return None, None
         if whole not in self._homes:
             home = Coordinates(whole, root)
@@ -156,5 +158,7 @@ class Operators:
         return self._homes[whole]
 
     def space(self, columns: Sequence[Block | Beyond], weights: Floats | None = None) -> Subspace:
-        """The span of blocks, whitened by the counts or by other `weights`."""
-        return self._whitening(self.counts if weights is None else weights)[1](blocks_of(columns))
+        """The span of blocks, whitened by the precisions or by other `weights`."""
+        return self._whitening(self.precisions if weights is None else weights)[1](
+            blocks_of(columns)
+        )

@@ -119,6 +119,6 @@ def _block(design: Design, term: Term) -> Block:
 
 def _fit(blocks: Sequence[Block], cells: Cells) -> tuple[int, float]:
     """The rank and the residual sum of squares of a least-squares fit on these terms."""
-    space = ColumnSpace(blocks, root := np.sqrt(cells.layout.counts))
+    space = ColumnSpace(blocks, root := np.sqrt(cells.layout.precisions))
     residuals = space.reject((root * cells.means)[:, None])
     return space.rank, float(np.square(residuals).sum() + cells.within.sum())

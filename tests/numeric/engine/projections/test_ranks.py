@@ -57,10 +57,10 @@ def test_ranks_are_those_of_exact_arithmetic(layout, largest_count, route):
     for blocks in ([A, B], [A, B, C], [grouping(a, c % 2), grouping(b, c % 2), C], [A, B, slopes]):
         space = operators.space(blocks)
         assert space.rank == exact_rank(blocks, cells)
-        columns = np.sqrt(operators.counts)[:, None] * as_dense(blocks, cells)
+        columns = np.sqrt(operators.precisions)[:, None] * as_dense(blocks, cells)
         assert abs(space.reject(columns)).max() < 1e-8 * abs(columns).max()
     df = exact_rank([A, B, C], cells) - exact_rank([B, C], cells)
-    form = operators.marginal(operators.counts, A, (B, C), (grouping(a, b % 2),))
+    form = operators.marginal(operators.precisions, A, (B, C), (grouping(a, b % 2),))
     assert form.space.rank == df
     assert np.trace(form.space.project(np.eye(cells))) == pytest.approx(df, abs=1e-6)
 
@@ -73,7 +73,7 @@ def test_rounding_in_long_sums_does_not_pass_for_rank():
     G, S, B = Grouping(group, 2), Grouping(subject, 5000), Grouping(b, 4)
     finer = G.cross(A), A.cross(B), G.cross(A).cross(B), S.cross(A)
     operators = Operators(np.ones(len(a)))
-    assert operators.marginal(operators.counts, A, (S.cross(B),), finer).space.rank == 2
+    assert operators.marginal(operators.precisions, A, (S.cross(B),), finer).space.rank == 2
 
 
 def test_many_slopes_are_absorbed_group_by_group():
@@ -84,7 +84,7 @@ def test_many_slopes_are_absorbed_group_by_group():
     x[child < 10] = 1.5
     one, kid, school = Grouping.whole(len(x)), Grouping(child, 18_000), Grouping(child // 2, 9_000)
     operators = Operators(np.ones(len(x)))
-    counts, slopes, school_slopes = operators.counts, Scaled(kid, x), Scaled(school, x)
+    counts, slopes, school_slopes = operators.precisions, Scaled(kid, x), Scaled(school, x)
     assert operators.space([kid, slopes]).rank == 2 * 18_000 - 10
     assert operators.space([kid, school_slopes]).rank == 18_000 + 9_000 - 5
     between = operators.marginal(counts, school_slopes, (kid, Scaled(one, x)), (slopes,))
