@@ -70,6 +70,12 @@ def covariates_of(parsed: Formula, terms: Terms) -> Covariates:
     )
 
 
+def is_through_origin(parsed: Formula, fixed: set[Variables]) -> bool:
+    """Whether ``0 +`` takes the constant out. Any fixed term of factors alone would span it."""
+    sloped = (any(variable.covariate for variable in term) for term in fixed if term)
+    return not parsed.intercept and bool(fixed) and all(sloped)
+
+
 def reading_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
     """Where the formula may mean something else to its writer than it does here."""
     for head, parents in parsed.doubtful:
@@ -90,20 +96,23 @@ def reading_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
                 f"{listing(parents)}. {remedy}"
             )
     if not parsed.intercept:
-        if any(not any(variable.covariate for variable in term) for term in fixed):
+        if is_through_origin(parsed, fixed):
+            yield "There is no intercept: the mean is zero where the covariates are."
+        elif fixed:
             yield (
                 "'0 +' or '- 1' only changes how a factor is coded. The tests are still of "
                 "differences between levels, and not of whether the means are zero."
             )
         else:
             yield (
-                "The intercept is kept in spite of '0 +' or '- 1': every model has one, so the "
-                "fit is not forced through zero."
+                "The intercept is kept in spite of '0 +' or '- 1': a model needs a fixed term, "
+                "so the mean is not forced to be zero."
             )
     for bar in parsed.bars:
         factors = [v.name for effect in bar.left for v in effect if not v.covariate]
         if bar.independent and factors:
             yield (
                 f"Left of ||, the levels of {factors[0]} get independent effects with one "
-                "variance. lme4 lets them be correlated; for that, write a single |."
+                "variance. lme4 lets them be correlated; for that, write a single |. For one "
+                "variance a coefficient, write diag(...|...)."
             )

@@ -38,6 +38,7 @@ class Bar(NamedTuple):
     group: Variables
     independent: bool
     implied: bool
+    diagonal: bool = False
 
     @property
     def terms(self) -> Terms:

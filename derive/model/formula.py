@@ -190,6 +190,8 @@ class _Parser(Scanner):
             return []
         if token.text == "Error":
             return self.parenthesized(lambda: self.grouped((), True, False))
+        if token.text == "diag" and any(inner.text == "|" for _, inner in self.enclosed()):
+            return self.parenthesized(lambda: self.bar(diagonal=True))
         if token.text in _UNSUPPORTED:
             raise unknown_function(self, token)
         if not (token.text in _AMBIGUOUS and self.is_nesting(token)):
@@ -289,7 +291,7 @@ class _Parser(Scanner):
             raise LimitError(f"The formula has more than {MAX_FACTORS} variables. Use fewer.")
         return [WrittenTerm(frozenset({variable}))]
 
-    def bar(self) -> Terms:
+    def bar(self, diagonal: bool = False) -> Terms:
         found, first = self.found, self.next
         outer = found.naming, found.intercept, self.side
         found.naming, found.intercept, self.side = [], True, "left"
@@ -302,10 +304,14 @@ class _Parser(Scanner):
             raise self.unexpected(self.next, "| or an operator")
         if not left and not intercept:
             raise self.error(first, "Nothing is left of this bar. Write (1|group) or (x|group).")
-        return self.grouped(left, intercept, self.take().text == "||")
+        return self.grouped(left, intercept, self.take().text == "||", diagonal)
 
     def grouped(
-        self, left: tuple[tuple[Variable, ...], ...], intercept: bool, independent: bool
+        self,
+        left: tuple[tuple[Variable, ...], ...],
+        intercept: bool,
+        independent: bool,
+        diagonal: bool = False,
     ) -> Terms:
         first, outer = self.next, (self.found.intercept, self.side)
         if first.kind == "number" or first.text == "-":
@@ -315,7 +321,10 @@ class _Parser(Scanner):
         self.found.intercept, self.side = outer
         if both := sorted(v.name for g in groups for effect in left for v in g & set(effect)):
             raise self.error(first, f"{both[0]} is on both sides of the bar. Keep it on one.")
-        bars = [Bar(left, intercept, g, independent, any(g < h for h in groups)) for g in groups]
+        bars = [
+            Bar(left, intercept, g, independent, any(g < h for h in groups), diagonal)
+            for g in groups
+        ]
         self.found.bars += bars
         return distinct(term for bar in bars for term in bar.terms)
 

@@ -70,7 +70,9 @@ def has_no_origin(model: Model, covariate: str) -> bool:
 
     def has_margin(term: Term, among: tuple[Term, ...]) -> bool:
         rest = set(term.covariates) - {covariate}
-        return not (term.factors or rest) or _has(among, set(term.factors), rest)
+        return (model.intercept and not (term.factors or rest)) or _has(
+            among, set(term.factors), rest
+        )
 
     bars = [tuple(map(model.term, bar.terms)) for bar in model.correlated]
     return all(

@@ -6,7 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from derive.errors import ExactfError, ModelError, OptionError, listing, suggestion
-from derive.model.arrangement import arranged, covariates_of, in_order, reading_notes, term_name
+from derive.model.arrangement import (
+    arranged,
+    covariates_of,
+    in_order,
+    is_through_origin,
+    reading_notes,
+    term_name,
+)
 from derive.model.error_structure import ErrorStructure
 from derive.model.expansion import Variables, WrittenTerm, variables_of
 from derive.model.expressions import Covariates, Expression
@@ -27,6 +34,7 @@ class Term:
     and any that the labels show it to be nested in. `centred` holds the fixed factors over which
     its effects sum to zero; it is empty unless the model is restricted. `shifted` holds the
     covariates that it measures from their means: see `derive.model.rebasing`.
+    `through_origin` is set on all the terms of a model that has no intercept.
     """
 
     name: str
@@ -36,6 +44,7 @@ class Term:
     centred: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     shifted: tuple[str, ...] = ()
+    through_origin: bool = False
 
     def contains(self, other: "Term") -> bool:
         """Whether this term subdivides `other`, as A:B does A, and x:A does x."""
@@ -51,13 +60,15 @@ class Correlated:
     """A bar whose effects have an unstructured covariance within each level of `factors`.
 
     `terms` names its random terms. `effects` is its left side after any `intercept`, in R's
-    order, as terms without the group: for ``(x + A|g)``, x and A.
+    order, as terms without the group: for ``(x + A|g)``, x and A. In ``diag(x + A|g)`` the
+    covariance is `diagonal`. REML fits it so; an exact test holds for any covariance.
     """
 
     factors: tuple[str, ...]
     terms: tuple[str, ...]
     intercept: bool
     effects: tuple[Term, ...]
+    diagonal: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,11 @@ class Model:
         if self.transform is not None:
             return self.transform.columns
         return () if self.response is None else (self.response,)
+
+    @property
+    def intercept(self) -> bool:
+        """False for ``0 + x``, whose fixed part is zero where the covariates are."""
+        return not any(term.through_origin for term in self.terms)
 
     @property
     def extended(self) -> bool:
@@ -223,6 +239,7 @@ def parse_model(
     by_name: dict[str, Term] = {}
     for each in written:
         term = _term(parsed, each, each.barred or each.variables not in fixed)
+        term = replace(term, through_origin=is_through_origin(parsed, fixed))
         _refuse_clash(term, terms.setdefault(each.variables, term))
         _refuse_clash(term, by_name.setdefault(term.name, term))
     model = Model(
@@ -275,7 +292,10 @@ def _correlated(parsed: Formula, terms: Mapping[Variables, Term]) -> tuple[Corre
     found = []
     for whole in parsed.bars:
         pieces = [whole]
-        if whole.independent:
+        narrow = all(
+            v.covariate and parsed.expressions[v.name].width == 1 for e in whole.left for v in e
+        )
+        if whole.independent or (whole.diagonal and narrow):
             slopes = [effect for effect in whole.left if all(v.covariate for v in effect)]
             pieces = [whole._replace(left=(effect,), intercept=False) for effect in slopes]
         for bar in pieces:
@@ -288,7 +308,7 @@ def _correlated(parsed: Formula, terms: Mapping[Variables, Term]) -> tuple[Corre
                 group = _term(parsed, WrittenTerm(bar.group), True)
                 names = tuple(terms[t.variables].name for t in bar.terms if t.variables in random)
                 effects = tuple(_term(parsed, WrittenTerm(frozenset(e)), True) for e in left)
-                found.append(Correlated(group.factors, names, intercept, effects))
+                found.append(Correlated(group.factors, names, intercept, effects, bar.diagonal))
     return tuple(dict.fromkeys(found))
 
 

@@ -119,9 +119,10 @@ class Forms:
         return sorted(kept, key=lambda term: (-len(term.determines), -len(term.factors)))
 
     def span(self, terms: Iterable[Term]) -> Span:
-        """The intercept and these terms."""
+        """These terms, and the intercept if the model has one."""
         finest = self.finest(terms)
-        intercept = [INTERCEPT] if all(term.covariates for term in finest) else []
+        needed = self.model.intercept and all(term.covariates for term in finest)
+        intercept = [INTERCEPT] if needed else []
         return Span(*intercept, *(self.incidence[term] for term in finest))
 
     def effects(self, term: Term) -> MatrixExpr:

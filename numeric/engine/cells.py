@@ -75,6 +75,16 @@ class Cells:
     def plain_notes(self) -> tuple[str, ...]:
         return tuple(note for note in self.notes if not isinstance(note, WarningNote))
 
+    def without_offset(self) -> "Cells":
+        """The same cells measured from zero, as a model without an intercept needs them."""
+        return replace(
+            self,
+            means=self.means + self.offset,
+            offset=0.0,
+            values=None if self.values is None else self.values + self.offset,
+            true=self.true and self.true.without_offset(),
+        )
+
     def with_rows(self) -> "Cells":
         """Cells that the rows belong to, if the rows are at hand: at worst, one for each."""
         if self.true:

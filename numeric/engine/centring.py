@@ -56,7 +56,7 @@ def free_origins(term: Term, held: Collection[Term]) -> tuple[str, ...]:
 
     def is_held(dropped: Iterable[str]) -> bool:
         rest = set(term.covariates).difference(dropped)
-        return not (rest or term.factors) or any(
+        return not (rest or term.factors or term.through_origin) or any(
             set(other.covariates) == rest and term.determines <= other.determines for other in held
         )
 

@@ -186,7 +186,7 @@ class Kernel:
 
     def run(self, means: Floats, within: Floats, seed: int | None = None) -> Outcome:
         """Take columns of cell means, and each one's pooled within SS, to be tested."""
-        return Outcome(self, *centre(self.design.layout, means), within, seed)
+        return Outcome(self, *centre(self.design, means), within, seed)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from derive.errors import DataError, LimitError
-from derive.model.layout import Layout
+from derive.model.design import Design
 from derive.model.terms import RESIDUAL
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan
@@ -143,11 +143,14 @@ def _pool(
     return total, 1 / (np.square(parts / np.where(total > 0, total, np.nan)) / df).sum(axis=0)
 
 
-def centre(layout: Layout, means: Floats) -> tuple[Floats, Floats]:
-    """The columns less their means, and the size below which a sum of squares is rounding."""
-    shifted = means - means[0]
-    centred = shifted - layout.precisions @ shifted / layout.precisions.sum()
-    return centred, _ROUNDING * (layout.precisions @ np.square(centred))
+def centre(design: Design, means: Floats) -> tuple[Floats, Floats]:
+    """The columns less their means, if the model has an intercept; and the size below which a
+    sum of squares is rounding."""
+    precisions = design.layout.precisions
+    if design.model.intercept:
+        means = means - means[0]
+        means = means - precisions @ means / precisions.sum()
+    return means, _ROUNDING * (precisions @ np.square(means))
 
 
 def sums_of(means: Floats, floor: Floats) -> Callable[[Form], Floats]:

@@ -152,6 +152,11 @@ def read_cells(model: Model, data: Any) -> Cells:
 
 
 def _cells(model: Model, table: Table | LazyTable, compress: bool = True) -> Cells:
+    cells = _reduced(model, table, compress)
+    return cells if model.intercept else cells.without_offset()
+
+
+def _reduced(model: Model, table: Table | LazyTable, compress: bool) -> Cells:
     refuse_wide(model, table)
     if is_summary(model, table):
         return summary_cells(model, _in_memory(model, table))

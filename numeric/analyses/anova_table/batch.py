@@ -113,10 +113,10 @@ class Prepared:
         outcomes = []
         for start in track(range(0, responses.shape[1], step), "Responses"):
             values = responses[:, start : start + step]
-            values = values - values[0]
+            values = values - values[0] * kernel.design.model.intercept
             # No test depends on the units, and on a scale of 1 no square overflows or underflows.
             values = np.ldexp(values, -np.frexp(np.abs(values).max(axis=0))[1])
-            means, within = summarize(values, self._rows.grouping)
+            means, within = summarize(values, self._rows.grouping, self._rows.weights)
             outcomes.append(kernel.run(means, within.sum(axis=0), self._seed))
 
         def ratios(plan: Plan) -> Floats:

@@ -79,7 +79,7 @@ def standardized_residuals(design: Design, cells: Cells) -> Residuals:
             "There are no residuals, as the model leaves no df for them. Add replicates, or drop "
             "the finest term."
         )
-    means, rounding = centre(cells.layout, cells.means[:, None])
+    means, rounding = centre(design, cells.means[:, None])
     fitted = (cells.means - lack_of_fit.root(means)[:, 0] / lack_of_fit.weights)[cell]
     raw = np.sqrt(weights) * (cells.values - fitted)
     if not cells.within.any() and raw @ raw <= rounding[0]:

@@ -101,7 +101,7 @@ class Guarantees:
 
     def _reaches(self, weights: Floats, rows: sparse.csr_array, alpha: float) -> Floats:
         backend, precisions = self._kernel.backend, self.structure.precisions
-        means, floor = centre(self.cells.layout, self.cells.means[:, None])
+        means, floor = centre(self._kernel.design, self.cells.means[:, None])
         sums, within = sums_of(means, floor), self.cells.within.sum(keepdims=True)
         coefficients = variance_coefficients(self.structure, weights, rows)
         scales, reaches = coefficients[:, -1], np.full(rows.shape[0], np.nan)

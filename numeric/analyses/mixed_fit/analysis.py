@@ -22,7 +22,7 @@ from numeric.analyses.mixed_fit.result import (
     WaldTest,
     summary_table,
 )
-from numeric.engine.likelihood.coding import INTERCEPT
+from numeric.engine.likelihood.coding import fixed_part
 from numeric.engine.likelihood.mixed_model import Method, MixedModel
 from numeric.engine.likelihood.random_effects import Parameter
 from numeric.inputs import read_model
@@ -121,7 +121,7 @@ def _test(mixed: MixedModel, term: Term, method: Method, notes: list[str]) -> Wa
 
 def _coefficients(mixed: MixedModel, method: Method, level: float) -> Iterator[Coefficient]:
     coding = mixed.coding
-    terms = INTERCEPT, *mixed.design.model.fixed_terms
+    terms = fixed_part(mixed.design.model)
     order = np.concatenate([coding.rows(term) for term in terms])
     estimates, covariance, df = mixed.estimate(coding.coefficients[order], method)
     errors = np.sqrt(covariance.diagonal())

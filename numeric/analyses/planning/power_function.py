@@ -134,7 +134,7 @@ class PowerFunction(ABC):
         form = kernel.table.forms[question.term.name]
         if self.plan.method not in ("ratio", "synthesized"):
             form = forms.hypothesis(question.term)
-        means, floor = centre(kernel.design.layout, self.means[:, None])
+        means, floor = centre(kernel.design, self.means[:, None])
         return bool(kernel.backend.evaluate(form).value(means)[0] <= floor[0])
 
     @property
@@ -191,7 +191,7 @@ class FixedPower(ExactPower):
     @cached_property
     def noncentrality(self) -> float:
         """``m' A m / d`` at the stated effects."""
-        means, floor = centre(self.kernel.design.layout, self.means[:, None])
+        means, floor = centre(self.kernel.design, self.means[:, None])
         sum_of_squares = float(np.square(self.test.numerator(means)).sum())
         return sum_of_squares / self.scale if sum_of_squares > floor[0] else 0.0
 

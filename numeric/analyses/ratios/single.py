@@ -187,7 +187,7 @@ def error_mean_square(backend: CompiledBackend, cells: Cells) -> float:
             "There are no residual df, so the error variance cannot be estimated. Add "
             "replicates, or drop the finest term."
         )
-    means, floor = centre(cells.layout, cells.means[:, None])
+    means, floor = centre(backend.design, cells.means[:, None])
     lack_of_fit = float(backend.evaluate(backend.forms.error).value(means)[0])
     if not cells.within.any() and lack_of_fit <= floor[0]:
         raise DataError(
@@ -210,7 +210,7 @@ def weighted_contrasts(
         parts = [r * backend.covariance(name, weights * vectors) for name, r in ratios.items()]
         return weights * np.sum(parts, axis=0)
 
-    contrasts = form.root(centre(cells.layout, cells.means[:, None])[0])
+    contrasts = form.root(centre(backend.design, cells.means[:, None])[0])
     return spectrum(covariance, form.space.project, contrasts, form.space.rank)
 
 

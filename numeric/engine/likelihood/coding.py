@@ -20,7 +20,7 @@ from scipy.linalg import cho_solve, solve_triangular
 from derive.errors import DataError
 from derive.model.design import Design
 from derive.model.layout import Codes, Grouping, Layout
-from derive.model.terms import Term
+from derive.model.terms import Model, Term
 from numeric.arrays import Floats
 from numeric.engine.likelihood.stacks import by_level, totals
 
@@ -161,6 +161,11 @@ class Coding:
         """Where the term's columns are among the kept ones."""
         places = self.places[term]
         return np.arange(*np.searchsorted(self.kept, [places[0], places[-1] + 1]))
+
+
+def fixed_part(model: Model) -> list[Term]:
+    """The fixed terms, after the intercept if the model has one."""
+    return [INTERCEPT] * model.intercept + list(model.fixed_terms)
 
 
 def power_of_two(sizes: Floats) -> Floats:

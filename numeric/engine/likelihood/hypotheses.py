@@ -14,7 +14,7 @@ import numpy as np
 from derive.model.averaging import divisors, lineage
 from derive.model.terms import Term
 from numeric.arrays import Floats
-from numeric.engine.likelihood.coding import Coding
+from numeric.engine.likelihood.coding import INTERCEPT, Coding
 
 
 class Hypothesis(NamedTuple):
@@ -36,7 +36,7 @@ def type_three(coding: Coding, term: Term, precisions: Floats) -> Hypothesis:
     others = [other for other in coding.terms if other is not term and other not in finer]
     form, own = coding.estimable, coding.rows(term)
     rows = np.concatenate([own, *map(coding.rows, finer)])
-    stray = np.hstack([form[rows][:, coding.places[other]] for other in others])
+    stray = form[rows][:, [place for other in others for place in coding.places[other]]]
     mixes = np.eye(len(rows))
     mixes, inner = mixes[: len(own)], mixes[len(own) :]
     if stray.any():
@@ -51,7 +51,7 @@ def type_three(coding: Coding, term: Term, precisions: Floats) -> Hypothesis:
             overlap = basis @ (mixes @ spread * weights).T
             mixes = mixes - np.linalg.solve(basis @ basis.T, overlap).T @ inner
         marginal = all(_averages(coding, term, other, mixes @ form[rows]) for other in finer)
-    if len(coding.terms) == 2 and len(mixes) == len(rows) > 1:
+    if others == [INTERCEPT] and not finer and len(mixes) == len(rows) > 1:
         mixes = _sequential(coding, precisions)
     return Hypothesis(mixes @ coding.coefficients[rows], marginal, _confounded(coding, term, mixes))
 

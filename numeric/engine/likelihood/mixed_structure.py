@@ -21,7 +21,7 @@ from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 from numeric.engine.likelihood.chain import Link, Stratum, Summary, links_of, slots
-from numeric.engine.likelihood.coding import INTERCEPT, Coding
+from numeric.engine.likelihood.coding import Coding, fixed_part
 from numeric.engine.likelihood.entries import (
     Carriers,
     Entries,
@@ -174,7 +174,7 @@ class Structure:
 def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
     """Arrange a design. Without `absorb_fixed`, `basis` indexes the columns of all fixed terms."""
     design.model.errors.refuse("REML")
-    effects, terms = effects_of(design), [INTERCEPT, *design.model.fixed_terms]
+    effects, terms = effects_of(design), fixed_part(design.model)
     strata, parts = _strata(design, effects)
     tops: list[Grouping | None] = [None]
     if absorb_fixed:

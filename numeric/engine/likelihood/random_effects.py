@@ -111,7 +111,7 @@ def effects_of(design: Design) -> tuple[Effects, ...]:
         if not any(term.name in bar.terms for bar in model.correlated):
             found.append(_of_term(design, term, _count(found)))
         for bar in [bar for bar in bars if term.name in bar.terms]:
-            found.append(_of_bar(design, bar, _count(found)))
+            found += _of_bar(design, bar, _count(found))
             bars.remove(bar)
     return tuple(found)
 
@@ -152,7 +152,8 @@ def _remoteness(design: Design, term: Term) -> float:
     return 1 + max(distances.values(), default=0) ** 2
 
 
-def _of_bar(design: Design, bar: Correlated, start: int) -> Effects:
+def _of_bar(design: Design, bar: Correlated, start: int) -> list[Effects]:
+    """The bar's effects together, or if it is diagonal each by itself."""
     group = ":".join(bar.factors)
     left = [INTERCEPT] * bar.intercept + list(bar.effects)
     widest = max(design.grouping(effect).size for effect in left)
@@ -163,12 +164,26 @@ def _of_bar(design: Design, bar: Correlated, start: int) -> Effects:
             "many covariances to estimate. Write || for independent effects, or use a slope."
         )
     columns, weights = coding.columns.toarray(), design.layout.precisions
+    names = [group if name == INTERCEPT.name else f"{name}:{group}" for name in coding.kept_names]
+    if bar.diagonal:
+        as_written = np.linalg.inv(coding.coefficients)
+        scales = 1 / power_of_two(np.sqrt(np.square(columns @ as_written).mean(axis=0)))
+        return [
+            Effects(
+                bar.factors,
+                (name,),
+                np.r_[start + i],
+                scales[None, [i]],
+                (as_written * scales)[:, [i]],
+                bar=coding,
+            )
+            for i, name in enumerate(names)
+        ]
     root = np.linalg.qr(columns * np.sqrt(weights / weights.sum())[:, None], mode="r")
     mixing = solve_triangular(root, np.eye(len(root)))
-    names = [group if name == INTERCEPT.name else f"{name}:{group}" for name in coding.kept_names]
     places = start + np.arange(len(root) * (len(root) + 1) // 2)
     written = coding.coefficients @ mixing
-    return Effects(bar.factors, tuple(names), places, written, mixing, bar=coding)
+    return [Effects(bar.factors, tuple(names), places, written, mixing, bar=coding)]
 
 
 def parameters_of(effects: Sequence[Effects]) -> tuple[list[Parameter], Floats]:
