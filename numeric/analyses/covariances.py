@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from derive.display.printout import Cell, Table, number
-from numeric.engine.likelihood.random_effects import Parameter
+from numeric.engine.covariance.random_effects import Parameter
 
 
 @dataclass(frozen=True)

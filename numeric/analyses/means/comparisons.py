@@ -25,7 +25,7 @@ from numeric.analyses.means.result import Contrasts, Estimate, Interval, summary
 from numeric.analyses.means.weights import go_by_order
 from numeric.arrays import Floats
 from numeric.deferred import later
-from numeric.engine.likelihood.mixed_structure import structure_of
+from numeric.engine.covariance.arrangement import structure_of
 from numeric.inputs import read_model
 from numeric.inputs.checks.hints import numeric_factor_notes
 

@@ -25,10 +25,10 @@ from numeric.analyses.means.marginal_means import MarginalMeans
 from numeric.analyses.means.quadratics import bound, vanishes, variance_coefficients, variances
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
+from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.equations import error_only
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.mixed_equations import error_only
-from numeric.engine.likelihood.mixed_structure import Structure
 from numeric.engine.likelihood.reml import reml
 
 

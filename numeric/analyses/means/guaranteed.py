@@ -24,9 +24,9 @@ from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.calibrating.rule import threshold
 from numeric.engine.cells import Cells
+from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.equations import Equations
 from numeric.engine.kernel import Kernel, kernel_of
-from numeric.engine.likelihood.mixed_equations import Equations
-from numeric.engine.likelihood.mixed_structure import Structure
 from numeric.engine.outcome import centre, sums_of
 from numeric.engine.projections import Form
 from numeric.engine.projections.subspaces import DenseSpace

@@ -16,7 +16,7 @@ from derive.model.design import Design
 from derive.model.layout import Codes
 from derive.model.terms import Term
 from numeric.arrays import Floats
-from numeric.engine.likelihood.coding import Coding
+from numeric.engine.covariance.coding import Coding
 
 MAX_LEVELS = 2_000
 MAX_ENTRIES = 20_000_000

@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 from numpy.typing import NDArray
 
 from numeric.arrays import Floats
-from numeric.engine.likelihood.mixed_structure import Structure
+from numeric.engine.covariance.arrangement import Structure
 from numeric.engine.quadratics import quadratic
 
 

@@ -22,9 +22,9 @@ from numeric.analyses.mixed_fit.result import (
     WaldTest,
     summary_table,
 )
-from numeric.engine.likelihood.coding import fixed_part
+from numeric.engine.covariance.coding import fixed_part
+from numeric.engine.covariance.random_effects import Parameter
 from numeric.engine.likelihood.mixed_model import Method, MixedModel
-from numeric.engine.likelihood.random_effects import Parameter
 from numeric.inputs import read_model
 from numeric.inputs.checks.hints import numeric_factor_notes, reused_label_hints
 

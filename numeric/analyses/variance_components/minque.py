@@ -8,14 +8,14 @@ from derive.errors import OptionError
 from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
-from numeric.engine.likelihood.derivatives import information
-from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.mixed_equations import (
+from numeric.engine.covariance.arrangement import structure_of
+from numeric.engine.covariance.derivatives import information
+from numeric.engine.covariance.equations import (
     Equations,
     least_squares_residuals,
     quadratics,
 )
-from numeric.engine.likelihood.mixed_structure import structure_of
+from numeric.engine.likelihood.identification import identify
 
 MAX_CELLS = 1_000
 """The standard errors take products of matrices with a row and a column for each cell."""

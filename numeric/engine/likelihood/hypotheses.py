@@ -14,7 +14,7 @@ import numpy as np
 from derive.model.averaging import divisors, lineage
 from derive.model.terms import Term
 from numeric.arrays import Floats
-from numeric.engine.likelihood.coding import INTERCEPT, Coding
+from numeric.engine.covariance.coding import INTERCEPT, Coding
 
 
 class Hypothesis(NamedTuple):

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from numeric.arrays import Floats
-from numeric.engine.likelihood.mixed_equations import Equations
-from numeric.engine.likelihood.mixed_structure import Structure
-from numeric.engine.likelihood.random_effects import Parameter, parameters_of
+from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.equations import Equations
+from numeric.engine.covariance.random_effects import Parameter, parameters_of
 
 _TOLERANCE = 1e-10
 

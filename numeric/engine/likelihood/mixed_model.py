@@ -14,14 +14,14 @@ from derive.model.design import Design
 from derive.model.terms import Term
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
+from numeric.engine.covariance.arrangement import structure_of
+from numeric.engine.covariance.random_effects import Effects, Parameter
+from numeric.engine.covariance.stacks import around
 from numeric.engine.likelihood import small_sample
 from numeric.engine.likelihood.hypotheses import Hypothesis, type_three
 from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.mixed_structure import structure_of
 from numeric.engine.likelihood.predictions import Predictor
-from numeric.engine.likelihood.random_effects import Effects, Parameter
 from numeric.engine.likelihood.reml import reml
-from numeric.engine.likelihood.stacks import around
 from numeric.engine.quadratics import quadratic
 
 Method: TypeAlias = Literal["kenward-roger", "satterthwaite"]

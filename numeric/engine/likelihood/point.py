@@ -17,11 +17,11 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from numeric.arrays import Floats
+from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.derivatives import Derivatives, derivatives
+from numeric.engine.covariance.equations import Equations, quadratics
 from numeric.engine.likelihood import cone
-from numeric.engine.likelihood.derivatives import Derivatives, derivatives
 from numeric.engine.likelihood.identification import Identification
-from numeric.engine.likelihood.mixed_equations import Equations, quadratics
-from numeric.engine.likelihood.mixed_structure import Structure
 
 _RIDGE = 1e-10
 

@@ -9,9 +9,9 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.likelihood import stacks
+from numeric.engine.covariance import stacks
+from numeric.engine.covariance.stacks import around, by_level
 from numeric.engine.likelihood.point import Point
-from numeric.engine.likelihood.stacks import around, by_level
 
 
 class Predictor:

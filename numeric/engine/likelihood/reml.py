@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from derive.errors import DataError, listing
 from numeric.arrays import Floats
+from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.equations import Equations, least_squares_residuals
+from numeric.engine.covariance.random_effects import parameters_of
 from numeric.engine.likelihood.identification import Identification
-from numeric.engine.likelihood.mixed_equations import Equations, least_squares_residuals
-from numeric.engine.likelihood.mixed_structure import Structure
 from numeric.engine.likelihood.point import Point, Problem
-from numeric.engine.likelihood.random_effects import parameters_of
 from numeric.progress import working
 
 MAX_STEPS = 100

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from numeric.arrays import Floats
-from numeric.engine.likelihood import stacks
+from numeric.engine.covariance import stacks
+from numeric.engine.covariance.equations import Equations
 from numeric.engine.likelihood.identification import Identification
-from numeric.engine.likelihood.mixed_equations import Equations
 
 
 def expected_root(information: Floats, known: Identification) -> Floats:

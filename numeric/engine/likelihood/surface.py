@@ -11,11 +11,11 @@ import numpy as np
 from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
+from numeric.engine.covariance.arrangement import structure_of
+from numeric.engine.covariance.random_effects import Effects
 from numeric.engine.likelihood import cone
 from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.mixed_structure import structure_of
 from numeric.engine.likelihood.point import Point
-from numeric.engine.likelihood.random_effects import Effects
 from numeric.engine.likelihood.reml import reml
 
 

@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import numeric
-from numeric.engine.likelihood import (
+from numeric.engine.covariance import (
+    arrangement,
     derivatives,
     entries,
     factorization,
-    mixed_structure,
     stacks,
     weighted_rows,
 )
@@ -138,7 +138,7 @@ def test_satterthwaite(random):
 def test_the_arithmetic_of_large_models(random, monkeypatch):
     monkeypatch.setattr(stacks, "DENSE_ENTRIES", 50)
     monkeypatch.setattr(factorization, "SMALL", 0)
-    monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
+    monkeypatch.setattr(arrangement, "_WORTH_HOSTING", 0)
     monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
     fit, book = fitted(random)
     assert fit.reml_criterion == pytest.approx(book.criterion, abs=1e-8)
@@ -152,8 +152,8 @@ def test_readers_by_words(sds, monkeypatch):
     """The readers are carried by their kinds, and each kind of word has a tile."""
     monkeypatch.setattr(factorization, "SMALL", 0)
     monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
-    monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
-    monkeypatch.setattr(mixed_structure, "WIDE", 0)
+    monkeypatch.setattr(arrangement, "_WORTH_HOSTING", 0)
+    monkeypatch.setattr(arrangement, "WIDE", 0)
     monkeypatch.setattr(weighted_rows, "TILE_WORK", 0)
     rng = np.random.default_rng(4)
     reader, word = np.nonzero(rng.random((10, 24)) < 0.8)
@@ -167,7 +167,7 @@ def test_readers_by_words(sds, monkeypatch):
     data |= {"font": np.array(["a", "b"])[font], "kind": np.array(["x", "z"])[kind]}
     model = "y ~ " + " + ".join(f"(1|{name})" for name in Z) + " + font + kind"
     fit = numeric.fit(model, data)
-    structure = mixed_structure.structure_of(numeric.anova(model, data)._design)
+    structure = arrangement.structure_of(numeric.anova(model, data)._design)
     assert len(structure.carriers) == 2 and structure.columns.shape[1] == 3 + 20
     assert isinstance(structure.first_summary.arranged, weighted_rows.Tiles)
 

@@ -11,7 +11,8 @@ from scipy import optimize, stats
 import numeric
 from derive.errors import DataError, LimitError, ModelError, OptionError
 from numeric.distributions.large_sample import mls_interval
-from numeric.engine.likelihood import entries, factorization, mixed_structure, reml, stacks
+from numeric.engine.covariance import arrangement, entries, factorization, stacks
+from numeric.engine.likelihood import reml
 from tests.dense import Dense, projector, random_case
 from tests.support import printed, reference
 
@@ -129,9 +130,9 @@ def arithmetic(request, monkeypatch):
     if request.param == "large":
         monkeypatch.setattr(stacks, "DENSE_ENTRIES", 0)
         monkeypatch.setattr(factorization, "SMALL", 0)
-        monkeypatch.setattr(mixed_structure, "_WORTH_HOSTING", 0)
+        monkeypatch.setattr(arrangement, "_WORTH_HOSTING", 0)
         monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
-        monkeypatch.setattr(mixed_structure, "_WORTH_ABSORBING", 1)
+        monkeypatch.setattr(arrangement, "_WORTH_ABSORBING", 1)
 
 
 @pytest.mark.parametrize("seed", range(25))

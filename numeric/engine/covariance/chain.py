@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from derive.model.layout import Codes, Grouping, occurrence
 from numeric.arrays import Floats
-from numeric.engine.likelihood.stacks import (
+from numeric.engine.covariance.stacks import (
     around,
     by_items,
     by_level,
@@ -29,7 +29,7 @@ from numeric.engine.likelihood.stacks import (
     times,
     totals,
 )
-from numeric.engine.likelihood.weighted_rows import Pairs, Tiles, arranged
+from numeric.engine.covariance.weighted_rows import Pairs, Tiles, arranged
 
 _NEGLIGIBLE = 1e-13
 

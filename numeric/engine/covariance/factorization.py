@@ -17,9 +17,9 @@ from scipy.linalg import blas, lapack
 from derive.model.layout import Codes
 from numeric.arrays import Floats
 from numeric.blas import mirrored
-from numeric.engine.likelihood import stacks
-from numeric.engine.likelihood.entries import WIDEST_BLOCK, Entries
-from numeric.engine.likelihood.stacks import log_product
+from numeric.engine.covariance import stacks
+from numeric.engine.covariance.entries import WIDEST_BLOCK, Entries
+from numeric.engine.covariance.stacks import log_product
 
 SMALL = 64
 """Up to this many columns, calls cost more than arithmetic."""

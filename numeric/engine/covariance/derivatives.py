@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from numeric.arrays import Floats
-from numeric.engine.likelihood import factorization
-from numeric.engine.likelihood.mixed_equations import Equations
-from numeric.engine.likelihood.mixed_structure import Structure
+from numeric.engine.covariance import factorization
+from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.equations import Equations
 
 _FEW_CELLS = 5_000
 _WIDE_RATIO = 1e4

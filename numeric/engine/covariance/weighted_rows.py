@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Codes
 from numeric.blas import mirrored, product
-from numeric.engine.likelihood import stacks
+from numeric.engine.covariance import stacks
 from numeric.engine.projections.cholesky import components
 
 _PAIRS = 10_000_000

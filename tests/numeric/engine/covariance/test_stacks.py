@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sparse
 from scipy.linalg import block_diag
 
-from numeric.engine.likelihood import weighted_rows
-from numeric.engine.likelihood.stacks import eigh, inverse, times
-from numeric.engine.likelihood.weighted_rows import Pairs, Tiles, arranged
+from numeric.engine.covariance import weighted_rows
+from numeric.engine.covariance.stacks import eigh, inverse, times
+from numeric.engine.covariance.weighted_rows import Pairs, Tiles, arranged
 
 
 def test_paired_rows_give_the_dense_gram_matrix_and_forms():

@@ -20,9 +20,9 @@ from derive.errors import LimitError
 from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
-from numeric.engine.likelihood.chain import Link, Stratum, Summary, links_of, slots
-from numeric.engine.likelihood.coding import Coding, fixed_part
-from numeric.engine.likelihood.entries import (
+from numeric.engine.covariance.chain import Link, Stratum, Summary, links_of, slots
+from numeric.engine.covariance.coding import Coding, fixed_part
+from numeric.engine.covariance.entries import (
     Carriers,
     Entries,
     Parts,
@@ -30,9 +30,9 @@ from numeric.engine.likelihood.entries import (
     entries_of,
     outside_of,
 )
-from numeric.engine.likelihood.random_effects import Effects, effects_of
-from numeric.engine.likelihood.stacks import by_level, compact, scaled
-from numeric.engine.likelihood.weighted_rows import Pairs, Tiles
+from numeric.engine.covariance.random_effects import Effects, effects_of
+from numeric.engine.covariance.stacks import by_level, compact, scaled
+from numeric.engine.covariance.weighted_rows import Pairs, Tiles
 
 MAX_COLUMNS = 4_000
 WIDE = 200

@@ -22,7 +22,7 @@ from derive.model.design import Design
 from derive.model.layout import Codes, Grouping, Layout
 from derive.model.terms import Model, Term
 from numeric.arrays import Floats
-from numeric.engine.likelihood.stacks import by_level, totals
+from numeric.engine.covariance.stacks import by_level, totals
 
 INTERCEPT = Term("(Intercept)", (), False, frozenset())
 

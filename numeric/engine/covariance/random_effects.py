@@ -21,7 +21,7 @@ from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
 from derive.model.terms import RESIDUAL, Correlated, Term
 from numeric.arrays import Floats
-from numeric.engine.likelihood.coding import FARTHEST, INTERCEPT, Coding, distance, power_of_two
+from numeric.engine.covariance.coding import FARTHEST, INTERCEPT, Coding, distance, power_of_two
 
 MAX_CORRELATED = 24
 

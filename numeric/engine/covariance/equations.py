@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numeric.arrays import Floats
-from numeric.engine.likelihood import stacks
-from numeric.engine.likelihood.chain import Link, Stratum, Summary
-from numeric.engine.likelihood.entries import by_groups
-from numeric.engine.likelihood.factorization import factored
-from numeric.engine.likelihood.mixed_structure import Structure
-from numeric.engine.likelihood.stacks import around, as_array, gram, scaled, times
-from numeric.engine.likelihood.weighted_rows import Pairs, Tiles
+from numeric.engine.covariance import stacks
+from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.chain import Link, Stratum, Summary
+from numeric.engine.covariance.entries import by_groups
+from numeric.engine.covariance.factorization import factored
+from numeric.engine.covariance.stacks import around, as_array, gram, scaled, times
+from numeric.engine.covariance.weighted_rows import Pairs, Tiles
 
 
 class _Step(NamedTuple):

@@ -14,8 +14,8 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Codes
 from numeric.arrays import Floats
-from numeric.engine.likelihood.chain import Stratum, slots
-from numeric.engine.likelihood.random_effects import Effects
+from numeric.engine.covariance.chain import Stratum, slots
+from numeric.engine.covariance.random_effects import Effects
 from numeric.engine.projections.cholesky import components, stacked
 
 WORTH_CARRYING = 64

@@ -1,0 +1,1 @@
+"""The covariance of the cell means: its products, its inverse and their derivatives."""
