@@ -36,7 +36,8 @@ def without_marks(table: Source, marks: Sequence[Any]) -> Source:
         else:
             continue
         changed.append(nw.when(~marked).then(nw.nth(place)).alias(name))
-    return replace(lazy, frame=lazy.frame.with_columns(*changed)) if changed else table
+    with lazy.computing():
+        return replace(lazy, frame=lazy.frame.with_columns(*changed)) if changed else table
 
 
 def _blanked(column: Column, texts: list[str], numbers: list[float]) -> Column:

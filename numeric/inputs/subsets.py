@@ -12,7 +12,7 @@ from derive.errors import DataError
 from derive.model.layout import Codes, Layout
 from derive.model.terms import Model
 from numeric.inputs.files import DataFile, read, table_of
-from numeric.inputs.frames.lazy import LazyTable, engine_errors, few_groups
+from numeric.inputs.frames.lazy import LazyTable, few_groups
 from numeric.inputs.reduction.levels import cross_factors
 from numeric.inputs.reduction.observations import read_factors, usable_rows
 from numeric.inputs.reduction.summaries import is_summary, statistic_column
@@ -94,7 +94,7 @@ def _lazy_parts(
     import narwhals as nw
 
     spelled = {f"text{place}": nw.nth(place).cast(nw.String) for place in places}
-    with engine_errors(table.origin):
+    with table.computing():
         frame = table.frame.select(*table.keys(places), **spelled)
         names = [*(f"key{place}" for place in places), *spelled]
         collected = few_groups(frame.group_by(names).agg(nw.len().alias("rows")))
@@ -108,6 +108,7 @@ def _lazy_parts(
             column.is_in([texts[name].values[code] for code in texts[name].codes[rows]])
             for name, column in spelled.items()
         )
-        return replace(table, frame=table.frame.filter(*tests), notes=())
+        with table.computing():
+            return replace(table, frame=table.frame.filter(*tests), notes=())
 
     return layout, map(part, members)

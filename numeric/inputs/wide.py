@@ -15,7 +15,7 @@ from derive.model.formula import _AMBIGUOUS
 from derive.model.terms import Model
 from numeric.inputs.checks.coincidences import summing_column
 from numeric.inputs.checks.summary_rows import names_a_summary
-from numeric.inputs.frames.lazy import LazyTable, engine_errors, lazy_numbers
+from numeric.inputs.frames.lazy import LazyTable, lazy_numbers
 from numeric.inputs.reduction.summaries import STATISTICS, statistic_column
 from numeric.inputs.tables.columns import Coded, Column, Labelled, LongText, coded
 from numeric.inputs.tables.labels import label, label_values
@@ -61,7 +61,8 @@ def stacked(
     if isinstance(table, LazyTable):
         assert isinstance(long, LazyTable)
         frame = _lazy_frame(table, others, places, levels, keep_empty=response is not None)
-        return replace(long, frame=frame, schema=frame.collect_schema())
+        with table.computing():
+            return replace(long, frame=frame, schema=frame.collect_schema())
     assert isinstance(long, Table)
     rows = table.subset(np.repeat(np.arange(table.size), len(places)))
     level = coded(levels)
@@ -184,7 +185,7 @@ def _lazy_frame(
 ) -> Any:
     import narwhals as nw
 
-    with engine_errors(table.origin):
+    with table.computing():
         parts = [
             table.frame.select(*table.keys(others), lazy_numbers(table, place), level=nw.lit(level))
             for place, level in zip(places, levels, strict=True)

@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import threading
 from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
 from decimal import Decimal
@@ -38,6 +39,7 @@ class Workbook:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
         self.origin, self.settings = origin, settings
+        self._lock = threading.Lock()  # Calamine lends a workbook to one thread at a time.
         safe, markup = self._guarded(lambda: inspected(content, origin))
         self.book = self._guarded(lambda: CalamineWorkbook.from_filelike(io.BytesIO(safe)))
         sheets = [s for s in self.book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
@@ -103,7 +105,8 @@ class Workbook:
 
     def _guarded(self, step: Callable[[], Result]) -> Result:
         try:
-            return step()
+            with self._lock:
+                return step()
         except (ExactfError, KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # A panic in Rust is no Exception.

@@ -152,7 +152,7 @@ class _DataSet:
             textual = isinstance(error, UnicodeError) or re.search("encoding|character", str(error))
             if not textual or self.form == "por":
                 raise unreadable(self.origin, kind, error) from None
-        if self.encoding is None:
+        if not encoding:
             self.encoding = "cp1252"
             return self._read(**options)
         raise DataError(

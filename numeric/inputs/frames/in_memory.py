@@ -4,6 +4,7 @@ A library is recognised by the module of its objects, so none is imported that t
 imported already. Each codes its own text, far faster than Python could.
 """
 
+import datetime
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from derive.errors import DataError, listing
-from numeric.inputs.tables.columns import Coded, Column, LongText, coded
+from numeric.inputs.tables.columns import Coded, Column, FineTime, LongText, coded, in_order
 from numeric.inputs.tables.labels import label
 from numeric.inputs.tables.table import Table, quoted
 
@@ -19,9 +20,9 @@ _LONG = 5_000
 
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:
-    """`isinstance` for a library that may not be installed."""
+    """`isinstance` for a library that may be absent, or half imported by another thread."""
     library = sys.modules.get(module)
-    return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
+    return isinstance(value, tuple(getattr(library, name, ()) for name in classes))
 
 
 def is_column(value: Any) -> bool:
@@ -103,11 +104,22 @@ def _from_numpy(array: Any) -> Column:
     if array.ndim != 1:
         raise TypeError
     if array.dtype.kind in "mM":
-        array = array.astype(f"{array.dtype.kind}8[us]")
+        coarse = array.astype(f"{array.dtype.kind}8[us]")
+        if np.datetime_data(array.dtype)[0] != "ns":
+            return coarse.tolist()
+        return _with_nanoseconds(coarse.tolist(), (array.view(np.int64) % 1000).tolist())
     long_text = array.dtype.kind == "U" and len(array) > _LONG and 0 < array.itemsize <= 128
     if (array.dtype.kind in "biuf" or long_text) and not np.ma.is_masked(array):
         return np.asarray(array)
     return array.tolist()
+
+
+def _with_nanoseconds(times: list[Any], nanoseconds: list[Any]) -> Column:
+    """Return the times, each with its nanoseconds if any has some. A missing time is None."""
+    pairs = list(zip(times, nanoseconds, strict=True))
+    if not any(rest for time, rest in pairs if time is not None):
+        return times
+    return in_order(coded([None if time is None else FineTime(time, rest) for time, rest in pairs]))
 
 
 def categorical(categories: Iterable[Any], codes: Any, ordered: bool) -> Coded:
@@ -152,6 +164,11 @@ def _from_polars(series: Any) -> Column:
         known, codes = coded(present), np.full(len(series), -1)
         codes[series.is_not_null().to_numpy()] = known.codes
         return Coded.of(known.values, codes)
+    if dtype == pl.Time or getattr(dtype, "time_unit", None) == "ns":
+        rest = series.to_physical() % 1000
+        return _with_nanoseconds(
+            (series.to_physical() - rest).cast(dtype).to_list(), rest.to_list()
+        )
     return series.to_list()
 
 
@@ -165,6 +182,12 @@ def _from_arrow(array: Any) -> Column:
         raise TypeError
     if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not array.null_count):
         return array.to_numpy(zero_copy_only=False)
+    if pa.types.is_interval(kind):
+        return [None if span is None else _duration(*span) for span in array.to_pylist()]
+    if getattr(kind, "unit", None) == "ns" and "pandas" not in sys.modules:
+        import polars as pl
+
+        return _from_polars(pl.Series(array))  # Arrow needs pandas to give nanoseconds.
     try:
         encoded = array.dictionary_encode()
     except pa.ArrowNotImplementedError:
@@ -174,3 +197,8 @@ def _from_arrow(array: Any) -> Column:
     if pa.types.is_dictionary(kind):
         return categorical(values, codes, kind.ordered)
     return Coded.of(values, codes)
+
+
+def _duration(months: int, days: int, nanoseconds: int) -> datetime.timedelta:
+    """Return an SQL interval as a duration. A month is 30 days, as DuckDB gives it to pandas."""
+    return datetime.timedelta(days=30 * months + days, microseconds=nanoseconds // 1000)

@@ -1,34 +1,51 @@
 """Lazy frames (Polars, DuckDB, Dask) as tables that stay in their engines, through Narwhals."""
 
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from derive.errors import DataError, ExactfError
+from derive.errors import DataError, ExactfError, LimitError
 from derive.model.layout import MAX_CELLS
 from numeric.arrays import Floats
-from numeric.inputs.frames.in_memory import categorical, frame_table
+from numeric.inputs.frames.in_memory import categorical, frame_table, is_instance
 from numeric.inputs.tables.columns import PADDING, Column, coded
 from numeric.inputs.tables.factors import too_many_cells
-from numeric.inputs.tables.notation import MISSING
+from numeric.inputs.tables.notation import MISSING, PLAIN
+from numeric.inputs.tables.settings import list_option
 from numeric.inputs.tables.table import Header, Table, Wanted, first_line, quoted
+
+# A DuckDB connection refuses a second thread, and a relation does not tell whose it is.
+_DUCKDB_LOCK = threading.RLock()
 
 
 @contextmanager
-def engine_errors(origin: str) -> Iterator[None]:
-    """Report whatever an engine raises as our own error."""
+def _computing(origin: str, is_duckdb: bool) -> Iterator[None]:
     try:
-        yield
+        with _DUCKDB_LOCK if is_duckdb else nullcontext():
+            yield
     except (ExactfError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in Rust is no Exception.
-        raise DataError(
-            f"Cannot read {origin}: {first_line(error)}. Check that it can be computed, and that "
-            "the response holds only numbers."
-        ) from error
+        raise _explained(error, origin) from error
+
+
+def _explained(error: BaseException, origin: str) -> ExactfError:
+    cause = first_line(error)
+    if "maximum length reached" in cause:
+        return LimitError(
+            f"There are over {2**32 - 1:,} rows in {origin}, the most that Polars' usual build can "
+            'count. Run pip install "polars[rt64]", or pass the data as a DuckDB relation.'
+        )
+    if "pyarrow" in cause and (isinstance(error, ImportError) or "No module" in cause):
+        return DataError(
+            f"Cannot read {origin}: its engine returns results through pyarrow, which is not "
+            "installed. Run pip install pyarrow."
+        )
+    return DataError(f"Cannot read {origin}: {cause}. Check that its own engine can compute it.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,11 +55,18 @@ class LazyTable(Header):
     frame: Any
     schema: Any
 
+    def computing(self) -> AbstractContextManager[None]:
+        """Return the context in which to build and run queries on the frame.
+
+        It turns the engine's errors into ours, and lets one thread at a time use DuckDB.
+        """
+        return _computing(self.origin, self.frame.implementation.is_duckdb())
+
     def narrowed(self, wanted: Wanted, most_rows: int) -> "Table | LazyTable":
         """The table in memory if it is small."""
         import narwhals as nw
 
-        with engine_errors(self.origin):
+        with self.computing():
             rows = self.frame.select(nw.len()).collect().item()
         return self if rows > most_rows else self.in_memory(wanted)
 
@@ -52,7 +76,7 @@ class LazyTable(Header):
         return self._loaded(places)
 
     def _loaded(self, places: Sequence[int]) -> Table:
-        with engine_errors(self.origin):
+        with self.computing():
             return self.table(_collect(self.frame.select(self.keys(places))), places)
 
     def keys(self, places: Sequence[int]) -> list[Any]:
@@ -97,7 +121,7 @@ def lazy_table(data: Any, **about: Any) -> Table | LazyTable | None:
     """A table of any other frame that Narwhals knows, or None."""
     import narwhals as nw
 
-    with engine_errors("the data"):
+    with _computing("the data", is_instance(data, "duckdb", "DuckDBPyRelation")):
         frame = nw.from_native(data, pass_through=True)
         if isinstance(frame, nw.DataFrame):
             return frame_table(frame.to_native(), **about) or frame_table(frame.to_arrow(), **about)
@@ -108,13 +132,15 @@ def lazy_table(data: Any, **about: Any) -> Table | LazyTable | None:
 
 
 def lazy_numbers(table: LazyTable, place: int) -> Any:
-    """The response as doubles, null where it is missing."""
+    """Return an expression for a column as doubles, which is null where a value is missing."""
     import narwhals as nw
 
     dtype, values = table.schema.dtypes()[place], nw.nth(place)
     if dtype in (nw.String, nw.Object, nw.Categorical, nw.Enum):
         text = values.cast(nw.String).str.strip_chars(PADDING)
-        values = nw.when(~text.str.to_lowercase().is_in(MISSING)).then(text)
+        text = nw.when(~text.str.to_lowercase().is_in(MISSING)).then(text)
+        _refuse_other_text(table, place, text)
+        values = text.str.replace("\N{MINUS SIGN}", "-", literal=True)
     elif not dtype.is_numeric() and dtype not in (nw.Boolean, nw.Unknown):
         raise DataError(
             f"Column {quoted(table.names[place])} holds values of type {dtype}. "
@@ -123,7 +149,22 @@ def lazy_numbers(table: LazyTable, place: int) -> Any:
     return values.cast(nw.Float64).alias("y")
 
 
+def _refuse_other_text(table: LazyTable, place: int, text: Any) -> None:
+    """Refuse text that is no plain number. The engines' own casts are laxer: 2_0 would be 20."""
+    import narwhals as nw
+
+    is_number = nw.col("text").fill_null("0").str.contains(f"^(?:{PLAIN.pattern})$")
+    others = _collect(table.frame.select(text=text).filter(~is_number).head(1))
+    if len(others):
+        raise DataError(
+            f"Column {quoted(table.names[place])} must hold only numbers, but it has "
+            f"{quoted(others.item())}. Correct it, or if it means missing, give "
+            f"{list_option('missing', [others.item()[:40]])}."
+        )
+
+
 def few_groups(groups: Any) -> Any:
+    """Collect the result of a group-by, or refuse it if there are too many groups."""
     collected = _collect(groups.head(MAX_CELLS + 1))
     if len(collected) > MAX_CELLS:
         raise too_many_cells()

@@ -124,8 +124,8 @@ def is_worth_compressing(model: Model, combinations: Layout, cells: Layout) -> b
 
 def measure(model: Model, source: RowSource) -> Measured:
     """The model's covariates in the kept rows."""
-    rows = slice(None) if source.kept.all() else source.kept
-    columns = {name: source.numbers[name].floats[rows] for name in model.covariates.columns}
+    # Indexing by a mask copies, so that a result does not follow later edits of the caller's array.
+    columns = {name: source.numbers[name].floats[source.kept] for name in model.covariates.columns}
     centres, centred, raw = {}, {}, {}
     for expression in model.covariates.expressions:
         name, parts = expression.name, evaluate(expression, source)

@@ -20,7 +20,6 @@ from numeric.inputs.checks.summary_rows import lone_summary_warnings
 from numeric.inputs.frames.lazy import (
     LazyTable,
     collected_floats,
-    engine_errors,
     few_groups,
     lazy_numbers,
 )
@@ -80,7 +79,7 @@ def _groups(
 ) -> _Groups:
     places = table.find([*model.factors, *filter(None, [response])], notes)
     factor_places = places[: len(model.factors)]
-    with engine_errors(table.origin):
+    with table.computing():
         values = lazy_numbers(table, places[-1]) if response else None
         collected = _aggregate(
             table.frame, table.keys(factor_places), factor_places, values, spread

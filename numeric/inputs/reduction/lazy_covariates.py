@@ -22,10 +22,10 @@ from derive.model.terms import Model
 from derive.model.transforms import Shifted, Source, evaluate
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells, pool
+from numeric.inputs.checks.dates import date_warnings
 from numeric.inputs.frames.lazy import (
     LazyTable,
     collected_floats,
-    engine_errors,
     few_groups,
     lazy_numbers,
 )
@@ -134,9 +134,15 @@ class _LazySource(Source):
         import narwhals as nw
 
         # An engine may refuse a value out of range even in a row that is left out.
+        if function == "log1p":
+            # Kahan's log(u) x / (u - 1), with u the rounded 1 + x, keeps the digits of a tiny x.
+            rounded = self.settled(values + 1)
+            step = self.settled(nw.when(rounded != 1).then(rounded - 1).otherwise(1.0))
+            corrected = self.settled(self.apply("log", rounded) * (values / step))
+            return nw.when(rounded != 1).then(corrected).otherwise(values)
         if function.startswith("log"):
             base = {"log2": 2, "log10": 10}.get(function, math.e)
-            values = self.settled(values + 1 if function == "log1p" else values)
+            values = self.settled(values)
             return self.settled(nw.when(values > 0).then(values).otherwise(1.0)).log(base)
         if not hasattr(values, function):
             raise _UnsupportedError
@@ -183,7 +189,7 @@ def lazy_covariate_cells(model: Model, table: LazyTable) -> Cells | None:
     """The cells, without the rows; or None if a covariate can only be read in memory."""
     notes = list(table.notes)
     try:
-        with engine_errors(table.origin):
+        with table.computing():
             return _cells(model, _LazySource(model, table, notes), notes)
     except _UnsupportedError:
         return None
@@ -203,6 +209,8 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
         centres[name] = np.array([part.offset + mean for part, mean in own])
         ends = np.array([low, high])[:, start : start + len(block)]
         ranges[name] = ends + [part.offset for part in block]
+        if name in model.covariates.columns:
+            notes += date_warnings(name, ranges[name].ravel().tolist())
         centred[name] = [part.values - mean for part, mean in own]
         start += len(block)
     check_spread(response.name, high[-1] - low[-1])

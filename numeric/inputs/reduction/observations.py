@@ -12,6 +12,7 @@ from derive.model.layout import Layout
 from derive.model.terms import Model
 from derive.model.transforms import evaluate
 from numeric.engine.cells import Cells, Rows, summarize
+from numeric.inputs.checks.dates import date_warnings
 from numeric.inputs.checks.missing_marks import code_warnings
 from numeric.inputs.checks.summary_rows import summary_row_warnings
 from numeric.inputs.reduction.covariates import RowSource, is_worth_compressing, measure
@@ -50,8 +51,8 @@ def usable_rows(
             dropped.insert(0, f"{counted(count, 'row')} dropped: {name} is missing.")
         kept &= ~missing
     if not kept.any():
-        doubts: list[str] = [note for note in notes if isinstance(note, WarningNote)]
-        causes = doubts or ["Check those columns."]
+        warnings: list[str] = [note for note in notes if isinstance(note, WarningNote)]
+        causes = warnings or ["Check those columns."]
         raise DataError(
             " ".join([f"No rows of {table.origin} are left to analyse.", *dropped, *causes])
         )
@@ -70,6 +71,10 @@ def _observed(
     values = numbers[response[0]].floats if response else np.zeros(table.size)
     with np.errstate(all="ignore"):  # A spread that overflows is refused later.
         notes += summary_row_warnings(table, factors, kept, values)
+    for name in model.covariates.columns:
+        column = numbers[name].floats[kept]
+        sample = [column.min(), column.max(), *column[:: 1 + len(column) // 200]]
+        notes += date_warnings(name, map(float, sample))
     layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
     return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
 

@@ -3,6 +3,7 @@
 Work on labels and on text is done once for each distinct value, so a column is coded first.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, count
@@ -55,6 +56,22 @@ class Labelled:
 
     values: list[Any]
     labels: dict[Any, str]
+
+
+@dataclass(frozen=True, order=True)
+class FineTime:
+    """A date, time or duration with the `nanoseconds` beyond the microseconds that Python keeps."""
+
+    time: Any
+    nanoseconds: int
+
+    def __str__(self) -> str:
+        return re.sub(
+            r"(:\d\d:\d\d)(\.\d{6})?",
+            lambda found: f"{found[1]}{found[2] or '.000000'}{self.nanoseconds:03}",
+            str(self.time),
+            count=1,
+        )
 
 
 Column: TypeAlias = list[Any] | NDArray[Any] | Coded | LongText | Labelled

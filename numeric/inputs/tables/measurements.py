@@ -16,6 +16,7 @@ from numeric.inputs.tables.columns import (
     PADDING,
     Coded,
     Column,
+    FineTime,
     Labelled,
     LongText,
     Mask,
@@ -31,6 +32,10 @@ DAYS, SECONDS, DURATION = "days since 1970-01-01", "seconds since 1970-01-01 (UT
 _SAMPLE = 200
 _NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,']*(?:[eE][-+]?\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:.*)?")
+_OTHER_DATE = re.compile(
+    r"(?:\d\d?([./-])\d\d?\1(?:\d\d){1,2}|\d{4}([./-])\d\d?\2\d\d?"
+    r"|\d\d?[ .-]*[^\W\d]{3,9}[ .-]*(?:\d\d){1,2}|[^\W\d]{3,9}\.? \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
+)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta)
 
 
@@ -72,7 +77,8 @@ def is_blank_value(value: Any) -> bool:
 
 def _is_number(value: Any, text_too: bool) -> bool:
     if isinstance(value, str):
-        return text_too and bool(_NUMERAL.fullmatch(value.strip(PADDING)))
+        text = value.strip(PADDING)
+        return text_too and bool(_NUMERAL.fullmatch(text)) and not _OTHER_DATE.fullmatch(text)
     return isinstance(value, Number) and not isinstance(value, bool)
 
 
@@ -92,6 +98,12 @@ def _covariate_column(table: Table, name: str, place: int, notes: list[str]) -> 
     sample = _sample(column)
     if sample and _as_time(sample[0]) is not None:
         return _elapsed(table, name, place, coded(column), notes)
+    if sample and _OTHER_DATE.fullmatch(str(sample[0]).strip(PADDING)):
+        raise DataError(
+            f"The covariate {name} holds dates such as {quoted(sample[0])}, and the order of their "
+            "day, month and year is not guessed. Write them as 2024-03-31, or give them a date "
+            "type."
+        )
     if sample and all(isinstance(v, str) and not _is_number(v, True) for v in sample):
         raise DataError(
             f"The covariate {name} must hold numbers, or dates such as 2024-03-31, but it has "
@@ -102,6 +114,9 @@ def _covariate_column(table: Table, name: str, place: int, notes: list[str]) -> 
 
 
 def _as_time(value: Any) -> Any:
+    """Return the date, time or duration that a value is or spells in ISO 8601; otherwise None."""
+    if isinstance(value, FineTime):
+        return value.time
     if isinstance(value, str) and _ISO_DATE.fullmatch(text := value.strip(PADDING)):
         try:
             return datetime.datetime.fromisoformat(text.replace("Z", "+00:00"))

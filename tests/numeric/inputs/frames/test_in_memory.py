@@ -194,3 +194,14 @@ def test_a_response_is_needed_for_cells_and_ignored_for_rows():
     assert layout.labels == (("a", "b"),)
     assert (rows.kept.tolist(), rows.cell.tolist()) == ([True, False, True], [1, 0])
     assert notes == ("1 row dropped: A is missing.",)
+
+
+@pytest.mark.parametrize("kind", ["M8[ns]", "m8[ns]"])
+@pytest.mark.parametrize("source", [np.asarray, pl.Series, pd.Series, pa.array])
+def test_times_100_nanoseconds_apart_are_levels(source, kind):
+    times = np.array([200, -100, 0, 100, "NaT", 200], dtype=kind)
+    cells = cells_of("y ~ A", {"A": source(times), "y": [1, 2, 3, 4, 5, 7]})
+    assert (sorted(cells.means + cells.offset), cells.dropped) == ([2, 3, 4, 4], 1)
+    if kind == "M8[ns]":
+        first, *_, last = cells.layout.labels[0]
+        assert (first, last) == ("1969-12-31 23:59:59.999999900", "1970-01-01 00:00:00.000000200")

@@ -1,3 +1,5 @@
+import sys
+
 import dask
 import dask.dataframe as dd
 import duckdb
@@ -7,6 +9,7 @@ import polars as pl
 import pytest
 from distributed import Client, LocalCluster
 
+import numeric
 from derive.errors import DataError, LimitError
 from derive.model.terms import parse_model
 from numeric.inputs import read_layout, read_rows
@@ -113,3 +116,44 @@ def test_dask_on_a_cluster_of_two_processes():
     assert len(tasks) == 2
     assert all(tasks.values())
     assert_same(cells, cells_of("y ~ A*B", frame))
+
+
+@pytest.mark.parametrize("text", ["2_0", "0x10", "1,5"])
+def test_text_that_an_engine_would_cast_is_no_number(text, engine):
+    with pytest.raises(DataError, match=f"'y' must hold only numbers, but it has '{text}'"):
+        cells_of("y ~ A", engine({"A": [1, 1, 2], "y": ["1", None, text]}))
+
+
+def test_numbers_as_text_are_read_as_in_memory(engine):
+    columns = {"A": [1, 1, 2, 2], "y": ["−1.5", "+.5", "1e2", "3."]}
+    assert_same(cells_of("y ~ A", engine(columns)), cells_of("y ~ A", columns))
+
+
+def test_log1p_keeps_the_digits_of_tiny_values(engine):
+    x = np.array([1e-20, 3e-20, 1e-9, 3e-9, -0.5, 40])
+    cells = cells_of("log1p(x) ~ A", engine({"A": [1, 1, 2, 2, 3, 3], "x": x}))
+    pairs = np.log1p(x).reshape(3, 2)
+    assert cells.means + cells.offset == pytest.approx(pairs.mean(axis=1), rel=1e-14, abs=0)
+    assert cells.within == pytest.approx(2 * pairs.var(axis=1), rel=1e-13, abs=0)
+
+
+def test_a_duckdb_duration_is_a_covariate_as_in_pandas():
+    rows = duckdb.connect().sql("select to_hours(7 * i) x, sin(i) y from range(9) t(i)")
+    lines = [numeric.anova("y ~ x", data, covariates="x")["x"] for data in (rows, rows.df())]
+    assert lines[0].ss == pytest.approx(lines[1].ss, rel=1e-12)
+
+
+def test_duckdb_without_pyarrow_names_the_cause(monkeypatch):
+    rows = duckdb.connect().sql("select i % 2 A, sin(i) y from range(9) t(i)")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(DataError, match="pip install pyarrow"):
+        cells_of("y ~ A", rows)
+
+
+@pytest.mark.skipif(pl.get_index_type() != pl.UInt32, reason="This build of Polars has no limit")
+def test_more_rows_than_polars_can_count(tmp_path):
+    zeros = np.zeros(2**22, dtype=np.int8)
+    pl.DataFrame({"A": zeros, "y": zeros}).write_parquet(tmp_path / "a.pq", row_group_size=2**22)
+    table = lazy.lazy_table(pl.scan_parquet([tmp_path / "a.pq"] * 1025))
+    with pytest.raises(LimitError, match=r"4,294,967,295 rows.*rt64"):
+        table.narrowed(None, 10)
