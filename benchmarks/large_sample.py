@@ -60,7 +60,7 @@ def errors(calibration, points=6):
         multipliers = np.tile(calibration.rule.multipliers(level), (len(variances), 1))
         ours, true = (
             special.ndtr(-law.score(multipliers, variances)).max()
-            for law in (calibration.guide, exact)
+            for law in (calibration.approximation, exact)
         )
         yield ours / true - 1
 

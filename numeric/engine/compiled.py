@@ -31,9 +31,10 @@ from numeric.engine.projections.columns import (
 )
 from numeric.engine.projections.contrasts import written_out
 from numeric.engine.projections.form import joint_covariance
-from numeric.engine.projections.identities import TOLERANCE, remembered
+from numeric.engine.projections.identities import TOLERANCE
 from numeric.engine.projections.products import Matrix
 from numeric.engine.unit_sizes import level_sizes, typical
+from numeric.memo import remembered
 
 
 class CompiledBackend(Backend):

@@ -8,11 +8,17 @@ import numpy as np
 from derive.errors import LimitError
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
-from numeric.engine.calibrating.cover import cover_if_needed
+from numeric.engine.calibrating.banerjee import banerjee_weights
 from numeric.engine.calibrating.diagonal_law import diagonal_law
 from numeric.engine.calibrating.nested_law import nested_law
-from numeric.engine.calibrating.rule import Law, Rule
-from numeric.engine.calibrating.spectral_law import SHORT, ChiSquareLaw, LargeSampleLaw, SpectralLaw
+from numeric.engine.calibrating.rule import Rule
+from numeric.engine.calibrating.spectral_law import (
+    SHORT,
+    ChiSquareLaw,
+    LargeSampleLaw,
+    Law,
+    SpectralLaw,
+)
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.centring import far_slopes
 from numeric.engine.compiled import CompiledBackend
@@ -67,7 +73,7 @@ class Calibration:
             return False
         return any(
             self.backend.cancellation(part.form, name) > _MOST_CANCELLATION
-            for part in self.squares.mixed
+            for part in self.squares.general
             for name in self.components
             if part.form
         )
@@ -76,29 +82,33 @@ class Calibration:
     def law(self) -> Law:
         """The cheapest of the exact laws, or else the large-sample law."""
         squares, order = self.squares, self.squares.order
-        fits = squares.fits(squares.mixed)
+        fits = squares.fits(squares.general)
         cheap = (_WORK + _WORK_PER_CELL * self.backend.design.layout.size) / len(self.components)
         budget = order**3 / 6 + 100 * order**2 if fits else cheap
-        if (order > FEW_CONTRASTS or not fits) and (nested := nested_law(self.guide, budget)):
+        if (order > FEW_CONTRASTS or not fits) and (
+            nested := nested_law(self.approximation, budget)
+        ):
             return nested
         if not fits:
-            return self.guide
-        return (diagonal_law(self.guide) if order > FEW_CONTRASTS else None) or SpectralLaw(squares)
+            return self.approximation
+        return (diagonal_law(self.approximation) if order > FEW_CONTRASTS else None) or SpectralLaw(
+            squares
+        )
 
     @cached_property
-    def guide(self) -> ChiSquareLaw:
+    def approximation(self) -> ChiSquareLaw:
         """The law that sets the multipliers."""
         if self.loses_digits:
             raise LimitError("A covariate is too far from zero to calibrate a test. Centre it.")
         squares = self.squares
-        exact = squares.order <= FEW_CONTRASTS and squares.fits(squares.mixed)
+        exact = squares.order <= FEW_CONTRASTS and squares.fits(squares.general)
         if exact and squares.order > GUIDE_CONTRASTS:
             exact = squares.df[0] > SHORT and squares.dispersion > _EVEN
         return SpectralLaw(squares) if exact else LargeSampleLaw(squares)
 
     @cached_property
     def rule(self) -> Rule:
-        return Rule(self.law, self.guide, cover_if_needed(self.guide))
+        return Rule(self.law, self.approximation, banerjee_weights(self.approximation))
 
     def mean_squares(self, sums: Callable[[Form], Floats], within: Floats) -> Floats:
         """A row for each response: the numerator, then the denominators."""

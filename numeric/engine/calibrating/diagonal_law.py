@@ -16,10 +16,10 @@ from numeric.engine.projections.trees.fronts import Summand
 _ROUNDING = 1e-12
 
 
-def diagonal_law(guide: ChiSquareLaw) -> NestedLaw | None:
+def diagonal_law(approximation: ChiSquareLaw) -> NestedLaw | None:
     """For sums whose contrasts can be written out. None, unless they are of that kind."""
-    squares = guide.squares
-    few, last = squares.order - squares.mixed[-1].df, len(squares.mixed) - 1
+    squares = approximation.squares
+    few, last = squares.order - squares.general[-1].df, len(squares.general) - 1
     if len(squares.components) != 2 or few > SHORT:
         return None
     other, error = squares.covariances
@@ -45,4 +45,4 @@ def diagonal_law(guide: ChiSquareLaw) -> NestedLaw | None:
         Summand(1, [identity], ones, last + 2, True),
     ]
     found = determinant(summands, last + 3, lambda lower, upper: True)
-    return NestedLaw(guide, found) if found else None
+    return NestedLaw(approximation, found) if found else None

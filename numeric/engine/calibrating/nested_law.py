@@ -23,8 +23,8 @@ from numeric.distributions.positive_sum import (
 from numeric.engine.calibrating.spectral_law import (
     SHORT,
     ChiSquareLaw,
+    Law,
     SpectralLaw,
-    SquaresLaw,
     in_blocks,
 )
 from numeric.engine.projections.pieces import lasting_width
@@ -45,12 +45,12 @@ _LONG = 10
 _FAINT = 1e-12
 
 
-class NestedLaw(SquaresLaw):
-    """Made by `nested_law`. The coefficients are the mixed sums' weights, then the variances."""
+class NestedLaw(Law):
+    """Made by `nested_law`. The coefficients are the general sums' weights, then the variances."""
 
-    def __init__(self, guide: ChiSquareLaw, determinant: Determinant) -> None:
-        super().__init__(guide.squares)
-        self._guide, self._determinant = guide, determinant
+    def __init__(self, approximation: ChiSquareLaw, determinant: Determinant) -> None:
+        super().__init__(approximation.squares)
+        self._approximation, self._determinant = approximation, determinant
         # A longer sum is a difference of projections, and loses digits as the square of the ratio.
         self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
@@ -61,13 +61,13 @@ class NestedLaw(SquaresLaw):
             with np.errstate(divide="ignore", invalid="ignore"):
                 return in_blocks(self._score, multipliers, variances, size)
         except LimitError:
-            if not self.squares.fits(self.squares.mixed):
+            if not self.squares.fits(self.squares.general):
                 raise
             return SpectralLaw(self.squares).score(multipliers, variances)
 
     def _score(self, multipliers: Floats, variances: Floats) -> Floats:
-        """The guide's law answers where the weights of one sign are lost in the rounding."""
-        weights, df = self._guide.at(variances)(multipliers)
+        """The approximation answers where the weights of one sign are lost in the rounding."""
+        weights, df = self._approximation.at(variances)(multipliers)
         sides = np.array([weights.max(axis=1), -weights.min(axis=1)])
         clear, scores = sides.min(axis=0) > _FAINT * sides.max(axis=0), np.empty(len(df))
         if not clear.all():
@@ -78,13 +78,13 @@ class NestedLaw(SquaresLaw):
         return scores
 
     def _tail(self, rough: Sums, multipliers: Floats, variances: Floats) -> Floats:
-        """The search for the path starts from that of the guide's law."""
-        mixed = len(self.squares.mixed)
+        """The search for the path starts from that of the approximation's law."""
+        general = len(self.squares.general)
         variances = variances * self.squares.units
-        weights = (self.weights(multipliers) * (variances @ self.traces.T > 0))[:, :mixed]
+        weights = (self.weights(multipliers) * (variances @ self.traces.T > 0))[:, :general]
         scaled = (rough.signs * rough.units)[:, None] * weights
         coefficients = np.hstack([scaled, variances])
-        split = [rough.rates.shape[1] - len(self.sizes[mixed:])]
+        split = [rough.rates.shape[1] - len(self.sizes[general:])]
         (rates, plain_rates), (orders, plain_orders) = (
             np.split(values, split, axis=1) for values in (rough.rates, rough.orders)
         )
@@ -127,10 +127,10 @@ class NestedLaw(SquaresLaw):
         return scores
 
 
-def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
+def nested_law(approximation: ChiSquareLaw, most_work: float) -> NestedLaw | None:
     """None, unless a chance takes about `most_work` nanoseconds at most."""
-    squares, backend, summands = guide.squares, guide.squares.backend, []
-    forms = [part.form for part in squares.mixed if part.form]
+    squares, backend, summands = approximation.squares, approximation.squares.backend, []
+    forms = [part.form for part in squares.general if part.form]
     root = np.sqrt(backend.operators.precisions)
 
     def cheap(lower: float, upper: float) -> bool:
@@ -150,4 +150,4 @@ def nested_law(guide: ChiSquareLaw, most_work: float) -> NestedLaw | None:
                 return None
             summands.append(Summand(sign, [columns], root, which, True))
     found = determinant(summands, len(forms) + len(squares.components), cheap)
-    return NestedLaw(guide, found) if found else None
+    return NestedLaw(approximation, found) if found else None

@@ -31,26 +31,31 @@ Spectrum: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 """From rows of coefficients, the weights and df of the chi-squares."""
 
 
-class SquaresLaw:
-    """What the laws of one set of sums have in common."""
+class Law(ABC):
+    """The joint law of a numerator and its denominators. Variances are in `Squares.units`."""
 
     exact = True
 
     def __init__(self, squares: Squares) -> None:
         self.squares = squares
         self.df, self.expectations = squares.df, squares.expectations
-        self.corners, self.log_range = squares.corners, squares.log_range
-        self.widest_ratios = np.full(len(self.corners), 1e8)
+        self.vertices, self.log_range = squares.vertices, squares.log_range
+        self.widest_ratios = np.full(len(self.vertices), 1e8)
+        """Past this F ratio against a denominator, the numerator would drown in its rounding."""
         self.sizes = np.array([part.df for part in squares.parts])
         self.traces = np.array([part.traces for part in squares.parts])
         self._lines = squares.lines * np.where(np.arange(len(self.df)), -1, 1)[:, None]
+
+    @abstractmethod
+    def score(self, multipliers: Floats, variances: Floats) -> Floats:
+        """Return the normal score of ``P(MS > sum c_j MS_j)``, for each row of both."""
 
     def weights(self, multipliers: Floats) -> Floats:
         """The weight of each sum of squares."""
         return self._lines[0] + multipliers @ self._lines[1:]
 
 
-class ChiSquareLaw(SquaresLaw, ABC):
+class ChiSquareLaw(Law):
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         return positive_score(*self.at(variances)(multipliers))
 
@@ -59,16 +64,16 @@ class ChiSquareLaw(SquaresLaw, ABC):
 
         The chi-squares of the plain sums come last.
         """
-        variances, mixed = variances * self.squares.units, len(self.squares.mixed)
+        variances, general = variances * self.squares.units, len(self.squares.general)
         means = variances @ self.traces.T
-        scales, sizes = (means / self.sizes)[:, mixed:], self.sizes[mixed:].astype(float)
-        # At a corner, the sums of the finer terms vanish.
-        moved = np.flatnonzero(means[:, :mixed].any(axis=0))
-        inner = self._mixed(moved, variances, means[:, moved]) if len(moved) else None
+        scales, sizes = (means / self.sizes)[:, general:], self.sizes[general:].astype(float)
+        # At a vertex, the sums of the finer terms vanish.
+        moved = np.flatnonzero(means[:, :general].any(axis=0))
+        inner = self._general(moved, variances, means[:, moved]) if len(moved) else None
 
         def spectrum(multipliers: Floats) -> tuple[Floats, Floats]:
             weights = self.weights(multipliers)
-            plain, df = weights[:, mixed:] * scales, sizes + 0 * weights[:, mixed:]
+            plain, df = weights[:, general:] * scales, sizes + 0 * weights[:, general:]
             if inner is None:
                 return plain, df
             values, own = inner(weights[:, moved])
@@ -77,8 +82,8 @@ class ChiSquareLaw(SquaresLaw, ABC):
         return spectrum
 
     @abstractmethod
-    def _mixed(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
-        """From the weights of those mixed sums that are `moved`, and that have these `means`."""
+    def _general(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+        """From the weights of those general sums that are `moved`, and that have these `means`."""
 
 
 class SpectralLaw(ChiSquareLaw):
@@ -89,7 +94,7 @@ class SpectralLaw(ChiSquareLaw):
         size = _ENTRIES // (_UNLOCKED // order + 1)
         return in_blocks(super().score, multipliers, variances, size, shared_out)
 
-    def _mixed(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+    def _general(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
         covariances, sizes = self.squares.covariances, self.sizes[moved]
         if (order := int(sizes.sum())) < self.squares.order:
             places = np.isin(self.squares.owners, moved)
@@ -145,11 +150,11 @@ class LargeSampleLaw(ChiSquareLaw):
             np.array([backend.joint_covariance([part.form], name) for name in components])
             if 1 < part.df <= SHORT
             else np.array([backend.eigenvalue_bound(part.form, name) for name in components])
-            for part in self.squares.mixed
+            for part in self.squares.general
             if part.form
         ]
 
-    def _mixed(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+    def _general(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
         products = self.squares.products[moved[:, None], moved]
         pairs = (variances[:, :, None] * variances[:, None]).reshape(len(variances), -1)
         covariances = np.inner(pairs, products.reshape(*products.shape[:2], -1))

@@ -54,7 +54,7 @@ class Squares:
         for line, (name, form) in enumerate(denominators.items(), start=1):
             parts += self._denominator(line, form, name, parts)
         self.parts = sorted(self._sift(parts), key=lambda part: (part.form is None, part.df))
-        self.corners = np.array([components.index(name) for name in denominators])
+        self.vertices = np.array([components.index(name) for name in denominators])
         lines = np.eye(len(denominators) + 1)[[part.line for part in self.parts]].T
         self.df = lines @ [part.df for part in self.parts]
         self.lines = lines * [part.weight for part in self.parts]
@@ -110,14 +110,14 @@ class Squares:
         return [replace(p, form=None) if p.form and is_plain(p, p.form) else p for p in parts]
 
     @cached_property
-    def mixed(self) -> list[Square]:
+    def general(self) -> list[Square]:
         """The sums that are not plain, the shortest first."""
         return [part for part in self.parts if part.form]
 
     @cached_property
     def order(self) -> int:
-        """How many contrasts the mixed sums have."""
-        return sum(part.df for part in self.mixed)
+        """How many contrasts the general sums have."""
+        return sum(part.df for part in self.general)
 
     def fits(self, parts: Sequence[Square]) -> bool:
         """Whether these sums have few enough contrasts to be written out."""
@@ -126,15 +126,17 @@ class Squares:
 
     @cached_property
     def owners(self) -> Codes:
-        """The mixed sum that each of those contrasts belongs to."""
-        return np.repeat(np.arange(len(self.mixed)), [part.df for part in self.mixed])
+        """The general sum that each of those contrasts belongs to."""
+        return np.repeat(np.arange(len(self.general)), [part.df for part in self.general])
 
     @cached_property
     def covariances(self) -> Floats:
-        """For each component, the covariance of the contrasts of the mixed sums."""
+        """For each component, the covariance of the contrasts of the general sums."""
         covariances = np.zeros((len(self.components), self.order, self.order))
         for number, name in enumerate(self.components):
-            moved = {i: p.form for i, p in enumerate(self.mixed) if p.form and p.traces[number] > 0}
+            moved = {
+                i: p.form for i, p in enumerate(self.general) if p.form and p.traces[number] > 0
+            }
             if moved:
                 places = np.flatnonzero(np.isin(self.owners, list(moved)))
                 joint = self.backend.joint_covariance(list(moved.values()), name)
@@ -143,14 +145,14 @@ class Squares:
 
     @cached_property
     def products(self) -> Floats:
-        """``tr(A_i V_k A_j V_l)`` for the mixed sums, indexed by i, j, k and l."""
-        count, size = len(self.mixed), len(self.components)
-        ends = np.cumsum([0, *(part.df for part in self.mixed)])
+        """``tr(A_i V_k A_j V_l)`` for the general sums, indexed by i, j, k and l."""
+        count, size = len(self.general), len(self.components)
+        ends = np.cumsum([0, *(part.df for part in self.general)])
         products = np.empty((count, count, size, size))
-        for j, second in enumerate(self.mixed):
-            for i, first in enumerate(self.mixed[: j + 1]):
+        for j, second in enumerate(self.general):
+            for i, first in enumerate(self.general[: j + 1]):
                 assert first.form and second.form
-                if self.order <= FEW_CONTRASTS and self.fits(self.mixed):
+                if self.order <= FEW_CONTRASTS and self.fits(self.general):
                     cross = self.covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
                     table = np.einsum("kab,lab->kl", cross, cross)
                 else:
@@ -160,7 +162,7 @@ class Squares:
 
     @property
     def dispersion(self) -> float:
-        """The greatest squared coefficient of variation of a sum's eigenvalues at a corner."""
+        """The greatest squared coefficient of variation of a sum's eigenvalues at a vertex."""
         squares = np.einsum("iikk->ik", self.products)
-        traces, df = np.array([p.traces for p in self.mixed]), np.c_[[p.df for p in self.mixed]]
+        traces, df = np.array([p.traces for p in self.general]), np.c_[[p.df for p in self.general]]
         return float(np.max(df * squares / np.where(traces > 0, traces, np.inf) ** 2) - 1)

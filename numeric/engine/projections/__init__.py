@@ -24,13 +24,14 @@ from numeric.engine.projections.coordinates import Coordinates
 from numeric.engine.projections.dense import orthonormal
 from numeric.engine.projections.estimable import Estimable
 from numeric.engine.projections.form import Form
-from numeric.engine.projections.identities import Identities, remembered
+from numeric.engine.projections.identities import Identities
 from numeric.engine.projections.lattice import Lattice
 from numeric.engine.projections.marginal import marginal_space
 from numeric.engine.projections.products import side_by_side
 from numeric.engine.projections.simplification import comparable
 from numeric.engine.projections.spans import ColumnSpace, Spans, unit_blocks
 from numeric.engine.projections.subspaces import Subspace
+from numeric.memo import remembered
 
 __all__ = ["Form", "Operators", "blocks_of"]
 

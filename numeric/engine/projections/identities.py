@@ -5,9 +5,6 @@ hundred million, misses by far more than `TOLERANCE`; one that holds is met to r
 """
 
 import math
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -15,23 +12,9 @@ from numeric.arrays import Floats
 from numeric.engine.projections.columns import Covariance
 from numeric.engine.projections.form import Form
 from numeric.engine.projections.iterative import Operator
+from numeric.memo import remembered
 
 TOLERANCE = 1e-10
-
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-def remembered(method: _Method) -> _Method:
-    """Work a method out once for each object and arguments. The answers go with the object."""
-
-    @wraps(method)
-    def answer(self: Any, *arguments: Any) -> Any:
-        known, key = vars(self).setdefault("_answers", {}), (method.__name__, *arguments)
-        if key not in known:
-            known[key] = method(self, *arguments)
-        return known[key]
-
-    return cast(_Method, answer)
 
 
 def _negligible(error: Floats, scale: Floats | float) -> bool:

@@ -1,6 +1,7 @@
 """The calibrated test, against a prototype's figures and a row-level computation of its law."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
@@ -8,6 +9,10 @@ import pytest
 from scipy import integrate, optimize
 
 import numeric
+from derive.model.design import make_design
+from numeric.engine.calibrating.calibration import Calibration
+from numeric.engine.compiled import CompiledBackend
+from numeric.inputs import read_model
 from tests.dense import Case, Dense, random_case
 from tests.support import printed, reference
 
@@ -179,3 +184,24 @@ def test_many_responses_get_the_p_of_one():
     for column in range(4):
         one = numeric.anova("y ~ (1|A*B)", {**data, "y": responses[:, column]})
         assert batch.recommended_p["B"][column] == pytest.approx(one["B"].p, rel=1e-4)
+
+
+def test_a_p_value_owes_nothing_to_earlier_calls_or_to_other_threads():
+    data = numeric.simulate(
+        FILAMENTS, reference("filaments"), seed=3,
+        variances={"spool": 1, "position:spool": 1, "Residual": 1},
+    )  # fmt: skip
+    model, cells = read_model(FILAMENTS, data, (), False, ())
+    backend = CompiledBackend(make_design(model, cells.layout))
+    forms = {name: backend.evaluate(f) for name, f in backend.forms.sums_of_squares(3).items()}
+    below = {name: forms[name] for name in ("position:spool", "Residual")}
+
+    def fresh():
+        return Calibration(backend, [forms["position"]], below, list(below)).rule
+
+    calls = [np.array([[ratio, 3.0, 1.0]]) for ratio in np.geomspace(0.1, 1e5, 8)]
+    calls.append(np.column_stack([np.linspace(5, 9, 20), np.full(20, 3), np.ones(20)]))
+    alone = [fresh().p(call).tolist() for call in calls]
+    with ThreadPoolExecutor(4) as pool:
+        together = [p.tolist() for p in pool.map(fresh().p, calls[::-1])]
+    assert together[::-1] == alone

@@ -57,7 +57,7 @@ def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
     monkeypatch.setattr("numeric.engine.kernel._CACHED_CELLS", 0)
     test = calibration(*CASES[case])
     squares, count = test.squares, len(test.components)
-    spectral, nested = SpectralLaw(squares), nested_law(test.guide, np.inf)
+    spectral, nested = SpectralLaw(squares), nested_law(test.approximation, np.inf)
     inside = np.exp(np.random.default_rng(0).uniform(-6, 0, (2, count)))
     variances = np.vstack([np.eye(count), inside])
     for level in (0.99, 0.05, 1e-12):
@@ -81,7 +81,7 @@ def test_one_rotation_gives_the_chances_of_the_eigenvalues(model, levels, term):
     for level in (0.99, 0.05, 1e-12):
         multipliers = np.tile(test.rule.multipliers(level), (len(variances), 1))
         expected = SpectralLaw(test.squares).score(multipliers, variances)
-        found = diagonal_law(test.guide).score(multipliers, variances)
+        found = diagonal_law(test.approximation).score(multipliers, variances)
         assert found == pytest.approx(expected, abs=1e-6)
 
 
@@ -95,7 +95,7 @@ def test_a_sum_that_cannot_be_positive_has_no_chance(levels):
     corner = np.tile([1.0, 0, 0], (40, 1))
     found, expected = (
         special.ndtr(-law.score(multipliers, corner))
-        for law in (nested_law(test.guide, np.inf), SpectralLaw(test.squares))
+        for law in (nested_law(test.approximation, np.inf), SpectralLaw(test.squares))
     )
     assert found == pytest.approx(expected, abs=1e-6)
 

@@ -1,0 +1,49 @@
+"""Multipliers for the few layouts on which those of the vertices would leave the test no power.
+
+The vertices mislead where a denominator rises and falls with the numerator, or where a variance has
+no mean square of its own. The event is then far likelier inside the simplex than at its vertices,
+and p cannot get small. *Banerjee weights* make a sum of the denominators, with no negative weight,
+whose expectation is at least the numerator's at any variances. Each is then multiplied by its own
+F quantile, as in Banerjee's (1961) interval. The choice rests on the layout, so p stays exact.
+"""
+
+import numpy as np
+from scipy import special
+
+from numeric.arrays import Floats
+from numeric.engine.calibrating.rule import Rule
+from numeric.engine.calibrating.spectral_law import ChiSquareLaw
+from numeric.engine.calibrating.squares import Squares
+
+_LEVEL, _MOST_EXCESS = 0.001, 3.0
+"""Where the vertices serve, the greatest probability at this level is under twice the level."""
+
+_CORRELATED = 0.1
+"""With less correlation the vertices are trusted untried, which saves a search."""
+
+
+def banerjee_weights(law: ChiSquareLaw) -> Floats | None:
+    """Return the weights with the lowest threshold at 5%, or None where the vertices serve."""
+    if not _is_suspect(law.squares) or Rule(law, law).excess(_LEVEL) <= _MOST_EXCESS:
+        return None
+    from scipy.optimize import linprog
+
+    top, below = law.expectations[0], law.expectations[1:]
+    costs = special.fdtri(law.df[0], law.df[1:], 0.95) * below.sum(axis=1)
+    costs *= 1 + 1e-3 * np.arange(len(costs))  # So that rounding never settles a tie.
+    found = linprog(costs, -below.T, -top)
+    return found.x if found.success else None
+
+
+def _is_suspect(squares: Squares) -> bool:
+    """Whether a variance has no mean square, or the numerator is correlated with one's own."""
+    if len(squares.vertices) < len(squares.components):
+        return True
+    if not squares.general:
+        return False
+    lines = squares.lines[:, : len(squares.general)]
+    moments = np.einsum("ai,ijkk,bj->kab", lines, squares.products, lines)
+    return any(
+        own[0, line] ** 2 > _CORRELATED**2 * own[0, 0] * own[line, line]
+        for line, own in enumerate(moments[squares.vertices], start=1)
+    )
