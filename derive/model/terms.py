@@ -34,7 +34,8 @@ class Term:
     and any that the labels show it to be nested in. `centred` holds the fixed factors over which
     its effects sum to zero; it is empty unless the model is restricted. `shifted` holds the
     covariates that it measures from their means: see `derive.model.rebasing`.
-    `through_origin` is set on all the terms of a model that has no intercept.
+    `through_origin` is set on all the terms of a model that has no intercept. `spans` names the
+    terms within this one's span, in a design of matrices whose factors do not show that.
     """
 
     name: str
@@ -45,9 +46,17 @@ class Term:
     covariates: tuple[str, ...] = ()
     shifted: tuple[str, ...] = ()
     through_origin: bool = False
+    spans: frozenset[str] = frozenset()
+
+    @property
+    def depth(self) -> tuple[int, int, int]:
+        """A sort key that puts each term before those that contain it."""
+        return len(self.spans), len(self.determines), len(self.factors)
 
     def contains(self, other: "Term") -> bool:
         """Whether this term subdivides `other`, as A:B does A, and x:A does x."""
+        if other.name in self.spans:
+            return True
         if other.covariates != self.covariates:
             return False
         if other.determines == self.determines:

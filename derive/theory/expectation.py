@@ -79,7 +79,7 @@ class MeanSquares:
         """
         terms = list(self.model.random_terms)
         if self.ss in (2, 3):
-            terms.sort(key=lambda term: (len(term.determines), len(term.factors)))
+            terms.sort(key=lambda term: term.depth)
         reached: dict[str, Any] = dict.fromkeys(self.model.components, 0)
         weights = {}
         for name in (*(term.name for term in terms), RESIDUAL):

@@ -100,7 +100,9 @@ class Forms:
     def _rewrites(self) -> dict[MatrixExpr, MatrixExpr]:
         terms, rewrites = self.model.terms, {}
         for term in terms:
-            if finer := [self.incidence[other] for other in terms if other.contains(term)]:
+            containing = [other for other in terms if other.contains(term)]
+            if containing and all(other.covariates == term.covariates for other in containing):
+                finer = [self.incidence[other] for other in containing]
                 rewrites[self.sums_of_squares(3)[term.name]] = Marginal(
                     COUNTS, self.incidence[term], self.span(beside(term, terms)), Span(*finer)
                 )
@@ -116,7 +118,7 @@ class Forms:
         given = list(terms)
         names, containing = {term.name for term in given}, self._containing
         kept = (term for term in given if containing[term.name].isdisjoint(names))
-        return sorted(kept, key=lambda term: (-len(term.determines), -len(term.factors)))
+        return sorted(kept, key=lambda term: term.depth, reverse=True)
 
     def span(self, terms: Iterable[Term]) -> Span:
         """These terms, and the intercept if the model has one."""
@@ -147,8 +149,17 @@ class Forms:
 
     def type_three_null(self, term: Term) -> Span:
         """The means that meet the term's Type III hypothesis, which takes all terms as fixed."""
-        terms = self.model.terms
+        terms = self._type_three_terms(term)
         return self._null(term, terms, [self.incidence[t] for t in terms if t.contains(term)])
+
+    def _type_three_terms(self, term: Term) -> list[Term]:
+        """Return the terms that a term's Type III form fits. A user's matrix that contains the term
+        has no levels to average over, so it is left out, as it is in Type II."""
+        return [
+            other
+            for other in self.model.terms
+            if other.covariates in ((), term.covariates) or not other.contains(term)
+        ]
 
     def averaged_columns(self, term: Term) -> list[MatrixExpr]:
         """The columns of the fixed terms that contain a fixed term, as its null needs them.
@@ -197,7 +208,8 @@ class Forms:
         """The form of one term."""
         terms = self.model.terms
         if ss == 3:
-            return Reduction(COUNTS, self.span(terms), self.type_three_null(term))
+            fitted = self.span(self._type_three_terms(term))
+            return Reduction(COUNTS, fitted, self.type_three_null(term))
         given = beside(term, terms) if ss == 2 else terms[: terms.index(term)]
         spans = self.span([*given, term]), self.span(given)
         if ss == "unweighted":

@@ -337,7 +337,7 @@ def _chain(backend: Backend, plan: Plan) -> Plan:
         return bool(added_rank(backend, forms.widen(others, [outer]), [inner]) == 0)
 
     chain: list[Term] = []
-    for link in sorted(nuisance, key=lambda link: (len(link.determines), len(link.factors))):
+    for link in sorted(nuisance, key=lambda link: link.depth):
         finer = [other for other in chain if not inside(other, link)]
         for other in finer:
             if not inside(link, other):

@@ -67,7 +67,7 @@ def coarsest_first(backend: Backend) -> list[Term]:
     """The random terms, but for one that serves as the error."""
     forms = backend.forms
     terms = (term for term in forms.model.random_terms if term != forms.error_term)
-    return sorted(terms, key=lambda term: (len(term.determines), len(term.factors)))
+    return sorted(terms, key=lambda term: term.depth)
 
 
 def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
