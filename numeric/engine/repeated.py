@@ -7,22 +7,21 @@ and the error's matrix of sums of squares shows whether that covariance is spher
 needs (Huynh and Feldt, 1970).
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import special
 
-from derive.model.design import make_design
-from derive.model.layout import Codes, Grouping
+from derive.model.design import Design, make_design
+from derive.model.layout import Codes
 from derive.model.terms import Term
-from derive.theory.forms import Reduction
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.distributions.wilks import rao_f, wilks_tail
 from numeric.engine.centring import free_origins
 from numeric.engine.compiled import CompiledBackend
-from numeric.engine.occasions import grids_of
+from numeric.engine.occasions import errors_are_alike, grids_of, is_alike, is_part_of_a_subject
 from numeric.engine.projections.columns import MAX_ENTRIES, Scaled
 from numeric.engine.projections.dense import orthonormal
 
@@ -112,71 +111,79 @@ class Profiles:
 
 
 class RepeatedMeasures:
-    """The ways in which one design has units with the same cells."""
+    """The units of one design that are measured on the same occasions."""
 
     def __init__(self, backend: CompiledBackend) -> None:
-        self._backend, self._grids = backend, grids_of(backend.design)
+        self._backend = backend
+        self._grids = grids = grids_of(backend.design)
+        self._complete = cache(lambda unit: _on_cells(backend.design, grids[unit]))
 
     def profiles(self, term: Term) -> Profiles | None:
-        """A fixed term's hypothesis within the finest units that it fits, if all are complete."""
-        backend, forms = self._backend, self._backend.forms
+        """Return a fixed term's hypothesis within the finest units that it fits, all complete."""
         for unit, grid in self._grids.items():
-            if grid.size < backend.design.layout.size:
-                continue
-            form = forms.hypothesis(term)
-            fits = 0 < backend.rank(form) <= min(_MOST_CONTRASTS, MAX_ENTRIES / grid.size)
-            if fits and (found := _fit(backend, form, unit, grid)):
+            complete = grid.size == self._backend.design.layout.size
+            if complete and (found := _fit(self._backend, term, unit, grid)):
                 return found
         return None
 
-    def sphericity(self, term: Term, means: Floats, floor: float) -> Sphericity | None:
-        """For one column of cell means. If some units lack cells, the others are used."""
-        found = self.profiles(term)
-        if found is None and self._complete:
-            cells, measures = self._complete
-            found, means = (
-                measures.profiles(measures._backend.design.model.term(term.name)),
-                means[cells],
-            )
-        return found.sphericity(means, floor) if found and found.sizes[0] > 1 else None
-
-    @cached_property
-    def _complete(self) -> tuple[Codes, "RepeatedMeasures"] | None:
+    def spherical_profiles(self, term: Term) -> Profiles | None:
+        """Return a fixed term's hypothesis within the subjects that have every cell, if it has
+        several contrasts in each and the model takes them as spherical."""
         design = self._backend.design
-        for grid in self._grids.values():
-            if grid.size < design.layout.size:
-                cells = np.sort(grid, axis=None)
-                part = make_design(design.model, design.layout.select(cells))
-                return cells, RepeatedMeasures(CompiledBackend(part))
+        for unit, grid in self._grids.items():
+            if is_part_of_a_subject(design, unit, term):
+                continue
+            backend = self._backend if grid.size == design.layout.size else self._complete(unit)
+            own, places = backend.design.model.term(term.name), np.sort(grid, axis=None)
+            if found := _fit(backend, own, unit, np.searchsorted(places, grid)):
+                checked = found.sizes[0] > 1 and _is_spherical(backend, own)
+                return replace(found, grid=grid) if checked else None
         return None
 
+    def sphericity(self, term: Term, means: Floats, floor: float) -> Sphericity | None:
+        """Check the sphericity of a fixed term's contrasts, for one column of cell means."""
+        found = self.spherical_profiles(term)
+        return found and found.sphericity(means, floor)
 
-def _fit(backend: CompiledBackend, form: Reduction, unit: Term, grid: Codes) -> Profiles | None:
-    design = backend.design
+
+def _on_cells(design: Design, grid: Codes) -> CompiledBackend:
+    layout = design.layout.select(np.sort(grid, axis=None))
+    return CompiledBackend(make_design(design.model, layout))
+
+
+def _is_spherical(backend: CompiledBackend, term: Term) -> bool:
+    """Return whether the model gives all of a fixed term's contrasts one variance."""
+    model, form = backend.design.model, backend.forms.hypothesis(term)
+    return (
+        not model.errors.has_parameters
+        and all(backend.sees_one_effect([form], bar, term) for bar in model.correlated)
+        and all(backend.is_scaled_projector(form, other.name) for other in model.random_terms)
+    )
+
+
+def _fit(backend: CompiledBackend, term: Term, unit: Term, grid: Codes) -> Profiles | None:
+    design, form = backend.design, backend.forms.hypothesis(term)
+    if not 0 < backend.rank(form) <= min(_MOST_CONTRASTS, MAX_ENTRIES / grid.size):
+        return None
+    unlike = [t for t in design.model.random_terms if not is_alike(design, t, unit, grid)]
+    if not errors_are_alike(design, unit, grid) or any(
+        backend.has_variance_from(form, other.name) for other in unlike
+    ):
+        return None
     contrasts = backend.contrasts(backend.evaluate(form))[grid]
     # Orthonormal in the error's covariance, so that independent errors are spherical.
-    root = np.sqrt(design.layout.counts[grid[0]])[:, None]
+    root = np.sqrt(design.layout.precisions[grid[0]])[:, None]
     stacked = contrasts.transpose(1, 0, 2).reshape(grid.shape[1], -1) / root
     within = root * orthonormal(np.asarray(np.linalg.qr(stacked.T, mode="r")).T)
     between = orthonormal(contrasts.reshape(len(grid), -1))
     if within.shape[1] * between.shape[1] != contrasts.shape[2]:
         return None
-    units, shifting = design.grouping(unit), []
-    # The effects of a bar are independent only between its groups.
-    wider = [
-        bar
-        for bar in design.model.correlated
-        if not design.layout.grouping(bar.factors).refines(units)
-    ]
-    across = {name for bar in wider for name in bar.terms}
-    for other in design.model.terms:
+    shifting = [Scaled(design.layout.grouping(()), np.ones((grid.size, 1))).matrix()]
+    shifting *= design.model.intercept
+    for other in (*design.model.fixed_terms, *unlike):
         columns = design.columns(other, free_origins(other, design.model.terms))
-        block = Scaled(design.grouping(other), columns / abs(columns).max(axis=0, initial=1e-300))
-        if other.random and other.name not in across and _is_alike(block, units, grid):
-            continue
-        if other.random and backend.has_variance_from(form, other.name):
-            return None
-        shifting.append(block.matrix())
+        columns = columns / abs(columns).max(axis=0, initial=1e-300)
+        shifting.append(Scaled(design.grouping(other), columns).matrix())
     # Scores of random means, until they add nothing to the span of those before.
     fitted, random = between, np.random.default_rng(0)
     while shifting:
@@ -188,16 +195,3 @@ def _fit(backend: CompiledBackend, form: Reduction, unit: Term, grid: Codes) -> 
         if (fitted := grown).shape[1] > _MOST_CONTRASTS:
             return None
     return Profiles(unit, grid, within, between, fitted) if fitted.shape[1] < len(grid) else None
-
-
-def _is_alike(block: Scaled, units: Grouping, grid: Codes) -> bool:
-    """Whether a random term's effects lie within units, and in the same way in each."""
-    levels = block.grouping
-    codes = levels.codes[grid]
-    first = np.unique(codes[0], return_index=True, return_inverse=True)
-    return bool(
-        levels.refines(units)
-        and levels.size == len(grid) * len(first[0])
-        and (codes == codes[:, first[1][first[2]]]).all()
-        and (block.values[grid] == block.values[grid[0]]).all()
-    )

@@ -86,9 +86,8 @@ class Lines:
         return test
 
     def _sphericity(self, name: str) -> Sphericity | None:
-        model, outcome = self.kernel.design.model, self.outcome
-        plan = self.kernel.recommended[name]
-        if plan.term.random or model.correlated or not plan.exact or plan.df1 < 2:
+        outcome, plan = self.outcome, self.kernel.recommended[name]
+        if plan.term.random or not plan.exact or plan.df1 < 2:
             return None
         return self.kernel.repeated.sphericity(plan.term, outcome.means, float(outcome.floor[0]))
 

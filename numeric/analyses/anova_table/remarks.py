@@ -7,6 +7,7 @@ import numpy as np
 
 from derive.display.printout import TIE, degrees, p_value
 from derive.errors import listing
+from derive.model.averaging import fixed_factors
 from derive.model.design import Design
 from derive.model.tokens import spelled
 from numeric.analyses.anova_table.information import information_warnings
@@ -91,7 +92,9 @@ def _sphericity_warnings(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]
     for name in dict.fromkeys(check.unit for check in failed.values()):
         terms = [design.model.term(term) for term, check in failed.items() if check.unit == name]
         units, first = design.grouping(design.model.term(name)), failed[terms[0].name]
-        factors = (f for term in terms for f in term.factors)
+        strata = [t for t in design.model.random_terms if design.grouping(t).refines(units)]
+        named = {f for term in (*terms, *strata) for f in term.factors}
+        factors = (f for f in fixed_factors(design.model) if f in named)
         varying = (f for f in factors if not units.refines(design.layout.grouping([f])))
         repeated = [
             f"factor({spelled(f)})" if _has_numbers(design, f) else spelled(f) for f in varying
@@ -102,8 +105,8 @@ def _sphericity_warnings(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]
         yield (
             f"Sphericity fails for {listing(term.name for term in terms)} within {name}{some}: "
             "the differences between levels do not all vary alike, so p may be much too small. "
-            f"Write ({'*'.join(dict.fromkeys(repeated))}|{group}) for a test that does not assume "
-            "it, or use the corrected p below."
+            f"Write ({'*'.join(dict.fromkeys(repeated))}|{group}) as the one random term of "
+            f"{name} for a test that does not assume it, or use the corrected p below."
         )
 
 

@@ -1,0 +1,190 @@
+"""Every test that is labelled exact meets its conditions, at any covariance that the model allows.
+
+The models come from `tests.random_models`. A new method needs a line in `CHECKS`, or this fails.
+For a longer run: ``EXACTF_SEEDS=3000 pytest`` on this file.
+"""
+
+import os
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy.linalg import null_space, orth
+from scipy.optimize import nnls
+
+from derive.errors import ModelError
+from numeric.engine.kernel import kernel_of
+from numeric.inputs import read_model_rows
+from tests.numeric.engine.test_exactness import padded_covariance
+from tests.random_models import Independent, bar, random_study, study_of
+
+SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 30)))
+
+TOLERANCE = 1e-7
+"""Relative to the largest entry. A condition that fails at a random covariance is far beyond it."""
+
+
+@dataclass
+class Null:
+    """The law of the rows under a null hypothesis: any mean in the span of `means`, and the sum of
+    `parts` as covariance. `member` is the rows x cells incidence matrix."""
+
+    means: np.ndarray
+    parts: dict
+    member: np.ndarray
+
+    def __post_init__(self):
+        self.V = sum(self.parts.values())
+        self.average = self.member / self.member.sum(axis=0)
+
+    def contrasts(self, backend, form, with_replicates=False):
+        """Rows x df columns L, where the form's sum of squares is ``|L'y|^2``."""
+        root = self.average @ backend.evaluate(form).root(np.eye(self.member.shape[1])).T
+        vectors, values, _ = np.linalg.svd(root, full_matrices=False)
+        kept = values > 1e-8
+        replicates = [null_space(self.member.T)] * with_replicates
+        return np.hstack([vectors[:, kept] * values[kept], *replicates])
+
+    def covariance(self, contrasts):
+        """The covariance of some contrasts of the rows, which must have mean zero."""
+        assert abs(orth(contrasts).T @ orth(self.means, 1e-9)).max() < TOLERANCE, "mean"
+        return contrasts.T @ self.V @ contrasts
+
+
+def assert_close(found, expected):
+    assert abs(found - expected).max() < TOLERANCE * abs(found).max(), "covariance"
+
+
+def check_f(kernel, plan, null):
+    """The contrasts of the numerator and the denominator are independent, with one variance."""
+    test = kernel.test(plan)
+    above = null.contrasts(test.backend, test._above)
+    below = null.contrasts(test.backend, test._below, test._pools_within) * np.sqrt(test._weight)
+    assert (above.shape[1], below.shape[1]) == (plan.df1, plan.df2)
+    covariance = null.covariance(np.hstack([above, below]))
+    assert_close(covariance, covariance[0, 0] * np.eye(len(covariance)))
+
+
+def check_calibrated(kernel, plan, null):
+    """The forms see a covariance that is among those over which the worst case is taken."""
+    backend, cells = kernel.home(plan).backend, np.eye(null.member.shape[1])
+    blocks = [null.contrasts(backend, form) for form in plan.numerators]
+    blocks += [null.contrasts(backend, form, k == "Residual") for k, form in plan.squares.items()]
+    contrasts = np.hstack(blocks)
+    in_cells = null.member.T @ contrasts
+    assumed = [
+        contrasts.T @ contrasts
+        if name == "Residual"
+        else in_cells.T @ backend.covariance(name, cells) @ in_cells
+        for name in plan.components
+    ]
+    covariance = null.covariance(contrasts)
+    variances = nnls(np.array([part.ravel() for part in assumed]).T, covariance.ravel())[0]
+    assert_close(covariance, np.tensordot(variances, assumed, 1))
+
+
+def scores_covariance(profiles, null):
+    """The covariance of the p scores, which the hypothesis's and the error's df must all share."""
+    between = np.hstack([profiles.between, null_space(profiles.fitted.T)])
+    contrasts = null.average[:, profiles.grid.ravel()] @ np.kron(between, profiles.within)
+    covariance, p = null.covariance(contrasts), profiles.sizes[0]
+    assert_close(covariance, np.kron(np.eye(between.shape[1]), covariance[:p, :p]))
+    return covariance[:p, :p]
+
+
+def check_multivariate(kernel, plan, null):
+    """The units' scores are independent, with one covariance."""
+    scores_covariance(kernel.profiles(plan), null)
+
+
+def check_equalized(kernel, plan, null):
+    """After the padding, the contrasts are independent, with one variance."""
+    test, links = kernel.test(plan), [stage.term for stage in plan.stages]
+    assert abs(test.numerator(null.average.T @ orth(null.means, 1e-9))).max() < TOLERANCE
+    *_, errors = null.parts.values()
+    variances = {"Residual": errors[0, 0]}
+    for term in (*links, *filter(None, [kernel.design.error_term])):
+        unit = null.member @ kernel.backend.covariance(term.name, null.member.T)
+        variance = null.parts[Independent(variables(term))].trace() / unit.trace()
+        variances[term.name] = variance
+        variances["Residual"] += variance * (term not in links)
+    V = null.average.T @ null.V @ null.average
+    *crossed, V = padded_covariance(test, [term.name for term in links], V, variances)
+    contrasts = sum(test.equalizer.split(np.eye(len(V))))
+    covariance = contrasts @ V @ contrasts.T
+    assert max(abs(part).max() for part in crossed) < TOLERANCE * abs(V).max()
+    assert_close(covariance, covariance.trace() / (plan.df1 + plan.df2) * contrasts)
+
+
+CHECKS = {
+    "ratio": check_f,
+    "wald": check_f,
+    "adjusted": check_f,
+    "calibrated": check_calibrated,
+    "hotelling": check_multivariate,
+    "wilks": check_multivariate,
+    "equalized": check_equalized,
+}
+
+
+def variables(term):
+    return frozenset([*term.factors, *term.covariates])
+
+
+def null_means(study, kernel, plan):
+    """Only a ratio of the table's mean squares has the hypothesis of Type I or II."""
+    term = variables(plan.term)
+    if plan.term.random:
+        return study.means(study.fixed)
+    if kernel.ss == 3 or plan.method != "ratio" or kernel.home(plan) is not kernel:
+        return study.null_means(term, plan.estimable)
+    order = list(map(variables, kernel.design.model.fixed_terms))
+    return study.means(study.beside(term) if kernel.ss == 2 else order[: order.index(term)])
+
+
+def check_study(study, seed):
+    """Check each exact test and each check of sphericity, and yield its method."""
+    rng = np.random.default_rng(seed)
+    try:
+        model, layout, rows, _ = read_model_rows(study.formula, study.data, **study.options)
+        ss = {5: 2, 6: 2 if model.correlated else 1}.get(seed % 7, 3)
+        kernel = kernel_of(model, layout, ss)
+    except ModelError as error:
+        assert "restricted model is not defined" in str(error)
+        return
+    member = np.eye(layout.size)[rows.cell]
+    for term in kernel.design.model.terms:
+        plans = [each[term.name] for each in (kernel.plain, kernel.plans, kernel.recommended)]
+        parts = study.covariances(rng, variables(term))
+        for plan in {id(plan): plan for plan in (*plans, *plans[-1].parts) if plan.exact}.values():
+            CHECKS[plan.method](kernel, plan, Null(null_means(study, kernel, plan), parts, member))
+            yield plan.method
+        if not term.random and (profiles := kernel.repeated.spherical_profiles(term)):
+            means = study.means(study.beside(variables(term)))
+            covariance = scores_covariance(profiles, Null(means, parts, member))
+            assert_close(covariance, covariance[0, 0] * np.eye(len(covariance)))
+            yield "sphericity"
+
+
+def test_every_exact_test_meets_its_conditions():
+    seen = Counter()
+    for seed in SEEDS:
+        study = random_study(seed)
+        try:
+            seen.update(check_study(study, seed))
+        except AssertionError as error:
+            pytest.fail(f"Seed {seed}, {study.formula}: {error}")
+    assert seen.keys() >= {"ratio", "calibrated", "sphericity"}
+
+
+@pytest.mark.parametrize(
+    ("left", "intercept", "multivariate"),
+    [("A", False, set()), ("A*T", True, set()), ("A + T", True, {"hotelling", "wilks"})],
+)
+def test_arms_with_their_own_covariances_are_not_pooled(left, intercept, multivariate):
+    g, T = np.indices((20, 3)).reshape(2, -1)
+    data = {"A": [f"a{arm}" for arm in np.digitize(g, [4, 9])], "g": g, "T": [f"t{t}" for t in T]}
+    data |= {"b": 0 * g}
+    methods = set(check_study(study_of(data, "A*T", [bar(left, "g", intercept)]), 0))
+    assert methods & {"hotelling", "wilks"} == multivariate
