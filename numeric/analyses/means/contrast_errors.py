@@ -8,80 +8,114 @@ The least-squares estimate ``a'm`` has an exact t under three conditions, checke
 3. That mean square is a scaled chi-square at any variances.
 
 Otherwise the estimate is by GLS at the REML components, with Satterthwaite's df (Giesbrecht and
-Burns, 1985).
+Burns, 1985), or with Kenward and Roger's (1997) df and standard error.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 
 from derive.errors import LimitError
+from derive.model.layout import Codes
 from derive.model.terms import RESIDUAL
 from numeric.analyses.means.marginal_means import MarginalMeans
-from numeric.analyses.means.quadratics import bound, vanishes, variance_coefficients, variances
+from numeric.analyses.means.quadratics import bound, vanishes, variances
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.covariance.arrangement import Structure
 from numeric.engine.covariance.equations import error_only
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.reml import reml
+from numeric.engine.likelihood.mixed_model import Method, MixedModel
 
 
-@dataclass(frozen=True, eq=False)
-class Estimated:
-    """One entry for each function, NaN where there is none. Filled in by `estimate_functions`.
+class LineEstimates:
+    """The `estimates` of ``rows @ marginal means`` without the cells' offset, their `variances`
+    and `df`; NaN where there is none.
 
-    `against` names the mean square of an exact t, and is empty for the others.
+    `against` names the mean square of an exact t, and is empty for the other lines.
     """
 
-    estimates: Floats
-    variances: Floats
-    df: Floats
-    against: NDArray[np.object_]
-    notes: list[str]
+    def __init__(
+        self,
+        structure: Structure,
+        cells: Cells,
+        means: MarginalMeans,
+        rows: sparse.csr_array,
+        method: Method,
+    ) -> None:
+        self._design, self._cells = structure.fixed.design, cells
+        self.rows, self._method = rows, method
+        self._functions = means.functions[:, structure.basis]
+        weights = error_only(structure).estimators(self._functions)
+        estimable = _is_estimable(structure, weights, means, rows)
+        self.estimates = np.where(estimable, rows @ (cells.means @ weights), np.nan)
+        self.variances, self.df = np.full((2, rows.shape[0]), np.nan)
+        self.against = np.full(rows.shape[0], "", dtype=object)
+        self.notes: tuple[str, ...] = ()
+        if (best := estimable & _is_blue(structure, weights, rows)).any():
+            with suppress(LimitError):
+                self._use_mean_squares(weights, best)
+        rest = np.flatnonzero(estimable & (self.against == ""))
+        if len(rest) and not identify(structure).absorbed.all():
+            found = self._fit.estimate_rows(rows[rest], self._functions, method)
+            self.estimates[rest], self.variances[rest], self.df[rest] = found
+            self.notes = self._fit.notes
+
+    @cached_property
+    def _fit(self) -> MixedModel:
+        return MixedModel(self._design, replace(self._cells, offset=0.0))
+
+    def _use_mean_squares(self, weights: Floats, best: NDArray[np.bool_]) -> None:
+        """Give an exact t to each of the `best` lines that a mean square matches."""
+        kernel, cells = kernel_of(self._design.model, self._design.layout, 3), self._cells
+        components = kernel.design.model.components
+        self._grams = [weights.T @ kernel.backend.covariance(k, weights) for k in components]
+        coefficients = np.column_stack([variances(self.rows, weights, g) for g in self._grams])
+        sums = kernel.sums_of_squares(cells.means, cells.within.sum())
+        for name, expectation in _error_lines(kernel):
+            multiples = coefficients[:, -1] / expectation[-1]
+            scaled = multiples[:, None] * expectation
+            matches = best & np.isclose(coefficients, scaled, rtol=1e-9, atol=0).all(axis=1)
+            if matches.any() and _is_chi_square(kernel, name):
+                df = kernel.table.lines[name].df
+                self.variances[matches] = multiples[matches] * sums[name] / df
+                self.df[matches] = df
+                self.against[matches] = name
+
+    def correlations(self, lines: Codes) -> tuple[Floats, bool]:
+        """Return these lines' correlations, and whether their t's are exactly multivariate t.
+
+        They are if all are exact against one mean square. Each estimate is then the BLUE, so its
+        covariances are checked under every component; otherwise they are those at the REML fit.
+        """
+        rows, squares = self.rows[lines].toarray(), set(self.against[lines])
+        if "" not in squares:
+            *others, error = (rows @ gram @ rows.T for gram in self._grams)
+            scales = np.sqrt(np.outer(error.diagonal(), error.diagonal()))
+            if len(squares) == 1 and all(
+                np.allclose(each / scales, error / scales * each[0, 0] / error[0, 0], atol=1e-9)
+                for each in others
+            ):
+                return error / scales, True
+        covariance = self._fit.estimate(rows @ self._functions, self._method).covariance
+        return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal())), False
 
 
-def estimate_functions(
-    structure: Structure, cells: Cells, means: MarginalMeans, rows: sparse.csr_array
-) -> Estimated:
-    """Estimate each of ``rows @ marginal means``, without the cells' offset."""
-    design, functions = structure.fixed.design, means.functions[:, structure.basis]
-    weights = error_only(structure).estimators(functions)
-    expected = (structure.fixed.every_column(design).T @ weights).T
+def _is_estimable(
+    structure: Structure, weights: Floats, means: MarginalMeans, rows: sparse.csr_array
+) -> NDArray[np.bool_]:
+    """Whether each line's least-squares estimate is unbiased, and needs no empty cell."""
+    expected = (structure.fixed.every_column(structure.fixed.design).T @ weights).T
     bias = (expected - means.functions) / np.abs(means.functions).max(initial=1e-300)
     bias = np.hstack([bias, means.gaps])
     bias[np.abs(bias) < 1e-9] = 0
-    estimable = vanishes(rows, bias @ bias.T, floor=1e-16 * abs(rows).sum(axis=1) ** 2)
-    count = rows.shape[0]
-    found = Estimated(
-        np.where(estimable, rows @ (cells.means @ weights), np.nan),
-        np.full(count, np.nan),
-        np.full(count, np.nan),
-        np.full(count, "", dtype=object),
-        [],
-    )
-    best = estimable & _is_blue(structure, weights, rows)
-    if best.any():
-        with suppress(LimitError):
-            kernel = kernel_of(design.model, design.layout, 3)
-            _fill_exact(found, kernel, cells, weights, rows, best)
-    rest = np.flatnonzero(estimable & (found.against == ""))
-    if len(rest) and not (known := identify(structure)).absorbed.all():
-        fit = reml(structure, known, cells.means, float(cells.within.sum()))
-        weights = fit.equations.estimators(functions)
-        found.estimates[rest] = rows[rest] @ (cells.means @ weights)
-        coefficients = variance_coefficients(structure, weights, rows[rest])
-        identified = known.estimable(coefficients)
-        found.variances[rest[identified]] = coefficients[identified] @ fit.variances
-        found.df[rest[identified]] = fit.satterthwaite(coefficients[identified])
-        found.notes.extend(fit.notes)
-        found.notes.extend(fit.boundary_notes())
-    return found
+    return vanishes(rows, bias @ bias.T, floor=1e-16 * abs(rows).sum(axis=1) ** 2)
 
 
 def _is_blue(structure: Structure, weights: Floats, rows: sparse.csr_array) -> NDArray[np.bool_]:
@@ -95,32 +129,9 @@ def _is_blue(structure: Structure, weights: Floats, rows: sparse.csr_array) -> N
     return best
 
 
-def _fill_exact(
-    found: Estimated,
-    kernel: Kernel,
-    cells: Cells,
-    weights: Floats,
-    rows: sparse.csr_array,
-    best: NDArray[np.bool_],
-) -> None:
-    components = kernel.design.model.components
-    moved = (kernel.backend.covariance(name, weights) for name in components)
-    coefficients = np.column_stack([variances(rows, weights, each) for each in moved])
-    sums = kernel.sums_of_squares(cells.means, cells.within.sum())
-    for name, expectation in _error_lines(kernel):
-        multiples = coefficients[:, -1] / expectation[-1]
-        scaled = multiples[:, None] * expectation
-        matches = best & np.isclose(coefficients, scaled, rtol=1e-9, atol=0).all(axis=1)
-        if matches.any() and _is_chi_square(kernel, name):
-            df = kernel.table.lines[name].df
-            found.variances[matches] = multiples[matches] * sums[name] / df
-            found.df[matches] = df
-            found.against[matches] = name
-
-
 def _error_lines(kernel: Kernel) -> Iterator[tuple[str, Floats]]:
-    """The mean squares that are free of fixed effects, with their coefficients. One that
-    correlated effects move would hold their covariances too."""
+    """Yield the mean squares that hold no fixed effects and no correlated random effects, with
+    the coefficients of their expectations."""
     components = kernel.design.model.components
     correlated = {name for bar in kernel.design.model.correlated for name in bar.terms}
     for name in components:

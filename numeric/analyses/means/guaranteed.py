@@ -6,20 +6,27 @@ gets an interval that agrees with its test. Any other line is estimated by gener
 squares, as if each variance were the error's over the median size of its term's levels.
 """
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sparse
+from numpy.typing import NDArray
 
 from derive.errors import LimitError
-from derive.model.layout import Codes
 from derive.model.rebasing import has_no_origin
 from derive.model.terms import Term
 from derive.theory.recommendation import denominators, moving_components, square_df, unseen
+from numeric.analyses.means.inference import Inference
+from numeric.analyses.means.marginal_means import MarginalMeans
 from numeric.analyses.means.multiplicity import critical_t
 from numeric.analyses.means.quadratics import bound, vanishes, variance_coefficients
+from numeric.analyses.means.result import Interval
 from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.calibrating.rule import threshold
@@ -31,39 +38,97 @@ from numeric.engine.outcome import centre, sums_of
 from numeric.engine.projections import Form
 from numeric.engine.projections.subspaces import DenseSpace
 from numeric.engine.unit_sizes import level_sizes, typical
-from numeric.progress import track
 
 MAX_CALIBRATED = 300
 """The most lines of one table that are each given a calibration of their own."""
 
-_Bar = tuple[Calibration, Floats] | None
-_BARS: WeakKeyDictionary[Kernel, dict[tuple[bytes, float], _Bar]] = WeakKeyDictionary()
+_Critical = tuple[Calibration, Floats] | None
+_CRITICAL: WeakKeyDictionary[Kernel, dict[Hashable, _Critical]] = WeakKeyDictionary()
+"""Calibrations depend on the layout alone, so they are kept as long as its kernel is."""
 
 
-@dataclass(frozen=True, eq=False)
+class _Estimators(NamedTuple):
+    """Line i has the estimator ``weights @ rows[i]``, with the variance ``scales[i]`` per unit of
+    the error's. It has `student`'s t if only the error moves it, and else needs a calibration."""
+
+    weights: Floats
+    rows: sparse.csr_array
+    estimates: Floats
+    scales: Floats
+    student: NDArray[np.bool_]
+    affordable: NDArray[np.bool_]
+
+
 class Guarantees:
-    """`functions` are the marginal means of `term`, on the kept columns of the structure's coding.
-    `families` numbers the sets of them that are compared."""
+    """The guaranteed intervals of the approximate lines. Each is worked out when asked for.
 
-    structure: Structure
-    cells: Cells
-    term: Term
-    functions: Floats
-    families: Codes
+    `origin` holds the centred values of the covariates at which the `means` of `term` are taken.
+    """
 
-    def intervals(self, rows: sparse.csr_array, alpha: float) -> tuple[Floats, Floats]:
-        """Each row's estimate, without the cells' offset, and its half width or NaN."""
+    def __init__(
+        self,
+        structure: Structure,
+        cells: Cells,
+        term: Term,
+        means: MarginalMeans,
+        origin: Mapping[str, Floats],
+        inference: Inference,
+    ) -> None:
+        self.structure, self.cells, self.term, self.origin = structure, cells, term, origin
+        self.functions, self.inference = means.functions[:, structure.basis], inference
+        self.families = inference.lines.families[: inference.size]
+        self.wanted = (inference.se > 0) & (inference.found.against == "")
+
+    def interval(self, line: int) -> Interval | None:
+        """Return a line's interval, or None. Those of a family hold together, by Bonferroni."""
+        inference = self.inference
+        if inference.options.guaranteed is False or not self.wanted[line] or not self._prepared:
+            return None
+        weights, rows, estimates, scales, student, affordable = self._prepared
+        is_contrast = line >= inference.size
+        alpha = inference.alpha / (inference.most if is_contrast and self.adjusted else 1)
+        square = math.nan
+        if student[line]:
+            square = self._student_square(alpha)
+        elif affordable[line]:
+            with suppress(LimitError):
+                square = self._calibrated_square(weights @ rows[[line]].toarray()[0], alpha)
+        if not 0 < (half_width := math.sqrt(scales[line] * square)) < math.inf:
+            return None
+        estimate = float(estimates[line] + inference.shift[line])
+        return Interval(estimate, estimate - half_width, estimate + half_width)
+
+    @property
+    def adjusted(self) -> bool:
+        return self.inference.method != "none"
+
+    @cached_property
+    def _prepared(self) -> _Estimators | None:
+        """What all lines share. None if the layout is too large for it."""
         try:
-            weights, rows = self._estimators(rows)
-            return rows @ (self.cells.means @ weights), self._reaches(weights, rows, alpha)
+            weights, rows = self._estimators(self.inference.lines.rows)
+            error = self._kernel.backend.evaluate(self._kernel.backend.forms.error)
         except LimitError:
-            return np.full(rows.shape[0], np.nan), np.full(rows.shape[0], np.nan)
+            return None
+        precisions, size = self.structure.precisions, self.inference.size
+        coefficients = variance_coefficients(self.structure, weights, rows)
+        shared = error.root(weights / precisions[:, None])
+        tiny = 1e-20 * bound(rows, (weights**2 / precisions[:, None]).sum(axis=0))
+        student = ~coefficients[:, :-1].any(axis=1) & vanishes(rows, shared.T @ shared, tiny)
+        affordable = self.wanted & ~student
+        for table in (affordable[:size], affordable[size:]):
+            table &= table.sum() <= MAX_CALIBRATED
+        estimates = rows @ (self.cells.means @ weights)
+        return _Estimators(weights, rows, estimates, coefficients[:, -1], student, affordable)
 
     @cached_property
     def _kernel(self) -> Kernel:
-        """Its covariates are centred where the model allows, so that it tests at their means."""
+        """The kernel whose tests are at the `origin`, where the model allows it to be moved."""
         model, layout = self.structure.fixed.design.model, self.cells.layout
-        centres = {x: at * (not has_no_origin(model, x)) for x, at in layout.centres.items()}
+        centres = {
+            name: 0.0 - self.origin[name][0] if has_no_origin(model, name) else centre
+            for name, centre in layout.centres.items()
+        }
         return kernel_of(model, replace(layout, centres=centres) if centres else layout, 3)
 
     def _estimators(self, rows: sparse.csr_array) -> tuple[Floats, sparse.csr_array]:
@@ -99,45 +164,52 @@ class Guarantees:
         unbiased = np.abs(expected @ mixes - wanted).max() <= 1e-9 * np.abs(wanted).max()
         return contrasts @ mixes if unbiased else None
 
-    def _reaches(self, weights: Floats, rows: sparse.csr_array, alpha: float) -> Floats:
-        backend, precisions = self._kernel.backend, self.structure.precisions
+    @cached_property
+    def _responses(self) -> tuple[Floats, Callable[[Form], Floats], Floats]:
+        """The centred cell means, the sum of squares of any form of them, and that within cells."""
         means, floor = centre(self._kernel.design, self.cells.means[:, None])
-        sums, within = sums_of(means, floor), self.cells.within.sum(keepdims=True)
-        coefficients = variance_coefficients(self.structure, weights, rows)
-        scales, reaches = coefficients[:, -1], np.full(rows.shape[0], np.nan)
+        return means, sums_of(means, floor), self.cells.within.sum(keepdims=True)
 
-        # Where only the error moves an estimate, the rule is Student's t.
-        error = backend.evaluate(backend.forms.error)
-        shared = error.root(weights / precisions[:, None])
-        tiny = 1e-20 * bound(rows, (weights**2 / precisions[:, None]).sum(axis=0))
-        plain = ~coefficients[:, :-1].any(axis=1) & vanishes(rows, shared.T @ shared, tiny)
-        if df := square_df(backend, backend.forms.error_name, backend.forms.error):
-            square = (error.value(means) + within)[0] / df
-            reaches[plain] = critical_t(alpha, np.array(df)) * np.sqrt(scales[plain] * square)
+    @cached_property
+    def _error(self) -> tuple[float, int]:
+        """The error's mean square and its df."""
+        backend, (means, _, within) = self._kernel.backend, self._responses
+        df = square_df(backend, backend.forms.error_name, backend.forms.error)
+        total = (backend.evaluate(backend.forms.error).value(means) + within)[0]
+        return (total / df if df else math.nan), df
 
-        others = np.flatnonzero(~plain)
-        for place in track(others if len(others) <= MAX_CALIBRATED else others[:0], "Intervals"):
-            estimator = weights @ rows[[place]].toarray()[0]
-            if bar := self._bar(estimator, alpha):
-                calibration, multipliers = bar
-                squares = calibration.mean_squares(sums, within)[0, 1:]
-                reaches[place] = np.sqrt(scales[place] * threshold(multipliers, squares))
-        return np.where(reaches > 0, reaches, np.nan)
+    def _student_square(self, alpha: float) -> float:
+        """Return the squared half width for an estimator of unit length with Student's t."""
+        square, df = self._error
+        return float(square * critical_t(alpha, np.array(df)) ** 2)
 
-    def _bar(self, estimator: Floats, alpha: float) -> _Bar:
-        """The calibration of one estimator, and its multipliers. They go with the layout."""
+    def _calibrated_square(self, estimator: Floats, alpha: float) -> float:
+        """Return the squared half width for this estimator, if it had unit length; or NaN."""
         root = np.sqrt(self.structure.precisions)
         unit = estimator / root / np.linalg.norm(estimator / root)
-        known, key = _BARS.setdefault(self._kernel, {}), (unit.tobytes(), alpha)
+        known, key = _CRITICAL.setdefault(self._kernel, {}), (unit.tobytes(), alpha)
         if key not in known:
-            homes = [self._kernel.home(plan) for plan in self._kernel.recommended.values()]
-            form = Form(root, DenseSpace(unit[:, None]))
-            found = (self._calibration(home, form) for home in dict.fromkeys(homes))
-            calibration = next(filter(None, found), None)
-            known[key] = None
-            if calibration and (multipliers := calibration.rule.critical(alpha)) is not None:
-                known[key] = calibration, multipliers
-        return known[key]
+            known[key] = self._critical(Form(root, DenseSpace(unit[:, None])), alpha)
+        if (found := known[key]) is None:
+            return math.nan
+        calibration, multipliers = found
+        squares = calibration.mean_squares(*self._responses[1:])[0, 1:]
+        return float(threshold(multipliers, squares))
+
+    def _critical(self, form: Form, alpha: float) -> _Critical:
+        """Return the calibration of one estimator, with its multipliers at this level."""
+        known = _CRITICAL[self._kernel]
+        homes = [self._kernel.home(plan) for plan in self._kernel.recommended.values()]
+        for home in dict.fromkeys(homes):
+            if (calibration := self._calibration(home, form)) is None:
+                continue
+            if (key := (id(home), _distribution(calibration, form), alpha)) not in known:
+                exact = calibration.law.exact
+                multipliers = calibration.rule.critical(alpha) if exact else None
+                known[key] = None if multipliers is None else (calibration, multipliers)
+            if known[key]:
+                return known[key]
+        return None
 
     def _calibration(self, kernel: Kernel, form: Form) -> Calibration | None:
         backend = kernel.backend
@@ -150,5 +222,16 @@ class Guarantees:
         ):
             return None
         below = {name: backend.evaluate(square) for name, square in squares.items()}
-        calibration = Calibration(backend, [form], below, components)
-        return calibration if calibration.law.exact else None
+        return Calibration(backend, [form], below, components)
+
+
+def _distribution(calibration: Calibration, form: Form) -> Hashable:
+    """Return a key that estimators share only if their tests have one null distribution.
+
+    That of an estimator which is independent of the mean squares rests on its variance alone.
+    """
+    backend, names = calibration.backend, calibration.components
+    squares = calibration.denominators.values()
+    if not all(backend.is_uncorrelated(form, square, k) for square in squares for k in names):
+        return form
+    return tuple((k, f"{backend.trace(form, k):.9e}") for k in names)

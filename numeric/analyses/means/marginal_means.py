@@ -2,13 +2,15 @@
 
 A marginal mean averages the model's fixed part over the other fixed factors, each with equal
 weights, and a nested factor within its parents (Searle, Speed and Milliken, 1980). Each covariate
-is at its mean. The weights are found term by term, so the grid of all combinations is never built.
-For a term with a covariate, the function is the marginal mean's slope in that covariate.
+is at its mean or at a chosen value. The weights are found term by term, so the grid of all
+combinations is never built. For a term with a covariate, the function is the marginal mean's slope.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sparse
 
 from derive.errors import LimitError
 from derive.model.averaging import averaged_over, divisors, fixed_factors, lineage
@@ -26,33 +28,56 @@ MAX_ENTRIES = 20_000_000
 class MarginalMeans:
     """Row i of `functions` weighs all the working columns of a `Coding`, aliased or not.
 
-    `cells` holds one cell of each level, and `gaps` the weight that each mean puts on combinations
-    of levels with no data.
+    `cells` holds one cell of each mean's level, and `points` the number of its covariate values.
+    `gaps` holds the weight that each mean puts on combinations of levels with no data.
     """
 
     cells: Codes
+    points: Codes
     functions: Floats
     gaps: Floats
     averaged: tuple[str, ...]
 
 
-def check_size(design: Design, term: Term) -> None:
-    size, most = design.grouping(term).size, min(MAX_LEVELS, MAX_ENTRIES // design.layout.size)
+def check_size(design: Design, term: Term, size: int) -> None:
+    most = min(MAX_LEVELS, MAX_ENTRIES // design.layout.size)
     if size > most:
         raise LimitError(
-            f"{term.name} has {size:,} levels; on this layout contrasts can take {most:,}. "
+            f"{term.name} has {size:,} means; on this layout contrasts can take {most:,}. "
             "Compare fewer levels at a time, or make the term random."
         )
 
 
-def marginal_means(coding: Coding, term: Term) -> MarginalMeans:
-    """One mean for each level of the term that has data. It need not be a term of the model."""
+Products = Mapping[tuple[str, ...], Floats]
+
+
+def marginal_means(
+    coding: Coding, term: Term, targets: Codes, points: Sequence[Products]
+) -> MarginalMeans:
+    """Return a mean for the level of each cell in `targets`, at each of the `points`.
+
+    The term need not be one of the model. A point comes from `reference_grid.products_at`.
+    """
+    design, held = coding.design, lineage(coding.design.model, term)
+    parts = []
+    for products in points:
+        columns = coding.every_column(_with(design, products))
+        if term.covariates:
+            columns -= coding.every_column(_with(design, dict.fromkeys(products, np.zeros(1))))
+        parts.append(_averaged(coding, term, targets, columns))
+    functions, gaps = map(np.vstack, zip(*parts, strict=True))
+    gaps = gaps[:, np.abs(gaps).max(axis=0, initial=0) > 1e-9]
+    averaged = tuple(factor for factor in fixed_factors(design.model) if factor not in held)
+    numbers = np.repeat(np.arange(len(points)), len(targets))
+    return MarginalMeans(np.tile(targets, len(points)), numbers, functions, gaps, averaged)
+
+
+def _averaged(
+    coding: Coding, term: Term, targets: Codes, columns: sparse.csr_array
+) -> tuple[Floats, Floats]:
+    """Return the functions and the gaps of the means, from each cell's row of `columns`."""
     design = coding.design
-    model, layout, targets = design.model, design.layout, design.grouping(term).members
-    columns = coding.every_column(_at_means(design, ()))
-    if term.covariates:
-        columns = coding.every_column(_at_means(design, term.covariates)) - columns
-    held = lineage(model, term)
+    model, layout, held = design.model, design.layout, lineage(design.model, term)
     functions, gaps = np.zeros((len(targets), columns.shape[1])), []
     for other, places in coding.places.items():
         cells = design.grouping(other).members
@@ -61,16 +86,13 @@ def marginal_means(coding: Coding, term: Term) -> MarginalMeans:
         shares = 1 / divisors(design, averaged_over(model, other, term))[cells]
         weights = (own == shared.codes[cells]) * shares
         functions[:, places] = weights @ columns[cells][:, places]
-        if functions[:, places].any() or not (other.covariates or term.covariates):
-            gaps.append((own == np.arange(shared.size)) * (1 - weights.sum(axis=1))[:, None])
-    averaged = tuple(factor for factor in fixed_factors(model) if factor not in held)
-    return MarginalMeans(targets, functions, np.hstack(gaps), averaged)
+        enters = functions[:, places].any() or not (other.covariates or term.covariates)
+        gaps.append((own == np.arange(shared.size)) * (1 - weights.sum(axis=1))[:, None] * enters)
+    return functions, np.hstack(gaps)
 
 
-def _at_means(design: Design, raised: tuple[str, ...]) -> Design:
-    """Every covariate at its mean, but with 1 added to the product of those that are `raised`."""
-    products = {
-        key: np.full(values.shape, float(key == raised))
-        for key, values in design.layout.products.items()
-    }
-    return replace(design, layout=replace(design.layout, products=products))
+def _with(design: Design, products: Products) -> Design:
+    """Return the design with the same products of covariates in every cell."""
+    layout = design.layout
+    same = {key: np.broadcast_to(products[key], old.shape) for key, old in layout.products.items()}
+    return replace(design, layout=replace(layout, products=same))

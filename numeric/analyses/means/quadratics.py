@@ -20,16 +20,19 @@ def vanishes(rows: sparse.csr_array, gram: Floats, floor: Any) -> NDArray[np.boo
     return np.abs(quadratic(rows, gram)) <= 1e-13 * bound(rows, gram.diagonal()) + floor
 
 
-def variances(rows: sparse.csr_array, weights: Floats, moved: Floats) -> Floats:
-    """``a' V a`` for each ``a = weights @ row``, given ``V weights``; exactly 0 if it vanishes."""
-    gram, floor = weights.T @ moved, 1e-16 * bound(rows, np.square(weights).sum(axis=0))
+def variances(rows: sparse.csr_array, weights: Floats, gram: Floats) -> Floats:
+    """Return ``a' V a`` for each ``a = weights @ row``, from ``gram = weights' V weights``.
+
+    It is exactly 0 where it is only rounding error.
+    """
+    floor = 1e-16 * bound(rows, np.square(weights).sum(axis=0))
     return np.where(vanishes(rows, gram, floor), 0, quadratic(rows, gram))
 
 
 def variance_coefficients(structure: Structure, weights: Floats, rows: sparse.csr_array) -> Floats:
     """`variances` for each of the structure's parameters, the error's last."""
     columns = [
-        variances(rows, weights, structure.covariance(component, weights))
+        variances(rows, weights, weights.T @ structure.covariance(component, weights))
         for component in range(structure.components - 1)
     ]
     error = quadratic(rows, weights.T @ (weights / structure.precisions[:, None]))

@@ -1,18 +1,15 @@
-"""The result of `contrasts`, and its tables."""
+"""The result of `contrasts`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass
 from typing import Any
 
-from derive.display.printout import Cell, Number, Printout, Table, degrees, number, p_value
+from derive.display.printout import Printout
 from derive.display.result import SCHEMA, Result
+from derive.model.design import Design
 from numeric.deferred import deferrable
-
-_PLAIN = (
-    *("name", "estimate", "se", "df", "lower", "upper"),
-    *("t", "p", "p_unadjusted", "exact", "against"),
-)
-_ENDS = ("estimate", "lower", "upper")
+from numeric.engine.cells import Cells
 
 
 @dataclass(frozen=True)
@@ -20,6 +17,20 @@ class Interval:
     estimate: float
     lower: float | None
     upper: float | None
+
+
+@dataclass(frozen=True)
+class Equivalence:
+    """The one-sided p-values against the lower and the upper margin, unadjusted.
+
+    `p` is the greater, adjusted for the family. `equivalent` says that the line's interval lies
+    within the margins.
+    """
+
+    p_lower: float
+    p_upper: float
+    p: float
+    equivalent: bool
 
 
 @dataclass(frozen=True)
@@ -49,16 +60,24 @@ class Estimate:
     within: str | None = None
     ratio: Interval | None = None
     guaranteed: Interval | None = deferrable(None)
+    equivalence: Equivalence | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {key: dict(vars(v)) if is_dataclass(v) else v for key, v in values.items()}
 
 
 @dataclass(frozen=True, repr=False)
 class Contrasts(Result):
-    """The result of `contrasts`. `adjust` is "tukey", "tukey-kramer", "holm" or "none".
+    """The result of `contrasts`. `adjust` is "tukey", "tukey-kramer", "dunnett", "holm" or "none".
 
-    `weights` holds each level's weight in a user's own contrasts. The `warnings` lead the `notes`.
+    `exact` says that every contrast's t is exact, and their adjustment too. `adjust_error` bounds
+    the relative error of Dunnett's p-values. `weights` holds each level's weight in a trend or a
+    user's own contrast. The `warnings` lead the `notes`.
+
+    Means that share one of their `letters` do not differ. `sed` and `lsd` are the average standard
+    error of a difference and the average unadjusted least significant difference. `labels` holds
+    each mean's level of each of the `factors`.
     """
 
     formula: str
@@ -70,110 +89,48 @@ class Contrasts(Result):
     dropped: int
     means: tuple[Estimate, ...]
     contrasts: tuple[Estimate, ...]
-    notes: tuple[str, ...] = deferrable()
+    notes: tuple[str, ...]
     within: str | None = None
     weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     _slopes: bool = field(default=False, compare=False)
+    _: KW_ONLY
+    df_method: str = "satterthwaite"
+    at: Mapping[str, tuple[float | str, ...]] = field(default_factory=dict)
+    control: str | None = None
+    margins: tuple[float, float] | None = None
+    exact: bool = False
+    adjust_error: float = 0.0
+    letters: Mapping[str, str] = field(default_factory=dict)
+    sed: float | None = None
+    lsd: float | None = None
+    factors: tuple[str, ...] = ()
+    labels: tuple[tuple[str, ...], ...] = ()
+    _guaranteed: bool | None = field(default=None, compare=False)
+    _guarantee_notes: tuple[str, ...] = deferrable(())
+    _pairs: bool = field(default=False, compare=False)
+    _design: Design | None = field(default=None, compare=False)
+    _cells: Cells | None = field(default=None, compare=False)
 
     def _printout(self) -> Printout:
-        intervals = f"{100 * self.level:.10g}% intervals"
-        family = "" if self.adjust == "none" else f", {self.adjust.title()} adjustment"
-        kind = "slopes" if self._slopes else "means"
-        heading = self.term + (f" | {self.within}" if self.within else "")
-        unlogged = "Ratios for each unit" if self._slopes else "Geometric means"
-        lines = (*self.means, *self.contrasts)
-        tables = (
-            _table(f"Marginal {kind}, {intervals}", heading, self.means, tests=False),
-            _weights(self.term, self.weights),
-            _table(f"Contrasts, {intervals}{family}", "Contrast", self.contrasts, tests=True),
-            _intervals(f"Guaranteed {intervals} for the approximate lines", lines, "guaranteed"),
-            _intervals(f"{unlogged}, and contrasts as ratios, {intervals}", lines, "ratio"),
-        )
-        rows = [("mean", *_flat(line)) for line in self.means]
-        rows += [("contrast", *_flat(line)) for line in self.contrasts]
-        further = (f"{name}_{key}" for name in ("guaranteed", "ratio") for key in _ENDS)
-        return Printout(
-            f"{self.formula}: {self.n:,} rows",
-            tuple(table for table in tables if table.rows),
-            self.notes[len(self.warnings) :],
-            Table("", ("kind", *_PLAIN, "within", *further), tuple(rows)),
-            self.warnings,
-        )
+        from numeric.analyses.means.tables import printout
+
+        return printout(self)
 
     def to_dict(self) -> dict[str, Any]:
         plain = "formula", "term", "adjust", "restricted", "level", "n", "dropped", "within"
+        added = "df_method", "control", "exact", "adjust_error", "sed", "lsd"
+        guarantee_notes = self._guarantee_notes
         return {
             "schema": SCHEMA,
             **{key: getattr(self, key) for key in plain},
             "means": [line.to_dict() for line in self.means],
             "contrasts": [line.to_dict() for line in self.contrasts],
             "weights": {name: dict(contrast) for name, contrast in self.weights.items()},
-            "notes": list(self.notes),
+            "notes": [*self.notes, *guarantee_notes],
             "warnings": list(self.warnings),
+            **{key: getattr(self, key) for key in added},
+            "at": {name: list(values) for name, values in self.at.items()},
+            "margins": self.margins and [x if math.isfinite(x) else None for x in self.margins],
+            "letters": dict(self.letters),
         }
-
-
-def summary_table(result: Contrasts) -> Table:
-    title = f"Contrasts, {100 * result.level:.10g}% intervals"
-    return _table(title, "Contrast", result.contrasts, tests=True, stacked=True)
-
-
-def _kind(line: Estimate) -> str:
-    if line.se is None:
-        return "not estimable" if line.estimate is None else "no error term"
-    return "exact" if line.exact else "approximate"
-
-
-def _table(
-    title: str, heading: str, lines: Sequence[Estimate], *, tests: bool, stacked: bool = False
-) -> Table:
-    """The kind of inference goes in the title if all lines share it, and else in a column."""
-    kinds = {_kind(line) for line in lines}
-    shared = not stacked and kinds in ({"exact"}, {"approximate"})
-
-    def row(line: Estimate) -> tuple[Cell, ...]:
-        return (
-            line.name,
-            number(line.estimate),
-            number(line.se, 4),
-            degrees(line.df),
-            number(line.lower),
-            number(line.upper),
-            *(number(line.t, 3), p_value(line.p)) * tests,
-            *[_kind(line).replace("approximate", "approx.")] * (not shared),
-        )
-
-    columns = (heading, "Estimate", "SE", "df", "Lower", "Upper", *("t", "p") * tests)
-    if shared:
-        return Table(f"{title}; {kinds.pop()} t", columns, tuple(map(row, lines)))
-    return Table(title, (*columns, "Kind"), tuple(map(row, lines)))
-
-
-def _intervals(title: str, lines: Sequence[Estimate], kind: str) -> Table:
-    rows: tuple[tuple[Cell, ...], ...] = tuple(
-        (line.name, *(number(getattr(found, key)) for key in _ENDS))
-        for line in lines
-        if (found := getattr(line, kind))
-    )
-    return Table(title, ("Line", "Estimate", "Lower", "Upper"), rows)
-
-
-def _weights(term: str, weights: Mapping[str, Mapping[str, float]]) -> Table:
-    levels = dict.fromkeys(level for contrast in weights.values() for level in contrast)
-    rows: tuple[tuple[Cell, ...], ...] = tuple(
-        (level, *(Number(w := c.get(level, 0.0), f"{w:.6g}") for c in weights.values()))
-        for level in levels
-    )
-    return Table("Weights", (term, *weights), rows)
-
-
-def _flat(line: Estimate) -> tuple[Cell, ...]:
-    name, *figures, exact, against = (getattr(line, key) for key in _PLAIN)
-    further = (
-        number(getattr(interval, key, None))
-        for interval in (line.guaranteed, line.ratio)
-        for key in _ENDS
-    )
-    exactness = str(exact).lower(), against or ""
-    return name, *map(number, figures), *exactness, line.within or "", *further

@@ -1,6 +1,7 @@
-"""The contrasts among some levels, as rows of weights: all pairs, or a user's own."""
+"""Contrasts as rows of weights on levels: all pairs, against a control, trends, or a user's own."""
 
 import math
+import re
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.errors import LimitError, OptionError, suggestion
+from derive.errors import LimitError, OptionError, listing, suggestion
 from numeric.arrays import Floats
+from numeric.inputs.tables.labels import label, label_values
 
 MAX_PAIRED_LEVELS = 300
+DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
+_NUMBER = re.compile(r"((?:(?<![\w.])-)?\d+(?:\.\d+)?)")
 
 
 class Levels(NamedTuple):
@@ -30,12 +34,58 @@ def pairwise(levels: Levels) -> tuple[list[str], sparse.csr_array]:
     if len(names) > MAX_PAIRED_LEVELS:
         raise LimitError(
             f"{len(names):,} levels make too many pairs; the limit is {MAX_PAIRED_LEVELS} levels. "
-            "Give the contrasts that you want as weights."
+            "Name a control, or give the contrasts that you want as weights."
         )
     first, second = np.triu_indices(len(names), 1)
     unit = sparse.eye_array(len(names), format="csr")
     labels = [f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)]
     return labels, unit[first] - unit[second]
+
+
+def against_control(levels: Levels, control: int) -> tuple[list[str], sparse.csr_array]:
+    """Each other level less the control: the names, and a row of weights for each."""
+    names, unit = levels.names, sparse.eye_array(len(levels.labels), format="csr")
+    others = np.delete(np.arange(len(names)), control)
+    titles = [f"{names[other]} - {names[control]}" for other in others]
+    return titles, unit[others] - unit[np.full(len(others), control)]
+
+
+def polynomials(values: Floats) -> tuple[list[str], sparse.csr_array]:
+    """Orthogonal polynomial contrasts in these values, up to the sixth degree.
+
+    Each estimates the leading coefficient of the polynomial of its degree that is fitted to the
+    means by least squares, so the linear one is a slope.
+
+    >>> (polynomials(np.array([0.0, 1, 3]))[1].toarray() * [[14], [6]]).round(9)
+    array([[-4., -1.,  5.],
+           [ 2., -3.,  1.]])
+    """
+    names, centred = list(DEGREES[: len(values) - 1]), values - values.mean()
+    scale = np.abs(centred).max() or 1.0
+    basis, triangle = np.linalg.qr(np.vander(centred / scale, len(names) + 1, increasing=True))
+    basis[np.abs(basis) < 1e-14] = 0
+    rows = basis / (triangle.diagonal() * scale ** np.arange(len(names) + 1))
+    return names, sparse.csr_array(rows.T[1:])
+
+
+def level_values(levels: Levels, term: str) -> Floats:
+    """Return the numbers that the labels are, or that they hold in the same words, as "week 2"."""
+    names = levels.names
+    values = list(label_values(names).values())
+    parts = [_NUMBER.split(name) for name in names]
+    if all(len(each) == 3 and each[::2] == parts[0][::2] for each in parts):
+        values = [float(each[1]) for each in parts]
+    if len(levels.labels[0]) > 1:
+        raise OptionError(
+            f"A trend is in one factor, and {term} has several. For the trend in B at each level "
+            'of A, give the term "B|A".'
+        )
+    if len(set(values)) < len(names) or not np.isfinite(values).all():
+        raise OptionError(
+            f"A trend needs a different number for each level, and {term} has {listing(names)}. "
+            "Label the levels by their values, or give the contrasts as weights."
+        )
+    return np.array(values)
 
 
 def own_contrasts(levels: Levels, weights: object) -> tuple[list[str], sparse.csr_array]:
@@ -71,7 +121,7 @@ def _contrast(levels: Levels, name: str, contrast: Any) -> Floats:
     size = len(levels.labels)
     entries = _entries(contrast) if _is_collection(contrast) else {}
     if hasattr(contrast, "items"):
-        places = [_place(levels, level) for level in entries]
+        places = [level_index(levels, level) for level in entries]
     elif len(entries) == size:
         places = list(entries)
     else:
@@ -91,12 +141,13 @@ def _contrast(levels: Levels, name: str, contrast: Any) -> Floats:
     return row
 
 
-def _place(levels: Levels, level: object) -> int:
-    """A level is its label, or for an interaction a tuple of labels or their join by colons."""
+def level_index(levels: Levels, level: object) -> int:
+    """Find a level by its label; for an interaction, by a tuple of labels or their join by ":"."""
     names = levels.names
-    parts = tuple(map(str, level if isinstance(level, tuple) else [level]))
-    if parts in levels.labels:
-        return levels.labels.index(parts)
+    for spelling in (str, label):
+        parts = tuple(map(spelling, level if isinstance(level, tuple) else [level]))
+        if parts in levels.labels:
+            return levels.labels.index(parts)
     written = ":".join(parts)
     if names.count(written) == 1:
         return names.index(written)

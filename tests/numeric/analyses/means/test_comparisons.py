@@ -33,7 +33,7 @@ from scipy import stats
 
 import numeric
 from derive.errors import LimitError, ModelError, OptionError
-from numeric.distributions.studentized_range import range_quantile, range_tail
+from numeric.distributions.studentized_range import all_pairs
 from tests.dense import Dense, random_case
 from tests.support import reference
 
@@ -321,10 +321,17 @@ def test_own_contrasts_get_holm_and_csv_holds_every_line():
 
 def test_studentized_range():
     q, df = np.array([0.0, 1, 4, 9, 60]), np.array([3, 0.8, 12.5, 400, 30])
-    assert range_tail(q, 2, df) == pytest.approx(2 * stats.t.sf(q / 2**0.5, df), rel=1e-9, abs=0)
-    assert range_tail(q, 40, df) == pytest.approx(stats.studentized_range.sf(q, 40, df), abs=1e-9)
+    t = q / 2**0.5
+    assert all_pairs(2).tail(t, df) == pytest.approx(2 * stats.t.sf(t, df), rel=1e-9, abs=0)
+    assert all_pairs(40).tail(t, df) == pytest.approx(
+        stats.studentized_range.sf(q, 40, df), abs=1e-9
+    )
     df = np.geomspace(1, 1e5, 100)
-    assert range_tail(range_quantile(0.01, 7, df), 7, df) == pytest.approx(0.01)
+    assert all_pairs(7).tail(all_pairs(7).quantile(0.01, df), df) == pytest.approx(0.01)
+    t, df = np.linspace(0, 14, 4_001), np.full(4_001, 30.0)
+    assert all_pairs(99).tail(t, df)[::7] == pytest.approx(
+        all_pairs(99).tail(t[::7], df[::7]), 1e-8
+    )
 
 
 @pytest.mark.parametrize(
