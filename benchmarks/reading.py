@@ -27,7 +27,7 @@ RESPONSES = {
 PLANTED = {
     "nothing": lambda name, y: [],
     "group totals": lambda name, y: [(f"{name} qux", y.sum())],
-    "group means": lambda name, y: [(name, y.mean())],
+    "group means": lambda name, y: [(f"{name} qux", y.mean())],
     "grand total": lambda name, y: [("qux", y.sum())],
     "grand mean and SD": lambda name, y: [("qux", y.mean()), ("quy", y.std(ddof=1))],
 }

@@ -53,7 +53,10 @@ def numeric_factor_notes(
 
 
 def _sign_of_measurement(values: Floats, counts: Floats | Codes) -> str | None:
-    """Codes run in steps of 1, or nearly. With two levels a slope would give the same test."""
+    """Return why these sorted labels look like a measurement, or None if they look like codes.
+
+    Codes run in steps of 1, or nearly, as -1, 0, 1 do. With two levels a slope gives the same test.
+    """
     if len(values) < 3 or not np.isfinite(values).all():
         return None
     if (values != np.rint(values)).any():
@@ -61,8 +64,6 @@ def _sign_of_measurement(values: Floats, counts: Floats | Codes) -> str | None:
     gaps = np.diff(values)
     if len(values) > 3 and (gaps > 1).mean() > 0.25 and (gaps > 1).sum() > 1:
         return "its values are unevenly spaced" if np.ptp(gaps) else f"its steps are {gaps[0]:g}"
-    if values[0] < 0:
-        return "some of its values are negative"
     # Codes from 1 may have uneven counts too, but neighbours' counts are then unrelated.
     smooth = np.var(np.diff(counts)) < np.var(counts) / 2
     uneven = len(values) >= _MANY_LEVELS and counts.max() >= 4 * counts.min()

@@ -39,7 +39,7 @@ class _Body(NamedTuple):
     width: int
     column: Callable[[int], Column]
     lines: Any
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def text_table(
@@ -85,7 +85,7 @@ def text_table(
             (at + 1 for at, n in enumerate(names) if folded(n) in wanted.required), default=0
         )
         body = _body(rest, delimiter, (fields, named, used), above, origin)
-    names, notes = names[:named], notes + body.doubts
+    names, notes = names[:named], notes + body.warnings
     if body.width > fields:
         names.insert(0, "")
         notes += (
@@ -128,6 +128,11 @@ def _records(text: str, delimiter: str, above: int, origin: str) -> Iterator[tup
     line = above + 1
     try:
         for record in reader:
+            if above + reader.line_num > line and _has_swallowed_row(record, delimiter):
+                raise DataError(
+                    f"Line {line} of {origin} has a quotation mark alone in a field, which joins "
+                    "it to the lines below. If it is a ditto mark, write the value in every row."
+                )
             if "".join(record).strip(PADDING):
                 yield line, record
             line = above + reader.line_num + 1
@@ -136,6 +141,16 @@ def _records(text: str, delimiter: str, above: int, origin: str) -> Iterator[tup
             f"Line {line} of {origin} has a quotation mark that is not closed where its field "
             'ends, or a field of enormous length. Close the quote, and double any " inside it.'
         ) from None
+
+
+def _has_swallowed_row(record: list[str], delimiter: str) -> bool:
+    """Return whether a field is a whole row, as when two ditto marks are read as its quotes."""
+    return len(record) > 1 and any(
+        field.startswith((delimiter, "\n"))
+        and "\n" in field
+        and field.count(delimiter) == (len(record) - 1) * field.count("\n")
+        for field in record
+    )
 
 
 def _body(text: str, delimiter: str, widths: Sequence[int], above: int, origin: str) -> _Body:
@@ -158,8 +173,8 @@ def _body(text: str, delimiter: str, widths: Sequence[int], above: int, origin: 
                 f"Line {line} of {origin} has {counted(len(row), 'field')} where {named} are "
                 f"expected. {remedy}"
             )
-    doubts = split_numbers(rows, lines, (fields, named, used), origin) if delimiter == "," else []
-    return _Body(fields, lambda place: [row[place] for row in rows], lines, tuple(doubts))
+    warnings = split_numbers(rows, lines, (fields, named, used), origin) if delimiter == "," else []
+    return _Body(fields, lambda place: [row[place] for row in rows], lines, tuple(warnings))
 
 
 def _has_row_names(rows: list[list[str]], fields: int, delimiter: str, text: str) -> bool:

@@ -23,14 +23,13 @@ from numeric.inputs.tables.columns import (
     coded,
     is_missing,
 )
-from numeric.inputs.tables.notation import MISSING
+from numeric.inputs.tables.notation import MISSING, is_numeral
 from numeric.inputs.tables.numbers import Numbers, read_numbers
 from numeric.inputs.tables.table import Table, quoted
 
 DAYS, SECONDS, DURATION = "days since 1970-01-01", "seconds since 1970-01-01 (UTC)", "seconds"
 
 _SAMPLE = 200
-_NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,']*(?:[eE][-+]?\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:.*)?")
 _OTHER_DATE = re.compile(
     r"(?:\d\d?([./-])\d\d?\1(?:\d\d){1,2}|\d{4}([./-])\d\d?\2\d\d?"
@@ -78,7 +77,7 @@ def is_blank_value(value: Any) -> bool:
 def _is_number(value: Any, text_too: bool) -> bool:
     if isinstance(value, str):
         text = value.strip(PADDING)
-        return text_too and bool(_NUMERAL.fullmatch(text)) and not _OTHER_DATE.fullmatch(text)
+        return text_too and is_numeral(text) and not _OTHER_DATE.fullmatch(text)
     return isinstance(value, Number) and not isinstance(value, bool)
 
 

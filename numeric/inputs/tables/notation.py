@@ -23,6 +23,7 @@ MISSING = (
     *("#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#nv", "#wert!", "#n/d", "#n/b"),
 )
 
+_NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,'\u2019]*(?:[eE][-+]?\d+)?")
 _SEPARATORS = {"": "", ",": ",", ".": ".", " ": " \xa0\u2009\u202f", "'": "'\u2019"}
 _NAMES = {",": "comma", ".": "point", " ": "space", "'": "apostrophe"}
 
@@ -49,6 +50,11 @@ class Notation(NamedTuple):
 
 
 PLAIN = Notation(".", "")
+
+
+def is_numeral(text: str) -> bool:
+    """Return whether text looks like a number, in whatever notation."""
+    return bool(_NUMERAL.fullmatch(text))
 
 
 class Text(Protocol):
@@ -122,8 +128,8 @@ def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> 
     return notation
 
 
-def thousands_doubt(table: Table, place: int, text: Text, floats: Floats) -> list[WarningNote]:
-    """A warning where 1.012 stands beside 987: as thousands, they would be of one size."""
+def thousands_warnings(table: Table, place: int, text: Text, floats: Floats) -> list[WarningNote]:
+    """Return a warning where 1.012 stands beside 987: as thousands, they would be of one size."""
     sample = np.abs(floats[:: 1 + len(floats) // 2000])
     sample = sample[np.isfinite(sample) & (sample > 0)]
     whole = sample == np.rint(sample)

@@ -33,7 +33,7 @@ from numeric.inputs.tables.notation import (
     Notation,
     ShortText,
     find_notation,
-    thousands_doubt,
+    thousands_warnings,
 )
 from numeric.inputs.tables.table import Table, quoted
 
@@ -164,7 +164,7 @@ def read_numbers(table: Table, places: Sequence[int], notes: list[str]) -> list[
             unparsed.parse(notation)
         if notation == PLAIN and table.settings.decimal is None is table.settings.thousands:
             for place, each in written.items():
-                notes += thousands_doubt(table, place, each.text, each.floats)
+                notes += thousands_warnings(table, place, each.text, each.floats)
     for place, column in zip(places, columns, strict=True):
         if (infinite := np.isinf(column.floats)).any():
             raise table.complaint(

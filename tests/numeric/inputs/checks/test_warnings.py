@@ -12,7 +12,7 @@ from derive.display.result import printout_of
 from derive.errors import DataError, OptionError
 from numeric.inputs.checks import summary_rows
 from tests.summaries import cells_of
-from tests.support import EXAMPLES, FILES
+from tests.support import EXAMPLES, FILES, printed
 
 
 def labelled(labels):
@@ -83,8 +83,11 @@ def test_a_grand_total_below_a_long_table(monkeypatch):
         (["Control", "Treated"], "Contrl", "'Contrl' / 'Control'"),
         (["Low N", "High N"], "Low_N", "'Low N' / 'Low_N'"),
         (["A", "B"], "А", "signs that look alike"),
-        (["10", "20"], "1O", "'1O' / '10'"),
-        (["10", "20"], "20x", "'20x' / '20'"),
+        (["10", "20"], "1O", "numbers, except for '1O'"),
+        (["Control", "Treated"], "Traeted", "'Traeted' / 'Treated'"),
+        (["S01", "S02"], "S1", "zeros: 'S01' / 'S1'"),
+        (["0.5", "1.5"], "0.50", "'0.50' / '0.5'"),
+        (["a", "b"], "-//-", "ditto mark"),
         (["0.1", "0.3"], "0.30000000000000004", "only in rounding"),
         (["10", "20"], "about 10", "numbers, except for 'about 10'"),
         (["10", "20"], "inf", "numbers, except for 'inf'"),
@@ -111,10 +114,60 @@ def test_a_stray_label_stays_a_level_with_a_warning(usual, odd, words):
         (["K", "Ca"], "Na"),
         (["1", "2"], "control"),
         (["97", "98"], "99"),
+        (["Daniel", "Oscar"], "Daniela"),
+        (["Daniela", "Oscar"], "Daniel"),
+        (["butane", "ethanol"], "butene"),
+        (["butane", "ethanol"], "methanol"),
+        (["1.5", "1.05"], "1.005"),
     ],
 )
 def test_a_rare_level_is_no_slip(usual, rare):
     assert cells_of("y ~ g", as_text(labelled([*usual * 3, rare, *usual * 3]))).warnings == ()
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["AA", "Aa", "aa"],
+        ["AABB", "AaBb", "aabb", "wild"],
+        ["R", "r"],
+        ["-1", "0", "1"],
+        ["T-1", "T0", "T1"],
+        ["00", "01", "10", "11"],
+        ["0", "10", "20", "max"],
+    ],
+)
+def test_labels_that_are_meant(levels):
+    result = numeric.anova("y ~ g", as_text(labelled(levels * 4)))
+    assert printout_of(result).warnings == ()
+
+
+def test_leading_zeros_that_a_spreadsheet_took_from_some_rows():
+    (warning,) = cells_of("y ~ day + (1|lot)", FILES / "leading_zero.csv").warnings
+    assert "zeros: '01' / '1', '02' / '2' and '03' / '3'" in warning
+    mended = pl.read_csv(FILES / "leading_zero.csv")
+    assert numeric.anova("y ~ day + (1|lot)", mended)["day"].recommended.p == printed("0.00064")
+
+
+def test_a_ditto_mark_is_queried():
+    (warning,) = cells_of("y ~ A + B", FILES / "ditto.csv").warnings
+    assert """label '"' is taken as a level. If it is a ditto mark""" in warning
+
+
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("text", ['g,y\na,1\n",2\n",3\nb,4\n', 'y,g\n1,a\n2,"\n3,"\n4,b\n'])
+def test_two_bare_ditto_marks_do_not_join_their_rows(text):
+    with pytest.raises(DataError, match="Line 3 .* ditto mark"):
+        cells_of("y ~ g", io.StringIO(text))
+
+
+def test_minus_signs_do_not_make_rows_suspect():
+    assert cells_of("y ~ A + B", FILES / "unicode_minus.csv").warnings == ()
+
+
+def test_invented_data_whose_last_value_is_the_mean():
+    y = np.array([[10.2, 12.6, 11.4], [20.1, 23.5, 21.8], [31.3, 36.1, 33.7], [5.2, 9.8, 7.5]])
+    assert cells_of("y ~ g", {"g": np.repeat(list("abcd"), 3), "y": y.ravel()}).warnings == ()
 
 
 @pytest.mark.usefixtures("either_size")
