@@ -1,6 +1,6 @@
 """A model on a layout: the nesting that its labels show, its groupings and its empty cells."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, islice, product
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from derive.errors import listing
+from derive.model.error_structure import CORRELATIONS
 from derive.model.layout import Codes, Grouping, Layout
 from derive.model.terms import RESIDUAL, Model, Term
 
@@ -97,7 +98,23 @@ class Design:
             if not any(other.contains(term) for other in terms):
                 finest.setdefault(frozenset(term.factors), term)
         gappy = [note for term in finest.values() if (note := self._empty_cells(term))]
-        return (*self.model.notes, *self.nesting_notes, *lone, *gappy)
+        return (*self.model.notes, *self.nesting_notes, *self._error_notes(), *lone, *gappy)
+
+    def _error_notes(self) -> Iterator[str]:
+        errors = self.model.errors
+        if errors.weights is not None:
+            yield (
+                f"A row's error variance is divided by its weight, {errors.weights}. The error "
+                "variance shown, and any total or share, is that of a row of weight 1."
+            )
+        if errors.occasion is not None:
+            labels = self.layout.labels[self.layout.factors.index(errors.occasion)]
+            steps = ", in that order and one step apart" if errors.needs_order else ""
+            yield (
+                f"The errors of each {':'.join(errors.unit)} are correlated "
+                f"({CORRELATIONS[str(errors.correlation)]}). The occasions are {errors.occasion} "
+                f"= {listing(labels, most=24)}{steps}."
+            )
 
     def _empty_cells(self, term: Term) -> str | None:
         crossed = self.model.crossed(term)

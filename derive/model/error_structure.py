@@ -43,6 +43,11 @@ class ErrorStructure:
         return bool(self.groups or self.correlation)
 
     @property
+    def needs_order(self) -> bool:
+        """Whether the correlation of two occasions depends on how many steps they are apart."""
+        return self.correlation not in (None, "cs", "csh", "us")
+
+    @property
     def factors(self) -> tuple[str, ...]:
         """The factors that cells must be split by."""
         occasion = () if self.occasion is None else (self.occasion,)

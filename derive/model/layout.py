@@ -221,11 +221,15 @@ def size_symbol(name: str) -> sympy.Symbol:
 
 
 def layout_from_mapping(
-    cells: Mapping[Any, Any], factors: Sequence[str], covariates: Covariates | None = None
+    cells: Mapping[Any, Any],
+    factors: Sequence[str],
+    covariates: Covariates | None = None,
+    weights: str | None = None,
 ) -> Layout:
     """A layout from ``{(level, ...): count}``. Cells keep their order; a count of 0 is empty.
 
     With a model's `covariates`, a key goes on with the values of their columns, which stay exact.
+    With the name of its `weights`, a key ends with the weight of each of the cell's rows.
 
     >>> layout_from_mapping({("a", 1): 2, ("a", 2): "n", ("b", 1): 0}, ["A", "B"]).rows
     n + 2
@@ -238,6 +242,8 @@ def layout_from_mapping(
     if len(cells) > MAX_CELLS:
         raise LimitError(f"The layout has over {MAX_CELLS:,} cells. Use fewer levels.")
     names = [*factors, *(covariates.columns if covariates else ())]
+    if weights is not None and weights not in names[len(factors) :]:
+        names.append(weights)
     occupied: dict[tuple[Any, ...], Any] = {}
     for key, value in cells.items():
         cell = key if isinstance(key, tuple) else (key,)
@@ -262,7 +268,19 @@ def layout_from_mapping(
     else:
         counts = np.array([sympy.S.One * count for count in occupied.values()], dtype=object)
     layout = Layout(tuple(factors), tuple(labels), tuple(codes), counts)
-    return _with_exact(layout, covariates, list(occupied)) if covariates else layout
+    if weights is not None:
+        place = names.index(weights, len(factors))
+        values = [_exact_weight(cell, cell[place]) for cell in occupied]
+        layout = replace(layout, weights=np.array(values, dtype=object))
+    if covariates:
+        return _with_exact(layout, covariates, list(occupied))
+    return layout if weights is None else layout.merged(layout.grouping(factors))
+
+
+def _exact_weight(cell: object, value: Any) -> Any:
+    if isinstance(value, Real | Decimal) and 0 < value < np.inf:
+        return _exact_value(cell, "weight", value)
+    raise DataError(f"The weight in the cell {cell!r} is {value!r}. Give a positive number.")
 
 
 def _with_exact(layout: Layout, covariates: Covariates, keys: list[tuple[Any, ...]]) -> Layout:

@@ -112,6 +112,11 @@ class Model:
         return () if self.response is None else (self.response,)
 
     @property
+    def measured_columns(self) -> tuple[str, ...]:
+        """The columns that the right side reads as numbers: the covariates', then the weights."""
+        return tuple(dict.fromkeys([*self.covariates.columns, *self.errors.columns]))
+
+    @property
     def intercept(self) -> bool:
         """False for ``0 + x``, whose fixed part is zero where the covariates are."""
         return not any(term.through_origin for term in self.terms)
@@ -231,8 +236,8 @@ def parse_model(
     if response and (both := [v for v in used if v.name == response.name]):
         kind = "covariate" if both[0].covariate else "factor"
         raise ModelError(f"{response.name!r} is both the response and a {kind}. Drop one.")
-    if response and response.name in parsed.errors.factors:
-        raise ModelError(f"{response.name!r} is both the response and a factor. Drop one.")
+    if response and response.name in (*parsed.errors.factors, *parsed.errors.columns):
+        raise ModelError(f"{response.name!r} is both the response and in the errors. Drop one.")
     if restricted not in (True, False):
         raise ModelError(f"restricted must be True or False; got {restricted!r}.")
     _check_named(parsed, named)

@@ -134,11 +134,11 @@ def _design(
 
 
 def _layout(model: Model, source: Any, file_options: FileOptions) -> Any:
-    """Covariates are read as labels, so that each row keeps its own exact value or symbol."""
+    """Covariates and weights are read as labels, so that each keeps its exact value or symbol."""
     from numeric.inputs import read_layout
 
-    names, first = [*model.factors, *model.covariates.columns], len(model.factors)
-    if model.covariates:
+    names, first = [*model.factors, *model.measured_columns], len(model.factors)
+    if model.measured_columns:
         left = "".join(f"`{name}` ~ " for name in model.response_columns[:1])
         model = parse_model(left + ":".join(f"`{name}`" for name in dict.fromkeys(names)))
     layout, notes = read_layout(model, source)

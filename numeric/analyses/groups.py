@@ -170,8 +170,7 @@ def _each_group(
 ) -> Groups[Analysis]:
     model = parse_model(given["model"], **{key: given[key] for key in _MODEL if key in given})
     used = {
-        folded(name)
-        for name in (*model.factors, *model.covariates.columns, *model.response_columns)
+        folded(name) for name in (*model.factors, *model.measured_columns, *model.response_columns)
     }
     if clash := [name for name in by if folded(name) in used]:
         raise OptionError(

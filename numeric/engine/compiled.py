@@ -41,7 +41,7 @@ class CompiledBackend(Backend):
     """A backend that is made `beside` another on the same layout shares its factored spans."""
 
     def __init__(self, design: Design, beside: "CompiledBackend | None" = None) -> None:
-        design.model.errors.refuse("The analysis of variance")
+        design.model.errors.refuse("The analysis of variance", allow=("weights",))
         layout = design.layout
         self.design = design
         self.forms = forms_of(design.model, design.error_term, averaging_of(design))

@@ -16,6 +16,7 @@ from dataclasses import replace
 from typing import Any
 
 from derive.errors import DataError, ModelError, listing, suggestion
+from derive.model.error_checks import check_errors
 from derive.model.layout import Layout, layout_from_mapping
 from derive.model.terms import Model, Names, listed, parse_model
 from derive.model.tokens import spelled
@@ -33,7 +34,6 @@ from numeric.inputs.reduction.summaries import (
     has_response,
     is_summary,
     summary_cells,
-    with_counts,
 )
 from numeric.inputs.tables.measurements import holds_numbers
 from numeric.inputs.tables.settings import Settings, option
@@ -153,6 +153,7 @@ def read_cells(model: Model, data: Any) -> Cells:
 
 def _cells(model: Model, table: Table | LazyTable, compress: bool = True) -> Cells:
     cells = _reduced(model, table, compress)
+    check_errors(model.errors, cells.layout)
     return cells if model.intercept else cells.without_offset()
 
 
@@ -166,7 +167,7 @@ def _reduced(model: Model, table: Table | LazyTable, compress: bool) -> Cells:
             f"{quoted('y ~ ' + model.formula.strip().lstrip('~ '))}."
         )
     if isinstance(table, LazyTable):
-        if not model.covariates and model.transform is None:
+        if not model.measured_columns and model.transform is None:
             return lazy_cells(model, table, model.response)
         if (compress or not model.covariates) and (cells := lazy_covariate_cells(model, table)):
             return cells
@@ -192,11 +193,13 @@ def read_layout(model: Model, layout: Any) -> tuple[Layout, tuple[str, ...]]:
     if isinstance(layout, Layout):
         return _margin(model, layout), ()
     if is_instance(layout, "pandas", "Series") and layout.index.is_unique:
-        if {*model.factors, *model.covariates.columns} <= set(layout.index.names):
+        if {*model.factors, *model.measured_columns} <= set(layout.index.names):
             return read_layout(model, layout.to_frame("count"))
         layout = layout.to_dict()
     if _is_cells(layout):
-        return _in_floats(layout_from_mapping(layout, model.factors, model.covariates)), ()
+        return _in_floats(
+            layout_from_mapping(layout, model.factors, model.covariates, model.errors.weights)
+        ), ()
     return _table_layout(model, _open(model, layout))
 
 
@@ -205,7 +208,9 @@ def _is_cells(layout: Any) -> bool:
 
 
 def _in_floats(layout: Layout) -> Layout:
-    """The layout with its covariates as floats, unless they hold symbols."""
+    """The layout with its weights as floats, and its covariates too unless they hold symbols."""
+    if layout.weights is not None and not layout.symbolic:
+        layout = replace(layout, weights=layout.weights.astype(float))
     if not all(value.is_number for block in layout.products.values() for value in block.flat):
         return layout
     return replace(
@@ -225,11 +230,11 @@ def _table_layout(model: Model, table: Table | LazyTable) -> tuple[Layout, tuple
             f"counts, give {option('summary', True)}."
         )
     response = model.response if has_response(model, table) else None
-    if isinstance(table, LazyTable) and not model.covariates and model.transform is None:
+    if isinstance(table, LazyTable) and not model.measured_columns and model.transform is None:
         return lazy_layout(model, table, response, notes), tuple(notes)
     columns = model.response_columns if response else ()
     observed = observed_rows(model, _in_memory(model, table), columns, notes)[0]
-    spare = len(table.names) > len({*model.factors, *model.covariates.columns})
+    spare = len(table.names) > len({*model.factors, *model.measured_columns})
     guessed = place is None and response is None and table.settings.summary is None
     if guessed and spare and observed.rows == observed.size:
         notes.append(
@@ -255,6 +260,8 @@ def _margin(model: Model, layout: Layout) -> Layout:
     """A ready layout, with the model's factors in the model's order."""
     if absent_keys := [key for key in model.covariates.products if key not in layout.products]:
         raise DataError(f"The layout has no {':'.join(absent_keys[0])}. Make it for this model.")
+    if (layout.weights is None) != (model.errors.weights is None):
+        raise DataError("The layout and the model must both have weights, or neither.")
     if layout.factors == model.factors and (model.covariates or not layout.products):
         return layout
     if absent := [factor for factor in model.factors if factor not in layout.factors]:
@@ -263,9 +270,6 @@ def _margin(model: Model, layout: Layout) -> Layout:
         )
     places = [layout.factors.index(factor) for factor in model.factors]
     labels = tuple(layout.labels[place] for place in places)
-    if model.covariates:
-        codes = tuple(layout.codes[place] for place in places)
-        return replace(layout, factors=model.factors, labels=labels, codes=codes)
-    cells = layout.grouping(model.factors)
-    codes = tuple(layout.codes[place][cells.members] for place in places)
-    return with_counts(Layout(model.factors, labels, codes, layout.counts), layout.counts, cells)
+    codes = tuple(layout.codes[place] for place in places)
+    layout = replace(layout, factors=model.factors, labels=labels, codes=codes)
+    return layout if model.covariates else layout.merged(layout.grouping(model.factors))

@@ -120,7 +120,7 @@ def open_data(data: Any, settings: Settings) -> DataFile:
 
 def wanted_names(model: Model) -> Wanted:
     """The columns that may matter to the model."""
-    factors = frozenset(map(folded, [*model.factors, *model.covariates.columns]))
+    factors = frozenset(map(folded, [*model.factors, *model.measured_columns]))
     required = factors.union(map(folded, model.response_columns))
     return Wanted(factors, required, frozenset().union(*STATISTICS.values()))
 

@@ -74,7 +74,7 @@ def _one_notation(model: Model, table: Table, notes: list[str]) -> Settings:
         places = [place for place in found if place is not None]
     else:
         places = table.find(model.response_columns, [])
-    covariates = table.find(model.covariates.columns, [])
+    covariates = table.find(model.measured_columns, [])
     for chosen in ([*places, *covariates], places):  # A covariate may hold dates.
         with suppress(DataError):
             columns = {place: _numbers(table, place, table.column(place)) for place in chosen}

@@ -96,7 +96,7 @@ def _summing(table: Table | LazyTable, places: Sequence[int]) -> tuple[int, str]
 
 def _new_names(model: Model, table: Header, places: Sequence[int]) -> tuple[str | None, str | None]:
     """The names of the stacked values, and of the column that tells where each came from."""
-    right = list(dict.fromkeys([*model.factors, *model.covariates.columns]))
+    right = list(dict.fromkeys([*model.factors, *model.measured_columns]))
     if used := [name for name in right if {*table.matches(name)} & {*places}]:
         raise OptionError(
             f"{option('stack')} takes {listing(used)}, which the model uses too. Stack only the "
@@ -206,7 +206,7 @@ def refuse_wide(model: Model, table: Table | LazyTable) -> None:
     statistics = [statistic_column(model, table, name) for name in STATISTICS]
     if None not in statistics and table.settings.summary is None:
         return
-    right = [*model.factors, *model.covariates.columns]
+    right = [*model.factors, *model.measured_columns]
     used = {place for name in (*right, *model.response_columns) for place in table.matches(name)}
     free = [(i, n) for i, n in enumerate(table.names) if n and i not in (*used, *statistics)]
     free = [(at, name) for at, name in free if not names_a_summary(name)] or free

@@ -42,10 +42,10 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: 
     """The model on whichever of the two was given. `options` go to `parse_model`."""
     if layout is None:
         model, notes = parse_model(formula, **options), tuple[str, ...]()
-        if model.covariates:
+        if model.measured_columns:
             raise OptionError(
-                f"levels cannot say what values {listing(model.covariates)} will have. Give a "
-                "layout with a row for each observation, and a column for each covariate."
+                f"levels cannot say what values {listing(model.measured_columns)} will have. Give "
+                "a layout with a row for each observation, and a column for each of them."
             )
         cells = _balanced(model, levels, replicates)
     elif levels is not None or replicates is not None:
@@ -55,7 +55,7 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: 
         )
     else:
         model, cells, notes = read_model_layout(formula, layout, **options)
-    model.errors.refuse("Planning")
+    model.errors.refuse("Planning", allow=("weights",))
     if cells.symbolic or any(centre.dtype == object for centre in cells.centres.values()):
         what = "count" if cells.symbolic else "covariate"
         raise DataError(f"A {what} in the layout is a symbol. Planning needs a number for each.")

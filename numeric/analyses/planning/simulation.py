@@ -150,7 +150,7 @@ def simulate(
     seed = secrets.randbits(32) if seed is None else random_seed(seed)
     assert seed is not None
     response = design.model.response or "y"
-    while response in (*design.model.factors, *design.model.covariates):
+    while response in (*design.model.factors, *design.model.measured_columns):
         response += "_"
     notes = (f"Seed {seed}.", variance_note(given), *fixed.notes, *notes)
     data = Simulation(model, response, seed, notes, population)
@@ -159,6 +159,8 @@ def simulate(
         data[factor] = _column(labels)[codes[population.row_cells]]
     for name in design.model.covariates:
         data[name] = cells.columns([name])[population.row_cells, 0]
+    if cells.weights is not None:
+        data[str(design.model.errors.weights)] = cells.weights[population.row_cells]
     data[response] = population.rows(np.random.default_rng(seed), 1)[:, 0]
     return data
 

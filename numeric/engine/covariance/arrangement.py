@@ -173,7 +173,7 @@ class Structure:
 
 def structure_of(design: Design, *, absorb_fixed: bool = True) -> Structure:
     """Arrange a design. Without `absorb_fixed`, `basis` indexes the columns of all fixed terms."""
-    design.model.errors.refuse("REML")
+    design.model.errors.refuse("REML", allow=("weights",))
     effects, terms = effects_of(design), fixed_part(design.model)
     strata, parts = _strata(design, effects)
     tops: list[Grouping | None] = [None]

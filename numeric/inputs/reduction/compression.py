@@ -2,7 +2,8 @@
 
 Where the covariates have rank r among a combination's n rows, r + 1 cells with the counts
 n - r, 1, ..., 1 can have the same means and cross-products. That is an orthogonal change of the
-rows which fixes the constant, so no linear model can tell the two apart.
+rows which fixes the constant, so no linear model can tell the two apart. With weights the
+means and cross-products are weighted, and each stand-in row has its combination's mean weight.
 
 A *root* of a combination is any matrix F for which F'F is its centred cross-products. The last
 column is the response's.
@@ -26,16 +27,17 @@ _NEGLIGIBLE = 1e-13
 
 
 class StandIns(NamedTuple):
-    """Each cell's combination, count, values (the response's mean last) and sum of squares."""
+    """Each cell's combination, count, values (response last), sum of squares and mean weight."""
 
     parents: Codes
     counts: Codes
     values: Floats
     within: Floats
+    weights: Floats
 
 
-def stand_ins(counts: Codes, means: Floats, roots: Floats) -> StandIns:
-    """The cells of combinations with these counts, means and square roots.
+def stand_ins(counts: Codes, means: Floats, roots: Floats, weights: Floats) -> StandIns:
+    """The cells of combinations with these counts, means, square roots and mean weights.
 
     The root is turned so that only its first r rows hold covariates. A Householder reflection
     then spreads those rows over r + 1 cells, at right angles to the roots of the cells' counts.
@@ -46,14 +48,16 @@ def stand_ins(counts: Codes, means: Floats, roots: Floats) -> StandIns:
     spanned = np.arange(width) < ranks[:, None]
     within = np.zeros((len(counts), width))
     within[:, 0] = np.where(spanned, 0, roots[:, :, -1] ** 2).sum(axis=1) * (counts - ranks > 1)
-    roots = roots * spanned[:, :, None]
+    roots = roots * (spanned / np.sqrt(weights)[:, None])[:, :, None]
     total = np.einsum("ijk->ik", roots)[:, None]
     n, rest = counts[:, None, None].astype(float), (counts - ranks)[:, None, None].astype(float)
     first, others = -total / np.sqrt(n * rest), roots[:, :-1] - total / (n + np.sqrt(n * rest))
     values = means[:, None, :] + np.concatenate([first, others], axis=1)
     parents, places = np.nonzero(np.arange(width) <= ranks[:, None])
     sizes = np.where(places == 0, (counts - ranks)[parents], 1)
-    return StandIns(parents, sizes, values[parents, places], within[parents, places])
+    return StandIns(
+        parents, sizes, values[parents, places], within[parents, places], weights[parents]
+    )
 
 
 def _turned(roots: Floats) -> tuple[Floats, Codes]:
@@ -72,7 +76,9 @@ def _turned(roots: Floats) -> tuple[Floats, Codes]:
     return roots, ranks
 
 
-def compress_rows(columns: Sequence[Floats], combinations: Grouping) -> StandIns:
+def compress_rows(
+    columns: Sequence[Floats], combinations: Grouping, weights: Floats | None = None
+) -> StandIns:
     """The cells of these rows. Combinations with no more rows than columns just keep them."""
     codes, counts = combinations.codes, np.bincount(combinations.codes)
     narrow = codes.astype(np.uint16) if combinations.size <= 2**16 else codes
@@ -80,7 +86,10 @@ def compress_rows(columns: Sequence[Floats], combinations: Grouping) -> StandIns
     large = np.repeat(many, counts)
     few = order[~large]
     values = np.column_stack([column[few] for column in columns])
-    kept = StandIns(codes[few], np.ones(len(few), dtype=np.int64), values, np.zeros(len(few)))
+    ones = np.ones(len(few), dtype=np.int64)
+    kept = StandIns(
+        codes[few], ones, values, 0.0 * ones, 1.0 * ones if weights is None else weights[few]
+    )
     if not many.any():
         return kept
     order, counts = order[large] if len(few) else order, counts[many]
@@ -91,11 +100,12 @@ def compress_rows(columns: Sequence[Floats], combinations: Grouping) -> StandIns
         rows, block = order[places], np.ones((len(columns) + 1, *places.shape))
         for column, anchor, out in zip(columns, anchors[owners].T, block[1:], strict=True):
             np.subtract(column.take(rows), anchor[:, None], out=out)
-        return block
+        return block if weights is None else block * np.sqrt(weights[rows])
 
     triangles = _triangles(fetch, counts, len(columns) + 1)
     means = anchors + triangles[:, 0, 1:] / triangles[:, 0, :1]
-    made = stand_ins(counts, means, triangles[:, 1:, 1:])
+    mean_weights = np.ones(len(counts)) if weights is None else triangles[:, 0, 0] ** 2 / counts
+    made = stand_ins(counts, means, triangles[:, 1:, 1:], mean_weights)
     made = made._replace(parents=np.flatnonzero(many)[made.parents])
     return StandIns(*(np.concatenate(pair) for pair in zip(kept, made, strict=True)))
 
@@ -158,6 +168,7 @@ def stand_in_layout(
     ends = np.cumsum([prod(len(centres[n]) for n in key) for key in covariates.products], dtype=int)
     *blocks, means = np.split(cells.values[order], ends, axis=1)
     products = dict(zip(covariates.products, map(np.ascontiguousarray, blocks), strict=True))
-    split = layout.split(cells.parents[order], cells.counts[order])
+    weights = None if layout.weights is None else cells.weights[order]
+    split = layout.split(cells.parents[order], cells.counts[order], weights)
     split = replace(split, centres=centres, products=products, ranges=ranges)
     return split, means.flatten(), cells.within[order]

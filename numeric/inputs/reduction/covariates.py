@@ -101,11 +101,11 @@ class Measured:
         return replace(split, centres=self.centres, products=self._products(cells.members))
 
     def compressed(
-        self, layout: Layout, combinations: Grouping, response: Floats
+        self, layout: Layout, combinations: Grouping, response: Floats, weights: Floats | None
     ) -> tuple[Layout, Floats, Floats]:
         """A layout of stand-in cells, with their means and within sums of squares."""
         columns = [column for block in self._products(slice(None)).values() for column in block.T]
-        cells = compress_rows([*columns, response], combinations)
+        cells = compress_rows([*columns, response], combinations, weights)
         ranges = {name: np.array([v.min(axis=0), v.max(axis=0)]) for name, v in self.raw.items()}
         return stand_in_layout(layout, self.covariates, self.centres, ranges, cells)
 

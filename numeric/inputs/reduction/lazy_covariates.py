@@ -1,4 +1,4 @@
-"""Covariates and transforms inside the user's engine, reduced to stand-in cells.
+"""Covariates, weights and transforms inside the user's engine, reduced to stand-in cells.
 
 Every pass is a group-by on the factors, so that rows without a level can be left out by their
 labels, as in memory. Cross-products are of deviations from the groups' means. They are taken
@@ -9,6 +9,7 @@ nearly collinear covariates and of a nearly perfect fit.
 import math
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -29,11 +30,12 @@ from numeric.inputs.frames.lazy import (
     few_groups,
     lazy_numbers,
 )
-from numeric.inputs.reduction.compression import stand_in_layout, stand_ins
+from numeric.inputs.reduction.compression import StandIns, stand_in_layout, stand_ins
 from numeric.inputs.reduction.covariates import check_varies
 from numeric.inputs.reduction.levels import cross_factors
 from numeric.inputs.reduction.observations import read_factors, usable_rows
 from numeric.inputs.reduction.summaries import with_counts
+from numeric.inputs.reduction.weights import bad_weight, check_weight_range
 from numeric.inputs.tables.measurements import DAYS, SECONDS, unit_note
 from numeric.inputs.tables.numbers import check_spread, nearest_zero
 from numeric.inputs.tables.table import counted, quoted
@@ -54,7 +56,7 @@ class _LazySource(Source):
         import narwhals as nw
 
         self.model, self.table, self.made = model, table, 0
-        measured = list(dict.fromkeys([*model.covariates.columns, *model.response_columns]))
+        measured = list(dict.fromkeys([*model.measured_columns, *model.response_columns]))
         names = list(dict.fromkeys([*model.factors, *measured]))
         places = dict(zip(names, table.find(names, notes), strict=True))
         self.places = [places[name] for name in model.factors]
@@ -65,6 +67,7 @@ class _LazySource(Source):
             *(nw.col(alias).fill_nan(None) for alias in self.aliases.values()), key=nw.lit(0)
         )
         self._drop_incomplete(notes)
+        self.weight = None if model.errors.weights is None else self._weight(model.errors.weights)
         for name in measured:
             if place := self.flaw(self.column(name).values):
                 raise DataError(
@@ -84,10 +87,25 @@ class _LazySource(Source):
         notes.append(unit_note(name, DAYS if whole else SECONDS))
         return micros.cast(nw.Float64) / (86_400e6 if whole else 1e6)
 
+    def _weight(self, name: str) -> Any:
+        """The column of weights, once each is known to be positive."""
+        import narwhals as nw
+
+        weight = self.column(name).values
+        present, place = self.lowest(nw.when(weight.is_null()).then(0).otherwise(1))
+        if not present:
+            raise bad_weight(name, "missing", place)
+        low, place = self.lowest(weight)
+        if low <= 0:
+            raise bad_weight(name, "negative" if low else "zero", place)
+        check_weight_range(name, low, -self.lowest(0 - weight)[0])
+        return weight
+
     def _drop_incomplete(self, notes: list[str]) -> None:
         import narwhals as nw
 
-        present = [~nw.col(alias).is_null() for alias in self.aliases.values()]
+        needed = [name for name in self.aliases if name != self.model.errors.weights]
+        present = [~nw.col(self.aliases[name]).is_null() for name in needed]
         so_far = [reduce(operator.and_, present[: end + 1]) for end in range(len(present))]
         flags = {f"n{index}": flag.cast(nw.Int64) for index, flag in enumerate(so_far)}
         totals = [nw.len().alias("rows"), *(nw.col(name).sum() for name in flags)]
@@ -97,7 +115,7 @@ class _LazySource(Source):
         factors = read_factors(self.model, groups, self.places, notes)
         labelled = usable_rows(groups, factors, notes, rows=lambda at: left[0, at].sum())
         lost = -np.diff(left[:, labelled].sum(axis=1))
-        for name, count in zip(self.aliases, lost.tolist(), strict=True):
+        for name, count in zip(needed, lost.tolist(), strict=True):
             notes += [f"{counted(count, 'row')} dropped: {name} is missing."] if count else []
         if not (kept := labelled & (left[-1] > 0)).any():
             raise DataError(" ".join([f"No rows of {self.table.origin} are left.", *notes]))
@@ -177,7 +195,8 @@ class _LazySource(Source):
         import narwhals as nw
 
         names = [f"value{index}" for index in range(len(columns))]
-        frame = self.frame.select(*self.keys, **dict(zip(names, columns, strict=True)))
+        kept = [*self.keys, *(self.aliases[name] for name in self.model.errors.columns)]
+        frame = self.frame.select(*kept, **dict(zip(names, columns, strict=True)))
         means = frame.group_by(self.keys).agg(*(nw.col(n).mean().alias(f"{n}_") for n in names))
         if frame.implementation.is_polars():
             means = few_groups(means).lazy()
@@ -220,22 +239,33 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
         for key in model.covariates.products
         for factors in product(*(centred[name] for name in key[::-1]))
     ]
-    groups, counts, means, roots = _moments(source, [*columns, flat[-1] - offset])
-    cells = stand_ins(counts.astype(np.int64), means, roots)
+    layout, log_weights = source.layout, 0.0
+    if source.weight is not None:
+        groups, _, sums = source.totals(sum=[source.weight, source.apply("log", source.weight)])
+        precisions, logs = sums["sum"].T
+        layout = replace(layout, weights=np.bincount(groups.codes, precisions) / layout.counts)
+        log_weights = float(logs.sum())
+    cells = _stand_ins(source, [*columns, flat[-1] - offset])
     if model.covariates:
-        cells = cells._replace(parents=groups.codes[cells.parents])
-        summary = stand_in_layout(source.layout, model.covariates, centres, ranges, cells)
+        summary = stand_in_layout(layout, model.covariates, centres, ranges, cells)
     else:
-        summary = source.layout, *pool(cells.counts, cells.values[:, 0], cells.within, groups)
+        groups, precisions = Grouping(cells.parents, layout.size), cells.counts * cells.weights
+        summary = layout, *pool(precisions, cells.values[:, 0], cells.within, groups)
     about = offset + parts[-1][0].offset, source.dropped
-    return Cells(*summary, *about, compressed=bool(model.covariates), notes=tuple(notes))
+    return Cells(
+        *summary,
+        *about,
+        compressed=bool(model.covariates),
+        notes=tuple(notes),
+        log_weights=log_weights,
+    )
 
 
-def _moments(source: _LazySource, columns: list[Any]) -> tuple[Grouping, Floats, Floats, Floats]:
-    """Each group's combination, count, means, and a root of its centred cross-products."""
+def _stand_ins(source: _LazySource, columns: list[Any]) -> StandIns:
+    """Cells with the counts, means and centred cross-products of the engine's groups."""
     values, rough = source.with_means(columns)
     deviations = [source.settled(value - mean) for value, mean in zip(values, rough, strict=True)]
-    _, _, _, crossed, constant = _cross_products(source, deviations, values, rough)
+    *_, crossed, constant = _cross_products(source, deviations, values, rough)
     pooled = crossed.sum(axis=0)
     varies = ~constant.all(axis=0) & (pooled.diagonal() > 0)
     scales = np.sqrt(np.where(varies, pooled.diagonal(), 1))
@@ -243,30 +273,36 @@ def _moments(source: _LazySource, columns: list[Any]) -> tuple[Grouping, Floats,
     sizes = np.sqrt(np.maximum(sizes, _ROUNDING))
     forward, back = (varies / scales)[:, None] * axes / sizes, sizes[:, None] * axes.T * scales
     whitened = [
-        source.settled(reduce(operator.add, map(operator.mul, deviations, weights)))
-        for weights in forward.T.tolist()
+        source.settled(reduce(operator.add, map(operator.mul, deviations, mix)))
+        for mix in forward.T.tolist()
     ]
-    groups, counts, means, crossed, constant = _cross_products(source, whitened, values, rough)
+    groups, counts, weights, means, crossed, constant = _cross_products(
+        source, whitened, values, rough
+    )
     sizes, axes = np.linalg.eigh(crossed)
     sizes = np.sqrt(np.where(sizes > _ROUNDING * np.abs(sizes[:, -1:]), sizes, 0))
     roots = (sizes[:, :, None] * axes.transpose(0, 2, 1)) @ back
-    return groups, counts, means, roots * ~constant[:, None, :]
+    cells = stand_ins(counts.astype(np.int64), means, roots * ~constant[:, None, :], weights)
+    return cells._replace(parents=groups.codes[cells.parents])
 
 
 def _cross_products(
     source: _LazySource, columns: list[Any], values: list[Any], rough: list[Any]
-) -> tuple[Grouping, Floats, Floats, Floats, Any]:
-    """The groups, their counts, the means of `values`, the centred cross-products of `columns`,
-    and where `values` are constant."""
+) -> tuple[Grouping, Floats, Floats, Floats, Floats, Any]:
+    """The groups, their counts and mean weights, the means of `values`, the centred cross-products
+    of `columns`, and where `values` are constant."""
     width, (first, second) = len(columns), np.triu_indices(len(columns))
     pairs = [columns[i] * columns[j] for i, j in zip(first, second, strict=True)]
     sums = [*columns, *map(operator.sub, values, rough), *pairs]
+    if source.weight is not None:
+        sums = [*(source.weight * column for column in sums), source.weight]
     groups, counts, found = source.totals(sum=sums, min=values, max=[*values, *rough])
+    precisions = counts if source.weight is None else found["sum"][:, -1]
     shift, correction, products = np.split(found["sum"], [width, 2 * width], axis=1)
     crossed = np.empty((len(counts), width, width))
-    crossed[:, first, second] = crossed[:, second, first] = products
-    crossed -= shift[:, :, None] * shift[:, None, :] / counts[:, None, None]
+    crossed[:, first, second] = crossed[:, second, first] = products[:, : len(pairs)]
+    crossed -= shift[:, :, None] * shift[:, None, :] / precisions[:, None, None]
     high, centre = np.split(found["max"], 2, axis=1)
     constant = found["min"] == high
-    means = np.where(constant, high, centre + correction / counts[:, None])
-    return groups, counts, means, crossed, constant
+    means = np.where(constant, high, centre + correction / precisions[:, None])
+    return groups, counts, precisions / counts, means, crossed, constant

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from derive.display.printout import WarningNote
-from derive.errors import DataError
-from derive.model.layout import Layout
+from derive.errors import DataError, listing
+from derive.model.error_checks import check_errors, natural_key
+from derive.model.layout import Codes, Layout
 from derive.model.terms import Model
 from derive.model.transforms import evaluate
 from numeric.engine.cells import Cells, Rows, summarize
@@ -17,8 +18,10 @@ from numeric.inputs.checks.missing_marks import code_warnings
 from numeric.inputs.checks.summary_rows import summary_row_warnings
 from numeric.inputs.reduction.covariates import RowSource, is_worth_compressing, measure
 from numeric.inputs.reduction.levels import complete_rows, cross_factors
+from numeric.inputs.reduction.weights import read_weights, with_weights
 from numeric.inputs.tables.columns import Mask
 from numeric.inputs.tables.factors import Factor, read_factor
+from numeric.inputs.tables.labels import label_values
 from numeric.inputs.tables.measurements import missing_values, read_measurements
 from numeric.inputs.tables.numbers import check_spread, nearest_zero
 from numeric.inputs.tables.table import Table, counted
@@ -33,7 +36,33 @@ def read_factors(
     factors = [
         read_factor(table, *pair, notes) for pair in zip(model.factors, places, strict=False)
     ]
-    return [replace(f, may_be_covariate=False) if f.name in model.declared else f for f in factors]
+    declared = {*model.declared, *model.errors.factors}
+    factors = [replace(f, may_be_covariate=False) if f.name in declared else f for f in factors]
+    return [
+        _as_occasions(model, f, notes) if f.name == model.errors.occasion else f for f in factors
+    ]
+
+
+def _as_occasions(model: Model, factor: Factor, notes: list[str]) -> Factor:
+    """Put text in the order of its numbers, so that week2 comes before week10."""
+    labels = list(filter(None, dict.fromkeys(factor.labels)))
+    if factor.ordered or len(label_values(labels)) == len(labels):
+        return factor
+    order = sorted(range(len(factor.labels)), key=lambda at: natural_key(factor.labels[at]))
+    labels.sort(key=natural_key)
+    if (
+        model.errors.needs_order
+        and len({tuple(natural_key(text)[::2]) for text in labels}) > 1 < len(labels) - 1
+    ):
+        notes.append(
+            WarningNote(
+                f"{model.errors.written['correlation']} depends on the order of the occasions, and "
+                f"their labels do not show it: they were sorted as {listing(labels)}. If that is "
+                "not their order in time, number them."
+            )
+        )
+    ordered = [factor.labels[at] for at in order]
+    return replace(factor, labels=ordered, codes=np.argsort(order)[factor.codes], ordered=True)
 
 
 def usable_rows(
@@ -64,10 +93,11 @@ def _observed(
     model: Model, table: Table, response: Sequence[str], notes: list[str]
 ) -> tuple[Layout, Rows, RowSource]:
     """The factors' layout over the complete rows, and the columns of numbers in those rows."""
-    names = dict.fromkeys([*model.factors, *model.covariates.columns, *response])
+    names = dict.fromkeys([*model.factors, *model.measured_columns, *response])
     factors = read_factors(model, table, table.find(list(names), notes), notes)
     numbers = read_measurements(model, table, response, notes)
-    kept = usable_rows(table, factors, notes, missing_values(numbers))
+    kept = usable_rows(table, factors, notes, missing_values(model, numbers))
+    weights = read_weights(model, table, numbers, kept)
     values = numbers[response[0]].floats if response else np.zeros(table.size)
     with np.errstate(all="ignore"):  # A spread that overflows is refused later.
         notes += summary_row_warnings(table, factors, kept, values)
@@ -76,7 +106,14 @@ def _observed(
         sample = [column.min(), column.max(), *column[:: 1 + len(column) // 200]]
         notes += date_warnings(name, map(float, sample))
     layout, cells = cross_factors(factors, kept, int(np.count_nonzero(kept)), notes)
-    return layout, Rows(kept, cells.codes), RowSource(table, numbers, kept)
+
+    def rows_in(faulty: Codes) -> str:
+        rows = np.flatnonzero(kept)[np.isin(cells.codes, faulty)]
+        return f"{table.places(rows.tolist())} of {table.origin}"
+
+    check_errors(model.errors, layout, rows_in)
+    rows = Rows(kept, cells.codes, weights)
+    return with_weights(layout, cells, weights), rows, RowSource(table, numbers, kept)
 
 
 def observed_rows(
@@ -87,7 +124,7 @@ def observed_rows(
     if not model.covariates:
         return layout, rows
     layout, cells = measure(model, source).cells(layout, rows.grouping)
-    return layout, Rows(rows.kept, cells.codes)
+    return with_weights(layout, cells, rows.weights), replace(rows, cell=cells.codes)
 
 
 def observed_cells(model: Model, table: Table, response: str, compress: bool) -> Cells:
@@ -109,15 +146,22 @@ def observed_cells(model: Model, table: Table, response: str, compress: bool) ->
         notes += code_warnings(name, ends, floats, source.kept)
     about: dict[str, Any] = {"offset": offset, "dropped": table.size - len(values)}
     about |= {"notes": tuple(notes), "values": values, "combinations": combinations}
+    if (weights := combinations.weights) is not None:
+        about["log_weights"] = float(np.log(weights).sum())
     if not model.covariates:
-        summary = summarize(values, combinations.grouping)
+        summary = summarize(values, combinations.grouping, weights)
         return Cells(layout, *summary, rows=combinations, **about)
     measured, true = measure(model, source), None
     about |= {"covariates": measured.raw, "columns": measured.columns}
     if found := (measured.few_cells if compress else measured.cells)(layout, combinations.grouping):
-        rows = Rows(combinations.kept, found[1].codes)
-        true = Cells(found[0], *summarize(values, rows.grouping), rows=rows, **about)
+        rows = replace(combinations, cell=found[1].codes)
+        true = Cells(
+            with_weights(*found, weights),
+            *summarize(values, rows.grouping, weights),
+            rows=rows,
+            **about,
+        )
         if not (compress and is_worth_compressing(model, layout, true.layout)):
             return true
-    stand_ins = measured.compressed(layout, combinations.grouping, values)
+    stand_ins = measured.compressed(layout, combinations.grouping, values, weights)
     return Cells(*stand_ins, compressed=True, true=true, **about)

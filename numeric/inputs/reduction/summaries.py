@@ -20,6 +20,7 @@ from numeric.inputs.checks.summary_rows import pooled_row_warnings, summary_row_
 from numeric.inputs.reduction.covariates import RowSource, measure
 from numeric.inputs.reduction.levels import cross_factors
 from numeric.inputs.reduction.observations import read_factors, usable_rows
+from numeric.inputs.reduction.weights import read_weights, with_weights
 from numeric.inputs.tables.columns import Coded, coded
 from numeric.inputs.tables.factors import NOT_AVAILABLE
 from numeric.inputs.tables.labels import label
@@ -32,8 +33,8 @@ STATISTICS = {"n": ("n", "count", "freq"), "mean": ("mean",), "sd": ("sd", "std"
 
 
 def statistic_column(model: Model, header: Header, statistic: str) -> int | None:
-    """The column that holds n, mean or sd. A factor or a covariate never does."""
-    names = [*model.factors, *model.covariates.columns]
+    """The column that holds n, mean or sd. A column that the model names never does."""
+    names = [*model.factors, *model.measured_columns]
     taken = {place for name in names for place in header.matches(name)}
     for name in STATISTICS[statistic]:
         if places := header.matches(name, taken):
@@ -64,6 +65,11 @@ def is_summary(model: Model, header: Header) -> bool:
         return False
     absent = [name for name in STATISTICS if statistic_column(model, header, name) is None]
     if len(absent) == 1 and not has_response(model, header):
+        if absent == ["n"] and folded(model.errors.weights or "") in STATISTICS["n"]:
+            raise DataError(
+                f"{header.origin} holds cell summaries (n, mean, sd), which count for n rows each "
+                f"already. Leave out {model.errors.written['weights']}."
+            )
         raise _incomplete(header, absent[0])
     return not absent
 
@@ -97,13 +103,16 @@ def summary_cells(model: Model, table: Table) -> Cells:
         )
     with np.errstate(all="ignore"):  # A spread that overflows is refused below.
         notes += pooled_row_warnings(table, factors, kept, counts.astype(float), mean.floats, sd)
+    weights = read_weights(model, table, read_measurements(model, table, (), notes), kept)
     dropped, counts, sd = int(counts[~kept].sum()), counts[kept], sd[kept]
     means, offset = mean.shifted(kept)
     check_spread(table.names[mean_place], max(float(means.max()) - float(means.min()), sd.max()))
     layout, parts = cross_factors(factors, kept, int(counts.sum()), notes)
-    means, within = pool(counts, means, (counts - 1) * sd**2, parts)
-    layout = with_counts(layout, counts, parts)
-    return Cells(layout, means, within, offset, dropped, tuple(notes))
+    layout = with_weights(with_counts(layout, counts, parts), parts, weights, counts)
+    each = np.ones(len(counts)) if weights is None else weights
+    means, within = pool(counts * each, means, each * (counts - 1) * sd**2, parts)
+    logs = float(counts @ np.log(each))
+    return Cells(layout, means, within, offset, dropped, tuple(notes), log_weights=logs)
 
 
 def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tuple[str, ...]] | None:
@@ -126,17 +135,17 @@ def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tupl
         raise DataError(f"Every count in {table.origin} is 0. Give at least one cell a count.")
     absent = str(model.response), missing | ~occupied
     numbers = read_measurements(model, table, (), notes)
-    gaps = [absent, *missing_values(numbers)]
+    gaps = [absent, *missing_values(model, numbers)]
     kept = usable_rows(table, factors, notes, gaps, lambda at: np.count_nonzero(at & occupied))
     if counts.dtype != object:
         notes += summary_row_warnings(table, factors, kept, counts.astype(float))
     layout, parts = cross_factors(factors, kept, None, notes)
+    if model.measured_columns and counts.dtype == object:
+        raise DataError(
+            "A table cannot hold both covariates or weights and counts that are symbols. Give the "
+            "layout as a mapping, as {(level, value): 'n'}."
+        )
     if model.covariates:
-        if counts.dtype == object:
-            raise DataError(
-                "A table cannot hold both covariates and counts that are symbols. Give the layout "
-                "as a mapping, as {(level, value): 'n'}."
-            )
         measured = measure(model, RowSource(table, numbers, kept, counts[kept]))
         layout, parts = measured.cells(layout, parts)
     summed = parts.size < len(parts.codes)
@@ -146,7 +155,11 @@ def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tupl
             + (", and summed where a cell has several rows" if summed else "")
             + f". For one observation a row, give {option('summary', False)}."
         )
-    return with_counts(layout, counts[kept], parts), tuple(notes)
+    layout, weights = (
+        with_counts(layout, counts[kept], parts),
+        read_weights(model, table, numbers, kept),
+    )
+    return with_weights(layout, parts, weights, counts[kept]), tuple(notes)
 
 
 def with_counts(layout: Layout, counts: NDArray[Any], parts: Grouping) -> Layout:

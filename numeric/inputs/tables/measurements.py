@@ -41,10 +41,10 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta)
 def read_measurements(
     model: Model, table: Table, response: Sequence[str], notes: list[str]
 ) -> dict[str, Numbers]:
-    """The covariates' columns and these of the response, by name."""
-    names = list(dict.fromkeys([*model.factors, *model.covariates.columns, *response]))
+    """The columns of the covariates and the weights, and these of the response, by name."""
+    names = list(dict.fromkeys([*model.factors, *model.measured_columns, *response]))
     places = dict(zip(names, table.find(names, []), strict=True))
-    wanted = {name: places[name] for name in (*model.covariates.columns, *response)}
+    wanted = {name: places[name] for name in (*model.measured_columns, *response)}
     ready = {
         places[name]: _covariate_column(table, name, places[name], notes)
         for name in model.covariates.columns
@@ -53,8 +53,10 @@ def read_measurements(
     return dict(zip(wanted, read_numbers(timed, list(wanted.values()), notes), strict=True))
 
 
-def missing_values(numbers: Mapping[str, Numbers]) -> list[tuple[str, Mask]]:
-    return [(name, np.isnan(column.floats)) for name, column in numbers.items()]
+def missing_values(model: Model, numbers: Mapping[str, Numbers]) -> list[tuple[str, Mask]]:
+    """Where each column is missing. A missing weight drops no row: it is refused."""
+    names = (name for name in numbers if name != model.errors.weights)
+    return [(name, np.isnan(numbers[name].floats)) for name in names]
 
 
 def holds_numbers(table: Table, place: int) -> bool:
