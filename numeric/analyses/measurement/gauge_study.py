@@ -6,6 +6,7 @@ reproducibility. The conventions are those of AIAG's Measurement Systems Analysi
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -77,14 +78,14 @@ def gauge(
     parsed.errors.refuse("A gauge study")
     written = make_design(parsed, cells.layout)
     process = measured_terms(written, part, "part")
-    parsed, pooled, pooling = pool_interactions(parsed, cells, kind, process, pool)
-    estimator, method, how = estimated(parsed, cells, method, kind, level)
+    pooling = pool_interactions(parsed, cells, kind, process, pool)
+    estimator, method, how = estimated(pooling.model, cells, method, kind, level)
     design = estimator.design
     parts, error = [term.name for term in process], list(design.error_weights)
     between = [name for name in estimator.names if name not in (*parts, *error)]
     sums = {"the parts' variance": parts, "the gauge's variance": [*between, *error]}
     require_estimates(estimator, {name: dict.fromkeys(terms, 1.0) for name, terms in sums.items()})
-    sources = _Sources(estimator, negative == "keep", sigmas, width)
+    sources = _Sources(estimator, negative == "keep", sigmas, width, pooling.selected)
     whole = sources.line("Gauge R&R", [*between, *error])
     repeatability, share = sources.line("Repeatability", error), whole.percent_contribution
     terms = tuple(sources.line(name, [name]) for name in between)
@@ -97,10 +98,10 @@ def gauge(
         *taken,
         *_role_notes(design, process, between),
         f"{how} Study variation is {sigmas:g} SD (--sigmas).",
-        *pooling,
+        *pooling.notes,
         *_estimate_notes(estimator, negative),
         *empty_notes(each.name for each in terms if each.variance.upper == 0),
-        _interval_note(repeatability),
+        _interval_note(repeatability, pooling.selected),
     )
     return Gauge(
         formula=model,
@@ -113,7 +114,7 @@ def gauge(
         tolerance=width,
         negative=negative,
         pool=pool,
-        pooled=pooled,
+        pooled=pooling.dropped,
         mean=estimator.mean()[0],
         gauge=whole,
         repeatability=repeatability,
@@ -136,11 +137,17 @@ def gauge(
 
 
 class _Sources:
-    """The line of any sum of components."""
+    """Makes the line of any sum of components. If the data `selected` the model, none is exact."""
 
     def __init__(
-        self, estimator: Method, keep_negative: bool, sigmas: float, tolerance: float | None
+        self,
+        estimator: Method,
+        keep_negative: bool,
+        sigmas: float,
+        tolerance: float | None,
+        selected: bool,
     ) -> None:
+        self._selected = selected
         self._estimator, self._sigmas, self._tolerance = estimator, sigmas, tolerance
         self._estimate = estimator.estimate if keep_negative else estimator.truncated
         self._everything = estimator.lines.everything
@@ -156,6 +163,8 @@ class _Sources:
             variance = holding(estimate, *sum_interval(self._estimator, weights))
             limits = share_interval(self._estimator, weights, self._everything)
             share = holding(estimate / self._total, *limits)
+        if self._selected:
+            variance, share = replace(variance, exact=False), replace(share, exact=False)
         sd = mapped(variance, _root)
         width, tolerance = mapped(sd, lambda value: self._sigmas * value), self._tolerance
         return Source(
@@ -257,10 +266,12 @@ def _estimate_notes(estimator: Method, negative: str) -> Iterator[str]:
     yield from estimator.missing_notes()
 
 
-def _interval_note(repeatability: Source) -> str:
+def _interval_note(repeatability: Source, selected: bool) -> str:
     exact = ["its SD"] * repeatability.sd.exact
     exact += ["its share"] * repeatability.percent_contribution.exact
     but = f", except that repeatability has an exact one for {listing(exact)}" if exact else ""
+    if selected:
+        but = ". As these data chose the model (--pool), they may cover less often than stated"
     return (
         f"The intervals are modified large-sample ones, and approximate{but}. Distinct categories "
         f"are {_CATEGORY_WIDTH} times the parts' SD over the gauge's, rounded down."

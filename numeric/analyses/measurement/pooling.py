@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from derive.display.printout import p_value
 from derive.errors import LimitError
@@ -14,27 +14,40 @@ from numeric.engine.kernel import kernel_of
 from numeric.engine.outcome import quasi_f
 
 
+@dataclass(frozen=True)
+class Pooling:
+    """`model` lacks the interactions in `dropped`. `selected` says that a test on these data
+    decided whether to keep some term. No interval is then exact, whichever way it went."""
+
+    model: Model
+    dropped: tuple[str, ...]
+    selected: bool
+    notes: tuple[str, ...]
+
+
 def own_factors(design: Design, process: list[Term]) -> set[str]:
-    """The parts' factors, less those that they are only nested in."""
+    """Return the parts' factors, less those that the parts are only nested in."""
     return {factor for term in process for factor in design.model.crossed(term)}
 
 
 def pool_interactions(
     model: Model, cells: Cells, ss: SSType, process: list[Term], alpha: float | None
-) -> tuple[Model, tuple[str, ...], list[str]]:
-    """The model without its weak interactions with the parts, their names, and notes.
+) -> Pooling:
+    """Drop each interaction with the parts whose p is above `alpha`, or none if that is None.
 
-    The finest goes first, and one that a kept term subdivides stays.
+    The finest is tested first. One that a kept term subdivides is not tested, and stays.
     """
     design, pooled, notes = make_design(model, cells.layout), [], []
-    own = own_factors(design, process)
+    own, selected = own_factors(design, process), False
     candidates = [
         term
         for term in design.model.random_terms
         if term not in (*process, design.error_term) and own & set(design.model.crossed(term))
     ]
     for term in sorted(candidates, key=lambda term: -len(term.determines)):
-        if math.isnan(p := _p_alone(model, cells, ss, term)):
+        p = _p_alone(model, cells, ss, term)
+        selected |= alpha is not None and not math.isnan(p)
+        if math.isnan(p):
             notes.append(f"The model keeps {term.name}, which cannot be tested alone here.")
         elif alpha is None:
             notes.append(
@@ -51,11 +64,11 @@ def pool_interactions(
             notes.append(
                 f"The model keeps {term.name}: its p of {p_value(p).text} is not above {alpha:g}."
             )
-    return model, tuple(pooled), notes
+    return Pooling(model, tuple(pooled), selected, tuple(notes))
 
 
 def _p_alone(model: Model, cells: Cells, ss: SSType, term: Term) -> float:
-    """The classical test of a term that no other subdivides; NaN if there is none."""
+    """Return the p of a term's classical test; NaN if it has none, or another subdivides it."""
     with suppress(LimitError):
         kernel = kernel_of(model, cells.layout, ss)
         below = kernel.table.denominator(term)

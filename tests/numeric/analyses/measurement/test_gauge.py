@@ -101,6 +101,17 @@ def test_pooling_is_the_model_without_the_interaction():
     assert numeric.gauge(SHAFTS, columns("shafts"), "shaft", pool=0.05).pooled == ()
 
 
+@pytest.mark.parametrize("pool", [0.25, 0.999])
+def test_nothing_is_exact_once_the_data_have_chosen_the_model(pool):
+    study = numeric.gauge(CROSSED, WEAK, "part", pool=pool)
+    assert bool(study.pooled) == (pool == 0.25)
+    assert "'exact': True" not in str(study.to_dict()) and "chose the model" in study.notes[-1]
+    assert numeric.gauge(CROSSED, WEAK, "part").repeatability.sd.exact
+    assert numeric.gauge(
+        "y ~ (1|part) + (1|operator)", WEAK, "part", pool=pool
+    ).repeatability.sd.exact
+
+
 def test_montgomerys_pooled_study():
     study = numeric.gauge(CROSSED, reference("montgomery_gauge"), "part", pool=0.05)
     found = [each.variance.estimate for each in (study.part, *study.terms, study.repeatability)]
