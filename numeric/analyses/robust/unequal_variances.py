@@ -12,6 +12,7 @@ from scipy.special import digamma, gammaincc, zeta
 from derive.display.printout import figure
 from derive.errors import listing
 from derive.model.design import Design
+from derive.model.layout import Grouping
 from numeric.analyses.robust.scope import robust_terms
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
@@ -26,27 +27,28 @@ _TIED = 1e-14
 
 
 def unequal_variance_note(design: Design, cells: Cells) -> str | None:
-    """What to tell the reader if the cell variances clearly differ, and otherwise None."""
-    cells = cells.true or cells
-    df = cells.layout.counts - 1.0
-    total = cells.within.sum()
-    if not 0 < total < np.inf or not df.any():
+    """Return a warning if the errors' variances clearly differ, and otherwise None.
+
+    With covariates, each combination of the factors is judged by the residuals from its own
+    regression on them. Failing that, rows with the same values of the covariates are compared.
+    """
+    if design.model.errors.groups:
         return None
-    pooled = total / df.sum()
-    usable = np.flatnonzero((df > 0) & (cells.within > _TIED * pooled * df))
-    if len(usable) < 2:
+    layout, true = cells.layout, cells.true or cells
+    groups, found = layout.grouping(layout.factors), None
+    if layout.centres and (found := _widest(*_residual_sums(cells, groups))):
+        cell = layout.cell(groups.members[found[0]])
+    elif found := _widest(true.within, true.layout.counts - 1.0):
+        columns = {name: true.layout.columns([name])[found[0]] for name in layout.centres}
+        values = (f"{name} = {own[0]:.6g}" for name, own in columns.items() if len(own) == 1)
+        cell = (*true.layout.cell(found[0]), *values)
+    else:
         return None
-    df = df[usable]
-    variances = cells.within[usable] / df
-    p, spread = bartlett(variances, df)
-    if p > LEVEL or spread < LARGE_SPREAD:
-        return None
-    widest = ", ".join(map(str, cells.layout.cell(usable[variances.argmax()])))
     note = (
         f"The cell variances are clearly unequal, or the errors have outliers (Bartlett's test, "
-        f"p < {LEVEL}): the SD is {figure(np.sqrt(variances.max()), 3)} in cell ({widest}) and "
-        f"{figure(np.sqrt(pooled), 3)} pooled. The F tests are exact only "
-        "for normal errors of one variance."
+        f"p < {LEVEL}): the residual SD is {figure(found[1], 3)} in cell "
+        f"({', '.join(map(str, cell))}) and {figure(found[2], 3)} pooled. The F tests are exact "
+        "only for normal errors of one variance."
     )
     if terms := robust_terms(design):
         return (
@@ -54,6 +56,41 @@ def unequal_variance_note(design: Design, cells: Cells) -> str | None:
             f"{listing(term.name for term in terms)} needs neither, but needs many levels."
         )
     return f"{note} Look at the residuals; a transformation of the response may help."
+
+
+def _widest(sums: Floats, df: Floats) -> tuple[int, float, float] | None:
+    """Return the place of the largest of clearly unequal variances, its SD, and the pooled SD."""
+    if not 0 < sums.sum() < np.inf or not df.any():
+        return None
+    pooled = sums.sum() / df.sum()
+    usable = np.flatnonzero((df > 0) & (sums > _TIED * pooled * df))
+    if len(usable) < 2:
+        return None
+    variances = sums[usable] / df[usable]
+    p, spread = bartlett(variances, df[usable])
+    if p > LEVEL or spread < LARGE_SPREAD:
+        return None
+    return usable[variances.argmax()], np.sqrt(variances.max()), np.sqrt(pooled)
+
+
+def _residual_sums(cells: Cells, groups: Grouping) -> tuple[Floats, Floats]:
+    """Return each group's residual sum of squares on the covariates, and its df. All the groups
+    are regressed at once, by Gram-Schmidt."""
+    layout = cells.layout
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(groups.codes, layout.precisions * values)
+
+    columns = [np.ones(layout.size), *(c for block in layout.products.values() for c in block.T)]
+    floors = [_TIED * total(column**2) for column in columns]
+    columns.append(cells.means)
+    df = np.bincount(groups.codes, layout.counts)
+    for floor in floors:
+        first = columns.pop(0)
+        squares = np.where((squares := total(first**2)) > floor, squares, np.inf)
+        columns = [c - first * (total(first * c) / squares)[groups.codes] for c in columns]
+        df -= np.isfinite(squares)
+    return (total(columns[0] ** 2) + np.bincount(groups.codes, cells.within)) * (df > 0), df
 
 
 def bartlett(variances: Floats, df: Floats) -> tuple[float, float]:

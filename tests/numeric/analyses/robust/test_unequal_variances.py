@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import numeric
 from derive.model.design import make_design
 from derive.model.terms import parse_model
 from numeric.analyses.robust.unequal_variances import bartlett, unequal_variance_note
@@ -77,3 +78,19 @@ def test_stays_quiet(counts, sd, change):
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
 def test_units_do_not_matter(unit):
     assert note("y ~ A*B", np.full((8, 8), 4), UNEQUAL, change=lambda y: y * unit)
+
+
+@pytest.mark.parametrize(("rows", "values"), [(30, 8), (30, 10**6), (3000, 300)])
+def test_with_a_covariate_the_sd_is_that_of_the_groups_residuals(rows, values):
+    rng, g = np.random.default_rng(0), np.arange(4).repeat(rows)
+    x = rng.integers(values, size=len(g)) / values
+    y = 9 * x + g + rng.normal(size=len(g)) * np.where(g == 2, 4, 1)
+    (warning,) = numeric.anova("y ~ x + (1|g)", {"g": g, "x": x, "y": y}, covariates="x").warnings
+    squares = np.polyfit(x[g == 2], y[g == 2], 1, full=True)[1][0]
+    assert f"SD is {np.sqrt(squares / (rows - 2)):.2f} in cell (2)" in warning
+
+
+def test_a_variance_that_grows_with_a_covariate_names_its_value():
+    x = np.arange(3).repeat(40)
+    data = {"x": x, "y": np.random.default_rng(0).normal(size=120) * (1 + 2 * x)}
+    assert "in cell (x = 2)" in numeric.anova("y ~ x", data, covariates="x").warnings[0]
