@@ -158,6 +158,12 @@ class PowerFunction(ABC):
         """The fixed part of the cell means."""
         return self.question.effects.cell_means(self.kernel.design.layout.size)
 
+    @property
+    def is_replaced(self) -> bool:
+        """Whether `anova` recommends an exact test in place of this one."""
+        replaced = self.plan.method in ("equalized", "synthesized")
+        return replaced and self.kernel.recommended[self.plan.term.name].exact
+
     def notes(self, whole_curve: bool = False) -> Iterator[str]:
         """What was tested, and what was supposed."""
         question, name = self.question, self.plan.term.name
@@ -173,8 +179,7 @@ class PowerFunction(ABC):
             absent = [key for key in mixed_in if key not in given]
             if absent and self.kernel.ss != 3 and self.plan.method in ("ratio", "synthesized"):
                 yield f"The test also reacts to the effects of {listing(absent)}, taken as 0."
-        replaced = self.plan.method in ("equalized", "synthesized")
-        if replaced and self.kernel.recommended[name].exact:
+        if self.is_replaced:
             yield 'anova recommends another test: give test="recommended" (--test recommended).'
         if self.plan.randomized:
             yield "The test is randomized. Its power is over the data and the draw together."

@@ -5,7 +5,8 @@ is left sets a limit on the power. That limit is found first, and a search is ma
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from derive.display.printout import Number, Printout, Table, number, p_value
+from derive.display.printout import Cell, Number, Printout, Table, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, LimitError, ModelError, OptionError, listing
 from derive.model.terms import RESIDUAL, Model, factor_named, parse_model
@@ -32,6 +33,7 @@ from numeric.analyses.planning.power_function import (
     is_f_test,
     power_function,
 )
+from numeric.deferred import deferrable, later
 from numeric.engine.explanations import layout_notes
 from numeric.engine.kernel import Kernel, kernel_of
 
@@ -64,23 +66,37 @@ class SampleSize(Result):
     exact: bool
     simulations: int | None
     notes: tuple[str, ...]
+    _recommended: "SampleSize | None" = deferrable(None)
+    """The size for the test that `anova` reports, where that is another. It is printed first."""
 
     def to_dict(self) -> dict[str, Any]:
-        return {"schema": SCHEMA, **vars(self), "notes": list(self.notes)}
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {"schema": SCHEMA, **public, "notes": list(self.notes)}
+
+    def _row(self) -> tuple[Cell, ...]:
+        size = Number(None, "never") if self.size is None else number(self.size)
+        figures = (number(self.n), p_value(self.power), p_value(self.limit))
+        return self.vary, Number(self.target, f"{self.target:g}"), size, *figures
 
     def _printout(self) -> Printout:
-        target = Number(self.target, f"{self.target:g}")
-        figures = (number(self.n), p_value(self.power), p_value(self.limit))
-        size = Number(None, "never") if self.size is None else number(self.size)
+        _, target, _, *figures = self._row()
         columns = ("Vary", "Wanted power", "Needed", "Rows", "Power", "Limit")
-        table = Table("", columns, ((self.vary, target, size, *figures),))
+        table, notes = Table("", columns, (self._row(),)), self.notes
+        if first := self._recommended:
+            rows = (("recommended", *first._row()), ("papers", *self._row()))
+            table = Table("", ("Test", *columns), rows)
+            notes = (
+                f"For the recommended test, which anova reports: {first.notes[0]}",
+                f"For the papers' test, which the other notes describe: {notes[0]}",
+                *notes[1:],
+            )
         flat = Table(
             "",
             ("term", "vary", "target", "size", "n", "power", "limit", "exact"),
             ((self.term, self.vary, target, number(self.size), *figures, str(self.exact).lower()),),
         )
         title = f"Sample size for {self.term} at alpha {self.alpha:g}: {self.model}"
-        return Printout(title, (table,), self.notes, flat)
+        return Printout(title, (table,), notes, flat)
 
 
 def sample_size(
@@ -139,7 +155,13 @@ def sample_size(
     question = Question.checked(pattern, term, variances, effects, alpha, ratio, carlo, test)
     if target <= question.alpha:
         raise OptionError(f"Chance alone gives a power of alpha. Ask for more than {alpha:g}.")
-    growth = _Growth(pattern, question, factor)
+    return _least_size(model, _Growth(pattern, question, factor), target, reader_notes)
+
+
+def _least_size(
+    model: str, growth: "_Growth", target: float, reader_notes: Sequence[str]
+) -> SampleSize:
+    question, factor, carlo = growth.question, growth.factor, growth.question.carlo
     function, limit = growth.limit()
     size = rows = reached = None
     if limit > target:
@@ -164,6 +186,14 @@ def sample_size(
         *layout_notes(function.kernel),
         *reader_notes,
     )
+
+    def recommended() -> SampleSize | None:
+        if function.is_replaced:
+            with suppress(LimitError):
+                other = _Growth(growth.pattern, replace(question, test="recommended"), factor)
+                return _least_size(model, other, target, ())
+        return None
+
     return SampleSize(
         model,
         question.term.name,
@@ -177,6 +207,7 @@ def sample_size(
         function.exact,
         carlo.simulations if simulated else None,
         notes,
+        later(recommended),
     )
 
 

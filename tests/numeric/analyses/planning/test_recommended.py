@@ -36,7 +36,15 @@ def test_a_curve_and_a_sample_size():
     assert list(curve.power) == sorted(curve.power) and curve.power[-1] >= 0.95
     size = numeric.sample_size(MODEL, LAYOUT, "A", vary="B", **options)
     assert size.exact and size.power >= 0.8
-    assert size.size <= numeric.sample_size(MODEL, LAYOUT, "A", vary="B", **PLAN).size
+    papers = numeric.sample_size(
+        MODEL, LAYOUT, "A", vary="B", **PLAN | {"simulations": options["simulations"]}
+    )
+    assert size.size <= papers.size == papers.to_dict()["size"]
+    rows = [line.split() for line in str(papers).splitlines() if line.startswith(("rec", "pap"))]
+    assert [(row[0], int(row[3])) for row in rows] == [
+        ("recommended", size.size),
+        ("papers", papers.size),
+    ]
 
 
 def test_an_exact_f_outside_the_table_has_its_power_computed():
