@@ -6,7 +6,7 @@ import numpy as np
 
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Term
-from derive.options import SS_NAMES
+from derive.options import SS_NAMES, SSType
 from derive.theory.backend import Backend
 from derive.theory.forms import beside
 from derive.theory.plan import Plan, absorbers, adds_to, own_df
@@ -79,20 +79,29 @@ def hypothesis(kernel: Kernel, plan: Plan) -> str:
     """The null hypothesis of the chosen test, and how much of it the layout can test."""
     if plan.method in (None, "synthesized"):
         return classical_hypothesis(kernel, plan)
+    ss = _type_of(kernel, plan)
     if plan.stratum is not None:
-        return f"{plan.hypothesis(kernel.ss)}, in its {plan.df1:,} df that lie in {plan.stratum}"
-    return plan.hypothesis(kernel.ss) + _scope(kernel, plan.term, plan.df1)
+        return f"{plan.hypothesis(ss)}, in its {plan.df1:,} df that lie in {plan.stratum}"
+    return plan.hypothesis(ss) + _scope(kernel, plan.term, plan.df1, ss)
 
 
 def classical_hypothesis(kernel: Kernel, plan: Plan) -> str:
     """The same for the test of the term's sum of squares."""
     df = kernel.table.lines[plan.term.name].df
-    return plan.classical_hypothesis(kernel.ss) + _scope(kernel, plan.term, df)
+    return plan.classical_hypothesis(kernel.ss) + _scope(kernel, plan.term, df, kernel.ss)
 
 
-def _scope(kernel: Kernel, term: Term, df: int) -> str:
-    origin = listing(f"{name} = 0" for name in _at_zero(kernel, term))
+def _type_of(kernel: Kernel, plan: Plan) -> SSType:
+    """Return the type of a test's hypothesis. Only the table's own mean squares follow `ss`."""
+    return kernel.home(plan).ss if plan.method in (None, "ratio", "synthesized") else 3
+
+
+def _scope(kernel: Kernel, term: Term, df: int, ss: SSType) -> str:
+    origin = listing(f"{name} = 0" for name in _at_zero(kernel, term, ss))
     origin = origin and f", at {origin}"
+    fitted = {name for other in _adjusted_for(kernel, term, ss) for name in other.covariates}
+    if ignored := listing(name for name in _at_zero(kernel, term, 3) if name not in fitted):
+        origin += f", ignoring {ignored}"
     for bar in kernel.design.model.correlated:
         inner = dict.fromkeys(f for effect in bar.effects for f in effect.factors)
         if inner and bar.intercept and term.name == bar.terms[0]:
@@ -102,10 +111,16 @@ def _scope(kernel: Kernel, term: Term, df: int) -> str:
     return f"{origin}, in the {df:,} of its {own:,} df that this layout can test"
 
 
-def _at_zero(kernel: Kernel, term: Term) -> list[str]:
+def _adjusted_for(kernel: Kernel, term: Term, ss: SSType) -> tuple[Term, ...]:
+    """Return the terms that a sum of squares of this type can be adjusted for."""
+    terms = kernel.design.model.terms
+    return terms if ss in (2, 3) else terms[: terms.index(term)]
+
+
+def _at_zero(kernel: Kernel, term: Term, ss: SSType) -> list[str]:
     """The covariates at whose zero a term's effects are taken, as they change with them."""
-    model = kernel.design.model
-    kin = [t for t in model.terms if t.random == term.random and term.determines <= t.determines]
+    others = _adjusted_for(kernel, term, ss)
+    kin = [t for t in others if t.random == term.random and term.determines <= t.determines]
     if term.random:
         kin = [t for t in kin if t.factors == term.factors]
     names = (c for t in kin if set(term.covariates) < set(t.covariates) for c in t.covariates)
@@ -116,7 +131,8 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
     """Where effects are compared at a zero that lies `outside` the data, or within them."""
     layout, terms = kernel.design.layout, kernel.design.model.fixed_terms
     for name, centre in layout.centres.items():
-        compared = [term.name for term in terms if name in _at_zero(kernel, term)]
+        types = {term: _type_of(kernel, kernel.recommended[term.name]) for term in terms}
+        compared = [term.name for term, ss in types.items() if name in _at_zero(kernel, term, ss)]
         low, high = layout.extremes(name)
         if not compared or np.all(abs(centre) <= 1e-9 * (high - low)):
             continue
@@ -132,8 +148,13 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
 def _between(kernel: Kernel, term: Term) -> str | None:
     """Where random terms take up a fixed term's df, and its test reaches them all the same."""
     plan, within = kernel.recommended[term.name], kernel.table.type_three.lines[term.name].df
-    if plan.method not in ("adjusted", "calibrated") or within >= plan.df1:
+    if plan.method in (None, "ratio", "wald", "synthesized") or within >= plan.df1:
         return None
+    if plan.method not in ("adjusted", "calibrated"):
+        return (
+            f"{term.name} has {within:,} df in the Type III table, which takes the random terms as "
+            f"fixed, so that they absorb it. Its test takes them as random, and has {plan.df1:,}."
+        )
     if plan.parts:
         strata = listing(f"{part.df1:,} in {part.stratum}" for part in plan.parts)
         return f"The df of {term.name} lie in several strata: {strata}. Its test covers them all."
@@ -237,7 +258,7 @@ def recommendation_notes(kernel: Kernel) -> list[str]:
         )
     if large := [plan for plan in calibrated if not kernel.is_exact(plan)]:
         notes.append(f"{_names(large)}: not exact. {_LARGE_SAMPLE}")
-    marginal = [p for p in plans if p.exact and p.method != "ratio" and not p.term.random]
+    marginal = [p for p in plans if p.exact and _type_of(kernel, p) == 3 and not p.term.random]
     if marginal and kernel.ss != 3:
         notes.append(f"For {_names(marginal)} the test is of the marginal (Type III) hypothesis.")
     return notes

@@ -181,7 +181,12 @@ def correlated_error(bar: Correlated) -> ModelError:
 
 
 def error_mean_square(backend: CompiledBackend, cells: Cells) -> float:
-    """The denominator of every ratio test."""
+    """Return the denominator of every ratio test. Raise unless the errors have one variance."""
+    model = backend.design.model
+    model.errors.refuse("A ratio to the error variance", allow=("weights",))
+    for bar in model.correlated:
+        if backend.forms.error_name in bar.terms:
+            raise correlated_error(bar)
     if error_df(backend) == 0:
         raise DataError(
             "There are no residual df, so the error variance cannot be estimated. Add "

@@ -80,7 +80,11 @@ class Moments:
         lower, upper = mls_interval(parts, self.level)
         noise = self.kernel.design.error_weights
         exact = len(parts) == 1 and all(name in noise for name in weights if weights[name])
-        return max(lower, 0.0), max(upper, 0.0), exact
+        # An error term that is in a bar has unequal variances, so its mean square is no chi-square.
+        barred = any(
+            name in bar.terms for bar in self.kernel.design.model.correlated for name in noise
+        )
+        return max(lower, 0.0), max(upper, 0.0), exact and not barred
 
 
 class Estimates:

@@ -14,6 +14,7 @@ from scipy.linalg import null_space, orth
 from scipy.optimize import nnls
 
 from derive.errors import ModelError
+from numeric.engine.explanations import hypothesis
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
 from tests.numeric.engine.test_exactness import padded_covariance
@@ -133,11 +134,11 @@ def variables(term):
 
 
 def null_means(study, kernel, plan):
-    """Only a ratio of the table's mean squares has the hypothesis of Type I or II."""
+    """The means that meet the hypothesis that the test is said to have."""
     term = variables(plan.term)
     if plan.term.random:
         return study.means(study.fixed)
-    if kernel.ss == 3 or plan.method != "ratio" or kernel.home(plan) is not kernel:
+    if "Type III" in hypothesis(kernel, plan):
         return study.null_means(term, plan.estimable)
     order = list(map(variables, kernel.design.model.fixed_terms))
     return study.means(study.beside(term) if kernel.ss == 2 else order[: order.index(term)])
