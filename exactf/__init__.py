@@ -9,11 +9,26 @@ Each is imported on first use.
 """
 
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
+from pathlib import Path as _Path
+from types import ModuleType as _ModuleType
 
-import derive as _derive
-import numeric as _numeric
 
-_HOMES = {name: package for package in (_derive, _numeric) for name in package.__all__}
+def _sibling(name: str) -> _ModuleType:
+    """Import the package that is installed beside this one, unless a user's module hides it."""
+    spec = _find_spec(name)
+    found = _Path(spec.origin).resolve() if spec and spec.origin else None
+    if found and found.parent != _Path(__file__).resolve().parent.with_name(name):
+        raise ImportError(
+            f"exactf needs its own package {name!r}, but {found} hides it. Rename that module, or "
+            "work in another folder.",
+            name=name,
+        )
+    return _import_module(name)
+
+
+_PACKAGES = (_sibling("derive"), _sibling("numeric"))
+_HOMES = {name: package for package in _PACKAGES for name in package.__all__}
 _OWN = ("plots", "report")
 
 __all__ = sorted([*_HOMES, *_OWN])

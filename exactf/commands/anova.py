@@ -7,7 +7,7 @@ from derive.options import ss_type
 from exactf.commands import options as shared
 from exactf.commands.groups import By, by_keyword
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions
-from exactf.commands.output import Files, show
+from exactf.commands.output import Files, shown_first
 
 _PICTURES = ("variability", "covariates", "counts", "hasse", "components", "residuals", "draws")
 _DETAILS = shared.switch("Also show the classical tests in full, and Khuri's with its draws.")
@@ -41,5 +41,5 @@ def anova(
     data = file_options.open(file)
     result = numeric.anova(model, data, ss_type(ss), level, seed, **keywords)
     result = result.details() if details else result
-    files.write(result)
-    show(result, format)
+    with shown_first(result, format):
+        files.write(result)

@@ -9,7 +9,7 @@ from exactf.commands import options as shared
 from exactf.commands.groups import By, by_keyword
 from exactf.commands.lists import figure, figures, items, named
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions, repeatable
-from exactf.commands.output import Files, show
+from exactf.commands.output import Files, shown_first
 
 
 def components(
@@ -66,8 +66,8 @@ def components(
         **groups,
         **convention.keywords(),
     )
-    files.write(result)
-    show(result, format)
+    with shown_first(result, format):
+        files.write(result)
 
 
 def _weights(terms: str) -> dict[str, float]:

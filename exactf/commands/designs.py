@@ -14,7 +14,7 @@ from derive.options import ss_type
 from exactf.commands import options as shared
 from exactf.commands.lists import bare, pairs
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, SIZES, Convention, FileOptions, Sizes
-from exactf.commands.output import Files, remark, show
+from exactf.commands.output import Files, remark, show, shown_first
 
 
 @Parameter(name="*", group=Group("Families of designs", sort_key=3.5))
@@ -85,8 +85,8 @@ def ems(
     files = Files(sizes.layout, plot, ["hasse"], force)
     design = _design(model, convention, sizes, family, file_options)
     result = derive.ems(model, ss=ss_type(ss), **design)
-    files.write(result)
-    show(result, format)
+    with shown_first(result, format):
+        files.write(result)
 
 
 def verify(

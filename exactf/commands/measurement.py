@@ -9,7 +9,7 @@ from exactf.commands import options as shared
 from exactf.commands.groups import By, by_keyword
 from exactf.commands.lists import figure, items
 from exactf.commands.options import FILE_OPTIONS, FileOptions, switch
-from exactf.commands.output import Files, show
+from exactf.commands.output import Files, show, shown_first
 
 _Method = Annotated[
     Literal["anova", "reml"] | None,
@@ -78,8 +78,8 @@ def gauge(
         covariates=items(covariate),
         **groups,
     )
-    files.write(result)
-    show(result, format)
+    with shown_first(result, format):
+        files.write(result)
 
 
 def icc(

@@ -23,6 +23,12 @@ def any_case(hint: Any, tokens: Sequence[Token]) -> Any:
     return convert(hint, [token.value.lower() for token in tokens])
 
 
+def _no_option(hint: Any, formula: str) -> None:
+    """Refuse a mistyped option in the formula's place. A formula may itself begin with -1."""
+    if formula.startswith("--"):
+        raise OptionError(f"Unknown option: {formula}. See the command's --help.")
+
+
 File = Annotated[
     str,
     Parameter(
@@ -30,7 +36,14 @@ File = Annotated[
         allow_leading_hyphen=True,
     ),
 ]
-Formula = Annotated[str, Parameter(help='The formula, such as "y ~ A + (1|B)".')]
+Formula = Annotated[
+    str,
+    Parameter(
+        help='The formula, such as "y ~ A + (1|B)".',
+        allow_leading_hyphen=True,
+        validator=_no_option,
+    ),
+]
 TermName = Annotated[str, Parameter(help="A term of the model, such as B or A:B.")]
 SS = Annotated[str, Parameter(help="The type of sums of squares: 1, 2, 3 or unweighted.")]
 Level = Annotated[float, Parameter(help="The confidence level of the intervals.")]

@@ -6,12 +6,13 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
 from derive.display.printout import WarningNote, plain
 from derive.display.result import Result, printout_of
-from derive.errors import OptionError, listing
+from derive.errors import ExactfError, OptionError, listing
 
 _MAKER = "exactf.plots"
 _OWN_MARKS = (b'<meta name="generator" content="exactf', _MAKER.encode())
@@ -63,6 +64,21 @@ def show(result: Result, format: str) -> None:
         remark(printout.notes)
 
 
+@contextmanager
+def shown_first(result: Result, format: str) -> Iterator[None]:
+    """Print a result, and then run the block, which writes files.
+
+    A file that fails thus never costs the table. Nor does a closed pipe cost the files.
+    """
+    try:
+        show(result, format)
+        sys.stdout.flush()
+    except OSError:
+        yield
+        raise
+    yield
+
+
 def remark(notes: Iterable[str], heading: str = "Note") -> None:
     for note in notes:
         kind = "Warning" if isinstance(note, WarningNote) else heading
@@ -96,18 +112,30 @@ class Files:
                 raise _unwritable(path, error) from None
 
     def write(self, result: Any) -> None:
-        contents = {path: _draw(result, kind, path) for kind, path in self._pictures}
+        """Write every file that can be made, and then report those that could not."""
+        makers = {path: partial(_draw, result, kind, path) for kind, path in self._pictures}
         if self._report is not None:
-            from exactf.report import html
-
-            page = html(result, source=self._source)
-            contents[self._report] = page.encode(errors="backslashreplace")
-        for path, content in contents.items():
+            makers[self._report] = partial(_page, result, self._source)
+        failures = []
+        for path, make in makers.items():
             try:
-                path.write_bytes(content)
+                path.write_bytes(make())
+            except ExactfError as error:
+                failures.append(str(error))
             except OSError as error:
-                raise _unwritable(path, error) from None
-            print(f"Wrote {plain(str(path))}", file=sys.stderr)
+                failures.append(str(_unwritable(path, error)))
+            except Exception as error:  # matplotlib, with the user's settings, may raise anything.
+                failures.append(f"Cannot make {str(path)!r}: {error}")
+            else:
+                print(f"Wrote {plain(str(path))}", file=sys.stderr)
+        if failures:
+            raise OptionError("\n".join(failures))
+
+
+def _page(result: Any, source: str | None) -> bytes:
+    from exactf.report import html
+
+    return html(result, source=source).encode(errors="backslashreplace")
 
 
 def _picture(request: str, kinds: Sequence[str]) -> tuple[str, Path]:

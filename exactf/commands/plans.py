@@ -20,7 +20,7 @@ from exactf.commands.options import (
     repeatable,
     switch,
 )
-from exactf.commands.output import Files, show
+from exactf.commands.output import Files, show, shown_first
 
 Variances = Annotated[tuple[str, ...], repeatable("The true variances, as B=4,A:B=1,Residual=1.")]
 Effects = Annotated[
@@ -87,9 +87,9 @@ def power(
         result = numeric.power_curve(model, **keywords)
     else:
         result = numeric.power(model, hirotsu=hirotsu, **keywords)
-    if plot:
-        files.write(result if curve else numeric.power_curve(model, **keywords))
-    show(result, format)
+    with shown_first(result, format):
+        if plot:
+            files.write(result if curve else numeric.power_curve(model, **keywords))
 
 
 def simulate(

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from derive.errors import OptionError
 from exactf.plots.labels import literal, wrapped
@@ -27,6 +30,15 @@ _FEW_POINTS = 5_000
 
 class Picture(Figure):
     """A figure that a notebook shows without pyplot or a magic command."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        """Draw without LaTeX, which the user's `text.usetex` would call for the ticks' labels."""
+        for text in self.findobj(Text):
+            text.set_usetex(False)
+        for axis in self.findobj(Axis):
+            if hasattr(formatter := axis.get_major_formatter(), "set_usetex"):  # From version 3.10.
+                formatter.set_usetex(False)
+        super().draw(renderer)
 
     def png(self, dpi: float) -> bytes:
         buffer = io.BytesIO()

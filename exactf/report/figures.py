@@ -92,10 +92,12 @@ def _figure(draw: Callable[[Any], Any], result: object, alt: str, caption: str) 
     """A picture inline, or the reason that there is none."""
     try:
         picture = draw(result)
+        data = base64.b64encode(_compact(picture.png(_DPI))).decode()
     except ExactfError as error:
         return f'<p class="aside">{escape(plain(str(error)))}</p>'
+    except Exception as error:  # matplotlib, with the user's settings, may raise anything.
+        return f'<p class="aside">A picture could not be drawn: {escape(plain(str(error)))}</p>'
     width, height = (round(96 * side) for side in picture.get_size_inches())
-    data = base64.b64encode(_compact(picture.png(_DPI))).decode()
     return (
         f'<figure><img alt="{escape(plain(alt))}" width="{width}" height="{height}" '
         f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
