@@ -9,7 +9,6 @@ from derive.errors import LimitError
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.calibrating.banerjee import banerjee_weights
-from numeric.engine.calibrating.diagonal_law import diagonal_law
 from numeric.engine.calibrating.nested_law import nested_law
 from numeric.engine.calibrating.rule import Rule
 from numeric.engine.calibrating.spectral_law import (
@@ -89,11 +88,7 @@ class Calibration:
             nested := nested_law(self.approximation, budget)
         ):
             return nested
-        if not fits:
-            return self.approximation
-        return (diagonal_law(self.approximation) if order > FEW_CONTRASTS else None) or SpectralLaw(
-            squares
-        )
+        return SpectralLaw(squares) if fits else self.approximation
 
     @cached_property
     def approximation(self) -> ChiSquareLaw:

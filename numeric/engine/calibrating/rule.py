@@ -201,5 +201,6 @@ class Rule:
         ranges = np.full(len(multipliers), law.log_range)
         if components > 2:  # Where terms cross, a small variance with a large multiplier counts.
             ranges += np.log(np.maximum(np.abs(multipliers).max(axis=1), 1))
-        cheaper = partial(log_tail, approximation) if law.exact > approximation.exact else None
+        screened = law.exact and not approximation.exact and law.is_slow
+        cheaper = partial(log_tail, approximation) if screened else None
         return greatest(partial(log_tail, law), components, ranges, cheaper)

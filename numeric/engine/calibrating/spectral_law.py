@@ -42,6 +42,8 @@ class Law(ABC):
         self.vertices, self.log_range = squares.vertices, squares.log_range
         self.widest_ratios = np.full(len(self.vertices), 1e8)
         """Past this F ratio against a denominator, the numerator would drown in its rounding."""
+        self.is_slow = len(squares.components) > 2
+        """Whether a search for the worst case takes long enough to be worth screening."""
         self.sizes = np.array([part.df for part in squares.parts])
         self.traces = np.array([part.traces for part in squares.parts])
         self._lines = squares.lines * np.where(np.arange(len(self.df)), -1, 1)[:, None]
@@ -87,6 +89,10 @@ class ChiSquareLaw(Law):
 
 
 class SpectralLaw(ChiSquareLaw):
+    def __init__(self, squares: Squares) -> None:
+        super().__init__(squares)
+        self.is_slow |= squares.order > FEW_CONTRASTS
+
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         order = self.squares.covariances.shape[1]  # So they are made before any thread needs them.
         if order <= FEW_CONTRASTS:

@@ -7,7 +7,6 @@ import pytest
 from scipy import special
 
 import numeric
-from numeric.engine.calibrating.diagonal_law import diagonal_law
 from numeric.engine.calibrating.nested_law import NestedLaw, nested_law
 from numeric.engine.calibrating.spectral_law import LargeSampleLaw, SpectralLaw
 from numeric.engine.kernel import kernel_of
@@ -64,25 +63,6 @@ def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
         multipliers = np.tile(test.rule.multipliers(level), (len(variances), 1))
         expected = spectral.score(multipliers, variances)
         assert nested.score(multipliers, variances) == pytest.approx(expected, abs=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("model", "levels", "term"),
-    [
-        ("y ~ T + (1|A) + (1|B)", (30, 12), "T"),
-        ("y ~ T + x + (1|A) + (1|B)", (30, 12), "T"),
-        ("y ~ A + x + (1|B) + (1|A:B)", (3, 20), "A"),
-        ("y ~ x + (x|A)", (25, 3), "x"),
-    ],
-)
-def test_one_rotation_gives_the_chances_of_the_eigenvalues(model, levels, term):
-    test = calibration(model, layout(*levels, kept=0.5), term)
-    variances = np.array([[1, 0], [1, 1e-3], [1, 1], [1e-3, 1], [0, 1]])
-    for level in (0.99, 0.05, 1e-12):
-        multipliers = np.tile(test.rule.multipliers(level), (len(variances), 1))
-        expected = SpectralLaw(test.squares).score(multipliers, variances)
-        found = diagonal_law(test.approximation).score(multipliers, variances)
-        assert found == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("levels", [(16, 5), (20, 6), (24, 5)])

@@ -25,14 +25,14 @@ def test_the_top_is_found(top):
     assert greatest(hill(top), len(top), RANGES) == pytest.approx([-3], abs=1e-4)
 
 
-def test_a_rough_law_with_an_even_error_does_the_search_and_never_lowers_the_top():
+def test_a_rough_law_with_an_even_error_does_the_search():
     calls = []
 
     def rough(events, variances):
         return hill((1, 2, 4))(events, variances) - 0.2 + 1e-4 * variances[:, 0]
 
     (found,) = greatest(hill((1, 2, 4), calls), 3, RANGES, rough)
-    assert -3 <= found <= -3 + 3e-4
+    assert found == pytest.approx(-3, abs=1e-5)
     assert sum(calls) < 10
 
 
@@ -58,6 +58,6 @@ def test_a_peak_that_the_rough_law_lacks_is_climbed():
     assert greatest(true, 3, RANGES, rough) == pytest.approx([-3], abs=1e-5)
 
 
-def test_a_misleading_rough_law_is_set_aside():
-    found = greatest(hill((1, 2, 4)), 3, RANGES, rough=hill((4, 2, 1)))
-    assert found == greatest(hill((1, 2, 4)), 3, RANGES)
+def test_a_misleading_rough_law_does_no_harm():
+    found = greatest(hill((1, 2, 4)), 3, RANGES, approximation=hill((4, 2, 1)))
+    assert found == pytest.approx([-3], abs=1e-5)
