@@ -79,6 +79,9 @@ def decode(
             f"encoding with {option('encoding')}, or save the file again as UTF-8."
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a")
+    if 0 < text.count("\0") <= text.count("\n") and not re.search("[\x01-\x08]", text):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"Line {line} of {origin} has a NUL character. Remove it, and any others.")
     if "\0" in text or len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 8:
         raise _binary(origin)
     if "\r" in text:
@@ -94,7 +97,7 @@ def decode(
 
 def _guess(content: bytes, origin: str) -> str:
     head = content[:4000]
-    if b"\0" in head:
+    if head.count(0) > head.count(b"\n"):  # A few are stray, and are named once decoded.
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) < len(head) / 8 or min(even, odd) > max(even, odd) / 8:
             raise _binary(origin)

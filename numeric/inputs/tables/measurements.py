@@ -1,7 +1,6 @@
 """The columns that must hold numbers: the response's and the covariates'. Dates become numbers."""
 
 import datetime
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -23,6 +22,7 @@ from numeric.inputs.tables.columns import (
     coded,
     is_missing,
 )
+from numeric.inputs.tables.dates import looks_like_date, parse_date
 from numeric.inputs.tables.notation import MISSING, is_numeral
 from numeric.inputs.tables.numbers import Numbers, read_numbers
 from numeric.inputs.tables.table import Table, quoted
@@ -30,11 +30,6 @@ from numeric.inputs.tables.table import Table, quoted
 DAYS, SECONDS, DURATION = "days since 1970-01-01", "seconds since 1970-01-01 (UTC)", "seconds"
 
 _SAMPLE = 200
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:.*)?")
-_OTHER_DATE = re.compile(
-    r"(?:\d\d?([./-])\d\d?\1(?:\d\d){1,2}|\d{4}([./-])\d\d?\2\d\d?"
-    r"|\d\d?[ .-]*[^\W\d]{3,9}[ .-]*(?:\d\d){1,2}|[^\W\d]{3,9}\.? \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
-)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta)
 
 
@@ -79,7 +74,7 @@ def is_blank_value(value: Any) -> bool:
 def _is_number(value: Any, text_too: bool) -> bool:
     if isinstance(value, str):
         text = value.strip(PADDING)
-        return text_too and is_numeral(text) and not _OTHER_DATE.fullmatch(text)
+        return text_too and is_numeral(text) and not looks_like_date(text)
     return isinstance(value, Number) and not isinstance(value, bool)
 
 
@@ -99,11 +94,10 @@ def _covariate_column(table: Table, name: str, place: int, notes: list[str]) -> 
     sample = _sample(column)
     if sample and _as_time(sample[0]) is not None:
         return _elapsed(table, name, place, coded(column), notes)
-    if sample and _OTHER_DATE.fullmatch(str(sample[0]).strip(PADDING)):
+    if sample and looks_like_date(str(sample[0]).strip(PADDING)):
         raise DataError(
-            f"The covariate {name} holds dates such as {quoted(sample[0])}, and the order of their "
-            "day, month and year is not guessed. Write them as 2024-03-31, or give them a date "
-            "type."
+            f"The covariate {name} holds dates such as {quoted(sample[0])}, which cannot be read "
+            "without a guess. Write them as 2024-03-31, or give them a date type."
         )
     if sample and all(isinstance(v, str) and not _is_number(v, True) for v in sample):
         raise DataError(
@@ -115,14 +109,11 @@ def _covariate_column(table: Table, name: str, place: int, notes: list[str]) -> 
 
 
 def _as_time(value: Any) -> Any:
-    """Return the date, time or duration that a value is or spells in ISO 8601; otherwise None."""
+    """Return the date, time or duration that a value is or plainly spells; otherwise None."""
     if isinstance(value, FineTime):
         return value.time
-    if isinstance(value, str) and _ISO_DATE.fullmatch(text := value.strip(PADDING)):
-        try:
-            return datetime.datetime.fromisoformat(text.replace("Z", "+00:00"))
-        except ValueError:
-            return None
+    if isinstance(value, str):
+        return parse_date(value.strip(PADDING))
     return value if isinstance(value, _TIMES) else None
 
 

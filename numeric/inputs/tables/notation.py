@@ -24,6 +24,11 @@ MISSING = (
 )
 
 _NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,'\u2019]*(?:[eE][-+]?\d+)?")
+# Accountants' negatives, percentages, amounts of money, and digits of other scripts.
+_DISGUISED = re.compile(
+    r"\(\d[\d., ]*\)|\d[\d., ]*[-%$€£¥]|-?[$€£¥] ?-?\d[\d., ]*|[-\u2013]\d[\d., ]*%|\u2013\d[\d.,]*"
+    r"|.?(?![0-9])\d+(?:.\d+)?"
+)
 _SEPARATORS = {"": "", ",": ",", ".": ".", " ": " \xa0\u2009\u202f", "'": "'\u2019"}
 _NAMES = {",": "comma", ".": "point", " ": "space", "'": "apostrophe"}
 
@@ -149,6 +154,12 @@ def thousands_warnings(table: Table, place: int, text: Text, floats: Floats) -> 
 
 
 def _not_a_number(text: str) -> str:
+    """Return what is wrong with this text. A number in disguise must not be dropped as missing."""
+    if _DISGUISED.fullmatch(text):
+        return (
+            f"is {quoted(text)}. Write it as a plain number such as -0.5, with any minus sign "
+            "first and no other signs."
+        )
     if re.fullmatch("[-+]?[0-9][0-9., ']*", text):
         return (
             f"is {quoted(text)}, whose marks do not make a number. Correct it, or check "

@@ -48,7 +48,15 @@ def test_numbers_that_keep_step_with_time_or_are_no_dates(values):
     assert warnings_of(list(values)) == ()
 
 
-@pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%y", "%Y/%m/%d %H:%M", "%d-%b-%Y", "%d%b%Y"])
+@pytest.mark.parametrize("form", ["%Y/%m/%d %H:%M", "%Y.%m.%d", "%d %b %Y", "%d%b%Y", "%B %d, %Y"])
+def test_dates_that_have_one_reading(form):
+    days = pd.to_datetime(pd.read_csv(DATES)["iso"])
+    data = pd.read_csv(DATES).assign(day=days.dt.strftime(form))
+    layout = read_model("y ~ day", data, covariates="day")[1].layout
+    assert layout.centres["day"] == pytest.approx((days - pd.Timestamp(0)).dt.days.mean())
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%y", "%d-%m-%Y %H:%M", "%d-%b-%y"])
 def test_dates_in_another_order_get_advice_on_dates(form):
     with pytest.raises(DataError, match="holds dates such as .* Write them as 2024-03-31"):
         warnings_of(list(pd.date_range("2023-12-20", periods=6).strftime(form)))

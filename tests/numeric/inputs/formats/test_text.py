@@ -251,3 +251,15 @@ print(*sorted({{"polars", "narwhals", "charset_normalizer", "pandas"}} & set(sys
 """
     run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True)
     assert run.stdout.strip() == b""
+
+
+@pytest.mark.parametrize("text", ["(0.5)", "0.5-", "０．５", "12 %", "$4.50", "–0.5"])
+def test_a_number_in_disguise_is_not_to_be_dropped_as_missing(text, saved):
+    with pytest.raises(DataError, match="line 3 .* plain number") as caught:
+        cells_of("y ~ A", saved(f"A,y\na,1\nb,{text}\n"))
+    assert "--missing" not in str(caught.value)
+
+
+def test_a_stray_nul_is_found(saved):
+    with pytest.raises(DataError, match="Line 3 .* NUL"):
+        cells_of("y ~ A", saved("A,y\na,1\nb\0,2\n"))
