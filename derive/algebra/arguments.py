@@ -17,6 +17,7 @@ from derive.algebra.families.nested import unbalanced_nesting
 from derive.algebra.families.populations import exhausting, population_notes, read_population
 from derive.algebra.families.repeated import within_units
 from derive.algebra.families.squares import SQUARES, factorial_notes, square_design
+from derive.algebra.frames import cells_of
 from derive.algebra.sizes import read_levels, read_size, symbols_of
 from derive.algebra.symbolic import SymbolicBackend
 from derive.errors import DataError, LimitError, OptionError, listing, suggestion
@@ -76,7 +77,9 @@ def symbolic_backend(
     if layout is not None:
         if levels is not None or replicates is not None:
             raise OptionError("Give either a layout, or levels and replicates, but not both.")
+        layout, notes = cells_of(model, layout)
         backend = exact_backend(model, _layout(model, layout), ss)
+        backend.notes += notes
     elif design == "unbalanced":
         backend = unbalanced_nesting(model, levels, replicates, ss)
     elif design == "bibd":
@@ -88,7 +91,7 @@ def symbolic_backend(
         backend = _balanced(model, levels, replicates, finite)
     backend.notes += population_notes(finite)
     if layout is None:
-        backend.notes = (*model.notes, *backend.notes)
+        backend.notes = (*backend.notes, *model.notes)
     backend.notes += tuple(
         f"{name} is a factor here. For a slope, name it in covariates (--covariate)."
         for name in model.sloped

@@ -8,6 +8,7 @@ import sympy
 
 from derive.algebra.arguments import symbolic_backend
 from derive.algebra.symbolic import SymbolicBackend
+from derive.calls.exclusive import exclusive
 from derive.display.formulas import UNWRITTEN, source, sources, variance, weighted_sum
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
@@ -102,6 +103,7 @@ class EmsTable(Result):
         return Table("", ("term", "df", *(f"var({k})" for k in self.estimators), "fixed"), rows)
 
 
+@exclusive
 def ems(
     model: str,
     *,

@@ -31,6 +31,10 @@ UNWRITTEN = sympy.Function("quadratic")
 """A quadratic in the effects of the terms that are its arguments, too long to write out."""
 
 _MEANS = {MARGINAL_MEAN: r"\mu", SAMPLE_MEAN: r"\bar y"}
+_SIGNS = {sign: "\\" + sign for sign in "_#$%&{}"} | {"*": r"{\ast}"}
+"""Notebooks and LaTeX agree only on escapes outside ``\\text``. Markdown would read a pair of stars
+as emphasis, even in a formula."""
+
 _LONG_SUM = 40
 _UNBREAKABLE = 60
 _GREEK = re.compile("alpha|beta|gamma|delta|epsilon|theta|kappa|lambda|mu|nu|rho|sigma|tau|omega")
@@ -231,9 +235,9 @@ def _split(expr: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
 
 
 def words(text: str) -> str:
-    """Any text, inside a formula. Notebooks and LaTeX agree only on escapes outside ``\\text``."""
-    pieces = re.findall(r"[_#$%&{}]|[^_#$%&{}]+", text)
-    written = (rf"\{p}" if p in "_#$%&{}" else rf"\text{{{escape(p)}}}" for p in pieces)
+    """Return LaTeX that shows any text inside a formula."""
+    pieces = re.findall(r"[_#$%&{}*]|[^_#$%&{}*]+", text)
+    written = (_SIGNS.get(piece) or rf"\text{{{escape(piece)}}}" for piece in pieces)
     return f"{{{''.join(written)}}}"
 
 

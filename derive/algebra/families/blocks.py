@@ -21,7 +21,7 @@ from derive.algebra.pieces import Column, Piece, PiecesBackend
 from derive.algebra.sizes import is_below, is_fractional, read_levels, read_size, symbols_of
 from derive.algebra.symbolic import Condition, Witness
 from derive.display.formulas import in_text
-from derive.display.printout import Math
+from derive.display.printout import Math, WarningNote
 from derive.errors import ModelError, OptionError
 from derive.model.terms import Model, Term, factor_named, levels_by_factor
 from derive.theory.forms import Span, forms_of
@@ -155,7 +155,7 @@ def incomplete_blocks(model: Model, levels: Any, block_size: Any, replicates: An
         )
     if block_size is None or not isinstance(levels, Mapping):
         raise OptionError(f"Give levels and block_size (--block-size), as in {_EXAMPLE}.")
-    block, size = _blocks(model, block_size)
+    block, size, is_guess = _blocks(model, block_size)
     (treatment,) = set(model.factors) - {block}
     given = read_levels(model, levels_by_factor(model, levels))
     count = read_size("replicates", 1 if replicates is None else replicates)
@@ -166,19 +166,31 @@ def incomplete_blocks(model: Model, levels: Any, block_size: Any, replicates: An
             f"No balanced incomplete block design has {sizes[0]} levels of {treatment} in "
             f"{sizes[1]} blocks of {sizes[2]}: {reason}. Change a size, or give a layout."
         )
-    return BlocksBackend(model, treatment, block, sizes)
+    backend = BlocksBackend(model, treatment, block, sizes)
+    roles = f"The blocks are the levels of {block}, and the treatments those of {treatment}."
+    if is_guess:
+        roles = WarningNote(
+            f"{roles} That is a guess, as {block} is the random factor. Say which factor is the "
+            f"blocks, as block_size={{{treatment!r}: {in_text(sizes[2])!r}}} "
+            f"(--block-size {treatment}={in_text(sizes[2])})."
+        )
+    backend.notes = (roles, *backend.notes)
+    return backend
 
 
-def _blocks(model: Model, block_size: Any) -> tuple[str, Any]:
-    """Which factor is the blocks: the one named so, or else the random one; and their size."""
+def _blocks(model: Model, block_size: Any) -> tuple[str, Any, bool]:
+    """Return the factor that is the blocks, their size, and whether the factor is a guess.
+
+    It is the one that `block_size` names, or the one called a block, or else the random one.
+    """
     if isinstance(block_size, Mapping) and len(block_size) == 1:
         ((name, size),) = block_size.items()
-        return factor_named(model.factors, name, "block_size"), size
+        return factor_named(model.factors, name, "block_size"), size, False
     named = [f for f in model.factors if "block" in f.casefold() or f.casefold() == "blk"]
     random = [term.name for term in model.random_terms if len(term.factors) == 1]
     for candidates in (named, random):
         if len(candidates) == 1:
-            return candidates[0], block_size
+            return candidates[0], block_size, candidates is random
     last = model.factors[-1]
     raise OptionError(
         f"Say which factor is the blocks, as block_size={{{last!r}: 'k'}} (--block-size {last}=k)."

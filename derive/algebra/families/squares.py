@@ -8,6 +8,7 @@ dimension is its number of levels less the dimensions of the strata inside it (T
 In a crossover one side, the subjects, may have any multiple of the order for its levels.
 """
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
@@ -20,6 +21,7 @@ from derive.algebra.families.populations import exhausting
 from derive.algebra.sizes import is_below, is_fractional, read_levels, read_size, symbols_of
 from derive.algebra.strata import Stratum, strata_of
 from derive.display.formulas import in_text
+from derive.display.printout import WarningNote
 from derive.errors import ModelError, OptionError, listing
 from derive.model.terms import Model, Term, levels_by_factor
 
@@ -32,6 +34,9 @@ _EXAMPLES = {
 }
 _REPLICATIONS = {"square", "squares", "sq", "rep", "reps", "replicate", "replicates", "replication"}
 """A further factor of such a name numbers the squares, and is no side of one."""
+
+_SUBJECTS = re.compile(r"subj|patient|participant|volunteer|person|animal|unit|id$", re.IGNORECASE)
+_NOT_SUBJECTS = re.compile(r"trt|treat|drug|diet|dose|formulation|period", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ def square_design(
             f"{carried[0]} cannot cross evenly with the periods and treatments of a crossover, as "
             "the first period has no carry-over. Give the sequences as a layout."
         )
-    square = _find_square(model, kind, given)
+    square, is_guess = _find_square(model, kind, given)
     sizes = levels_by_factor(model, dict.fromkeys(square.sides, square.order) | given)
     count = read_size("replicates", 1 if replicates is None else replicates)
     symbols_of([*sizes.values(), *population.values(), count], OptionError)
@@ -91,19 +96,29 @@ def square_design(
     model = exhausting(model, sizes, population)
     model = replace(model, terms=tuple(_closed(model, square, t, population) for t in model.terms))
     backend = SquareBackend(square, model, sizes, count, population)
-    backend.notes = (*_notes(model, kind, square, sizes), *backend.notes)
+    roles, *notes = _notes(model, kind, square, sizes)
+    if is_guess:
+        unstated = listing(side for side in square.sides if side not in given)
+        roles = WarningNote(
+            f"{roles} That {square.unit} is the subjects is a guess, as it is the random factor. "
+            f"To settle it, give the number of levels of {unstated} too."
+        )
+    backend.notes = (roles, *notes, *backend.notes)
     return backend
 
 
-def _find_square(model: Model, kind: str, given: Mapping[str, sympy.Expr]) -> Square:
-    """The one way to take the sizes as a square."""
+def _find_square(model: Model, kind: str, given: Mapping[str, sympy.Expr]) -> tuple[Square, bool]:
+    """Return the one way to take the sizes as a square, and whether it rests on a guess."""
     found = [
         square
         for order in dict.fromkeys(given.values())
         for square in _squares(model, kind, given, order)
     ]
-    if len(found) > 1 and kind == "crossover":
+    is_guess = False
+    if kind == "crossover":
+        found = _likely_crossovers(found, given)
         fixed = {factor for term in model.fixed_terms for factor in model.crossed(term)}
+        is_guess = len(found) > 1
         found = [square for square in found if square.unit not in fixed] or found
     if len(found) > 1:
         ways = (listing(square.sides) + f" of order {square.order}" for square in found)
@@ -117,7 +132,22 @@ def _find_square(model: Model, kind: str, given: Mapping[str, sympy.Expr]) -> Sq
             f"cross and share one number of levels, as in {_EXAMPLES[kind]}. Any further factor "
             "needs a size or symbol of its own; if it is not balanced against them, give a layout."
         )
-    return found[0]
+    return found[0], is_guess
+
+
+def _likely_crossovers(found: list[Square], given: Mapping[str, sympy.Expr]) -> list[Square]:
+    """Narrow down which factor is the subjects: by the sizes, and then by the factors' names."""
+
+    def is_multiple(square: Square) -> bool:
+        copies = sympy.cancel(given.get(str(square.unit), square.order) / square.order)
+        return bool(sympy.denom(copies) == 1)
+
+    def is_called(square: Square, names: re.Pattern[str]) -> bool:
+        return bool(names.match(str(square.unit)))
+
+    found = [square for square in found if is_multiple(square)] or found
+    found = [square for square in found if is_called(square, _SUBJECTS)] or found
+    return [square for square in found if not is_called(square, _NOT_SUBJECTS)] or found
 
 
 def _squares(

@@ -18,6 +18,7 @@ from derive.calls.best_linear.balanced import BalancedFit
 from derive.calls.best_linear.functions import Estimator, Levels, read_functions
 from derive.calls.best_linear.layout import LayoutFit
 from derive.calls.ems_table import design_notes
+from derive.calls.exclusive import exclusive
 from derive.calls.form_checks.evidence import shown, spelled
 from derive.display.formulas import source
 from derive.display.printout import TIE, Cell, Printout, Table
@@ -132,6 +133,7 @@ def _json_label(level: Any) -> int | str | None:
     return level if level is None or type(level) is int else str(level)
 
 
+@exclusive
 def blue(
     model: str,
     *,

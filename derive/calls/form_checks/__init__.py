@@ -11,6 +11,7 @@ from typing import Any
 
 import sympy
 
+from derive.calls.exclusive import exclusive
 from derive.calls.form_checks.conditions import Normal, Step, all_hold
 from derive.calls.form_checks.evidence import (
     Condition,
@@ -138,6 +139,7 @@ class RatioCheck(Result):
         }
 
 
+@exclusive
 def check_form(A: Any, V: Any, mean: Any = None) -> FormCheck:
     """Whether ``y'Ay`` is a positive multiple of a chi-square, for normal ``y``.
 
@@ -170,6 +172,7 @@ def check_form(A: Any, V: Any, mean: Any = None) -> FormCheck:
     )
 
 
+@exclusive
 def check_independent(A: Any, B: Any, V: Any, mean: Any = None) -> IndependenceCheck:
     """Whether ``y'Ay`` and ``y'By`` are independent. The mean matters only if `V` is singular.
 
@@ -188,6 +191,7 @@ def check_independent(A: Any, B: Any, V: Any, mean: Any = None) -> IndependenceC
     )
 
 
+@exclusive
 def check_ratio(A: Any, B: Any, V: Any, mean: Any = None) -> RatioCheck:
     """Whether the mean squares of ``y'Ay`` and ``y'By`` have an F for their ratio.
 

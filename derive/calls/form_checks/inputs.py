@@ -10,10 +10,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
+from sympy.concrete.expr_with_limits import ExprWithLimits
 
 from derive.errors import DataError, LimitError, listing
 
 MAX_ORDER = 200
+
+_MAX_DEGREE = 20
 
 _ROUNDING = Fraction(1, 1000)
 """A computed matrix loses far more than its last digit: the hat matrix of a quadratic in the years
@@ -138,6 +141,7 @@ class EntryReader:
 
     def _exact(self, value: Any) -> sympy.Expr:
         if isinstance(value, sympy.Expr):
+            value = value.replace(_binds_index, _without_index)
             floats = {number: self._from_sympy(number) for number in value.atoms(sympy.Float)}
             real = {term: term.args[0] for term in value.atoms(sympy.conjugate)}
             zero = {symbol: sympy.S.Zero for symbol in value.atoms(sympy.Symbol) if symbol.is_zero}
@@ -179,6 +183,18 @@ class EntryReader:
             "Use sympy.Rational and sympy.sqrt to check the matrix that you mean.",
         }
         return tuple(wording[kind].format(example) for kind, example in self._floats.items())
+
+
+def _binds_index(part: sympy.Basic) -> bool:
+    return isinstance(part, ExprWithLimits) and bool(part.bound_symbols)
+
+
+def _without_index(part: ExprWithLimits) -> sympy.Expr:
+    """Return a sum or integral of a polynomial in closed form. In any other, rename the index, so
+    that a value put in for a free symbol of the same name cannot reach it."""
+    is_polynomial = part.function.is_polynomial(*part.variables) and not part.has(sympy.oo)
+    is_short = is_polynomial and sympy.total_degree(part.function, *part.variables) <= _MAX_DEGREE
+    return part.doit() if is_short and not isinstance(part, sympy.Product) else part.as_dummy()
 
 
 def is_usable(entry: sympy.Expr) -> bool:

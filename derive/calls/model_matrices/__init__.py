@@ -9,6 +9,7 @@ import sympy
 
 from derive.algebra.arguments import symbolic_backend
 from derive.algebra.covariates import refuse_correlated
+from derive.calls.exclusive import exclusive
 from derive.calls.model_matrices.arrays import evaluator
 from derive.calls.model_matrices.ragged import nest_evaluator
 from derive.calls.model_matrices.written_out import written_out
@@ -97,6 +98,7 @@ def _table(name: str, matrix: sympy.Matrix) -> Table | None:
     return Table(name, columns, tuple(rows))
 
 
+@exclusive
 def matrices(
     model: str,
     *,
@@ -133,6 +135,7 @@ def matrices(
     return Matrices(**parts, by=by, ss=ss, notes=tuple(notes), _formula=backend.forms.model.formula)
 
 
+@exclusive
 def lambdify(
     matrix: Any, args: Sequence[sympy.Symbol | str] | None = None
 ) -> Callable[..., np.ndarray]:

@@ -13,6 +13,7 @@ from derive.algebra.arguments import symbolic_backend
 from derive.algebra.families.within_units import Survival
 from derive.algebra.symbolic import Condition, SymbolicBackend, Witness
 from derive.calls.ems_table import coefficients_of, design_notes, fixed_part, lopsided_notes
+from derive.calls.exclusive import exclusive
 from derive.calls.verification.derivation import Derivation, derivation_of
 from derive.calls.verification.tables import printout_of_findings
 from derive.calls.verification.verdicts import (
@@ -63,6 +64,7 @@ class Verification(Result):
     _read: Callable[[], SymbolicBackend] = field(compare=False)
     """A backend cannot be pickled, so a derivation makes it anew."""
 
+    @exclusive
     def derivation(self, term: str) -> Derivation:
         """The steps for one line of the table, as one would write them on a board."""
         backend = self._read()
@@ -134,6 +136,7 @@ class Verification(Result):
         }
 
 
+@exclusive
 def verify(
     model: str,
     *,
