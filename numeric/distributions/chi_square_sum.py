@@ -8,6 +8,9 @@ saddlepoint and goes downhill, so the integrand is of one sign and of the answer
 
 The path is a polygon. By Cauchy's theorem it need not follow the steepest descent exactly, so
 only the quadrature on its sides and the point where it stops can be in error.
+
+A non-centrality ``d`` multiplies ``M`` by ``exp(d w s / (1 - 2 w s))``, which is zero just beyond
+the singularity. The path must not end in that hollow, so it then keeps within 45 degrees of upward.
 """
 
 import math
@@ -30,6 +33,7 @@ _NEGLIGIBLE = 1e-13
 _FARTHEST = 1e140
 _MOST_DF = 1e15
 _BLOCK = 2**15
+_MOST_CORNERS = 20_000
 
 
 @dataclass(frozen=True)
@@ -40,48 +44,58 @@ class Tail:
     error: float
 
 
-def chi_square_sum_tail(weights: ArrayLike, x: float, df: ArrayLike = 1) -> Tail:
-    """``P(sum w_i chi2(df_i) > x)``, for independent chi-squares and weights of either sign.
+def chi_square_sum_tail(
+    weights: ArrayLike, x: float, df: ArrayLike = 1, noncentrality: ArrayLike = 0
+) -> Tail:
+    """Return ``P(sum w_i chi2(df_i, d_i) > x)``, for independent chi-squares and any signs of w.
 
-    `df` is one number for all the weights, or one for each. An F tail is the case ``x = 0``:
+    `df` and `noncentrality` are each one number for all the weights, or one for each. As in SciPy,
+    a chi-square has the mean ``df + noncentrality``. An F tail is the case ``x = 0``:
 
     >>> tail = chi_square_sum_tail([1 / 2, -3 / 4], 0, df=[2, 4])  # P(F(2, 4) > 3)
     >>> round(tail.p, 12), tail.error < 1e-9
     (0.16, True)
     """
-    distinct, dfs, x = _checked(weights, x, df)
+    distinct, dfs, shifts, x = _checked(weights, x, df, noncentrality)
     if not len(distinct):
         return Tail(float(x < 0), 0.0)
     largest = float(np.abs(distinct).max())
-    if x / largest >= (distinct / largest) @ dfs:
-        return _upper_tail(distinct, dfs, x)
-    lower = _upper_tail(-distinct, dfs, -x)
+    if x / largest >= (distinct / largest) @ (dfs + shifts):
+        return _upper_tail(distinct, dfs, shifts, x)
+    lower = _upper_tail(-distinct, dfs, shifts, -x)
     return Tail(1 - lower.p, lower.error + _EPSILON)
 
 
-def _checked(weights: Any, x: Any, df: Any) -> tuple[NDArray[Any], NDArray[Any], float]:
-    """The distinct non-zero weights, each with its total df."""
+def _checked(
+    weights: Any, x: Any, df: Any, shifts: Any
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], float]:
+    """Return the distinct non-zero weights, the total df and non-centrality of each, and x."""
     try:
         weights, x = np.atleast_1d(np.asarray(weights, dtype=float)), float(x)
         df = np.broadcast_to(np.asarray(df, dtype=float), weights.shape)
+        shifts = np.broadcast_to(np.asarray(shifts, dtype=float), weights.shape)
     except (TypeError, ValueError, OverflowError):
         raise OptionError(
             "Give a list of numbers as weights, one number as x, and as df either one number "
-            "or one for each weight."
+            "or one for each weight. The same holds for noncentrality."
         ) from None
     if weights.ndim != 1 or not np.isfinite(weights).all() or math.isnan(x):
         raise OptionError("The weights must be a flat list of finite numbers, and x a number.")
     if not ((df >= 0) & (df <= _MOST_DF)).all():
         raise OptionError(f"Each df must lie between 0 and {_MOST_DF:.0e}.")
+    if not ((shifts >= 0) & (shifts <= np.where(df > 0, _MOST_DF, 0))).all():
+        raise OptionError(
+            f"Each noncentrality must lie between 0 and {_MOST_DF:.0e}, and be 0 where df is."
+        )
     kept = (weights != 0) & (df > 0)
     distinct, places = np.unique(weights[kept], return_inverse=True)
     if len(distinct) and np.ptp(np.log10(np.abs(distinct))) > 300:
         raise LimitError("The weights differ by a factor of over 1e300. Leave out the smallest.")
-    return distinct, np.bincount(places, df[kept]), x
+    return distinct, np.bincount(places, df[kept]), np.bincount(places, shifts[kept]), x
 
 
-def _upper_tail(weights: NDArray[Any], df: NDArray[Any], x: float) -> Tail:
-    """The tail beyond an `x` that is not below the mean."""
+def _upper_tail(weights: NDArray[Any], df: NDArray[Any], shifts: NDArray[Any], x: float) -> Tail:
+    """Return the tail beyond an `x` that is not below the mean."""
     top = float(weights.max())
     if top < 0 <= x:
         return Tail(0.0, 0.0)
@@ -92,37 +106,50 @@ def _upper_tail(weights: NDArray[Any], df: NDArray[Any], x: float) -> Tail:
         raise LimitError("The weights are over 1e300 times x. Use 0 for an x so small.")
 
     def log_chernoff_bound(s: float) -> float:
-        return float(-orders @ np.log1p(-s / poles)) - s * x
+        return float(shifts @ (s / (poles - s)) / 2 - orders @ np.log1p(-s / poles)) - s * x
 
     if log_chernoff_bound(0.5) < _LOG_UNDERFLOW:
         return Tail(0.0, 0.0)
-    integrand = _Integrand(np.append(poles, 0), np.append(orders, 1), x)
-    saddle = integrand.saddlepoint(1 if top > 0 else 2 + orders.sum())
+    residues = np.append(shifts * poles / 2, 0) if shifts.any() else None
+    integrand = _Integrand(np.append(poles, 0), np.append(orders, 1), residues, x)
+    saddle = integrand.saddlepoint(1 if top > 0 else 2 + orders.sum() + shifts.sum())
     height = math.exp(log_chernoff_bound(saddle)) / (math.pi * saddle)
     if height == 0:
         return Tail(0.0, 0.0)
     corners, remainder = integrand.descend(saddle)
     area, error = integrand.integrate(saddle, corners)
     cancelled = float(orders @ np.abs(np.log1p(-saddle / poles))) + abs(saddle * x)
+    cancelled += float(shifts @ np.abs(saddle / (poles - saddle))) / 2
     rounding = 8 * _EPSILON * (4 + cancelled) * area
     return Tail(min(1.0, height * area), height * (error + remainder + rounding))
 
 
 @dataclass(frozen=True)
 class _Integrand:
-    """``exp g(s)``, where ``g(s) = -sum order log(pole - s) - s x``, up to a constant."""
+    """``exp g(s)``, where ``g(s) = sum(residue / (pole - s) - order log(pole - s)) - s x``, up to
+    a constant. `residues` is None if every chi-square is central."""
 
     poles: NDArray[Any]
     orders: NDArray[Any]
+    residues: NDArray[Any] | None
     x: float
 
+    def _slope(self, inverse: NDArray[Any]) -> Any:
+        """Return ``g'`` where ``1 / (pole - s)`` is `inverse`."""
+        central = self.orders @ inverse - self.x
+        return central if self.residues is None else central + (self.residues * inverse) @ inverse
+
+    def _curvature(self, nearness: NDArray[Any]) -> float:
+        """Return a bound on ``|g''|``, which on the real axis is ``g''`` itself."""
+        shifts = 0 if self.residues is None else 2 * np.abs(self.residues) * nearness
+        return float((self.orders + shifts) @ nearness**2)
+
     def saddlepoint(self, high: float) -> float:
-        """The minimum of g, which is convex from 0 to `high`, to a tenth of the peak's width."""
+        """Return the minimum of g, which is convex from 0 to `high`, to a tenth of the peak's width."""
         low, s = 0.0, high / 2
         for _ in range(200):
             inverse = 1 / (self.poles - s)
-            slope = float(self.orders @ inverse) - self.x
-            curvature = float(self.orders @ inverse**2)
+            slope, curvature = float(self._slope(inverse)), self._curvature(np.abs(inverse))
             if slope * slope < 0.01 * curvature:
                 break
             low, high = (low, s) if slope > 0 else (s, high)
@@ -131,9 +158,9 @@ class _Integrand:
         return s
 
     def descend(self, saddle: float) -> tuple[NDArray[Any], float]:
-        """The path's corners, as offsets from the saddlepoint, and the size of what lies beyond.
+        """Return the path's corners, as offsets from the saddlepoint, and a bound on the rest.
 
-        ``Im g' > 0`` above the real axis, so going downhill never leads back across a branch cut.
+        Central terms give ``Im g' > 0`` above the real axis, so going downhill crosses no cut.
         Each side is short enough, beside the nearest pole and g's first two derivatives, for the
         integrand to be nearly a polynomial on it.
         """
@@ -145,18 +172,28 @@ class _Integrand:
             offset = corners[-1]
             inverse = 1 / (gaps - offset)
             nearness = np.abs(inverse)
-            slope = complex(self.orders @ inverse) - self.x
+            slope = complex(self._slope(inverse))
             if offset:
                 log_size = level + float(self.orders @ np.log(nearness)) - offset.real * self.x
-                remainder = math.exp(log_size) * (abs(offset) + saddle) / slowest_decay
+                if self.residues is not None:
+                    # Farther out, a negative exponent returns to zero.
+                    exponents = self.residues * inverse.real
+                    changes = self.residues / gaps * (offset * inverse).real
+                    log_size += float((changes - np.minimum(exponents, 0)).sum())
+                remainder = math.exp(min(log_size, 700)) * (abs(offset) + saddle) / slowest_decay
                 if remainder < _NEGLIGIBLE * abs(corners[1]) or abs(offset) > _FARTHEST:
                     return np.array(corners), remainder
-            bend = math.sqrt(self.orders @ nearness**2)
+            bend = math.sqrt(self._curvature(nearness))
             step = 1 / max(1.4 * float(nearness.max()), bend / 1.6, abs(slope) / 6)
-            corners.append(offset + step * (-abs(slope) / slope if offset else 1j))
+            downhill = -abs(slope) / slope if offset else 1j
+            if self.residues is not None and downhill.imag < abs(downhill.real):
+                downhill = complex(math.copysign(1, downhill.real), 1) / math.sqrt(2)
+            corners.append(offset + step * downhill)
+            if len(corners) > _MOST_CORNERS:
+                raise LimitError("This tail probability could not be found to full accuracy.")
 
     def integrate(self, saddle: float, corners: NDArray[Any]) -> tuple[float, float]:
-        """``Im`` of the integral of ``exp(g(s) - g(saddle))``, and how far two Gauss rules differ.
+        """Return ``Im`` of the integral of ``exp(g(s) - g(saddle))``, and its quadrature error.
 
         The path's mirror image below the real axis doubles this part and cancels the real one.
         """
@@ -171,6 +208,9 @@ class _Integrand:
             # NumPy's complex log1p loses the digits that a huge df multiplies.
             exponent.real -= self.orders[block] @ np.log1p(real * (2 + real) + imaginary**2) / 2
             exponent.imag -= self.orders[block] @ np.arctan2(imaginary, 1 + real)
+            if self.residues is not None:
+                moved = real + 1j * imaginary
+                exponent += (self.residues[block] * inverse) @ (moved / (1 + moved))
         values = (np.exp(exponent).reshape(len(sides), -1) * sides[:, None] / 2).imag
         rough = values[:, : len(_ROUGH_NODES)] @ _ROUGH_WEIGHTS
         fine = values[:, len(_ROUGH_NODES) :] @ _FINE_WEIGHTS
