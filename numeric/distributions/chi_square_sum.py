@@ -145,7 +145,7 @@ class _Integrand:
         return float((self.orders + shifts) @ nearness**2)
 
     def saddlepoint(self, high: float) -> float:
-        """Return the minimum of g, which is convex from 0 to `high`, to a tenth of the peak's width."""
+        """Return the minimum of g, which is convex up to `high`, to a tenth of its width."""
         low, s = 0.0, high / 2
         for _ in range(200):
             inverse = 1 / (self.poles - s)

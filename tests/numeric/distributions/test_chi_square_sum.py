@@ -6,9 +6,9 @@ from math import inf, nan, prod
 import mpmath
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
-from derive.errors import ExactfError
+from derive.errors import ExactfError, OptionError
 from numeric import chi_square_sum_tail
 
 TAILS = [1 - 1e-6, 0.9, 0.5, 0.3, 0.05, 1e-4, 1e-8, 1e-12, 1e-30]
@@ -119,3 +119,25 @@ def test_edges(weights, x, p):
 def test_bad_input(arguments):
     with pytest.raises(ExactfError):
         chi_square_sum_tail(*arguments)
+
+
+@pytest.mark.parametrize("df", [0.3, 1, 50])
+@pytest.mark.parametrize("noncentrality", [0.01, 3, 1e4])
+def test_both_tails_of_a_noncentral_chi_square(df, noncentrality):
+    law = stats.ncx2(df, noncentrality)
+    for sign, x in ((1, law.isf(0.3)), (1, law.isf(1e-30)), (-1, law.ppf(1e-10))):
+        tail = chi_square_sum_tail([sign], sign * x, df, noncentrality)
+        known = law.sf(x) if sign > 0 else law.cdf(x)
+        assert abs(tail.p - known) <= tail.error + 1e-11 * known
+        assert tail.error < 1e-7 * known
+
+
+@pytest.mark.parametrize("x", [-9, 0, 60])
+def test_a_noncentral_sum_is_a_poisson_mixture_of_central_ones(x):
+    weights, df = [2, 0.3, -1], np.array([1, 1, 3])
+    for shifted in np.eye(3):
+        tails = [chi_square_sum_tail(weights, x, df + 2 * k * shifted).p for k in range(35)]
+        mixture = stats.poisson.pmf(range(35), 1) @ tails
+        assert chi_square_sum_tail(weights, x, df, 2 * shifted).p == pytest.approx(mixture, 1e-10)
+    with pytest.raises(OptionError, match="noncentrality"):
+        chi_square_sum_tail(weights, x, df, -1)
