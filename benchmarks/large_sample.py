@@ -73,10 +73,10 @@ def main():
     for name, model, frame in LAYOUTS:
         parsed, cells = read_model(model, frame(), (), False, ())
         kernel = kernel_of(parsed, cells.layout)
-        for term, plan in kernel.recommended.items():
-            if plan.method != "calibrated":
+        for term, test in kernel.recommended.items():
+            if test.plan.method != "calibrated":
                 continue
-            calibration = kernel.calibration(plan)
+            calibration = test.calibration
             if (order := calibration.squares.order) > MAX_CONTRASTS:
                 found = list(errors(calibration))
                 worst = np.maximum(worst, np.abs(found))

@@ -1,7 +1,7 @@
 """A progress bar on standard error, shown only on a terminal and only once work drags on.
 
-A thread draws it, so that it appears and moves during one long step too. Where tasks are nested,
-it shows the outermost one that has steps to count.
+It shows the main thread's work alone. Another thread draws it, so that it appears and moves during
+one long step too. Where tasks are nested, it shows the outermost one that has steps to count.
 """
 
 import sys
@@ -10,9 +10,6 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
-
-from numeric.heap import keep_heap
-from numeric.threads import one_pool
 
 Item = TypeVar("Item")
 
@@ -34,15 +31,16 @@ def working(description: str, total: int | None = None) -> Iterator[_Task]:
     """Mark a stretch of work, of `total` steps or of unknown length."""
     task, finished = _Task(description, total), threading.Event()
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not on_terminal or threading.current_thread() is not threading.main_thread():
+        yield task
+        return
     painter = None
-    keep_heap()
     _tasks.append(task)
-    if on_terminal and _tasks[0] is task:
+    if _tasks[0] is task:
         painter = threading.Thread(target=_paint, args=(finished,), daemon=True)
         painter.start()
     try:
-        with one_pool():
-            yield task
+        yield task
     finally:
         _tasks.remove(task)
         finished.set()

@@ -9,7 +9,7 @@ Large eigenproblems, which gain little from either pool, are `shared_out` among 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from pathlib import Path
@@ -18,10 +18,8 @@ from typing import Any, TypeVar
 _Part = TypeVar("_Part")
 _Done = TypeVar("_Done")
 
-_lock, _limits = threading.Lock(), ExitStack()
-_holders: list[None] = []
 _taken: list[int] = []
-"""The threads that NumPy had, while it is held to one."""
+"""The threads that NumPy had, while it is held to one. Only the main thread writes it."""
 
 _MOST_THREADS = 8
 
@@ -39,25 +37,25 @@ def _numpys_own() -> Any:
 
 @contextmanager
 def one_pool() -> Iterator[None]:
-    """The user's setting comes back when the last analysis, in any thread, has ended."""
-    with _lock:
-        if not _holders:
-            _taken[:] = [pool["num_threads"] for pool in _numpys_own().info()]
-            _limits.callback(_taken.clear)
-            _limits.enter_context(_numpys_own().limit(limits=1))
-        _holders.append(None)
-    try:
+    """Hold NumPy's BLAS to one thread, and then give the user's setting back.
+
+    Only the main thread does so. The setting is the whole process's, and from threadpoolctl 3.8 no
+    thread can undo what another has set.
+    """
+    if _taken or threading.current_thread() is not threading.main_thread():
         yield
+        return
+    _taken[:] = [1, *(pool["num_threads"] for pool in _numpys_own().info())]
+    try:
+        with _numpys_own().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _holders.pop()
-            if not _holders:
-                _limits.close()
+        _taken.clear()
 
 
 def shared_out(job: Callable[[_Part], _Done], parts: Sequence[_Part]) -> list[_Done]:
     """The job on each part, in no more threads than `one_pool` took from NumPy."""
-    if (count := min(len(parts), max(_taken, default=1), _MOST_THREADS)) < 2:
+    if (count := min(len(parts), max(_taken[:], default=1), _MOST_THREADS)) < 2:
         return list(map(job, parts))
     with ThreadPoolExecutor(count) as pool:
         contexts = [copy_context() for _ in parts]  # NumPy keeps its error state there.

@@ -5,9 +5,10 @@ need the arithmetic of the counts.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy
@@ -15,7 +16,7 @@ from flint import fmpq, fmpq_mat, fmpz_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals, rational
-from derive.algebra.covariates import cell_label, values_of
+from derive.algebra.covariates import cell_label, symbols_in, values_of
 from derive.algebra.effects import effects_of, sum_of_squares
 from derive.algebra.eigenvalues import least_multiplicity
 from derive.algebra.factored import Form, Misfit, Weights
@@ -33,7 +34,7 @@ from derive.algebra.symbolic import SymbolicBackend, Witness
 from derive.errors import LimitError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
-from derive.model.terms import RESIDUAL, Term
+from derive.model.terms import RESIDUAL, Model, Term
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, beside, forms_of
 
 MAX_QUADRATIC = 400
@@ -73,6 +74,13 @@ class ExactBackend(SymbolicBackend):
         self._spans: dict[frozenset[Subspace], Subspace] = {}
         self._misfits: dict[tuple[Weights, Subspace], Misfit] = {}
         self._lifted = {RESIDUAL: self.counts.inverse}
+
+    @property
+    def numeric_design(self) -> Design | None:
+        return None if self.design.layout.symbolic or symbols_in(self.design) else self.design
+
+    def in_basis(self, model: Model) -> Self:
+        return type(self)(replace(self.design, model=model), self.arithmetic)
 
     def stretched(self, term: Term, factors: list[str]) -> Subspace:
         """``Z diag(root)``, which is held as ``Z diag(root)^2 Z'`` and so stays whole."""

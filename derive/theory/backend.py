@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 from sympy import MatrixExpr
 
-from derive.model.terms import Correlated, Term
+from derive.model.design import Design
+from derive.model.terms import Correlated, Model, Term
 from derive.theory.forms import Forms, Reduction, Span
 
 
@@ -22,6 +23,21 @@ class Backend(ABC):
     """
 
     forms: Forms
+
+    @property
+    def numeric_design(self) -> Design | None:
+        """The model on its layout, if that is given wholly in numbers."""
+        return None
+
+    def in_basis(self, model: Model) -> Self:
+        """Return the backend of the same layout and the same model, but with the correlated
+        effects written as in `model`. One with no `numeric_design` returns itself."""
+        return self
+
+    def multivariate(self, term: Term) -> tuple[str, Any, Any, Any] | None:
+        """Return the units within which a multivariate test of a fixed term is exact, if any; the
+        number of its contrasts within them and between them; and the error's df."""
+        return None
 
     @property
     @abstractmethod

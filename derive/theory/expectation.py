@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from derive.model.terms import RESIDUAL, Term
+from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
 from derive.theory.backend import Backend
 
@@ -23,13 +23,17 @@ class Expectation:
     fixed: tuple[str, ...]
 
 
-class MeanSquares:
+_Backend = TypeVar("_Backend", bound=Backend, covariant=True)
+
+
+class MeanSquares(Generic[_Backend]):
     """The expected mean squares of one type of sums of squares, in any backend."""
 
-    def __init__(self, backend: Backend, ss: SSType) -> None:
+    def __init__(self, backend: _Backend, ss: SSType) -> None:
         self.backend = backend
         self.ss = ss
         self.model = backend.forms.model
+        self._bases: dict[Model, MeanSquares[_Backend]] = {}
         self.forms = backend.forms.sums_of_squares(ss)
         self.lines = {term.name: self._line(term) for term in self.model.terms}
         residual_df = backend.rank(self.forms[RESIDUAL]) + backend.within_df
@@ -44,6 +48,18 @@ class MeanSquares:
     @cached_property
     def _type_three(self) -> "MeanSquares":
         return MeanSquares(self.backend, 3)
+
+    def in_basis(self, model: Model | None) -> "MeanSquares[_Backend]":
+        """Return the Type III table of the same model with its correlated effects written as in
+        `model`. It is this table if there is no such model, or the backend has no layout."""
+        if model is None or model == self.model:
+            return self
+        if model not in self._bases:
+            backend = self.backend.in_basis(model)
+            if backend is self.backend:
+                return self
+            self._bases.setdefault(model, MeanSquares(backend, 3))
+        return self._bases[model]
 
     def _line(self, term: Term) -> Expectation:
         form = self.forms[term.name]

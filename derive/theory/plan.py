@@ -9,39 +9,39 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Integral
-from typing import Any, Literal, TypeAlias
+from typing import Any, NamedTuple
 
 from sympy import MatrixExpr
 
 from derive.errors import LimitError, listing
-from derive.model.terms import Term
+from derive.model.terms import Model, Term
 from derive.options import SSType
 from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import UNIT, Beyond, Span, beside
 
-Method: TypeAlias = Literal[
-    "ratio",
-    "wald",
-    "equalized",
-    "synthesized",
-    "adjusted",
-    "calibrated",
-    "hotelling",
-    "wilks",
-    "gls",
-]
-"""An "adjusted" test is a ratio of mean squares that are not both in the table. The last three are
-chosen by the numerical engine; "gls" is Kenward and Roger's."""
 
-_NAMES = {
-    "wald": "Wald",
-    "equalized": "equalized",
-    "adjusted": "ratio of mean squares",
-    "calibrated": "calibrated",
-    "hotelling": "Hotelling",
-    "wilks": "Wilks",
-    "gls": "Kenward-Roger",
+class Method(NamedTuple):
+    """`name` is how every result spells it; the classical test's depends on its denominator.
+    A method `from_table` tests what the term's sum of squares does, and any other tests the
+    marginal hypothesis."""
+
+    name: str | None
+    exact: bool = True
+    from_table: bool = False
+
+
+METHODS = {
+    None: Method(None, exact=False, from_table=True),
+    "ratio": Method(None, from_table=True),
+    "wald": Method("Wald"),
+    "adjusted": Method("ratio of mean squares"),  # of mean squares that are not both in the table
+    "equalized": Method("equalized"),
+    "calibrated": Method("calibrated"),
+    "hotelling": Method("Hotelling"),
+    "wilks": Method("Wilks"),
+    "kenward-roger": Method("Kenward-Roger", exact=False),
+    "synthesized": Method(None, exact=False, from_table=True),
 }
 
 _SENSES: dict[SSType, str] = {
@@ -65,7 +65,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Plan:
-    """How one term is tested. `method` is None where no test exists.
+    """How one term is tested. `method` is a key of `METHODS`, and None where no test exists.
 
     `denominator` weighs the mean squares of the classical test, which is exact just when the
     method is "ratio". `df1`, `df2` and `against` describe an exact test. `obstacles` says, for
@@ -75,12 +75,13 @@ class Plan:
 
     An adjusted or calibrated test has its own `numerators`, and the forms of its denominators in
     `squares`; `components` are the variances that they hold. A term that lies in several strata
-    has the test of each in `parts`, each naming its `stratum`.
+    has the test of each in `parts`, each naming its `stratum`. Where the forms are those of the
+    model with its correlated effects written another way, `basis` is that model.
     """
 
     term: Term
     denominator: Mapping[str, Any] | None
-    method: Method | None = None
+    method: str | None = None
     df1: Any = None
     df2: Any = None
     against: str | None = None
@@ -93,10 +94,20 @@ class Plan:
     components: tuple[str, ...] = ()
     parts: tuple["Plan", ...] = ()
     stratum: str | None = None
+    basis: Model | None = None
 
     @property
     def exact(self) -> bool:
-        return self.method not in (None, "synthesized", "gls")
+        return METHODS[self.method].exact
+
+    @property
+    def from_table(self) -> bool:
+        return METHODS[self.method].from_table
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether this is the classical ratio of the table's mean squares, and exact."""
+        return self.exact and self.from_table
 
     @property
     def randomized(self) -> bool:
@@ -105,7 +116,7 @@ class Plan:
     @property
     def name(self) -> str | None:
         """The chosen test's method, as every result spells it."""
-        return _NAMES.get(str(self.method), self.classical_name)
+        return METHODS[self.method].name or self.classical_name
 
     @property
     def classical_name(self) -> str | None:
@@ -116,7 +127,7 @@ class Plan:
 
     def hypothesis(self, ss: SSType) -> str:
         """The null hypothesis of the chosen test, in words."""
-        if self.method in _NAMES:
+        if self.basis or not self.from_table:
             return _null_hypothesis(self.term, _SENSES[3] if self.estimable else _FILLED)
         return self.classical_hypothesis(ss)
 

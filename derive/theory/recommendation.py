@@ -13,6 +13,7 @@ from typing import Any
 from sympy import MatrixExpr
 
 from derive.errors import LimitError, listing
+from derive.model.rebasing import rebased, with_unit_means
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
@@ -32,8 +33,59 @@ MAX_COMPONENTS = 32
 
 
 def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
-    """`plain` is the term's `plain_test`, if that is at hand."""
-    backend, plan = table.backend, plain or plain_test(table, term)
+    """Return the plan of the test to report. `plain` is the term's `plain_test`, if at hand."""
+    plain, model = plain or plain_test(table, term), table.model
+    plan = _in_best_basis(table, plain)
+    if plan.exact or not model.extended:
+        return plan
+    if term.random or (df := fixed_df(table.backend, term)) == 0:
+        return replace(plan, method=None) if model.correlated else plan
+    plan = replace(plan, method="kenward-roger", df1=df, against="REML")
+    return _multivariate(table.backend, plan) if model.correlated else plan
+
+
+def basis_for(table: MeanSquares, plain: Plan) -> MeanSquares:
+    """Return the table in which to test a term: this one, or one whose correlated effects are a
+    unit's mean and its contrasts or centred slopes. An exact test stays where it is, unless it
+    compares units at a covariate's zero that the model does not need."""
+    design = table.backend.numeric_design
+    if design is None or not design.model.correlated or plain.term == design.error_term:
+        return table
+    model = with_unit_means(design).model
+    model = rebased(model, model.term(plain.term.name))
+    shifted = {name for term in model.random_terms for name in term.shifted}
+    within = plain.against == table.backend.forms.error_name
+    if plain.exact and (within or shifted.issubset(plain.term.covariates)):
+        return table
+    return table.in_basis(model)
+
+
+def _in_best_basis(table: MeanSquares, plain: Plan) -> Plan:
+    other = basis_for(table, plain)
+    if other is table:
+        return _fixed_forms(table, plain)
+    plan = _fixed_forms(other, plain_test(other, other.model.term(plain.term.name)))
+    obstacles = tuple(dict.fromkeys(plain.obstacles + plan.obstacles))
+    if plan.exact:
+        return replace(plan, obstacles=obstacles, basis=other.model)
+    if plain.exact:
+        return _fixed_forms(table, plain)
+    return replace(plain, obstacles=obstacles).approximated()
+
+
+def _multivariate(backend: Backend, plan: Plan) -> Plan:
+    """Return Hotelling's or Wilks's test in place of the plan, if one of them is exact."""
+    if (found := backend.multivariate(plan.term)) is None:
+        return plan
+    unit, within, between, df = found
+    if df < within:
+        return plan.blocked(f"{unit} has too few levels for Hotelling's test")
+    return replace(plan, method="wilks" if between > 1 else "hotelling", against=unit)
+
+
+def _fixed_forms(table: MeanSquares, plan: Plan) -> Plan:
+    """Return an exact test on forms that the layout alone fixes, or else the classical one."""
+    backend, term = table.backend, plan.term
     if term == backend.forms.error_term:
         return plan
     if plan.exact:

@@ -1,9 +1,10 @@
 """The compiled backend: the forms of `derive`, lambdified and run in floating point."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sympy import MatrixExpr
@@ -12,7 +13,7 @@ from derive.errors import ModelError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.rebasing import within
-from derive.model.terms import RESIDUAL, Correlated, Term
+from derive.model.terms import RESIDUAL, Correlated, Model, Term
 from derive.theory.backend import Backend
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Span, forms_of
 from derive.theory.lambdification import Values, lambdify_form
@@ -33,6 +34,7 @@ from numeric.engine.projections.contrasts import written_out
 from numeric.engine.projections.form import joint_covariance
 from numeric.engine.projections.identities import TOLERANCE
 from numeric.engine.projections.products import Matrix
+from numeric.engine.repeated import RepeatedMeasures
 from numeric.engine.unit_sizes import level_sizes, typical
 from numeric.memo import remembered
 
@@ -64,6 +66,17 @@ class CompiledBackend(Backend):
         self._values = Values(known, self._value)
         self._evaluated: dict[MatrixExpr, Any] = {}
         self._equalizers: dict[Term, Equalizer] = {}
+
+    @property
+    def numeric_design(self) -> Design:
+        return self.design
+
+    def in_basis(self, model: Model) -> Self:
+        return type(self)(replace(self.design, model=model), beside=self)
+
+    def multivariate(self, term: Term) -> tuple[str, int, int, int] | None:
+        found = RepeatedMeasures(self).profiles(term)
+        return found and (found.unit.name, *found.sizes)
 
     def _block(self, term: Term, centred: tuple[str, ...] = ()) -> Levels:
         """The term's columns, with these covariates measured from their means."""

@@ -9,14 +9,10 @@ from derive.model.terms import RESIDUAL, Term
 from derive.options import SS_NAMES, SSType
 from derive.theory.backend import Backend
 from derive.theory.forms import beside
-from derive.theory.plan import Plan, absorbers, adds_to, own_df
+from derive.theory.plan import Plan, adds_to, own_df
 from numeric.engine.compared_means import compared_means
 from numeric.engine.kernel import Kernel
-
-_LARGE_SAMPLE = (
-    "The layout is too large for the exact law of its mean squares, so p comes from their exact "
-    "means and covariances."
-)
+from numeric.engine.methods import TermTest
 
 
 def layout_notes(kernel: Kernel) -> list[str]:
@@ -59,8 +55,8 @@ def layout_warnings(kernel: Kernel) -> list[str]:
 
 
 def _changed_hypotheses(kernel: Kernel) -> Iterator[str]:
-    for plan in kernel.recommended.values():
-        marginal = kernel.ss == 3 or plan.method not in ("ratio", "synthesized")
+    for plan in (test.plan for test in kernel.recommended.values()):
+        marginal = kernel.ss == 3 or not plan.from_table
         if not plan.method or not marginal or plan.estimable:
             continue
         if plan.term.covariates:
@@ -77,7 +73,7 @@ def _changed_hypotheses(kernel: Kernel) -> Iterator[str]:
 
 def hypothesis(kernel: Kernel, plan: Plan) -> str:
     """The null hypothesis of the chosen test, and how much of it the layout can test."""
-    if plan.method in (None, "synthesized"):
+    if plan.from_table and not plan.basis:
         return classical_hypothesis(kernel, plan)
     ss = _type_of(kernel, plan)
     if plan.stratum is not None:
@@ -93,7 +89,7 @@ def classical_hypothesis(kernel: Kernel, plan: Plan) -> str:
 
 def _type_of(kernel: Kernel, plan: Plan) -> SSType:
     """Return the type of a test's hypothesis. Only the table's own mean squares follow `ss`."""
-    return kernel.home(plan).ss if plan.method in (None, "ratio", "synthesized") else 3
+    return kernel.ss if plan.from_table and not plan.basis else 3
 
 
 def _scope(kernel: Kernel, term: Term, df: int, ss: SSType) -> str:
@@ -131,7 +127,7 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
     """Where effects are compared at a zero that lies `outside` the data, or within them."""
     layout, terms = kernel.design.layout, kernel.design.model.fixed_terms
     for name, centre in layout.centres.items():
-        types = {term: _type_of(kernel, kernel.recommended[term.name]) for term in terms}
+        types = {term: _type_of(kernel, kernel.recommended[term.name].plan) for term in terms}
         compared = [term.name for term, ss in types.items() if name in _at_zero(kernel, term, ss)]
         low, high = layout.extremes(name)
         if not compared or np.all(abs(centre) <= 1e-9 * (high - low)):
@@ -147,10 +143,11 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
 
 def _between(kernel: Kernel, term: Term) -> str | None:
     """Where random terms take up a fixed term's df, and its test reaches them all the same."""
-    plan, within = kernel.recommended[term.name], kernel.table.type_three.lines[term.name].df
-    if plan.method in (None, "ratio", "wald", "synthesized") or within >= plan.df1:
+    plan = kernel.recommended[term.name].plan
+    within = kernel.table.type_three.lines[term.name].df
+    if plan.from_table or within >= plan.df1:
         return None
-    if plan.method not in ("adjusted", "calibrated"):
+    if not plan.squares:
         return (
             f"{term.name} has {within:,} df in the Type III table, which takes the random terms as "
             f"fixed, so that they absorb it. Its test takes them as random, and has {plan.df1:,}."
@@ -167,10 +164,10 @@ def _between(kernel: Kernel, term: Term) -> str | None:
 
 def _confounding(kernel: Kernel, term: Term) -> str | None:
     """Compare the df that a term has beside all the others with what its margins alone leave."""
-    backend, model, plan = kernel.backend, kernel.design.model, kernel.recommended[term.name]
+    backend, model, plan = kernel.backend, kernel.design.model, kernel.recommended[term.name].plan
     if any(kernel.design.layout.grouping([factor]).size == 1 for factor in term.factors):
         return None
-    reaches = plan.exact or plan.method == "gls"
+    reaches = plan.exact or not plan.from_table
     rest = beside(term, model.fixed_terms if reaches and not term.random else model.terms)
     own, left = own_df(kernel.backend, term), adds_to(backend, rest, term)
     if left == 0 and not (term.random and plan.exact):
@@ -199,95 +196,41 @@ def _collinear(backend: Backend, term: Term, rest: list[Term]) -> str:
     )
 
 
-def why(kernel: Kernel, plan: Plan) -> str:
-    """Why a term's test is exact, or why it is not, or why it has none."""
-    obstacles = "; ".join(plan.obstacles)
-    if plan.method == "ratio":
-        return (
-            f"Under the null hypothesis its mean square and that of {plan.against} are "
-            "independent chi-squares on one scale."
-        )
-    if plan.method == "synthesized":
-        return f"No exact test applies: {obstacles}."
-    if plan.method == "gls":
-        return f"No exact test applies, as {plan.obstacles[-1]}. This one rests on a REML fit."
-    if plan.method in ("hotelling", "wilks"):
-        p, q, _ = kernel.profiles(plan).sizes
-        return (
-            f"Each {plan.against} gives {p} contrasts, and the multivariate test of them is exact "
-            "whatever their covariance."
-        ) + " F is Rao's approximation, but p is from the exact law." * (min(p, q) > 2)
-    if plan.exact:
-        opening = "No ratio of the table's mean squares is exact"
-        return f"{opening}, as {plan.obstacles[0]}. {_instead(kernel, plan)}"
-    term, backend = plan.term, kernel.backend
-    is_effect = term.random and term != kernel.design.error_term
-    if is_effect and adds_to(backend, kernel.design.model.fixed_terms, term) == 0:
-        return f"Its effects are absorbed by {absorbers(backend, term)}."
-    return f"{obstacles[0].upper()}{obstacles[1:]}."
-
-
-def _instead(kernel: Kernel, plan: Plan) -> str:
-    """What the test does."""
-    if plan.method == "adjusted":
-        return (
-            "What the term adds to the means that meet the null hypothesis is a chi-square, "
-            f"independent of the mean square of {plan.against} and on its scale."
-        )
-    if plan.method == "calibrated":
-        return (
-            f"The calibrated test sets it against the mean squares of {listing(plan.squares, 12)}, "
-            "and p is the largest chance of such a result at any values of the variances."
-        ) + (f" {_LARGE_SAMPLE}" if not kernel.is_exact(plan) else "")
-    if plan.method == "wald":
-        return f"Wald's test uses the {plan.df1:,} df that the term adds to all the others."
-    effects = f"the estimated effects of {listing(stage.term.name for stage in plan.stages)}"
-    if plan.randomized:
-        return f"The equalized test gives {effects} one common variance first."
-    return f"The equalized test uses {effects}, which need no padding."
-
-
 def recommendation_notes(kernel: Kernel) -> list[str]:
-    """What a reader must know of the recommended tests."""
-    plans = kernel.recommended.values()
-    notes = _stories(kernel, [plan for plan in plans if not plan.exact])
-    if calibrated := [plan for plan in plans if plan.method == "calibrated"]:
-        notes.append(
-            f"No ratio of mean squares is exact for {_names(calibrated)}. A calibrated test has "
-            "no F: its p is the largest chance of such a result at any values of the variances."
-        )
-    if large := [plan for plan in calibrated if not kernel.is_exact(plan)]:
-        notes.append(f"{_names(large)}: not exact. {_LARGE_SAMPLE}")
-    marginal = [p for p in plans if p.exact and _type_of(kernel, p) == 3 and not p.term.random]
+    """Return what a reader must know of the recommended tests."""
+    tests = kernel.recommended.values()
+    notes = _reasons(kernel, [test for test in tests if not test.plan.exact])
+    for note in dict.fromkeys(filter(None, (test.note for test in tests))):
+        notes.append(note.format(_names(test for test in tests if test.note == note)))
+    fixed = (test for test in tests if test.plan.exact and not test.term.random)
+    marginal = [test for test in fixed if _type_of(kernel, test.plan) == 3]
     if marginal and kernel.ss != 3:
         notes.append(f"For {_names(marginal)} the test is of the marginal (Type III) hypothesis.")
     return notes
 
 
-def _names(plans: Iterable[Plan]) -> str:
-    return listing((plan.term.name for plan in plans), 12)
+def _names(tests: Iterable[TermTest]) -> str:
+    return listing((test.term.name for test in tests), 12)
 
 
 def choice_notes(kernel: Kernel) -> list[str]:
-    """A note for each term whose test, of those in the papers, is not a plain ratio."""
-    return [] if kernel.design.model.extended else _stories(kernel, kernel.plans.values())
+    """Return a note for each term whose test, of those in the papers, is not a plain ratio."""
+    return [] if kernel.design.model.extended else _reasons(kernel, kernel.papers.values())
 
 
-def _stories(kernel: Kernel, plans: Iterable[Plan]) -> list[str]:
-    """Terms with one story share a note."""
-    stories: dict[tuple[str, str], list[str]] = {}
-    for plan in plans:
-        if plan.method == "ratio" or plan.term == kernel.design.error_term:
+def _reasons(kernel: Kernel, tests: Iterable[TermTest]) -> list[str]:
+    """Return why each test is the one chosen. Terms with one reason share a note."""
+    reasons: dict[tuple[str, str], list[str]] = {}
+    for test in tests:
+        plan, reason = test.plan, test.reason
+        if plan.is_classical or plan.term == kernel.design.error_term:
             continue
-        verdict = {None: "no test", "synthesized": "approximate", "gls": "approximate"}.get(
-            plan.method, "exact"
-        )
-        story = why(kernel, plan)
+        verdict = "exact" if plan.exact else "approximate" if plan.method else "no test"
         if plan.exact and kernel.ss != 3 and not plan.term.random:
-            story += " It tests the marginal (Type III) hypothesis."
+            reason += " It tests the marginal (Type III) hypothesis."
         if plan.exact and plan.denominator is None:
-            story += " There is no classical test: no mix of mean squares fits its expectation."
-        stories.setdefault((verdict, story), []).append(plan.term.name)
+            reason += " There is no classical test: no mix of mean squares fits its expectation."
+        reasons.setdefault((verdict, reason), []).append(plan.term.name)
     return [
-        f"{listing(names, 99)}: {verdict}. {story}" for (verdict, story), names in stories.items()
+        f"{listing(names, 99)}: {verdict}. {reason}" for (verdict, reason), names in reasons.items()
     ]

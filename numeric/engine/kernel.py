@@ -5,37 +5,35 @@ one in each column.
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from derive.errors import DataError, OptionError
-from derive.model.design import Design, make_design
+from derive.model.design import make_design
 from derive.model.layout import Layout
-from derive.model.rebasing import rebased, with_unit_means
 from derive.model.terms import Model
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, plain_test, plan_test
-from derive.theory.recommendation import fixed_df, recommend
+from derive.theory.recommendation import basis_for, recommend
 from numeric.arrays import Floats
-from numeric.engine.calibrating.calibration import Calibration
-from numeric.engine.centring import far_slopes, lost_origins
+from numeric.engine.centring import lost_origins
 from numeric.engine.compiled import CompiledBackend
-from numeric.engine.exact_tests import EqualizedTest, ExactTest, FormTest
-from numeric.engine.outcome import Outcome, centre
-from numeric.engine.projections import Form
-from numeric.engine.repeated import Profiles, RepeatedMeasures
-from numeric.progress import track, working
+from numeric.engine.methods import TermTest, carry_out
+from numeric.engine.repeated import RepeatedMeasures
+from numeric.engine.responses import Responses, centre
+from numeric.memo import remembered
+from numeric.progress import track
 
 _CACHED_CELLS = 5_000
+"""A larger layout's kernel would hold too much memory to be kept for the next call."""
 
 
 class Kernel:
-    """Made by `kernel_of`."""
+    """Made by `kernel_of`. Its tests are keyed by term, and are chosen when first asked for."""
 
     def __init__(self, backend: CompiledBackend, ss: SSType) -> None:
         self.backend, self.design, self.ss = backend, backend.design, ss
@@ -47,146 +45,77 @@ class Kernel:
         for form in track(backend.forms.sums_of_squares(ss).values(), "Sums of squares"):
             backend.evaluate(form)
         self.table = MeanSquares(backend, ss)
-        self._tests: dict[int, tuple[Plan, Any]] = {}
-        self._rebased: dict[Model, Kernel] = {}
-        self._homes: dict[int, Kernel] = {}
 
-    @cached_property
-    def plain(self) -> dict[str, Plan]:
-        """The steps that the papers' test and the recommended one share."""
+    @property
+    @remembered
+    def plain(self) -> Mapping[str, Plan]:
+        """The first steps of the choice, which all three kinds of test share."""
         terms = track(self.design.model.terms, "Choosing tests")
         return {term.name: plain_test(self.table, term) for term in terms}
 
-    @cached_property
-    def plans(self) -> dict[str, Plan]:
-        """The papers' test of each term. They do not cover covariates or correlated effects."""
+    @property
+    @remembered
+    def classical(self) -> Mapping[str, TermTest]:
+        """The tests that the expected mean squares suggest, for the terms that have one."""
+        return {
+            name: carry_out(self.table, plan if plan.is_classical else plan.approximated())
+            for name, plan in self.plain.items()
+            if plan.denominator is not None
+        }
+
+    @property
+    @remembered
+    def papers(self) -> Mapping[str, TermTest]:
+        """The papers' tests. They do not cover covariates or correlated effects."""
         if self.design.model.extended:
             return self.recommended
-        return {name: plan_test(self.table, plan.term, plan) for name, plan in self.plain.items()}
+        plans = (plan_test(self.table, plain.term, plain) for plain in self.plain.values())
+        return {plan.term.name: carry_out(self.table, plan) for plan in plans}
 
-    @cached_property
-    def recommended(self) -> dict[str, Plan]:
-        """The test to report for each term."""
-        return {name: self._recommend(plan) for name, plan in self.plain.items()}
+    @property
+    @remembered
+    def recommended(self) -> Mapping[str, TermTest]:
+        """The tests to report."""
+        return {name: self._recommended(plain) for name, plain in self.plain.items()}
 
-    @cached_property
+    def _recommended(self, plain: Plan) -> TermTest:
+        """Return the test that `derive` recommends, unless rounding would spoil it."""
+        design = basis_for(self.table, plain).backend.design
+        if lost := lost_origins(design, design.model.term(plain.term.name)):
+            refusal: str | None = (
+                f"its effects are those at {lost[0]} = 0, which is too far from the data to "
+                "compute. Its sum of squares has lost digits too. Write "
+                + design.model.covariates.centred(lost[0])
+            )
+        else:
+            test = carry_out(self.table, recommend(self.table, plain.term, plain))
+            refusal = test.refusal
+        if refusal is None:
+            return test
+        return carry_out(self.table, replace(plain, method=None, obstacles=(refusal,)))
+
+    @remembered
+    def parts(self, name: str) -> list[TermTest]:
+        """Return the test of each stratum in which a term's df lie, if they lie in several."""
+        test = self.recommended[name]
+        return [carry_out(test.table, part) for part in test.plan.parts]
+
+    @property
+    @remembered
     def repeated(self) -> RepeatedMeasures:
         return RepeatedMeasures(self.backend)
 
-    def _recommend(self, plain: Plan) -> Plan:
-        model, term = self.design.model, plain.term
-        home = self._basis_for(plain) if model.correlated else self
-        if lost := lost_origins(home.design, home.design.model.term(term.name)):
-            return replace(plain, method=None, obstacles=()).blocked(
-                f"its effects are those at {lost[0]} = 0, which is too far from the data to "
-                f"compute. Its sum of squares has lost digits too. Write "
-                + model.covariates.centred(lost[0])
-            )
-        if home is self:
-            plan = recommend(self.table, term, plain)
-        else:
-            plan = recommend(home.table, home.design.model.term(term.name))
-            plan = replace(plan, obstacles=tuple(dict.fromkeys(plain.obstacles + plan.obstacles)))
-            if plan.exact:
-                self._homes.update((id(each), home) for each in (plan, *plan.parts))
-            elif plain.exact:
-                plan = recommend(self.table, term, plain)
-            else:
-                plan = replace(plain, obstacles=plan.obstacles).approximated()
-        far = far_slopes(self.home(plan).design) if plan.method == "calibrated" else []
-        if far and self.calibration(plan).loses_digits:
-            return replace(plain, method=None, obstacles=()).blocked(
-                f"its test needs the effects at {far[0]} = 0, which is too far from the data to "
-                f"compute on a layout of this size. Write {model.covariates.centred(far[0])}"
-            )
-        if plan.exact or not model.extended:
-            return plan
-        if term.random or fixed_df(self.backend, term) == 0:
-            return replace(plan, method=None) if model.correlated else plan
-        plan = replace(plan, method="gls", df1=fixed_df(self.backend, term), against="REML")
-        if model.correlated and (found := self.repeated.profiles(term)):
-            p, q, df = found.sizes
-            if df < p:
-                return plan.blocked(f"{found.unit.name} has too few levels for Hotelling's test")
-            plan = replace(plan, method="wilks" if q > 1 else "hotelling", against=found.unit.name)
-            self._tests[id(plan)] = plan, found
-        return plan
-
-    def _basis_for(self, plain: Plan) -> "Kernel":
-        """An exact test stays, unless it compares units at a zero that the model does not need."""
-        design = self._with_unit_means
-        model = rebased(design.model, design.model.term(plain.term.name))
-        shifted = {name for term in model.random_terms for name in term.shifted}
-        within = plain.against == self.backend.forms.error_name
-        if plain.exact and (within or shifted.issubset(plain.term.covariates)):
-            return self
-        if model != self.design.model and model not in self._rebased:
-            backend = CompiledBackend(replace(design, model=model), beside=self.backend)
-            self._rebased[model] = Kernel(backend, 3)
-        return self._rebased.get(model, self)
-
-    @cached_property
-    def _with_unit_means(self) -> Design:
-        return with_unit_means(self.design)
-
-    def home(self, plan: Plan) -> "Kernel":
-        """The kernel whose forms a plan names: this, or one with its bars in another basis."""
-        return self._homes.get(id(plan), self)
-
-    def test(self, plan: Plan) -> ExactTest:
-        """What runs one of these plans, if it is of an exact F test."""
-        if id(plan) not in self._tests:
-            home = self.home(plan)
-            if plan.method == "equalized":
-                self._tests[id(plan)] = plan, EqualizedTest(home.backend, plan)
-            else:
-                self._tests[id(plan)] = plan, FormTest(home.backend, home.table, plan)
-        return self._tests[id(plan)][1]
-
-    def calibration(self, plan: Plan) -> Calibration:
-        """What runs one of these plans, if it is of a calibrated test."""
-        if id(plan) not in self._tests:
-            backend = self.home(plan).backend
-            numerators = self.numerators(plan)
-            squares = {name: backend.evaluate(form) for name, form in plan.squares.items()}
-            self._tests[id(plan)] = plan, Calibration(backend, numerators, squares, plan.components)
-        return self._tests[id(plan)][1]
-
-    def numerators(self, plan: Plan) -> list[Form]:
-        """The forms that a test with no draw adds up, or none if it is not of that kind."""
-        home = self.home(plan)
-        forms = plan.numerators
-        if plan.method == "ratio":
-            forms = (home.table.forms[plan.term.name],)
-        elif plan.method == "wald":
-            forms = (home.backend.forms.wald(plan.term),)
-        return list(map(home.backend.evaluate, forms))
-
-    def profiles(self, plan: Plan) -> Profiles:
-        """What runs one of these plans, if it is of a multivariate test."""
-        return self._tests[id(plan)][1]
-
-    def is_exact(self, plan: Plan) -> bool:
-        """A calibrated test is not, where only its large-sample law is within reach."""
-        return self.calibration(plan).law.exact if plan.method == "calibrated" else plan.exact
-
-    def p(self, plan: Plan, evidence: Sequence[Floats]) -> Floats:
-        """The p-values of a test, from the `Outcome.evidence` of several runs."""
-        if plan.method != "calibrated":
-            return np.concatenate(evidence)
-        with working("Calibrating"):
-            return self.calibration(plan).rule.p(np.vstack(evidence))
+    def responses(self, means: Floats, within: Floats, seed: int | None = None) -> Responses:
+        """Take columns of cell means, and each one's pooled within SS, to be tested."""
+        return Responses(self.backend, *centre(self.design, means), within, seed)
 
     def sums_of_squares(self, means: Floats, within: Floats) -> dict[str, Floats]:
-        """Each line's SS, from cells x responses means and each response's pooled within SS."""
+        """Return each line's SS, from cells x responses means and each one's pooled within SS."""
         if means.ndim == 1:
             sums = self.sums_of_squares(means[:, None], np.atleast_1d(np.sum(within)))
             return {name: values[0] for name, values in sums.items()}
-        return self.run(means, within).sums
-
-    def run(self, means: Floats, within: Floats, seed: int | None = None) -> Outcome:
-        """Take columns of cell means, and each one's pooled within SS, to be tested."""
-        return Outcome(self, *centre(self.design, means), within, seed)
+        responses = self.responses(means, within)
+        return {name: responses.line(self.table, name) for name in self.table.lines}
 
 
 @dataclass(frozen=True)
@@ -225,6 +154,4 @@ def compiled_backend(model: Model, layout: Layout) -> CompiledBackend:
 def kernel_of(model: Model, layout: Layout, ss: SSType = 3) -> Kernel:
     """The kernel of a model on a layout. The last few small ones are kept."""
     backend, kernels = _shared(model, layout)
-    if ss not in kernels:
-        kernels[ss] = Kernel(backend, ss)
-    return kernels[ss]
+    return kernels.get(ss) or kernels.setdefault(ss, Kernel(backend, ss))

@@ -9,21 +9,24 @@ needs (Huynh and Feldt, 1970).
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from derive.model.design import Design, make_design
+from derive.model.design import make_design
 from derive.model.layout import Codes
 from derive.model.terms import Term
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.distributions.wilks import rao_f, wilks_tail
 from numeric.engine.centring import free_origins
-from numeric.engine.compiled import CompiledBackend
 from numeric.engine.occasions import errors_are_alike, grids_of, is_alike, is_part_of_a_subject
 from numeric.engine.projections.columns import MAX_ENTRIES, Scaled
 from numeric.engine.projections.dense import orthonormal
+
+if TYPE_CHECKING:
+    from numeric.engine.compiled import CompiledBackend
 
 _MOST_CONTRASTS = 400
 
@@ -113,10 +116,10 @@ class Profiles:
 class RepeatedMeasures:
     """The units of one design that are measured on the same occasions."""
 
-    def __init__(self, backend: CompiledBackend) -> None:
+    def __init__(self, backend: "CompiledBackend") -> None:
         self._backend = backend
         self._grids = grids = grids_of(backend.design)
-        self._complete = cache(lambda unit: _on_cells(backend.design, grids[unit]))
+        self._complete = cache(lambda unit: _on_cells(backend, grids[unit]))
 
     def profiles(self, term: Term) -> Profiles | None:
         """Return a fixed term's hypothesis within the finest units that it fits, all complete."""
@@ -146,12 +149,13 @@ class RepeatedMeasures:
         return found and found.sphericity(means, floor)
 
 
-def _on_cells(design: Design, grid: Codes) -> CompiledBackend:
+def _on_cells(backend: "CompiledBackend", grid: Codes) -> "CompiledBackend":
+    design = backend.design
     layout = design.layout.select(np.sort(grid, axis=None))
-    return CompiledBackend(make_design(design.model, layout))
+    return type(backend)(make_design(design.model, layout))
 
 
-def _is_spherical(backend: CompiledBackend, term: Term) -> bool:
+def _is_spherical(backend: "CompiledBackend", term: Term) -> bool:
     """Return whether the model gives all of a fixed term's contrasts one variance."""
     model, form = backend.design.model, backend.forms.hypothesis(term)
     return (
@@ -161,7 +165,7 @@ def _is_spherical(backend: CompiledBackend, term: Term) -> bool:
     )
 
 
-def _fit(backend: CompiledBackend, term: Term, unit: Term, grid: Codes) -> Profiles | None:
+def _fit(backend: "CompiledBackend", term: Term, unit: Term, grid: Codes) -> Profiles | None:
     design, form = backend.design, backend.forms.hypothesis(term)
     if not 0 < backend.rank(form) <= min(_MOST_CONTRASTS, MAX_ENTRIES / grid.size):
         return None

@@ -12,7 +12,10 @@ from tests.support import EXAMPLES, ROOT
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in surface.HERE.glob("*.json")}
 
-PROSE = {"notes", "reason", "hypothesis", "obstacles"}
+# 9ffc059 called this interval exact. It is so only for a spherical covariance, and this is free.
+RELEASES["9ffc059"]["calls"]["anova multivariate"]["json"]["components"][1]["exact"] = False
+
+PROSE = {"notes", "warnings", "reason", "hypothesis", "obstacles"}
 """Keys whose values are sentences for people."""
 
 VALID_ONLY = {"recommended", "guaranteed"}

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,19 @@ import numpy as np
 from derive.display.printout import Printout, Table, WarningNote, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError
+from derive.model.design import Design
 from derive.options import SSType, random_seed, ss_type
-from derive.theory.plan import Plan
 from numeric.arrays import Floats
 from numeric.deferred import deferrable, later
 from numeric.engine.cells import Rows, summarize
+from numeric.engine.compiled import CompiledBackend
 from numeric.engine.explanations import layout_notes, layout_warnings, recommendation_notes
 from numeric.engine.kernel import Kernel, kernel_of
+from numeric.engine.methods import Run, TermTest
 from numeric.inputs import read_model_rows
 from numeric.inputs.checks.hints import numeric_factor_notes
 from numeric.progress import track
+from numeric.threads import one_pool
 
 _BATCH_ENTRIES = 200_000
 _WORDS = {True: "yes", False: "no", None: ""}
@@ -107,32 +112,35 @@ class Prepared:
             f"<{self._kernel.design.model.formula!r}, prepared for {len(self._rows.kept):,} rows>"
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the model and the layout, from which the tests are worked out again."""
+        design = self._kernel.design
+        return _restored, (design, self._kernel.ss, self._rows, self._seed, self._notes)
+
+    @one_pool()
     def __call__(self, Y: Any) -> BatchTests:
         responses, kernel = self._checked(Y), self._kernel
         step = max(1, _BATCH_ENTRIES // len(responses))
-        outcomes = []
+        batches = []
         for start in track(range(0, responses.shape[1], step), "Responses"):
             values = responses[:, start : start + step]
             values = values - values[0] * kernel.design.model.intercept
             # No test depends on the units, and on a scale of 1 no square overflows or underflows.
             values = np.ldexp(values, -np.frexp(np.abs(values).max(axis=0))[1])
             means, within = summarize(values, self._rows.grouping, self._rows.weights)
-            outcomes.append(kernel.run(means, within.sum(axis=0), self._seed))
+            batches.append(kernel.responses(means, within.sum(axis=0), self._seed))
 
-        def ratios(plan: Plan) -> Floats:
-            if plan.method == "calibrated":
-                return np.full(responses.shape[1], np.nan)
-            return np.concatenate([outcome.ratio(plan).F for outcome in outcomes])
+        @cache
+        def run(test: TermTest) -> Run:
+            return Run.joined([test.run(batch) for batch in batches])
 
-        def p_values(plan: Plan) -> Floats:
-            return kernel.p(plan, [outcome.evidence(plan) for outcome in outcomes])
+        def p_values(test: TermTest) -> Floats:
+            return test.p(run(test))
 
-        def each(plans: Mapping[str, Plan], figure: Callable[[Plan], Any]) -> dict[str, Any]:
-            return {name: figure(plan) for name, plan in plans.items() if plan.method}
-
-        def classical() -> dict[str, Floats]:
-            tests = [outcome.classical for outcome in outcomes]
-            return {name: np.concatenate([one[name].p for one in tests]) for name in tests[0]}
+        def each(
+            tests: Mapping[str, TermTest], figure: Callable[[TermTest], Any]
+        ) -> dict[str, Any]:
+            return {name: figure(test) for name, test in tests.items() if test.plan.method}
 
         def warnings() -> tuple[str, ...]:
             found = (note for note in self._notes if isinstance(note, WarningNote))
@@ -144,13 +152,13 @@ class Prepared:
             return *warnings(), *plain, *layout, *recommendation_notes(kernel)
 
         return BatchTests(
-            later(lambda: each(kernel.plans, ratios)),
-            later(lambda: each(kernel.plans, p_values)),
-            later(classical),
-            later(lambda: each(kernel.plans, kernel.is_exact)),
+            later(lambda: each(kernel.papers, lambda test: run(test).F)),
+            later(lambda: each(kernel.papers, p_values)),
+            later(lambda: each(kernel.classical, p_values)),
+            later(lambda: each(kernel.papers, attrgetter("exact"))),
             later(notes),
             later(lambda: each(kernel.recommended, p_values)),
-            later(lambda: each(kernel.recommended, kernel.is_exact)),
+            later(lambda: each(kernel.recommended, attrgetter("exact"))),
             later(warnings),
         )
 
@@ -180,6 +188,11 @@ class Prepared:
         return responses if kept.all() else responses[kept]
 
 
+def _restored(design: Design, ss: SSType, *others: Any) -> Prepared:
+    return Prepared(Kernel(CompiledBackend(design), ss), *others)
+
+
+@one_pool()
 def prepare(
     model: str,
     data: Any,

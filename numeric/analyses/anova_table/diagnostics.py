@@ -18,8 +18,8 @@ from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledBackend
-from numeric.engine.outcome import centre
 from numeric.engine.projections.subspaces import Subspace
+from numeric.engine.responses import centre
 
 _EXACT_CELLS = 2_000
 """Beyond this many cells, those with the same count share their average leverage."""

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from derive.errors import listing
-from derive.theory.plan import Plan
-from numeric.engine.outcome import Outcome
+from numeric.engine.kernel import Kernel
+from numeric.engine.methods import TermTest
+from numeric.engine.responses import Responses
 
 ENOUGH = 0.8
 """A test with this efficiency, or more, gets no remark."""
@@ -18,10 +19,9 @@ ENOUGH = 0.8
 _MOST_DF = 500
 
 
-def information_warnings(outcome: Outcome) -> Iterator[str]:
-    kernel = outcome.kernel
-    plans = [plan for plan in kernel.recommended.values() if not plan.term.random]
-    shares = {plan.term.name: _efficiency(outcome, plan) for plan in plans}
+def information_warnings(kernel: Kernel, responses: Responses) -> Iterator[str]:
+    tests = [test for test in kernel.recommended.values() if not test.term.random]
+    shares = {test.term.name: _efficiency(kernel, responses, test) for test in tests}
     if low := [f"{share:.0%} for {name}" for name, share in shares.items() if share < ENOUGH]:
         yield (
             f"An exact test uses only part of the information in these data: {listing(low, 8)}. "
@@ -30,11 +30,10 @@ def information_warnings(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _efficiency(outcome: Outcome, plan: Plan) -> float:
+def _efficiency(kernel: Kernel, responses: Responses, test: TermTest) -> float:
     """At the REML variances; or 1 if the test would do well enough with none but the error's."""
-    kernel, backend = outcome.kernel, outcome.kernel.backend
-    numerators = kernel.numerators(plan)
-    marginal = kernel.ss == 3 or plan.method != "ratio"
+    backend, plan, numerators = kernel.backend, test.plan, test.numerators
+    marginal = kernel.ss == 3 or not plan.from_table
     if not (numerators and marginal and kernel.design.model.random_terms) or plan.df1 > _MOST_DF:
         return 1
     weights = np.hstack([backend.contrasts(form) for form in numerators])
@@ -42,6 +41,6 @@ def _efficiency(outcome: Outcome, plan: Plan) -> float:
     fixed = backend.evaluate(backend.forms.span(kernel.design.model.fixed_terms))
     inside = backend.operators.space(fixed).project(errors)
     plain = np.trace(np.linalg.solve(errors.T @ errors, inside.T @ inside)) / plan.df1
-    if plain >= ENOUGH or (fit := outcome.fits[0]) is None:
+    if plain >= ENOUGH or (fit := responses.fits()[0]) is None:
         return 1
     return fit.efficiency(weights.T)

@@ -1,11 +1,11 @@
 """The lines of an analysis of variance, and their tests."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
-from numeric.arrays import Floats
 from numeric.deferred import deferrable
+from numeric.engine.methods.equalized import Draws
 from numeric.engine.repeated import Sphericity
 
 
@@ -16,32 +16,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     return list(map(_plain, value)) if isinstance(value, tuple) else value
-
-
-@dataclass(frozen=True)
-class Draws:
-    """How a randomized p-value varies over `count` other draws on the same data.
-
-    `p_lower` to `p_upper` holds the central 90% of them, `rejecting` is the share with
-    ``p <= alpha``. `padding` is the share of the denominator that is added noise, and
-    `total_padding` that of the numerator and the denominator together.
-    """
-
-    count: int
-    p_lower: float
-    p_upper: float
-    alpha: float
-    rejecting: float
-    padding: float
-    p_values: Floats = field(repr=False, compare=False)
-    total_padding: float | None = field(default=None, kw_only=True)
-
-    @property
-    def _disagree(self) -> bool:
-        return 0.01 <= self.rejecting <= 0.99
-
-    def to_dict(self) -> dict[str, Any]:
-        return _plain(self)
 
 
 @dataclass(frozen=True)

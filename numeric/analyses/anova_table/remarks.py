@@ -22,7 +22,7 @@ from numeric.engine.explanations import (
     recommendation_notes,
 )
 from numeric.engine.kernel import Kernel
-from numeric.engine.outcome import Outcome
+from numeric.engine.responses import Responses
 from numeric.inputs.checks.hints import numeric_factor_notes, reused_label_hints
 from numeric.inputs.tables.labels import label_values
 
@@ -38,17 +38,19 @@ class Remarks:
 
 
 def remarks_on(
-    outcome: Outcome, cells: Cells, lines: Sequence[Line], component_notes: Sequence[str]
+    kernel: Kernel,
+    responses: Responses,
+    cells: Cells,
+    lines: Sequence[Line],
+    component_notes: Sequence[str],
 ) -> Remarks:
-    kernel = outcome.kernel
-
     def warnings() -> Iterator[str]:
         yield from (*cells.warnings, *_response_warnings(cells, lines))
         yield from (*numeric_factor_notes(kernel.design)[1], *layout_warnings(kernel))
         yield from reused_label_hints(kernel.design, cells)
         yield from _sphericity_warnings(kernel, lines)
         if not _is_constant(cells):
-            yield from information_warnings(outcome)
+            yield from information_warnings(kernel, responses)
         yield from filter(None, [unequal_variance_note(kernel.design, cells)])
 
     def brief() -> Iterator[str]:
@@ -117,15 +119,14 @@ def _has_numbers(design: Design, factor: str) -> bool:
 
 def _test_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
     lost = [kernel.recommended[line.term] for line in lines if not line.recommended]
-    if names := [plan.term.name for plan in lost if plan.method == "gls"]:
-        yield f"{listing(names, 99)}: no test, because these data do not determine its variance."
-    if names := [plan.term.name for plan in lost if plan.method not in (None, "gls")]:
-        yield f"{listing(names, 99)}: no test, because its denominator is zero on these data."
+    for cause in dict.fromkeys(test.undefined for test in lost if test.plan.method):
+        names = [test.term.name for test in lost if test.plan.method and test.undefined == cause]
+        yield f"{listing(names, 99)}: no test, because {cause}."
     rough = [
         line.term
         for line in lines
         if line.classical and not line.classical.exact and line.recommended
-        if kernel.recommended[line.term].exact
+        if kernel.recommended[line.term].plan.exact
     ]
     for line in lines:
         if line.classical and line.recommended and line.df < line.recommended.df1:

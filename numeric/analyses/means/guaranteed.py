@@ -7,7 +7,7 @@ squares, as if each variance were the error's over the median size of its term's
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -34,9 +34,10 @@ from numeric.engine.cells import Cells
 from numeric.engine.covariance.arrangement import Structure
 from numeric.engine.covariance.equations import Equations
 from numeric.engine.kernel import Kernel, kernel_of
-from numeric.engine.outcome import centre, sums_of
+from numeric.engine.methods.base import Table
 from numeric.engine.projections import Form
 from numeric.engine.projections.subspaces import DenseSpace
+from numeric.engine.responses import Responses
 from numeric.engine.unit_sizes import level_sizes, typical
 
 MAX_CALIBRATED = 300
@@ -150,10 +151,10 @@ class Guarantees:
         """Weights for each mean less its family's average, if the tests' numerators hold those."""
         columns = [
             self._kernel.backend.contrasts(form)
-            for plan in self._kernel.recommended.values()
-            if set(plan.term.factors) <= set(self.term.factors) and not plan.term.random
-            if set(plan.term.covariates) >= set(self.term.covariates)
-            for form in self._kernel.numerators(plan)
+            for test in self._kernel.recommended.values()
+            if set(test.term.factors) <= set(self.term.factors) and not test.term.random
+            if set(test.term.covariates) >= set(self.term.covariates)
+            for form in test.numerators
         ]
         if not columns:
             return None
@@ -165,17 +166,17 @@ class Guarantees:
         return contrasts @ mixes if unbiased else None
 
     @cached_property
-    def _responses(self) -> tuple[Floats, Callable[[Form], Floats], Floats]:
-        """The centred cell means, the sum of squares of any form of them, and that within cells."""
-        means, floor = centre(self._kernel.design, self.cells.means[:, None])
-        return means, sums_of(means, floor), self.cells.within.sum(keepdims=True)
+    def _responses(self) -> Responses:
+        return self._kernel.responses(
+            self.cells.means[:, None], self.cells.within.sum(keepdims=True)
+        )
 
     @cached_property
     def _error(self) -> tuple[float, int]:
         """The error's mean square and its df."""
-        backend, (means, _, within) = self._kernel.backend, self._responses
+        backend, responses = self._kernel.backend, self._responses
         df = square_df(backend, backend.forms.error_name, backend.forms.error)
-        total = (backend.evaluate(backend.forms.error).value(means) + within)[0]
+        total = (backend.evaluate(backend.forms.error).value(responses.means) + responses.within)[0]
         return (total / df if df else math.nan), df
 
     def _student_square(self, alpha: float) -> float:
@@ -193,17 +194,17 @@ class Guarantees:
         if (found := known[key]) is None:
             return math.nan
         calibration, multipliers = found
-        squares = calibration.mean_squares(*self._responses[1:])[0, 1:]
+        responses = self._responses
+        squares = calibration.mean_squares(responses.sum_of_squares, responses.within)[0, 1:]
         return float(threshold(multipliers, squares))
 
     def _critical(self, form: Form, alpha: float) -> _Critical:
         """Return the calibration of one estimator, with its multipliers at this level."""
         known = _CRITICAL[self._kernel]
-        homes = [self._kernel.home(plan) for plan in self._kernel.recommended.values()]
-        for home in dict.fromkeys(homes):
-            if (calibration := self._calibration(home, form)) is None:
+        for table in dict.fromkeys(test.table for test in self._kernel.recommended.values()):
+            if (calibration := self._calibration(table, form)) is None:
                 continue
-            if (key := (id(home), _distribution(calibration, form), alpha)) not in known:
+            if (key := (table, _distribution(calibration, form), alpha)) not in known:
                 exact = calibration.law.exact
                 multipliers = calibration.rule.critical(alpha) if exact else None
                 known[key] = None if multipliers is None else (calibration, multipliers)
@@ -211,12 +212,12 @@ class Guarantees:
                 return known[key]
         return None
 
-    def _calibration(self, kernel: Kernel, form: Form) -> Calibration | None:
-        backend = kernel.backend
+    def _calibration(self, table: Table, form: Form) -> Calibration | None:
+        backend = table.backend
         moving = moving_components(backend, [form], None)
-        squares, components = denominators(kernel.table, moving)
+        squares, components = denominators(table, moving)
         forms = [form, *squares.values()]
-        bars = kernel.design.model.correlated
+        bars = table.model.correlated
         if unseen(backend, moving, squares) or not all(
             backend.sees_one_effect(forms, bar, self.term) for bar in bars
         ):

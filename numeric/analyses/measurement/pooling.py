@@ -11,7 +11,7 @@ from derive.model.terms import Model, Term
 from derive.options import SSType
 from numeric.engine.cells import Cells
 from numeric.engine.kernel import kernel_of
-from numeric.engine.outcome import quasi_f
+from numeric.engine.methods.satterthwaite import quasi_f
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,6 @@ def _p_alone(model: Model, cells: Cells, ss: SSType, term: Term) -> float:
         kernel = kernel_of(model, cells.layout, ss)
         below = kernel.table.denominator(term)
         if below and not any(other.contains(term) for other in kernel.design.model.terms):
-            sums = kernel.sums_of_squares(cells.means[:, None], cells.within.sum(keepdims=True))
-            return float(quasi_f(kernel.table, sums, {term.name: 1.0}, below).p[0])
+            responses = kernel.responses(cells.means[:, None], cells.within.sum(keepdims=True))
+            return float(quasi_f(kernel.table, responses, {term.name: 1.0}, below).tail()[0])
     return math.nan

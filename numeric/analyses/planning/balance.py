@@ -61,7 +61,7 @@ def balanced_power(function: PowerFunction, distance: float) -> float | None:
     backend = BalancedBackend(model, levels, design.layout.rows / sympy.Mul(*levels.values()))
     table, term = MeanSquares(backend, 3), model.term(question.term.name)
     plan = plan_test(table, term)
-    if plan.method != "ratio" or min(plan.df1, plan.df2) <= 0:
+    if not plan.is_classical or min(plan.df1, plan.df2) <= 0:
         return None
     if question.ratio is not None and plan.against != backend.forms.error_name:
         return None

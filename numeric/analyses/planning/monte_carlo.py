@@ -13,22 +13,20 @@ import numpy as np
 from derive.display.printout import percent
 from derive.errors import LimitError, ModelError, OptionError, suggestion
 from derive.options import random_seed
-from derive.theory.plan import Plan
 from numeric.analyses.planning.assumptions import whole_number
 from numeric.analyses.planning.population import Population
-from numeric.arrays import Floats
-from numeric.engine.explanations import why
 from numeric.engine.kernel import Kernel
+from numeric.engine.methods import Run, TermTest
 from numeric.progress import track
 
 _BATCH_ENTRIES = 100_000
 
 
-def plans_of(kernel: Kernel, test: object) -> Mapping[str, Plan]:
-    """The tests that an argument names."""
+def tests_of(kernel: Kernel, test: object) -> Mapping[str, TermTest]:
+    """Return the tests that an argument names."""
     if test not in (choices := ("papers", "recommended")):
         raise OptionError(f"There is no test {test!r}. {suggestion(str(test), choices)}")
-    return kernel.recommended if test == "recommended" else kernel.plans
+    return kernel.recommended if test == "recommended" else kernel.papers
 
 
 @dataclass(frozen=True)
@@ -54,27 +52,26 @@ class MonteCarlo:
     def tally(
         self,
         kernel: Kernel,
-        plans: Sequence[Plan],
+        tests: Sequence[TermTest],
         population: Population,
         alpha: float,
         label: str,
     ) -> Tally:
         rng = np.random.default_rng(self.seed)
         step = max(1, _BATCH_ENTRIES // kernel.design.layout.size)
-        figures: dict[str, list[Floats]] = {plan.term.name: [] for plan in plans}
-        classical, undefined = dict.fromkeys(figures, 0.0), dict.fromkeys(figures, 0.0)
+        runs: dict[TermTest, list[Run]] = {test: [] for test in tests}
+        classical = {test.term.name: 0.0 for test in tests}
+        undefined = dict(classical)
         for start in track(range(0, self.simulations, step), label):
             means, within = population.summaries(rng, min(step, self.simulations - start))
-            outcome = kernel.run(means, within.sum(axis=0))
-            for name, plan in zip(figures, plans, strict=True):
-                figures[name].append(outcome.evidence(plan))
-                if usual := outcome.classical.get(name):
-                    classical[name] += np.sum(usual.p <= alpha)
+            responses = kernel.responses(means, within.sum(axis=0))
+            for name, test in zip(classical, tests, strict=True):
+                runs[test].append(test.run(responses))
+                if name in kernel.classical:
+                    usual = kernel.classical[name].run(responses)
+                    classical[name] += np.sum(usual.tail() <= alpha)
                     undefined[name] += np.isnan(usual.F).sum()
-        chosen = {
-            name: np.sum(kernel.p(plan, figures[name]) <= alpha)
-            for name, plan in zip(figures, plans, strict=True)
-        }
+        chosen = {t.term.name: np.sum(t.p(Run.joined(own)) <= alpha) for t, own in runs.items()}
         counts = chosen, classical, undefined
         return Tally(*({k: int(n) / self.simulations for k, n in own.items()} for own in counts))
 
@@ -100,9 +97,9 @@ def undefined_note(name: str, share: float) -> str:
     )
 
 
-def no_test(kernel: Kernel, plan: Plan) -> ModelError:
+def no_test(test: TermTest) -> ModelError:
     """The error for a term that `anova` would not test."""
     return ModelError(
-        f"{plan.term.name} has no test on this layout, so it has no power. "
-        f"{why(kernel, plan)} Add levels or replicates, or change the model."
+        f"{test.term.name} has no test on this layout, so it has no power. "
+        f"{test.reason} Add levels or replicates, or change the model."
     )

@@ -21,6 +21,7 @@ from numeric.analyses.planning.power_function import (
 )
 from numeric.analyses.planning.power_results import Power, PowerCurve
 from numeric.progress import track
+from numeric.threads import one_pool
 
 __all__ = ["Power", "PowerCurve", "power", "power_curve"]
 
@@ -28,6 +29,7 @@ _CURVE_TOP = 0.95
 _MOST_POINTS = 100_000
 
 
+@one_pool()
 def power(
     model: str,
     layout: Any = None,
@@ -103,6 +105,7 @@ def power(
     )
 
 
+@one_pool()
 def power_curve(
     model: str,
     layout: Any = None,

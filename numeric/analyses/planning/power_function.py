@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -29,18 +29,19 @@ from numeric.analyses.planning.monte_carlo import (
     MonteCarlo,
     check_resolution,
     no_test,
-    plans_of,
+    tests_of,
     undefined_note,
 )
 from numeric.analyses.planning.population import Population
 from numeric.analyses.ratios.single import random_term
 from numeric.arrays import Floats
 from numeric.distributions.power_formulas import Rejection
-from numeric.engine.exact_tests import ExactTest, FormTest
-from numeric.engine.explanations import hypothesis, why
+from numeric.engine.explanations import hypothesis
 from numeric.engine.kernel import Kernel
-from numeric.engine.outcome import centre
+from numeric.engine.methods import TermTest
+from numeric.engine.methods.exact_f import ExactF, Wald
 from numeric.engine.projections.columns import MAX_ENTRIES
+from numeric.engine.responses import centre
 
 _SPECTRUM_WORK = 30_000_000_000
 """The largest cells x levels^2 for which unequal eigenvalues are worked out."""
@@ -74,7 +75,7 @@ class Question:
     ) -> "Question":
         design = kernel.design
         tested = design.model.term(term)
-        plans_of(kernel, test)
+        tests_of(kernel, test)
         if probability("alpha", alpha, 0.05) < _LEAST_ALPHA:
             raise OptionError(f"alpha must be {_LEAST_ALPHA:g} or more; got {alpha!r}.")
         if ratio is not None:
@@ -92,8 +93,8 @@ class Question:
             )
         return cls(tested, given, fixed, float(alpha), ratio, carlo, test)
 
-    def plan(self, kernel: Kernel) -> Plan:
-        return plans_of(kernel, self.test)[self.term.name]
+    def chosen(self, kernel: Kernel) -> TermTest:
+        return tests_of(kernel, self.test)[self.term.name]
 
     def stated(self) -> float:
         """The distance from the null hypothesis that the planner supposes."""
@@ -106,10 +107,10 @@ class Question:
 class PowerFunction(ABC):
     """Made by `power_function`. `nuisance` holds the other variances that the power depends on."""
 
-    def __init__(self, kernel: Kernel, question: Question, plan: Plan, needed: list[str]) -> None:
-        self.kernel, self.question, self.plan = kernel, question, plan
-        needed = [name for name in kernel.design.model.components if name in needed]
-        require_variances(question.variances, needed, f"The power for {plan.term.name}")
+    def __init__(self, kernel: Kernel, question: Question, test: TermTest) -> None:
+        self.kernel, self.question, self.test, self.plan = kernel, question, test, test.plan
+        needed = [name for name in kernel.design.model.components if name in test.nuisance]
+        require_variances(question.variances, needed, f"The power for {test.term.name}")
         self.nuisance = {name: question.variances[name] for name in needed}
         if not any(self.nuisance.values()):
             raise OptionError(
@@ -132,14 +133,20 @@ class PowerFunction(ABC):
             return question.stated() <= (question.ratio or 0) * sum(self.nuisance.values())
         kernel, forms = self.kernel, self.kernel.backend.forms
         form = kernel.table.forms[question.term.name]
-        if self.plan.method not in ("ratio", "synthesized"):
+        if not self.plan.from_table:
             form = forms.hypothesis(question.term)
         means, floor = centre(kernel.design, self.means[:, None])
         return bool(kernel.backend.evaluate(form).value(means)[0] <= floor[0])
 
     @property
     def exact(self) -> bool:
-        return self.kernel.is_exact(self.plan)
+        return self.test.exact
+
+    @property
+    def is_replaced(self) -> bool:
+        """Whether `anova` recommends another test than this one, and an exact one."""
+        best = self.kernel.recommended[self.plan.term.name].plan
+        return self.question.ratio is None and best.exact and best.method != self.plan.method
 
     @property
     def method(self) -> str:
@@ -158,12 +165,6 @@ class PowerFunction(ABC):
         """The fixed part of the cell means."""
         return self.question.effects.cell_means(self.kernel.design.layout.size)
 
-    @property
-    def is_replaced(self) -> bool:
-        """Whether `anova` recommends an exact test in place of this one."""
-        replaced = self.plan.method in ("equalized", "synthesized")
-        return replaced and self.kernel.recommended[self.plan.term.name].exact
-
     def notes(self, whole_curve: bool = False) -> Iterator[str]:
         """What was tested, and what was supposed."""
         question, name = self.question, self.plan.term.name
@@ -177,7 +178,7 @@ class PowerFunction(ABC):
             given = [term.name for term in question.effects.by_term]
             mixed_in = [key for key in self.kernel.table.lines[name].fixed if key != name]
             absent = [key for key in mixed_in if key not in given]
-            if absent and self.kernel.ss != 3 and self.plan.method in ("ratio", "synthesized"):
+            if absent and self.kernel.ss != 3 and self.plan.from_table:
                 yield f"The test also reacts to the effects of {listing(absent)}, taken as 0."
         if self.is_replaced:
             yield 'anova recommends another test: give test="recommended" (--test recommended).'
@@ -186,10 +187,12 @@ class PowerFunction(ABC):
 
 
 class ExactPower(PowerFunction):
-    def __init__(self, kernel: Kernel, question: Question, plan: Plan, test: ExactTest) -> None:
-        super().__init__(kernel, question, plan, list(test.null_variance))
-        self.test, self.scale = test, test.scale(self.nuisance)
-        self.rejection = Rejection(test.df1, test.df2, question.alpha)
+    test: ExactF
+
+    def __init__(self, kernel: Kernel, question: Question, test: ExactF) -> None:
+        super().__init__(kernel, question, test)
+        self.scale = test.scale(self.nuisance)
+        self.rejection = Rejection(test.plan.df1, test.plan.df2, question.alpha)
 
 
 class FixedPower(ExactPower):
@@ -197,7 +200,7 @@ class FixedPower(ExactPower):
     def noncentrality(self) -> float:
         """``m' A m / d`` at the stated effects."""
         means, floor = centre(self.kernel.design, self.means[:, None])
-        sum_of_squares = float(np.square(self.test.numerator(means)).sum())
+        sum_of_squares = float(np.square(self.test.contrasts(means)).sum())
         return sum_of_squares / self.scale if sum_of_squares > floor[0] else 0.0
 
     def null_holds(self) -> bool:
@@ -209,9 +212,9 @@ class FixedPower(ExactPower):
 
 class RandomPower(ExactPower):
     def __init__(
-        self, kernel: Kernel, question: Question, plan: Plan, test: ExactTest, eigenvalues: Floats
+        self, kernel: Kernel, question: Question, test: ExactF, eigenvalues: Floats
     ) -> None:
-        super().__init__(kernel, question, plan, test)
+        super().__init__(kernel, question, test)
         self.eigenvalues = eigenvalues
 
     def weights(self, variance: float) -> Floats:
@@ -229,19 +232,7 @@ class RandomPower(ExactPower):
 class SimulatedPower(PowerFunction):
     """The variances that are left out cannot move the test, so zero stands in for them."""
 
-    def __init__(self, kernel: Kernel, question: Question, plan: Plan) -> None:
-        name = plan.term.name
-        if is_f_test(kernel, plan):
-            needed = list(kernel.test(plan).null_variance)
-        elif kernel.design.model.correlated or plan.method == "gls":
-            needed = [key for key in kernel.design.model.components if key != name]
-        elif plan.method == "calibrated":
-            needed = [*plan.components, *kernel.design.error_weights]
-        else:
-            lines = (kernel.table.lines[line] for line in (name, *(plan.denominator or ())))
-            needed = [key for line in lines for key in line.coefficients if key != name]
-        super().__init__(kernel, question, plan, needed)
-        self._undefined = 0.0
+    _undefined = 0.0
 
     def at(self, distance: float) -> float:
         term, question = self.plan.term, self.question
@@ -250,51 +241,45 @@ class SimulatedPower(PowerFunction):
         check_resolution(own.get(term.name, np.ptp(means) ** 2), sum(self.nuisance.values()))
         population = Population(self.kernel.design, self.nuisance | own, means)
         tally = question.carlo.tally(
-            self.kernel, [self.plan], population, question.alpha, "Simulating"
+            self.kernel, [self.test], population, question.alpha, "Simulating"
         )
-        self._undefined = tally.undefined[term.name] * (self.plan.method == "synthesized")
+        self._undefined = tally.undefined[term.name] * self.plan.from_table
         return tally.chosen[term.name]
 
     def notes(self, whole_curve: bool = False) -> Iterator[str]:
         carlo = self.question.carlo
         simulated = f"its power is simulated: {carlo.simulations:,} data sets, seed {carlo.seed}."
-        if is_f_test(self.kernel, self.plan):
+        if is_f_test(self.test):
             yield f"The test is exact, but with so many unequal levels {simulated}"
         elif self.exact:
             yield f"The test is exact, and {simulated}"
         else:
-            yield f"The test is approximate, so {simulated} {why(self.kernel, self.plan)}"
+            yield f"The test is approximate, so {simulated} {self.test.reason}"
             yield "An approximate test's size need not be alpha. A study measures it."
         if self._undefined and not whole_curve:
             yield undefined_note(self.plan.term.name, self._undefined)
         yield from super().notes(whole_curve)
 
 
-def is_f_test(kernel: Kernel, plan: Plan) -> bool:
-    """Whether it is a ratio of two chi-squares, in the variances as the planner gives them."""
-    return plan.method in ("ratio", "wald", "adjusted", "equalized") and kernel.home(plan) is kernel
+def is_f_test(test: TermTest) -> TypeGuard[ExactF]:
+    """Return whether it is a ratio of two chi-squares, in the variances that the planner gives."""
+    return isinstance(test, ExactF) and test.plan.basis is None
 
 
 def power_function(kernel: Kernel, question: Question) -> PowerFunction:
-    """Computed for an exact F test, and simulated otherwise."""
-    term, test = question.term, None
-    if question.ratio is not None:
-        plan = _ratio_plan(kernel, term)
-        test = FormTest(kernel.backend, kernel.table, plan)
-    else:
-        plan = question.plan(kernel)
-        if plan.method is None:
-            raise no_test(kernel, plan)
-    if not is_f_test(kernel, plan):
-        return SimulatedPower(kernel, question, plan)
-    exact = test or kernel.test(plan)
+    """Return the power function: computed for an exact F test, and simulated otherwise."""
+    term, is_ratio = question.term, question.ratio is not None
+    test = Wald(kernel.table, _ratio_plan(kernel, term)) if is_ratio else question.chosen(kernel)
+    if test.plan.method is None:
+        raise no_test(test)
+    if not is_f_test(test):
+        return SimulatedPower(kernel, question, test)
     if not term.random:
-        return FixedPower(kernel, question, plan, exact)
-    eigenvalues = _eigenvalues(kernel, plan, exact)
-    if eigenvalues is not None:
-        return RandomPower(kernel, question, plan, exact, eigenvalues)
-    if question.ratio is None:
-        return SimulatedPower(kernel, question, plan)
+        return FixedPower(kernel, question, test)
+    if (eigenvalues := _eigenvalues(kernel, test)) is not None:
+        return RandomPower(kernel, question, test, eigenvalues)
+    if not is_ratio:
+        return SimulatedPower(kernel, question, test)
     raise LimitError(
         f"{term.name} has too many unequal levels for the power of a ratio test. Use a balanced "
         "layout of the same size, or a part of this one."
@@ -315,16 +300,12 @@ def _ratio_plan(kernel: Kernel, term: Term) -> Plan:
     return Plan(term, None, method="wald", df1=df1, df2=df2, against=RESIDUAL)
 
 
-def _eigenvalues(kernel: Kernel, plan: Plan, test: ExactTest) -> Floats | None:
+def _eigenvalues(kernel: Kernel, test: ExactF) -> Floats | None:
     """Equal eigenvalues come from a trace, at any size. None if unequal ones are out of reach."""
-    backend, name = kernel.backend, plan.term.name
-    if plan.method != "equalized":
-        form = backend.forms.wald(plan.term) if plan.method == "wald" else kernel.table.forms[name]
-        form = plan.numerators[0] if plan.numerators else form
-        if backend.is_scaled_projector(form, name):
-            return np.full(test.df1, backend.trace(form, name) / test.df1)
-    cells, levels = kernel.design.layout.size, kernel.design.grouping(plan.term).size
-    levels *= kernel.design.columns(plan.term).shape[1]
+    if (common := test.common_eigenvalue()) is not None:
+        return np.full(test.plan.df1, common)
+    cells, levels = kernel.design.layout.size, kernel.design.grouping(test.term).size
+    levels *= kernel.design.columns(test.term).shape[1]
     if cells * levels > MAX_ENTRIES or cells * levels**2 > _SPECTRUM_WORK:
         return None
     return test.eigenvalues()

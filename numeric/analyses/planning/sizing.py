@@ -36,6 +36,7 @@ from numeric.analyses.planning.power_function import (
 from numeric.deferred import deferrable, later
 from numeric.engine.explanations import layout_notes
 from numeric.engine.kernel import Kernel, kernel_of
+from numeric.threads import one_pool
 
 _MOST_CELLS = 200_000
 _MOST_COSTLY_CELLS = 3_000
@@ -99,6 +100,7 @@ class SampleSize(Result):
         return Printout(title, (table,), notes, flat)
 
 
+@one_pool()
 def sample_size(
     model: str,
     layout: Any = None,
@@ -240,7 +242,7 @@ class _Growth:
             siblings, parents = design.level_counts(factor), design.model.parents(factor)
             self.unit = f"levels of {factor}" + f" in each {':'.join(parents)}" * bool(parents)
             self.smallest, self.present = 2, max(3, int(siblings.max()))
-            simulated = question.ratio is None and not is_f_test(pattern, question.plan(pattern))
+            simulated = question.ratio is None and not is_f_test(question.chosen(pattern))
             costly = simulated or (question.term.random and not self.even)
             cells = _MOST_COSTLY_CELLS if costly else _MOST_CELLS
             self.largest = max(self.present, int(cells / np.sum(1 / siblings)))

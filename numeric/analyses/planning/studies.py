@@ -11,7 +11,6 @@ from derive.display.result import SCHEMA, Result
 from derive.errors import ModelError, OptionError
 from derive.model.terms import RESIDUAL, Model
 from derive.options import SSType, probability
-from derive.theory.plan import Plan
 from numeric.analyses.planning.assumptions import (
     read_effects,
     read_variances,
@@ -23,13 +22,14 @@ from numeric.analyses.planning.monte_carlo import (
     Tally,
     check_resolution,
     no_test,
-    plans_of,
+    tests_of,
     undefined_note,
 )
 from numeric.analyses.planning.planned_layout import planned
 from numeric.analyses.planning.population import Population
-from numeric.engine.explanations import why
 from numeric.engine.kernel import Kernel
+from numeric.engine.methods import TermTest
+from numeric.threads import one_pool
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,7 @@ class Study(Result):
         )
 
 
+@one_pool()
 def study(
     model: str,
     layout: Any = None,
@@ -141,9 +142,9 @@ def study(
     ).kernel(ss)
     design = kernel.design
     asked = design.model.terms if term is None else (design.model.term(term),)
-    plans = [plans_of(kernel, test)[each.name] for each in asked]
-    if not (run := [plan for plan in plans if plan.method]):
-        raise no_test(kernel, plans[0])
+    tests = [tests_of(kernel, test)[each.name] for each in asked]
+    if not (run := [one for one in tests if one.plan.method]):
+        raise no_test(tests[0])
     given = read_variances(design.model, variances)
     require_variances(given, design.model.components, "A simulation")
     error = sum(given[name] for name in design.error_weights)
@@ -160,16 +161,16 @@ def study(
         )
 
     lines, remarks = [], []
-    for each, plan in zip(asked, plans, strict=True):
+    for each, one in zip(asked, tests, strict=True):
         name = each.name
-        if plan.method is None:
-            remarks.append(f"{name}: no test. {why(kernel, plan)}")
+        if one.plan.method is None:
+            remarks.append(f"{name}: no test. {one.reason}")
             continue
         size = power if each.random else no_effects
         if each.random and given[name]:
             null = replace(stated, variances=given | {name: 0})
-            size = carlo.tally(kernel, [plan], null, alpha, f"Size for {name}")
-        lines.append(_line(kernel, plan, carlo, size, power))
+            size = carlo.tally(kernel, [one], null, alpha, f"Size for {name}")
+        lines.append(_line(kernel, one, carlo, size, power))
         if size.undefined[name]:
             remarks.append(undefined_note(name, size.undefined[name]))
     if not fixed.by_term and not all(each.random for each in asked):
@@ -188,15 +189,16 @@ def study(
     )
 
 
-def _line(kernel: Kernel, plan: Plan, carlo: MonteCarlo, size: Tally, power: Tally) -> StudyLine:
-    name = plan.term.name
+def _line(
+    kernel: Kernel, test: TermTest, carlo: MonteCarlo, size: Tally, power: Tally
+) -> StudyLine:
+    name = test.term.name
 
     def rates(method: str | None, exact: bool, null: float, stated: float) -> Rates:
         return Rates(str(method), exact, null, carlo.error(null), stated, carlo.error(stated))
 
-    chosen = rates(plan.name, kernel.is_exact(plan), size.chosen[name], power.chosen[name])
-    if (usual := kernel.plain[name]).denominator is None:
+    chosen = rates(test.plan.name, test.exact, size.chosen[name], power.chosen[name])
+    if (usual := kernel.classical.get(name)) is None:
         return StudyLine(name, chosen, None)
-    exact = usual.method == "ratio"
-    classical = rates(usual.classical_name, exact, size.classical[name], power.classical[name])
+    classical = rates(usual.plan.name, usual.exact, size.classical[name], power.classical[name])
     return StudyLine(name, chosen, classical)

@@ -23,9 +23,9 @@ from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledBackend
 from numeric.engine.kernel import compiled_backend
-from numeric.engine.outcome import centre
 from numeric.engine.projections import Form
 from numeric.engine.projections.iterative import spectrum
+from numeric.engine.responses import centre
 from numeric.inputs import read_model
 from numeric.inputs.checks.hints import numeric_factor_notes
 

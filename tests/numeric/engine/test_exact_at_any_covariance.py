@@ -16,6 +16,7 @@ from scipy.optimize import nnls
 from derive.errors import ModelError
 from numeric.engine.explanations import hypothesis
 from numeric.engine.kernel import kernel_of
+from numeric.engine.methods import carry_out
 from numeric.inputs import read_model_rows
 from tests.numeric.engine.test_exactness import padded_covariance
 from tests.random_models import Independent, bar, random_study, study_of
@@ -57,19 +58,20 @@ def assert_close(found, expected):
     assert abs(found - expected).max() < TOLERANCE * abs(found).max(), "covariance"
 
 
-def check_f(kernel, plan, null):
+def check_f(test, plan, null):
     """The contrasts of the numerator and the denominator are independent, with one variance."""
-    test = kernel.test(plan)
-    above = null.contrasts(test.backend, test._above)
-    below = null.contrasts(test.backend, test._below, test._pools_within) * np.sqrt(test._weight)
+    above = null.contrasts(test.backend, test.above)
+    below = null.contrasts(test.backend, test.below, plan.against == "Residual") * np.sqrt(
+        test.weight
+    )
     assert (above.shape[1], below.shape[1]) == (plan.df1, plan.df2)
     covariance = null.covariance(np.hstack([above, below]))
     assert_close(covariance, covariance[0, 0] * np.eye(len(covariance)))
 
 
-def check_calibrated(kernel, plan, null):
+def check_calibrated(test, plan, null):
     """The forms see a covariance that is among those over which the worst case is taken."""
-    backend, cells = kernel.home(plan).backend, np.eye(null.member.shape[1])
+    backend, cells = test.backend, np.eye(null.member.shape[1])
     blocks = [null.contrasts(backend, form) for form in plan.numerators]
     blocks += [null.contrasts(backend, form, k == "Residual") for k, form in plan.squares.items()]
     contrasts = np.hstack(blocks)
@@ -94,19 +96,19 @@ def scores_covariance(profiles, null):
     return covariance[:p, :p]
 
 
-def check_multivariate(kernel, plan, null):
+def check_multivariate(test, plan, null):
     """The units' scores are independent, with one covariance."""
-    scores_covariance(kernel.profiles(plan), null)
+    scores_covariance(test.profiles, null)
 
 
-def check_equalized(kernel, plan, null):
+def check_equalized(test, plan, null):
     """After the padding, the contrasts are independent, with one variance."""
-    test, links = kernel.test(plan), [stage.term for stage in plan.stages]
-    assert abs(test.numerator(null.average.T @ orth(null.means, 1e-9))).max() < TOLERANCE
+    links = [stage.term for stage in plan.stages]
+    assert abs(test.contrasts(null.average.T @ orth(null.means, 1e-9))).max() < TOLERANCE
     *_, errors = null.parts.values()
     variances = {"Residual": errors[0, 0]}
-    for term in (*links, *filter(None, [kernel.design.error_term])):
-        unit = null.member @ kernel.backend.covariance(term.name, null.member.T)
+    for term in (*links, *filter(None, [test.backend.design.error_term])):
+        unit = null.member @ test.backend.covariance(term.name, null.member.T)
         variance = null.parts[Independent(variables(term))].trace() / unit.trace()
         variances[term.name] = variance
         variances["Residual"] += variance * (term not in links)
@@ -156,10 +158,12 @@ def check_study(study, seed):
         return
     member = np.eye(layout.size)[rows.cell]
     for term in kernel.design.model.terms:
-        plans = [each[term.name] for each in (kernel.plain, kernel.plans, kernel.recommended)]
+        tests = [carry_out(kernel.table, kernel.plain[term.name]), *kernel.parts(term.name)]
+        tests += [kernel.papers[term.name], kernel.recommended[term.name]]
         parts = study.covariances(rng, variables(term))
-        for plan in {id(plan): plan for plan in (*plans, *plans[-1].parts) if plan.exact}.values():
-            CHECKS[plan.method](kernel, plan, Null(null_means(study, kernel, plan), parts, member))
+        for test in dict.fromkeys(test for test in tests if test.plan.exact):
+            plan = test.plan
+            CHECKS[plan.method](test, plan, Null(null_means(study, kernel, plan), parts, member))
             yield plan.method
         if not term.random and (profiles := kernel.repeated.spherical_profiles(term)):
             means = study.means(study.beside(variables(term)))

@@ -7,7 +7,7 @@ from derive.model.layout import layout_from_mapping
 from derive.model.terms import parse_model
 from numeric.engine import kernel as kernels
 from numeric.engine.equalizing import equalizer
-from numeric.engine.exact_tests import EqualizedTest
+from numeric.engine.methods.equalized import Equalized
 from tests.dense import Dense, projector, random_case
 
 
@@ -53,26 +53,26 @@ def test_every_exact_test_has_scalar_covariance_under_its_null(small, monkeypatc
         kernel = kernels.kernel_of(
             model, layout_from_mapping(case.layout, model.factors), 1 + 2 * (seed % 2)
         )
-        for name, plan in kernel.plans.items():
+        for name, test in kernel.papers.items():
+            plan = test.plan
             if not plan.exact or (plan.method == "ratio" and kernel.ss == 1):
                 continue
-            test = kernel.test(plan)
             seen[plan.method] += 1
             seen["deep"] += len(plan.stages) > 1
             variances, V, means = null_moments(case, name, seed)
-            assert np.abs(test.numerator(means)).max() < 1e-9
-            if isinstance(test, EqualizedTest):
+            assert np.abs(test.contrasts(means)).max() < 1e-9
+            if isinstance(test, Equalized):
                 links = [stage.term.name for stage in plan.stages]
                 *crossed, V = padded_covariance(test, links, V, variances)
                 parts = test.equalizer.split(np.eye(len(V)))
-                assert [np.trace(part) for part in parts] == pytest.approx([test.df1, test.df2])
+                assert [np.trace(part) for part in parts] == pytest.approx([plan.df1, plan.df2])
                 contrasts = sum(parts)
                 expected = contrasts
                 assert max(np.abs(c).max() for c in crossed) < 1e-9
             else:
-                contrasts = test.numerator(np.eye(len(V)))
+                contrasts = test.contrasts(np.eye(len(V)))
                 expected = projector(contrasts)
-                assert np.trace(expected) == pytest.approx(test.df1)
+                assert np.trace(expected) == pytest.approx(plan.df1)
             covariance = contrasts @ V @ contrasts.T
             assert covariance == pytest.approx(test.scale(variances) * expected, abs=1e-8)
     kernels._kernels.cache_clear()

@@ -1,6 +1,6 @@
 """The second half of a derivation: the chi-square, independence, and the test that follows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import sympy
 
@@ -147,14 +147,18 @@ def _test(work: Working, plan: Plan) -> Passages:
             yield equation(equations)
         if found.epsilon[name] != 1 and found.epsilon[name] == found.epsilon[survival.against]:
             yield say("Otherwise Box's approximation multiplies both its df by `epsilon`.")
-    if plan.method == "ratio":
-        yield from _ratio(work, plan)
-    elif plan.method in ("wald", "adjusted"):
-        yield from _own_ratio(work, plan)
-    elif plan.method == "hotelling":
-        yield from _hotelling(work, plan)
-    elif plan.method == "calibrated":
-        yield from _calibrated(work, plan)
+    if plan.basis:
+        yield say(
+            "The units' effects may have any covariance, so their covariates may be measured from "
+            "their means. The test is then the {} one, against {}.",
+            *(str(plan.name), str(plan.against)),
+        )
+    elif plan.method in _STEPS:
+        yield from _STEPS[plan.method](work, plan)
+    elif not plan.from_table:
+        yield say(
+            "The test is the {} one{}.", str(plan.name), ", and approximate" * (not plan.exact)
+        )
     elif plan.method is not None and not survival:
         yield say(
             "No exact test is known. The ratio of {} to its denominator is only roughly an F, on "
@@ -260,3 +264,12 @@ def _calibrated(work: Working, plan: Plan) -> Passages:
         "p-value is the event's largest probability over all values of the variances.",
         listing(plan.components, most=99),
     )
+
+
+_STEPS: dict[str | None, Callable[[Working, Plan], Passages]] = {
+    "ratio": _ratio,
+    "wald": _own_ratio,
+    "adjusted": _own_ratio,
+    "hotelling": _hotelling,
+    "calibrated": _calibrated,
+}

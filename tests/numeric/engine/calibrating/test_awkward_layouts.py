@@ -56,7 +56,7 @@ def test_the_search_finds_the_highest_point_of_an_edge(seed, term, level, corner
     case = random_case(seed, most_factors=3)
     model, cells = read_model(case.formula, case.data(np.zeros(len(case.rows))), **case.options)
     kernel = kernel_of(model, cells.layout)
-    test = kernel.calibration(kernel.recommended[term])
+    test = kernel.recommended[term].calibration
     first, second = np.eye(len(test.components))[[0, corner]]
     edge = first + np.geomspace(1e-9, 100, 200)[:, None] * second
     multipliers = np.tile(test.rule.multipliers(level), (len(edge), 1))

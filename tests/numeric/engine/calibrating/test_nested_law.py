@@ -27,7 +27,7 @@ def layout(*levels, kept=0.8, most=6):
 def calibration(model, data, term, restricted=False):
     parsed, cells = read_model(model, data, (), restricted, ["x"] if "x" in model else [])
     kernel = kernel_of(parsed, cells.layout)
-    return kernel.calibration(kernel.recommended[term])
+    return kernel.recommended[term].calibration
 
 
 CASES = {

@@ -1,0 +1,30 @@
+"""One class for each method of testing a term. `derive` chooses the method, and these run it."""
+
+from derive.theory.plan import Plan
+from numeric.engine.methods.base import NoTest, Run, Table, TermTest
+from numeric.engine.methods.calibrated import Calibrated
+from numeric.engine.methods.equalized import Equalized
+from numeric.engine.methods.exact_f import AdjustedRatio, TableRatio, Wald
+from numeric.engine.methods.kenward_roger import KenwardRoger
+from numeric.engine.methods.multivariate import Multivariate
+from numeric.engine.methods.satterthwaite import Satterthwaite
+
+__all__ = ["Run", "TermTest", "carry_out"]
+
+_CLASSES: dict[str | None, type[TermTest]] = {
+    None: NoTest,
+    "ratio": TableRatio,
+    "wald": Wald,
+    "adjusted": AdjustedRatio,
+    "equalized": Equalized,
+    "calibrated": Calibrated,
+    "hotelling": Multivariate,
+    "wilks": Multivariate,
+    "kenward-roger": KenwardRoger,
+    "synthesized": Satterthwaite,
+}
+
+
+def carry_out(table: Table, plan: Plan) -> TermTest:
+    """Return the test that carries out a plan which was made from this table."""
+    return _CLASSES[plan.method](table.in_basis(plan.basis), plan)
