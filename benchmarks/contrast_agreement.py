@@ -3,7 +3,9 @@
 Each model's first fixed factor of 2 to 30 levels is compared, with every covariate at its upper
 quartile. Models of over 1,000 rows are left out, since pbkrtest takes minutes on them. A gap is the
 largest over a model's lines: for an estimate in standard errors, for an SE or df relative, and for
-a p absolute. It needs Rscript with lmerTest, pbkrtest, emmeans and multcomp. From the root:
+a p absolute. An exact t uses its own mean square alone, so it can differ from REML's where that
+pools: the summary leaves those lines out. It needs Rscript with lmerTest, pbkrtest,
+emmeans and multcomp. From the root:
 
     python -m benchmarks.contrast_agreement [name ...]
 """
@@ -15,6 +17,8 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter, defaultdict
+from itertools import compress
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +26,6 @@ import pandas as pd
 
 import numeric
 from benchmarks.census import CENSUS, EXPLAINED, FACTORS, NO_KENWARD_ROGER, run
-from derive.errors import ExactfError
 from derive.model.terms import parse_model
 
 TOLERANCE = 5e-3
@@ -113,33 +116,32 @@ def from_r(cases):
 
 
 def gaps(case, theirs):
-    """Yield each kind of figure that R gave, with its largest gap."""
+    """Yield each kind of figure that R gave, with the lines that it is for and their gaps."""
 
     def ours(**options):
         return run(numeric.contrasts, case, term=case["term"], at=case["at"], **options)
 
-    def gap(values, what, scale=1):
-        values = np.array(values, float)
-        if not np.array_equal(np.isnan(values), np.isnan(theirs[what])):
-            return what, np.inf
-        return what, np.nanmax(np.abs(values - theirs[what]) / scale)
+    def gap(what, lines, read, scale=1):
+        values = np.array(list(map(read, lines)), float)
+        found = np.nan_to_num(np.abs(values - theirs[what]) / scale)
+        return what, lines, np.where(np.isnan(values) == np.isnan(theirs[what]), found, np.inf)
 
     for method in ("satterthwaite", "kenward-roger"):
         result = ours(df=method)
-        lines = (*result.means, *result.contrasts)
         for name, unit in (("estimate", "se"), ("se", "se"), ("df", "df")):
-            values = [getattr(line, name) for line in lines]
-            yield gap(values, f"{method}/{name}", theirs[f"{method}/{unit}"])
-        yield gap([line.p for line in result.contrasts], f"{method}/tukey")
+            lines, scale = (*result.means, *result.contrasts), theirs[f"{method}/{unit}"]
+            yield gap(f"{method}/{name}", lines, attrgetter(name), scale)
+        yield gap(f"{method}/tukey", result.contrasts, attrgetter("p"))
     margins = np.array([-1, 1]) * case["margin"]
     logged = case["formula"].startswith("log(")
     lines = ours(margins=np.exp(margins) if logged else margins, adjust="none").contrasts
-    yield gap([line.equivalence and line.equivalence.p for line in lines], "equivalence")
+    yield gap("equivalence", lines, lambda line: line.equivalence and line.equivalence.p)
     if "trend" in theirs:
-        yield gap([line.p for line in ours(trend=True).contrasts], "trend")
+        yield gap("trend", ours(trend=True).contrasts, attrgetter("p"))
     if "dunnett" in theirs:
-        line, p = theirs["dunnett"]
-        yield "dunnett", abs(ours(control=case["levels"][0]).contrasts[int(line) - 1].p - p)
+        index, p = theirs["dunnett"]
+        line = ours(control=case["levels"][0]).contrasts[int(index) - 1]
+        yield "dunnett", [line], np.array([abs(line.p - p)])
 
 
 def main():
@@ -151,26 +153,21 @@ def main():
         return
     cases = json.loads((CENSUS / "cases.json").read_text())
     cases = [q for c in cases if any(name in c["name"] for name in names) if (q := question(c))]
-    figures, tally, agreeing = from_r(cases), Counter(), defaultdict(list)
+    figures, tally, largest = from_r(cases), Counter(), defaultdict(list)
     print("| model | term | verdict | largest gap |\n| --- | --- | --- | --- |")
     for case in cases:
-        try:
-            found = dict(gaps(case, figures[case["name"]]))
-        except (KeyError, ValueError, ExactfError) as error:
-            tally["not compared"] += 1
-            print(f"| {case['name']} | {case['term']} | not compared | {error!r} |")
-            continue
-        worst = max(found, key=found.get)
-        verdict = "differs at a singular fit" if case["lmerTest"]["singular"] else "differs"
-        if found[worst] <= TOLERANCE:
-            verdict = "agrees"
-            for what, gap in found.items():
-                agreeing[what].append(gap)
-        tally[verdict] += 1
-        print(f"| {case['name']} | {case['term']} | {verdict} | {found[worst]:.1e}, {worst} |")
+        theirs = figures[case["name"]]
+        found = list(gaps(case, theirs)) if "equivalence" in theirs else []
+        apart = {line.exact for _, lines, own in found for line in compress(lines, own > TOLERANCE)}
+        verdict = "DIFFERS" if False in apart else "exact lines differ" if apart else "agrees"
+        tally[verdict if found else "R failed"] += 1
+        for what, lines, own in found:
+            largest[what].append(own[[verdict == "agrees" or not x.exact for x in lines]])
+        gap, what = max(((own.max(), what) for what, _, own in found), default=(0, "R failed"))
+        print(f"| {case['name']} | {case['term']} | {verdict} | {gap:.1e}, {what} |")
     print(f"\n{len(cases)} models: " + ", ".join(f"{n} {word}" for word, n in tally.items()))
-    for what, own in agreeing.items():
-        print(f"{what}: {len(own)} models, median gap {np.median(own):.1e}, most {max(own):.1e}")
+    for what, own in largest.items():
+        print(f"{what}: {len(own)} models, largest gap {np.concatenate(own).max(initial=0):.1e}")
 
 
 if __name__ == "__main__":

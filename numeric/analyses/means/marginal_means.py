@@ -58,8 +58,8 @@ def marginal_means(
 
     The term need not be one of the model. A point comes from `reference_grid.products_at`.
     """
-    design, held = coding.design, lineage(coding.design.model, term)
-    parts = []
+    design, term = coding.design, _with_slope_groups(coding.design, term)
+    held, parts = lineage(design.model, term), []
     for products in points:
         columns = coding.every_column(_with(design, products))
         if term.covariates:
@@ -70,6 +70,18 @@ def marginal_means(
     averaged = tuple(factor for factor in fixed_factors(design.model) if factor not in held)
     numbers = np.repeat(np.arange(len(points)), len(targets))
     return MarginalMeans(np.tile(targets, len(points)), numbers, functions, gaps, averaged)
+
+
+def _with_slope_groups(design: Design, term: Term) -> Term:
+    """Add the factors that only group the term's levels by slope, as G does in ``A + x:G``.
+
+    A level has the slope of its own group, and not the average of all groups'.
+    """
+    model, levels = design.model, design.grouping(term)
+    plain = {f for other in model.fixed_terms if not other.covariates for f in other.factors}
+    others = (f for f in fixed_factors(model) if f not in plain and f not in term.factors)
+    groups = [f for f in others if levels.refines(design.layout.grouping([f]))]
+    return replace(term, factors=(*term.factors, *groups))
 
 
 def _averaged(

@@ -71,6 +71,15 @@ def test_slopes_in_one_covariate_at_a_value_of_another():
         numeric.contrasts("y ~ A*log(z)", data, "A", at={"z": 0})
 
 
+def test_a_level_takes_the_slope_of_its_own_group():
+    data = groups([5] * 4) | {"x": np.random.default_rng(1).uniform(1, 9, 20)}
+    data["G"] = data["A"] % 2
+    columns = np.column_stack([np.eye(4)[data["A"]], np.eye(2)[data["G"]] * data["x"][:, None]])
+    fitted = np.linalg.lstsq(columns, data["y"])[0]
+    means = numeric.contrasts("y ~ A + x:G", data, "A", covariates="x", at={"x": 8}).means
+    assert [mean.estimate for mean in means] == pytest.approx(fitted[:4] + 8 * fitted[[4, 5, 4, 5]])
+
+
 def test_a_chosen_level_of_a_factor_is_that_simple_effect():
     model, data = "mass ~ water*cultivar + Error(block/water)", fault("split_plot")
     chosen = numeric.contrasts(model, data, "cultivar", at={"water": "low"})
