@@ -19,6 +19,14 @@ def fit(
         Literal["kenward-roger", "satterthwaite"],
         Parameter(help="How the denominator df are found.", converter=shared.any_case),
     ] = "kenward-roger",
+    information: Annotated[
+        Literal["observed", "expected"] | None,
+        Parameter(
+            help="The information behind the df. By default the observed, except for "
+            "Kenward-Roger with errors that are all alike.",
+            converter=shared.any_case,
+        ),
+    ] = None,
     level: shared.Level = 0.95,
     by: By = (),
     convention: Convention = CONVENTION,
@@ -30,5 +38,5 @@ def fit(
     For example:
       exactf fit examples/filaments.csv "tension ~ position*spool" --random spool
     """
-    options = {**by_keyword(by, ()), **convention.keywords()}
+    options = {"information": information, **by_keyword(by, ()), **convention.keywords()}
     show(numeric.fit(model, file_options.open(file), df=df, level=level, **options), format)

@@ -19,12 +19,13 @@ class Rows:
     """The rows that were kept, for plots and for further responses on the same layout.
 
     `kept` marks them among all the rows read; `cell` gives the cell of each, and `weights` its
-    weight if the model has any.
+    weight if the model has any. With correlated errors, `units` counts those of all the rows read.
     """
 
     kept: NDArray[np.bool_]
     cell: Codes
     weights: Floats | None = None
+    units: int | None = None
 
     @cached_property
     def grouping(self) -> Grouping:

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 from sympy import MatrixExpr
 
-from derive.errors import ModelError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.rebasing import within
@@ -19,6 +18,7 @@ from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Spa
 from derive.theory.lambdification import Values, lambdify_form
 from numeric.arrays import Floats
 from numeric.engine.centring import Centring, free_origins
+from numeric.engine.covariance.model import CovarianceModel
 from numeric.engine.equalizing.equalizer import Equalizer
 from numeric.engine.projections import Form, Operators, blocks_of
 from numeric.engine.projections.columns import (
@@ -53,9 +53,8 @@ class CompiledBackend(Backend):
         self._centring = Centring(design, self.forms)
         self._blocks: dict[tuple[object, ...], Levels] = beside._blocks if beside else {}
         self._identities = self.operators.identities
-        self._covariances = {term.name: self._own(term) for term in design.model.random_terms}
+        self._covariances = CovarianceModel(design).components
         self._slopes = {term.name: term for term in design.model.random_terms if term.covariates}
-        self._covariances[RESIDUAL] = Covariance([(self.operators.identity(), layout.precisions)])
         known: dict[str, Any] = {
             COUNTS.name: self.operators.precisions,
             HARMONIC_MEAN.name: 1 / np.mean(1 / layout.precisions),
@@ -92,16 +91,6 @@ class CompiledBackend(Backend):
     def level_sizes(self, component: str) -> Floats:
         """How much the data say of each level of a random term."""
         return level_sizes(self.design, self.design.model.term(component))
-
-    def _own(self, term: Term) -> Covariance:
-        if not term.covariates:
-            return Covariance(self.design.covariance_parts(term))
-        if term.centred:
-            raise ModelError(
-                f"The restricted model is not defined for the random slope {term.name}. Use the "
-                "unrestricted one."
-            )
-        return self.operators.gram(self._block(term))
 
     def _free_origins(self, term: Term, forms: Sequence[MatrixExpr]) -> tuple[str, ...]:
         """The term's covariates whose origins these forms cannot see."""

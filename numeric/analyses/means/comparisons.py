@@ -26,7 +26,7 @@ from numeric.analyses.means.tables import summary_table
 from numeric.analyses.means.weights import go_by_order
 from numeric.deferred import later
 from numeric.engine.cells import Cells
-from numeric.engine.covariance.arrangement import structure_of
+from numeric.engine.covariance.arrangement import arrangement_of
 from numeric.inputs import read_model
 from numeric.inputs.checks.hints import numeric_factor_notes
 
@@ -110,7 +110,7 @@ def compare(formula: str, design: Design, cells: Cells, term: str, **keywords: A
     targets = chosen_cells(design, crossed, grid)
     check_size(design, crossed, len(targets) * math.prod(map(len, grid.values.values())))
     points = [products_at(model, cells, crossed, point) for point in grid.points]
-    structure = structure_of(design, absorb_fixed=False)
+    structure = arrangement_of(design, absorb_fixed=False)
     means = marginal_means(structure.fixed, crossed, targets, points)
     lines, size = lines_of(design, target, given, grid, means, options), len(means.cells)
     found = LineEstimates(structure, cells, means, lines.rows, options.df_method)

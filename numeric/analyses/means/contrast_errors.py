@@ -27,7 +27,7 @@ from numeric.analyses.means.marginal_means import MarginalMeans
 from numeric.analyses.means.quadratics import bound, vanishes, variances
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
-from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import error_only
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.identification import identify
@@ -43,7 +43,7 @@ class LineEstimates:
 
     def __init__(
         self,
-        structure: Structure,
+        structure: Arrangement,
         cells: Cells,
         means: MarginalMeans,
         rows: sparse.csr_array,
@@ -51,14 +51,15 @@ class LineEstimates:
     ) -> None:
         self._design, self._cells = structure.fixed.design, cells
         self.rows, self._method = rows, method
-        self._functions = means.functions[:, structure.basis]
+        self._functions = means.functions[:, structure.fixed.kept]
         weights = error_only(structure).estimators(self._functions)
         estimable = _is_estimable(structure, weights, means, rows)
         self.estimates = np.where(estimable, rows @ (cells.means @ weights), np.nan)
         self.variances, self.df = np.full((2, rows.shape[0]), np.nan)
         self.against = np.full(rows.shape[0], "", dtype=object)
         self.notes: tuple[str, ...] = ()
-        if (best := estimable & _is_blue(structure, weights, rows)).any():
+        plain = not self._design.model.errors.has_parameters
+        if plain and (best := estimable & _is_blue(structure, weights, rows)).any():
             with suppress(LimitError):
                 self._use_mean_squares(weights, best)
         rest = np.flatnonzero(estimable & (self.against == ""))
@@ -108,7 +109,7 @@ class LineEstimates:
 
 
 def _is_estimable(
-    structure: Structure, weights: Floats, means: MarginalMeans, rows: sparse.csr_array
+    structure: Arrangement, weights: Floats, means: MarginalMeans, rows: sparse.csr_array
 ) -> NDArray[np.bool_]:
     """Whether each line's least-squares estimate is unbiased, and needs no empty cell."""
     expected = (structure.fixed.every_column(structure.fixed.design).T @ weights).T
@@ -118,11 +119,11 @@ def _is_estimable(
     return vanishes(rows, bias @ bias.T, floor=1e-16 * abs(rows).sum(axis=1) ** 2)
 
 
-def _is_blue(structure: Structure, weights: Floats, rows: sparse.csr_array) -> NDArray[np.bool_]:
-    equations, precisions = error_only(structure), structure.precisions
+def _is_blue(structure: Arrangement, weights: Floats, rows: sparse.csr_array) -> NDArray[np.bool_]:
+    equations, precisions = error_only(structure), structure.model.errors.precisions
     best = np.ones(rows.shape[0], dtype=bool)
-    for component in range(structure.components - 1):
-        moved = structure.covariance(component, weights)
+    for component in range(structure.model.random.stop):
+        moved = structure.model.component(component, weights)
         outside = equations.project(moved) / np.sqrt(precisions)[:, None]
         floor = 1e-22 * bound(rows, precisions @ (np.square(moved) + np.square(weights)))
         best &= vanishes(rows, outside.T @ outside, floor)

@@ -31,7 +31,7 @@ from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.calibrating.rule import threshold
 from numeric.engine.cells import Cells
-from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import Equations
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.methods.base import Table
@@ -68,7 +68,7 @@ class Guarantees:
 
     def __init__(
         self,
-        structure: Structure,
+        structure: Arrangement,
         cells: Cells,
         term: Term,
         means: MarginalMeans,
@@ -76,7 +76,7 @@ class Guarantees:
         inference: Inference,
     ) -> None:
         self.structure, self.cells, self.term, self.origin = structure, cells, term, origin
-        self.functions, self.inference = means.functions[:, structure.basis], inference
+        self.functions, self.inference = means.functions[:, structure.fixed.kept], inference
         self.families = inference.lines.families[: inference.size]
         self.wanted = (inference.se > 0) & (inference.found.against == "")
 
@@ -105,13 +105,15 @@ class Guarantees:
 
     @cached_property
     def _prepared(self) -> _Estimators | None:
-        """What all lines share. None if the layout is too large for it."""
+        """What all lines share. None if the layout is too large, or the errors are not alike."""
+        if self.structure.fixed.design.model.errors.has_parameters:
+            return None
         try:
             weights, rows = self._estimators(self.inference.lines.rows)
             error = self._kernel.backend.evaluate(self._kernel.backend.forms.error)
         except LimitError:
             return None
-        precisions, size = self.structure.precisions, self.inference.size
+        precisions, size = self.structure.model.errors.precisions, self.inference.size
         coefficients = variance_coefficients(self.structure, weights, rows)
         shared = error.root(weights / precisions[:, None])
         tiny = 1e-20 * bound(rows, (weights**2 / precisions[:, None]).sum(axis=0))
@@ -134,8 +136,11 @@ class Guarantees:
 
     def _estimators(self, rows: sparse.csr_array) -> tuple[Floats, sparse.csr_array]:
         """Weights on the cells, and the rows that mix their columns into each estimator."""
-        design, variances = self.structure.fixed.design, np.zeros(self.structure.components)
-        for effects in self.structure.effects:
+        design, variances = (
+            self.structure.fixed.design,
+            np.zeros(len(self.structure.model.parameters)),
+        )
+        for effects in self.structure.model.effects:
             if effects.term and not (effects.term.covariates or effects.is_correlated):
                 variances[effects.places] = 1 / typical(level_sizes(design, effects.term))
         variances[-1] = 1
@@ -186,7 +191,7 @@ class Guarantees:
 
     def _calibrated_square(self, estimator: Floats, alpha: float) -> float:
         """Return the squared half width for this estimator, if it had unit length; or NaN."""
-        root = np.sqrt(self.structure.precisions)
+        root = np.sqrt(self.structure.model.errors.precisions)
         unit = estimator / root / np.linalg.norm(estimator / root)
         known, key = _CRITICAL.setdefault(self._kernel, {}), (unit.tobytes(), alpha)
         if key not in known:

@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 from numpy.typing import NDArray
 
 from numeric.arrays import Floats
-from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.quadratics import quadratic
 
 
@@ -29,11 +29,13 @@ def variances(rows: sparse.csr_array, weights: Floats, gram: Floats) -> Floats:
     return np.where(vanishes(rows, gram, floor), 0, quadratic(rows, gram))
 
 
-def variance_coefficients(structure: Structure, weights: Floats, rows: sparse.csr_array) -> Floats:
+def variance_coefficients(
+    structure: Arrangement, weights: Floats, rows: sparse.csr_array
+) -> Floats:
     """`variances` for each of the structure's parameters, the error's last."""
     columns = [
-        variances(rows, weights, weights.T @ structure.covariance(component, weights))
-        for component in range(structure.components - 1)
+        variances(rows, weights, weights.T @ structure.model.component(component, weights))
+        for component in range(structure.model.random.stop)
     ]
-    error = quadratic(rows, weights.T @ (weights / structure.precisions[:, None]))
+    error = quadratic(rows, weights.T @ (weights / structure.model.errors.precisions[:, None]))
     return np.column_stack([*columns, error])

@@ -2,18 +2,27 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from derive.display.printout import WarningNote
 from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
-from derive.model.terms import RESIDUAL, Model, Term
+from derive.model.terms import Term
 from derive.options import probability
 from numeric.analyses.covariances import covariances_of, pooled_sums
 from numeric.analyses.groups import grouped
 from numeric.analyses.mixed_fit.by_row import ByRow
+from numeric.analyses.mixed_fit.criteria import information_criteria
+from numeric.analyses.mixed_fit.notes import (
+    coefficient_notes,
+    factor_notes,
+    missing_variances,
+    origin_notes,
+    variance_notes,
+)
 from numeric.analyses.mixed_fit.result import (
     METHODS,
     Coefficient,
@@ -23,10 +32,9 @@ from numeric.analyses.mixed_fit.result import (
     summary_table,
 )
 from numeric.engine.covariance.coding import fixed_part
-from numeric.engine.covariance.random_effects import Parameter
-from numeric.engine.likelihood.mixed_model import Method, MixedModel
+from numeric.engine.likelihood.mixed_model import LEAST_DF, Information, Method, MixedModel
 from numeric.inputs import read_model
-from numeric.inputs.checks.hints import numeric_factor_notes, reused_label_hints
+from numeric.inputs.checks.hints import reused_label_hints
 
 
 @grouped(summary_table)
@@ -40,29 +48,37 @@ def fit(
     restricted: bool = False,
     covariates: Iterable[str] | str = (),
     by: Sequence[str] | str | None = None,
+    information: str | None = None,
 ) -> Fit:
     """Fit a mixed model by REML, with approximate Type III tests, coefficients and BLUPs.
 
     `df` is "kenward-roger" or "satterthwaite", and `level` is that of the coefficients' intervals.
-    `by` names a column whose groups are analysed apart.
+    `by` names a column whose groups are analysed apart. `information` is "observed" or "expected":
+    the first by default, except for Kenward and Roger's method with errors that are all alike.
 
     >>> result = fit("tension ~ position*spool", "examples/filaments.csv", random=["spool"])
     >>> test = result.tests["position"]
     >>> round(test.F, 2), test.df1, round(test.df2, 1)
     (74.12, 1, 11.0)
     """
-    method, level = _method(df), probability("level", level, 0.95)
+    method = cast(Method, _choice("df method", df, METHODS))
+    level = probability("level", level, 0.95)
+    if information is not None:
+        information = _choice("information", information, get_args(Information))
     parsed, cells = read_model(model, data, random, restricted, covariates)
     design = make_design(parsed, cells.layout)
-    mixed = MixedModel(design, cells)
-    plain, warnings = numeric_factor_notes(design)
-    notes = [*cells.plain_notes, *design.notes, *filter(None, [design.model.convention()]), *plain]
-    notes += [*reused_label_hints(design, cells), *mixed.notes, *_variance_notes(mixed)]
+    mixed = MixedModel(design, cells, cast(Information | None, information))
+    notes = [*cells.plain_notes, *design.notes, *filter(None, [design.model.convention()])]
+    notes += [*reused_label_hints(design, cells), *mixed.notes, *factor_notes(design)]
+    notes += variance_notes(mixed)
     tests = Tests()
     tests.model = design.model
     for term in design.model.fixed_terms:
         tests[term.name] = _test(mixed, term, method, notes)
-    notes += [*_origin_notes(design.model), *_coefficient_notes(mixed)]
+    coefficients = {line.name: line for line in _coefficients(mixed, method, level, notes)}
+    notes += [*origin_notes(design.model), *coefficient_notes(mixed)]
+    warnings = [note for note in notes if isinstance(note, WarningNote)]
+    aic, bic = information_criteria(mixed, cells)
     return Fit(
         model,
         method,
@@ -73,20 +89,23 @@ def fit(
         mixed.converged,
         mixed.criterion,
         tests,
-        {line.name: line for line in _coefficients(mixed, method, level)},
+        coefficients,
         _variances(mixed),
-        covariances_of(mixed.parameters),
-        tuple(notes),
-        (*cells.warnings, *warnings),
+        covariances_of(mixed.parameters, mixed.covariance.error_covariances(mixed.theta)),
+        tuple(note for note in notes if note not in warnings),
+        (*warnings, *cells.warnings),
         ByRow(mixed, cells),
+        information=mixed.information(method),
+        aic=aic,
+        bic=bic,
     )
 
 
-def _method(df: object) -> Method:
-    word = str(df).strip().lower().replace("_", "-").replace(" ", "-")
-    if word not in METHODS:
-        raise OptionError(f"There is no df method {df!r}. {suggestion(word, METHODS)}")
-    return "satterthwaite" if word == "satterthwaite" else "kenward-roger"
+def _choice(name: str, value: object, choices: Iterable[str]) -> str:
+    word = str(value).strip().lower().replace("_", "-").replace(" ", "-")
+    if word not in choices:
+        raise OptionError(f"There is no {name} {value!r}. {suggestion(word, choices)}")
+    return word
 
 
 def _test(mixed: MixedModel, term: Term, method: Method, notes: list[str]) -> WaldTest:
@@ -106,9 +125,12 @@ def _test(mixed: MixedModel, term: Term, method: Method, notes: list[str]) -> Wa
             "of SAS's Type III hypothesis, which weighs the occupied cells in their place."
         )
     if (test := mixed.test(functions, method)) is None:
-        if df:
+        if df and mixed.converged:
             notes.append(
-                f"No test of {name}: its error holds a variance that the layout does not determine."
+                WarningNote(
+                    f"No test of {name}: its error holds a variance that these data do not "
+                    "determine."
+                )
             )
         return WaldTest(name, None, df, None, None, None)
     if test.method != method:
@@ -119,12 +141,22 @@ def _test(mixed: MixedModel, term: Term, method: Method, notes: list[str]) -> Wa
     return WaldTest(name, *test)
 
 
-def _coefficients(mixed: MixedModel, method: Method, level: float) -> Iterator[Coefficient]:
+def _coefficients(
+    mixed: MixedModel, method: Method, level: float, notes: list[str]
+) -> Iterator[Coefficient]:
     coding = mixed.coding
     terms = fixed_part(mixed.design.model)
     order = np.concatenate([coding.rows(term) for term in terms])
     estimates, covariance, df = mixed.estimate(coding.coefficients[order], method)
-    errors = np.sqrt(covariance.diagonal())
+    if starved := [coding.kept_names[place] for place in order[df < LEAST_DF]]:
+        notes.append(
+            WarningNote(
+                f"The variance of {listing(starved)} rests on next to no df, so there is no test "
+                "or interval. Give the covariance fewer parameters, or add units."
+            )
+        )
+    errors = np.where(df < LEAST_DF, np.nan, np.sqrt(covariance.diagonal()))
+    df = np.where(df < LEAST_DF, np.nan, df)
     ratios, margins = estimates / errors, errors * stdtrit(df, (1 + level) / 2)
     p = 2 * stdtr(df, -np.abs(ratios))
     table = np.column_stack([errors, df, ratios, p, estimates - margins, estimates + margins])
@@ -133,60 +165,8 @@ def _coefficients(mixed: MixedModel, method: Method, level: float) -> Iterator[C
         yield Coefficient(coding.kept_names[place], estimate, *figures)
 
 
-def _missing(mixed: MixedModel) -> list[str]:
-    """The variances with no estimate, but for an error's that another includes."""
-    names = [name for (name, other), v in mixed.parameters.items() if v is None and not other]
-    return [name for name in names if name != RESIDUAL or mixed.carrier is None]
-
-
 def _variances(mixed: MixedModel) -> dict[str, float | None]:
     """Each one, and then the sums of those that have an estimate only together."""
     own = {name: value for (name, partner), value in mixed.parameters.items() if partner is None}
-    sums = pooled_sums(_missing(mixed), mixed.variance)
+    sums = pooled_sums(missing_variances(mixed), mixed.variance)
     return own | {name: mixed.variance(weights) for name, weights in sums.items()}
-
-
-def _variance_notes(mixed: MixedModel) -> Iterator[str]:
-    if mixed.carrier is not None and mixed.parameters[Parameter(RESIDUAL)] is None:
-        yield (
-            f"With one row for each, the effects of {listing(mixed.carrier.names)} cannot be told "
-            "from the error. Their variances include its own, and they stay in the residuals."
-        )
-    if missing := _missing(mixed):
-        yield (
-            f"The variance of {listing(missing)} cannot be estimated, so it has no BLUPs: "
-            "the fixed terms or another random term take up the same variation."
-        )
-    if not mixed.design.model.random_terms:
-        yield "No term is random, so this is least squares, and its tests are the exact ones."
-
-
-def _origin_notes(model: Model) -> Iterator[str]:
-    """Where a term is tested at the zero of a covariate that it interacts with."""
-    terms = model.fixed_terms
-    tested: dict[str, dict[str, None]] = {}
-    for term in terms:
-        for other in terms:
-            if set(term.covariates) < set(other.covariates) and term.determines <= other.determines:
-                for name in other.covariates:
-                    if name not in term.covariates:
-                        tested.setdefault(name, {})[term.name] = None
-    for name, names in tested.items():
-        subject = f"{listing(names)} {'is' if len(names) == 1 else 'are'}"
-        if name.startswith(("center(", "scale(")):
-            yield f"{subject} tested at {name} = 0, which is the mean."
-        elif name.startswith("poly(") and "raw" not in name:
-            yield f"{subject} tested at {name} = 0, which averages over the rows' values."
-        elif name.startswith("poly("):
-            yield f"{subject} tested at {name} = 0. Without raw, it is an average over the rows."
-        else:
-            centred = model.covariates.centred(name)
-            yield f"{subject} tested at {name} = 0. To test at its mean, write {centred}."
-
-
-def _coefficient_notes(mixed: MixedModel) -> Iterator[str]:
-    if any(term.factors for term in mixed.design.model.fixed_terms):
-        yield (
-            "The tests are of equal marginal means. The coefficients are differences from each "
-            "factor's first level, and one that the others determine is left out."
-        )

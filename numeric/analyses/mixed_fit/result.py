@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from numeric.analyses.mixed_fit.by_row import ByRow
 from numeric.arrays import Floats
 
 METHODS = {"kenward-roger": "Kenward-Roger", "satterthwaite": "Satterthwaite"}
+USUAL_INFORMATION = {"kenward-roger": "expected", "satterthwaite": "observed"}
 _MOST_SHOWN = 30
 
 
@@ -71,9 +72,10 @@ class Tests(dict[str, WaldTest]):
 class Fit(Result):
     """The result of `fit`. A figure that the layout does not determine is None.
 
-    `variances` are by term, and a bar's effects each have their own, as ``x:g`` or ``A[b]:g``.
-    Those that have an estimate only together follow, as ``A + B``.
-    `reml_criterion` is -2 times the restricted log likelihood.
+    `variances` are by term, and correlated effects and groups of errors each have their own, as
+    ``x:g``, ``A[b]:g`` or ``Residual[north]``. Those that have an estimate only together follow,
+    as ``A + B``.
+    `reml_criterion` is -2 times the restricted log likelihood, and `aic` and `bic` are SAS's.
     """
 
     formula: str
@@ -91,6 +93,10 @@ class Fit(Result):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _rows: ByRow = field(compare=False)
+    _: KW_ONLY
+    information: str = "expected"
+    aic: float = math.nan
+    bic: float = math.nan
 
     @cached_property
     def blups(self) -> Mapping[str, Mapping[str, Prediction]]:
@@ -112,9 +118,10 @@ class Fit(Result):
 
     def _printout(self) -> Printout:
         state = "" if self.converged else ", not converged"
-        criterion = f"{self.reml_criterion:.2f}"
+        criterion = f"{self.reml_criterion:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         title = f"{self.formula}: {self.n:,} rows, by REML (criterion {criterion}{state})"
-        tables = [_tests_table(self), *self._variance_tables(), self._coefficient_table()]
+        tables = [_tests_table(self)] * self.converged
+        tables += [*self._variance_tables(), self._coefficient_table()]
         notes = list(self.notes)
         if (count := self._rows.predicted) > _MOST_SHOWN:
             notes.append(f"The {count:,} BLUPs are in .blups, and in the formats json and csv.")
@@ -146,6 +153,8 @@ class Fit(Result):
             rows.append((line.name, estimate, *test, *limits))
         title = f"Coefficients, with approximate {100 * self.level:.10g}% intervals"
         columns = "Coefficient", "Estimate", "SE", "df", "t", "p", "Lower", "Upper"
+        if not self.converged:
+            return Table("Coefficients", columns[:2], tuple(row[:2] for row in rows))
         return Table(title, columns, tuple(rows))
 
     def _flat(self) -> Table:
@@ -163,6 +172,8 @@ class Fit(Result):
         rows += [row("coefficient", **vars(c), df2=c.df) for c in self.coefficients.values()]
         rows += [row("blup", *names, estimate=b, se=se) for names, (b, se) in self._predictions()]
         rows.append(row("criterion", "REML", estimate=self.reml_criterion))
+        rows.append(row("aic", "REML", estimate=self.aic))
+        rows.append(row("bic", "REML", estimate=self.bic))
         return Table("", ("kind", "term", "level", *figures), tuple(rows))
 
     def to_dict(self) -> dict[str, Any]:
@@ -180,6 +191,7 @@ class Fit(Result):
             ],
             "notes": list(self.notes),
             "warnings": list(self.warnings),
+            **{key: getattr(self, key) for key in ("information", "aic", "bic")},
         }
 
 
@@ -200,6 +212,8 @@ def _tests_table(fit: Fit) -> Table:
         for t in fit.tests.values()
     )
     title = f"Approximate Type III tests, by the {METHODS[fit.df]} method"
+    if fit.information != USUAL_INFORMATION[fit.df]:
+        title += f" ({fit.information} information)"
     return Table(title, ("Term", "F", "df1", "df2", "p"), rows)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from derive.display.printout import Printout, Table, degrees, number
+from derive.display.printout import Printout, Table, WarningNote, degrees, number
 from derive.display.result import SCHEMA, Result
 from derive.errors import OptionError, listing, suggestion
 from derive.model.design import make_design
@@ -62,7 +62,7 @@ class Components(Result):
     `components` has a line for each random term and the error; `sums` has one for each sum asked
     for, and for each group of components that only have an estimate together. `interval` is the
     kind that is printed. The `mean` has a t interval on Satterthwaite's df. `notes` begins with
-    the `warnings`. With random slopes there is no `total`, and `covariances` are those within bars.
+    the `warnings`. With random slopes, or errors that are not alike, there is no `total`.
     """
 
     formula: str
@@ -200,11 +200,11 @@ def components(
     estimator: Estimator
     if method == "minque":
         estimator = MinqueMethod(parsed, cells, kind, level, read_priors(named, priors))
-    elif method == "reml" and sloped_terms(parsed):
+    elif method == "reml" and (sloped_terms(parsed) or parsed.errors.has_parameters):
         if interval is not None and stored == "mls":
             raise OptionError(
-                "With random slopes the mean squares give no intervals. Choose 'likelihood' or "
-                "'satterthwaite'."
+                "With random slopes, or errors that are not alike, the mean squares give no "
+                "intervals. Choose 'likelihood' or 'satterthwaite'."
             )
         estimator = SlopeMethod(parsed, cells, kind, level)
         stored = "likelihood" if interval is None else stored
@@ -221,12 +221,15 @@ def components(
     own = full(lines.weights)
     extra = full(pooled_sums(estimator.missing(), estimator.estimate) | wanted)
     totals = full({"Total": lines.everything} if estimator.has_total else {})
-    taken, doubts = numeric_factor_notes(design)
+    taken, factor_warnings = numeric_factor_notes(design)
     notes = [*_opening_notes(estimator), *taken, *_interval_notes(estimator, own, stored, shown)]
     if lacking := [line.term for line in (*extra, *totals) if line.estimate is None]:
         notes.append(f"No estimate of {listing(lacking)}, for want of a component's own.")
-    fixed = () if design.model.random_terms else (_no_random_term(design.model),)
-    warnings = (*cells.warnings, *fixed, *doubts)
+    fixed = [_no_random_term(design.model)] * (
+        estimator.has_total and not design.model.random_terms
+    )
+    leading = [note for note in notes if isinstance(note, WarningNote)]
+    warnings = (*leading, *cells.warnings, *fixed, *factor_warnings)
     return Components(
         model,
         method,
@@ -239,7 +242,7 @@ def components(
         own,
         extra,
         totals[0] if totals else Variance("Total", None, None, None),
-        (*warnings, *notes),
+        (*warnings, *(note for note in notes if note not in leading)),
         shown,
         mean,
         warnings=warnings,
@@ -281,7 +284,7 @@ def _no_random_term(model: Model) -> str:
 def _mean_precision(estimator: Estimator, mean: float, variance: Weights) -> dict[str, Any]:
     """The mean's variance is taken as estimated, unless a negative component makes it negative."""
     estimate = estimator.estimate(variance)
-    if estimate is None or estimate <= 0:
+    if estimate is None or estimate <= 0 or not estimator.converged:
         return {}
     se, df = math.sqrt(estimate), cache(lambda: estimator.df(variance))
 

@@ -1,4 +1,4 @@
-"""The three methods behind one face: for any sum of components, its estimate and its precision."""
+"""The three methods, with one interface: a sum of components' estimate and its precision."""
 
 import math
 from abc import ABC, abstractmethod
@@ -38,7 +38,9 @@ def sloped_terms(model: Model) -> list[str]:
 
 
 def require_intercepts(model: Model) -> None:
-    """Refuse random slopes and unstructured covariances."""
+    """Refuse a model in which measurements differ in variance, or whose errors are correlated."""
+    remedy = "To estimate those parameters, use fit, or components by REML."
+    model.errors.refuse("This method", allow=("weights",), remedy=remedy)
     if varying := sloped_terms(model):
         raise ModelError(
             f"With {listing(varying)}, the variance of a measurement is not the same everywhere, "
@@ -231,7 +233,7 @@ class MinqueMethod(_Solution):
             self.notes += (f"MINQUE has no standard errors or df beyond {MAX_CELLS:,} cells.",)
 
     def _covariances(self, vector: Floats) -> Floats:
-        return self._minque.structure.covariances(vector)
+        return self._minque.model.derivatives(vector)
 
     def se(self, weights: Weights) -> float | None:
         if (covariance := self._minque.covariance) is None:
@@ -248,10 +250,12 @@ class RemlMethod(_Solution):
         self.converged, self.notes = surface.converged, surface.notes
 
     def se(self, weights: Weights) -> float | None:
+        if not self.converged:
+            return None
         return math.hypot(*self.vector(weights) @ self._surface.covariance_root) or None
 
     def _covariances(self, vector: Floats) -> Floats:
-        return self._surface.covariances(vector)
+        return self._surface.derivatives(vector)
 
     def _mean_weights(self) -> Floats:
         plain = super()._mean_weights()

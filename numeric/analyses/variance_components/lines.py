@@ -91,7 +91,7 @@ def full_line(
         "likelihood_lower": part("likelihood", 0),
         "likelihood_upper": part("likelihood", 1),
     }
-    in_units = estimator.has_total or name == RESIDUAL
+    in_units = estimator.has_total or name.partition("[")[0] == RESIDUAL
     cv = percent_cv(estimator.model, estimate, mean) if in_units else None
     return Variance(**vars(line) | {key: later(f) for key, f in costly.items()}, sd=sd, cv=cv)
 

@@ -8,14 +8,11 @@ from derive.errors import OptionError
 from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
-from numeric.engine.covariance.arrangement import structure_of
-from numeric.engine.covariance.derivatives import information
-from numeric.engine.covariance.equations import (
-    Equations,
-    least_squares_residuals,
-    quadratics,
-)
+from numeric.engine.covariance.arrangement import arrangement_of
+from numeric.engine.covariance.derivatives import by_complex_steps
+from numeric.engine.covariance.equations import least_squares_residuals
 from numeric.engine.likelihood.identification import identify
+from numeric.engine.likelihood.point import Point, Problem
 
 MAX_CELLS = 1_000
 """The standard errors take products of matrices with a row and a column for each cell."""
@@ -25,23 +22,24 @@ class Minque:
     """One solution of the equations. Only the sums that are `known.estimable` have a meaning."""
 
     def __init__(self, design: Design, cells: Cells, priors: Floats) -> None:
-        self.structure = structure = structure_of(design)
-        self.known, self._priors = identify(structure), priors / priors[-1]
+        self._arrangement = arrangement = arrangement_of(design)
+        self.model = arrangement.model
+        self.known, self._priors = identify(arrangement), priors / priors[-1]
         self._inverse = np.zeros((len(priors),) * 2)
         self.estimates = np.zeros(len(priors))
         if self.known.needed.any():
-            self._equations = Equations(structure, self._priors)
-            residuals = least_squares_residuals(structure, cells.means)
-            right = quadratics(self._equations, residuals, float(cells.within.sum()))[0]
+            residuals = least_squares_residuals(arrangement, cells.means)
+            within = self.model.errors.pooled(cells.within)
+            self._point = Point(Problem(arrangement, self.known, residuals, within), self._priors)
             self._invert()
-            self.estimates = self._inverse @ right
+            self.estimates = self._inverse @ self._point.quadratics
 
     def _invert(self) -> None:
         needed = np.ix_(self.known.needed, self.known.needed)
-        matrix = information(self.structure, self._priors)[needed]
+        matrix = by_complex_steps(self._arrangement, self._priors).information[needed]
         norms = np.sqrt(np.abs(matrix.diagonal()))
         matrix = matrix / np.outer(norms, norms)
-        rank = len(self._priors) - len(self.known.blind)
+        rank = len(self._priors) - len(self.known.null_space)
         left, values, vectors = np.linalg.svd(matrix)
         # The two triangles are computed apart, so their difference measures the rounding error.
         rounding = max(np.abs(matrix - matrix.T).max(), 1e-16)
@@ -59,14 +57,14 @@ class Minque:
 
         The right-hand sides have the covariance ``2 tr(P V_k P V P V_l P V)``.
         """
-        structure, cells = self.structure, len(self.structure.precisions)
+        model, cells = self.model, self.model.design.layout.size
         if cells > MAX_CELLS or not self.estimates.any():
             return None
         variances = self.estimates / np.abs(self.estimates).max()
-        V = sum(s * structure.covariance(k, np.eye(cells)) for k, s in enumerate(variances))
-        P = self._equations.project(np.eye(cells))
+        V = model.times(variances, np.eye(cells))
+        P = self._point.equations.project(np.eye(cells))
         PV = P @ V
-        products = np.array([P @ structure.covariance(k, PV) for k in range(len(variances))])
+        products = np.array([P @ model.component(k, PV) for k in range(len(variances))])
         right = 2 * np.einsum("kij,lji->kl", products, products)
-        right[-1, -1] += 2 * structure.within_df * variances[-1] ** 2
+        right[-1, -1] += 2 * model.errors.within_df[0] * variances[-1] ** 2
         return self._inverse @ right @ self._inverse.T

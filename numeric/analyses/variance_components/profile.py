@@ -2,8 +2,9 @@
 
 Its limits are the least and the greatest values of the sum among the variances whose deviance is
 within a chi-square point of the least. Each is one constrained search, on the scale
-``log(variance + c)``: there the deviance is nearly convex, and zero is an ordinary bound. A bar's
-covariance matrix is searched through its Cholesky factor.
+``log(variance + c)``: there the deviance is nearly convex, and zero is an ordinary bound. The
+covariance matrix of correlated effects is searched through its Cholesky factor, and a correlation
+of the errors on Fisher's scale.
 """
 
 from functools import lru_cache
@@ -14,6 +15,7 @@ from scipy.special import chdtri
 
 from numeric.arrays import Floats
 from numeric.distributions.scaled_chi_square import likelihood_interval
+from numeric.engine.likelihood.point import GREATEST_CORRELATION
 from numeric.engine.likelihood.surface import Surface
 
 AMPLE_DF = 400
@@ -42,25 +44,34 @@ def profile_interval(
 class _Search:
     """The coordinates are 0 at the maximum, and a unit of each is about a standard error.
 
-    `raising` marks those that raise the sum. A sum that takes from a bar is a square in that bar's
-    coordinates, so its `power` of 1/2 is what the search works on.
+    `raising` marks those that raise the sum. A sum that takes from a covariance matrix is a square
+    in that matrix's coordinates, so its `power` of 1/2 is what the search works on.
     """
 
     def __init__(self, surface: Surface, weights: Floats, critical: float) -> None:
         self.surface, self.weights, self.critical = surface, weights[surface.moving], critical
         self.top, self.scales = surface.maximum[surface.moving], surface.scales
         moving = np.flatnonzero(surface.moving)
-        self.bars = [(np.searchsorted(moving, t.places), t) for t in surface.triangles(weights)]
-        for own, _ in self.bars:
+        self.matrices = [(np.searchsorted(moving, t.places), t) for t in surface.triangles(weights)]
+        for own, _ in self.matrices:
             self.top[own] = 0
-        self.reach = self.top + self.scales
-        self.rate = np.sqrt(2) * self.scales / self.reach
+        model = surface.model
+        self.rho = np.searchsorted(moving, np.arange(len(weights))[model.correlations])
+        self.fisher = np.arctanh(self.top[self.rho])
+        self.fisher_rate = np.minimum(self.scales[self.rho] / (1 - self.top[self.rho] ** 2), 1)
+        self.top[self.rho] = 0
+        self.shifted = self.top + self.scales
+        self.rate = np.sqrt(2) * self.scales / self.shifted
         self.least = np.zeros(len(moving))
-        self.least[-1] = self.top[-1] * (1e-4 if surface.estimates[-1] else 1)
-        self.lowest, self.highest = self._place(self.least), self._place(1e10 * self.reach)
+        errors = np.searchsorted(moving, np.arange(len(weights))[model.error_variances])
+        at_zero = surface.estimates[model.error_variances] == 0
+        self.least[errors] = self.top[errors] * np.where(at_zero, 1, 1e-4)
+        self.lowest, self.highest = self._place(self.least), self._place(1e10 * self.shifted)
+        ends = np.arctanh(GREATEST_CORRELATION) * np.array([[-1], [1]])
+        self.lowest[self.rho], self.highest[self.rho] = (ends - self.fisher) / self.fisher_rate
         self.raising, self.start = self.weights > 1e-9 * self.weights.max(), np.zeros(len(moving))
         shifts, self.power = self.weights * self.scales, 1.0
-        for own, triangle in self.bars:
+        for own, triangle in self.matrices:
             self.lowest[own], self.highest[own], self.start[own] = -1e5, 1e5, triangle.start
             shifts[own], self.raising[own] = triangle.scale / len(own), False
             if triangle.scale:
@@ -69,14 +80,16 @@ class _Search:
         self._deviance = lru_cache(maxsize=1)(self._evaluate)
 
     def _place(self, variances: Floats) -> Floats:
-        return np.log((variances + self.scales) / self.reach) / self.rate
+        return np.log((variances + self.scales) / self.shifted) / self.rate
 
     def _variances(self, place: Floats) -> tuple[Floats, Floats]:
         """The variances at a place, and their derivatives."""
-        shifted = self.reach * np.exp(np.minimum(self.rate * place, 50))
+        shifted = self.shifted * np.exp(np.minimum(self.rate * place, 50))
         variances = np.maximum(shifted - self.scales, self.least)
         slopes = np.diag(self.rate * shifted)
-        for own, triangle in self.bars:
+        variances[self.rho] = np.tanh(self.fisher + self.fisher_rate * place[self.rho])
+        slopes[self.rho, self.rho] = self.fisher_rate * (1 - variances[self.rho] ** 2)
+        for own, triangle in self.matrices:
             variances[own], slopes[np.ix_(own, own)] = triangle.variances(place[own])
         return variances, slopes
 

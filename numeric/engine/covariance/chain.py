@@ -1,14 +1,14 @@
-"""Nested groupings whose random effects are absorbed, in time linear in the cells.
+"""A chain of nested groupings, whose random effects are absorbed in time linear in the cells.
 
-Going up the chain, the items of a group are summarized by their regression on the few columns
-that the effects of this group, and of those above it, have there. Without slopes that is one
-weighted mean. The regression's coefficients are the items of the next link.
+At each link, the items of a group are summarized by their regression on the few columns that the
+effects of this group, and of those above it, have there. Without slopes that is one weighted mean.
+The regression's coefficients are the items of the next link. The first link's items are the
+errors' blocks.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,123 +16,75 @@ from numpy.typing import NDArray
 
 from derive.model.layout import Codes, Grouping, occurrence
 from numeric.arrays import Floats
-from numeric.engine.covariance.stacks import (
-    around,
-    by_items,
-    by_level,
-    compact,
-    eigh,
-    gram,
-    inverse,
-    quick,
-    scaled,
-    times,
-    totals,
-)
-from numeric.engine.covariance.weighted_rows import Pairs, Tiles, arranged
+from numeric.engine.covariance import stacks
+from numeric.engine.covariance.errors import IndependentErrors
+from numeric.engine.covariance.stacks import around, by_level, gram, scaled, times
+from numeric.engine.covariance.strata import Stratum
 
 _NEGLIGIBLE = 1e-13
+"""A sum of squares this small beside its total is rounding error."""
 
 _FILLED = 1 / 12
 """The Gram matrix of rows so well filled is found faster if they are dense."""
 
-
-@dataclass(frozen=True, eq=False)
-class Stratum:
-    """A grouping of the cells, each group with k effects whose columns are `values`.
-
-    A unit of parameter ``places[a]`` gives group g the covariance ``loading[a, g] patterns[a]``.
-    `values` is None for a plain random term, which has a column of ones.
-    """
-
-    grouping: Grouping
-    values: Floats | None
-    places: Codes
-    loading: Floats
-    patterns: Floats
-
-    @property
-    def width(self) -> int:
-        return self.patterns.shape[1]
-
-    @property
-    def size(self) -> int:
-        return self.grouping.size * self.width
-
-    @property
-    def block(self) -> tuple[Grouping, Floats]:
-        cells = len(self.grouping.codes)
-        return self.grouping, np.ones((cells, 1)) if self.values is None else self.values
-
-    @cached_property
-    def spread(self) -> Any:
-        """Z."""
-        return quick(by_level([self.block], len(self.grouping.codes)))
-
-    @cached_property
-    def total(self) -> Any:
-        """``Z'``."""
-        return self.spread.T
-
-    def covariances(self, variances: Any) -> Any:
-        """Each group's k x k covariance."""
-        patterns = variances[self.places, None] * self.patterns.reshape(len(self.places), -1)
-        return (patterns.T @ self.loading).T.reshape(-1, self.width, self.width)
-
-    def traces(self, blocks: Any) -> Any:
-        """For each parameter, the sum over groups of ``tr(covariance blocks)`` at a unit of it."""
-        sums = self.loading @ blocks.reshape(len(blocks), -1)
-        return (sums * self.patterns.reshape(sums.shape)).sum(axis=1)
+ChainPlan: TypeAlias = list[tuple[Grouping, list[Stratum]]]
+"""Nested groupings, the finest first, each with the strata that are absorbed in it."""
 
 
-class Hosted(NamedTuple):
-    """A stratum whose groups lie within a link's, each in a slot of its own.
+class Absorbed(NamedTuple):
+    """A stratum whose groups lie within those of a link, each in a slot of its own.
 
-    `reach` is groups x r x (slots k): its columns in the link's coordinates. Its group i has the
-    place ``seats[i]`` among all the slots. Both are None where they would change nothing.
+    `columns` is groups x r x (slots k): its Z in the link's basis. Its group i has the place
+    ``slots[i]`` among all the slots. Both are None where they would change nothing.
     """
 
     stratum: Stratum
-    reach: Floats | None
-    seats: Codes | None
+    columns: Floats | None
+    slots: Codes | None
 
-    def covariance(self, variances: Any) -> Any:
-        """What it adds to the covariance of the link's coefficients."""
-        own = self.stratum.covariances(variances)
-        if self.reach is None:
+    def covariance(self, phi: Any) -> Any:
+        """What it adds to the covariance of each group's coefficients."""
+        own = self.stratum.covariances(phi)
+        if self.columns is None:
             return own
-        if self.seats is None:
-            return around(self.reach, own)
-        groups, rank, columns = self.reach.shape
+        if self.slots is None:
+            return around(self.columns, own)
+        groups, rank, columns = self.columns.shape
         width = self.stratum.width
-        seated = np.zeros((groups * columns // width, width, width), dtype=own.dtype)
-        seated[self.seats] = own
-        turned = self.reach.swapaxes(1, 2)
-        return self.reach @ scaled(seated, turned.reshape(-1, rank)).reshape(turned.shape)
+        filled = np.zeros((groups * columns // width, width, width), dtype=own.dtype)
+        filled[self.slots] = own
+        rows = self.columns.mT
+        return self.columns @ scaled(filled, rows.reshape(-1, rank)).reshape(rows.shape)
 
     def blocks(self, stack: Any) -> Any:
-        """``Z_i' A Z_i`` for each of its groups, from that of the link's columns."""
-        if self.reach is None:
+        """``Z_i' A Z_i`` for each of its groups, from the blocks of A in the link's basis."""
+        if self.columns is None:
             return stack
-        turned = self.reach.swapaxes(1, 2)
-        if self.seats is None:
-            return around(turned, stack)
+        rows = self.columns.mT
+        if self.slots is None:
+            return around(rows, stack)
         shape = -1, self.stratum.width, stack.shape[1]
-        left, right = (turned @ stack).reshape(shape), turned.reshape(shape)
-        return left[self.seats] @ right[self.seats].swapaxes(1, 2)
+        return (rows @ stack).reshape(shape)[self.slots] @ rows.reshape(shape)[self.slots].mT
 
 
-class Summary(NamedTuple):
-    """Each group's `precision`, its inverse, the columns' coefficients, and what those leave.
+class Regression(NamedTuple):
+    """The columns of the equations, regressed on a link's basis H with weights W.
 
-    Coefficients that serve at any variances may be `arranged` for that.
+    For each group: the `precision` ``H'W H``, its inverse `covariance`, and the `coefficients`.
+    `residual` is the weighted Gram matrix of what they leave, over all groups.
     """
 
     precision: Any
-    spread: Any
-    centres: Any
-    scatter: Any
-    arranged: Pairs | Tiles | None = None
+    covariance: Any
+    coefficients: Any
+    residual: Any
+
+    def rescaled(self, variance: Any) -> "Regression":
+        """The same regression with the weights divided by `variance`."""
+        precision, covariance, coefficients, residual = self
+        return Regression(
+            precision / variance, covariance * variance, coefficients, residual / variance
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,64 +93,58 @@ class Link:
 
     `basis` holds each item's rows of its group's r columns, and is None for a column of ones. A
     group of lower rank has zero columns, marked in `padding`. `varying` marks the columns of the
-    equations that the basis does not span. A link that hosts nothing is a fixed term, whose
-    effects have no bound on their variance.
+    equations that the basis does not span. A link with no `absorbed` stratum is a fixed term,
+    whose effects have no bound on their variance.
     """
 
     items: Grouping
     basis: Floats | None
     padding: Floats | None
-    hosted: tuple[Hosted, ...]
+    absorbed: tuple[Absorbed, ...]
     varying: NDArray[np.bool_]
 
     @cached_property
     def spread(self) -> Any:
         """H, which gives the items from their groups' coefficients."""
-        return quick(
-            totals(self.items).T if self.basis is None else _spread(self.items, self.basis)
-        )
+        own = stacks.totals(self.items).T if self.basis is None else _spread(self.items, self.basis)
+        return stacks.dense_if_tiny(own)
 
     @cached_property
     def total(self) -> Any:
         """``H'``."""
         return self.spread.T
 
-    def covariance(self, variances: Any) -> Any:
-        first, *others = (hosted.covariance(variances) for hosted in self.hosted)
+    def covariance(self, phi: Any) -> Any:
+        """The covariance that the absorbed strata give each group's coefficients."""
+        first, *others = (each.covariance(phi) for each in self.absorbed)
         return sum(others, first)
 
-    def gather(self, stack: Any) -> Any:
-        """The blocks of ``H' stack H``."""
+    def group_blocks(self, stack: Any) -> Any:
+        """The groups' blocks of ``H' stack H``."""
         if self.basis is None:
             return (self.total @ stack.ravel())[:, None, None]
         width = self.basis.shape[2]
         weighted = times(stack, self.basis).reshape(-1, width)
         return (self.total @ weighted).reshape(-1, width, width)
 
-    def hand_down(self, stack: Any) -> Any:
+    def item_blocks(self, stack: Any) -> Any:
         """The items' blocks of ``H stack H'``."""
         own = stack[self.items.codes]
         return own if self.basis is None else around(self.basis, own)
 
-    def summarize(self, weights: Any, columns: Any, lasting: bool = False) -> Summary:
-        precision = by_items(self.gather(weights) + (0 if self.padding is None else self.padding))
-        spread = inverse(precision)
-        centres = scaled(spread, compact(self.total @ scaled(weights, columns), _FILLED))
-        scatter, rows = 0, arranged(centres, precision.shape[1]) if lasting else None
+    def regress(self, weights: Any, columns: Any) -> Regression:
+        padding = 0 if self.padding is None else self.padding
+        precision = stacks.by_items(self.group_blocks(weights) + padding)
+        covariance = stacks.inverse(precision)
+        totals = stacks.compact(self.total @ scaled(weights, columns), _FILLED)
+        coefficients, residual = scaled(covariance, totals), 0
         if self.varying.any():
             if isinstance(columns, np.ndarray):
-                deviations = columns - self.spread @ centres
-                scatter = gram(deviations, weights, deviations)
+                residual = gram(columns - self.spread @ coefficients, weights)
             else:
-                scatter = gram(columns, weights, columns)
-                scatter -= rows.gram(precision) if rows else gram(centres, precision, centres)
-            scatter *= np.outer(self.varying, self.varying)
-        return Summary(precision, spread, centres, scatter, rows)
-
-
-def _spread(items: Grouping, basis: Floats) -> sparse.csr_array:
-    owners = Grouping(np.repeat(items.codes, basis.shape[1]), items.size)
-    return by_level([(owners, basis.reshape(len(owners.codes), -1))], len(owners.codes))
+                residual = gram(columns, weights) - gram(coefficients, precision)
+            residual *= np.outer(self.varying, self.varying)
+        return Regression(precision, covariance, coefficients, residual)
 
 
 def slots(stratum: Stratum, grouping: Grouping) -> Codes:
@@ -206,52 +152,60 @@ def slots(stratum: Stratum, grouping: Grouping) -> Codes:
     return occurrence(grouping.codes[stratum.grouping.members])
 
 
-def links_of(plan: Sequence[tuple[Grouping, Sequence[Stratum]]], columns: Any) -> tuple[Link, ...]:
-    """The chain of these groupings, the finest first, each with the strata that it hosts."""
-    cells = columns.shape[0]
-    seated = [[_seated(stratum, grouping) for stratum in strata] for grouping, strata in plan]
-    blocks = [values for pairs in seated for values, _ in pairs if values is not None]
-    # Every plain term and a fixed one share a first column of ones.
-    ones = int(len(blocks) < sum(len(pairs) or 1 for pairs in seated))
-    left = np.hstack([np.ones((cells, ones)), *blocks])[:, None, :]
-    below, sizes, links = Grouping.apart(cells), np.ones(cells), []
-    squares = _squares(columns, sizes)
+def links_of(plan: ChainPlan, columns: Any, errors: IndependentErrors) -> tuple[Link, ...]:
+    """The links of a planned chain. `columns` are those of the equations, in the errors' blocks."""
+    if not plan:
+        return ()
+    slotted = [[_slotted(stratum, grouping) for stratum in strata] for grouping, strata in plan]
+    blocks = [values for pairs in slotted for values, _ in pairs if values is not None]
+    # Every random intercept and a fixed term share a first column of ones.
+    ones = int(len(blocks) < sum(len(pairs) or 1 for pairs in slotted))
+    below, sizes, links = errors.blocks, np.ones(errors.blocks.size), []
+    remaining = errors.to_blocks(np.hstack([np.ones((len(below.codes), ones)), *blocks]))
+    remaining = remaining.reshape(below.size, errors.block_size, -1)
+    squares = _squares(columns, np.ones(columns.shape[0]))
     sums, varying = columns, np.zeros(columns.shape[1], dtype=bool)
-    for (grouping, strata), pairs in zip(plan, seated, strict=True):
+    for (grouping, strata), pairs in zip(plan, slotted, strict=True):
         items = Grouping(grouping.codes[below.members], grouping.size)
-        basis, padding, left = _basis(items, left, sizes)
-        hosted = []
-        for stratum, (values, seats) in zip(strata, pairs, strict=True):
+        basis, padding, remaining = _basis(items, remaining, sizes)
+        absorbed = []
+        for stratum, (values, own) in zip(strata, pairs, strict=True):
             if values is None:
-                hosted.append(Hosted(stratum, None if basis is None else left[:, :, :1], None))
+                first = None if basis is None else remaining[:, :, :1]
+                absorbed.append(Absorbed(stratum, first, None))
             else:
-                end = ones + values.shape[1]
-                hosted.append(Hosted(stratum, by_items(left[:, :, ones:end]), seats))
-                left = np.delete(left, slice(ones, end), axis=2)
+                used = slice(ones, ones + values.shape[1])
+                absorbed.append(Absorbed(stratum, stacks.by_items(remaining[:, :, used]), own))
+                remaining = np.delete(remaining, used, axis=2)
         sizes = np.bincount(items.codes, sizes)
-        link = Link(items, basis, padding, tuple(hosted), varying)
+        link = Link(items, basis, padding, tuple(absorbed), varying)
         sums = link.total @ sums
-        spanned = _squares(sums, np.repeat(1 / sizes, left.shape[1]))
+        spanned = _squares(sums, np.repeat(1 / sizes, remaining.shape[1]))
         link.varying[...] |= np.abs(squares - spanned) > _NEGLIGIBLE * squares
         links.append(link)
         below, varying = grouping, varying.copy()
     return tuple(links)
 
 
+def _spread(items: Grouping, basis: Floats) -> sparse.csr_array:
+    owners = Grouping(np.repeat(items.codes, basis.shape[1]), items.size)
+    return by_level([(owners, basis.reshape(len(owners.codes), -1))], len(owners.codes))
+
+
 def _squares(columns: Any, weights: Floats) -> Floats:
     return np.asarray(weights @ (columns * columns))
 
 
-def _seated(stratum: Stratum, grouping: Grouping) -> tuple[Floats | None, Codes | None]:
-    """The stratum's columns within a group of its link, unless they are ones; and its seats."""
+def _slotted(stratum: Stratum, grouping: Grouping) -> tuple[Floats | None, Codes | None]:
+    """The stratum's columns within a group of its link, unless they are ones; and its slots."""
     own = stratum.grouping
     if own.size == grouping.size and np.array_equal(own.codes, grouping.codes):
         return stratum.values, None
     numbers = slots(stratum, grouping)
     count = int(numbers.max()) + 1
     block = Grouping(numbers[own.codes], count), stratum.block[1]
-    seats = count * grouping.codes[own.members] + numbers
-    return by_level([block], len(own.codes)).toarray(), seats
+    places = count * grouping.codes[own.members] + numbers
+    return by_level([block], len(own.codes)).toarray(), places
 
 
 def _basis(
@@ -265,12 +219,11 @@ def _basis(
     shares = sizes / np.bincount(items.codes, sizes)[items.codes]
     weighted = (columns * shares[:, None, None]).reshape(-1, width)
     spread = _spread(items, columns)
-    squares = (spread.T @ weighted).reshape(-1, width, width)
-    values, vectors = eigh(squares)
+    values, vectors = stacks.eigh((spread.T @ weighted).reshape(-1, width, width))
     live = values > _NEGLIGIBLE * values[:, -1:]
     rank = int(live.sum(axis=1).max())
     live, vectors = live[:, -rank:], vectors[:, :, -rank:]
     roots = np.sqrt(np.where(live, values[:, -rank:], 1))[:, None, :]
     basis = spread @ (vectors * (live[:, None, :] / roots)).reshape(-1, rank)
-    reach = (vectors * (live[:, None, :] * roots)).swapaxes(1, 2)
-    return basis.reshape(len(columns), -1, rank), ~live[:, None, :] * np.eye(rank), reach
+    in_basis = (vectors * (live[:, None, :] * roots)).mT
+    return basis.reshape(len(columns), -1, rank), ~live[:, None, :] * np.eye(rank), in_basis

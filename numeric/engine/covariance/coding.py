@@ -83,7 +83,7 @@ class Coding:
         return np.sort(order[_independent(gram[np.ix_(order, order)], floors[order])])
 
     @cached_property
-    def _written(self) -> Floats:
+    def written(self) -> Floats:
         """W, such that ``columns @ W`` is every column as written."""
         gram, layout = self._gram[np.ix_(self.kept, self.kept)], self.design.layout
         root, norms = np.linalg.cholesky(gram), np.sqrt(gram.diagonal())
@@ -122,16 +122,37 @@ class Coding:
     @cached_property
     def coefficients(self) -> Floats:
         """Row i gives the coefficient of kept column i as written, from the working ones."""
-        triangle = self._written[:, self.kept]
+        triangle = self.written[:, self.kept]
         return solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
 
+    def confounded(self, term: Term, df: int) -> tuple[Term, ...]:
+        """The terms that share an aliased column with one whose test has these df. Its margins,
+        and the terms that contain it, do not count."""
+        return tuple(
+            other
+            for other in self.terms
+            if not (
+                set(other.covariates) <= set(term.covariates)
+                and other.determines <= term.determines
+            )
+            and not other.contains(term)
+            and (
+                (df < len(self.rows(term)) and self.spans_part_of(term, other))
+                or self.spans_part_of(other, term)
+            )
+        )
+
+    def spans_part_of(self, term: Term, other: Term) -> bool:
+        """Whether some aliased column of `other` is made up with kept columns of `term`."""
+        return bool(self._estimable[np.ix_(self.rows(term), self.places[other])].any())
+
     @cached_property
-    def estimable(self) -> Floats:
+    def _estimable(self) -> Floats:
         """Row i is what coefficient i estimates, among the effects of all columns as written."""
         if not any(term.covariates for term in self.terms):
-            return self._written
-        form = self.coefficients @ self._written
-        form[np.abs(form) <= 1e-12 * (np.abs(self.coefficients) @ np.abs(self._written))] = 0
+            return self.written
+        form = self.coefficients @ self.written
+        form[np.abs(form) <= 1e-12 * (np.abs(self.coefficients) @ np.abs(self.written))] = 0
         return form
 
     def names(self, term: Term) -> list[str]:

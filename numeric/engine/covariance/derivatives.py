@@ -1,8 +1,9 @@
-"""How the equations change with the variances: the expected information, and more.
+"""The expected information, and the derivatives of the GLS estimates' covariance.
 
-``tr(P V_k P V_l)`` is minus the derivative of ``tr(P V_k)`` in component l. A complex step gives a
-derivative to full precision, as it takes no difference. Large equations take a real step of a
-millionth instead, which costs a tenth as much and gives about six figures.
+With ``V_k`` now the derivative of V in parameter k, ``tr(P V_k P V_l)`` is minus the derivative of
+``tr(P V_k)`` along ``V_l``. A complex step gives a derivative to full precision, as it takes no
+difference. Large equations take a real step of a millionth instead, which costs a tenth as much
+and gives about six figures.
 """
 
 from typing import NamedTuple
@@ -10,75 +11,83 @@ from typing import NamedTuple
 import numpy as np
 
 from numeric.arrays import Floats
-from numeric.engine.covariance import factorization
-from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance import plan
+from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import Equations
 
 _FEW_CELLS = 5_000
+"""Up to here, and with few columns, complex arithmetic costs no more than real."""
+
 _WIDE_RATIO = 1e4
 """Beyond this ratio of variances, rounding would show in a difference."""
 
 
 class Derivatives(NamedTuple):
-    """``tr(P V_k P V_l)``; and for each component, the derivative of `fixed_covariance`."""
+    """``tr(P V_k P V_l)``; and for each parameter, the derivative of ``(X' V^-1 X)^-1``.
+
+    The second is empty if the arrangement absorbs a fixed term.
+    """
 
     information: Floats
     fixed_covariance: Floats
 
 
-def derivatives(equations: Equations, *, fixed: bool) -> Derivatives:
-    """The second of them is left empty unless `fixed`."""
-    structure, variances = equations.structure, equations.variances
-    cells, width = structure.columns.shape
-    small = width <= factorization.SMALL and cells <= _FEW_CELLS
-    if small or variances.max() > _WIDE_RATIO * variances[-1]:
-        return _by_complex_steps(structure, variances, fixed)
-    traces, covariance = equations.traces, _covariance(equations, fixed)
-    rows, slopes = np.zeros((len(traces),) * 2), np.zeros((len(traces), *covariance.shape))
-    steps = 1e-6 * _reaches(equations)
-    for place, step in enumerate(steps[:-1] if structure.has_spare_df else steps):
-        nudged = Equations(structure, variances + step)
-        rows[place] = traces - nudged.traces
-        slopes[place] = _covariance(nudged, fixed) - covariance
+def derivatives(equations: Equations, theta: Floats) -> Derivatives:
+    """Those of the equations, which are at these parameters."""
+    arrangement, model, phi = equations.arrangement, equations.model, equations.phi
+    rows, width = arrangement.columns.shape
+    small = width <= plan.FEW_COLUMNS and rows <= _FEW_CELLS
+    if small or model.variance_ratio(theta) > _WIDE_RATIO:
+        return by_complex_steps(arrangement, theta)
+    jacobian, covariance = model.jacobian(theta), _fixed_covariance(equations)
+    traces, steps = equations.traces @ jacobian, 1e-6 * _natural_steps(equations, theta)
+    information = np.zeros((len(theta),) * 2)
+    slopes = np.zeros((len(theta), *covariance.shape))
+    for place, step in enumerate(steps[:-1] if arrangement.has_spare_df else steps):
+        moved = Equations(arrangement, phi + jacobian @ step)
+        information[place] = traces - moved.traces @ jacobian
+        slopes[place] = _fixed_covariance(moved) - covariance
     back = np.linalg.inv(steps)
-    rows, slopes = back @ rows, np.tensordot(back, slopes, 1)
-    if structure.has_spare_df:
+    information, slopes = back @ information, np.tensordot(back, slopes, 1)
+    if arrangement.has_spare_df:
         # Both are homogeneous in the variances, so the error's derivatives follow from the others.
-        rows[-1] = (traces - variances @ rows) / variances[-1]
-        slopes[-1] = (covariance - np.tensordot(variances, slopes, 1)) / variances[-1]
-        rows[:, -1] = rows[-1]
-    return Derivatives(rows, slopes)
+        information[-1] = (traces - theta @ information) / theta[-1]
+        slopes[-1] = (covariance - np.tensordot(theta, slopes, 1)) / theta[-1]
+        information[:, -1] = information[-1]
+    return Derivatives(information, slopes)
 
 
-def information(structure: Structure, variances: Floats) -> Floats:
-    """To full precision. The two triangles are computed apart."""
-    return _by_complex_steps(structure, variances, fixed=False).information
+def by_complex_steps(arrangement: Arrangement, theta: Floats) -> Derivatives:
+    """The derivatives to full precision. The information's two triangles are computed apart."""
+    model, information, slopes = arrangement.model, [], []
+    phi, jacobian = model.phi(theta), model.jacobian(theta)
+    step = 1e-30 * theta[model.error_variances].min()
+    for direction in jacobian.T:
+        moved = Equations(arrangement, phi + 1j * step * direction)
+        information.append(-moved.traces.imag @ jacobian / step)
+        slopes.append(_fixed_covariance(moved).imag / step)
+    return Derivatives(np.array(information), np.array(slopes))
 
 
-def _covariance(equations: Equations, fixed: bool) -> Floats:
-    return equations.fixed_covariance if fixed else np.zeros((0, 0))
+def _fixed_covariance(equations: Equations) -> Floats:
+    return np.zeros((0, 0)) if equations.arrangement.top else equations.fixed_covariance
 
 
-def _by_complex_steps(structure: Structure, variances: Floats, fixed: bool) -> Derivatives:
-    step, rows, slopes = 1e-30 * variances[-1], [], []
-    for point in variances + 1j * step * np.eye(len(variances)):
-        nudged = Equations(structure, point)
-        rows.append(-nudged.traces.imag / step)
-        slopes.append(_covariance(nudged, fixed).imag / step)
-    return Derivatives(np.array(rows), np.array(slopes))
-
-
-def _reaches(equations: Equations) -> Floats:
-    """Rows of independent changes in the components, each of which would change a trace by about
-    its own size. A bar's go along its principal axes, whose variances may lie far apart."""
-    structure, traces = equations.structure, equations.traces
-    least = 1 / np.abs(equations.variances).sum()
-    reaches = np.diag(1 / np.maximum(np.abs(traces) / structure.contrasts_df, least))
-    for effects in structure.effects:
-        levels, (first, second) = effects.grouping(structure.fixed.design).size, effects.pairs
-        own = effects.slopes(traces) if effects.is_correlated else traces[effects.places, None]
-        sizes, axes = np.linalg.eigh(own)
+def _natural_steps(equations: Equations, theta: Floats) -> Floats:
+    """Rows of independent changes in the parameters, each of which would change a trace by about
+    its own size. Correlated effects move along their principal axes, which may differ widely."""
+    model, traces = equations.model, equations.traces
+    least = 1 / np.abs(theta[: model.correlations.start]).sum()
+    steps = np.diag(
+        np.append(theta[: model.correlations.start], 1 - theta[model.correlations] ** 2)
+    )
+    if model.has_plain_errors:
+        steps[-1, -1] = 1 / max(abs(traces[-1]) / equations.arrangement.contrasts_df, least)
+    for effects in model.effects:
+        levels, (first, second) = effects.grouping(model.design).size, effects.pairs
+        own = effects.gradient_matrix(traces) if effects.is_correlated else traces[effects.places]
+        sizes, axes = np.linalg.eigh(np.atleast_2d(own))
         axes /= np.sqrt(np.maximum(np.abs(sizes) / levels, least))
         along = (axes[:, first] + axes[:, second]).T / 2
-        reaches[np.ix_(effects.places, effects.places)] = along[:, first] * along[:, second]
-    return reaches
+        steps[np.ix_(effects.places, effects.places)] = along[:, first] * along[:, second]
+    return steps

@@ -1,7 +1,7 @@
 """The covariance ``T`` of the random effects that have columns in the mixed-model equations.
 
-A stratum may be *carried* by a finer one, whose columns add up to its own. It then adds no columns,
-only to the covariances between the carrier's effects.
+A stratum may be reparameterized onto the columns of a finer one, which add up to its own. It then
+adds no columns, only to the covariances between that one's effects.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,19 +14,12 @@ import scipy.sparse as sparse
 
 from derive.model.layout import Codes
 from numeric.arrays import Floats
-from numeric.engine.covariance.chain import Stratum, slots
-from numeric.engine.covariance.random_effects import Effects
+from numeric.engine.covariance.model import CovarianceModel
+from numeric.engine.covariance.strata import Stratum
 from numeric.engine.projections.cholesky import components, stacked
 
-WORTH_CARRYING = 64
-"""A plain term with no more levels keeps its own columns."""
-
-WIDEST_BLOCK = 12
-
-Parts: TypeAlias = list[list[Stratum]]
-"""For each set of effects, the strata that it loads, its own grouping first."""
-
-Carriers: TypeAlias = Mapping[Stratum, Stratum]
+Sources: TypeAlias = Mapping[Stratum, Stratum]
+"""For each stratum that is not absorbed, the one whose columns it uses. Most use their own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,58 +43,37 @@ class Entries:
         return [(columns, stack.astype(np.int64)) for columns, stack in found]
 
 
-def carriers_of(rest: Sequence[Stratum], parts: Parts) -> Carriers:
-    """The carrier of each stratum that needs columns. Most are their own.
+def with_columns(sources: Sources) -> list[Stratum]:
+    """The strata that have columns of their own, in their order."""
+    return [stratum for stratum, source in sources.items() if source is stratum]
 
-    `rest` holds those that are not absorbed, the finest first.
+
+def _first_columns(sources: Sources) -> dict[Stratum, int]:
+    strata = with_columns(sources)
+    return {own: sum(s.size for s in strata[:number]) for number, own in enumerate(strata)}
+
+
+def owner(stratum: Stratum, parts: list[Stratum], left: Sequence[Stratum] | Sources) -> Stratum:
+    """The stratum that stands for one of a term's `parts`, if those in `left` are not absorbed.
+
+    A restricted term that has columns puts all its parts on them. Its effects then have the
+    covariance G itself, and nothing large is left to cancel.
     """
-    owners = {_owner(stratum, loaded, rest) for loaded in parts for stratum in loaded}
-    centred = {stratum for loaded in parts if len(loaded) > 1 for stratum in loaded}
-    carriers, coarsest = {}, dict[Stratum, Stratum]()
-    for stratum in (stratum for stratum in rest if stratum in owners):
-        own, plain = stratum.grouping, stratum.values is None and stratum not in centred
-        finer = (
-            carrier
-            for carrier, last in (coarsest.items() if plain and own.size > WORTH_CARRYING else ())
-            if last.grouping.refines(own) and slots(carrier, own).max() < WIDEST_BLOCK
-        )
-        carriers[stratum] = next(finer, stratum)
-        if plain:
-            coarsest[carriers[stratum]] = stratum
-    return carriers
+    return parts[0] if parts[0] in left else stratum
 
 
-def outside_of(carriers: Carriers) -> list[Stratum]:
-    """The strata that have columns, in their order."""
-    return [stratum for stratum, carrier in carriers.items() if carrier is stratum]
-
-
-def starts_of(carriers: Carriers) -> dict[Stratum, int]:
-    """The first of each one's columns."""
-    outside = outside_of(carriers)
-    return {own: sum(s.size for s in outside[:number]) for number, own in enumerate(outside)}
-
-
-def _owner(stratum: Stratum, loaded: list[Stratum], rest: Sequence[Stratum] | Carriers) -> Stratum:
-    """A restricted term that has columns carries all its own parts.
-
-    Its effects then have the covariance G itself, and nothing large is left to cancel.
-    """
-    return loaded[0] if loaded[0] in rest else stratum
-
-
-def entries_of(carriers: Carriers, parts: Parts, effects: Sequence[Effects]) -> Entries:
-    starts, size = starts_of(carriers), sum(stratum.size for stratum in outside_of(carriers))
+def entries_of(model: CovarianceModel, sources: Sources) -> Entries:
+    starts, size = _first_columns(sources), sum(own.size for own in with_columns(sources))
     found = [(np.arange(0), np.arange(0), np.zeros(0))]
-    for each, loaded in zip(effects, parts, strict=True):
-        for stratum in loaded:
-            if (carrier := carriers.get(_owner(stratum, loaded, carriers))) is None:
+    for each, parts in zip(model.effects, model.strata.by_effects, strict=True):
+        for stratum in parts:
+            if (source := sources.get(owner(stratum, parts, sources))) is None:
                 continue
-            codes = stratum.grouping.codes[carrier.grouping.members]
+            codes = stratum.grouping.codes[source.grouping.members]
             first = second = np.arange(len(codes))
-            if carrier is not stratum:
+            if source is not stratum:
                 first, second = np.nonzero(codes[:, None] == codes)
-            start = starts[carrier]
+            start = starts[source]
             for place, pattern in zip(each.places, each.patterns, strict=True):
                 shares = stratum.loading[stratum.places.tolist().index(place), codes[first]]
                 for i, j in zip(*np.nonzero(pattern), strict=True):
@@ -109,19 +81,19 @@ def entries_of(carriers: Carriers, parts: Parts, effects: Sequence[Effects]) -> 
                     found.append((row * size + column, np.full(len(row), place), shares))
     flat, places, shares = map(np.concatenate, zip(*found, strict=True))
     distinct, numbers = np.unique(flat, return_inverse=True)
-    loading = np.zeros((1 + sum(len(each.places) for each in effects), len(distinct)))
+    loading = np.zeros((model.random.stop, len(distinct)))
     np.add.at(loading, (places, numbers), shares)
     return Entries(*np.divmod(distinct, max(size, 1)), loading)
 
 
-def by_groups(carriers: Carriers, entries: Entries, values: Floats) -> dict[Stratum, Floats]:
-    """``Z_g' P Z_g`` for each group of each stratum, from the `values` of that on the columns."""
-    found, starts = {}, starts_of(carriers)
-    for stratum, carrier in carriers.items():
-        rows, columns = entries.rows - starts[carrier], entries.columns - starts[carrier]
-        inside, width = (rows >= 0) & (rows < carrier.size), stratum.width
+def by_groups(sources: Sources, entries: Entries, values: Floats) -> dict[Stratum, Floats]:
+    """``Z_g' P Z_g`` for each group of each stratum, from ``Z'P Z`` at the entries."""
+    found, starts = {}, _first_columns(sources)
+    for stratum, source in sources.items():
+        rows, columns = entries.rows - starts[source], entries.columns - starts[source]
+        inside, width = (rows >= 0) & (rows < source.size), stratum.width
         (first, row), (second, column) = (np.divmod(own[inside], width) for own in (rows, columns))
-        codes = stratum.grouping.codes[carrier.grouping.members]
+        codes = stratum.grouping.codes[source.grouping.members]
         own = codes[first] == codes[second]
         found[stratum] = np.zeros((stratum.grouping.size, width, width))
         np.add.at(found[stratum], (codes[first][own], row[own], column[own]), values[inside][own])

@@ -1,10 +1,10 @@
-"""Henderson's mixed-model equations on the cell means, at given variance components.
+"""Henderson's mixed-model equations on the cell means, at given coefficients ``phi`` of V.
 
-Write ``V = V0 + Z T Z'``, with ``V0`` the absorbed chain and ``T`` the covariance of the other
-random effects. With ``F = [X Z]`` and ``M = F' V0^-1 F``, the equations' matrix is
+Write ``V = V0 + Z T Z'``, with ``V0`` the errors and the absorbed chain, and ``T`` the covariance
+of the other random effects. With ``F = [X Z]`` and ``M = F' V0^-1 F``, the equations' matrix is
 ``C = M + diag(0, T^-1)``. ``P = V^-1 - V^-1 X (X' V^-1 X)^- X' V^-1`` is never formed.
 
-Everything here is analytic in the variances, which may be complex: `derivatives` relies on it.
+Everything here is analytic in ``phi``, which may be complex: `derivatives` relies on it.
 """
 
 from collections.abc import Iterator
@@ -14,41 +14,42 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numeric.arrays import Floats
+from numeric.blas import product
 from numeric.engine.covariance import stacks
-from numeric.engine.covariance.arrangement import Structure
-from numeric.engine.covariance.chain import Link, Stratum, Summary
+from numeric.engine.covariance.arrangement import Arrangement
+from numeric.engine.covariance.chain import Link, Regression
 from numeric.engine.covariance.entries import by_groups
 from numeric.engine.covariance.factorization import factored
-from numeric.engine.covariance.stacks import around, as_array, gram, scaled, times
-from numeric.engine.covariance.weighted_rows import Pairs, Tiles
+from numeric.engine.covariance.stacks import around, gram, scaled, times
+from numeric.engine.covariance.strata import Stratum
 
 
 class _Step(NamedTuple):
-    """A link at given variances. Its items have `weights` (inverse covariances) and `columns`.
+    """A link at given ``phi``. Its items have `weights` (inverse covariances) and `columns`.
 
-    With G the covariance of a group's own effects, `shrinkage` is ``(1 + G precision)^-1`` and
-    `doubt` is that times G.
+    With G the covariance of a group's own effects, `shrinkage` is ``(1 + G precision)^-1``. That
+    times G is their `conditional_variance`, given the data and all other effects.
     """
 
     link: Link
     weights: Any
     columns: Any
-    summary: Summary
+    regression: Regression
     shrinkage: Any
-    doubt: Any
+    conditional_variance: Any
 
 
 class _Level(NamedTuple):
-    """The groups of a `link`, or the cells, as items with `weights`.
+    """The groups of a `link`, or the errors' blocks, as items with `weights`.
 
     The error in predicting all effects on an item from above is ``L b`` in the equations' unknowns,
-    plus an independent part of variance `doubt`. L is the item's `columns`, plus its share of the
-    rows `shared` by its group in the link `above`.
+    plus an independent part that has the `conditional_variance`. L is the item's `columns`, plus
+    its share of the rows `shared` by its group in the link `above`.
     """
 
     link: Link | None
     weights: Any
-    doubt: Any
+    conditional_variance: Any
     columns: Any
     above: Link | None
     shared: Any
@@ -64,77 +65,74 @@ class _Level(NamedTuple):
 class Equations:
     """The factored equations. `log_determinant` is ``log|V| + log|X' V^-1 X|``."""
 
-    def __init__(self, structure: Structure, variances: Any) -> None:
-        self.structure = structure
-        self.variances = variances
-        spread = variances @ structure.cell_loading
-        self._weights = weights = 1 / spread[:, None, None]
-        self.log_determinant = stacks.log_product(spread)
-        columns, scatter = structure.columns, 0
+    def __init__(self, arrangement: Arrangement, phi: Any) -> None:
+        self.arrangement, self.phi = arrangement, phi
+        self.model = model = arrangement.model
+        cells = model.strata.cells
+        added = None if cells is None else phi[cells.places] @ cells.loading
+        self._weights, self.log_determinant = model.errors.inverse(phi[model.error], added)
+        weights, columns, residual = self._weights, arrangement.columns, 0
         self._steps: list[_Step] = []
-        for link in structure.chain:
-            if not self._steps and (first := structure.first_summary):
-                error = variances[-1]
-                summary = Summary(
-                    first.precision / error, first.spread * error, first[2], first.scatter / error
-                )
-            else:
-                summary = link.summarize(weights, columns)
-            if link.hosted:
-                own = link.covariance(variances)
-                pivots = np.eye(own.shape[1]) + times(own, summary.precision)
+        for link in arrangement.chain:
+            first = None if self._steps else arrangement.first_regression
+            regression = first.rescaled(phi[-1]) if first else link.regress(weights, columns)
+            if link.absorbed:
+                own = link.covariance(phi)
+                pivots = np.eye(own.shape[1]) + times(own, regression.precision)
                 shrinkage = stacks.inverse(pivots)
-                doubt = times(shrinkage, own)
+                variance = times(shrinkage, own)
             else:
-                pivots, doubt = summary.precision, summary.spread
+                pivots, variance = regression.precision, regression.covariance
                 shrinkage = np.zeros_like(pivots)
             self.log_determinant += stacks.log_determinant(pivots)
-            scatter = scatter + summary.scatter if self._steps else summary.scatter
-            self._steps.append(
-                _Step(link, weights, columns, summary._replace(scatter=0), shrinkage, doubt)
-            )
-            weights, columns = times(summary.precision, shrinkage), summary.centres
+            residual = residual + regression.residual if self._steps else regression.residual
+            kept = regression._replace(residual=0)
+            self._steps.append(_Step(link, weights, columns, kept, shrinkage, variance))
+            weights, columns = times(regression.precision, shrinkage), regression.coefficients
         self._top = weights, columns
-        arranged = structure.arranged(columns)
-        matrix = arranged.gram(weights) if arranged else gram(columns, weights, columns)
-        matrix += scatter
-        self._fixed, self._width = len(structure.basis), len(matrix)
-        self._factor = factored(matrix, self._fixed, structure.entries, variances)
+        matrix = gram(columns, weights)
+        matrix += residual
+        self._fixed, self._width = len(arrangement.fixed.kept), len(matrix)
+        self._factor = factored(matrix, self._fixed, arrangement.entries, phi[model.random])
         self.log_determinant += self._factor.log_determinant
 
-    def _chain_solve(self, vectors: Floats) -> Floats:
-        """``V0^-1 vectors``: regress up the chain, then hand the shrunken results back down."""
+    def _chain_solve(self, rows: Floats) -> Floats:
+        """``V0^-1 rows``: regress up the chain, then hand the shrunken results back down."""
         deviations = []
         for step in self._steps:
-            means = scaled(step.summary.spread, step.link.total @ scaled(step.weights, vectors))
-            fitted = step.link.spread @ means
-            deviations.append(np.subtract(vectors, fitted, out=fitted))
-            vectors = means
+            totals = step.link.total @ scaled(step.weights, rows)
+            coefficients = scaled(step.regression.covariance, totals)
+            fitted = step.link.spread @ coefficients
+            deviations.append(np.subtract(rows, fitted, out=fitted))
+            rows = coefficients
         for step, deviation in zip(self._steps[::-1], deviations[::-1], strict=True):
-            deviation += step.link.spread @ scaled(step.shrinkage, vectors)
-            vectors = deviation
-        return self._weights[:, 0] * vectors
+            deviation += step.link.spread @ scaled(step.shrinkage, rows)
+            rows = deviation
+        return scaled(self._weights, rows)
 
-    def _solution(self, vectors: Floats) -> Floats:
-        return self._factor.solve(self.structure.transposed @ self._chain_solve(vectors))
+    def _solution(self, rows: Floats) -> Floats:
+        return self._factor.solve(self.arrangement.transposed @ self._chain_solve(rows))
 
     def coefficients(self, vectors: Floats) -> Floats:
         """The GLS estimates of the fixed effects, for each column of cell means."""
-        return self._solution(vectors)[: self._fixed]
+        return self._solution(self.model.errors.to_blocks(vectors))[: self._fixed]
 
     def project(self, vectors: Floats) -> Floats:
         """``P vectors``."""
-        return self._chain_solve(vectors - self.structure.columns @ self._solution(vectors))
+        rows = self.model.errors.to_blocks(vectors)
+        residuals = rows - self.arrangement.columns @ self._solution(rows)
+        return self.model.errors.from_blocks(self._chain_solve(residuals))
 
     def products(self, vectors: Floats) -> Floats:
         """``vectors' P vectors``. One solve serves where nothing large can cancel: all random
         effects are absorbed, and the error has df of its own."""
-        solved = self._chain_solve(vectors)
-        totals = self.structure.transposed @ solved
+        arrangement, rows = self.arrangement, self.model.errors.to_blocks(vectors)
+        solved = self._chain_solve(rows)
+        totals = arrangement.transposed @ solved
         solution = self._factor.solve(totals)
-        if self._fixed == self._width and self.structure.has_spare_df:
-            return vectors.T @ solved - totals.T @ solution
-        return vectors.T @ self._chain_solve(vectors - self.structure.columns @ solution)
+        if self._fixed == self._width and (arrangement.has_spare_df or not self.model.effects):
+            return rows.T @ solved - totals.T @ solution
+        return rows.T @ self._chain_solve(rows - arrangement.columns @ solution)
 
     def _padded(self, functions: Floats) -> Floats:
         right = np.zeros((self._width, len(functions)), dtype=self._weights.dtype)
@@ -144,7 +142,7 @@ class Equations:
     def estimators(self, functions: Floats) -> Floats:
         """The weights on the cell means of the GLS estimate of each row of ``functions @ b``."""
         solution = self._factor.solve(self._padded(functions))
-        return self._chain_solve(self.structure.columns @ solution)
+        return self.model.errors.from_blocks(self._chain_solve(self.arrangement.columns @ solution))
 
     @cached_property
     def fixed_covariance(self) -> Any:
@@ -154,139 +152,128 @@ class Equations:
 
     @cached_property
     def traces(self) -> Any:
-        """``tr(P V_k)`` for each component, the contrasts within cells included.
+        """``tr(P V_k)`` for each coefficient, the contrasts within cells included.
 
         ``tr(P V)`` is the number of error contrasts. That supplies the trace of a dominant divided
         term, whose parts cancel; or else the error's, which would take a pass over the cells.
         """
-        structure, variances = self.structure, self.variances
-        traces = structure.entries.loading @ self._factor.projected + 0 * variances
-        implied: int | None = int(variances.real.argmax())
-        if implied not in structure.divided:
-            implied = len(traces) - 1 if structure.has_spare_df else None
-        for level in self._levels(cells=implied != len(traces) - 1 or structure.loads_cells):
+        arrangement, model, phi = self.arrangement, self.model, self.phi
+        traces, last = np.zeros_like(phi), len(phi) - 1
+        traces[model.random] = arrangement.entries.loading @ self._factor.projected
+        implied: int | None = int(phi.real.argmax())
+        if implied not in arrangement.divided:
+            implied = last if arrangement.has_spare_df else None
+        for level in self._levels(to_errors=implied != last or bool(model.strata.cells)):
             traces += self._level_traces(level)
-        traces[-1] += structure.within_df / variances[-1]
+        traces[model.error_variances] += model.errors.within_df / phi[model.error_variances]
         if implied is not None:
             traces[implied] = 0
-            traces[implied] = (structure.contrasts_df - traces @ variances) / variances[implied]
+            traces[implied] = (arrangement.contrasts_df - traces @ phi) / phi[implied]
         return traces
 
-    @property
-    def steadied(self) -> "Equations":
-        """These equations, unless the error is all but zero and has no df of its own.
-
-        What takes P twice would then lose every digit, so the error is raised until it bears on a
-        hundred-thousandth of the df. Results are then good to about five figures.
-        """
-        least = min(1e-5 * self.structure.contrasts_df, 0.5) / abs(self.traces[-1])
-        if self.variances[-1] >= least:
-            return self
-        return Equations(self.structure, np.append(self.variances[:-1], least))
-
-    def _levels(self, cells: bool) -> Iterator[_Level]:
-        """From the top of the chain down, and to the `cells` if those are wanted."""
+    def _levels(self, to_errors: bool) -> Iterator[_Level]:
+        """From the top of the chain down, and on to the errors' blocks if those are wanted."""
         weights, columns = self._top
         links = [None, *(step.link for step in self._steps)]
         level = _Level(links.pop(), weights, np.zeros_like(weights), columns, None, None)
         for step in self._steps[::-1]:
-            if step.link.hosted:
+            if step.link.absorbed:
                 yield level
-            if (link := links.pop()) is None and not cells:
+            if (link := links.pop()) is None and not to_errors:
                 return
-            shared = scaled(step.shrinkage, level.rows()) - step.summary.centres
-            doubt = step.link.hand_down(around(step.shrinkage, level.doubt) + step.doubt)
-            level = _Level(link, step.weights, doubt, step.columns, step.link, shared)
-        if cells:
+            shared = scaled(step.shrinkage, level.rows()) - step.regression.coefficients
+            own = around(step.shrinkage, level.conditional_variance) + step.conditional_variance
+            variance = step.link.item_blocks(own)
+            level = _Level(link, step.weights, variance, step.columns, step.link, shared)
+        if to_errors:
             yield level
 
     def _level_traces(self, level: _Level) -> Any:
-        structure, link, weights = self.structure, level.link, level.weights
-        dense = isinstance(level.columns, np.ndarray) or self._arranged(level)
-        doubt = level.doubt + self._prediction_errors(level) if dense else level.doubt
-        blocks = weights - around(weights, doubt)
+        """What the strata of one level, or the errors, add to the traces.
+
+        Sparse columns stay sparse, at the cost of a Gram matrix for each parameter. The errors may
+        have too many for that.
+        """
+        model, link, weights = self.model, level.link, level.weights
+        dense = isinstance(level.columns, np.ndarray) or not (link or model.has_plain_errors)
+        variance = level.conditional_variance + (self._prediction_errors(level) if dense else 0)
+        blocks, traces = weights - around(weights, variance), np.zeros_like(self.phi)
+        places = set()
         if link is None:
-            traces = structure.cell_loading @ blocks.ravel()
-            places = [*structure.strata[0].places, len(traces) - 1]
-        else:
-            traces, places = np.zeros_like(self.variances), []
-            for hosted in link.hosted:
-                traces[hosted.stratum.places] += hosted.stratum.traces(hosted.blocks(blocks))
-                places += hosted.stratum.places.tolist()
-        for place in () if dense else set(places):
+            traces[model.error] = model.errors.traces(blocks)
+            places.add(len(traces) - 1)
+        for stratum, own in self._strata_blocks(link, blocks).items():
+            traces[stratum.places] += stratum.traces(own)
+            places.update(stratum.places.tolist())
+        for place in () if dense else places:
             unit = np.eye(len(traces))[place]
-            own = link.covariance(unit) if link else structure.cell_loading[place, :, None, None]
+            own = link.covariance(unit) if link else self._cell_variances(unit)
             traces[place] -= self._summed_errors(level, around(weights, own))
         return traces
 
-    def _arranged(self, level: _Level) -> Pairs | Tiles | None:
-        return self.structure.arranged(level.columns) if level.above is None else None
+    def _cell_variances(self, phi: Floats) -> Floats:
+        """The blocks that plain errors, and any intercept for each cell, have at these ``phi``."""
+        variances, cells = phi[-1] / self.model.errors.precisions, self.model.strata.cells
+        return variances[:, None, None] + (cells.covariances(phi) if cells else 0)
+
+    def _strata_blocks(self, link: Link | None, blocks: Any) -> dict[Stratum, Any]:
+        """``Z_g' A Z_g`` for the groups of each stratum of a level, from its blocks of A."""
+        if link is not None:
+            return {each.stratum: each.blocks(blocks) for each in link.absorbed}
+        cells = self.model.strata.cells
+        return {cells: self.model.errors.diagonal(blocks)[:, None, None]} if cells else {}
 
     def _prediction_errors(self, level: _Level) -> Any:
         """Each item's block of ``L C^-1 L'``."""
-        if arranged := self._arranged(level):
-            return arranged.forms(self._factor.inverse)
         items, rank, _ = level.weights.shape
         batch = max(1, 10 * stacks.DENSE_ENTRIES // (rank * self._width or 1))
         found = []
         for start in range(0, items, batch):
-            rows = level.rows(
-                slice(start * rank, (start + batch) * rank) if items > batch else None
-            )
+            part = slice(start * rank, (start + batch) * rank) if items > batch else None
+            rows = level.rows(part)
             shape = rows.shape[0] // rank, rank, self._width
             left, right = (half.reshape(shape) for half in self._factor.halves(rows))
             if rank == 1:
                 found.append(np.einsum("ijk,ijk->i", left, right)[:, None, None])
             else:
-                found.append(times(left, right.swapaxes(1, 2)))
+                found.append(times(left, right.mT))
         return np.concatenate(found)
 
     def _summed_errors(self, level: _Level, weights: Any) -> Any:
         """``tr(weights L C^-1 L')``, with no row of L made dense."""
-        matrix = gram(level.columns, weights, level.columns)
+        matrix = gram(level.columns, weights)
         if level.above is not None:
             own = level.above.total @ scaled(2 * weights, level.columns)
-            both = own + scaled(level.above.gather(weights), level.shared)
-            matrix += as_array(both.T @ level.shared)
+            both = own + scaled(level.above.group_blocks(weights), level.shared)
+            matrix += stacks.as_array(product(both.T, level.shared))
         return np.einsum("ij,ij->", matrix, self._factor.inverse)
 
     @cached_property
     def projected_blocks(self) -> dict[Stratum, Floats]:
         """``Z_g' P Z_g`` for each group of each stratum that is absorbed or has columns."""
-        structure, found = self.structure, {}
-        for level in self._levels(cells=structure.loads_cells):
-            doubt = level.doubt + self._prediction_errors(level)
-            blocks = level.weights - around(level.weights, doubt)
-            if level.link is None:
-                found[structure.strata[0]] = blocks
-            else:
-                found |= {hosted.stratum: hosted.blocks(blocks) for hosted in level.link.hosted}
-        return found | by_groups(structure.carriers, structure.entries, self._factor.projected)
+        arrangement = self.arrangement
+        found = by_groups(arrangement.sources, arrangement.entries, self._factor.projected)
+        for level in self._levels(to_errors=bool(self.model.strata.cells)):
+            variance = level.conditional_variance + self._prediction_errors(level)
+            blocks = level.weights - around(level.weights, variance)
+            found |= self._strata_blocks(level.link, blocks)
+        return found
 
 
-def error_only(structure: Structure) -> Equations:
-    """The equations of ordinary least squares."""
-    return Equations(structure.least_squares, np.ones(1))
+def error_only(arrangement: Arrangement) -> Equations:
+    """The equations of least squares, with any known weights."""
+    return Equations(arrangement.least_squares, np.ones(1))
 
 
-def least_squares_residuals(structure: Structure, means: Floats) -> Floats:
+def least_squares_residuals(arrangement: Arrangement, means: Floats) -> Floats:
     """The cell means less their fixed effects, which no estimate of a variance depends on.
 
     The second pass removes the rounding error that large fixed effects leave in the first.
     """
-    equations = error_only(structure)
+    equations = error_only(arrangement)
     residuals = means[:, None]
     for _ in range(2):
-        residuals = equations.project(residuals) / structure.precisions[:, None]
+        residuals = equations.project(residuals) / arrangement.model.errors.precisions[:, None]
     if np.abs(residuals).max() <= 1e-14 * np.abs(means).max():
         return np.zeros_like(means)
     return residuals[:, 0]
-
-
-def quadratics(equations: Equations, means: Floats, within: float) -> tuple[Floats, Floats, Floats]:
-    """``y' P V_k P y`` for each component; and, in cell space, ``P y`` and each ``V_k P y``."""
-    projected = equations.project(means[:, None])[:, 0]
-    spread = equations.structure.covariances(projected)
-    values = projected @ spread
-    values[-1] += within / equations.variances[-1] ** 2
-    return values, projected, spread

@@ -3,7 +3,7 @@
 T is the covariance of the random effects that have columns. A variance may be zero, and in the
 restricted model T need not be definite, so the general factorization is of ``C diag(1, T)``.
 A large C takes Cholesky's, which is several times faster, if T is semi-definite and its blocks are
-small: they are then turned to their principal axes.
+small: they are then rotated to their principal axes.
 """
 
 from contextlib import suppress
@@ -17,21 +17,18 @@ from scipy.linalg import blas, lapack
 from derive.model.layout import Codes
 from numeric.arrays import Floats
 from numeric.blas import mirrored
-from numeric.engine.covariance import stacks
-from numeric.engine.covariance.entries import WIDEST_BLOCK, Entries
+from numeric.engine.covariance import plan, stacks
+from numeric.engine.covariance.entries import Entries
 from numeric.engine.covariance.stacks import log_product
-
-SMALL = 64
-"""Up to this many columns, calls cost more than arithmetic."""
 
 
 class General:
-    """`log_determinant` is ``log|C| + log|T|``."""
+    """An LU factorization, for any T. `log_determinant` is ``log|C| + log|T|``."""
 
     def __init__(self, gram: Any, fixed: int, entries: Entries, values: Any) -> None:
         self._gram, self._fixed, self._entries = gram, fixed, entries
         random, places = len(gram) - fixed, (entries.rows, entries.columns)
-        if random <= SMALL:
+        if random <= plan.FEW_COLUMNS:
             self._covariance = np.zeros((random, random), dtype=gram.dtype)
             self._covariance[places] = values
         else:
@@ -124,7 +121,7 @@ class Definite:
         return np.tril(blocks) + np.tril(blocks, -1).mT
 
 
-class Turned:
+class Rotated:
     """The same, for ``T = U diag(values) U'`` with an orthogonal U."""
 
     def __init__(self, gram: Any, fixed: int, entries: Entries, values: Floats) -> None:
@@ -165,16 +162,14 @@ class Turned:
         return found[1:]
 
 
-def factored(
-    gram: Any, fixed: int, entries: Entries, variances: Any
-) -> General | Definite | Turned:
-    """C for the Gram matrix M, whose first columns are `fixed`."""
-    values = variances @ entries.loading
-    if len(gram) > SMALL and np.isrealobj(gram):
+def factored(gram: Any, fixed: int, entries: Entries, phi: Any) -> General | Definite | Rotated:
+    """Factor C, given M, whose first columns are `fixed`, and the random effects' `phi`."""
+    values = phi @ entries.loading
+    if len(gram) > plan.FEW_COLUMNS and np.isrealobj(gram):
         with suppress(np.linalg.LinAlgError):
             if entries.is_diagonal:
                 if (values >= 0).all():
                     return Definite(gram, fixed, values)
-            elif all(columns.shape[1] <= WIDEST_BLOCK for columns, _ in entries.blocks):
-                return Turned(gram, fixed, entries, values)
+            elif all(columns.shape[1] <= plan.WIDEST_BLOCK for columns, _ in entries.blocks):
+                return Rotated(gram, fixed, entries, values)
     return General(gram, fixed, entries, values)

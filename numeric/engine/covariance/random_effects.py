@@ -1,11 +1,11 @@
 """The random effects of a model, and the parameters in which their covariance is linear.
 
-A random term has one parameter, its variance. A bar with k correlated effects has the
-k (k + 1) / 2 entries of their covariance matrix, which must be positive semi-definite. The error's
-variance is last. Without slopes or such bars, these are `Model.components`.
+A random term has one parameter, its variance. A term with k correlated effects, as
+``(x|g)``, has the k (k + 1) / 2 entries of their covariance matrix, which must be positive
+semi-definite.
 
-The parameters belong to *working* effects, whose columns have about unit size and, in a bar, are
-orthogonal. `Effects.written` turns them into those of the formula.
+The parameters belong to *working* effects, whose columns have about unit size and, if correlated,
+are orthogonal. `Effects.written` turns them into those of the formula.
 """
 
 from collections.abc import Sequence
@@ -14,16 +14,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import solve_triangular
 
 from derive.errors import DataError, LimitError
 from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
-from derive.model.terms import RESIDUAL, Correlated, Term
+from derive.model.terms import Correlated, Term
 from numeric.arrays import Floats
 from numeric.engine.covariance.coding import FARTHEST, INTERCEPT, Coding, distance, power_of_two
 
 MAX_CORRELATED = 24
+"""They have 300 parameters, each of which costs a factorization for the information."""
 
 
 class Parameter(NamedTuple):
@@ -35,11 +36,11 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """The k effects that each level of some `factors` has: those of a `term`, or of a `bar`.
+    """The k effects that each level of some `factors` has: those of a `term`, or of a `coding`.
 
     `places` are their parameters. `names` has one for each effect, and `written` is the k x k
     matrix that gives those effects from the working ones. `mixing` gives the working columns from
-    the term's or the bar's own. `remoteness` is how many times their variance could exceed the
+    the term's or the coding's. `remoteness` is how many times their variance could exceed the
     response's and still cancel with that of the levels' other effects, as the zero lies far off.
     """
 
@@ -49,7 +50,7 @@ class Effects:
     written: Floats
     mixing: Floats
     term: Term | None = None
-    bar: Coding | None = None
+    coding: Coding | None = None
     remoteness: float = 1.0
 
     @property
@@ -65,8 +66,8 @@ class Effects:
 
     def values(self, design: Design) -> Floats:
         """The cells x k working columns, on any layout that has these levels and centres."""
-        if self.bar is not None:
-            return self.bar.every_column(design)[:, self.bar.kept] @ self.mixing
+        if self.coding is not None:
+            return self.coding.every_column(design)[:, self.coding.kept] @ self.mixing
         assert self.term is not None
         return design.columns(self.term) @ self.mixing
 
@@ -77,6 +78,12 @@ class Effects:
             return np.arange(1), np.arange(1)
         own, (first, second) = np.arange(self.width), np.triu_indices(self.width, 1)
         return np.r_[own, first], np.r_[own, second]
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        own = self.names if self.term is None else (self.term.name,)
+        pairs = zip(*self.pairs, strict=True)
+        return [Parameter(own[i], None if i == j else own[j]) for i, j in pairs]
 
     @cached_property
     def patterns(self) -> Floats:
@@ -92,27 +99,27 @@ class Effects:
         """The working effects' covariance."""
         return np.tensordot(variances[self.places], self.patterns, 1)
 
-    def slopes(self, gradient: Floats) -> Floats:
+    def gradient_matrix(self, gradient: Floats) -> Floats:
         """The symmetric matrix S for which ``gradient @ variances`` holds ``tr(S matrix)``."""
         return self.matrix(gradient) * (1 + np.eye(self.width)) / 2
 
-    def turned(self, turn: Floats) -> Floats:
+    def congruence(self, turn: Floats) -> Floats:
         """The map from the parameters to those of ``turn @ matrix @ turn.T``."""
         first, second = self.pairs
         return (turn @ self.patterns @ turn.T)[:, first, second].T
 
 
 def effects_of(design: Design) -> tuple[Effects, ...]:
-    """In the order of the model's random terms. A bar stands where its first term does."""
+    """In the order of the model's random terms. Correlated effects stand where their first does."""
     model = design.model
     found: list[Effects] = []
-    bars = list(model.correlated)
+    pending = list(model.correlated)
     for term in model.random_terms:
-        if not any(term.name in bar.terms for bar in model.correlated):
+        if not any(term.name in joint.terms for joint in model.correlated):
             found.append(_of_term(design, term, _count(found)))
-        for bar in [bar for bar in bars if term.name in bar.terms]:
-            found += _of_bar(design, bar, _count(found))
-            bars.remove(bar)
+        for joint in [joint for joint in pending if term.name in joint.terms]:
+            found += _of_correlated(design, joint, _count(found))
+            pending.remove(joint)
     return tuple(found)
 
 
@@ -152,10 +159,10 @@ def _remoteness(design: Design, term: Term) -> float:
     return 1 + max(distances.values(), default=0) ** 2
 
 
-def _of_bar(design: Design, bar: Correlated, start: int) -> list[Effects]:
-    """The bar's effects together, or if it is diagonal each by itself."""
-    group = ":".join(bar.factors)
-    left = [INTERCEPT] * bar.intercept + list(bar.effects)
+def _of_correlated(design: Design, joint: Correlated, start: int) -> list[Effects]:
+    """The effects together, or if their covariance is diagonal each by itself."""
+    group = ":".join(joint.factors)
+    left = [INTERCEPT] * joint.intercept + list(joint.effects)
     widest = max(design.grouping(effect).size for effect in left)
     coding = Coding(design, left) if widest <= MAX_CORRELATED else None
     if coding is None or len(coding.kept) > MAX_CORRELATED:
@@ -165,17 +172,17 @@ def _of_bar(design: Design, bar: Correlated, start: int) -> list[Effects]:
         )
     columns, weights = coding.columns.toarray(), design.layout.precisions
     names = [group if name == INTERCEPT.name else f"{name}:{group}" for name in coding.kept_names]
-    if bar.diagonal:
+    if joint.diagonal:
         as_written = np.linalg.inv(coding.coefficients)
         scales = 1 / power_of_two(np.sqrt(np.square(columns @ as_written).mean(axis=0)))
         return [
             Effects(
-                bar.factors,
+                joint.factors,
                 (name,),
                 np.r_[start + i],
                 scales[None, [i]],
                 (as_written * scales)[:, [i]],
-                bar=coding,
+                coding=coding,
             )
             for i, name in enumerate(names)
         ]
@@ -183,15 +190,4 @@ def _of_bar(design: Design, bar: Correlated, start: int) -> list[Effects]:
     mixing = solve_triangular(root, np.eye(len(root)))
     places = start + np.arange(len(root) * (len(root) + 1) // 2)
     written = coding.coefficients @ mixing
-    return [Effects(bar.factors, tuple(names), places, written, mixing, bar=coding)]
-
-
-def parameters_of(effects: Sequence[Effects]) -> tuple[list[Parameter], Floats]:
-    """The parameters as written, and the matrix that gives them from the working ones."""
-    names = []
-    for each in effects:
-        own = each.names if each.term is None else (each.term.name,)
-        pairs = zip(*each.pairs, strict=True)
-        names += [Parameter(own[i], None if i == j else own[j]) for i, j in pairs]
-    maps = (each.turned(each.written) for each in effects)
-    return [*names, Parameter(RESIDUAL)], block_diag(*maps, 1.0)
+    return [Effects(joint.factors, tuple(names), places, written, mixing, coding=coding)]

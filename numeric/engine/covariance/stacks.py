@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.model.layout import Grouping
+from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
 from numeric.blas import product
 
@@ -49,7 +49,7 @@ def compact(matrix: Any, filled: float = 1 / 6) -> Any:
     return matrix.toarray("C") if matrix.shape[0] * matrix.shape[1] <= most else matrix.tocsr()
 
 
-def quick(matrix: Any) -> Any:
+def dense_if_tiny(matrix: Any) -> Any:
     """A sparse operator, as an array if it is so small that the call is the cost."""
     return matrix.toarray() if 20 * matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES else matrix
 
@@ -79,7 +79,7 @@ def by_items(stack: Any) -> Any:
 
 def around(outer: Any, inner: Any) -> Any:
     """``outer inner outer'``."""
-    return times(times(outer, inner), outer.swapaxes(1, 2))
+    return times(times(outer, inner), outer.mT)
 
 
 def inverse(stack: Any) -> Any:
@@ -131,23 +131,28 @@ def scaled(stack: Any, rows: Any) -> Any:
     return by_level([(owners, stack.reshape(-1, width))], items * width) @ rows
 
 
-def gram(left: Any, stack: Any, right: Any) -> Any:
-    """``left' stack right``, as an array."""
-    large = left is right and isinstance(left, np.ndarray) and left.size > DENSE_ENTRIES // 4
-    if large and (root := _root(stack)) is not None:
+def gram(rows: Any, stack: Any) -> Any:
+    """``rows' stack rows``, as an array."""
+    large = isinstance(rows, np.ndarray) and rows.size > DENSE_ENTRIES // 4
+    if large and stack.dtype.kind == "f" and (root := cholesky(stack)) is not None:
         # Only one triangle of a matrix times its own transpose is computed.
-        rooted = scaled(root, left)
+        rooted = scaled(root, rows)
         return product(rooted.T, rooted)
-    return as_array(product(left.T, scaled(stack, right)))
+    return as_array(product(rows.T, scaled(stack, rows)))
 
 
-def _root(stack: Any) -> Floats | None:
-    """An R with ``R' R`` the stack, if Cholesky's method finds a real one."""
-    if stack.dtype.kind != "f":
-        return None
+def cholesky(stack: Floats) -> Floats | None:
+    """Upper triangles R with ``R'R`` the stack; None unless it is positive definite."""
     if stack.shape[1] == 1:
-        return np.sqrt(stack) if stack.min() >= 0 else None
+        return np.sqrt(stack) if stack.min() > 0 else None
     try:
         return np.ascontiguousarray(np.linalg.cholesky(stack, upper=True))
     except np.linalg.LinAlgError:
         return None
+
+
+def sums_by(codes: Codes, values: Any, size: int) -> Any:
+    """The sum of the values, real or complex, that have each code."""
+    if np.iscomplexobj(values):
+        return sums_by(codes, values.real, size) + 1j * sums_by(codes, values.imag, size)
+    return np.bincount(codes, values, size)

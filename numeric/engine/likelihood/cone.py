@@ -2,7 +2,8 @@
 
 A matrix is held as its diagonal and then its upper triangle times the root of 2, so that lengths
 are kept. The least point is found by Newton's method on the forward-backward envelope (Patrinos
-and Bemporad, 2013). Its result is a projection, so a rank that is lost is lost exactly.
+and Bemporad, 2013), unless non-negative least squares will do. Its result is a projection, so a
+rank that is lost is lost exactly.
 """
 
 from collections.abc import Sequence
@@ -10,12 +11,15 @@ from functools import cache
 from math import isqrt
 
 import numpy as np
+from scipy.optimize import nnls
 
 from derive.model.layout import Codes
 from numeric.arrays import Floats
 
 _ZERO = 1e-9
 """An eigenvalue this small, in standard errors, is rounding error."""
+
+_RIDGE = 1e-10
 
 
 @cache
@@ -41,9 +45,11 @@ def congruence(turn: Floats) -> Floats:
     return both * np.outer(scale, scale) / 2
 
 
-def project(point: Floats, matrices: Sequence[Codes]) -> tuple[Floats, Floats]:
-    """The nearest point of the cone, and its derivative."""
-    nearest, slope = np.maximum(point, 0), np.diag(point > 0).astype(float)
+def project(
+    point: Floats, matrices: Sequence[Codes], upper: Floats | float = np.inf
+) -> tuple[Floats, Floats]:
+    """The nearest point of the cone that is not above `upper`, and its derivative."""
+    nearest, slope = point.clip(0, upper), np.diag((point > 0) & (point < upper)).astype(float)
     for places in matrices:
         values, vectors = np.linalg.eigh(as_matrix(point[places]))
         first, second, _ = entries(len(values))
@@ -54,14 +60,31 @@ def project(point: Floats, matrices: Sequence[Codes]) -> tuple[Floats, Floats]:
     return nearest, slope
 
 
-def least(start: Floats, gradient: Floats, curvature: Floats, matrices: Sequence[Codes]) -> Floats:
-    """The least point of the quadratic with this gradient at `start`, which is in the cone."""
+def least(
+    start: Floats,
+    gradient: Floats,
+    curvature: Floats,
+    flat: Floats,
+    matrices: Sequence[Codes],
+    upper: Floats,
+) -> Floats:
+    """The least point, in the cone and not above `upper`, of a quadratic about `start`.
+
+    Its curvature is first made positive. The columns of `flat` are directions in which the function
+    is known to be constant, and get a little more, to keep the problem well posed.
+    """
+    values, vectors = np.linalg.eigh(curvature)
+    root = np.sqrt(np.abs(values) + _RIDGE)[:, None] * vectors.T
+    if not matrices and np.isinf(upper).all():
+        right = root @ start - vectors.T @ gradient / np.sqrt(np.abs(values) + _RIDGE)
+        return nnls(root, right, maxiter=100 * len(start))[0]
+    curvature = root.T @ root + 1e-4 * flat @ flat.T
     rate = 0.9 / np.linalg.eigvalsh(curvature)[-1]
     forward = np.eye(len(start)) - rate * curvature
 
     def envelope(step: Floats) -> tuple[float, Floats, Floats]:
         slope = gradient + curvature @ step
-        nearest, derivative = project(start + step - rate * slope, matrices)
+        nearest, derivative = project(start + step - rate * slope, matrices, upper)
         gap = nearest - start - step
         value = (gradient + slope) @ step / 2 + slope @ gap + gap @ gap / (2 * rate)
         return value, gap, derivative

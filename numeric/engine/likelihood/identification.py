@@ -1,131 +1,165 @@
-"""Which variance components a layout can tell apart. It never depends on the responses.
+"""Which parameters of V a layout can tell apart. It never depends on the responses.
 
-The data speak of the components only through ``sum_k s_k Q V_k Q``, where Q removes the fixed
-effects. A sum of components can be estimated just when it is constant along every linear
-dependence among those matrices, and their products with a few random vectors show the
-dependences.
+The data speak of them only through ``Q V(theta) Q``, where Q removes the fixed effects. A sum of
+parameters can be estimated just when it is constant along every linear dependence among the
+derivatives of that matrix, and their products with a few random vectors show the dependences.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
+from derive.errors import ModelError, listing
 from numeric.arrays import Floats
-from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import Equations
-from numeric.engine.covariance.random_effects import Parameter, parameters_of
+from numeric.engine.covariance.model import CovarianceModel
+from numeric.engine.covariance.random_effects import Parameter
 
-_TOLERANCE = 1e-10
+_DEPENDENT = 1e-10
+"""An eigenvalue this small, in a Gram matrix of unit vectors, is rounding error."""
+
+_ZERO = 1e-7
+"""So is an entry this small in a unit vector that comes from that matrix."""
 
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """`absorbed` marks the components that lie within the fixed effects.
+    """`absorbed` marks the parameters whose effects lie within the fixed effects.
 
-    The rows of `blind` span the changes in the components that the data cannot see. `needed` marks
-    the error and enough others to give, with no negative variance, every covariance that all give.
+    The rows of `null_space` span the changes in the parameters that the data cannot see. `needed`
+    marks the errors' and enough others to give, with no negative variance, every V that all give.
+
+    Where each unit has at most one row for each of its correlated effects, `error_shift` is the
+    unseen change that hands them a unit of the error's variance.
     """
 
+    model: CovarianceModel
     absorbed: NDArray[np.bool_]
-    blind: Floats
+    null_space: Floats
     needed: NDArray[np.bool_]
+    error_shift: Floats | None = None
 
-    def estimable(self, weights: Floats, tolerance: float = 1e-7) -> NDArray[np.bool_]:
-        """Whether the weighted sum of components can be estimated; one answer for each row."""
+    def estimable(self, weights: Floats, tolerance: float = _ZERO) -> NDArray[np.bool_]:
+        """Whether the weighted sum of parameters can be estimated; one answer for each row."""
         size = np.abs(weights).max(axis=-1, keepdims=True)
-        return np.asarray(np.all(np.abs(weights @ self.blind.T) <= tolerance * size, axis=-1))
+        return np.asarray(np.all(np.abs(weights @ self.null_space.T) <= tolerance * size, axis=-1))
 
-    def blind_within(self, chosen: NDArray[np.bool_]) -> Floats:
-        """Rows that span the unseen changes in the chosen components alone."""
-        if chosen.all() or not len(self.blind):
-            return self.blind[:, chosen]
-        mixes, sizes, _ = np.linalg.svd(self.blind[:, ~chosen])
-        return mixes[:, (sizes > 1e-7).sum() :].T @ self.blind[:, chosen]
+    def null_space_of(self, chosen: NDArray[np.bool_]) -> Floats:
+        """Rows that span the unseen changes in the chosen parameters alone."""
+        if chosen.all() or not len(self.null_space):
+            return self.null_space[:, chosen]
+        mixes, sizes, _ = np.linalg.svd(self.null_space[:, ~chosen])
+        return mixes[:, (sizes > _ZERO).sum() :].T @ self.null_space[:, chosen]
 
-    def error_shift(self, structure: Structure) -> Floats | None:
-        """The unseen change that hands a unit of the error's variance to a bar, if there is one.
-
-        There is where each unit has one row at most for each level of a factor left of its bar.
-        """
-        for bar in structure.bars:
-            chosen = np.isin(np.arange(len(self.needed)), [*bar.places, len(self.needed) - 1])
-            unseen = self.blind_within(chosen)
-            if len(unseen) and np.abs(unseen[:, -1]).max() > 1e-7:
-                shift = np.zeros(len(chosen))
-                shift[chosen] = -unseen[:, -1] @ unseen / (unseen[:, -1] @ unseen[:, -1])
-                if np.linalg.eigvalsh(bar.matrix(shift))[0] > -1e-9:
-                    return shift
-        return None
-
-    def written(self, structure: Structure) -> dict[Parameter, Floats]:
-        """The weights that give each parameter as written. A bar's take in an unseen error."""
-        names, weights = parameters_of(structure.effects)
-        if (shift := self.error_shift(structure)) is not None:
-            weights[:-1, -1] = weights[:-1] @ shift
-        return dict(zip(names, weights, strict=True))
+    def written(self) -> dict[Parameter, Floats]:
+        """The weights that give each parameter as written, with any `error_shift` made in full."""
+        weights = self.model.as_written.copy()
+        if self.error_shift is not None:
+            weights[:-1, -1] = weights[:-1] @ self.error_shift
+        return dict(zip(self.model.parameters, weights, strict=True))
 
     def values(
-        self, written: Mapping[Parameter, Floats], variances: Floats
+        self, written: dict[Parameter, Floats], theta: Floats
     ) -> dict[Parameter, float | None]:
         """Each parameter, if it can be estimated. Rounding may have left a zero just negative."""
         found: dict[Parameter, float | None] = dict.fromkeys(written)
         for name, weights in written.items():
             if self.estimable(weights):
-                found[name] = max(float(weights @ variances), -np.inf if name.partner else 0.0)
+                found[name] = max(float(weights @ theta), -np.inf if name.partner else 0.0)
         return found
 
 
-def identify(structure: Structure) -> Identification:
-    """Find the dependences. Each further probe removes a false one, for as long as there is any."""
-    unweighted = replace(structure.least_squares, precisions=np.ones(len(structure.precisions)))
-    equations = Equations(unweighted, np.ones(1))
-    known = _from_gram(*_probe(structure, equations, 1))
-    if len(known.blind):
-        known = _from_gram(*_probe(structure, equations, len(known.blind) + 3))
+def identify(arrangement: Arrangement) -> Identification:
+    """Find the dependences. Errors with several parameters must take part in none."""
+    model, equations = arrangement.model, Equations(arrangement.fixed_only(False), np.ones(1))
+    known = _from_gram(model, *_probe(model, equations, 1))
+    if not len(known.null_space):
+        return known
+    # Each further probe removes a false dependence, for as long as there is any.
+    known = _from_gram(model, *_probe(model, equations, len(known.null_space) + 3))
+    if not model.has_plain_errors:
+        _refuse_redundant_errors(known)
     needed = known.needed.copy()
-    for effects in structure.bars:
+    for effects in model.correlated_effects:
         needed[effects.places] = not known.absorbed[effects.places].all()
-    return replace(known, needed=needed)
+    return replace(known, needed=needed, error_shift=_error_shift(known))
 
 
 def _probe(
-    structure: Structure, equations: Equations, probes: int
+    model: CovarianceModel, equations: Equations, probes: int
 ) -> tuple[Floats, NDArray[np.bool_]]:
-    """The Gram matrix of ``Q V_k Q z`` over random vectors z, and which of those vanish.
-
-    Counts above 2 change no dependence, and would only blur the arithmetic.
-    """
-    weights = structure.precisions / structure.counts
-    capped = np.minimum(structure.counts, 2) * weights / np.median(weights)
-    gram, sizes = np.zeros((structure.components,) * 2), np.zeros(structure.components)
-    for probe in np.random.default_rng(0).standard_normal((probes, len(capped))):
+    """The Gram matrix of ``Q dV/dtheta_k Q z`` over random vectors z, and which of those vanish."""
+    random, size, errors = np.random.default_rng(0), len(model.parameters), model.errors
+    # The dependences are the same at almost all parameters, so any that are not special will do.
+    jacobian = None if model.is_linear else model.jacobian(random.uniform(0.4, 0.8, size))
+    gram, sizes, scales = np.zeros((size, size)), np.zeros(size), np.ones(size)
+    scales[model.error] = errors.mean_weight**-2
+    for probe in random.standard_normal((probes, len(errors.precisions))):
         contrast = equations.project(equations.project(probe[:, None]))[:, 0]
-        moved = structure.covariances(contrast)
-        moved[:, -1] = contrast / capped
-        sizes += np.square(moved).sum(axis=0) + probe @ probe
-        moved = equations.project(moved)
-        gram += moved.T @ moved
-    gram[-1, -1] += probes * (structure.counts > 1).sum()
+        products = model.derivatives(contrast, jacobian)
+        sizes += np.square(products).sum(axis=0) + probe @ probe * scales
+        products = equations.project(products)
+        gram += products.T @ products
+    own = model.error_variances
+    gram[own, own] += np.diag(probes * errors.within_df * scales[own])
     return gram, gram.diagonal() <= 1e-17 * sizes
 
 
-def _from_gram(gram: Floats, absorbed: NDArray[np.bool_]) -> Identification:
-    seen = np.flatnonzero(~absorbed)
-    needed = ~absorbed
-    blind = np.eye(len(gram))[absorbed]
+def _from_gram(model: CovarianceModel, gram: Floats, absorbed: NDArray[np.bool_]) -> Identification:
+    seen, needed = np.flatnonzero(~absorbed), ~absorbed
+    null_space = np.eye(len(gram))[absorbed]
     if len(seen) < 2:
-        return Identification(absorbed, blind, needed)
+        return Identification(model, absorbed, null_space, needed)
     gram = gram[np.ix_(seen, seen)]
     norms = np.sqrt(gram.diagonal())
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    null = values < _TOLERANCE
+    null = values < _DEPENDENT
     dependences = np.zeros((null.sum(), len(absorbed)))
     dependences[:, seen] = np.linalg.qr(vectors[:, null] / norms[:, None])[0].T
     root = np.sqrt(values[~null])[:, None] * vectors[:, ~null].T
-    for place in range(len(seen) - 1 if null.any() else 0):
+    for place in np.flatnonzero(seen[:-1] < model.random.stop) if null.any() else ():
         needed[seen[place]] = False
-        needed[seen[place]] = nnls(root[:, needed[seen]], root[:, place])[1] > 1e-7
-    return Identification(absorbed, np.vstack([blind, dependences]), needed)
+        needed[seen[place]] = nnls(root[:, needed[seen]], root[:, place])[1] > _ZERO
+    return Identification(model, absorbed, np.vstack([null_space, dependences]), needed)
+
+
+def _error_shift(known: Identification) -> Floats | None:
+    size = len(known.needed)
+    for effects in known.model.correlated_effects:
+        chosen = np.isin(np.arange(size), [*effects.places, size - 1])
+        unseen = known.null_space_of(chosen)
+        if len(unseen) and np.abs(unseen[:, -1]).max() > _ZERO:
+            shift = np.zeros(size)
+            shift[chosen] = -unseen[:, -1] @ unseen / (unseen[:, -1] @ unseen[:, -1])
+            if np.linalg.eigvalsh(effects.matrix(shift))[0] > -1e-9:
+                return shift
+    return None
+
+
+def _refuse_redundant_errors(known: Identification) -> None:
+    """Raise if some parameter of the errors cannot be estimated, and say what stands in its way."""
+    model, units = known.model, np.eye(len(known.needed))
+    if known.estimable(units[model.error]).all():
+        return
+    terms = model.design.model.errors.written
+    written = " + ".join(term for part, term in terms.items() if part != "weights")
+    if len(unseen := known.null_space_of(units[model.error].any(axis=0))):
+        lacking = np.flatnonzero(np.abs(unseen).max(axis=0) > _ZERO)
+        names = dict.fromkeys(model.errors.names[place].term for place in lacking)
+        raise ModelError(
+            f"These data cannot determine {written}: once the fixed terms are fitted, too little "
+            f"is left of {listing(names)}. Drop a fixed term that has an effect for each unit, or "
+            "give the errors fewer parameters."
+        )
+    with_errors = np.abs(known.null_space[:, model.error].T @ known.null_space).max(axis=0) > _ZERO
+    rivals = [
+        name for each in model.effects if with_errors[each.places].any() for name in each.names
+    ]
+    raise ModelError(
+        f"{written} already allows the covariance that the random effects of {listing(rivals)} "
+        "would add, so the two cannot be told apart. Drop those effects, or give the errors fewer "
+        "parameters."
+    )

@@ -1,6 +1,6 @@
 """A linear mixed model fitted by REML, with inference on its fixed effects."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -9,22 +9,22 @@ import scipy.sparse as sparse
 from numpy.typing import NDArray
 from scipy.special import fdtrc
 
-from derive.errors import DataError
 from derive.model.design import Design
 from derive.model.terms import Term
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
-from numeric.engine.covariance.arrangement import structure_of
 from numeric.engine.covariance.random_effects import Effects, Parameter
-from numeric.engine.covariance.stacks import around
 from numeric.engine.likelihood import small_sample
-from numeric.engine.likelihood.hypotheses import Hypothesis, type_three
-from numeric.engine.likelihood.identification import identify
+from numeric.engine.likelihood.mixed_design import MixedDesign
 from numeric.engine.likelihood.predictions import Predictor
 from numeric.engine.likelihood.reml import reml
 from numeric.engine.quadratics import quadratic
 
 Method: TypeAlias = Literal["kenward-roger", "satterthwaite"]
+Information: TypeAlias = Literal["observed", "expected"]
+
+LEAST_DF = 0.5
+"""A variance that rests on fewer df is not estimated at all: its t's 95% point is over 160."""
 
 
 class Test(NamedTuple):
@@ -38,7 +38,7 @@ class Test(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The `covariance` and `df` of a function are NaN if the layout does not determine them."""
+    """The `covariance` and `df` of a function are NaN if the fit does not determine them."""
 
     estimates: Floats
     covariance: Floats
@@ -49,36 +49,41 @@ class MixedModel:
     """The fit. Whatever a test or a prediction needs is worked out when it is first asked for.
 
     A *function* is a row of weights on the working coefficients of `coding`. Get them from
-    `hypothesis`, `functions_of` or ``coding.coefficients``.
+    `hypothesis`, `functions_of` or ``coding.coefficients``. Fits of several responses can share
+    one `MixedDesign`.
     """
 
-    def __init__(self, design: Design, cells: Cells) -> None:
-        self.design, self._cells = design, cells
-        self._structure = structure = structure_of(design, absorb_fixed=False)
-        self.coding, self._known = structure.fixed, identify(structure)
-        if structure.contrasts_df < 1:
-            raise DataError(
-                f"The fixed terms have as many effects as there are rows ({cells.layout.rows:,}), "
-                "which leaves nothing to estimate a variance from. Drop the highest interaction."
-            )
-        self._fit = fit = reml(structure, self._known, cells.means, float(cells.within.sum()))
-        self._point, self._unit, self._equations = fit.point, fit.unit, fit.equations
-        self.converged, self.notes = fit.converged, (*fit.notes, *fit.boundary_notes())
-        self._shift = self._known.error_shift(structure)
+    def __init__(
+        self, design: Design | MixedDesign, cells: Cells, information: Information | None = None
+    ) -> None:
+        shared = design if isinstance(design, MixedDesign) else MixedDesign(design)
+        self.design, self.coding, self.hypothesis = shared.design, shared.coding, shared.hypothesis
+        self.covariance, self._known = shared.arrangement.model, shared.identification
+        self._cells, self._information = cells, information
+        fit = reml(shared.arrangement, self._known, cells.means, cells.within)
+        self.theta, self.converged, self.notes = fit.theta, fit.converged, fit.notes
+        self._point, self._unit, self._equations = fit.point, fit.unit, fit.point.equations
 
     @property
     def criterion(self) -> float:
         """-2 times the restricted log likelihood, with the constants that lme4 and SAS include."""
-        df, precisions = self._structure.contrasts_df, self._structure.precisions
+        scale = self._equations.arrangement.contrasts_df * np.log(2 * np.pi * self._unit)
         coding = -2 * np.log(np.abs(self.coding.coefficients.diagonal())).sum()
-        constant = df * np.log(2 * np.pi * self._unit) + np.log(precisions).sum() + coding
-        return float(self._point.deviance + constant - self._cells.log_weights)
+        weights = np.log(self.covariance.errors.precisions).sum() - self._cells.log_weights
+        return float(self._point.deviance + scale + coding + weights)
+
+    @property
+    def free_parameters(self) -> int:
+        """How many parameters of V the layout determines, less those estimated at zero."""
+        counted = self._known.needed & (self.theta != 0)
+        counted[self.covariance.correlations] = True
+        return int(counted.sum()) - len(self._known.null_space_of(counted))
 
     @cached_property
-    def carrier(self) -> Effects | None:
+    def error_effects(self) -> Effects | None:
         """The effects that the error cannot be told from. Their variances include its own."""
-        twin, shift = self.design.error_term, self._shift
-        for effects in self._structure.effects:
+        twin, shift = self.design.error_term, self._known.error_shift
+        for effects in self.covariance.effects if self.covariance.has_plain_errors else ():
             if twin is not None and effects.term == twin:
                 return effects
             if shift is not None and shift[effects.places].any():
@@ -87,20 +92,20 @@ class MixedModel:
 
     @cached_property
     def _written(self) -> dict[Parameter, Floats]:
-        written = self._known.written(self._structure)
-        if self.carrier is not None and self.carrier.term is not None:
-            written[Parameter(self.carrier.term.name)][-1] = 1
+        written = self._known.written()
+        if self.error_effects is not None and self.error_effects.term is not None:
+            written[Parameter(self.error_effects.term.name)][-1] = 1
         return written
 
     @cached_property
     def parameters(self) -> dict[Parameter, float | None]:
-        """Each variance and covariance; None if the layout does not determine it."""
-        return self._known.values(self._written, self._fit.variances)
+        """Each parameter as written; None if the layout does not determine it."""
+        return self._known.values(self._written, self.theta)
 
     def variance(self, weights: Mapping[str, float]) -> float | None:
         """A weighted sum of variances, which may be determined where its terms are not."""
         row = np.array(list(weights.values())) @ [self._written[Parameter(n)] for n in weights]
-        return max(float(row @ self._fit.variances), 0.0) if self._known.estimable(row) else None
+        return max(float(row @ self.theta), 0.0) if self._known.estimable(row) else None
 
     @cached_property
     def _coefficients(self) -> Floats:
@@ -109,57 +114,55 @@ class MixedModel:
         first = self._equations.coefficients(means)
         return (first + self._equations.coefficients(means - self.coding.columns @ first))[:, 0]
 
-    def hypothesis(self, term: Term) -> Hypothesis:
-        """That of a fixed term of the design's model. It has no rows if the term has no df."""
-        return type_three(self.coding, term, self._structure.precisions)
-
     def functions_of(self, weights: Floats) -> Floats:
         """The functions that the rows of ``weights @ cell means`` estimate."""
         return (self.coding.columns.T @ weights.T).T
 
     def efficiency(self, weights: Floats) -> float:
         """The share of the information on what they estimate that the rows of
-        ``weights @ cell means`` hold, averaged over those rows, at the fitted variances."""
+        ``weights @ cell means`` hold, averaged over those rows, at the fitted parameters."""
         functions = self.functions_of(weights)
-        best = functions @ self._equations.fixed_covariance @ functions.T * self._unit
-        own = weights @ self._structure.times(self._fit.variances, weights.T)
+        best = functions @ self._equations.fixed_covariance @ functions.T
+        own = weights @ self.covariance.times(self._equations.phi, weights.T)
         return float(np.trace(np.linalg.pinv(own, hermitian=True) @ best)) / len(weights)
+
+    def information(self, method: Method) -> Information:
+        """The one that was asked for. By default it is the observed, as in SAS, mmrm and lmerTest;
+        but with plain errors Kenward and Roger's method takes the expected, as in pbkrtest."""
+        as_pbkrtest = method == "kenward-roger" and not self.design.model.errors.has_parameters
+        return self._information or ("expected" if as_pbkrtest else "observed")
 
     def test(self, tested: Term | Floats, method: Method = "kenward-roger") -> Test | None:
         """Test a fixed term, or that some independent functions are all zero.
 
-        None if there is nothing to test, or if the layout does not determine the variance.
+        None if there is nothing to test, or if the fit does not determine the variance.
         """
         functions = self.hypothesis(tested).functions if isinstance(tested, Term) else tested
-        if not len(functions):
+        if not len(functions) or not self.converged:
             return None
-        slopes = functions @ self._point.changes.fixed_covariance @ functions.T
+        slopes = functions @ self._point.derivatives.fixed_covariance @ functions.T
         if not self._is_determined(np.diagonal(slopes, axis1=1, axis2=2)).all():
             return None
         covariance = functions @ self._equations.fixed_covariance @ functions.T
-        swings = np.tensordot(self._root(method).T, slopes, 1)
+        slopes = np.tensordot(self._root(method).T, slopes, 1)
         if method == "satterthwaite":
-            df, multiplier = small_sample.satterthwaite_df(covariance, swings), 1.0
-        elif found := small_sample.kenward_roger_df(covariance, swings):
+            df, multiplier = small_sample.satterthwaite_df(covariance, slopes), 1.0
+        elif found := small_sample.kenward_roger_df(covariance, slopes):
             (df, multiplier), covariance = found, functions @ self._adjusted @ functions.T
         else:
             return self.test(functions, "satterthwaite")
+        if df < LEAST_DF:
+            return self.test(functions, "satterthwaite") if method == "kenward-roger" else None
         ratio = multiplier * small_sample.wald(self._values(functions), covariance * self._unit)
         return Test(ratio, len(functions), df, float(fdtrc(len(functions), df, ratio)), method)
 
     def estimate(self, functions: Floats, method: Method = "kenward-roger") -> Estimates:
         """The GLS estimates, each with its df. Kenward and Roger's covariance is their adjusted
         one; Satterthwaite's is the plain ``L (X' V^-1 X)^-1 L'``."""
-        changes = self._point.changes.fixed_covariance
-        slopes = np.array([((functions @ change) * functions).sum(axis=1) for change in changes])
-        covariance = functions @ self._equations.fixed_covariance @ functions.T
-        lacking = ~self._is_determined(slopes) | ~functions.any(axis=1)
-        variances = np.where(lacking, np.nan, covariance.diagonal())
-        df = small_sample.single_df(variances, self._root(method).T @ slopes)
-        if method == "kenward-roger":
-            covariance = functions @ self._adjusted @ functions.T
-        covariance[lacking] = covariance[:, lacking] = np.nan
-        return Estimates(self._values(functions), covariance * self._unit, df)
+        df, matrix = self._df(lambda own: (functions @ own * functions).sum(axis=1), method)
+        covariance = functions @ matrix @ functions.T
+        covariance[np.isnan(df)] = covariance[:, np.isnan(df)] = np.nan
+        return Estimates(self._values(functions), covariance, df)
 
     def estimate_rows(
         self, rows: sparse.csr_array, functions: Floats, method: Method
@@ -172,27 +175,36 @@ class MixedModel:
         def variances(covariance: Floats) -> Floats:
             return quadratic(rows, functions @ covariance @ functions.T)
 
-        slopes = np.array([variances(each) for each in self._point.changes.fixed_covariance])
-        plain = variances(self._equations.fixed_covariance)
+        df, matrix = self._df(variances, method)
+        return rows @ self._values(functions), np.where(np.isnan(df), np.nan, variances(matrix)), df
+
+    def _df(self, variances: Callable[[Floats], Floats], method: Method) -> tuple[Floats, Floats]:
+        """The df of the functions whose `variances` follow from a covariance of the coefficients,
+        NaN where there are none; and the method's covariance of the coefficients."""
+        covariance = self._equations.fixed_covariance
+        plain = variances(covariance)
+        if not self.converged:
+            return np.full(len(plain), np.nan), covariance
+        slopes = np.array([variances(each) for each in self._point.derivatives.fixed_covariance])
         plain[~self._is_determined(slopes) | (plain <= 0)] = np.nan
         df = small_sample.single_df(plain, self._root(method).T @ slopes)
-        adjusted = variances(self._adjusted) if method == "kenward-roger" else plain
-        adjusted[np.isnan(plain)] = np.nan
-        return rows @ self._values(functions), adjusted * self._unit, df
+        return df, self._unit * (self._adjusted if method == "kenward-roger" else covariance)
 
     def _values(self, functions: Floats) -> Floats:
         return functions @ self._coefficients + functions[:, 0] * self._cells.offset
 
     def _is_determined(self, slopes: Floats) -> NDArray[np.bool_]:
-        """For each variance, from its column of derivatives in the components.
+        """For each variance, from its column of derivatives in the parameters.
 
-        None is, where rounding has swamped the information on some component.
+        None is, where rounding has swamped the information on some parameter.
         """
-        sound = (self._point.changes.information.diagonal()[~self._known.absorbed] > 0).all()
+        sound = (self._point.derivatives.information.diagonal()[~self._known.absorbed] > 0).all()
         return self._known.estimable(slopes.T, tolerance=1e-4) & bool(sound)
 
     def _root(self, method: Method) -> Floats:
-        return self._observed_root if method == "satterthwaite" else self._expected_root
+        """R, with ``R R'`` the covariance of the estimates of theta that the method takes."""
+        observed = self.information(method) == "observed"
+        return self._observed_root if observed else self._expected_root
 
     @cached_property
     def _observed_root(self) -> Floats:
@@ -200,32 +212,30 @@ class MixedModel:
 
     @cached_property
     def _expected_root(self) -> Floats:
-        return small_sample.expected_root(self._point.changes.information, self._known)
+        return small_sample.expected_root(self._point.derivatives.information, self._known)
 
     @cached_property
     def _adjusted(self) -> Floats:
-        return small_sample.adjusted_covariance(self._equations.steadied, self._expected_root)
+        point = self._point.stabilized
+        root = self.covariance.jacobian(point.theta) @ self._root("kenward-roger")
+        return small_sample.adjusted_covariance(point.equations, root)
 
     @cached_property
     def _predictors(self) -> dict[Effects, Predictor]:
-        return {
-            effects: Predictor(self._point, number)
-            for number, effects in enumerate(self._structure.effects)
-            if effects is not self.carrier
-        }
+        effects = (each for each in self.covariance.effects if each is not self.error_effects)
+        return {each: Predictor(self._point, each) for each in effects}
 
     @property
     def predictable(self) -> list[Effects]:
         """The sets of effects whose variances are determined."""
-        alone = self._known.estimable(np.eye(self._structure.components))
-        return [effects for effects in self._structure.effects if alone[effects.places].all()]
+        alone = self._known.estimable(np.eye(len(self.theta)))
+        return [effects for effects in self.covariance.effects if alone[effects.places].all()]
 
     def predict(self, effects: Effects) -> tuple[Floats, Floats]:
         """Their BLUPs as written, levels x k, and the standard deviations of their errors."""
-        predictor = self._predictors[effects]
-        variances = around(effects.written[None], predictor.error_variances())
-        variances = np.maximum(np.diagonal(variances, axis1=1, axis2=2), 0) * self._unit
-        return predictor.effects() @ effects.written.T * self._unit**0.5, np.sqrt(variances)
+        predictor, written = self._predictors[effects], effects.written * self._unit**0.5
+        variances = np.einsum("ij,gjk,ik->gi", written, predictor.error_variances(), written)
+        return predictor.effects() @ written.T, np.sqrt(np.maximum(variances, 0))
 
     def fitted(self, design: Design) -> Floats:
         """The fixed and the predicted random effects, without the cells' offset, in each cell of

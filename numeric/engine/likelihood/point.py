@@ -1,4 +1,4 @@
-"""The REML deviance at given variances: its derivatives, and the step that they propose.
+"""The REML deviance at given parameters: its derivatives, and the step that they propose.
 
 The curvature is the average information (Gilmour, Thompson and Cullis, 1995), rescaled to act like
 Fisher scoring far from the maximum, which crosses orders of magnitude in a step. Steps are worked
@@ -13,45 +13,43 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from numeric.arrays import Floats
-from numeric.engine.covariance.arrangement import Structure
+from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.derivatives import Derivatives, derivatives
-from numeric.engine.covariance.equations import Equations, quadratics
+from numeric.engine.covariance.equations import Equations
 from numeric.engine.likelihood import cone
 from numeric.engine.likelihood.identification import Identification
 
-_RIDGE = 1e-10
+GREATEST_CORRELATION = 1 - 1e-6
+"""It stands for 1 among the errors, whose covariance must stay definite."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The data, scaled to unit variance. Only the components that are `known.needed` move."""
+    """The cell `means`, and the sum of squares `within` cells for each error variance.
 
-    structure: Structure
-    means: Floats
-    within: float
+    REML scales them to unit variance. Only the parameters that are `known.needed` move.
+    """
+
+    arrangement: Arrangement
     known: Identification
+    means: Floats
+    within: Floats
 
-    @cached_property
-    def _shift(self) -> Floats | None:
-        return self.known.error_shift(self.structure)
-
-    def evened(self, variances: Floats) -> Floats:
-        """The same V, but where a bar and the error cannot be told apart, each has half of the
-        variance that either could hold. So neither meets a bound that means nothing."""
-        if (shift := self._shift) is None:
-            return variances
-        bar = next(bar for bar in self.structure.bars if shift[bar.places].any())
-        values, vectors = np.linalg.eigh(bar.matrix(variances))
-        whiten = vectors / np.sqrt(np.maximum(values, 1e-15 * variances.max()))
-        spare = 1 / np.linalg.eigvalsh(whiten.T @ bar.matrix(shift) @ whiten)[-1]
-        return variances + shift * (variances[-1] - spare) / 2
+    def centred(self, theta: Floats) -> Floats:
+        """The same V, but where correlated effects and the error cannot be told apart, each has
+        half of the variance that either could hold. So neither meets a bound that means nothing."""
+        if (shift := self.known.error_shift) is None:
+            return theta
+        effects = next(e for e in self.known.model.correlated_effects if shift[e.places].any())
+        values, vectors = np.linalg.eigh(effects.matrix(theta))
+        whiten = vectors / np.sqrt(np.maximum(values, 1e-15 * theta.max()))
+        spare = 1 / np.linalg.eigvalsh(whiten.T @ effects.matrix(shift) @ whiten)[-1]
+        return theta + shift * (theta[-1] - spare) / 2
 
 
-class _Frame(NamedTuple):
+class Frame(NamedTuple):
     """The maps `into` standard coordinates and `back`, and the `scoring` matrix in them."""
 
     into: Floats
@@ -60,8 +58,8 @@ class _Frame(NamedTuple):
 
 
 class Face(NamedTuple):
-    """Orthonormal standard `directions` that keep each zero and each bar's rank, which is in
-    `ranks`; and what the bending of that surface adds to the Hessian along them."""
+    """Orthonormal standard `directions` that keep each parameter on its bound, and each covariance
+    matrix at its rank in `ranks`; and what the bending of that surface adds to the Hessian."""
 
     directions: Floats
     bend: Floats
@@ -69,22 +67,23 @@ class Face(NamedTuple):
 
 
 class Point:
-    """The deviance, -2 log likelihood less a constant, and its derivatives at given variances."""
+    """The deviance, -2 log likelihood less a constant, and its derivatives at `theta`.
 
-    def __init__(self, problem: Problem, variances: Floats) -> None:
-        self.problem = problem
-        if (evened := problem.evened(variances))[-1] > variances[-1]:
-            variances = evened
-        self.variances = variances
-        self.equations = Equations(problem.structure, variances)
-        self._quadratics, self.projected, self._spread = quadratics(
-            self.equations, problem.means, problem.within
-        )
+    Here ``V_k`` is the derivative of V in parameter k.
+    """
+
+    def __init__(self, problem: Problem, theta: Floats) -> None:
+        self.problem, self.model = problem, problem.arrangement.model
+        if (centred := problem.centred(theta))[-1] > theta[-1]:
+            theta = centred
+        self.theta, self.errors = theta, theta[self.model.error_variances]
+        self.equations = Equations(problem.arrangement, self.model.phi(theta))
+        self.projected = self.equations.project(problem.means[:, None])[:, 0]
         self.deviance = (
             self.equations.log_determinant
-            + problem.structure.within_df * np.log(variances[-1])
+            + self.model.errors.within_df @ np.log(self.errors)
             + problem.means @ self.projected
-            + problem.within / variances[-1]
+            + problem.within @ (1 / self.errors)
         )
 
     @property
@@ -93,90 +92,141 @@ class Point:
         return bool(self.problem.means @ self.projected < 0)
 
     @cached_property
-    def gradient(self) -> Floats:
-        return self.equations.traces - self._quadratics
+    def _jacobian(self) -> Floats:
+        return self.model.jacobian(self.theta)
 
     @cached_property
-    def average(self) -> Floats:
-        """``y' P V_k P V_l P y``."""
-        average = self.equations.products(self._spread)
-        average[-1, -1] += self.problem.within / self.variances[-1] ** 3
+    def _products(self) -> Floats:
+        """``V_k P y`` as columns."""
+        return self.model.derivatives(self.projected, self._jacobian)
+
+    @cached_property
+    def traces(self) -> Floats:
+        """``tr(P V_k)``."""
+        return self.equations.traces @ self._jacobian
+
+    @cached_property
+    def quadratics(self) -> Floats:
+        """``y'P V_k P y``, whose expectations are the `traces`."""
+        values = self.projected @ self._products
+        values[self.model.error_variances] += self.problem.within / self.errors**2
+        return values
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.traces - self.quadratics
+
+    @cached_property
+    def average_information(self) -> Floats:
+        """``y'P V_k P V_l P y``."""
+        average, own = self.equations.products(self._products), self.model.error_variances
+        average[own, own] += np.diag(self.problem.within / self.errors**3)
         return (average + average.T) / 2
 
     @cached_property
-    def frame(self) -> _Frame:
-        """The average information has each ``y' P V_k P y`` scaled to its expectation.
+    def frame(self) -> Frame:
+        """Standard coordinates, from the average information with each of the `quadratics` scaled
+        to its expectation.
 
-        A bar's matrix is first turned so that those expectations are the identity, and the observed
-        values diagonal.
+        A covariance matrix is first rotated so that those expectations are the identity, and the
+        observed values diagonal. Correlated errors are all scaled alike, by their total.
         """
-        bars, traces = self.problem.structure.bars, self.equations.traces
-        expected, observed = np.abs(traces), self._quadratics.copy()
-        into, back = np.eye(len(traces)), np.eye(len(traces))
-        for bar in bars:
-            sizes, axes = np.linalg.eigh(bar.slopes(traces))
+        model, traces, size = self.model, self.traces, len(self.theta)
+        expected, observed = np.abs(traces), self.quadratics.copy()
+        if not model.is_linear:
+            for values in (expected, observed):
+                values[model.error] = values[model.error_variances] @ self.errors
+        into, back = np.eye(size), np.eye(size)
+        for effects in model.correlated_effects:
+            sizes, axes = np.linalg.eigh(effects.gradient_matrix(traces))
             roots = np.sqrt(np.where(sizes > 1e-12 * sizes[-1], sizes, abs(sizes[-1]) or 1))
-            seen, turn = np.linalg.eigh((axes / roots).T @ bar.slopes(observed) @ (axes / roots))
-            first, second, scale = cone.entries(bar.width)
-            own = np.ix_(bar.places, bar.places)
+            whiten = axes / roots
+            seen, turn = np.linalg.eigh(whiten.T @ effects.gradient_matrix(observed) @ whiten)
+            first, second, scale = cone.entries(effects.width)
+            own = np.ix_(effects.places, effects.places)
             into[own] = cone.congruence(((axes * roots) @ turn).T) * scale
-            back[own] = cone.congruence((axes / roots) @ turn) / scale[:, None]
-            expected[bar.places], observed[bar.places] = 1, (seen[first] + seen[second]) / 2
-        average = back.T @ self.average @ back
+            back[own] = cone.congruence(whiten @ turn) / scale[:, None]
+            expected[effects.places], observed[effects.places] = 1, (seen[first] + seen[second]) / 2
+        average = back.T @ self.average_information @ back
         informed = (observed > 1e-12 * expected) & (average.diagonal() > 0)
         scale = np.sqrt(expected * informed / np.where(informed, observed, 1))
         matrix = average * np.outer(scale, scale)
-        matrix += np.diag(~informed * expected**2 / len(self._spread))
+        matrix += np.diag(~informed * expected**2 / len(self.projected))
         norms = np.sqrt(matrix.diagonal())
-        for bar in bars:
-            norms[bar.places] = norms[bar.places].mean()
+        for effects in model.correlated_effects:
+            norms[effects.places] = norms[effects.places].mean()
         norms[norms == 0] = 1
-        return _Frame(into * norms[:, None], back / norms, matrix / np.outer(norms, norms))
+        return Frame(into * norms[:, None], back / norms, matrix / np.outer(norms, norms))
 
     @property
     def scoring(self) -> Floats:
-        """The rescaled average information on the components."""
+        """The rescaled average information on the parameters themselves."""
         return self.frame.into.T @ self.frame.scoring @ self.frame.into
 
     @cached_property
-    def changes(self) -> Derivatives:
-        return derivatives(self.equations.steadied, fixed=self.problem.structure.top is None)
+    def _typical_variances(self) -> Floats:
+        """For each error variance, about the variance of a contrast among its rows."""
+        df = self.problem.arrangement.contrasts_df * self.model.errors.rows
+        return df / self.model.errors.rows.sum() / np.abs(self.traces[self.model.error_variances])
+
+    @cached_property
+    def stabilized(self) -> "Point":
+        """This point, unless an error variance is all but zero and has no df of its own.
+
+        Whatever takes P twice would then lose every digit, so that variance is raised until it
+        bears on a hundred-thousandth of its df. Results are then good to about five figures.
+        """
+        least = self._typical_variances * min(1e-5, 0.5 / self.problem.arrangement.contrasts_df)
+        theta = self.theta.copy()
+        theta[self.model.error_variances] = np.maximum(self.errors, least)
+        return Point(self.problem, theta) if (self.errors < least).any() else self
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        return derivatives(self.stabilized.equations, self.stabilized.theta)
 
     @property
     def hessian(self) -> Floats:
         """The observed one, in standard coordinates."""
-        information, back = self.changes.information, self.frame.back
-        return back.T @ (2 * self.average - (information + information.T) / 2) @ back
+        information = self.derivatives.information
+        hessian = 2 * self.average_information - (information + information.T) / 2
+        hessian += self.model.curvature(self.theta, self.equations.traces, self.projected)
+        return self.frame.back.T @ hessian @ self.frame.back
 
-    @property
-    def least_error(self) -> float:
-        """An error variance that counts as zero: a lesser one would cost more digits than it won.
+    @cached_property
+    def _least_errors(self) -> Floats:
+        """Error variances that count as zero: lesser ones would cost more digits than they won.
 
-        The equations need it positive. Zero is an estimate only where no residual df are left.
+        The equations need them positive. Zero is an estimate only where no residual df are left.
         """
-        typical = self.problem.structure.contrasts_df / abs(self.equations.traces[-1])
-        return float(max(1e-12, 1e-7 * np.sqrt(typical)))
+        return np.maximum(
+            1e-12, 1e-7 * np.sqrt(self._typical_variances * self.model.errors.mean_weight)
+        )
 
-    @property
+    @cached_property
     def free(self) -> NDArray[np.bool_]:
-        """The components that are off their bound, if they are not a bar's."""
-        return np.append(self.variances[:-1] > 0, self.variances[-1] > 2 * self.least_error)
+        """Which parameters are off their bounds. `face` answers for a covariance matrix."""
+        model, free = self.model, self.theta > 0
+        free[model.error_variances] = self.errors > 2 * self._least_errors
+        free[model.correlations] = 1 - np.abs(self.theta[model.correlations]) > 2e-6
+        return free
 
     def face(self, target: Floats | None = None) -> Face:
         """That of this point, or the wider one that leads from it to a `target`."""
-        free, frame = self.free & self.problem.known.needed, self.frame
+        needed, frame = self.problem.known.needed, self.frame
+        free = self.free & needed
         if target is not None:
-            free |= target > self.variances
-        place, gradient = frame.into @ self.variances, frame.back.T @ self.gradient
+            free |= np.abs(target - self.theta) > 1e-12 * np.abs(self.theta)
+        place, gradient = frame.into @ self.theta, frame.back.T @ self.gradient
         directions, bend, ranks = np.eye(len(free)), np.zeros((len(free),) * 2), []
-        for bar in self.problem.structure.bars:
-            along, bent, rank = cone.face(place[bar.places], gradient[bar.places])
+        for own in (effects.places for effects in self.model.correlated_effects):
+            along, bent, rank = cone.face(place[own], gradient[own])
             if target is not None:
-                onward = cone.face((frame.into @ target)[bar.places], gradient[bar.places])
+                onward = cone.face((frame.into @ target)[own], gradient[own])
                 along, bent, rank = onward if onward[2] > rank else (along, bent, rank)
-            used = bar.places[: along.shape[1]]
-            directions[np.ix_(bar.places, used)], bend[np.ix_(used, used)] = along, bent
-            free[bar.places] = np.isin(bar.places, used) & self.problem.known.needed[bar.places]
+            used = own[: along.shape[1]]
+            directions[np.ix_(own, used)], bend[np.ix_(used, used)] = along, bent
+            free[own] = np.isin(own, used) & needed[own]
             ranks.append(rank)
         return Face(directions[:, free], bend[np.ix_(free, free)], ranks)
 
@@ -186,49 +236,62 @@ class Point:
         across = np.eye(len(along)) - along
         return along @ self.hessian @ along + across @ self.frame.scoring @ across
 
+    def _step_bounds(self) -> tuple[Floats, Floats]:
+        """The least and greatest parameters of one step. The errors near their bounds by stages."""
+        model = self.model
+        lowest, highest = np.zeros(len(self.theta)), np.full(len(self.theta), np.inf)
+        shrunk = np.maximum(self._least_errors, self.errors / 1000)
+        lowest[model.error_variances] = np.where(
+            self.free[model.error_variances], shrunk, self.errors
+        )
+        if not model.is_linear:
+            rho = self.theta[model.correlations]
+            lowest[model.correlations] = np.maximum(0.1 * rho - 0.9, -GREATEST_CORRELATION)
+            highest[model.correlations] = np.minimum(0.1 * rho + 0.9, GREATEST_CORRELATION)
+        return lowest, highest
+
     def bent_path(self, face: Face) -> Iterator[tuple[Floats, float]]:
-        """Newton's step along a face that bends, then ever shorter ones, each with its promise.
+        """Newton's step along a face that bends, then shorter ones, each with its Newton decrement.
 
         The Hessian there may be positive only with the bend, which a convex model cannot follow.
         """
-        frame, (directions, bend, _) = self.frame, face
+        model, frame, (directions, bend, _) = self.model, self.frame, face
         values, vectors = np.linalg.eigh(directions.T @ self.hessian @ directions + bend)
         slopes = self.gradient @ frame.back @ directions @ vectors
         step = -slopes / (np.abs(values) + 1e-6)
         step /= max(1, np.linalg.norm(step))
-        matrices = [bar.places for bar in self.problem.structure.bars]
+        matrices = [effects.places for effects in model.correlated_effects]
+        lowest, highest = self._step_bounds()
+        lowest[model.error_variances] = self.errors / 10
         for share in 0.3 ** np.arange(4):
-            place = frame.into @ self.variances + share * directions @ vectors @ step
-            variances = frame.back @ cone.project(place, matrices)[0]
-            variances[-1] = max(variances[-1], self.variances[-1] / 10)
-            yield variances, float(-share * slopes @ step)
+            place = frame.into @ (self.theta - lowest) + share * directions @ vectors @ step
+            theta = lowest + frame.back @ cone.project(place, matrices)[0]
+            yield np.minimum(theta, highest), float(-share * slopes @ step)
 
     def target(self, curvature: Floats) -> Floats:
         """The least point of the quadratic model within the bounds, its curvature made positive."""
-        known, bars = self.problem.known, self.problem.structure.bars
+        known, (lowest, highest) = self.problem.known, self._step_bounds()
         among = np.flatnonzero(known.needed)
         into, back, curvature = (m[among][:, among] for m in (*self.frame[:2], curvature))
-        values, vectors = np.linalg.eigh(curvature)
-        root = np.sqrt(np.abs(values) + _RIDGE)[:, None] * vectors.T
-        lowest, error = np.zeros(len(among)), self.variances[-1]
-        lowest[-1] = max(self.least_error, error / 1000) if self.free[-1] else error
-        room, gradient = into @ (self.variances[among] - lowest), self.gradient[among] @ back
-        if matrices := [np.searchsorted(among, b.places) for b in bars if b.places[0] in among]:
-            # A little curvature where the likelihood is flat keeps the problem well posed.
-            flat = np.linalg.qr(into @ known.blind_within(known.needed).T)[0]
-            least = cone.least(room, gradient, root.T @ root + 1e-4 * flat @ flat.T, matrices)
-        else:
-            root = np.linalg.qr(root, mode="r")
-            right = root @ room - solve_triangular(root, gradient, trans="T", check_finite=False)
-            least = nnls(root, right, maxiter=100 * len(room))[0]
-        target = self.variances.copy()
-        target[among] = lowest + back @ least
+        matrices = [
+            np.searchsorted(among, effects.places)
+            for effects in self.model.correlated_effects
+            if known.needed[effects.places[0]]
+        ]
+        flat = np.zeros((len(among), 0))
+        if matrices:
+            flat = np.linalg.qr(into @ known.null_space_of(known.needed).T)[0]
+        start = into @ (self.theta - lowest)[among]
+        upper = np.abs(into.diagonal()).clip(1e-300) * (highest - lowest)[among]
+        least = cone.least(start, self.gradient[among] @ back, curvature, flat, matrices, upper)
+        target = self.theta.copy()
+        target[among] = lowest[among] + back @ least
         return target
 
     def covariance_root(self, hessian: Floats) -> Floats:
         """L, with ``L L'`` the estimates' covariance by this Hessian in standard coordinates.
 
-        A zero, or a bar's loss of rank, is taken as known, as in lmerTest.
+        A parameter on its bound, or a matrix's loss of rank, is taken as known, as in lmerTest.
         """
         directions, bend, _ = self.face()
         values, vectors = np.linalg.eigh(directions.T @ hessian @ directions + bend)

@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.covariance import stacks
+from numeric.engine.covariance.random_effects import Effects
 from numeric.engine.covariance.stacks import around, by_level
 from numeric.engine.likelihood.point import Point
 
@@ -17,15 +18,14 @@ from numeric.engine.likelihood.point import Point
 class Predictor:
     """For one set of effects of a fit, in its working columns and the scaled response."""
 
-    def __init__(self, point: Point, number: int) -> None:
-        structure = point.problem.structure
-        self._point, self._parts = point, structure.parts[number]
-        effects = structure.effects[number]
-        members, width = effects.grouping(structure.fixed.design).members, effects.width
-        own = np.zeros_like(point.variances)
-        own[effects.places] = point.variances[effects.places]
+    def __init__(self, point: Point, effects: Effects) -> None:
+        model = point.model
+        self._point, self._parts = point, model.strata.by_effects[model.effects.index(effects)]
+        members, width = effects.grouping(model.design).members, effects.width
+        own = np.zeros_like(point.theta)
+        own[effects.places] = point.theta[effects.places]
         self._variance = np.zeros((len(members), width, width))
-        self._with_means = sparse.csr_array((len(members) * width, len(structure.precisions)))
+        self._with_means = sparse.csr_array((len(members) * width, model.design.layout.size))
         for stratum in self._parts:
             self._codes = stratum.grouping.codes[members]
             covariances = stratum.covariances(own)[self._codes]
@@ -35,11 +35,14 @@ class Predictor:
             self._with_means += picks @ sparse.csr_array(stratum.total)
 
     def effects(self) -> Floats:
-        """Levels x k."""
+        """The BLUPs, levels x k."""
         return (self._with_means @ self._point.projected).reshape(len(self._variance), -1)
 
     def error_variances(self) -> Floats:
-        """Levels x k x k. A restricted term's levels are not independent, and take longer."""
+        """The covariances of their errors, levels x k x k.
+
+        A restricted term's levels are not independent, and take longer.
+        """
         equations, (levels, width, _) = self._point.equations, self._variance.shape
         if len(self._parts) == 1:
             blocks = equations.projected_blocks[self._parts[0]][self._codes]
@@ -49,5 +52,5 @@ class Predictor:
         for start in range(0, levels * width, batch):
             rows = self._with_means[start : start + batch].toarray()
             projected = equations.project(rows.T).T.reshape(-1, width, rows.shape[1])
-            explained.append(projected @ rows.reshape(projected.shape).swapaxes(1, 2))
+            explained.append(projected @ rows.reshape(projected.shape).mT)
         return self._variance - np.concatenate(explained)

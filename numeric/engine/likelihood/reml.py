@@ -1,7 +1,7 @@
-"""REML with zero as a bound, by Newton-type steps that each solve a bounded quadratic problem.
+"""REML within the parameters' bounds, by Newton-type steps that each solve a quadratic problem.
 
-The variances and covariances themselves are the unknowns, so that a variance of zero or a
-correlation of 1 is an ordinary point and is reached exactly. The steps are those of scoring, and
+The variances and covariances themselves are the unknowns, so that a variance of zero or a singular
+covariance matrix is an ordinary point and is reached exactly. The steps are those of scoring, and
 the true Hessian takes over where that converges slowly. Every tolerance is in units of standard
 errors, so none depends on the response's units or on the ratios of the variances.
 """
@@ -10,116 +10,90 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from derive.display.printout import WarningNote
 from derive.errors import DataError, listing
 from numeric.arrays import Floats
-from numeric.engine.covariance.arrangement import Structure
-from numeric.engine.covariance.equations import Equations, least_squares_residuals
-from numeric.engine.covariance.random_effects import parameters_of
+from numeric.engine.covariance.arrangement import Arrangement
+from numeric.engine.covariance.equations import least_squares_residuals
 from numeric.engine.likelihood.identification import Identification
 from numeric.engine.likelihood.point import Point, Problem
 from numeric.progress import working
 
 MAX_STEPS = 100
+
 _CONVERGED = 1e-16
-"""The fall in deviance that a further step promises: the squared distance in standard errors."""
+"""The Newton decrement at which to stop: the squared distance left, in standard errors."""
+
 _CONVERGED_IF_COSTLY = 1e-13
+
 _ROUNDING = 1e-6
-"""Below this, a promise that has stopped shrinking is rounding error."""
+"""Below this, a Newton decrement that has stopped shrinking is rounding error."""
+
 _SAME_MAXIMUM = 1e-3
 """A step that aims this near a known maximum, in squared standard errors, is bound for it."""
+
 _WIDEST_RATIO = 1e13
+"""Beyond this ratio of variances the equations have no digits left."""
+
 _FEW_DF = 40
+"""With so few, the likelihood is flat enough for maxima that no other start finds."""
+
 _REMOTE = 25
+"""The squared distance, in standard deviations, from which a covariate's zero is far off."""
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """Only the sums of `variances` that the layout identifies have a meaning.
+class Maximum:
+    """The REML estimates `theta`. Only the sums of them that the layout identifies have a meaning.
 
-    They are `unit` times those of the `point`, except that an error of zero is just above it there.
+    Their variances are `unit` times those of the `point`, where an error of zero is just above it.
+    Any reason not to trust the fit as a whole is a `WarningNote` among the `notes`.
     """
 
-    variances: Floats
+    theta: Floats
     converged: bool
-    notes: tuple[str, ...]
-    _at_zero: NDArray[np.bool_]
     point: Point
     unit: float
-
-    @property
-    def equations(self) -> Equations:
-        """The equations at the estimates, up to a common factor."""
-        return self.point.equations
-
-    def boundary_notes(self) -> list[str]:
-        """Name the variances that are estimated at zero, and the bars that have lost rank."""
-        structure = self.point.problem.structure
-        names = parameters_of(structure.effects)[0]
-        zeros = self._at_zero.copy()
-        notes = []
-        for bar, rank in zip(structure.bars, self.point.face().ranks, strict=True):
-            zeros[bar.places] = False
-            if rank < bar.width and not self.point.problem.known.absorbed[bar.places].any():
-                sign = "+" if bar.turned(bar.written)[-1] @ self.variances[bar.places] > 0 else "-"
-                state = f"their covariance matrix has rank {rank}, not {bar.width}"
-                if rank == 0:
-                    state = "their variances are all zero"
-                elif bar.width == 2:
-                    state = f"their correlation is {sign}1"
-                notes.append(f"REML puts {listing(bar.names)} at a bound: {state}.")
-        if bound := [name.term for name, zero in zip(names, zeros, strict=True) if zero]:
-            notes.insert(0, f"REML puts the variance of {listing(bound)} at its bound, zero.")
-        return notes
-
-    def satterthwaite(self, coefficients: Floats) -> Floats:
-        """The df of each row's ``coefficients @ variances``, from the observed information.
-
-        A component at zero is taken as known, as in lmerTest.
-        """
-        point = self.point
-        spread = np.square(coefficients @ point.covariance_root(point.hessian)).sum(axis=1)
-        return 2 * np.square(coefficients @ point.variances) / np.where(spread > 0, spread, np.nan)
+    notes: tuple[str, ...]
 
 
 @working("REML")
-def reml(structure: Structure, known: Identification, means: Floats, within: float) -> Fit:
-    """The highest maximum that any start reaches."""
-    residuals = least_squares_residuals(structure, means)
-    unit = (structure.precisions @ residuals**2 + within) / structure.counts.sum()
+def reml(arrangement: Arrangement, known: Identification, means: Floats, within: Floats) -> Maximum:
+    """The highest maximum that any start reaches, given each cell's mean and sum of squares."""
+    model, errors = arrangement.model, arrangement.model.errors
+    residuals, within = least_squares_residuals(arrangement, means), errors.pooled(within)
+    unit = float((errors.precisions @ residuals**2 + within.sum()) / errors.rows.sum())
     if unit == 0:
         raise _no_maximum()
-    problem = Problem(structure, residuals / np.sqrt(unit), within / unit, known)
+    problem = Problem(arrangement, known, residuals / np.sqrt(unit), within / unit)
     maxima: list[tuple[Point, bool]] = []
     for start in _starts(problem, maxima):
         if found := _climb(Point(problem, start), [point for point, done in maxima if done]):
             maxima.append(found)
     best, converged = min(maxima, key=lambda found: found[0].deviance - 1e-4 * found[1])
-    if best.free[-1] and (evened := problem.evened(best.variances))[-1] < best.variances[-1]:
-        best = Point(problem, evened)
-    variances = best.variances * unit
-    if not converged and (variances.max() > 1e12 * variances[-1] or best.is_lost):
+    if best.free[-1] and (centred := problem.centred(best.theta))[-1] < best.theta[-1]:
+        best = Point(problem, centred)
+    ratio = model.variance_ratio(best.theta)
+    if not converged and (ratio > _WIDEST_RATIO / 10 or best.is_lost):
         raise _no_maximum()
-    if not best.free[-1]:
-        if best.gradient[-1] * best.variances[-1] > 0.25:
-            raise _no_maximum()
-        variances[-1] = 0
-    notes = []
-    if not converged:
-        notes.append(
-            "REML has not converged: the estimates are the best found, and may be far from the "
-            "maximum. Compare them with those of the ANOVA method, or simplify the model."
-        )
+
+    # Where the likelihood still rises at a bound of the errors, it rises without end.
+    room = np.append(best.errors, np.sign(rho := best.theta[model.correlations]) * (abs(rho) - 1))
+    if (best.gradient[model.error] * room)[~best.free[model.error]].max(initial=0) > 0.25:
+        raise _no_maximum()
+    theta = model.scaled(best.theta, unit)
+    theta[model.error_variances] *= best.free[model.error_variances]
+    notes: list[str] = [*map(WarningNote, _warnings(best, converged))]
     if any(done and point.deviance > best.deviance + 1e-3 for point, done in maxima):
         notes.append("The REML likelihood has more than one maximum. The highest found is used.")
-    if 0 < 1e10 * variances[-1] < variances.max():
+    if ratio > 1e10 and theta[model.error_variances].all():
         notes.append(
             "A variance is over 1e10 times the error's, so rounding may leave only the first "
             "three figures of the REML estimates right."
         )
-    at_zero = (variances == 0) & known.estimable(np.eye(len(variances)))
-    return Fit(variances, converged, tuple(notes), at_zero, best, float(unit))
+    notes += _boundary_notes(best, theta)
+    return Maximum(theta, converged, best, unit, tuple(notes))
 
 
 def _no_maximum() -> DataError:
@@ -131,91 +105,134 @@ def _no_maximum() -> DataError:
     )
 
 
+def _warnings(point: Point, converged: bool) -> Iterator[str]:
+    if not converged:
+        yield (
+            "REML has not converged, so there are no tests or intervals. The estimates are the "
+            "best found, and may be far from a maximum. Give the covariance fewer parameters."
+        )
+    elif point.problem.known.error_shift is not None and not point.free[-1]:
+        yield (
+            "The estimated covariance of a unit's rows is singular: there are too few units for so "
+            "many covariances. Do not trust the tests. Choose a simpler one, such as cs or ar1."
+        )
+
+
+def _boundary_notes(point: Point, theta: Floats) -> Iterator[str]:
+    """Name the parameters that are estimated on a bound, and the matrices that have lost rank."""
+    model, known = point.model, point.problem.known
+    bound = ~point.free & known.estimable(np.eye(len(theta)))
+    for effects in model.correlated_effects:
+        bound[effects.places] = False
+    names = [name for name, own in zip(model.parameters, bound, strict=True) if own]
+    if zeros := [name.term for name in names if name.partner is None]:
+        yield f"REML puts the variance of {listing(zeros)} at its bound, zero."
+    for first, second in (name for name in names if name.partner is not None):
+        yield f"REML puts the correlation of {first} and {second} at its bound."
+    for effects, rank in zip(model.correlated_effects, point.face().ranks, strict=True):
+        if rank < effects.width and not known.absorbed[effects.places].any():
+            state = f"their covariance matrix has rank {rank}, not {effects.width}"
+            if rank == 0:
+                state = "their variances are all zero"
+            elif effects.width == 2:
+                covariance = model.as_written[effects.places[-1]] @ theta
+                state = f"their correlation is {'+' if covariance > 0 else '-'}1"
+            yield f"REML puts {listing(effects.names)} at a bound: {state}."
+
+
 def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floats]:
-    """Equal shares, then the error and each term or bar dominant in turn.
+    """Equal shares, then the errors and each random term dominant in turn.
 
     Large layouts get fewer, going by the `maxima` found so far. Where every variance has many df, a
-    second maximum comes from a few outlying small groups, and lies near the error alone.
+    second maximum comes from a few outlying small groups, and lies near the errors alone.
     """
-    structure, needed = problem.structure, problem.known.needed
-    alone = np.zeros((len(structure.effects) + 1, len(needed)))
-    alone[0, -1] = 1
-    for row, effects in zip(alone[:0:-1], structure.effects, strict=True):
+    arrangement, model, needed = problem.arrangement, problem.known.model, problem.known.needed
+    errors = model.errors
+    squares = errors.pooled(errors.precisions * problem.means**2) + problem.within
+    alone = np.zeros((len(model.effects) + 1, len(needed)))
+    alone[0, model.error_variances] = np.maximum(squares / errors.rows, 1e-3)
+    alone[0, model.correlations] = 0.5
+    for row, effects in zip(alone[:0:-1], model.effects, strict=True):
         variances = effects.places[: effects.width]
-        row[variances] = needed[variances] / len(variances)
+        row[variances] = needed[variances] / len(variances) / errors.mean_weight
     alone = alone[alone.any(axis=1)]
     yield alone.mean(axis=0)
-    remote = [np.full(len(e.places), e.remoteness) for e in structure.effects]
-    if (stretch := np.concatenate([*remote, [1]])).max() > _REMOTE:
+    stretch = np.ones(len(needed))
+    for effects in model.effects:
+        stretch[effects.places] = effects.remoteness
+    if stretch.max() > _REMOTE:
         # Slopes about a far zero have another maximum, where huge intercepts cancel them.
         yield alone.mean(axis=0) * stretch
-    if structure.is_costly or len(alone) == 1:
+    if arrangement.is_costly or len(alone) == 1:
         return
     yield alone[0]
-    (cells, width), top = structure.columns.shape, maxima[0][0]
-    terms = [e.places[0] for e in structure.effects if needed[e.places[0]]]
-    ample = (top.equations.traces[terms] ** 2 > 20 * top.scoring.diagonal()[terms]).all()
+    (cells, width), top = arrangement.columns.shape, maxima[0][0]
+    terms = [each.places[0] for each in model.effects if needed[each.places[0]]]
+    ample = (top.traces[terms] ** 2 > 20 * top.scoring.diagonal()[terms]).all()
     if width <= 150 and not (ample and cells > 2_000):
         yield from alone[1:] + 0.01 * alone[0]
         yield from [alone.sum(axis=0) - 0.99 * alone[0]] * (len(alone) > 2)
-    if structure.contrasts_df <= _FEW_DF:
-        # A variance at zero may do better by taking most of what the error has.
-        best = min((point for point, _ in maxima), key=lambda point: point.deviance).variances
-        if (dormant := alone.any(axis=0) & (best == 0)).any():
-            yield best + best[-1] * (3 * dormant - 0.8 * alone[0])
+    if arrangement.contrasts_df <= _FEW_DF:
+        # A variance at zero may do better by taking most of what the errors have.
+        best = min((point for point, _ in maxima), key=lambda point: point.deviance)
+        if (dormant := alone.any(axis=0) & (best.theta == 0)).any():
+            start = best.theta + 3 * dormant * best.errors.mean() / errors.mean_weight
+            start[model.error_variances] *= 0.2
+            yield start
 
 
 def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
     """A maximum, and whether it was reached; None if the path leads to one already found."""
-    enough = _CONVERGED_IF_COSTLY if point.problem.structure.is_costly else _CONVERGED
+    enough = _CONVERGED_IF_COSTLY if point.problem.arrangement.is_costly else _CONVERGED
     before, slow = np.inf, False
     for _ in range(MAX_STEPS):
         target = point.target(point.frame.scoring)
         if any(point.deviance > top.deviance - 1e-3 and _is_near(target, top) for top in maxima):
             return None
-        promise = float(point.gradient @ (point.variances - target))
-        if promise < enough or (slow and before / 2 < promise < _ROUNDING):
+        decrement = float(point.gradient @ (point.theta - target))
+        if decrement < enough or (slow and before / 2 < decrement < _ROUNDING):
             return point, True
         # A path that need only come near a known maximum can afford to converge more slowly.
-        brisk = 2 if maxima and promise > _SAME_MAXIMUM / 100 else 10
-        slow = promise < 1 and (slow or promise > before / brisk)
-        before = promise
-        following = (_newton(point, target) if slow else None) or _search(point, target)
+        brisk = 2 if maxima and decrement > _SAME_MAXIMUM / 100 else 10
+        slow = decrement < 1 and (slow or decrement > before / brisk)
+        before = decrement
+        following = (_newton(point, target) if slow else None) or _line_search(point, target)
         if following is None:
-            return point, promise < 100 * _ROUNDING
+            return point, decrement < 100 * _ROUNDING
         point = following
     return point, False
 
 
-def _is_near(variances: Floats, top: Point) -> bool:
-    gap = top.frame.into @ (top.problem.evened(variances) - top.problem.evened(top.variances))
+def _is_near(theta: Floats, top: Point) -> bool:
+    gap = top.frame.into @ (top.problem.centred(theta) - top.problem.centred(top.theta))
     return bool(gap @ top.frame.scoring @ gap < _SAME_MAXIMUM)
 
 
 def _newton(point: Point, target: Floats) -> Point | None:
-    """A step by the true Hessian, among the components that scoring's `target` would move."""
+    """A step by the true Hessian, among the parameters that scoring's `target` would move."""
     face = point.face(target)
     if not face.bend.any() or face.ranks != point.face().ranks:
-        return _search(point, point.target(point.newton_curvature(face)))
-    for variances, promise in point.bent_path(face):
-        trial = Point(point.problem, variances)
-        if point.deviance - trial.deviance > 0.1 * promise - 1e-10:
-            return trial
+        return _line_search(point, point.target(point.newton_curvature(face)))
+    for theta, decrement in point.bent_path(face):
+        if point.model.is_definite(theta):
+            trial = Point(point.problem, theta)
+            if point.deviance - trial.deviance > 0.1 * decrement - 1e-10:
+                return trial
     return None
 
 
-def _search(point: Point, target: Floats) -> Point | None:
+def _line_search(point: Point, target: Floats) -> Point | None:
     """Shorten the step until the deviance falls, or until its slope shows that it does."""
-    step = target - point.variances
-    promise = -point.gradient @ step
+    step = target - point.theta
+    decrement = -point.gradient @ step
     for share in 0.3 ** np.arange(16):
-        variances = target if share == 1 else point.variances + share * step
-        if variances.max() > _WIDEST_RATIO * variances[-1]:
+        theta = target if share == 1 else point.theta + share * step
+        if not point.model.is_definite(theta) or point.model.variance_ratio(theta) > _WIDEST_RATIO:
             continue
-        trial = Point(point.problem, variances)
+        trial = Point(point.problem, theta)
         fall = point.deviance - trial.deviance
-        if fall > min(0.1 * share * promise, 1):
+        if fall > min(0.1 * share * decrement, 1):
             return trial
-        if promise < 1e-3 and fall > -1e-3 and trial.gradient @ step < 0.8 * promise:
+        if decrement < 1e-3 and fall > -1e-3 and trial.gradient @ step < 0.8 * decrement:
             return trial
     return None

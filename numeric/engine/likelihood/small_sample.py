@@ -1,9 +1,8 @@
 """Denominator df for Wald tests of fixed effects, whose covariance is only estimated.
 
-Both methods need how that covariance varies with the estimated variances. It comes as a stack of
-`swings`: its derivatives along independent directions, each one standard error long. Satterthwaite
-takes those directions from the observed information, as lmerTest does. Kenward and Roger (1997)
-take them from the expected information, with no regard for bounds, as pbkrtest does.
+Satterthwaite's method and Kenward and Roger's (1997) both need how that covariance varies with the
+estimated parameters. It comes as a stack of `derivatives`, along independent directions that are
+each one standard error long.
 """
 
 import numpy as np
@@ -16,12 +15,12 @@ from numeric.engine.likelihood.identification import Identification
 
 
 def expected_root(information: Floats, known: Identification) -> Floats:
-    """R, with ``R R'`` twice a generalized inverse of ``tr(P V_k P V_l)``."""
+    """R, with ``R R'`` twice a generalized inverse of ``tr(P V_k P V_l)``. Bounds are ignored."""
     seen = ~known.absorbed
     matrix = (information + information.T)[np.ix_(seen, seen)] / 2
     norms = np.sqrt(abs(matrix.diagonal()))
     values, vectors = np.linalg.eigh(matrix / np.outer(norms, norms))
-    kept = slice(len(known.blind) - known.absorbed.sum(), None)
+    kept = slice(len(known.null_space) - known.absorbed.sum(), None)
     root = np.zeros((len(seen), len(values[kept])))
     root[seen] = vectors[:, kept] / norms[:, None] * np.sqrt(2 / np.maximum(values[kept], 1e-14))
     return root
@@ -30,44 +29,46 @@ def expected_root(information: Floats, known: Identification) -> Floats:
 def adjusted_covariance(equations: Equations, root: Floats) -> Floats:
     """Kenward and Roger's ``Phi + 2 sum_kl W_kl A' V_k P V_l A``, for ``W = root root'``.
 
-    A holds the weights of the GLS estimates on the cell means, a few columns at a time.
+    Their term in the second derivatives of V is left out, as in SAS's KR(linear), so the result
+    does not depend on how V is parameterized. A holds the weights of the GLS estimates on the cell
+    means, a few columns at a time.
     """
-    structure, covariance = equations.structure, equations.fixed_covariance
-    batch = max(1, 2 * stacks.DENSE_ENTRIES // len(structure.precisions))
+    model, covariance = equations.model, equations.fixed_covariance
+    batch = max(1, 2 * stacks.DENSE_ENTRIES // model.design.layout.size)
     units, added = np.eye(len(covariance)), []
     for start in range(0, len(units), batch):
         weights = equations.estimators(units[start : start + batch])
         moved = np.zeros_like(weights)
         for change in root.T:
-            moved += structure.times(change, equations.project(structure.times(change, weights)))
+            moved += model.times(change, equations.project(model.times(change, weights)))
         added.append(equations.coefficients(moved))
     return covariance + np.hstack(added) + np.hstack(added).T
 
 
-def single_df(variances: Floats, swings: Floats) -> Floats:
-    """The df of each variance, from its column of swings. The two methods share this formula."""
-    return 2 / np.maximum(np.square(swings / variances).sum(axis=0), 1e-300)
+def single_df(variances: Floats, derivatives: Floats) -> Floats:
+    """The df of each variance, from its column of derivatives. Both methods share this formula."""
+    return 2 / np.maximum(np.square(derivatives / variances).sum(axis=0), 1e-300)
 
 
-def satterthwaite_df(covariance: Floats, swings: Floats) -> float:
+def satterthwaite_df(covariance: Floats, derivatives: Floats) -> float:
     """Fai and Cornelius (1996): match the mean of a sum of squared t's, one for each eigenvector.
 
     A t on 2 df or fewer has no such mean. The result is then 2, unless every t has fewer.
     """
     values, vectors = np.linalg.eigh(covariance)
-    df = single_df(values, ((swings @ vectors) * vectors).sum(axis=1))
+    df = single_df(values, ((derivatives @ vectors) * vectors).sum(axis=1))
     if df.min() <= 2:
         return float(min(2, df.max()))
     excess = (2 / (df - 2)).sum()
     return float(2 + 2 * len(df) / excess)
 
 
-def kenward_roger_df(covariance: Floats, swings: Floats) -> tuple[float, float] | None:
+def kenward_roger_df(covariance: Floats, derivatives: Floats) -> tuple[float, float] | None:
     """The df, and the multiplier of the Wald F; None where the matched moments do not exist."""
     q, norms = len(covariance), np.sqrt(covariance.diagonal())
     root = np.linalg.cholesky(covariance / np.outer(norms, norms))
     whiten = solve_triangular(root, np.diag(1 / norms), lower=True, check_finite=False)
-    relative = whiten @ swings @ whiten.T
+    relative = whiten @ derivatives @ whiten.T
     A1, A2 = np.square(np.trace(relative, axis1=1, axis2=2)).sum(), np.square(relative).sum()
     if abs(A1 - q * A2) <= 1e-9 * A1:
         # All functions share one variance, and the general formula may be 0 / 0.

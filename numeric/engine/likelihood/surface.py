@@ -1,7 +1,7 @@
 """What estimates of variances and their intervals need of the likelihood, and nothing more.
 
-Variances are in the response's units. They are the working parameters of `random_effects`, which
-without slopes are `Model.components`. The deviance is -2 log likelihood, less a constant.
+The parameters are those of `CovarianceModel`, in the response's units. Without slopes and with
+plain errors they are `Model.components`. The deviance is -2 log likelihood, less a constant.
 """
 
 from functools import cached_property
@@ -11,7 +11,7 @@ import numpy as np
 from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
-from numeric.engine.covariance.arrangement import structure_of
+from numeric.engine.covariance.arrangement import arrangement_of
 from numeric.engine.covariance.random_effects import Effects
 from numeric.engine.likelihood import cone
 from numeric.engine.likelihood.identification import identify
@@ -20,32 +20,32 @@ from numeric.engine.likelihood.reml import reml
 
 
 class Triangle:
-    """A bar's matrix as ``C C'``, for a lower triangular C whose entries have no bounds.
+    """A covariance matrix as ``C C'``, for a lower triangular C whose entries have no bounds.
 
     A `place` holds those entries, from the maximum, in about standard errors. The first alone
     makes up the variance of the effect that `weights` dwell on, which is zero where it is `least`.
-    `scale` is about a standard error of the bar's share in the weighted sum.
+    `scale` is about a standard error of the matrix's share in the weighted sum.
     """
 
-    def __init__(self, bar: Effects, top: Point, unit: float, weights: Floats) -> None:
-        self.places, own = bar.places, np.ix_(bar.places, bar.places)
+    def __init__(self, effects: Effects, top: Point, unit: float, weights: Floats) -> None:
+        self.places, own = effects.places, np.ix_(effects.places, effects.places)
         back = top.frame.back[own]
-        self.scale = unit * float(np.linalg.norm(weights[bar.places] @ back))
-        axes = np.linalg.eigh(cone.as_matrix(weights[bar.places] @ back))[1][:, ::-1]
+        self.scale = unit * float(np.linalg.norm(weights[effects.places] @ back))
+        axes = np.linalg.eigh(cone.as_matrix(weights[effects.places] @ back))[1][:, ::-1]
         self._back = unit * back @ cone.congruence(axes)
-        matrix = cone.as_matrix(top.frame.into[own] @ top.variances[bar.places])
+        matrix = cone.as_matrix(top.frame.into[own] @ top.theta[effects.places])
         values, vectors = np.linalg.eigh(axes.T @ matrix @ axes)
         upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T).R
         self._top = upper.T * np.where(upper.diagonal() < 0, -1, 1)
-        self._columns, self._rows, _ = cone.entries(bar.width)
+        self._columns, self._rows, _ = cone.entries(effects.width)
         self._steps = 0.5 / np.sqrt(1 + self._top.diagonal() ** 2)[self._columns]
         self.least = float(1e-6 - self._top[0, 0] / self._steps[0])
         # Where a column of C is zero the deviance is level in it, so a search sets out beside that.
         self.start = 0.5 * (self._top[self._rows, self._columns] < self._steps)
-        self.start[0] = self.start[bar.width :] = 0
+        self.start[0] = self.start[effects.width :] = 0
 
     def variances(self, place: Floats) -> tuple[Floats, Floats]:
-        """The bar's parameters, and their derivatives in the place."""
+        """The matrix's parameters, and their derivatives in the place."""
         root, (first, second, scale) = self._top.copy(), cone.entries(len(self._top))
         root[self._rows, self._columns] += self._steps * place
         moved = root[:, self._columns] * self._steps
@@ -55,51 +55,50 @@ class Triangle:
 
 
 class Surface:
-    """The restricted likelihood about its maximum. Only the `moving` components vary on it."""
+    """The restricted likelihood about its maximum. Only the `moving` parameters vary on it."""
 
     def __init__(self, design: Design, cells: Cells) -> None:
-        self._structure = structure = structure_of(design)
-        self.known = identify(structure)
-        self.moving, self.written = self.known.needed, self.known.written(structure)
-        self.has_carrier = self.known.error_shift(structure) is not None
-        self.costly = structure.is_costly
-        self.estimates = np.zeros(structure.components)
+        arrangement = arrangement_of(design)
+        self.model, self.known = arrangement.model, identify(arrangement)
+        self.moving, self.costly = self.known.needed, arrangement.is_costly
+        self.estimates = np.zeros(len(self.moving))
         self.converged, self.notes = True, tuple[str, ...]()
         if self.moving.any():
-            fit = reml(structure, self.known, cells.means, float(cells.within.sum()))
-            self.estimates, self.converged = fit.variances, fit.converged
-            self.notes = (*fit.notes, *fit.boundary_notes())
-            self._top = fit.point
-            self._unit = fit.unit
+            fit = reml(arrangement, self.known, cells.means, cells.within)
+            self.estimates, self.converged, self.notes = fit.theta, fit.converged, fit.notes
+            self._top, self._unit = fit.point, fit.unit
+            self._units = self.model.scaled(np.ones(len(self.moving)), fit.unit)
 
     @property
     def maximum(self) -> Floats:
         """The estimates, but with an error variance of zero just above it."""
-        return self._top.variances * self._unit
+        return self._top.theta * self._units
 
     @property
     def scales(self) -> Floats:
-        """For each moving component, the step that would raise the deviance by about 1/2."""
-        return self._unit * np.linalg.norm(self._top.frame.back, axis=1)[self.moving]
+        """For each moving parameter, the step that would raise the deviance by about 1/2."""
+        return (self._units * np.linalg.norm(self._top.frame.back, axis=1))[self.moving]
 
     def triangles(self, weights: Floats) -> list[Triangle]:
-        """Coordinates for each bar that moves, in a search for the limits of a weighted sum."""
-        bars = (bar for bar in self._structure.bars if self.moving[bar.places[0]])
-        return [Triangle(bar, self._top, self._unit, weights) for bar in bars]
+        """Coordinates for each matrix that moves, in a search for the limits of a weighted sum."""
+        moving = (each for each in self.model.correlated_effects if self.moving[each.places[0]])
+        return [Triangle(effects, self._top, self._unit, weights) for effects in moving]
 
-    def deviance(self, variances: Floats) -> tuple[float, Floats]:
-        """The deviance above its least value, and its gradient."""
+    def deviance(self, theta: Floats) -> tuple[float, Floats]:
+        """The deviance above its least value, and its gradient. It is huge where V is not valid."""
+        if not self.model.is_definite(theta / self._units):
+            return 1e10, np.zeros(len(theta))
         with np.errstate(all="ignore"):  # A search may try a point that rounding makes singular.
-            point = Point(self._top.problem, variances / self._unit)
-            return float(point.deviance - self._top.deviance), point.gradient / self._unit
+            point = Point(self._top.problem, theta / self._units)
+            return float(point.deviance - self._top.deviance), point.gradient / self._units
 
     def scoring(self) -> tuple[Floats, Floats]:
         """The expected Hessian and the gradient at the maximum, in units of the `scales`.
 
         On a costly layout the average information, which the fit has left, serves for the first.
         """
-        top, scales = self._top, self.scales / self._unit
-        matrix = top.scoring if self.costly else top.changes.information
+        top, scales = self._top, self.scales / self._units[self.moving]
+        matrix = top.scoring if self.costly else top.derivatives.information
         matrix = matrix[np.ix_(self.moving, self.moving)] * np.outer(scales, scales)
         return (matrix + matrix.T) / 2, top.gradient[self.moving] * scales
 
@@ -107,16 +106,18 @@ class Surface:
     def covariance_root(self) -> Floats:
         """L, with ``L L'`` the estimates' covariance from the observed information.
 
-        A component at zero is taken as known. A costly layout uses the average information.
+        A parameter on its bound is taken as known. A costly layout uses the average information.
         """
         top = self._top
-        return top.covariance_root(top.frame.scoring if self.costly else top.hessian) * self._unit
+        root = top.covariance_root(top.frame.scoring if self.costly else top.hessian)
+        return self._units[:, None] * root
 
-    def covariances(self, vector: Floats) -> Floats:
-        """``V_k x`` for each component, as columns."""
-        return self._structure.covariances(vector)
+    def derivatives(self, vector: Floats) -> Floats:
+        """``dV/dtheta_k vector`` at the maximum, as columns."""
+        jacobian = None if self.model.is_linear else self.model.jacobian(self.maximum)
+        return self.model.derivatives(vector, jacobian)
 
     def best_weights(self, weights: Floats) -> Floats:
         """``a - P V a``: the GLS estimate of what ``a' means`` estimates, as weights on them."""
-        spread = self.covariances(weights) @ self._top.variances
-        return weights - self._top.equations.project(spread[:, None])[:, 0]
+        equations = self._top.equations
+        return weights - equations.project(self.model.times(equations.phi, weights[:, None]))[:, 0]

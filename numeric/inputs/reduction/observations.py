@@ -112,8 +112,16 @@ def _observed(
         return f"{table.places(rows.tolist())} of {table.origin}"
 
     check_errors(model.errors, layout, rows_in)
-    rows = Rows(kept, cells.codes, weights)
+    rows = Rows(kept, cells.codes, weights, _units(model, table, factors))
     return with_weights(layout, cells, weights), rows, RowSource(table, numbers, kept)
+
+
+def _units(model: Model, table: Table, factors: Sequence[Factor]) -> int | None:
+    """How many units of correlated errors the table names, in rows that are dropped too."""
+    if not (own := [factor for factor in factors if factor.name in model.errors.unit]):
+        return None
+    named = complete_rows(table, own, [], np.count_nonzero)
+    return cross_factors(own, named, int(np.count_nonzero(named)), [])[0].size
 
 
 def observed_rows(

@@ -7,14 +7,7 @@ import pytest
 from scipy import stats
 
 import numeric
-from numeric.engine.covariance import (
-    arrangement,
-    derivatives,
-    entries,
-    factorization,
-    stacks,
-    weighted_rows,
-)
+from numeric.engine.covariance import arrangement, derivatives, plan, stacks
 from tests.dense import projector
 from tests.numeric.analyses.mixed_fit.textbook import Textbook, incidence
 
@@ -137,9 +130,7 @@ def test_satterthwaite(random):
 @every_model
 def test_the_arithmetic_of_large_models(random, monkeypatch):
     monkeypatch.setattr(stacks, "DENSE_ENTRIES", 50)
-    monkeypatch.setattr(factorization, "SMALL", 0)
-    monkeypatch.setattr(arrangement, "_WORTH_HOSTING", 0)
-    monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
+    monkeypatch.setattr(plan, "FEW_COLUMNS", 0)
     fit, book = fitted(random)
     assert fit.reml_criterion == pytest.approx(book.criterion, abs=1e-8)
     assert_kenward_roger(fit, book)
@@ -149,12 +140,8 @@ def test_the_arithmetic_of_large_models(random, monkeypatch):
 
 @pytest.mark.parametrize("sds", [(1, 1, 1, 1), (1, 0, 1, 0), (0, 1, 0, 1), (300, 1, 1, 1)])
 def test_readers_by_words(sds, monkeypatch):
-    """The readers are carried by their kinds, and each kind of word has a tile."""
-    monkeypatch.setattr(factorization, "SMALL", 0)
-    monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
-    monkeypatch.setattr(arrangement, "_WORTH_HOSTING", 0)
-    monkeypatch.setattr(arrangement, "WIDE", 0)
-    monkeypatch.setattr(weighted_rows, "TILE_WORK", 0)
+    """The words are absorbed, and the readers use the columns of their kinds."""
+    monkeypatch.setattr(plan, "FEW_COLUMNS", 0)
     rng = np.random.default_rng(4)
     reader, word = np.nonzero(rng.random((10, 24)) < 0.8)
     font, kind = reader % 2, word % 2
@@ -167,9 +154,8 @@ def test_readers_by_words(sds, monkeypatch):
     data |= {"font": np.array(["a", "b"])[font], "kind": np.array(["x", "z"])[kind]}
     model = "y ~ " + " + ".join(f"(1|{name})" for name in Z) + " + font + kind"
     fit = numeric.fit(model, data)
-    structure = arrangement.structure_of(numeric.anova(model, data)._design)
-    assert len(structure.carriers) == 2 and structure.columns.shape[1] == 3 + 20
-    assert isinstance(structure.first_summary.arranged, weighted_rows.Tiles)
+    found = arrangement.arrangement_of(numeric.anova(model, data)._design, absorb_fixed=False)
+    assert len(found.sources) == 2 and found.columns.shape[1] == 3 + 20
 
     book = Textbook(y, np.c_[np.ones(len(y)), font, kind], [{k: v} for k, v in Z.items()])
     book.at(fit.variances)

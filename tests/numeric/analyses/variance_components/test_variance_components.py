@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import numeric
 from derive.errors import DataError, LimitError, ModelError, OptionError
 from numeric.distributions.large_sample import mls_interval
-from numeric.engine.covariance import arrangement, entries, factorization, stacks
+from numeric.engine.covariance import plan, stacks
 from numeric.engine.likelihood import reml
 from tests.dense import Dense, projector, random_case
 from tests.support import printed, reference
@@ -129,10 +129,7 @@ def arithmetic(request, monkeypatch):
     """Send small layouts down the paths that large ones take, too."""
     if request.param == "large":
         monkeypatch.setattr(stacks, "DENSE_ENTRIES", 0)
-        monkeypatch.setattr(factorization, "SMALL", 0)
-        monkeypatch.setattr(arrangement, "_WORTH_HOSTING", 0)
-        monkeypatch.setattr(entries, "WORTH_CARRYING", 0)
-        monkeypatch.setattr(arrangement, "_WORTH_ABSORBING", 1)
+        monkeypatch.setattr(plan, "FEW_COLUMNS", 1)
 
 
 @pytest.mark.parametrize("seed", range(25))
