@@ -63,9 +63,10 @@ def read_model(
     covariates: Names = (),
     ss: SSType = 3,
 ) -> tuple[Model, Cells]:
-    """The model as these data's columns settle it, and its cell summaries.
+    """Return the model and its cell summaries.
 
-    Unweighted sums of squares count each cell once, so for that `ss` no cells are stand-ins.
+    The data's columns decide what the formula leaves open. Unweighted sums of squares count each
+    cell once, so for that `ss` no cells are stand-ins.
 
     >>> data = {"g": [1, 1, 2, 2], "x": [0, 1, 0, 3], "y": [5, 6, 4, 9]}
     >>> model, cells = read_model("y ~ x + (x|g)", data)
@@ -79,7 +80,7 @@ def read_model(
 def read_model_rows(
     formula: str, data: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
 ) -> tuple[Model, Layout, Rows, tuple[str, ...]]:
-    """The model as these data's columns settle it, and what `read_rows` gives."""
+    """Return the model for these data, followed by what `read_rows` returns."""
     model, table = _settled(formula, data, random, restricted, covariates)
     return model, *_rows(model, table)
 
@@ -87,7 +88,7 @@ def read_model_rows(
 def read_model_layout(
     formula: str, layout: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
 ) -> tuple[Model, Layout, tuple[str, ...]]:
-    """The model as a table's columns settle it, and what `read_layout` gives."""
+    """Return the model for this layout, followed by what `read_layout` returns."""
     if isinstance(layout, Layout) or is_instance(layout, "pandas", "Series") or _is_cells(layout):
         model = parse_model(formula, random, restricted, covariates)
         return model, *read_layout(model, layout)
@@ -98,14 +99,18 @@ def read_model_layout(
 def settle_model(
     formula: str, data: Any, random: Names = (), restricted: bool = False, covariates: Names = ()
 ) -> Model:
-    """The model as these data's columns settle it."""
+    """Return the model, with what the formula leaves open decided by the data's columns."""
     return _settled(formula, data, random, restricted, covariates)[0]
 
 
 def _settled(
     formula: str, data: Any, random: Names, restricted: bool, covariates: Names
 ) -> tuple[Model, Table | LazyTable]:
-    """A first reading of the formula finds the table, whose columns settle what was in doubt."""
+    """Return the model and its table.
+
+    The formula is parsed once to find the table, and again with the table's columns, which decide
+    whether C(x) is a call or nesting, and whether a random slope's variable is a covariate.
+    """
     random, named = listed(random), listed(covariates)
     try:
         first = parse_model(formula, random, restricted, named)
@@ -119,11 +124,11 @@ def _settled(
     slopes = [
         name
         for name in model.sloped
-        if (places := table.matches(name))
+        if (indices := table.matches(name))
         and (
-            table.schema.dtypes()[places[0]].is_numeric()
+            table.schema.dtypes()[indices[0]].is_numeric()
             if isinstance(table, LazyTable)
-            else holds_numbers(table, places[0])
+            else holds_numbers(table, indices[0])
         )
     ]
     if not slopes:
@@ -141,7 +146,7 @@ def _settled(
 
 @working("Reading the data")
 def read_cells(model: Model, data: Any) -> Cells:
-    """The cell summaries of the model's response.
+    """Return the cell summaries of the model's response.
 
     >>> from derive.model.terms import parse_model
     >>> cells = read_cells(parse_model("y ~ A"), {"A": [2, 1, 2, 1], "y": [5, 1, 7, None]})
@@ -175,7 +180,7 @@ def _reduced(model: Model, table: Table | LazyTable, compress: bool) -> Cells:
 
 
 def read_rows(model: Model, data: Any) -> tuple[Layout, Rows, tuple[str, ...]]:
-    """The layout and each row's cell, without the response; and the reader's notes."""
+    """Return the layout, each row's cell, and the reader's notes. The response is not read."""
     return _rows(model, _open(model, data))
 
 
@@ -186,7 +191,7 @@ def _rows(model: Model, table: Table | LazyTable) -> tuple[Layout, Rows, tuple[s
 
 
 def read_layout(model: Model, layout: Any) -> tuple[Layout, tuple[str, ...]]:
-    """A layout from a mapping of cells to counts, or from a table; and the reader's notes.
+    """Return a layout and the reader's notes, from a mapping of cells to counts or from a table.
 
     A table has one row for each observation, or one for each cell and a column `n` or `count`.
     """
@@ -208,7 +213,7 @@ def _is_cells(layout: Any) -> bool:
 
 
 def _in_floats(layout: Layout) -> Layout:
-    """The layout with its weights as floats, and its covariates too unless they hold symbols."""
+    """Return the layout with float weights, and float covariates unless they hold symbols."""
     if layout.weights is not None and not layout.symbolic:
         layout = replace(layout, weights=layout.weights.astype(float))
     if not all(value.is_number for block in layout.products.values() for value in block.flat):
@@ -222,11 +227,11 @@ def _in_floats(layout: Layout) -> Layout:
 
 def _table_layout(model: Model, table: Table | LazyTable) -> tuple[Layout, tuple[str, ...]]:
     notes = list(table.notes)
-    if (place := count_column(model, table)) is not None:
-        if counted := counted_layout(model, _in_memory(model, table), place):
+    if (index := count_column(model, table)) is not None:
+        if counted := counted_layout(model, _in_memory(model, table), index):
             return counted
         notes.append(
-            f"Each row was read as one observation. If column {quoted(table.names[place])} holds "
+            f"Each row was read as one observation. If column {quoted(table.names[index])} holds "
             f"counts, give {option('summary', True)}."
         )
     response = model.response if has_response(model, table) else None
@@ -235,7 +240,7 @@ def _table_layout(model: Model, table: Table | LazyTable) -> tuple[Layout, tuple
     columns = model.response_columns if response else ()
     observed = observed_rows(model, _in_memory(model, table), columns, notes)[0]
     spare = len(table.names) > len({*model.factors, *model.measured_columns})
-    guessed = place is None and response is None and table.settings.summary is None
+    guessed = index is None and response is None and table.settings.summary is None
     if guessed and spare and observed.rows == observed.size:
         notes.append(
             "Each row was read as one observation, so every cell has one. If another column "
@@ -257,7 +262,7 @@ def _in_memory(model: Model, table: Table | LazyTable) -> Table:
 
 
 def _margin(model: Model, layout: Layout) -> Layout:
-    """A ready layout, with the model's factors in the model's order."""
+    """Return a ready layout, with the model's factors in the model's order."""
     if absent_keys := [key for key in model.covariates.products if key not in layout.products]:
         raise DataError(f"The layout has no {':'.join(absent_keys[0])}. Make it for this model.")
     if (layout.weights is None) != (model.errors.weights is None):
@@ -268,8 +273,8 @@ def _margin(model: Model, layout: Layout) -> Layout:
         raise DataError(
             f"The layout has no factor {listing(absent)}. {suggestion(absent[0], layout.factors)}"
         )
-    places = [layout.factors.index(factor) for factor in model.factors]
-    labels = tuple(layout.labels[place] for place in places)
-    codes = tuple(layout.codes[place] for place in places)
+    indices = [layout.factors.index(factor) for factor in model.factors]
+    labels = tuple(layout.labels[index] for index in indices)
+    codes = tuple(layout.codes[index] for index in indices)
     layout = replace(layout, factors=model.factors, labels=labels, codes=codes)
     return layout if model.covariates else layout.merged(layout.grouping(model.factors))

@@ -61,7 +61,7 @@ def read(
     missing: Iterable[str | float] | str | float | None = None,
     stack: Iterable[str] | Mapping[str, str | float] | None = None,
 ) -> DataFile:
-    """A data file, with options that override the reader's guesses.
+    """Open a data file, with options that override the reader's guesses.
 
     Any function that takes `data` also takes a bare path, so this is needed only for options.
 
@@ -102,7 +102,7 @@ def read(
 
 
 def open_data(data: Any, settings: Settings) -> DataFile:
-    """Anything that is accepted as data, with these settings."""
+    """Return a `DataFile` for a path, an open file, a dict of columns or a frame."""
     if isinstance(data, DataFile):
         raise DataError(f"{data!r} has been read already. Give all the options to one call.")
     if isinstance(data, str | os.PathLike) or callable(getattr(data, "read", None)):
@@ -119,14 +119,14 @@ def open_data(data: Any, settings: Settings) -> DataFile:
 
 
 def wanted_names(model: Model) -> Wanted:
-    """The columns that may matter to the model."""
+    """Return the names of the columns that the model may need."""
     factors = frozenset(map(folded, [*model.factors, *model.measured_columns]))
     required = factors.union(map(folded, model.response_columns))
     return Wanted(factors, required, frozenset().union(*STATISTICS.values()))
 
 
 def table_of(model: Model, file: DataFile) -> Table | LazyTable:
-    """The file's table. The model's names help to find its sheet, delimiter and header."""
+    """Return the file's table. The model's names help to find its sheet, delimiter and header."""
     wanted, stack = wanted_names(model), file._settings.stack
     if stack:
         required = wanted.required.union(folded(name) for name, _ in stack)
@@ -137,7 +137,7 @@ def table_of(model: Model, file: DataFile) -> Table | LazyTable:
 
 
 def _load(path: Any) -> tuple[str, bytes | str | Path]:
-    """A name for messages, and the content; but of a Parquet file only the place."""
+    """Return a name for messages, and the file's content; for a Parquet file, its path instead."""
     if isinstance(path, str) and path == "-":
         if sys.stdin is None:
             raise DataError("There is no standard input. Name a file.")
@@ -208,7 +208,7 @@ def _text_opener(origin: str, content: bytes, encoding: str | None, settings: Se
     guessed = content if notes else b""
 
     def table(wanted: Wanted) -> Table:
-        """The model's names show a code page more surely than any guess."""
+        """Return the table, decoded again if another code page spells the model's names."""
         head = folded(text[:_HEAD]) if guessed else ""
         absent = {name for name in wanted.required if not name.isascii() and name not in head}
         page = page_for(guessed, absent) if guessed and absent else None

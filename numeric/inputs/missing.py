@@ -16,26 +16,26 @@ Source = TypeVar("Source", bound=Table | LazyTable)
 
 
 def without_marks(table: Source, marks: Sequence[Any]) -> Source:
-    """The table with these values missing. A number also matches its other spellings."""
+    """Return the table with these values missing. A number also matches its other spellings."""
     if not marks:
         return table
     texts = [label(mark) for mark in marks]
     numbers = list(label_values(texts).values())
     if isinstance(table, Table):
-        column = cache(lambda place: _blanked(table.column(place), texts, numbers))
+        column = cache(lambda index: _blanked(table.column(index), texts, numbers))
         return replace(table, column=column)
     import narwhals as nw
 
     lazy: Any = table
     changed = []
-    for place, (name, dtype) in enumerate(lazy.schema.items()):
+    for index, (name, dtype) in enumerate(lazy.schema.items()):
         if dtype.is_numeric() and numbers:
-            marked = nw.nth(place).cast(nw.Float64).is_in(numbers)
+            marked = nw.nth(index).cast(nw.Float64).is_in(numbers)
         elif dtype in (nw.String, nw.Object, nw.Categorical, nw.Enum):
-            marked = nw.nth(place).cast(nw.String).str.strip_chars(PADDING).is_in(texts)
+            marked = nw.nth(index).cast(nw.String).str.strip_chars(PADDING).is_in(texts)
         else:
             continue
-        changed.append(nw.when(~marked).then(nw.nth(place)).alias(name))
+        changed.append(nw.when(~marked).then(nw.nth(index)).alias(name))
     with lazy.computing():
         return replace(lazy, frame=lazy.frame.with_columns(*changed)) if changed else table
 

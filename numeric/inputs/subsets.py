@@ -27,7 +27,7 @@ from numeric.inputs.wide import refuse_wide
 def split_data(
     model: Model, data: Any, by: tuple[str, ...], notes: list[str]
 ) -> dict[tuple[str, ...], DataFile]:
-    """The data of each combination of the `by` columns' levels, for this model.
+    """Return the data of each combination of the `by` columns' levels, for this model.
 
     A file is opened and converted once. A lazy frame stays in its engine, which filters it.
     """
@@ -36,15 +36,15 @@ def split_data(
     table = table_of(keyed, file)
     refuse_wide(keyed, table)
     notes += table.notes
-    places = table.find(by, notes)
+    indices = table.find(by, notes)
     keys = replace(model, factors=by)
     parts: Iterator[Table | LazyTable]
     if isinstance(table, LazyTable):
-        layout, parts = _lazy_parts(keys, table, places, notes)
+        layout, parts = _lazy_parts(keys, table, indices, notes)
     else:
         table = replace(table, column=cache(table.column), notes=())
         table = replace(table, settings=_one_notation(model, table, notes))
-        layout, members = _groups(keys, table, places, notes, np.count_nonzero)
+        layout, members = _groups(keys, table, indices, notes, np.count_nonzero)
         parts = (table.subset(rows) for rows in members)
     return dict(zip(map(layout.cell, range(layout.size)), map(_as_file, parts), strict=True))
 
@@ -54,10 +54,10 @@ def _as_file(table: Table | LazyTable) -> DataFile:
 
 
 def _groups(
-    keys: Model, table: Table, places: Sequence[int], notes: list[str], count: Callable[..., Any]
+    keys: Model, table: Table, indices: Sequence[int], notes: list[str], count: Callable[..., Any]
 ) -> tuple[Layout, list[Codes]]:
-    """The groups, and the rows of each in their order."""
-    factors = read_factors(keys, table, places, notes)
+    """Return the groups, and the rows of each in their order."""
+    factors = read_factors(keys, table, indices, notes)
     kept = usable_rows(table, factors, notes, rows=count)
     layout, groups = cross_factors(factors, kept, None, notes)
     rows = np.flatnonzero(kept)[np.argsort(groups.codes, kind="stable")]
@@ -65,19 +65,19 @@ def _groups(
 
 
 def _one_notation(model: Model, table: Table, notes: list[str]) -> Settings:
-    """The marks in numbers are settled on the whole table, as one group may not show them.
+    """Return settings with the whole table's decimal marks, which one group may not show.
 
     Where the whole has no one notation, a value is at fault, and its own group will report it.
     """
     if is_summary(model, table):
         found = [statistic_column(model, table, name) for name in ("mean", "sd")]
-        places = [place for place in found if place is not None]
+        indices = [index for index in found if index is not None]
     else:
-        places = table.find(model.response_columns, [])
+        indices = table.find(model.response_columns, [])
     covariates = table.find(model.measured_columns, [])
-    for chosen in ([*places, *covariates], places):  # A covariate may hold dates.
+    for chosen in ([*indices, *covariates], indices):  # A covariate may hold dates.
         with suppress(DataError):
-            columns = {place: _numbers(table, place, table.column(place)) for place in chosen}
+            columns = {index: _numbers(table, index, table.column(index)) for index in chosen}
             texts = {
                 at: each.text for at, each in columns.items() if isinstance(each, _Exact | _Long)
             }
@@ -88,19 +88,19 @@ def _one_notation(model: Model, table: Table, notes: list[str]) -> Settings:
 
 
 def _lazy_parts(
-    keys: Model, table: LazyTable, places: Sequence[int], notes: list[str]
+    keys: Model, table: LazyTable, indices: Sequence[int], notes: list[str]
 ) -> tuple[Layout, Iterator[LazyTable]]:
-    """The rows are matched by the engine's own spelling of each key, which suits any type."""
+    """Return the groups and a filtered frame for each, matching keys by the engine's text."""
     import narwhals as nw
 
-    spelled = {f"text{place}": nw.nth(place).cast(nw.String) for place in places}
+    spelled = {f"text{index}": nw.nth(index).cast(nw.String) for index in indices}
     with table.computing():
-        frame = table.frame.select(*table.keys(places), **spelled)
-        names = [*(f"key{place}" for place in places), *spelled]
+        frame = table.frame.select(*table.keys(indices), **spelled)
+        names = [*(f"key{index}" for index in indices), *spelled]
         collected = few_groups(frame.group_by(names).agg(nw.len().alias("rows")))
     counts = collected["rows"].to_numpy()
-    distinct = table.table(collected, places)
-    layout, members = _groups(keys, distinct, places, notes, lambda at: counts[at].sum())
+    distinct = table.table(collected, indices)
+    layout, members = _groups(keys, distinct, indices, notes, lambda at: counts[at].sum())
     texts = {name: coded(collected[name].to_list()) for name in spelled}
 
     def part(rows: Codes) -> LazyTable:

@@ -31,48 +31,51 @@ _MOST_COLUMNS, _FIRST_ROWS = 400, 50
 def stacked(
     model: Model, table: Table | LazyTable, stack: Sequence[tuple[str, Any]]
 ) -> Table | LazyTable:
-    """Each row once for each column of `stack`. The model's absent names are the new columns'."""
+    """Return the long table, which has each row once for each column of `stack`.
+
+    The new columns take those of the model's names that the table lacks.
+    """
     notes = list(table.notes)
-    places = table.find([name for name, _ in stack], notes)
-    others = [place for place in range(len(table.names)) if place not in places]
-    response, index = _new_names(model, table, places)
-    columns = listing(quoted(table.names[place]) for place in places)
+    indices = table.find([name for name, _ in stack], notes)
+    others = [index for index in range(len(table.names)) if index not in indices]
+    response, factor = _new_names(model, table, indices)
+    columns = listing(quoted(table.names[index]) for index in indices)
     note = f"Columns {columns} were stacked" + (f" as {response}" if response else "")
     levels: list[Any] = [name if level is None else level for name, level in stack]
-    if index is None and any(level is not None for _, level in stack):
+    if factor is None and any(level is not None for _, level in stack):
         raise OptionError(
             f"{option('stack')} gives each column a level, but the table has every factor of the "
             "model already. Add a name for these levels to the model, or list the columns alone."
         )
-    if index in model.covariates.columns:
-        levels = _figures(str(index), levels)
-        note += f", with {index} {listing(map(label, levels))}"
-    elif index is not None:
+    if factor in model.covariates.columns:
+        levels = _figures(str(factor), levels)
+        note += f", with {factor} {listing(map(label, levels))}"
+    elif factor is not None:
         levels = list(map(label, levels))
-        note += f", and make the {len(set(levels))} levels of {index}"
-        notes += _index_doubts(index, levels, [table.names[place] for place in others])
-    notes.append(note + ("." if index else ". The model does not tell them apart."))
-    if summing := _summing(table, places):
+        note += f", and make the {len(set(levels))} levels of {factor}"
+        notes += _level_warnings(factor, levels, [table.names[index] for index in others])
+    notes.append(note + ("." if factor else ". The model does not tell them apart."))
+    if summing := _summing(table, indices):
         finding = f"Column {quoted(table.names[summing[0]])} is the {summing[1]} of the others"
         remedy = f"Leave it out of {option('stack')}."
         notes.append(WarningNote(f"{finding} that are stacked, but is analysed as data. {remedy}"))
-    names = [*(table.names[place] for place in others), response or "", index or ""]
+    names = [*(table.names[index] for index in others), response or "", factor or ""]
     long = replace(table, names=names, notes=tuple(notes))
     if isinstance(table, LazyTable):
         assert isinstance(long, LazyTable)
-        frame = _lazy_frame(table, others, places, levels, keep_empty=response is not None)
+        frame = _lazy_frame(table, others, indices, levels, keep_empty=response is not None)
         with table.computing():
             return replace(long, frame=frame, schema=frame.collect_schema())
     assert isinstance(long, Table)
-    rows = table.subset(np.repeat(np.arange(table.size), len(places)))
+    rows = table.subset(np.repeat(np.arange(table.size), len(indices)))
     level = coded(levels)
     made = [
-        _interleaved([table.column(place) for place in places]),
+        _interleaved([table.column(index) for index in indices]),
         Coded(level.values, np.tile(level.codes, table.size), ordered=True),
     ]
 
-    def column(place: int) -> Column:
-        return rows.column(others[place]) if place < len(others) else made[place - len(others)]
+    def column(index: int) -> Column:
+        return rows.column(others[index]) if index < len(others) else made[index - len(others)]
 
     long = replace(long, size=rows.size, lines=rows.lines, column=column)
     if response is None and long.size:  # A layout: an empty cell is no observation.
@@ -82,27 +85,29 @@ def stacked(
     return long
 
 
-def _summing(table: Table | LazyTable, places: Sequence[int]) -> tuple[int, str] | None:
-    """The column, if any, that sums up the others in the first rows."""
-    if isinstance(table, LazyTable) or table.size < 3 or len(places) > _MOST_COLUMNS:
+def _summing(table: Table | LazyTable, indices: Sequence[int]) -> tuple[int, str] | None:
+    """Return the column that is the others' total or mean in the first rows, if one is."""
+    if isinstance(table, LazyTable) or table.size < 3 or len(indices) > _MOST_COLUMNS:
         return None
     head = table.subset(np.arange(min(table.size, _FIRST_ROWS)))
     with suppress(DataError), np.errstate(all="ignore"):
-        values = np.column_stack([column.floats for column in read_numbers(head, places, [])])
+        values = np.column_stack([column.floats for column in read_numbers(head, indices, [])])
         if found := summing_column(values):
-            return places[found[0]], found[1]
+            return indices[found[0]], found[1]
     return None
 
 
-def _new_names(model: Model, table: Header, places: Sequence[int]) -> tuple[str | None, str | None]:
-    """The names of the stacked values, and of the column that tells where each came from."""
+def _new_names(
+    model: Model, table: Header, indices: Sequence[int]
+) -> tuple[str | None, str | None]:
+    """Return the names of the stacked values, and of the column that tells where each came from."""
     right = list(dict.fromkeys([*model.factors, *model.measured_columns]))
-    if used := [name for name in right if {*table.matches(name)} & {*places}]:
+    if used := [name for name in right if {*table.matches(name)} & {*indices}]:
         raise OptionError(
             f"{option('stack')} takes {listing(used)}, which the model uses too. Stack only the "
             "columns that hold the response."
         )
-    response = [name for name in model.response_columns if not table.matches(name, places)]
+    response = [name for name in model.response_columns if not table.matches(name, indices)]
     if model.response_columns and not response:
         raise OptionError(
             f"{option('stack')} makes the response, but {table.origin} has a column "
@@ -113,7 +118,7 @@ def _new_names(model: Model, table: Header, places: Sequence[int]) -> tuple[str 
     calls = {name for name in _AMBIGUOUS if re.search(rf"\b{re.escape(name)} *\(", model.formula)}
     absent = [name for name in right if not table.matches(name) and name not in calls]
     if len(absent) > 1:
-        kept = [quoted(name) for at, name in enumerate(table.names) if name and at not in places]
+        kept = [quoted(name) for at, name in enumerate(table.names) if name and at not in indices]
         raise DataError(
             f"There are no columns {listing(map(quoted, absent))} in {table.origin}, and the "
             "stacked columns can be the levels of only one. The others each need a column; "
@@ -123,7 +128,7 @@ def _new_names(model: Model, table: Header, places: Sequence[int]) -> tuple[str 
 
 
 def _figures(name: str, levels: Sequence[Any]) -> list[float]:
-    """A covariate's value for each column: its level, or the one number that varies in the name."""
+    """Return a covariate's value for each column: its level, or the number in its name."""
     texts = list(map(label, levels))
     if len(values := label_values(texts)) == len(set(texts)):
         return [values[text] for text in texts]
@@ -137,12 +142,12 @@ def _figures(name: str, levels: Sequence[Any]) -> list[float]:
     return [float(text.replace(",", ".")) for text in varying[0]]
 
 
-def _index_doubts(index: str, levels: list[str], others: Sequence[str]) -> list[WarningNote]:
-    """Signs that the columns are not the levels of this factor."""
-    if near := difflib.get_close_matches(folded(index), list(map(folded, others)), 1, 0.75):
+def _level_warnings(factor: str, levels: list[str], others: Sequence[str]) -> list[WarningNote]:
+    """Return warnings that the stacked columns may not be the levels of this factor."""
+    if near := difflib.get_close_matches(folded(factor), list(map(folded, others)), 1, 0.75):
         return [
             WarningNote(
-                f"There is no column {index!r}, so the stacked columns were taken for its levels. "
+                f"There is no column {factor!r}, so the stacked columns were taken for its levels. "
                 f"If {near[0]!r} was meant, correct the model."
             )
         ]
@@ -151,7 +156,7 @@ def _index_doubts(index: str, levels: list[str], others: Sequence[str]) -> list[
         example = ",".join(f"{a}={b}" for a, b in zip(levels[:2], stems, strict=False))
         return [
             WarningNote(
-                f"Each stacked column is its own level of {index}. If they are repeats of "
+                f"Each stacked column is its own level of {factor}. If they are repeats of "
                 f'{listing(dict.fromkeys(stems))}, give their levels, as --stack "{example},..." '
                 "(a dict as stack= in numeric.read)."
             )
@@ -160,7 +165,7 @@ def _index_doubts(index: str, levels: list[str], others: Sequence[str]) -> list[
 
 
 def _interleaved(columns: Sequence[Column]) -> Column:
-    """The first row of each column, then the second of each, and so on."""
+    """Return one column with the first row of each, then the second of each, and so on."""
     parts: list[Any] = [c.values if isinstance(c, Labelled) else c for c in columns]
     if all(isinstance(part, np.ndarray) for part in parts) and len({p.dtype for p in parts}) == 1:
         return np.column_stack(parts).ravel()
@@ -181,14 +186,14 @@ def _listed(column: Any) -> list[Any]:
 
 
 def _lazy_frame(
-    table: LazyTable, others: list[int], places: list[int], levels: list[Any], keep_empty: bool
+    table: LazyTable, others: list[int], indices: list[int], levels: list[Any], keep_empty: bool
 ) -> Any:
     import narwhals as nw
 
     with table.computing():
         parts = [
-            table.frame.select(*table.keys(others), lazy_numbers(table, place), level=nw.lit(level))
-            for place, level in zip(places, levels, strict=True)
+            table.frame.select(*table.keys(others), lazy_numbers(table, index), level=nw.lit(level))
+            for index, level in zip(indices, levels, strict=True)
         ]
         frame = nw.concat(parts, how="vertical")
         if isinstance(levels[0], str):
@@ -207,7 +212,7 @@ def refuse_wide(model: Model, table: Table | LazyTable) -> None:
     if None not in statistics and table.settings.summary is None:
         return
     right = [*model.factors, *model.measured_columns]
-    used = {place for name in (*right, *model.response_columns) for place in table.matches(name)}
+    used = {index for name in (*right, *model.response_columns) for index in table.matches(name)}
     free = [(i, n) for i, n in enumerate(table.names) if n and i not in (*used, *statistics)]
     free = [(at, name) for at, name in free if not names_a_summary(name)] or free
     response = folded(absent[0])
@@ -237,15 +242,15 @@ def refuse_wide(model: Model, table: Table | LazyTable) -> None:
 
 
 def _stem(name: str, response: str) -> str:
-    """What a series of names shares: width of width1 or of width_a, and rater of Rater B."""
+    """Return the stem of a name in a series: width for width1 or width_a, rater for Rater B."""
     if re.search(rf"(?<![^\W_]){re.escape(response)}(?![^\W\d_])", name):
         return response
     return re.sub(r"[\d\W_]+|(?<=[\W_])[a-z]$", "", name)
 
 
-def _is_numeric(table: Table | LazyTable, place: int) -> bool:
+def _is_numeric(table: Table | LazyTable, index: int) -> bool:
     if isinstance(table, LazyTable):
-        return bool(table.schema.dtypes()[place].is_numeric())
+        return bool(table.schema.dtypes()[index].is_numeric())
     with suppress(DataError):
-        return holds_numbers(table, place)
+        return holds_numbers(table, index)
     return False

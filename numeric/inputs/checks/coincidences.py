@@ -1,7 +1,7 @@
 """Whether some rows hold the total, mean or SD of others, and how likely that is by accident.
 
-The *chance* that an observation would agree so closely with a statistic is the width of its last
-digit times a heavy-tailed density. The chances of several rows multiply.
+The probability that an observation would agree so closely with a statistic is the width of its last
+digit times a heavy-tailed density. The probabilities of several rows multiply.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,10 @@ _RARE = 1e-4
 def evidence(
     values: Floats, digits: Floats, suspect: Mask, references: Sequence[tuple[Codes, Codes]]
 ) -> tuple[float, Mask, list[str]]:
-    """The log of the chance of what agrees, the suspect's rows that do, and their statistics.
+    """Return how well the suspected rows agree with statistics of the others.
+
+    That is the log of the probability of so close an agreement by accident, the rows that agree,
+    and the names of their statistics.
 
     A reference groups the other rows, and gives the group that each suspect row would sum up.
     """
@@ -46,24 +49,26 @@ def evidence(
     step = _grid(data, finest)
     scale, distance = np.maximum(sd, step), np.abs(value - mean)
     widths = np.maximum(np.where(digits[at] >= finest, step, digit), 2 * gaps)
-    chances = np.minimum(widths / (2 * scale * (1 + (distance / scale) ** 2)), 1)
-    chances[:, sd + distance <= 1e-6 * (np.ptp(data) + step)] = 1
-    chances = np.maximum(chances, _tie_shares(data, value))
+    probabilities = np.minimum(widths / (2 * scale * (1 + (distance / scale) ** 2)), 1)
+    probabilities[:, sd + distance <= 1e-6 * (np.ptp(data) + step)] = 1
+    probabilities = np.maximum(probabilities, _tie_shares(data, value))
     agreed: dict[str, tuple[float, Mask]] = {}
     for statistic, way in zip(*np.nonzero(enough), strict=True):
         close, name = agree[statistic, way], _STATISTICS[statistic]
-        chance = _log_chance(chances[statistic, way], close, value) + log(len(references))
-        if chance < agreed.get(name, (0.0,))[0]:
-            agreed[name] = chance, close
+        log_probability = _log_probability(probabilities[statistic, way], close, value) + log(
+            len(references)
+        )
+        if log_probability < agreed.get(name, (0.0,))[0]:
+            agreed[name] = log_probability, close
     if not agreed.keys() & {"total", "mean"}:
         return 0.0, suspect, []
     rows = np.zeros_like(suspect)
     rows[at] = np.any([close for _, close in agreed.values()], axis=0)
-    return sum(chance for chance, _ in agreed.values()), rows, list(agreed)
+    return sum(log_probability for log_probability, _ in agreed.values()), rows, list(agreed)
 
 
 def pooling_rows(counts: Floats, means: Floats, sds: Floats, factors: Sequence[Codes]) -> Mask:
-    """The rows of cell summaries whose n, mean and SD are those of several earlier rows together.
+    """Return the rows of cell summaries whose n, mean and SD pool those of earlier rows.
 
     These are the rows just above, or those that share a label with it.
     """
@@ -86,7 +91,7 @@ def pooling_rows(counts: Floats, means: Floats, sds: Floats, factors: Sequence[C
 
 
 def summing_column(values: Floats) -> tuple[int, str] | None:
-    """The column of a matrix that is the total or the mean of the others, and which of the two."""
+    """Return the column that is the "total" or the "mean" of the others, and that word, or None."""
     values = values[np.isfinite(values).all(axis=1)]
     others = values.shape[1] - 1
     if len(values) < 3 or others < 2:
@@ -104,32 +109,32 @@ def summing_column(values: Floats) -> tuple[int, str] | None:
 
 
 def _numbered_apart(references: Sequence[tuple[Codes, Codes]]) -> tuple[Codes, Codes]:
-    """The groups of all the references end to end, and a row of the chosen ones for each."""
+    """Return all the references' groups under one numbering, and each one's chosen groups."""
     groups, chosen = map(np.array, zip(*references, strict=True))
     starts = (max(groups.max(), chosen.max()) + 1) * np.arange(len(references))[:, None]
     return (groups + starts).ravel(), chosen + starts
 
 
-def _log_chance(chances: Floats, close: Mask, values: Floats) -> float:
-    """Of so many agreements among the rows tried, whichever rows they are.
+def _log_probability(probabilities: Floats, close: Mask, values: Floats) -> float:
+    """Return the log probability that this many of the rows tried would agree by accident.
 
     A pattern that repeats, as 1, 2, 3 does, is one coincidence and not many.
     """
-    telling = dict(zip(values[close].tolist(), chances[close].tolist(), strict=True))
-    found, missed = len(telling), len(close) - np.count_nonzero(close)
+    distinct = dict(zip(values[close].tolist(), probabilities[close].tolist(), strict=True))
+    found, missed = len(distinct), len(close) - np.count_nonzero(close)
     ways = lgamma(found + missed + 1) - lgamma(found + 1) - lgamma(missed + 1)
-    return sum(log(max(chance, 1e-300)) for chance in telling.values()) + ways
+    return sum(log(max(each, 1e-300)) for each in distinct.values()) + ways
 
 
 def _tie_shares(data: Floats, values: Floats) -> Floats:
-    """How common each value is among the observations, as 0 is among counts."""
+    """Return the share of the observations that tie with each value, as many counts do with 0."""
     data = np.sort(data)
     ties = np.searchsorted(data, values, "right") - np.searchsorted(data, values, "left")
     return np.maximum(ties - 1, 0) / len(data)
 
 
 def last_digits(values: Floats) -> Floats:
-    """The unit of the last decimal that each value needs: 1 for 120, and 0.01 for 11.32."""
+    """Return the unit of the last decimal that each value needs: 1 for 120, and 0.01 for 11.32."""
     units = 10.0 ** -np.arange(_MOST_DECIMALS + 1)
     scaled = np.minimum(np.abs(values), 1e100)[:, None] / units
     whole = np.abs(scaled - np.rint(scaled)) <= 1e-14 * scaled
@@ -137,7 +142,7 @@ def last_digits(values: Floats) -> Floats:
 
 
 def _grid(values: Floats, digit: float) -> float:
-    """The step that all the values keep to, such as 5 or 0.25."""
+    """Return the largest step of which every value is a multiple, such as 5 or 0.25."""
     if np.abs(values).max() >= 1e15 * digit:
         return digit
     return digit * max(1, np.gcd.reduce(np.rint(np.abs(values) / digit).astype(int)))

@@ -22,8 +22,10 @@ _HINT_LEVEL = 0.001
 def numeric_factor_notes(
     design: Design, spared: Sequence[str] = ()
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Plain notes, and warnings: a line for each fixed factor whose labels are all numbers,
-    but for those that the user has just asked to compare."""
+    """Return notes and warnings: one for each fixed factor whose labels are all numbers.
+
+    The `spared` factors, which the user has asked to compare, get neither.
+    """
     model, layout = design.model, design.layout
     fixed = {factor for term in model.fixed_terms for factor in term.factors} - {
         *model.declared,
@@ -73,7 +75,7 @@ def _sign_of_measurement(values: Floats, counts: Floats | Codes) -> str | None:
 
 
 def reused_label_hints(design: Design, cells: Cells) -> tuple[str, ...]:
-    """A hint where a random factor's labels may name other units in each level of a fixed one.
+    """Return hints that a random factor's labels may be reused in each level of a fixed factor.
 
     The layout alone cannot tell that from randomized blocks. But such units show as a large
     interaction, so the hint needs that to be significant at 0.001, with all effects held fixed.
@@ -119,7 +121,7 @@ def _block(design: Design, term: Term) -> Block:
 
 
 def _fit(blocks: Sequence[Block], cells: Cells) -> tuple[int, float]:
-    """The rank and the residual sum of squares of a least-squares fit on these terms."""
+    """Return the rank and the residual sum of squares of a least-squares fit on these terms."""
     space = ColumnSpace(blocks, root := np.sqrt(cells.layout.precisions))
     residuals = space.reject((root * cells.means)[:, None])
     return space.rank, float(np.square(residuals).sum() + cells.within.sum())

@@ -24,7 +24,10 @@ _CODES = frozenset(sign * (10.0**digits - 1) for digits in range(2, 8) for sign 
 
 
 def mark_warnings(name: str, levels: Sequence[str], values: dict[str, float]) -> list[WarningNote]:
-    """A warning of the labels that mean missing in other programs. `values` has the numbers'."""
+    """Return a warning of the labels that mean missing in other programs.
+
+    `values` holds the value of each label that is a number.
+    """
     marks = [
         text
         for text in levels
@@ -34,9 +37,9 @@ def mark_warnings(name: str, levels: Sequence[str], values: dict[str, float]) ->
         marks = [text for text in marks if text.strip("-\u2013\u2014*")]
     if codes := [text for text, value in values.items() if value in _CODES or value == -9]:
         others = [value for text, value in values.items() if text not in codes]
-        reach = 3 * max(map(abs, others), default=np.inf)
+        far = 3 * max(map(abs, others), default=np.inf)
         unsigned = len(others) > 1 and min(others) >= 0
-        marks += [t for t in codes if abs(values[t]) > reach or (unsigned and values[t] < 0)]
+        marks += [t for t in codes if abs(values[t]) > far or (unsigned and values[t] < 0)]
     if not marks:
         return []
     return [
@@ -48,11 +51,11 @@ def mark_warnings(name: str, levels: Sequence[str], values: dict[str, float]) ->
 
 
 def code_warnings(
-    name: str, ends: Sequence[float], floats: Floats, kept: Mask
+    name: str, extremes: Sequence[float], floats: Floats, kept: Mask
 ) -> list[WarningNote]:
-    """A warning where one of the `ends` of a measurement is a code such as -999, far from all."""
-    doubts = []
-    for code in sorted(_CODES.intersection(round(float(end), 6) for end in ends)):
+    """Return warnings where an extreme of a measurement is an outlying code such as -999."""
+    warnings = []
+    for code in sorted(_CODES.intersection(round(float(end), 6) for end in extremes)):
         numbers = floats[kept]
         rest = numbers[numbers != code]
         if len(rest) < 3 or 2 * len(rest) < len(numbers):
@@ -61,5 +64,5 @@ def code_warnings(
         if (code < 0 <= rest.min()) or gap > 3 * max(span, np.abs(rest).max() / 3):
             finding = f"{quoted(name)} has the value {code:.0f}, far from the others"
             remedy = f"If it means missing, give {list_option('missing', [label(code)])}."
-            doubts.append(WarningNote(f"{finding}, and it is taken as a number. {remedy}"))
-    return doubts
+            warnings.append(WarningNote(f"{finding}, and it is taken as a number. {remedy}"))
+    return warnings

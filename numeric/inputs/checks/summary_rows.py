@@ -135,9 +135,9 @@ def _first_of_each_line(table: Table, rows: Codes) -> Codes:
 
 def _other_columns(table: Table, factors: Sequence[Factor], rows: Codes) -> Iterator[_Labels]:
     """Yield the first columns with text that are no factors, as a summary's label may be in any."""
-    used = {place for factor in factors for place in table.matches(factor.name)}
-    for place in [at for at in range(len(table.names)) if at not in used][:_MOST_COLUMNS]:
-        found = coded(table.column(place))
+    used = {index for factor in factors for index in table.matches(factor.name)}
+    for index in [at for at in range(len(table.names)) if at not in used][:_MOST_COLUMNS]:
+        found = coded(table.column(index))
         labels = list(map(label, found.values))
         if not all(map(is_numeral, labels)):
             yield _Labels.of(None, labels, found.codes[rows])

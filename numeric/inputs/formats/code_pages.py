@@ -36,7 +36,7 @@ _MOST_LINES = 2000
 
 
 def code_page(content: bytes) -> str:
-    """The likeliest one.
+    """Return the likeliest code page of this text.
 
     >>> words = [("pääö Hyvää", "cp1252"), ("Łódź żyto", "cp1250"), ("Şanlıurfa", "cp1254")]
     >>> [code_page(text.encode(page)) for text, page in words]
@@ -69,7 +69,7 @@ def _likeliest_first(sample: bytes) -> Iterator[str]:
 
 
 def _accents(sample: bytes, page: str) -> set[str] | None:
-    """The characters beyond ASCII and the common signs, in lower case."""
+    """Return the characters beyond ASCII and the common signs, in lower case."""
     if not decodes(sample, page):
         return None
     text = sample.decode(page)
@@ -80,6 +80,7 @@ def _accents(sample: bytes, page: str) -> set[str] | None:
 
 
 def decodes(content: bytes, encoding: str) -> bool:
+    """Return whether the bytes are valid in this encoding."""
     try:
         content.decode(encoding)
     except UnicodeError:

@@ -29,11 +29,12 @@ _SAMPLE = 65_536
 
 
 def expansion_limit(size: int) -> int:
-    """How many bytes a compressed file of this size may hold."""
+    """Return how many bytes a compressed file of this size may hold."""
     return min(MAX_BYTES, max(_ALWAYS_ALLOWED, MAX_EXPANSION * size))
 
 
 def too_large(origin: str, limit: int) -> LimitError:
+    """Return the error for a file of more than `limit` bytes."""
     return LimitError(
         f"The content of {origin} is over {limit // 1024**2:,} MB, more than is read from such a "
         "file. If it really is data, save it as Parquet or pass it as a lazy frame."
@@ -41,7 +42,7 @@ def too_large(origin: str, limit: int) -> LimitError:
 
 
 def unreadable(origin: str, kind: str, error: BaseException) -> DataError:
-    """Another library's complaint about a file, as ours."""
+    """Return our error for a file on which another library has failed."""
     return DataError(
         f"Cannot read {origin} as {kind}: {first_line(error)}. It may be damaged or cut short; "
         "save it again."
@@ -49,7 +50,7 @@ def unreadable(origin: str, kind: str, error: BaseException) -> DataError:
 
 
 def decompressed(content: bytes, origin: str) -> bytes:
-    """The content itself, if it is not compressed. It is measured before any of it is kept."""
+    """Return the content, decompressed if need be. Its size is checked before any is kept."""
     module = next((m for magic, m in _COMPRESSIONS.items() if re.match(magic, content)), None)
     if module is None:
         return content
@@ -67,7 +68,7 @@ def decompressed(content: bytes, origin: str) -> bytes:
 def decode(
     content: bytes, origin: str, encoding: str | None, guess: str | None = None
 ) -> tuple[str, tuple[str, ...]]:
-    """The text, with every line ended by a line feed; and a note if its encoding was guessed."""
+    """Return the text with its lines ended by line feeds, and a note if the encoding is a guess."""
     known = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
     chosen = known or guess or _guess(content, origin)
     try:
@@ -111,7 +112,7 @@ def _guess(content: bytes, origin: str) -> str:
 
 
 def page_for(content: bytes, names: Set[str]) -> str | None:
-    """A code page in which the start of the text has all these folded names."""
+    """Return a code page in which the start of the text has all these folded names."""
     for page in CODE_PAGES:
         head = folded(content[:_SAMPLE].decode(page, errors="replace"))
         if all(name in head for name in names) and decodes(content, page):
@@ -120,7 +121,7 @@ def page_for(content: bytes, names: Set[str]) -> str | None:
 
 
 def _mended(content: bytes) -> str:
-    """UTF-8 in which some bytes are cp1252, as when rows were pasted in from an older file."""
+    """Decode UTF-8 in which some bytes are cp1252, as in rows pasted from an older file."""
     return re.sub(
         _STRAY,
         lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"),

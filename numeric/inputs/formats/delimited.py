@@ -45,7 +45,7 @@ class _Body(NamedTuple):
 def text_table(
     text: str, origin: str, wanted: Wanted, settings: Settings, notes: tuple[str, ...]
 ) -> Table:
-    """The table in this text. `wanted` holds the names that its header should have."""
+    """Return the table in this text. `wanted` holds the names that its header should have."""
     skipped = (settings.header_row or 1) - 1
     head = text.split("\n", skipped + 2 * HEADER_SEARCH + LOOKAHEAD)
     head = [line + "\n" for line in head[: skipped + 2 * HEADER_SEARCH + LOOKAHEAD]]
@@ -112,7 +112,7 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool) -> Any:
 
 
 def _first_record(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]:
-    """The fields of the record that starts these lines, and how many lines it takes."""
+    """Return the fields of the record that starts these lines, and how many lines it takes."""
     reader = _reader(islice(lines, 10), delimiter, strict=False)
     try:
         return next(reader, []), reader.line_num
@@ -121,7 +121,7 @@ def _first_record(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]
 
 
 def _records(text: str, delimiter: str, above: int, origin: str) -> Iterator[tuple[int, list[str]]]:
-    """The records that are not blank, each with the number of its first line."""
+    """Yield the records that are not blank, each with the number of its first line."""
     if delimiter != " " and '" ' in text:
         text = re.sub(f'(?m)(?<!")" +(?={re.escape(delimiter)}|$)', '"', text)
     reader = _reader(io.StringIO(text, newline="\n"), delimiter, strict=True)
@@ -154,7 +154,10 @@ def _has_swallowed_row(record: list[str], delimiter: str) -> bool:
 
 
 def _body(text: str, delimiter: str, widths: Sequence[int], above: int, origin: str) -> _Body:
-    """`widths` count the header's fields: all, up to the last name, and up to the last in use."""
+    """Return the rows as Python's `csv` reads them.
+
+    `widths` count the header's fields: all, up to the last name, and up to the last in use.
+    """
     fields, named, used = widths
     lines, rows = [], []
     for line, record in _records(text, delimiter, above, origin):
@@ -174,11 +177,11 @@ def _body(text: str, delimiter: str, widths: Sequence[int], above: int, origin: 
                 f"expected. {remedy}"
             )
     warnings = split_numbers(rows, lines, (fields, named, used), origin) if delimiter == "," else []
-    return _Body(fields, lambda place: [row[place] for row in rows], lines, tuple(warnings))
+    return _Body(fields, lambda index: [row[index] for row in rows], lines, tuple(warnings))
 
 
 def _has_row_names(rows: list[list[str]], fields: int, delimiter: str, text: str) -> bool:
-    """Whether this is R's `write.table`, whose header has no field above the row names."""
+    """Return whether this is R's `write.table`, whose header has no field above the row names."""
     longer = [row for row in rows if len(row) == fields + 1 and row[-1].strip()]
     if 2 * len(longer) <= len(rows) or len({row[0] for row in rows}) < len(rows):
         return False
@@ -191,7 +194,7 @@ def _has_row_names(rows: list[list[str]], fields: int, delimiter: str, text: str
 
 
 def _long_body(text: str, delimiter: str, named: int, above: int) -> _Body | None:
-    """The rows by Polars, or None unless each line is blank or one record of the full width."""
+    """Return the rows as Polars reads them, or None unless each line is blank or one record."""
     import polars as pl
 
     if not delimiter.isascii():
@@ -203,7 +206,7 @@ def _long_body(text: str, delimiter: str, named: int, above: int) -> _Body | Non
     spaced = delimiter == " " and any(gap in content for gap in (b"  ", b"\t", b"\n ", b" \n"))
     if spaced or content.startswith(b" " if delimiter == " " else b"\n\n"):
         return None
-    schema = {str(place): pl.String for place in range(named)}
+    schema = {str(index): pl.String for index in range(named)}
     try:
         frame = pl.read_csv(
             b"\n".join([delimiter.join(schema).encode(), content]),
@@ -225,7 +228,7 @@ def _long_body(text: str, delimiter: str, named: int, above: int) -> _Body | Non
     kept = ~frame.select(pl.all_horizontal(blank)).to_series()
     frame = frame.filter(kept)
     lines = above + 1 + np.flatnonzero(kept.to_numpy())
-    return _Body(named, lambda place: LongText(frame.to_series(place)), lines)
+    return _Body(named, lambda index: LongText(frame.to_series(index)), lines)
 
 
 def _single_spaced(content: bytes) -> bytes:

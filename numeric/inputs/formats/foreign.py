@@ -33,6 +33,7 @@ _ENCRYPTED_OFFICE = "EncryptedPackage".encode("utf-16-le")
 
 
 def refuse_foreign(content: bytes, origin: str) -> None:
+    """Refuse a file whose first bytes show a format that cannot be read."""
     office = content.startswith(b"\xd0\xcf\x11\xe0")
     if content[8:20] == b"ENCRYPTEDSAV" or (office and _ENCRYPTED_OFFICE in content):
         raise locked(origin)
@@ -42,6 +43,7 @@ def refuse_foreign(content: bytes, origin: str) -> None:
 
 
 def locked(origin: str) -> DataError:
+    """Return the error for a workbook that has a password."""
     return DataError(
         f"Cannot read {origin}: it is protected by a password. Open it in the program that made "
         "it, and save a copy without one."

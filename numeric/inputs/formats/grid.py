@@ -28,11 +28,12 @@ class Candidate(NamedTuple):
 
 
 def is_blank(row: Sequence[Any]) -> bool:
+    """Return whether every field is empty or white space."""
     return not any(value.strip(PADDING) if isinstance(value, str) else True for value in row)
 
 
 def filled_width(row: Sequence[Any]) -> int:
-    """The number of fields, less the empty ones at the end."""
+    """Return the number of fields, less the empty ones at the end."""
     width = len(row)
     while width and is_blank(row[width - 1 : width]):
         width -= 1
@@ -42,7 +43,7 @@ def filled_width(row: Sequence[Any]) -> int:
 def best_header(
     rows: Sequence[Sequence[Any]], wanted: Wanted, only_first: bool
 ) -> tuple[Candidate, int]:
-    """The best of these rows, and its index."""
+    """Return the score of the row that would best serve as the header, and its index."""
     best = Candidate(False, -1, False), 0
     filled = [index for index, row in enumerate(rows) if not is_blank(row)]
     for position, index in enumerate(filled[: 1 if only_first else HEADER_SEARCH]):
@@ -68,7 +69,7 @@ class HeaderRows(NamedTuple):
 
 
 def header_of(rows: Sequence[Sequence[Any]], best: int, wanted: Wanted, unit: str) -> HeaderRows:
-    """The header at the best row. It takes in a row or two beside that if they add wanted names.
+    """Return the header at row `best`, with up to two adjacent rows if they add wanted names.
 
     A name then stands above empty cells, as it does when they are merged.
     """
@@ -93,7 +94,7 @@ def header_of(rows: Sequence[Sequence[Any]], best: int, wanted: Wanted, unit: st
 
 
 def chosen_sheet(sheet: str | int, names: Sequence[str], origin: str, noun: str) -> str:
-    """The sheet of the name, or else of the number, that the user gave."""
+    """Return the sheet of the name, or else of the number, that the user gave."""
     alike = [name for name in names if isinstance(sheet, str) and folded(name) == folded(sheet)]
     if alike:
         return sheet if isinstance(sheet, str) and sheet in alike else alike[0]
@@ -107,6 +108,7 @@ def chosen_sheet(sheet: str | int, names: Sequence[str], origin: str, noun: str)
 
 
 def no_header(origin: str, header_row: int | None) -> DataError:
+    """Return the error for a file, or a given header row, that is empty."""
     if header_row is None:
         return DataError(f"There is nothing in {origin}. Give a header and a row for each value.")
     return DataError(f"Row {header_row} of {origin} is empty. Check {option('header_row')}.")

@@ -17,7 +17,7 @@ _DECIMALS = re.compile(r"[-+]?\d+,\d+")
 
 
 def footer_start(text: str, named: int, split: Callable[[str], list[str]]) -> int:
-    """Where the remarks below the table begin; the length of the text if there are none.
+    """Return the offset at which remarks below the table begin, or the text's length if none do.
 
     They begin with a line of the wrong width, or after an empty one, and none looks like a row.
     A last row that was cut short does, by its labels, and so is still refused.
@@ -61,12 +61,12 @@ def footer_start(text: str, named: int, split: Callable[[str], list[str]]) -> in
             start = at
     if start is None or len(rows) - start > _MOST_FOOTER:
         return len(text)
-    place = len(text) - len("\n".join(lines[start:]))
-    return len(text) if text.count('"', 0, place) % 2 else place
+    index = len(text) - len("\n".join(lines[start:]))
+    return len(text) if text.count('"', 0, index) % 2 else index
 
 
 def footer_note(footer: Sequence[str], line: int, delimiter: str) -> str:
-    """Lines with a number of their own might be data, so skipping those is a warning."""
+    """Return the note on a skipped footer. It is a warning if a line there might be data."""
     note = (
         f"The table ends before line {line}: {counted(len(footer), 'line')} of text skipped, "
         f"from {quoted(footer[0].strip())}."
@@ -97,8 +97,8 @@ def split_numbers(
         return []
     chosen = set(long)
     regular = [row for at, row in enumerate(rows) if at not in chosen]
-    for place in range(min(used, named)):
-        pairs = {at: ",".join(rows[at][place : place + 2]) for at in long or range(len(rows))}
+    for index in range(min(used, named)):
+        pairs = {at: ",".join(rows[at][index : index + 2]) for at in long or range(len(rows))}
         if not all(_THOUSANDS.fullmatch(x) or _DECIMALS.fullmatch(x) for x in pairs.values()):
             continue
         first = next(iter(pairs))
@@ -113,12 +113,12 @@ def split_numbers(
             if padded and not any(row[named:] and row[named].strip() for row in rows[:1]):
                 return [WarningNote(f"{finding}. Only the first part was read. {remedy}")]
             continue
-        following = [row[place + 1] if len(row) > place + 1 else "" for row in regular]
+        following = [row[index + 1] if len(row) > index + 1 else "" for row in regular]
         if any(map(_NUMBER.fullmatch, following)):
             spare = all(not row[named - 1].strip() for row in regular)
             spilled = spare and all(rows[at][named - 1].strip() for at in long)
-            shortest = min(len(row[place]) for row in regular)
-            shorter = all(len(rows[at][place]) < shortest for at in long)
+            shortest = min(len(row[index]) for row in regular)
+            shorter = all(len(rows[at][index]) < shortest for at in long)
             if not (spilled or (grouped and (shorter or padded))):
                 continue
         raise DataError(f"{finding}. {remedy}")

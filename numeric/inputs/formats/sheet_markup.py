@@ -42,12 +42,12 @@ class Markup:
 
     @property
     def too_large(self) -> bool:
-        """Calamine holds a sheet as one full rectangle."""
+        """Whether the sheet is too large for Calamine, which holds it as one full rectangle."""
         return self.extent[0] * self.extent[1] > MAX_SHEET_CELLS
 
 
 def inspected(content: bytes, origin: str) -> tuple[bytes, Callable[[str, Sequence[str]], Markup]]:
-    """The workbook as Calamine may safely open it, and the markup of a sheet among those named."""
+    """Return the workbook as Calamine may safely open it, and a function for a sheet's markup."""
     if not content.startswith(b"PK"):
         return content, lambda name, names: _binary_markup(content, name, names)
     archive = zipfile.ZipFile(io.BytesIO(content))
@@ -114,11 +114,11 @@ def _excel_markup(part: Callable[[str], bytes], name: str) -> Markup:
 
 
 def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("@")) * 26**place for place, letter in enumerate(reversed(letters)))
+    return sum((letter - ord("@")) * 26**index for index, letter in enumerate(reversed(letters)))
 
 
 def _open_document(xml: bytes) -> tuple[dict[str, Markup], bytes]:
-    """Each sheet's markup; and the XML with those emptied that are too large.
+    """Return each sheet's markup, and the XML with any oversized sheets emptied.
 
     Calamine reads all the sheets of such a file as it opens it.
     """
@@ -154,7 +154,7 @@ def _open_document(xml: bytes) -> tuple[dict[str, Markup], bytes]:
 
 
 def _binary_markup(content: bytes, name: str, names: Sequence[str]) -> Markup:
-    """The hidden rows of an xls sheet: each sheet starts with a BOF record, and has ROW records."""
+    """Return an xls sheet's hidden rows, from the ROW records that follow its BOF record."""
     sheets = content.split(b"\x09\x08\x10\x00\x00\x06\x10\x00")[1:]
     if len(sheets) != len(names):
         return Markup()

@@ -53,7 +53,7 @@ class Workbook:
             raise self._sprawling(self.sheets[0])
 
     def table(self, wanted: Wanted) -> Table:
-        """The first sheet whose header has most of the wanted names."""
+        """Return the first sheet whose header has most of the wanted names."""
         header_row = self.settings.header_row
         skipped = (header_row or 1) - 1
         found, sprawling = {}, [name for name in self.sheets if self.markup(name).too_large]
@@ -86,7 +86,7 @@ class Workbook:
             settings=self.settings,
             as_typed=True,
             size=len(kept),
-            column=lambda place: _column([rows[at][place] for at in kept]),
+            column=lambda index: _column([rows[at][index] for at in kept]),
             lines=[at + 1 for at in kept],
         )
         used = {i for i, n in enumerate(names) if folded(n) in wanted.required}
@@ -126,7 +126,7 @@ def _column(values: list[Any]) -> Column:
 
 
 def _duration(value: Any) -> Any:
-    """Calamine gives an ods duration as a clock time, but from 24 hours as its ISO text."""
+    """Return an ods duration, which Calamine gives as a clock time or, from 24 hours, as text."""
     if isinstance(value, datetime.time):
         return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
     if found := _DURATION.fullmatch(value):
@@ -149,22 +149,22 @@ def _spread_merged(merged: Any, rows: list[list[Any]], header: int, columns: Set
 def _unseen(
     table: Table, markup: Markup, kept: Sequence[int], used: Set[int]
 ) -> Iterator[WarningNote]:
-    """Warnings of what differs between the file and the sheet as its owner sees it."""
+    """Yield warnings of hidden rows, and of formulas whose results were not saved."""
     if not (markup.hidden or markup.uncomputed or markup.zeroed):
         return
-    index = {at: row for row, at in enumerate(kept)}
+    row_of = {at: row for row, at in enumerate(kept)}
     last = kept[-1] + 1 if kept else 0
     runs = (range(run.start, min(run.stop, last)) for run in markup.hidden)
-    if hidden := [index[at] for run in runs for at in run if at in index]:
+    if hidden := [row_of[at] for run in runs for at in run if at in row_of]:
         yield WarningNote(
             f"The sheet hides or filters out {table.places(hidden)}, but hidden rows are analysed "
             "like any other. To leave them out, copy the visible rows to a new sheet."
         )
     for cells, reading in ((markup.uncomputed, "missing"), (markup.zeroed, "0")):
-        for place in sorted(used):
-            if rows := [index[at] for at, column in cells if column == place and at in index]:
+        for index in sorted(used):
+            if rows := [row_of[at] for at, column in cells if column == index and at in row_of]:
                 yield WarningNote(
-                    f"In {table.places(rows)}, {quoted(table.names[place])} is a formula whose "
+                    f"In {table.places(rows)}, {quoted(table.names[index])} is a formula whose "
                     f"result was never saved, so it is read as {reading}. Open the workbook in a "
                     "spreadsheet program, recalculate it and save it."
                 )

@@ -32,13 +32,14 @@ _UNDATED = re.compile(r"(?:F|A|BEST|\$|)[\d.]*|%[-\d.,]*[efgs]c?|NULL")
 
 
 def stat_format(content: bytes, origin: str) -> str | None:
-    """The format that the first bytes show, if it is one of these."""
+    """Return the format that the first bytes show, if it is one of these."""
     if origin.lower().endswith(".por"):
         return "por"
     return next((name for name, (_, magic) in _FORMATS.items() if re.match(magic, content)), None)
 
 
 def stat_kind(form: str) -> str:
+    """Return the format's name for messages."""
     return _FORMATS[form][0]
 
 
@@ -63,7 +64,7 @@ class StatFile:
             self.sets = [self.sets[names.index(name)]]
 
     def table(self, wanted: Wanted) -> Table:
-        """The first data set that has most of the wanted names."""
+        """Return the first data set that has most of the wanted names."""
         best = max(self.sets, key=lambda each: wanted.score(set(map(folded, each.names))))
         notes = []
         if others := listing(repr(each.name) for each in self.sets if each is not best):
@@ -90,8 +91,8 @@ class _DataSet:
             )
 
         @cache
-        def column(place: int) -> Column:
-            name, read = self.names[place], (stored, about)
+        def column(index: int) -> Column:
+            name, read = self.names[index], (stored, about)
             if name not in stored:
                 read = self._read(usecols=[name], disable_datetime_conversion=True)
             labels = read[1].variable_value_labels.get(name, {})
@@ -102,7 +103,7 @@ class _DataSet:
         return Table(names=self.names, notes=tuple(notes), size=size, column=column, **source)
 
     def _column(self, name: str, stored: list[Any], labels: dict[Any, str]) -> Column:
-        """The values, with their value labels. Those declared as missing are missing."""
+        """Return the values, with their value labels. Those declared as missing are missing."""
         kind = self.about.readstat_variable_types[name]
         labels = {code: text for code, text in labels.items() if label(text)}
         if kind == "string":
@@ -115,7 +116,7 @@ class _DataSet:
         return np.array(stored, dtype=np.float32) if kind == "float" else stored
 
     def _times(self, name: str, stored: list[Any]) -> list[Any] | None:
-        """The dates or times, if the column's format is for those."""
+        """Return the dates or times, if the column's format is for those."""
         if _UNDATED.fullmatch(self.about.original_variable_types[name] or ""):
             return None
         try:

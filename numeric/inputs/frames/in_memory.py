@@ -20,19 +20,19 @@ _LONG = 5_000
 
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:
-    """`isinstance` for a library that may be absent, or half imported by another thread."""
+    """Return `isinstance` for a library that may be absent, or half imported by another thread."""
     library = sys.modules.get(module)
     return isinstance(value, tuple(getattr(library, name, ()) for name in classes))
 
 
 def is_column(value: Any) -> bool:
-    """Whether this holds one value for each row."""
+    """Return whether this is a sequence that could hold one value for each row."""
     sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) != 0
     return sized and not isinstance(value, str | bytes | Mapping | Set | type)
 
 
 def frame_table(data: Any, **about: Any) -> Table | None:
-    """A table of anything that holds its rows in memory, or None for anything else."""
+    """Return a table of anything that holds its rows in memory, or None for anything else."""
     names: Sequence[Any]
     fetch: Callable[[int], Any]
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -43,9 +43,9 @@ def frame_table(data: Any, **about: Any) -> Table | None:
         levels = [name for name in data.index.names if name is not None and name not in data]
         names, size, width = [*data.columns, *levels], len(data), data.shape[1]
 
-        def fetch(place: int) -> Any:
+        def fetch(index: int) -> Any:
             return (
-                data.iloc[:, place] if place < width else data.index.get_level_values(names[place])
+                data.iloc[:, index] if index < width else data.index.get_level_values(names[index])
             )
 
     elif is_instance(data, "polars", "DataFrame"):
@@ -123,7 +123,7 @@ def _with_nanoseconds(times: list[Any], nanoseconds: list[Any]) -> Column:
 
 
 def categorical(categories: Iterable[Any], codes: Any, ordered: bool) -> Coded:
-    """A column that the user has declared to be a factor."""
+    """Return a column that the user has declared to be a factor."""
     return Coded.of([label(category) for category in categories], codes, ordered)
 
 

@@ -63,7 +63,7 @@ class LazyTable(Header):
         return _computing(self.origin, self.frame.implementation.is_duckdb())
 
     def narrowed(self, wanted: Wanted, most_rows: int) -> "Table | LazyTable":
-        """The table in memory if it is small."""
+        """Return the table in memory if it has at most `most_rows` rows, and otherwise as it is."""
         import narwhals as nw
 
         with self.computing():
@@ -71,37 +71,37 @@ class LazyTable(Header):
         return self if rows > most_rows else self.in_memory(wanted)
 
     def in_memory(self, wanted: Wanted) -> Table:
-        """All the rows of the columns that are wanted."""
-        places = [place for place, name in enumerate(self.names) if wanted.includes(name)] or [0]
-        return self._loaded(places)
+        """Return a table in memory, with all the rows of the wanted columns."""
+        indices = [index for index, name in enumerate(self.names) if wanted.includes(name)] or [0]
+        return self._loaded(indices)
 
-    def _loaded(self, places: Sequence[int]) -> Table:
+    def _loaded(self, indices: Sequence[int]) -> Table:
         with self.computing():
-            return self.table(_collect(self.frame.select(self.keys(places))), places)
+            return self.table(_collect(self.frame.select(self.keys(indices))), indices)
 
-    def keys(self, places: Sequence[int]) -> list[Any]:
-        """These columns under names of our own, which clash with nothing in any engine."""
+    def keys(self, indices: Sequence[int]) -> list[Any]:
+        """Return expressions for these columns, under new names that are safe in any engine."""
         import narwhals as nw
 
-        return [nw.nth(place).alias(f"key{place}") for place in places]
+        return [nw.nth(index).alias(f"key{index}") for index in indices]
 
-    def table(self, collected: Any, places: Sequence[int]) -> Table:
-        """What `keys` selected, back under its names and with any declared order of levels."""
+    def table(self, collected: Any, indices: Sequence[int]) -> Table:
+        """Return the collected `keys` as a table, with their own names and order of levels."""
         import narwhals as nw
 
         inner = frame_table(collected.to_native())
         assert inner is not None
         types = self.schema.dtypes()
 
-        def column(place: int) -> Column:
-            if place not in places:
-                return self._loaded([place]).column(place)
-            values = inner.column(inner.names.index(f"key{place}"))
-            if types[place] != nw.Enum:
+        def column(index: int) -> Column:
+            if index not in indices:
+                return self._loaded([index]).column(index)
+            values = inner.column(inner.names.index(f"key{index}"))
+            if types[index] != nw.Enum:
                 return values
             found = coded(values)
             order = categorical(
-                types[place].categories, np.arange(len(types[place].categories)), True
+                types[index].categories, np.arange(len(types[index].categories)), True
             )
             rank = {name: code for code, name in enumerate(order.values)}
             codes = np.array([rank.get(value, -1) for value in found.values])
@@ -118,7 +118,7 @@ class LazyTable(Header):
 
 
 def lazy_table(data: Any, **about: Any) -> Table | LazyTable | None:
-    """A table of any other frame that Narwhals knows, or None."""
+    """Return a table of any other frame that Narwhals knows, or None."""
     import narwhals as nw
 
     with _computing("the data", is_instance(data, "duckdb", "DuckDBPyRelation")):
@@ -131,25 +131,25 @@ def lazy_table(data: Any, **about: Any) -> Table | LazyTable | None:
     return LazyTable(names=[str(name) for name in schema], frame=frame, schema=schema, **about)
 
 
-def lazy_numbers(table: LazyTable, place: int) -> Any:
+def lazy_numbers(table: LazyTable, index: int) -> Any:
     """Return an expression for a column as doubles, which is null where a value is missing."""
     import narwhals as nw
 
-    dtype, values = table.schema.dtypes()[place], nw.nth(place)
+    dtype, values = table.schema.dtypes()[index], nw.nth(index)
     if dtype in (nw.String, nw.Object, nw.Categorical, nw.Enum):
         text = values.cast(nw.String).str.strip_chars(PADDING)
         text = nw.when(~text.str.to_lowercase().is_in(MISSING)).then(text)
-        _refuse_other_text(table, place, text)
+        _refuse_other_text(table, index, text)
         values = text.str.replace("\N{MINUS SIGN}", "-", literal=True)
     elif not dtype.is_numeric() and dtype not in (nw.Boolean, nw.Unknown):
         raise DataError(
-            f"Column {quoted(table.names[place])} holds values of type {dtype}. "
+            f"Column {quoted(table.names[index])} holds values of type {dtype}. "
             "The response must be numbers."
         )
     return values.cast(nw.Float64).alias("y")
 
 
-def _refuse_other_text(table: LazyTable, place: int, text: Any) -> None:
+def _refuse_other_text(table: LazyTable, index: int, text: Any) -> None:
     """Refuse text that is no plain number. The engines' own casts are laxer: 2_0 would be 20."""
     import narwhals as nw
 
@@ -157,7 +157,7 @@ def _refuse_other_text(table: LazyTable, place: int, text: Any) -> None:
     others = _collect(table.frame.select(text=text).filter(~is_number).head(1))
     if len(others):
         raise DataError(
-            f"Column {quoted(table.names[place])} must hold only numbers, but it has "
+            f"Column {quoted(table.names[index])} must hold only numbers, but it has "
             f"{quoted(others.item())}. Correct it, or if it means missing, give "
             f"{list_option('missing', [others.item()[:40]])}."
         )
@@ -176,6 +176,7 @@ def _collect(frame: Any) -> Any:
 
 
 def collected_floats(collected: Any, name: str) -> Floats:
+    """Return a column of a collected frame as doubles, with 0 for null."""
     import narwhals as nw
 
     return np.asarray(collected[name].cast(nw.Float64).fill_null(0).to_numpy(), dtype=float)

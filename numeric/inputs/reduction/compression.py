@@ -37,13 +37,13 @@ class StandIns(NamedTuple):
 
 
 def stand_ins(counts: Codes, means: Floats, roots: Floats, weights: Floats) -> StandIns:
-    """The cells of combinations with these counts, means, square roots and mean weights.
+    """Return stand-in cells for combinations with these counts, means, roots and mean weights.
 
-    The root is turned so that only its first r rows hold covariates. A Householder reflection
+    The root is rotated so that only its first r rows hold covariates. A Householder reflection
     then spreads those rows over r + 1 cells, at right angles to the roots of the cells' counts.
     """
     width = means.shape[1]
-    roots, ranks = _turned(roots)
+    roots, ranks = _rotated(roots)
     ranks = np.minimum(ranks, counts - 1)
     spanned = np.arange(width) < ranks[:, None]
     within = np.zeros((len(counts), width))
@@ -53,15 +53,15 @@ def stand_ins(counts: Codes, means: Floats, roots: Floats, weights: Floats) -> S
     n, rest = counts[:, None, None].astype(float), (counts - ranks)[:, None, None].astype(float)
     first, others = -total / np.sqrt(n * rest), roots[:, :-1] - total / (n + np.sqrt(n * rest))
     values = means[:, None, :] + np.concatenate([first, others], axis=1)
-    parents, places = np.nonzero(np.arange(width) <= ranks[:, None])
-    sizes = np.where(places == 0, (counts - ranks)[parents], 1)
+    parents, positions = np.nonzero(np.arange(width) <= ranks[:, None])
+    sizes = np.where(positions == 0, (counts - ranks)[parents], 1)
     return StandIns(
-        parents, sizes, values[parents, places], within[parents, places], weights[parents]
+        parents, sizes, values[parents, positions], within[parents, positions], weights[parents]
     )
 
 
-def _turned(roots: Floats) -> tuple[Floats, Codes]:
-    """Roots whose covariates fill only as many rows as their rank, and that rank.
+def _rotated(roots: Floats) -> tuple[Floats, Codes]:
+    """Return the roots rotated so that the covariates fill only their first r rows, and each r.
 
     A triangle of unit columns has no singular value much below its determinant, so few need an SVD.
     """
@@ -69,17 +69,17 @@ def _turned(roots: Floats) -> tuple[Floats, Codes]:
     units = roots[:, :, :-1] / np.where(norms > 0, norms, 1)
     singular = abs(units.diagonal(axis1=1, axis2=2)).prod(axis=1) < 10 * _NEGLIGIBLE
     ranks = np.full(len(roots), units.shape[2])
-    if (doubtful := singular | np.tril(units, -1).any(axis=(1, 2))).any():
-        turns, sizes, _ = np.linalg.svd(units[doubtful])
-        roots, ranks[doubtful] = roots.copy(), (sizes > _NEGLIGIBLE).sum(axis=1)
-        roots[doubtful] = turns.mT @ roots[doubtful]
+    if (needs_svd := singular | np.tril(units, -1).any(axis=(1, 2))).any():
+        rotations, sizes, _ = np.linalg.svd(units[needs_svd])
+        roots, ranks[needs_svd] = roots.copy(), (sizes > _NEGLIGIBLE).sum(axis=1)
+        roots[needs_svd] = rotations.mT @ roots[needs_svd]
     return roots, ranks
 
 
 def compress_rows(
     columns: Sequence[Floats], combinations: Grouping, weights: Floats | None = None
 ) -> StandIns:
-    """The cells of these rows. Combinations with no more rows than columns just keep them."""
+    """Return stand-in cells for these rows. A combination with few rows just keeps them."""
     codes, counts = combinations.codes, np.bincount(combinations.codes)
     narrow = codes.astype(np.uint16) if combinations.size <= 2**16 else codes
     order, many = np.argsort(narrow, kind="stable"), counts > len(columns)
@@ -96,8 +96,8 @@ def compress_rows(
     # From one of its own rows, a combination's constant covariate is exactly 0.
     anchors = np.column_stack([column[order[np.cumsum(counts) - 1]] for column in columns])
 
-    def fetch(places: Codes, owners: Codes) -> Floats:
-        rows, block = order[places], np.ones((len(columns) + 1, *places.shape))
+    def fetch(positions: Codes, owners: Codes) -> Floats:
+        rows, block = order[positions], np.ones((len(columns) + 1, *positions.shape))
         for column, anchor, out in zip(columns, anchors[owners].T, block[1:], strict=True):
             np.subtract(column.take(rows), anchor[:, None], out=out)
         return block if weights is None else block * np.sqrt(weights[rows])
@@ -111,7 +111,7 @@ def compress_rows(
 
 
 def _triangles(fetch: Callable[[Codes, Codes], Floats], counts: Codes, width: int) -> Floats:
-    """The R of a QR factorization of each run of `counts` rows, a batch of pieces at a time.
+    """Return the R of a QR factorization of each run of `counts` rows, taken in pieces.
 
     Unlike cross-products, this keeps the digits of covariates that are nearly collinear.
     """
@@ -132,11 +132,11 @@ def _triangles(fetch: Callable[[Codes, Codes], Floats], counts: Codes, width: in
     if len(owners) == len(counts):
         return found
     stacked = found.reshape(-1, width)
-    return _triangles(lambda places, _: stacked.T[:, places], shares * width, width)
+    return _triangles(lambda positions, _: stacked.T[:, positions], shares * width, width)
 
 
 def _triangle(columns: Floats) -> Floats:
-    """The R of each piece of a columns x pieces x rows array, which is overwritten.
+    """Return the R of each piece of a columns x pieces x rows array, which is overwritten.
 
     LAPACK takes a call for each. With few columns, modified Gram-Schmidt does all the pieces at
     once, and its R is as accurate (Bjorck and Paige, 1992).
@@ -145,11 +145,11 @@ def _triangle(columns: Floats) -> Floats:
     if width > _NARROW:
         return np.asarray(np.linalg.qr(columns.transpose(1, 2, 0), mode="r"))
     found = np.zeros((width, width, pieces)).transpose(2, 0, 1)
-    for place, column in enumerate(columns):
-        products = np.einsum("jpr,pr->pj", columns[place:], column)
+    for position, column in enumerate(columns):
+        products = np.einsum("jpr,pr->pj", columns[position:], column)
         squares = np.where(products[:, :1] > 0, products[:, :1], np.inf)
-        found[:, place, place:] = products / np.sqrt(squares)
-        for later, share in zip(columns[place + 1 :], (products / squares).T[1:], strict=True):
+        found[:, position, position:] = products / np.sqrt(squares)
+        for later, share in zip(columns[position + 1 :], (products / squares).T[1:], strict=True):
             later -= share[:, None] * column
     return found
 
@@ -161,7 +161,7 @@ def stand_in_layout(
     ranges: Mapping[str, Floats],
     cells: StandIns,
 ) -> tuple[Layout, Floats, Floats]:
-    """The layout of the cells, in the order of the combinations; their means; and `within`."""
+    """Return the stand-in cells' layout, means and within sums of squares, by combination."""
     if len(cells.counts) > MAX_CELLS:
         raise too_many_cells()
     order = np.argsort(cells.parents, kind="stable")

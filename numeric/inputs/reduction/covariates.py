@@ -71,13 +71,13 @@ class Measured:
     columns: dict[str, Floats]
 
     def cells(self, layout: Layout, combinations: Grouping) -> tuple[Layout, Grouping]:
-        """The factors' layout split by the covariates' values, and the cell of each row."""
+        """Return the factors' layout split by the covariates' values, and the cell of each row."""
         if (cells := self._alike(combinations, slice(None), MAX_CELLS)) is None:
             raise too_many_cells()
         return self.on(layout, combinations, cells), cells
 
     def few_cells(self, layout: Layout, combinations: Grouping) -> tuple[Layout, Grouping] | None:
-        """The same, unless the cells are too many. A sample mostly shows that, unsorted."""
+        """Return what `cells` does, or None if the cells are many, as a sample will mostly show."""
         step = len(combinations.codes) // (2 * MOST_PLAIN_CELLS + 1)
         if step > 1 and not self._alike(combinations, slice(None, None, step), MOST_PLAIN_CELLS):
             return None
@@ -96,14 +96,14 @@ class Measured:
         return cells
 
     def on(self, layout: Layout, combinations: Grouping, cells: Grouping) -> Layout:
-        """The layout of these cells, in each of which the covariates are constant."""
+        """Return the layout of these cells, in each of which the covariates are constant."""
         split = layout.split(combinations.codes[cells.members], np.bincount(cells.codes))
         return replace(split, centres=self.centres, products=self._products(cells.members))
 
     def compressed(
         self, layout: Layout, combinations: Grouping, response: Floats, weights: Floats | None
     ) -> tuple[Layout, Floats, Floats]:
-        """A layout of stand-in cells, with their means and within sums of squares."""
+        """Return a layout of stand-in cells, with their means and within sums of squares."""
         columns = [column for block in self._products(slice(None)).values() for column in block.T]
         cells = compress_rows([*columns, response], combinations, weights)
         ranges = {name: np.array([v.min(axis=0), v.max(axis=0)]) for name, v in self.raw.items()}
@@ -115,15 +115,18 @@ class Measured:
 
 
 def is_worth_compressing(model: Model, combinations: Layout, cells: Layout) -> bool:
-    """Whether stand-ins would be far fewer than these cells. Units that are measured on the same
-    occasions keep their cells, which the tests of repeated measures need."""
+    """Return whether stand-ins would be far fewer than these cells.
+
+    Units that are measured on the same occasions keep their cells, which the tests of repeated
+    measures need.
+    """
     each = 1 + sum(values.shape[1] for values in cells.products.values())
     stand_ins = np.minimum(combinations.counts, each).sum()
     return cells.size > max(FEW_CELLS, 1.5 * stand_ins) and not grids_of(Design(model, cells, ()))
 
 
 def measure(model: Model, source: RowSource) -> Measured:
-    """The model's covariates in the kept rows."""
+    """Return the model's covariates in the kept rows."""
     # Indexing by a mask copies, so that a result does not follow later edits of the caller's array.
     columns = {name: source.numbers[name].floats[source.kept] for name in model.covariates.columns}
     centres, centred, raw = {}, {}, {}

@@ -46,12 +46,12 @@ class _Groups:
 
 
 def lazy_layout(model: Model, table: LazyTable, response: str | None, notes: list[str]) -> Layout:
-    """The counts of the complete rows."""
+    """Return the layout of the complete rows, counted inside the engine."""
     return _groups(model, table, response, notes, spread=False).layout
 
 
 def lazy_cells(model: Model, table: LazyTable, response: str) -> Cells:
-    """The cell summaries, without the rows."""
+    """Return the cell summaries, computed inside the engine."""
     notes = list(table.notes)
     groups = _groups(model, table, response, notes, spread=True)
     low, high, counts = groups["low"], groups["high"], groups["n"]
@@ -77,15 +77,15 @@ def lazy_cells(model: Model, table: LazyTable, response: str) -> Cells:
 def _groups(
     model: Model, table: LazyTable, response: str | None, notes: list[str], *, spread: bool
 ) -> _Groups:
-    places = table.find([*model.factors, *filter(None, [response])], notes)
-    factor_places = places[: len(model.factors)]
+    indices = table.find([*model.factors, *filter(None, [response])], notes)
+    factor_indices = indices[: len(model.factors)]
     with table.computing():
-        values = lazy_numbers(table, places[-1]) if response else None
+        values = lazy_numbers(table, indices[-1]) if response else None
         collected = _aggregate(
-            table.frame, table.keys(factor_places), factor_places, values, spread
+            table.frame, table.keys(factor_indices), factor_indices, values, spread
         )
-    groups = table.table(collected, factor_places)
-    factors = read_factors(model, groups, places, notes)
+    groups = table.table(collected, factor_indices)
+    factors = read_factors(model, groups, indices, notes)
     rows = collected_floats(collected, "rows").astype(np.int64)
     counts = collected_floats(collected, "n").astype(np.int64) if response else rows
     unlabelled: list[str] = []
@@ -102,10 +102,10 @@ def _groups(
     return _Groups(layout, parts, kept, collected, int(rows.sum()) - observations)
 
 
-def _aggregate(frame: Any, keys: list[Any], places: Sequence[int], y: Any, spread: bool) -> Any:
+def _aggregate(frame: Any, keys: list[Any], indices: Sequence[int], y: Any, spread: bool) -> Any:
     import narwhals as nw
 
-    names = [f"key{place}" for place in places]
+    names = [f"key{index}" for index in indices]
     totals = [nw.len().alias("rows")]
     frame = frame.select(*keys, *([] if y is None else [y]))
     if y is not None:

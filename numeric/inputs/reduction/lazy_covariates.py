@@ -58,46 +58,46 @@ class _LazySource(Source):
         self.model, self.table, self.made = model, table, 0
         measured = list(dict.fromkeys([*model.measured_columns, *model.response_columns]))
         names = list(dict.fromkeys([*model.factors, *measured]))
-        places = dict(zip(names, table.find(names, notes), strict=True))
-        self.places = [places[name] for name in model.factors]
-        self.keys = [f"key{place}" for place in self.places] or ["key"]
+        indices = dict(zip(names, table.find(names, notes), strict=True))
+        self.indices = [indices[name] for name in model.factors]
+        self.keys = [f"key{index}" for index in self.indices] or ["key"]
         self.aliases = {name: f"column{index}" for index, name in enumerate(measured)}
-        numbers = [self._numbers(n, places[n], notes).alias(self.aliases[n]) for n in measured]
-        self.frame = table.frame.select(*table.keys(self.places), *numbers).with_columns(
+        numbers = [self._numbers(n, indices[n], notes).alias(self.aliases[n]) for n in measured]
+        self.frame = table.frame.select(*table.keys(self.indices), *numbers).with_columns(
             *(nw.col(alias).fill_nan(None) for alias in self.aliases.values()), key=nw.lit(0)
         )
         self._drop_incomplete(notes)
         self.weight = None if model.errors.weights is None else self._weight(model.errors.weights)
         for name in measured:
-            if place := self.flaw(self.column(name).values):
+            if where := self.flaw(self.column(name).values):
                 raise DataError(
-                    f"{quoted(name)} is infinite in {place}. Correct it, or filter it out."
+                    f"{quoted(name)} is infinite in {where}. Correct it, or filter it out."
                 )
 
-    def _numbers(self, name: str, place: int, notes: list[str]) -> Any:
+    def _numbers(self, name: str, index: int, notes: list[str]) -> Any:
         import narwhals as nw
 
-        dtype = self.table.schema.dtypes()[place]
+        dtype = self.table.schema.dtypes()[index]
         if name not in self.model.covariates.columns or dtype.is_numeric() or dtype == nw.Boolean:
-            return lazy_numbers(self.table, place)
+            return lazy_numbers(self.table, index)
         if dtype not in (nw.Date, nw.Datetime) or not self.table.frame.implementation.is_polars():
             raise _UnsupportedError
-        micros = nw.nth(place).dt.timestamp("us")
+        micros = nw.nth(index).dt.timestamp("us")
         whole = self.table.frame.select((micros % 86_400_000_000 == 0).all()).collect().item()
         notes.append(unit_note(name, DAYS if whole else SECONDS))
         return micros.cast(nw.Float64) / (86_400e6 if whole else 1e6)
 
     def _weight(self, name: str) -> Any:
-        """The column of weights, once each is known to be positive."""
+        """Return the column of weights, after checking that each is positive."""
         import narwhals as nw
 
         weight = self.column(name).values
-        present, place = self.lowest(nw.when(weight.is_null()).then(0).otherwise(1))
+        present, where = self.lowest(nw.when(weight.is_null()).then(0).otherwise(1))
         if not present:
-            raise bad_weight(name, "missing", place)
-        low, place = self.lowest(weight)
+            raise bad_weight(name, "missing", where)
+        low, where = self.lowest(weight)
         if low <= 0:
-            raise bad_weight(name, "negative" if low else "zero", place)
+            raise bad_weight(name, "negative" if low else "zero", where)
         check_weight_range(name, low, -self.lowest(0 - weight)[0])
         return weight
 
@@ -111,8 +111,8 @@ class _LazySource(Source):
         totals = [nw.len().alias("rows"), *(nw.col(name).sum() for name in flags)]
         collected = few_groups(self.frame.with_columns(**flags).group_by(self.keys).agg(*totals))
         left = np.array([collected_floats(collected, name) for name in ("rows", *flags)], np.int64)
-        groups = self.table.table(collected, self.places)
-        factors = read_factors(self.model, groups, self.places, notes)
+        groups = self.table.table(collected, self.indices)
+        factors = read_factors(self.model, groups, self.indices, notes)
         labelled = usable_rows(groups, factors, notes, rows=lambda at: left[0, at].sum())
         lost = -np.diff(left[:, labelled].sum(axis=1))
         for name, count in zip(needed, lost.tolist(), strict=True):
@@ -126,15 +126,15 @@ class _LazySource(Source):
         self.frame = self.frame.filter(so_far[-1])
 
     def totals(self, **wanted: Sequence[Any]) -> tuple[Grouping, Floats, dict[str, Floats]]:
-        """Each group's combination, its count, and the "sum", "min" or "max" of some columns."""
+        """Return each group's combination, its count, and some columns' sum, min or max."""
         import narwhals as nw
 
         named = {f"{how}{i}": (how, c) for how, all_ in wanted.items() for i, c in enumerate(all_)}
         frame = self.frame.with_columns(**{name: column for name, (_, column) in named.items()})
         totals = [getattr(nw.col(name), how)() for name, (how, _) in named.items()]
         collected = few_groups(frame.group_by(self.keys).agg(nw.len().alias("rows"), *totals))
-        groups = self.table.table(collected, self.places)
-        factors = read_factors(self.model, groups, self.places, [])
+        groups = self.table.table(collected, self.indices)
+        factors = read_factors(self.model, groups, self.indices, [])
         kept = usable_rows(groups, factors, [])
         found = {name: collected_floats(collected, name)[kept] for name in ("rows", *named)}
         blocks = {
@@ -180,8 +180,8 @@ class _LazySource(Source):
     def flaw(self, values: Any) -> str | None:
         import narwhals as nw
 
-        finite, place = self.lowest(nw.when(values.abs() <= _LARGEST).then(1).otherwise(0))
-        return None if finite else place
+        finite, where = self.lowest(nw.when(values.abs() <= _LARGEST).then(1).otherwise(0))
+        return None if finite else where
 
     def settled(self, values: Any) -> Any:
         import narwhals as nw
@@ -191,7 +191,7 @@ class _LazySource(Source):
         return nw.col(f"made{self.made}")
 
     def with_means(self, columns: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        """The columns, and beside them the rough mean of each row's group."""
+        """Return the columns, and for each a column with the rough mean of each row's group."""
         import narwhals as nw
 
         names = [f"value{index}" for index in range(len(columns))]
@@ -205,7 +205,7 @@ class _LazySource(Source):
 
 
 def lazy_covariate_cells(model: Model, table: LazyTable) -> Cells | None:
-    """The cells, without the rows; or None if a covariate can only be read in memory."""
+    """Return cells computed inside the engine, or None if a covariate must be read in memory."""
     notes = list(table.notes)
     try:
         with table.computing():
@@ -262,7 +262,7 @@ def _cells(model: Model, source: _LazySource, notes: list[str]) -> Cells:
 
 
 def _stand_ins(source: _LazySource, columns: list[Any]) -> StandIns:
-    """Cells with the counts, means and centred cross-products of the engine's groups."""
+    """Return cells with the counts, means and centred cross-products of the engine's groups."""
     values, rough = source.with_means(columns)
     deviations = [source.settled(value - mean) for value, mean in zip(values, rough, strict=True)]
     *_, crossed, constant = _cross_products(source, deviations, values, rough)
@@ -289,8 +289,11 @@ def _stand_ins(source: _LazySource, columns: list[Any]) -> StandIns:
 def _cross_products(
     source: _LazySource, columns: list[Any], values: list[Any], rough: list[Any]
 ) -> tuple[Grouping, Floats, Floats, Floats, Floats, Any]:
-    """The groups, their counts and mean weights, the means of `values`, the centred cross-products
-    of `columns`, and where `values` are constant."""
+    """Return the groups and their moments.
+
+    These are their counts and mean weights, the means of `values`, the centred cross-products of
+    `columns`, and where `values` are constant.
+    """
     width, (first, second) = len(columns), np.triu_indices(len(columns))
     pairs = [columns[i] * columns[j] for i, j in zip(first, second, strict=True)]
     sums = [*columns, *map(operator.sub, values, rough), *pairs]

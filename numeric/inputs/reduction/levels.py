@@ -21,7 +21,7 @@ from numeric.inputs.tables.table import Table, counted
 def complete_rows(
     table: Table, factors: Sequence[Factor], notes: list[str], rows: Callable[[Mask], Any]
 ) -> Mask:
-    """The rows that have a level of every factor. `rows` counts the observations in a mask."""
+    """Return the rows with a level of every factor. `rows` counts the observations in a mask."""
     complete = np.ones(table.size, dtype=bool)
     for factor in factors:
         missing = factor.missing
@@ -44,7 +44,7 @@ def complete_rows(
 def cross_factors(
     factors: Sequence[Factor], kept: Mask, observations: int | None, notes: list[str]
 ) -> tuple[Layout, Grouping]:
-    """The layout of the kept rows, each counted once, and the cell of each."""
+    """Return the layout of the kept rows, each counted once, and the cell of each."""
     everything = kept.all()
     labels, groupings = [], []
     for factor in factors:
@@ -69,7 +69,7 @@ def cross_factors(
 def _levels(
     factor: Factor, codes: Codes, observations: int | None, notes: list[str]
 ) -> tuple[tuple[str, ...], Grouping]:
-    """The labels that these codes use, in order, and the level of each row."""
+    """Return the labels that these codes use, in order, and the level of each row."""
     counts = np.bincount(codes, minlength=len(factor.labels))
     used = counts > 0
     seen = factor.labels if used.all() else list(compress(factor.labels, used.tolist()))

@@ -33,32 +33,32 @@ STATISTICS = {"n": ("n", "count", "freq"), "mean": ("mean",), "sd": ("sd", "std"
 
 
 def statistic_column(model: Model, header: Header, statistic: str) -> int | None:
-    """The column that holds n, mean or sd. A column that the model names never does."""
+    """Return the index of the column of n, mean or sd, or None. The model's columns are skipped."""
     names = [*model.factors, *model.measured_columns]
-    taken = {place for name in names for place in header.matches(name)}
+    taken = {index for name in names for index in header.matches(name)}
     for name in STATISTICS[statistic]:
-        if places := header.matches(name, taken):
-            return header.only(name, places)
+        if indices := header.matches(name, taken):
+            return header.only(name, indices)
     return None
 
 
 def count_column(model: Model, header: Header) -> int | None:
-    """The column of a layout's counts. The response is none, though it be named `count`."""
+    """Return the index of a layout's column of counts, or None. The response is never that."""
     if header.settings.summary:
         return _required(model, header, "n")
-    place = statistic_column(model, header, "n") if header.settings.summary is None else None
-    return None if any(place in header.matches(name) for name in model.response_columns) else place
+    index = statistic_column(model, header, "n") if header.settings.summary is None else None
+    return None if any(index in header.matches(name) for name in model.response_columns) else index
 
 
 def has_response(model: Model, header: Header) -> bool:
-    """Whether the model's response is among the columns."""
-    factors = {place for place, name in enumerate(header.names) if name in model.factors}
+    """Return whether the model's response is among the columns."""
+    factors = {index for index, name in enumerate(header.names) if name in model.factors}
     names = model.response_columns
     return bool(names) and all(header.matches(name, factors) for name in names)
 
 
 def is_summary(model: Model, header: Header) -> bool:
-    """Whether the rows are cell summaries, by the user's word or by the names of the columns."""
+    """Return whether the rows are cell summaries, as the user says or the columns' names show."""
     if header.settings.summary is not None:
         return header.settings.summary
     if has_response(model, header) and folded(str(model.response)) != "mean":
@@ -75,7 +75,7 @@ def is_summary(model: Model, header: Header) -> bool:
 
 
 def summary_cells(model: Model, table: Table) -> Cells:
-    """The cells of a table of n, mean and sd."""
+    """Return the cells of a table of n, mean and sd."""
     if needy := [*model.covariates, *([model.transform.name] if model.transform else [])]:
         raise DataError(
             f"{needy[0]} needs the observations themselves, but {table.origin} holds cell "
@@ -89,15 +89,15 @@ def summary_cells(model: Model, table: Table) -> Cells:
             f"those figures. For one observation a row, give {option('summary', False)}."
         )
     factors = read_factors(model, table, table.find(model.factors, notes), notes)
-    n_place, mean_place, sd_place = (_required(model, table, name) for name in STATISTICS)
-    counts = _counts(table, n_place, notes)
-    mean, deviation = read_numbers(table, [mean_place, sd_place], notes)
+    n_index, mean_index, sd_index = (_required(model, table, name) for name in STATISTICS)
+    counts = _counts(table, n_index, notes)
+    mean, deviation = read_numbers(table, [mean_index, sd_index], notes)
     absent = (counts == 0) | np.isnan(mean.floats)
     kept = usable_rows(table, factors, notes, [("the mean", absent)], lambda at: counts[at].sum())
     sd = np.where((counts == 1) & np.isnan(deviation.floats), 0, deviation.floats)
     if (wrong := kept & ~(sd >= 0)).any():
         raise table.complaint(
-            sd_place,
+            sd_index,
             int(wrong.argmax()),
             "is missing or negative. Give the standard deviation; it may be blank only if n is 1.",
         )
@@ -106,7 +106,7 @@ def summary_cells(model: Model, table: Table) -> Cells:
     weights = read_weights(model, table, read_measurements(model, table, (), notes), kept)
     dropped, counts, sd = int(counts[~kept].sum()), counts[kept], sd[kept]
     means, offset = mean.shifted(kept)
-    check_spread(table.names[mean_place], max(float(means.max()) - float(means.min()), sd.max()))
+    check_spread(table.names[mean_index], max(float(means.max()) - float(means.min()), sd.max()))
     layout, parts = cross_factors(factors, kept, int(counts.sum()), notes)
     layout = with_weights(with_counts(layout, counts, parts), parts, weights, counts)
     each = np.ones(len(counts)) if weights is None else weights
@@ -115,14 +115,14 @@ def summary_cells(model: Model, table: Table) -> Cells:
     return Cells(layout, means, within, offset, dropped, tuple(notes), log_weights=logs)
 
 
-def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tuple[str, ...]] | None:
-    """The layout of a table of counts; None if it is rather a table of observations.
+def counted_layout(model: Model, table: Table, index: int) -> tuple[Layout, tuple[str, ...]] | None:
+    """Return the layout of a table of counts; None if it is rather a table of observations.
 
     That is so where it has the response: `n` may then number replicates, or be nitrogen.
     """
     notes = list(table.notes)
-    places = table.find(model.factors, notes)
-    factors = read_factors(model, table, places, notes)
+    indices = table.find(model.factors, notes)
+    factors = read_factors(model, table, indices, notes)
     responding = has_response(model, table)
     missing = np.zeros(table.size, dtype=bool)
     if responding:
@@ -130,7 +130,7 @@ def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tupl
             return None
         response = table.find([*model.factors, *model.response_columns], [])[-1]
         missing = np.isnan(read_numbers(table, [response], notes)[0].floats)
-    counts = _counts_or_symbols(table, place, notes)
+    counts = _counts_or_symbols(table, index, notes)
     if not (occupied := counts != 0).any():
         raise DataError(f"Every count in {table.origin} is 0. Give at least one cell a count.")
     absent = str(model.response), missing | ~occupied
@@ -149,9 +149,9 @@ def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tupl
         measured = measure(model, RowSource(table, numbers, kept, counts[kept]))
         layout, parts = measured.cells(layout, parts)
     summed = parts.size < len(parts.codes)
-    if table.settings.summary is None and (summed or len(table.names) > len(places) + 1):
+    if table.settings.summary is None and (summed or len(table.names) > len(indices) + 1):
         notes.append(
-            f"Column {quoted(table.names[place])} was read as counts"
+            f"Column {quoted(table.names[index])} was read as counts"
             + (", and summed where a cell has several rows" if summed else "")
             + f". For one observation a row, give {option('summary', False)}."
         )
@@ -163,7 +163,7 @@ def counted_layout(model: Model, table: Table, place: int) -> tuple[Layout, tupl
 
 
 def with_counts(layout: Layout, counts: NDArray[Any], parts: Grouping) -> Layout:
-    """The layout whose counts are the sums of its parts'."""
+    """Return the layout in which each cell's count is the sum of the `counts` of its `parts`."""
     if counts.dtype == object and all(count.is_Integer for count in counts):
         counts = counts.astype(np.int64)
     totals = np.zeros(parts.size, dtype=counts.dtype)
@@ -172,10 +172,10 @@ def with_counts(layout: Layout, counts: NDArray[Any], parts: Grouping) -> Layout
 
 
 def _required(model: Model, table: Header, statistic: str) -> int:
-    place = statistic_column(model, table, statistic)
-    if place is None:
+    index = statistic_column(model, table, statistic)
+    if index is None:
         raise _incomplete(table, statistic)
-    return place
+    return index
 
 
 def _incomplete(table: Header, statistic: str) -> DataError:
@@ -186,27 +186,27 @@ def _incomplete(table: Header, statistic: str) -> DataError:
     )
 
 
-def _counts(table: Table, place: int, notes: list[str]) -> NDArray[np.int64]:
-    counts = read_numbers(table, [place], notes)[0].floats
+def _counts(table: Table, index: int, notes: list[str]) -> NDArray[np.int64]:
+    counts = read_numbers(table, [index], notes)[0].floats
     if (wrong := ~((counts >= 0) & (counts <= MAX_COUNT) & (counts == np.rint(counts)))).any():
         raise table.complaint(
-            place, int(wrong.argmax()), f"is no count. Give a whole number from 0 to {MAX_COUNT:,}."
+            index, int(wrong.argmax()), f"is no count. Give a whole number from 0 to {MAX_COUNT:,}."
         )
     return counts.astype(np.int64)
 
 
-def _counts_or_symbols(table: Table, place: int, notes: list[str]) -> NDArray[Any]:
-    column = coded(table.column(place))
+def _counts_or_symbols(table: Table, index: int, notes: list[str]) -> NDArray[Any]:
+    column = coded(table.column(index))
     symbols = [_symbol(value) for value in column.values]
     numbers = [v if s is None else 0 for v, s in zip(column.values, symbols, strict=True)]
     for code, value in enumerate(numbers):
         if isinstance(value, str) and not re.fullmatch(r"[\d\s.,']+(?:[eE]\+?\d+)?", value):
             raise table.complaint(
-                place,
+                index,
                 int((column.codes == code).argmax()),
                 f"is {quoted(value)}. Give a whole number, or the name of a symbol.",
             )
-    counts = _counts(replace(table, column=lambda _: Coded(numbers, column.codes)), place, notes)
+    counts = _counts(replace(table, column=lambda _: Coded(numbers, column.codes)), index, notes)
     if all(symbol is None for symbol in symbols):
         return counts
     pairs = zip(column.codes.tolist(), counts.tolist(), strict=True)

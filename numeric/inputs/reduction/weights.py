@@ -19,7 +19,7 @@ _LARGEST = 1e50
 def read_weights(
     model: Model, table: Table, numbers: Mapping[str, Numbers], kept: Mask
 ) -> Floats | None:
-    """The weights of the kept rows, or None if the model has none."""
+    """Return the weights of the kept rows, or None if the model has none."""
     if (name := model.errors.weights) is None:
         return None
     weights = numbers[name].floats
@@ -34,6 +34,7 @@ def read_weights(
 
 
 def bad_weight(name: str, fault: str, where: str) -> DataError:
+    """Return the error for a weight that is missing or not positive."""
     return DataError(
         f"The weight {quoted(name)} is {fault} in {where}. A row's variance is var(Residual) over "
         "its weight, so give it a positive one, or leave the row out."
@@ -41,7 +42,7 @@ def bad_weight(name: str, fault: str, where: str) -> DataError:
 
 
 def check_weight_range(name: str, low: float, high: float) -> None:
-    """Weights may differ as much as counts may."""
+    """Refuse weights that differ by more than counts may."""
     if high > MAX_COUNT * low or high > _LARGEST or low < 1 / _LARGEST:
         remedy = "Leave out the rows that weigh next to nothing" if high > MAX_COUNT * low else ""
         raise DataError(
@@ -53,7 +54,7 @@ def check_weight_range(name: str, low: float, high: float) -> None:
 def with_weights(
     layout: Layout, cells: Grouping, weights: Floats | None, counts: Codes | int = 1
 ) -> Layout:
-    """The layout with each cell's mean weight, from rows that stand for `counts` observations."""
+    """Return the layout with each cell's mean weight, a row standing for `counts` observations."""
     if weights is None:
         return layout
     anchors = weights[cells.members]  # Equal weights then keep their value exactly.

@@ -33,7 +33,7 @@ class Coded:
 
     @classmethod
     def of(cls, values: Sequence[Any], codes: NDArray[Any], ordered: bool = False) -> "Coded":
-        """From codes in which -1 is missing, and which need not use every value."""
+        """Return the column for codes in which -1 is missing, dropping any unused values."""
         codes = np.where(codes < 0, len(values), codes.astype(np.int64, copy=False))
         used = np.bincount(codes, minlength=len(values) + 1) > 0
         if used[:-1].all():
@@ -78,14 +78,14 @@ Column: TypeAlias = list[Any] | NDArray[Any] | Coded | LongText | Labelled
 
 
 def is_missing(value: Any) -> bool:
-    """Whether a value is None, or any library's NaN, NA or NaT."""
+    """Return whether a value is None, or any library's NaN, NA or NaT."""
     if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
         return True
     return bool(value.is_nan() if hasattr(value, "is_nan") else value != value)
 
 
 def coded(column: Column) -> Coded:
-    """The distinct values of a column, and which of them each row has."""
+    """Return the distinct values of a column, and which of them each row has."""
     if isinstance(column, Coded):
         return column
     if isinstance(column, list):
@@ -106,7 +106,7 @@ def coded(column: Column) -> Coded:
 
 
 def in_order(column: Coded) -> Coded:
-    """The column with its values sorted, and with None for any that are missing."""
+    """Return the column with its values sorted, and with None for any that are missing."""
     values = column.values
     order = sorted((c for c, v in enumerate(values) if not is_missing(v)), key=values.__getitem__)
     ranks = np.full(len(values), -1)
@@ -115,7 +115,7 @@ def in_order(column: Coded) -> Coded:
 
 
 def taken(column: Column, rows: Codes) -> Column:
-    """These rows of a column."""
+    """Return these rows of a column."""
     if isinstance(column, Coded):
         return Coded.of(column.values, column.codes[rows], column.ordered)
     if isinstance(column, LongText):
@@ -126,7 +126,7 @@ def taken(column: Column, rows: Codes) -> Column:
 
 
 def _coded_strings(array: NDArray[np.str_]) -> Coded:
-    """Fixed-width text is coded by a hash of its characters, which is then checked."""
+    """Code fixed-width text by a hash of its characters, and check the result."""
     characters = np.ascontiguousarray(array).view(np.uint32).reshape(len(array), -1)
     hashes = np.zeros(len(array), dtype=np.uint64)
     for character in characters.T:
@@ -139,7 +139,7 @@ def _coded_strings(array: NDArray[np.str_]) -> Coded:
 
 
 def _coded_numbers(array: NDArray[Any]) -> Coded:
-    """Whole numbers are coded by counting, which is linear; others by sorting."""
+    """Code whole numbers by counting, in linear time, and other numbers by sorting."""
     low, high = array.min().item(), array.max().item()
     small = max(-low, high) < 2**53 and array.dtype.kind != "b"
     if small and (array.dtype.kind != "f" or np.array_equal(array, np.rint(array))):

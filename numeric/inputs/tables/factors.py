@@ -49,9 +49,9 @@ class Factor:
         return np.array([not text for text in self.labels])[self.codes]
 
 
-def read_factor(table: Table, name: str, place: int, notes: list[str]) -> Factor:
-    """One column as a factor."""
-    source = table.column(place)
+def read_factor(table: Table, name: str, index: int, notes: list[str]) -> Factor:
+    """Return one column as a factor."""
+    source = table.column(index)
     column = coded(source)
     if len(column.values) > MAX_CELLS:
         raise too_many_cells()
@@ -77,7 +77,7 @@ def read_factor(table: Table, name: str, place: int, notes: list[str]) -> Factor
 
 
 def _as_shown(value: Any, text: str) -> str:
-    """A sheet's number without the rounding error of a formula: 0.3 for 0.30000000000000004."""
+    """Return a sheet's number without a formula's rounding error: 0.3 for 0.30000000000000004."""
     if not isinstance(value, Decimal) or len(text) < 16 or value == int(value):
         return text
     short = float(f"{value:.9g}")
@@ -93,6 +93,7 @@ def _merges_text(column: Coded, labels: list[str]) -> bool:
 
 
 def too_many_cells() -> LimitError:
+    """Return the error for data with more cells than the limit."""
     return LimitError(
         f"The data have over {MAX_CELLS:,} cells. Check that no factor is a row number or a "
         "measurement, or use fewer factors."

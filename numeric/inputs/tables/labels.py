@@ -25,12 +25,12 @@ _WORD = re.compile(r"[\w.]+")
 _WIDE = Context(prec=100, traps=[])
 
 # Levels for each row, above which a column of fractions is queried, and above which refused.
-_DOUBTFUL_SHARE, _COVARIATE_SHARE = 0.6, 0.8
+_WARNING_SHARE, _COVARIATE_SHARE = 0.6, 0.8
 _COVARIATE_ROWS = 6
 
 
 def label(value: Any) -> str:
-    """The label of a value, which is empty if the value is missing.
+    """Return the label of a value, which is empty if the value is missing.
 
     >>> [label(value) for value in (" 01", 1.0, 2.5, None, "None")]
     ['01', '1', '2.5', '', 'None']
@@ -55,12 +55,12 @@ def label(value: Any) -> str:
 
 
 def label_values(levels: list[str]) -> dict[str, float]:
-    """The values of those labels that are numbers."""
+    """Return the values of those labels that are numbers."""
     return {text: float(text.replace(",", ".")) for text in filter(_NUMBER.fullmatch, levels)}
 
 
 def natural_order(levels: list[str], values: dict[str, float]) -> list[str]:
-    """The labels that have `values` by value, and then the others.
+    """Return the labels in order: numbers by their `values`, and then text, sorted.
 
     >>> natural_order(["b", "10", "a", "9"], {"10": 10.0, "9": 9.0})
     ['9', '10', 'a', 'b']
@@ -72,7 +72,7 @@ def natural_order(levels: list[str], values: dict[str, float]) -> list[str]:
 
 
 def covariate_option(name: str) -> str:
-    """The option that makes a column a covariate, ready to paste.
+    """Return the option that makes a column a covariate, ready to paste.
 
     >>> covariate_option("age")
     'covariates=["age"] (--covariate age)'
@@ -83,7 +83,7 @@ def covariate_option(name: str) -> str:
 
 def covariate_warning(name: str, values: dict[str, float], observations: int) -> list[str]:
     """Refuse or query a factor with these numbers as labels, if it looks like a measurement."""
-    if observations < _COVARIATE_ROWS or len(values) <= _DOUBTFUL_SHARE * observations:
+    if observations < _COVARIATE_ROWS or len(values) <= _WARNING_SHARE * observations:
         return []
     if 2 * sum(math.isfinite(x) and x % 1 != 0 for x in values.values()) < len(values):
         return []

@@ -36,12 +36,12 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta)
 def read_measurements(
     model: Model, table: Table, response: Sequence[str], notes: list[str]
 ) -> dict[str, Numbers]:
-    """The columns of the covariates and the weights, and these of the response, by name."""
+    """Return the covariates', the weights' and the `response` columns as numbers, by name."""
     names = list(dict.fromkeys([*model.factors, *model.measured_columns, *response]))
-    places = dict(zip(names, table.find(names, []), strict=True))
-    wanted = {name: places[name] for name in (*model.measured_columns, *response)}
+    indices = dict(zip(names, table.find(names, []), strict=True))
+    wanted = {name: indices[name] for name in (*model.measured_columns, *response)}
     ready = {
-        places[name]: _covariate_column(table, name, places[name], notes)
+        indices[name]: _covariate_column(table, name, indices[name], notes)
         for name in model.covariates.columns
     }
     timed = replace(table, column=lambda at: ready[at] if at in ready else table.column(at))
@@ -49,14 +49,14 @@ def read_measurements(
 
 
 def missing_values(model: Model, numbers: Mapping[str, Numbers]) -> list[tuple[str, Mask]]:
-    """Where each column is missing. A missing weight drops no row: it is refused."""
+    """Return each column's name and missing rows. A missing weight is refused, not dropped."""
     names = (name for name in numbers if name != model.errors.weights)
     return [(name, np.isnan(numbers[name].floats)) for name in names]
 
 
-def holds_numbers(table: Table, place: int) -> bool:
-    """Whether a column is numeric: by its type, or by most of its values where all is text."""
-    column = table.column(place)
+def holds_numbers(table: Table, index: int) -> bool:
+    """Return whether a column is numeric: by its type or, in a file of text, by most values."""
+    column = table.column(index)
     if isinstance(column, Labelled) and column.labels:
         return False
     sample = _sample(column)
@@ -64,10 +64,12 @@ def holds_numbers(table: Table, place: int) -> bool:
 
 
 def unit_note(name: str, unit: str) -> str:
+    """Return the note that says in which unit a covariate of times is counted."""
     return f"The covariate {name} is counted in {unit}."
 
 
 def is_blank_value(value: Any) -> bool:
+    """Return whether a value is missing, or is text that means missing in a column of numbers."""
     return value.strip(PADDING).lower() in MISSING if isinstance(value, str) else is_missing(value)
 
 
@@ -79,7 +81,7 @@ def _is_number(value: Any, text_too: bool) -> bool:
 
 
 def _sample(column: Column) -> list[Any]:
-    """The first values that are not missing."""
+    """Return the first values that are not missing."""
     values: Any = column
     if isinstance(column, LongText):
         values = column.series
@@ -88,12 +90,12 @@ def _sample(column: Column) -> list[Any]:
     return list(islice((value for value in values if not is_blank_value(value)), _SAMPLE))
 
 
-def _covariate_column(table: Table, name: str, place: int, notes: list[str]) -> Column:
-    column = table.column(place)
+def _covariate_column(table: Table, name: str, index: int, notes: list[str]) -> Column:
+    column = table.column(index)
     column = column.values if isinstance(column, Labelled) else column
     sample = _sample(column)
     if sample and _as_time(sample[0]) is not None:
-        return _elapsed(table, name, place, coded(column), notes)
+        return _elapsed(table, name, index, coded(column), notes)
     if sample and looks_like_date(str(sample[0]).strip(PADDING)):
         raise DataError(
             f"The covariate {name} holds dates such as {quoted(sample[0])}, which cannot be read "
@@ -117,15 +119,15 @@ def _as_time(value: Any) -> Any:
     return value if isinstance(value, _TIMES) else None
 
 
-def _elapsed(table: Table, name: str, place: int, column: Coded, notes: list[str]) -> Column:
-    """Days if every value is a whole date, and otherwise seconds."""
+def _elapsed(table: Table, name: str, index: int, column: Coded, notes: list[str]) -> Column:
+    """Return a column of times as numbers: days if all are whole dates, and otherwise seconds."""
     seconds, dated = np.full(len(column.values), np.nan), False
     for code, value in enumerate(column.values):
         if is_blank_value(value):
             continue
         if (time := _as_time(value)) is None:
             row = int((column.codes == code).argmax())
-            raise table.complaint(place, row, f"is {quoted(value)}, not a date. Correct it.")
+            raise table.complaint(index, row, f"is {quoted(value)}, not a date. Correct it.")
         dated |= isinstance(time, datetime.date)
         seconds[code] = _seconds(time)
     unit = DURATION if not dated else SECONDS if np.nansum(seconds % 86_400) else DAYS

@@ -66,7 +66,7 @@ class Text(Protocol):
     """The values of a column that are text, without padding and without the missing ones."""
 
     def misfit(self, pattern: str) -> tuple[int, str] | None:
-        """The first row that does not match the pattern, and its text."""
+        """Return the first row that does not match the pattern, and its text."""
 
 
 class ShortText(NamedTuple):
@@ -82,7 +82,7 @@ class ShortText(NamedTuple):
 
 
 def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> Notation:
-    """The one notation of these columns, given by their places in the table."""
+    """Return the one notation of these columns, given by their indices in the table."""
     settings = table.settings
     allowed = [
         Notation(decimal, thousands)
@@ -133,7 +133,7 @@ def find_notation(table: Table, texts: Mapping[int, Text], notes: list[str]) -> 
     return notation
 
 
-def thousands_warnings(table: Table, place: int, text: Text, floats: Floats) -> list[WarningNote]:
+def thousands_warnings(table: Table, index: int, text: Text, floats: Floats) -> list[WarningNote]:
     """Return a warning where 1.012 stands beside 987: as thousands, they would be of one size."""
     sample = np.abs(floats[:: 1 + len(floats) // 2000])
     sample = sample[np.isfinite(sample) & (sample > 0)]
@@ -145,7 +145,7 @@ def thousands_warnings(table: Table, place: int, text: Text, floats: Floats) -> 
         return []
     return [
         WarningNote(
-            f"{quoted(table.names[place])} has {sample[~whole][0]:.3f} beside "
+            f"{quoted(table.names[index])} has {sample[~whole][0]:.3f} beside "
             f"{sample[whole].max():.0f}, and its points were read as decimal marks. If they "
             f"separate thousands, give {option('thousands', '.')}; if not, "
             f"{option('decimal', '.')}."

@@ -47,7 +47,7 @@ Number = TypeVar("Number", float, Decimal)
 
 
 def nearest_zero(low: Number, high: Number) -> Number:
-    """The offset of data that run from `low` to `high`."""
+    """Return the offset of data that run from `low` to `high`."""
     return low if low > 0 else high if high < 0 else type(low)(0)
 
 
@@ -67,7 +67,7 @@ class Numbers:
     floats: Floats
 
     def shifted(self, kept: Mask) -> tuple[Floats, float]:
-        """The kept values less their offset, and that offset."""
+        """Return the kept values less their offset, and that offset."""
         values = self.floats[kept]
         offset = nearest_zero(float(values.min()), float(values.max()))
         return values - offset, offset
@@ -81,7 +81,7 @@ class _Binary(Numbers):
 class _Exact(Numbers):
     """Text, decimals and very large integers, held as one `Decimal` for each distinct value."""
 
-    def __init__(self, table: Table, place: int, column: Coded) -> None:
+    def __init__(self, table: Table, index: int, column: Coded) -> None:
         self.codes = column.codes
         first = len(self.codes) - 1 - Grouping(self.codes[::-1], len(column.values)).members
         self.first_rows: list[int] = first.tolist()
@@ -94,7 +94,7 @@ class _Exact(Numbers):
                     texts[row] = text
             elif not is_missing(value) and (number := _decimal(value)) is None:
                 raise table.complaint(
-                    place,
+                    index,
                     row,
                     f"is {quoted(value)}, a {type(value).__name__} and not a number. Correct it.",
                 )
@@ -154,40 +154,40 @@ class _Long(Numbers):
         return np.array([float(_CONTEXT.subtract(x, start)) for x in numbers]), offset
 
 
-def read_numbers(table: Table, places: Sequence[int], notes: list[str]) -> list[Numbers]:
-    """Columns of numbers that share one notation. Text and infinite values are refused."""
-    columns = [_numbers(table, place, table.column(place)) for place in places]
-    written = {p: c for p, c in zip(places, columns, strict=True) if isinstance(c, _Exact | _Long)}
+def read_numbers(table: Table, indices: Sequence[int], notes: list[str]) -> list[Numbers]:
+    """Return columns of numbers that share one notation. Text and infinite values are refused."""
+    columns = [_numbers(table, index, table.column(index)) for index in indices]
+    written = {p: c for p, c in zip(indices, columns, strict=True) if isinstance(c, _Exact | _Long)}
     if written:
         notation = find_notation(table, {p: column.text for p, column in written.items()}, notes)
         for unparsed in written.values():
             unparsed.parse(notation)
         if notation == PLAIN and table.settings.decimal is None is table.settings.thousands:
-            for place, each in written.items():
-                notes += thousands_warnings(table, place, each.text, each.floats)
-    for place, column in zip(places, columns, strict=True):
+            for index, each in written.items():
+                notes += thousands_warnings(table, index, each.text, each.floats)
+    for index, column in zip(indices, columns, strict=True):
         if (infinite := np.isinf(column.floats)).any():
             raise table.complaint(
-                place,
+                index,
                 int(infinite.argmax()),
                 "is infinite, or too large for a double. Correct it, or mark it as missing.",
             )
     return columns
 
 
-def _numbers(table: Table, place: int, column: Column) -> Numbers:
+def _numbers(table: Table, index: int, column: Column) -> Numbers:
     if isinstance(column, LongText):
         return _Long(column)
     if isinstance(column, Labelled):
         column = column.values
     floats = _doubles(column.values if isinstance(column, Coded) else column)
     if floats is None:
-        return _Exact(table, place, code(column))
+        return _Exact(table, index, code(column))
     return _Binary(floats[column.codes] if isinstance(column, Coded) else floats)
 
 
 def _doubles(values: Any) -> Floats | None:
-    """The values as doubles, if that loses nothing."""
+    """Return the values as doubles, if that loses nothing."""
     kinds = {values.dtype.type} if isinstance(values, np.ndarray) else set(map(type, values))
     if not all(issubclass(kind, _BINARY) and kind is not np.timedelta64 for kind in kinds):
         return None

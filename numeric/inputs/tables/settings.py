@@ -34,7 +34,7 @@ class Settings:
 
 
 def option(name: str, value: str | bool | None = None) -> str:
-    """An option as both the command and Python spell it.
+    """Return an option as both the command and Python spell it.
 
     >>> option("header_row"), option("keep_na", True)
     ('--header-row (header_row= in numeric.read)', '--keep-na (keep_na=True in numeric.read)')
@@ -48,7 +48,7 @@ def option(name: str, value: str | bool | None = None) -> str:
 
 
 def list_option(name: str, values: Iterable[str]) -> str:
-    """An option that takes a list, ready to paste.
+    """Return an option that takes a list, ready to paste.
 
     >>> print(list_option("stack", ["day 1", "day 2"]))
     --stack "day 1,day 2" (stack=["day 1", "day 2"] in numeric.read)
@@ -60,13 +60,13 @@ def list_option(name: str, values: Iterable[str]) -> str:
 
 
 def _spelled(text: str) -> str:
-    """In quotes that a shell leaves alone."""
+    """Return the text in quotes that a shell leaves alone."""
     expanded = {*"`$!"} & {*text} and "'" not in text
     return f"'{text}'" if expanded else json.dumps(text, ensure_ascii=False)
 
 
 def checked_settings(**given: Any) -> Settings:
-    """Settings from arguments, which may be spelled as on a command line."""
+    """Return settings from arguments, which may be spelled as on a command line."""
     checks = {
         "sheet": lambda name, value: value if type(value) is int else str(value),
         "encoding": _encoding,

@@ -14,12 +14,12 @@ from numeric.inputs.tables.settings import Settings, option
 
 
 def folded(name: str) -> str:
-    """A name without its letter case, its accents' encoding or its stray spaces."""
+    """Return a name without its letter case, its accents' encoding or its stray spaces."""
     return " ".join(unicodedata.normalize("NFC", name.strip(PADDING)).casefold().split())
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun.
+    """Return a count with its noun.
 
     >>> counted(1, "row"), counted(1200, "row")
     ('1 row', '1,200 rows')
@@ -28,7 +28,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def quoted(value: object) -> str:
-    """A user's value, cut short enough for a message."""
+    """Return a user's value, cut short enough for a message."""
     text = str(value)
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
@@ -47,35 +47,35 @@ class Header:
     as_typed: bool = False
 
     def matches(self, name: str, taken: Iterable[int] = ()) -> list[int]:
-        """The columns of this name or, if there is none, of this name in another letter case."""
+        """Return the indices of the columns of this name, in another letter case if need be."""
         free = [(i, other) for i, other in enumerate(self.names) if i not in taken]
         return [i for i, other in free if other == name] or [
             i for i, other in free if folded(other) == folded(name)
         ]
 
     def find(self, names: Sequence[str], notes: list[str]) -> list[int]:
-        """One column for each name. A column that has one of the names exactly serves no other."""
+        """Return one column's index for each name. An exact match never serves another name."""
         found: list[int] = []
         for name in names:
             others = {i for i, other in enumerate(self.names) if other != name and other in names}
-            place = self.only(name, self.matches(name, others.union(found)))
-            if self.names[place].strip(PADDING) != name:
+            index = self.only(name, self.matches(name, others.union(found)))
+            if self.names[index].strip(PADDING) != name:
                 notes.append(
-                    f"Column {quoted(self.names[place])} was taken for {name!r}. "
+                    f"Column {quoted(self.names[index])} was taken for {name!r}. "
                     "Spell it so in the model to say which column is meant."
                 )
-            found.append(place)
+            found.append(index)
         return found
 
-    def only(self, name: str, places: list[int]) -> int:
-        """The one column among `places`."""
-        if len(places) > 1:
+    def only(self, name: str, indices: list[int]) -> int:
+        """Return the one index among `indices`, or refuse a name that has no column or several."""
+        if len(indices) > 1:
             raise DataError(
-                f"Columns {listing(place + 1 for place in places)} of {self.origin} are all named "
+                f"Columns {listing(index + 1 for index in indices)} of {self.origin} are all named "
                 f"{name!r}. Rename or remove all but one."
             )
-        if places:
-            return places[0]
+        if indices:
+            return indices[0]
         named = [other[:60] for other in self.names if other]
         advice = suggestion(name, named) if named else "It has no named columns."
         if " " in name and set(name.split()) <= set(named):
@@ -100,27 +100,27 @@ class Table(Header):
     delimiter: str | None = None
 
     def subset(self, rows: Codes) -> "Table":
-        """Errors go on naming the rows by their places in the whole."""
+        """Return a table of these rows, whose errors still give their numbers in the whole."""
         lines: Any = rows + 1 if self.lines is None else np.asarray(self.lines)[rows]
         return replace(
             self, size=len(rows), column=lambda at: taken(self.column(at), rows), lines=lines
         )
 
     def place(self, row: int) -> str:
-        """Where a user will find this row."""
+        """Return where a user will find this row, as in "line 5 of data.csv"."""
         if self.lines is None:
             return f"row {row + 1} of {self.origin} (counting from 1)"
         return f"{'line' if self.delimiter else 'row'} {self.lines[row]} of {self.origin}"
 
     def places(self, rows: Iterable[int]) -> str:
-        """The numbers of several rows, as a user will find them."""
+        """Return where a user will find these rows, as in "lines 5 and 9"."""
         numbers = dict.fromkeys(row + 1 if self.lines is None else self.lines[row] for row in rows)
         unit = "line" if self.delimiter else "row"
         start = " (counting from 1)" if self.lines is None else ""
         return f"{unit}{'s' * (len(numbers) > 1)} {listing(numbers, most=12)}{start}"
 
     def complaint(self, column: int, row: int, fault: str) -> DataError:
-        """An error about one value."""
+        """Return an error about one value."""
         return DataError(f"In {self.place(row)}, {quoted(self.names[column])} {fault}")
 
 
@@ -132,7 +132,10 @@ class Wanted(NamedTuple):
     optional: frozenset[str]
 
     def score(self, names: Set[str]) -> int:
-        """How many are among these names. The optional only make up for an absent response."""
+        """Return a header's score: the required names that it has count most.
+
+        The optional names count only where the response is absent.
+        """
         optional = 0 if self.required - self.factors <= names else len(self.optional & names)
         return len(self.required & names) * (len(self.optional) + 1) + optional
 
@@ -141,4 +144,5 @@ class Wanted(NamedTuple):
 
 
 def first_line(error: BaseException) -> str:
+    """Return the first line of another library's error, cut short enough for a message."""
     return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")

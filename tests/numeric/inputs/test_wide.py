@@ -64,8 +64,8 @@ def test_a_mapping_makes_columns_repeats_of_one_level():
     cells = cells_of("y ~ part*rater", read(wide, stack={name: name[:-1] for name in columns}))
     assert cells.layout.labels[1] == ("ann", "bo")
     assert (cells.means + cells.offset).tolist() == [1.5, 4, 6, 7.5]
-    doubted = cells_of("y ~ part*rater", read(wide, stack=columns))
-    assert "repeats of ann and bo" in doubted.warnings[0]
+    queried = cells_of("y ~ part*rater", read(wide, stack=columns))
+    assert "repeats of ann and bo" in queried.warnings[0]
 
 
 def test_groups_layouts_and_transforms():

@@ -71,7 +71,7 @@ def test_the_twelve_values_are_found(name):
         ("formula_nocache.xlsx", 10, "rows 6 and 7, 'y' is a formula whose result was never saved"),
     ],
 )
-def test_a_doubt_is_one_warning(name, rows, warning):
+def test_a_suspect_file_gets_one_warning(name, rows, warning):
     cells = cells_of("y ~ g", FILES / name)
     (said,) = cells.warnings
     assert re.search(warning, said)

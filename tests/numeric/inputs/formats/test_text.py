@@ -198,7 +198,7 @@ def test_labels_stay_as_typed(saved):
         (["a", "a", "b", "Total"], "Line 5 ('Total') seems to hold a summary"),
     ],
 )
-def test_doubtful_labels_are_kept_with_a_warning(labels, warning, saved):
+def test_suspect_labels_are_kept_with_a_warning(labels, warning, saved):
     cells = cells_of("y ~ A", saved("A,y\n" + "".join(f"{label},1\n" for label in labels)))
     assert set(cells.layout.labels[0]) == set(labels) - {""}
     assert warning in cells.notes[0]

@@ -171,7 +171,7 @@ def test_a_covariate_is_refused_unless_declared_a_factor(saved):
         (["a", "NA"], "'NA' is taken as a level"),
     ],
 )
-def test_doubtful_factors_get_a_note(values, note):
+def test_suspect_factors_get_a_note(values, note):
     assert note in cells_of("y ~ A", {"A": values, "y": range(len(values))}).notes[0]
 
 
