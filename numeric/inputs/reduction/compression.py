@@ -86,9 +86,9 @@ def compress_rows(
     large = np.repeat(many, counts)
     few = order[~large]
     values = np.column_stack([column[few] for column in columns])
-    ones = np.ones(len(few), dtype=np.int64)
+    own_weights = np.ones(len(few)) if weights is None else weights[few]
     kept = StandIns(
-        codes[few], ones, values, 0.0 * ones, 1.0 * ones if weights is None else weights[few]
+        codes[few], np.ones(len(few), np.int64), values, np.zeros(len(few)), own_weights
     )
     if not many.any():
         return kept
