@@ -17,11 +17,11 @@ from scipy import special
 from derive.model.design import make_design
 from derive.model.layout import Codes
 from derive.model.terms import Term
+from derive.model.units import errors_are_alike, grids_of, is_alike, is_part_of_a_subject
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.distributions.wilks import rao_f, wilks_tail
 from numeric.engine.centring import free_origins
-from numeric.engine.occasions import errors_are_alike, grids_of, is_alike, is_part_of_a_subject
 from numeric.engine.projections.columns import MAX_ENTRIES, Scaled
 from numeric.engine.projections.dense import orthonormal
 

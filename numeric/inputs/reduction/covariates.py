@@ -11,8 +11,8 @@ from derive.model.expressions import Covariates
 from derive.model.layout import MAX_CELLS, Codes, Grouping, Layout
 from derive.model.terms import Model
 from derive.model.transforms import Shifted, Source, constant_covariate, evaluate, product_of
+from derive.model.units import grids_of
 from numeric.arrays import Floats
-from numeric.engine.occasions import grids_of
 from numeric.inputs.reduction.compression import compress_rows, stand_in_layout
 from numeric.inputs.tables.columns import Mask
 from numeric.inputs.tables.factors import too_many_cells
