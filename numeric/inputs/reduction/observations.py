@@ -28,13 +28,13 @@ from numeric.inputs.tables.table import Table, counted
 
 
 def read_factors(
-    model: Model, table: Table, places: Sequence[int], notes: list[str]
+    model: Model, table: Table, indices: Sequence[int], notes: list[str]
 ) -> list[Factor]:
-    """The model's factors, which are in the first of these columns."""
+    """Return the model's factors, read from the columns at the first of these indices."""
     if not table.size:
         raise DataError(f"There are no rows in {table.origin}. Give at least one observation.")
     factors = [
-        read_factor(table, *pair, notes) for pair in zip(model.factors, places, strict=False)
+        read_factor(table, *pair, notes) for pair in zip(model.factors, indices, strict=False)
     ]
     declared = {*model.declared, *model.errors.factors}
     factors = [replace(f, may_be_covariate=False) if f.name in declared else f for f in factors]
@@ -72,7 +72,10 @@ def usable_rows(
     numbers: Sequence[tuple[str, Mask]] = (),
     rows: Callable[[Mask], Any] = np.count_nonzero,
 ) -> Mask:
-    """The rows with every level and all the `numbers`, given by name and where each is missing."""
+    """Return the rows in which nothing is missing, and add a note on those that are dropped.
+
+    `numbers` gives each numeric column's name, and the rows in which it is missing.
+    """
     dropped: list[str] = []
     kept = complete_rows(table, factors, dropped, rows)
     for name, missing in numbers:
@@ -92,7 +95,7 @@ def usable_rows(
 def _observed(
     model: Model, table: Table, response: Sequence[str], notes: list[str]
 ) -> tuple[Layout, Rows, RowSource]:
-    """The factors' layout over the complete rows, and the columns of numbers in those rows."""
+    """Return the factors' layout, each complete row's cell, and those rows' numeric columns."""
     names = dict.fromkeys([*model.factors, *model.measured_columns, *response])
     factors = read_factors(model, table, table.find(list(names), notes), notes)
     numbers = read_measurements(model, table, response, notes)
@@ -127,7 +130,7 @@ def _units(model: Model, table: Table, factors: Sequence[Factor]) -> int | None:
 def observed_rows(
     model: Model, table: Table, response: Sequence[str], notes: list[str]
 ) -> tuple[Layout, Rows]:
-    """The layout of the rows that are complete, also in the columns of `response`."""
+    """Return the layout and each row's cell, leaving out rows that lack a `response` column."""
     layout, rows, source = _observed(model, table, response, notes)
     if not model.covariates:
         return layout, rows
@@ -136,7 +139,7 @@ def observed_rows(
 
 
 def observed_cells(model: Model, table: Table, response: str, compress: bool) -> Cells:
-    """The cell summaries, with the rows that they came from."""
+    """Return the cell summaries, with the rows that they came from."""
     notes = list(table.notes)
     layout, combinations, source = _observed(model, table, model.response_columns, notes)
     if model.transform is None:
