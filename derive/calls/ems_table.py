@@ -9,7 +9,7 @@ import sympy
 from derive.algebra.arguments import symbolic_backend
 from derive.algebra.symbolic import SymbolicBackend
 from derive.calls.exclusive import exclusive
-from derive.display.formulas import UNWRITTEN, source, sources, variance, weighted_sum
+from derive.display.formulas import UNWRITTEN, source, source_cell, sources, variance, weighted_sum
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
 from derive.display.shorthand import Alias, Shorthand
@@ -94,9 +94,9 @@ class EmsTable(Result):
         rows = tuple(
             (
                 term,
-                source(df),
-                *(source(self.coefficients[term].get(name, 0)) for name in self.estimators),
-                source(self.fixed[term]),
+                source_cell(df),
+                *(source_cell(self.coefficients[term].get(name, 0)) for name in self.estimators),
+                source_cell(self.fixed[term]),
             )
             for term, df in self.df.items()
         )

@@ -251,6 +251,11 @@ def source(expr: Any) -> str:
     return str(_SourcePrinter().doprint(expr))
 
 
+def source_cell(expr: Any) -> Math:
+    """Return the expression's `source` as a cell of CSV. In a frame it may be a number."""
+    return Math(source(expr), "")
+
+
 def sources(values: Mapping[str, Any] | None) -> dict[str, str] | None:
     return None if values is None else {name: source(value) for name, value in values.items()}
 

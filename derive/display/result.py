@@ -3,16 +3,21 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
+from derive.display.frames import Columns, data_frame, table_columns, table_name, unused_name
 from derive.display.latex import to_latex
 from derive.display.markup import to_csv, to_html, to_markdown
 from derive.display.printout import Printout
 from derive.display.text import to_text
-from derive.errors import OptionError, suggestion
+from derive.errors import OptionError, listing, suggestion
 
 SCHEMA = 1
 """The version of the JSON keys."""
+
+Tables: TypeAlias = dict[str, Callable[[], Columns]]
+"""By name, the main one first. Each is worked out only if it is asked for."""
 
 _RENDERERS: dict[str, Callable[[Printout], str]] = {
     "text": to_text,
@@ -33,6 +38,29 @@ class Result(ABC):
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON can hold: a number that does not exist is None."""
+
+    def _tables(self) -> Tables:
+        """The tables of `to_frame`: by default that of CSV, and then those that are printed."""
+        printout = self._printout()
+        tables: Tables = {"csv": lambda: table_columns(printout.flat_table())}
+        for table in printout.tables:
+            tables[unused_name(table_name(table), tables)] = partial(table_columns, table)
+        return tables
+
+    def to_frame(self, table: str | None = None) -> Any:
+        """The main table, or the one of this name, as a pandas data frame; or as a Polars one if
+        pandas is not installed. A word that only one name holds is enough."""
+        return data_frame(self._columns(table))
+
+    def _columns(self, name: str | None) -> Columns:
+        tables = self._tables()
+        tables.setdefault("csv", lambda: table_columns(self._printout().flat_table()))
+        key = next(iter(tables)) if name is None else str(name).lower()
+        found = [key] if key in tables else [other for other in tables if key in other.split()]
+        if len(found) != 1:
+            names = listing(map(repr, tables), len(tables))
+            raise OptionError(f"{name!r} names no one table of this result. Choose from {names}.")
+        return tables[found[0]]()
 
     def render(self, format: str = "text") -> str:
         """The result as "text", "json", "markdown", "latex", "html" or "csv"."""

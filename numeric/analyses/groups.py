@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
 
+from derive.display.frames import Columns, unused_name
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result, printout_of
 from derive.errors import ExactfError, OptionError, listing, suggestion
@@ -96,6 +97,17 @@ class Groups(Result, Mapping[Label, Analysis]):
             ),
             warnings,
         )
+
+    def _columns(self, name: str | None) -> Columns:
+        """Each group's own table, one under another, after the columns of its levels."""
+        tables = {key: result._columns(name) for key, result in self.items()}
+        sizes = {key: len(next(iter(table.values()))) for key, table in tables.items()}
+        levels = [_levels(key) for key, size in sizes.items() for _ in range(size)]
+        stacked: Columns = {by: [each[i] for each in levels] for i, by in enumerate(self.by)}
+        for column in dict.fromkeys(column for table in tables.values() for column in table):
+            parts = (table.get(column, [None] * sizes[key]) for key, table in tables.items())
+            stacked[unused_name(column, stacked)] = [value for part in parts for value in part]
+        return stacked
 
     def _merged(self, remarks: Mapping[Label, Sequence[str]]) -> Iterator[str]:
         """Each remark once, with its groups unless it holds for all."""

@@ -20,7 +20,7 @@ from derive.calls.best_linear.layout import LayoutFit
 from derive.calls.ems_table import design_notes
 from derive.calls.exclusive import exclusive
 from derive.calls.form_checks.evidence import shown, spelled
-from derive.display.formulas import source
+from derive.display.formulas import source, source_cell
 from derive.display.printout import TIE, Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
 from derive.errors import OptionError, listing
@@ -111,7 +111,7 @@ class Blue(Result):
             summary.append((name, kind, "too long" if variance is None else short(variance)))
             for cell, mean, row in self._cells(name):
                 labels = ["." if level is None else str(level) for level in cell]
-                flat.append((name, *labels, source(mean), source(row)))
+                flat.append((name, *labels, source_cell(mean), source_cell(row)))
                 if mean != 0:
                     weights.append((name, _BETWEEN.join(labels), short(mean), short(row)))
         columns = "Function", _BETWEEN.join(self.factors), "On the cell mean", "On each row"

@@ -70,7 +70,7 @@ class Matrices(Result):
         if self.cells is None:
             products = tuple((name, matrix_formula(matrix)) for name, matrix in named.items())
             return Printout(title, (Table("", ("Matrix", "Value"), products),), (_KEY, *self.notes))
-        shapes = tuple((name, str(m.rows), str(m.cols)) for name, m in named.items())
+        shapes = tuple((name, formula(m.rows), formula(m.cols)) for name, m in named.items())
         tables = [table for name, matrix in named.items() if (table := _table(name, matrix))]
         notes = self.notes
         if len(tables) < len(named):

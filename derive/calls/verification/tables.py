@@ -4,7 +4,15 @@ from collections.abc import Iterator, Sequence
 
 from derive.algebra.symbolic import Condition, Witness
 from derive.calls.verification.verdicts import Findings, Line, Ranks, Verdict
-from derive.display.formulas import formula, in_text, joined, quotient, source, variance, words
+from derive.display.formulas import (
+    formula,
+    in_text,
+    joined,
+    quotient,
+    source_cell,
+    variance,
+    words,
+)
 from derive.display.printout import TIE, Cell, Math, Printout, Table
 from derive.display.shorthand import Shorthand, rough
 from derive.errors import listing
@@ -280,6 +288,6 @@ def _flat(found: Findings) -> Table:
         best = found.recommended.get(name)
         test += (best.name or "", str(best.exact).lower()) if best else ("", "")
         verdicts = word(line.always), word(line.under_null)
-        rows.append((name, source(line.df), *verdicts, dependent, *test))
+        rows.append((name, source_cell(line.df), *verdicts, dependent, *test))
     columns = ("term", "df", "chi_square", "null_chi_square", "dependent_on", "method", "exact")
     return Table("", (*columns, "recommended_method", "recommended_exact"), tuple(rows))

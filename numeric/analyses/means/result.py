@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass
 from typing import Any
 
+from derive.display.frames import Columns, record_columns, unused_name
 from derive.display.printout import Printout
-from derive.display.result import SCHEMA, Result
+from derive.display.result import SCHEMA, Result, Tables
 from derive.model.design import Design
 from numeric.deferred import deferrable
 from numeric.engine.cells import Cells
@@ -116,6 +117,40 @@ class Contrasts(Result):
         from numeric.analyses.means.tables import printout
 
         return printout(self)
+
+    def _tables(self) -> Tables:
+        def columns(lines: tuple[Estimate, ...], *tests: str) -> Columns:
+            records = {"ratio": Interval, "equivalence": Equivalence}
+            records |= {"guaranteed": Interval} if self._guaranteed else {}
+            added = (
+                f"{name}.{each.name}"
+                for name, record in records.items()
+                if any(getattr(line, name) for line in lines)
+                for each in fields(record)
+            )
+            plain = (
+                "name",
+                *["within"] * bool(self.within),
+                "estimate",
+                "se",
+                "df",
+                "lower",
+                "upper",
+            )
+            return record_columns(lines, (*plain, *tests, "exact", *added))
+
+        def means() -> Columns:
+            table = columns(self.means)
+            if self.letters:
+                table["letters"] = [self.letters[mean.name] for mean in self.means]
+            for factor, levels in zip(self.factors, zip(*self.labels, strict=True), strict=True):
+                table[unused_name(factor, table)] = list(levels)
+            return table
+
+        return {
+            "contrasts": lambda: columns(self.contrasts, "t", "p", "p_unadjusted"),
+            "means": means,
+        }
 
     def to_dict(self) -> dict[str, Any]:
         plain = "formula", "term", "adjust", "restricted", "level", "n", "dropped", "within"

@@ -1,13 +1,14 @@
 """The result of `fit`, and its tables."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, asdict, dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+from derive.display.frames import Columns, record_columns
 from derive.display.printout import Cell, Printout, Table, degrees, number, p_value
-from derive.display.result import SCHEMA, Result
+from derive.display.result import SCHEMA, Result, Tables
 from derive.errors import suggestion
 from derive.model.terms import Model
 from numeric.analyses.covariances import Covariance, covariance_table
@@ -130,6 +131,24 @@ class Fit(Result):
             tables.append(Table("Predicted random effects", ("Term", "Level", "BLUP", "SE"), rows))
         shown = tuple(table for table in tables if table.rows)
         return Printout(title, shown, tuple(notes), self._flat, self.warnings)
+
+    def _tables(self) -> Tables:
+        def columns(records: Iterable[object], kind: type) -> Columns:
+            return record_columns(records, (each.name for each in fields(kind)))
+
+        def blups() -> Columns:
+            rows = [(*names, *figures) for names, figures in self._predictions()]
+            headings = enumerate(("term", "level", "estimate", "se"))
+            return {name: [row[place] for row in rows] for place, name in headings}
+
+        variances = self.variances
+        return {
+            "coefficients": lambda: columns(self.coefficients.values(), Coefficient),
+            "tests": lambda: columns(self.tests.values(), WaldTest),
+            "variances": lambda: {"term": list(variances), "variance": list(variances.values())},
+            "covariances": lambda: columns(self.covariances, Covariance),
+            "blups": blups,
+        }
 
     def _predictions(self) -> Iterator[tuple[tuple[str, str], tuple[float, float]]]:
         for name, levels in self.blups.items():

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from derive.display.markup import to_csv
 from derive.display.printout import Cell, Printout, Table, number
-from derive.display.result import SCHEMA, Result
+from derive.display.result import SCHEMA, Result, Tables
 from derive.errors import ModelError, listing
 from derive.options import random_seed
 from numeric.analyses.planning.assumptions import (
@@ -72,6 +72,9 @@ class Simulation(Result, dict[str, NDArray[Any]]):
         if format == "csv":
             return to_csv(Printout("", (self._table(None),)))
         return super().render(format)
+
+    def _tables(self) -> Tables:
+        return {name: lambda: dict[str, Any](self) for name in ("data", "csv")}
 
     def _table(self, rows: int | None) -> Table:
         columns: list[Iterable[Cell]] = [
