@@ -158,6 +158,46 @@ class EqualErrors:
         return _variance(rng) * np.eye(study.size)
 
 
+@dataclass(frozen=True)
+class StructuredErrors:
+    """Errors with the weights w, a variance for each of some `groups`, or a correlation of the
+    occasions T within each g, whose parameters differ `by` some factors."""
+
+    weighted: bool = False
+    groups: tuple = ()
+    correlation: str = ""
+    by: tuple = ()
+
+    @property
+    def text(self):
+        terms = ["weights(w)"] * self.weighted
+        terms += [f"Residual({':'.join(self.groups)})"] * bool(self.groups)
+        terms += [f"{self.correlation}(T|{'/'.join([*self.by, 'g'])})"] * bool(self.correlation)
+        return " + ".join(terms)
+
+    def covariance(self, study, rng, zero):
+        own = ("T",) * (self.correlation in ("ar1h", "csh", "toeph", "us"))
+        kinds = study.codes({*self.groups, *self.by, *own})
+        deviations = np.sqrt([_variance(rng) for _ in range(kinds.max() + 1)])[kinds]
+        deviations /= np.sqrt(study.data["w"]) if self.weighted else 1
+        if not self.correlation:
+            return np.diag(deviations**2)
+        sets, times = study.codes(self.by), study.codes("T")
+        blocks = np.array([self._block(rng, times.max() + 1) for _ in range(sets.max() + 1)])
+        correlations = blocks[sets[:, None], times[:, None], times] * study.same("g")
+        return correlations * np.outer(deviations, deviations)
+
+    def _block(self, rng, size):
+        lags = abs(np.arange(size)[:, None] - np.arange(size))
+        if self.correlation.startswith("ar1"):
+            return rng.uniform(-0.9, 0.9) ** lags
+        if self.correlation.startswith("cs"):
+            return np.where(lags, rng.uniform(-1 / size, 0.9), 1)
+        if self.correlation.startswith("toep"):
+            return np.cos(lags[..., None] * rng.uniform(0, np.pi, 2 * size)).mean(axis=2)
+        return np.corrcoef(rng.normal(size=(size, size + 2)))
+
+
 ERRORS = [EqualErrors()]
 
 
@@ -259,6 +299,28 @@ def study_of(data, fixed, bars, errors=ERRORS[0], restricted=False):
     named = set(formula.replace(POLY, "x"))
     options = {"covariates": sorted(named & {"x", "z"}), "restricted": restricted}
     return Study(formula, data, terms_of(fixed), [*random, errors], {"g": {"A", "b"}}, options)
+
+
+def with_structured_errors(seed):
+    """Units on the occasions T, whose errors are weighted, unequal or correlated."""
+    rng = np.random.default_rng(seed)
+    data = _layout(rng, "T")
+    fixed = _pick(rng, "A*T", "A*T", "A + T", "A", "A*T + z", "A + x")
+    if _pick(rng, True, False) and len(set(zip(data["g"], data["T"], strict=True))) == len(
+        data["g"]
+    ):
+        kind = _pick(rng, "ar1", "ar1h", "cs", "cs", "csh", "toep", "toeph", "us", "us")
+        groups, by = _pick(rng, ("", ""), ("", ""), ("", ""), ("A", ""), ("", "A"))
+        errors = StructuredErrors(rng.random() < 0.2, tuple(groups), kind, tuple(by))
+        bars = _pick(rng, [], [], [bar("", "b")], [bar("", "g")] * kind.startswith("ar1"))
+    else:
+        groups = tuple(_pick(rng, "", "A", "A", "T", "T", "b", "AT"))
+        errors = StructuredErrors(not groups or rng.random() < 0.2, groups)
+        bars = _pick(rng, [], [bar("", "g")], [bar("", "g")], [bar("", "b"), bar("", "T:b")])
+    levels = np.unique(data[_pick(rng, "T", "g", "h")], return_inverse=True)[1]
+    study = study_of(data | {"w": 1.0 + levels % 3}, fixed, bars, errors)
+    study.options["covariates"] = sorted(set(fixed) & COVARIATES)
+    return study
 
 
 def factorial(rng):

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from derive.errors import listing
+from derive.errors import LimitError, listing
 from derive.model.error_structure import CORRELATIONS
 from derive.model.layout import Codes, Grouping, Layout
 from derive.model.terms import RESIDUAL, Model, Term
+
+MAX_ERROR_GROUPS = 100
+"""Each has a line in the table, and a term in each expected mean square."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +64,43 @@ class Design:
         return parts
 
     @cached_property
+    def error_groups(self) -> dict[str, NDArray[np.bool_]]:
+        """The cells of each group that has its own error variance in the table, by its name.
+
+        Correlated errors have none: the table is then that of independent errors.
+        """
+        factors = self.model.errors.groups
+        if not factors or self.model.errors.correlation:
+            return {}
+        groups = self.layout.grouping(factors)
+        if groups.size > MAX_ERROR_GROUPS:
+            raise too_many_groups(self.model, groups.size)
+        return {
+            error_name(self.layout.cell(cell, factors)): groups.codes == number
+            for number, cell in enumerate(groups.members)
+        }
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The names of the table's variance components, the errors' last."""
+        return (
+            *(term.name for term in self.model.random_terms),
+            *(self.error_groups or [RESIDUAL]),
+        )
+
+    def outside(self, group: str) -> Grouping:
+        """A level for each cell outside a group of errors, and one for all the cells in it."""
+        inside = self.error_groups[group]
+        return Grouping(np.where(inside, 0, np.cumsum(~inside)), 1 + int((~inside).sum()))
+
+    @cached_property
     def error_term(self) -> Term | None:
         """The random term with one level for each row, whose variance adds to the error's.
 
-        Weights tell the two apart, as in a meta-analysis.
+        Weights tell the two apart, as in a meta-analysis, and so may an error structure.
         """
+        if self.model.errors.has_parameters:
+            return None
         weights = self.layout.weights
         if self.layout.rows != self.layout.size or (weights is not None and (weights != 1).any()):
             return None
@@ -79,9 +114,9 @@ class Design:
 
     @property
     def error_weights(self) -> dict[str, float]:
-        """The error variance, with that of the term that it cannot be told from."""
+        """The error variance, with that of the term that it cannot be told from; or the groups'."""
         twin = [] if self.error_term is None else [self.error_term.name]
-        return dict.fromkeys([*twin, RESIDUAL], 1.0)
+        return dict.fromkeys(self.error_groups or [*twin, RESIDUAL], 1.0)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -134,6 +169,18 @@ class Design:
         empty = (cell for cell in product(*labels) if cell not in seen)
         named = [f"({', '.join(map(str, cell))})" for cell in islice(empty, 4)]
         return f"{note}, {'namely' if possible - occupied <= 4 else 'such as'} {listing(named)}."
+
+
+def error_name(levels: Sequence[Any]) -> str:
+    """The name of the error variance of the group with these levels."""
+    return f"{RESIDUAL}[{':'.join(map(str, levels))}]"
+
+
+def too_many_groups(model: Model, count: int) -> LimitError:
+    return LimitError(
+        f"{model.errors.written['groups']} has {count:,} groups, and a table can have "
+        f"{MAX_ERROR_GROUPS} error variances. Merge groups, or use fit."
+    )
 
 
 def make_design(model: Model, layout: Layout) -> Design:

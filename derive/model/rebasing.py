@@ -30,6 +30,20 @@ def with_unit_means(design: Design) -> Design:
     return design if model is design.model else make_design(model, design.layout)
 
 
+def with_error_units(design: Design) -> Design:
+    """The design with a random term for the units of its correlated errors, unless it has one.
+
+    That only widens the model, so a test that is exact in the new one is exact in the old.
+    """
+    model, unit = design.model, design.model.errors.unit
+    units = design.layout.grouping(unit)
+    groupings = (design.grouping(term) for term in model.terms if not term.covariates)
+    if any(own.size == units.size and own.refines(units) for own in groupings):
+        return design
+    added = Term(":".join(unit), unit, True, frozenset(unit), through_origin=not model.intercept)
+    return make_design(replace(model, terms=(*model.terms, added)), design.layout)
+
+
 def rebased(model: Model, tested: Term) -> Model:
     """The model with its bars in the basis for the test of a term."""
     shifted = [name for name in _sloped(model) if _may_shift(model, name, tested)]

@@ -123,8 +123,8 @@ class Model:
 
     @property
     def extended(self) -> bool:
-        """Whether it goes beyond factors with independent effects."""
-        return bool(self.covariates or self.correlated)
+        """Whether it goes beyond factors with independent effects, and errors of one variance."""
+        return bool(self.covariates or self.correlated or self.errors.has_parameters)
 
     @property
     def fixed_terms(self) -> tuple[Term, ...]:

@@ -11,13 +11,12 @@ from derive.model.terms import Term
 def units_of(design: Design) -> list[Term]:
     """Return the terms whose levels have one cell on each of several occasions, the finest first.
 
-    Any random term without a covariate may be one, and so may the group right of a bar.
+    Any random term without a covariate may be one, and so may the group right of a bar, or the
+    unit of correlated errors.
     """
     model = design.model
-    groups = [
-        Term(":".join(bar.factors), bar.factors, True, frozenset(bar.factors))
-        for bar in model.correlated
-    ]
+    written = [*(bar.factors for bar in model.correlated), model.errors.unit]
+    groups = [Term(":".join(own), own, True, frozenset(own)) for own in written if own]
     distinct: dict[frozenset[str], Term] = {}
     for term in (*model.random_terms, *groups):
         if not term.covariates:
@@ -36,6 +35,7 @@ def _occasions(design: Design, unit: Term) -> Grouping:
     layout, model, units = design.layout, design.model, design.grouping(unit)
     named = [*model.fixed_terms, *(effect for bar in model.correlated for effect in bar.effects)]
     factors = [f for f in model.factors if any(f in term.factors for term in named)]
+    factors += filter(None, [model.errors.occasion])
     occasions = layout.grouping([f for f in factors if varies_within(design, f, unit)])
     for column in (column for name in layout.centres for column in layout.products[name,].T):
         distinct, codes = np.unique(column, return_inverse=True)

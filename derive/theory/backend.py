@@ -7,7 +7,7 @@ from typing import Any, Self
 from sympy import MatrixExpr
 
 from derive.model.design import Design
-from derive.model.terms import Correlated, Model, Term
+from derive.model.terms import RESIDUAL, Correlated, Model, Term
 from derive.theory.forms import Forms, Reduction, Span
 
 
@@ -43,6 +43,21 @@ class Backend(ABC):
     @abstractmethod
     def within_df(self) -> Any:
         """Rows less cells."""
+
+    def group_within_df(self, group: str) -> Any:
+        """Rows less cells, in one of the `Forms.error_groups`."""
+        raise NotImplementedError
+
+    def within_df_of(self, line: str) -> Any:
+        """The df within cells that a line of the table includes. A term's includes none."""
+        if line in self.forms.error_groups:
+            return self.group_within_df(line)
+        return self.within_df if line == RESIDUAL else 0
+
+    def survives(self, form: MatrixExpr, other: MatrixExpr) -> bool:
+        """Whether the ratio of two forms, an exact F with independent errors, is one at all the
+        parameters of the model's correlated errors."""
+        return False
 
     @abstractmethod
     def rank(self, expr: MatrixExpr) -> Any:

@@ -36,10 +36,8 @@ class MeanSquares(Generic[_Backend]):
         self._bases: dict[Model, MeanSquares[_Backend]] = {}
         self.forms = backend.forms.sums_of_squares(ss)
         self.lines = {term.name: self._line(term) for term in self.model.terms}
-        residual_df = backend.rank(self.forms[RESIDUAL]) + backend.within_df
-        self.lines[RESIDUAL] = Expectation(
-            residual_df, {RESIDUAL: 1} if residual_df != 0 else {}, ()
-        )
+        for name in (RESIDUAL, *backend.forms.error_groups):
+            self.lines[name] = self._error_line(name)
 
     @property
     def type_three(self) -> "MeanSquares":
@@ -61,6 +59,25 @@ class MeanSquares(Generic[_Backend]):
             self._bases.setdefault(model, MeanSquares(backend, 3))
         return self._bases[model]
 
+    def _error_line(self, name: str) -> Expectation:
+        """Return the residual's line, or a group's. The residual mixes the groups' variances."""
+        backend, form, groups = self.backend, self.forms[name], self.backend.forms.error_groups
+        df = backend.rank(form) + backend.within_df_of(name)
+        if df == 0 or name in groups or not groups:
+            return Expectation(df, {name: 1} if df != 0 else {}, ())
+        shares = {k: backend.trace(form, k) + backend.within_df_of(k) for k in groups}
+        return Expectation(
+            df,
+            {k: backend.difference(share / df, 0) for k, share in shares.items() if share != 0},
+            (),
+        )
+
+    def mixes_variances(self, name: str) -> bool:
+        """Whether a line pools sums of squares within cells with another group's residual. It is
+        then no chi-square, whatever its form on the cell means is."""
+        pooled = name == RESIDUAL and len(self.lines[name].coefficients) > 1
+        return pooled and self.backend.within_df != 0
+
     def _line(self, term: Term) -> Expectation:
         form = self.forms[term.name]
         df = self.backend.rank(form)
@@ -72,7 +89,10 @@ class MeanSquares(Generic[_Backend]):
             reach = [other for other in terms if other is term or other.contains(term)]
         else:
             reach = list(terms[terms.index(term) :])
-        components = [*(other.name for other in reach if other.random), RESIDUAL]
+        components = [
+            *(other.name for other in reach if other.random),
+            *self.backend.forms.error_variances,
+        ]
         traces = {name: self.backend.trace(form, name) for name in components}
         # A form that involves a term involves all those that contain it.
         own = not term.random and self.backend.involves(form, term)
@@ -96,20 +116,24 @@ class MeanSquares(Generic[_Backend]):
         terms = list(self.model.random_terms)
         if self.ss in (2, 3):
             terms.sort(key=lambda term: term.depth)
-        reached: dict[str, Any] = dict.fromkeys(self.model.components, 0)
+        forms = self.backend.forms
+        reached: dict[str, Any] = dict.fromkeys(forms.components, 0)
         weights = {}
-        for name in (*(term.name for term in terms), RESIDUAL):
+        for name in (*(term.name for term in terms), *forms.error_variances):
             missing = self.backend.difference(target.get(name, 0), reached[name])
             if missing == 0:
                 continue
-            line = self.lines[name]
-            if name == without or line.fixed or name not in line.coefficients:
+            # A group with no residual of its own may still have a share in the pooled one.
+            source = RESIDUAL if name in forms.error_groups and self.lines[name].df == 0 else name
+            line = self.lines[source]
+            if source in (without, *weights) or line.fixed or name not in line.coefficients:
                 return None
-            weights[name] = self.backend.difference(missing / line.coefficients[name], 0)
+            weights[source] = self.backend.difference(missing / line.coefficients[name], 0)
             for component, coefficient in line.coefficients.items():
-                added = weights[name] * coefficient
+                added = weights[source] * coefficient
                 reached[component] = self.backend.difference(reached[component], -added)
-        return weights
+        missed = (self.backend.difference(target.get(k, 0), reached[k]) for k in forms.error_groups)
+        return None if any(gap != 0 for gap in missed) else weights
 
     def denominator(self, term: Term) -> dict[str, Any] | None:
         """The mean squares whose expectation is the term's own under its null hypothesis."""

@@ -71,10 +71,17 @@ class Forms:
     """The forms of one model. Made by `forms_of`.
 
     `error_term` is a random term with one level for each row, if there is one. It then takes
-    the residual's place in Wald's test and the equalized test.
+    the residual's place in Wald's test and the equalized test. `error_groups` names the
+    variances of ``Residual(group)``, each of which has a line of its own after the pooled one.
     """
 
-    def __init__(self, model: Model, error_term: Term | None, averaging: Averaging) -> None:
+    def __init__(
+        self,
+        model: Model,
+        error_term: Term | None,
+        averaging: Averaging,
+        error_groups: tuple[str, ...] = (),
+    ) -> None:
         self.model = model
         self.error_term = error_term
         self.averaging = averaging
@@ -90,7 +97,22 @@ class Forms:
             self.incidence[term] = MatrixSymbol(f"Z{number}", CELLS, levels)
             if term.centred:
                 self.restriction[term] = MatrixSymbol(f"G{number}", levels, levels)
+        self.error_groups = error_groups
+        self.outside = {
+            name: MatrixSymbol(f"E{number}", CELLS, Symbol(f"e{number}", integer=True))
+            for number, name in enumerate(error_groups, start=1)
+        }
+        """For each group of errors, columns that fit every cell outside it exactly."""
         self._sums: dict[SSType, dict[str, MatrixExpr]] = {}
+
+    @property
+    def error_variances(self) -> tuple[str, ...]:
+        return self.error_groups or (RESIDUAL,)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The names of the variance components, the errors' last."""
+        return (*(term.name for term in self.model.random_terms), *self.error_variances)
 
     def rewrite(self, expr: MatrixExpr) -> MatrixExpr:
         """An equal expression that is cheaper to evaluate, or else `expr` itself."""
@@ -220,13 +242,31 @@ class Forms:
         """The form of each line of the table."""
         if ss not in self._sums:
             forms = {term.name: self.sum_of_squares(term, ss) for term in self.model.terms}
-            self._sums[ss] = forms | {RESIDUAL: self.residual}
+            self._sums[ss] = forms | {RESIDUAL: self.residual} | self.group_residuals
         return self._sums[ss]
 
     @cached_property
     def residual(self) -> Reduction:
         """The lack of fit of the cell means. The within-cell sum of squares adds to it."""
         return Reduction(COUNTS, Span(UNIT), self.span(self.model.terms))
+
+    @cached_property
+    def group_residuals(self) -> dict[str, Reduction]:
+        """The part of the lack of fit that lies within each group of errors.
+
+        Its contrasts involve that group's cells alone, and no term's effects. With the sum of
+        squares within those cells it is the group's variance times a chi-square.
+        """
+        fitted = self.span(self.model.terms).args
+        return {
+            name: Reduction(COUNTS, Span(UNIT), Span(outside, *fitted))
+            for name, outside in self.outside.items()
+        }
+
+    @property
+    def error_lines(self) -> dict[str, Reduction]:
+        """The forms that each measure one error variance and nothing else, by its name."""
+        return self.group_residuals or {self.error_name: self.error}
 
     @cached_property
     def error(self) -> Reduction:
@@ -269,7 +309,10 @@ def beside(term: Term, among: Sequence[Term]) -> list[Term]:
 
 @lru_cache(maxsize=64)
 def forms_of(
-    model: Model, error_term: Term | None = None, averaging: Averaging | None = None
+    model: Model,
+    error_term: Term | None = None,
+    averaging: Averaging | None = None,
+    error_groups: tuple[str, ...] = (),
 ) -> Forms:
     """The forms of a model, built once.
 
@@ -277,4 +320,4 @@ def forms_of(
     >>> forms_of(parse_model("A*B")).sums_of_squares(3)["A"]
     Reduction(D, Span(Z3), Span(Z2, Beyond(Span(Z3), Span(Z2, Z1))))
     """
-    return Forms(model, error_term, averaging or Averaging())
+    return Forms(model, error_term, averaging or Averaging(), error_groups)

@@ -199,17 +199,27 @@ def plain_test(table: MeanSquares, term: Term) -> Plan:
     if term == table.backend.forms.error_term:
         return plan.blocked("with one row in each of its levels it serves as the error")
     plan = _ratio(table, plan)
+    if table.model.errors.correlation and not plan.exact:
+        plan = replace(plan, denominator=None)  # The table's expectations are not the model's.
     return plan if plan.exact else _wald(table, plan)
 
 
 def whatever_covariances(backend: Backend, plan: Plan, forms: Sequence[MatrixExpr]) -> Plan:
-    """The plan of a test on these forms, unless it would rest on the covariances of a bar."""
-    for bar in backend.forms.model.correlated:
+    """Return the plan of a test on these forms, unless its law would depend on the covariances
+    of random effects or on the correlation of the errors."""
+
+    def withdrawn(cause: str) -> Plan:
+        bare = Plan(plan.term, plan.denominator, obstacles=plan.obstacles)
+        bare = replace(bare, lopsided=plan.lopsided, estimable=plan.estimable)
+        return bare.blocked(f"its law depends on the {cause}")
+
+    model = backend.forms.model
+    for bar in model.correlated:
         if plan.exact and not backend.sees_one_effect(forms, bar, plan.term):
-            bare = Plan(plan.term, plan.denominator, obstacles=plan.obstacles)
-            return replace(bare, lopsided=plan.lopsided, estimable=plan.estimable).blocked(
-                f"its law depends on the covariances of the effects within {':'.join(bar.factors)}"
-            )
+            return withdrawn(f"covariances of the effects within {':'.join(bar.factors)}")
+    is_ratio = plan.df2 is not None
+    if plan.exact and model.errors.correlation and not (is_ratio and backend.survives(*forms)):
+        return withdrawn(f"covariance of the errors within {':'.join(model.errors.unit)}")
     return plan
 
 
@@ -239,6 +249,8 @@ def _ratio(table: MeanSquares, plan: Plan) -> Plan:
     (against,) = plan.denominator
     backend, form, other = table.backend, table.forms[name], table.forms[against]
     under_null = [component for component in line.coefficients if component != name]
+    if table.mixes_variances(against):
+        return plan.blocked("the residual mean square pools unequal variances")
     for source in (name, against):
         for component in under_null:
             if not backend.is_scaled_projector(table.forms[source], component):
@@ -294,6 +306,8 @@ def absorbers(backend: Backend, term: Term) -> str:
 
 def _wald(table: MeanSquares, plan: Plan) -> Plan:
     backend, forms = table.backend, table.backend.forms
+    if forms.error_groups:
+        return plan.blocked("Wald's test needs errors of one variance")
     try:
         rank = added_rank(backend, forms.others(plan.term), [plan.term])
     except LimitError:
@@ -305,7 +319,7 @@ def _wald(table: MeanSquares, plan: Plan) -> Plan:
     if error_df(backend) == 0:
         return plan.blocked("Wald's test has no residual df")
     plan = replace(plan, method="wald", df1=rank, df2=error_df(backend), against=forms.error_name)
-    if forms.error_term is None:
+    if forms.error_term is None and not table.model.errors.correlation:
         return plan
     return whatever_covariances(backend, plan, [forms.wald(plan.term), forms.error])
 
@@ -327,6 +341,8 @@ def nuisance_terms(backend: Backend, term: Term) -> list[Term]:
 
 
 def _equalized(table: MeanSquares, plan: Plan) -> Plan:
+    if table.model.errors.has_parameters:
+        return plan.blocked("the equalized test needs independent errors of one variance")
     if table.model.extended:
         return plan.blocked("the equalized test is for factors with independent effects")
     try:

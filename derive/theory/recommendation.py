@@ -13,8 +13,8 @@ from typing import Any
 from sympy import MatrixExpr
 
 from derive.errors import LimitError, listing
-from derive.model.rebasing import rebased, with_unit_means
-from derive.model.terms import RESIDUAL, Term
+from derive.model.rebasing import rebased, with_error_units, with_unit_means
+from derive.model.terms import Term
 from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import COUNTS, Beyond, Reduction, Span, beside
@@ -31,17 +31,28 @@ from derive.theory.plan import (
 MAX_COMPONENTS = 32
 """The most variances over which a calibrated test's worst case is sought."""
 
+MAX_GROUPS = 3
+"""The most error variances against which a test of several df is calibrated."""
+
 
 def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan:
     """Return the plan of the test to report. `plain` is the term's `plain_test`, if at hand."""
     plain, model = plain or plain_test(table, term), table.model
     plan = _in_best_basis(table, plain)
+    if plan.method == "calibrated" and (waste := _wastes_power(table, plan)):
+        plan = replace(plain, method=None, obstacles=(*plan.obstacles, waste))
+    if model.errors.correlation and not plan.exact:
+        plan = _against_units(table, plan)
     if plan.exact or not model.extended:
         return plan
     if term.random or (df := fixed_df(table.backend, term)) == 0:
         return replace(plan, method=None) if model.correlated else plan
     plan = replace(plan, method="kenward-roger", df1=df, against="REML")
-    return _multivariate(table.backend, plan) if model.correlated else plan
+    return (
+        _multivariate(table.backend, plan)
+        if model.correlated or model.errors.has_parameters
+        else plan
+    )
 
 
 def basis_for(table: MeanSquares, plain: Plan) -> MeanSquares:
@@ -71,6 +82,34 @@ def _in_best_basis(table: MeanSquares, plain: Plan) -> Plan:
     if plain.exact:
         return _fixed_forms(table, plain)
     return replace(plain, obstacles=obstacles).approximated()
+
+
+def _wastes_power(table: MeanSquares, plan: Plan) -> str | None:
+    """Return why the calibrated test of a fixed term would have little power against the groups'
+    own residuals, if it would. At its worst one group's variance swamps the others, and then
+    several df count for no more than one."""
+    groups = [name for name in plan.components if name in table.backend.forms.error_groups]
+    if plan.term.random or not groups:
+        return None
+    if len(groups) > MAX_GROUPS and plan.df1 != 1:
+        return (
+            f"a test of several df that is calibrated for {len(groups)} variances has little power"
+        )
+    return None
+
+
+def _against_units(table: MeanSquares, plan: Plan) -> Plan:
+    """Return an F test that survives the errors' correlation once their units are a random term,
+    if there is one; or else the plan. A term can only gain by that where it has no test, or where
+    the units are complete, so that no information lies in two strata."""
+    design, term = table.backend.numeric_design, plan.term
+    if design is None or not (term.random or table.backend.multivariate(term)):
+        return plan
+    other = table.in_basis(with_error_units(design).model)
+    if other is table:
+        return plan
+    found = _fixed_forms(other, plain_test(other, other.model.term(term.name)))
+    return replace(found, obstacles=plan.obstacles, basis=other.model) if found.exact else plan
 
 
 def _multivariate(backend: Backend, plan: Plan) -> Plan:
@@ -212,15 +251,15 @@ def _set_against(table: MeanSquares, plan: Plan, form: MatrixExpr) -> Plan:
 
 def square_df(backend: Backend, name: str, form: MatrixExpr) -> Any:
     """The df of a denominator. The residual's include those within the cells."""
-    return backend.rank(form) + (backend.within_df if name == RESIDUAL else 0)
+    return backend.rank(form) + backend.within_df_of(name)
 
 
 def _is_f_ratio(
     backend: Backend, form: MatrixExpr, name: str, other: MatrixExpr, components: Sequence[str]
 ) -> bool:
     traces = [(backend.trace(form, k), backend.trace(other, k)) for k in components]
-    if name == RESIDUAL:
-        proportional = all(top == 0 for top, _ in traces[:-1])
+    if name in backend.forms.error_variances:
+        proportional = all(backend.trace(form, k) == 0 for k in components if k != name)
     else:
         first, second = traces[components.index(name)]
         proportional = all(backend.difference(a * second, b * first) == 0 for a, b in traces)
@@ -257,7 +296,14 @@ def moving_components(backend: Backend, forms: Iterable[Any], tested: Term | Non
     moving = [
         name for name in names if any(backend.has_variance_from(form, name) for form in forms)
     ]
-    return [*moving, backend.forms.error_name]
+    return [*moving, *_errors_in(backend, forms)]
+
+
+def _errors_in(backend: Backend, forms: Iterable[Any]) -> list[str]:
+    """Return the error variances that these forms hold."""
+    groups = backend.forms.error_groups
+    held = [name for name in groups if any(backend.has_variance_from(form, name) for form in forms)]
+    return held if groups else [backend.forms.error_name]
 
 
 def unseen(backend: Backend, moving: Sequence[str], squares: Mapping[str, MatrixExpr]) -> list[str]:
@@ -297,6 +343,7 @@ def denominators(
         for term in terms:
             squares[term.name] = Reduction(COUNTS, forms.widen(given, [term]), given)
             given = forms.widen(given, [term])
-    squares[forms.error_name] = forms.error
+    errors = {*moving, *_errors_in(backend, squares.values())}
+    squares |= {name: form for name, form in forms.error_lines.items() if name in errors}
     kept = {name: form for name, form in squares.items() if square_df(backend, name, form) != 0}
     return kept, tuple(squares)

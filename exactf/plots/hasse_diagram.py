@@ -41,7 +41,7 @@ def hasse(result: Anova | EmsTable) -> Figure:
         model = result._design.model
         return _diagram(model, model.components, {t.term: f"{t.df:,}" for t in result.terms})
     df = {name: in_text(sympy.factor(value)) for name, value in result.df.items()}
-    return _diagram(result._model, tuple(result.estimators), df)
+    return _diagram(result._model, result._model.components, df)
 
 
 def _covers(model: Model) -> dict[str, list[str]]:

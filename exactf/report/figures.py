@@ -80,6 +80,9 @@ def residuals_figure(result: Anova) -> str:
             "The tests assume normal errors of one variance: look for an even band on the left, "
             "and points near the line on the right. This does not check the random effects."
         )
+    if errors := listing(result._design.model.errors.written.values()):
+        caption += f" The variances may differ as {escape(plain(errors))} allows."
+        caption += " The residuals are scaled for that." * (result._cells.values is not None)
     return _figure(plots.residuals, result, alt, caption)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from derive.display.printout import TIE, figure, p_value
 from derive.errors import listing
 from derive.model.terms import RESIDUAL
+from numeric.analyses.anova_table.records import term_lines
 from numeric.analyses.anova_table.result import Anova
 from numeric.analyses.anova_table.tables import Test
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
@@ -32,7 +33,7 @@ def findings(result: Anova) -> list[str]:
 
 def _untested(result: Anova) -> Iterator[str]:
     twin = result._design.error_term
-    lines = [line for line in result.terms[:-1] if not (twin and twin.name == line.term)]
+    lines = [line for line in term_lines(result.terms) if not (twin and twin.name == line.term)]
     if names := [line.term for line in lines if not line.recommended]:
         who = "No term could" if len(names) == len(lines) else f"{listing(names, _MOST)} could not"
         yield f"{who} be tested, which is no evidence either way. The reasons are given below."

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from derive.errors import listing
+from derive.model.error_structure import CORRELATIONS
 from derive.options import SS_NAMES
 from numeric.analyses.anova_table.result import Anova
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
@@ -106,6 +107,13 @@ def _statements(result: Anova) -> Iterator[tuple[str, ...]]:
         yield (f"It took {listing(model.covariates, 12)} as {kind}",)
     if bars := listing(":".join(bar.factors) for bar in model.correlated):
         yield (f"The random effects within {bars} had an unstructured covariance",)
+    if model.errors.weights:
+        yield (f"Each error's variance was inversely proportional to {model.errors.weights}",)
+    if model.errors.groups:
+        yield (f"Each level of {':'.join(model.errors.groups)} had its own error variance",)
+    if model.errors.correlation:
+        kind, unit = CORRELATIONS[model.errors.correlation], ":".join(model.errors.unit)
+        yield (f"The covariance of the errors within {unit} was {kind}",)
     if model.convention():
         form = "restricted" if result.restricted else "unrestricted"
         yield f"Mixed interactions followed the {form} model", "Hocking, 1973"

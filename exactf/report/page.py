@@ -13,7 +13,7 @@ from derive.errors import OptionError
 from exactf.report import figures, gauge_findings
 from exactf.report.findings import findings
 from exactf.report.methods import methods
-from numeric.analyses.anova_table.records import Line
+from numeric.analyses.anova_table.records import Line, term_lines
 from numeric.analyses.anova_table.result import Anova
 from numeric.analyses.measurement.gauge_result import Gauge
 from numeric.analyses.variance_components.moments import components_table
@@ -70,7 +70,7 @@ def _sections(result: Anova) -> dict[str, list[str]]:
     estimates = components_table(result.components, result.level, " by the ANOVA method")
     printout = printout_of(result)
     tables = [table for table in printout.tables if table != estimates]
-    random = bool(result._design.model.random_terms)
+    random = len(result.components) > 1
     variances = [_table(estimates), figures.components_figure(result)] if random else []
     tests = [line.recommended for line in result.terms if line.recommended]
     randomized = result._detailed and any(t.test and t.test.randomized for t in result.terms)
@@ -83,7 +83,7 @@ def _sections(result: Anova) -> dict[str, list[str]]:
         "Analysis of variance": [*map(_table, tables), *drawn],
         "Why each test is or is not exact": [
             "<dl>",
-            *(_reason(result, line) for line in result.terms[:-1]),
+            *(_reason(result, line) for line in term_lines(result.terms)),
             "</dl>",
         ],
         "Notes": [_list(notes, "notes")],

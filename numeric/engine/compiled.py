@@ -35,6 +35,7 @@ from numeric.engine.projections.form import joint_covariance
 from numeric.engine.projections.identities import TOLERANCE
 from numeric.engine.projections.products import Matrix
 from numeric.engine.repeated import RepeatedMeasures
+from numeric.engine.survival import survives
 from numeric.engine.unit_sizes import level_sizes, typical
 from numeric.memo import remembered
 
@@ -43,10 +44,11 @@ class CompiledBackend(Backend):
     """A backend that is made `beside` another on the same layout shares its factored spans."""
 
     def __init__(self, design: Design, beside: "CompiledBackend | None" = None) -> None:
-        design.model.errors.refuse("The analysis of variance", allow=("weights",))
         layout = design.layout
         self.design = design
-        self.forms = forms_of(design.model, design.error_term, averaging_of(design))
+        self.forms = forms_of(
+            design.model, design.error_term, averaging_of(design), tuple(design.error_groups)
+        )
         self.operators: Operators = (
             beside.operators if beside else Operators(1.0 * layout.precisions)
         )
@@ -61,6 +63,7 @@ class CompiledBackend(Backend):
             INTERCEPT.name: layout.grouping(()),
             **{Z.name: self._block(term) for term, Z in self.forms.incidence.items()},
             **{G.name: self._covariances[t.name] for t, G in self.forms.restriction.items()},
+            **{E.name: design.outside(name) for name, E in self.forms.outside.items()},
         }
         self._values = Values(known, self._value)
         self._evaluated: dict[MatrixExpr, Any] = {}
@@ -150,6 +153,12 @@ class CompiledBackend(Backend):
     @property
     def within_df(self) -> int:
         return int(self.design.layout.rows - self.design.layout.size)
+
+    def group_within_df(self, group: str) -> int:
+        return int((self.design.layout.counts[self.design.error_groups[group]] - 1).sum())
+
+    def survives(self, form: MatrixExpr, other: MatrixExpr) -> bool:
+        return survives(self.design, self._identities, self.evaluate(form), self.evaluate(other))
 
     def rank(self, expr: MatrixExpr) -> int:
         value = self.evaluate(expr)

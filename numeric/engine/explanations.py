@@ -32,6 +32,16 @@ def layout_notes(kernel: Kernel) -> list[str]:
             f"The effects within {bars} may be correlated. The expected mean squares and the "
             "components take them as independent; the tests do not. fit estimates the covariances."
         )
+    if model.errors.correlation:
+        notes.append(
+            "The expected mean squares take the errors as independent and alike; the tests do not. "
+            "fit estimates their covariance."
+        )
+    elif design.error_groups:
+        notes.append(
+            f"Each level of {':'.join(model.errors.groups)} has its own error variance. Its line "
+            "is the part of the residual that involves no other level."
+        )
     if design.error_term is not None:
         name = design.error_term.name
         notes.append(

@@ -6,13 +6,14 @@ one in each column.
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
-from derive.errors import DataError, OptionError
-from derive.model.design import make_design
+from derive.errors import DataError, LimitError, OptionError
+from derive.model.design import Design, make_design
 from derive.model.layout import Layout
 from derive.model.terms import Model
 from derive.options import SSType
@@ -42,6 +43,8 @@ class Kernel:
                 "Sequential sums of squares would hold the covariances of the correlated random "
                 "effects. Use Type III (or II), or make the effects independent with ||."
             )
+        if self.design.model.errors.has_parameters and self.design.model.random_terms:
+            _refuse_redundant_errors(self.design)
         for form in track(backend.forms.sums_of_squares(ss).values(), "Sums of squares"):
             backend.evaluate(form)
         self.table = MeanSquares(backend, ss)
@@ -106,16 +109,27 @@ class Kernel:
         return RepeatedMeasures(self.backend)
 
     def responses(self, means: Floats, within: Floats, seed: int | None = None) -> Responses:
-        """Take columns of cell means, and each one's pooled within SS, to be tested."""
-        return Responses(self.backend, *centre(self.design, means), within, seed)
+        """Take columns of cell means, and their within SS, to be tested.
+
+        `within` is cells x responses; or with one error variance, each response's total will do.
+        """
+        return Responses(self.backend, *centre(self.design, means), np.atleast_2d(within), seed)
 
     def sums_of_squares(self, means: Floats, within: Floats) -> dict[str, Floats]:
-        """Return each line's SS, from cells x responses means and each one's pooled within SS."""
+        """Return each line's SS, from cells x responses means and their within SS."""
         if means.ndim == 1:
-            sums = self.sums_of_squares(means[:, None], np.atleast_1d(np.sum(within)))
+            sums = self.sums_of_squares(means[:, None], np.reshape(within, (-1, 1)))
             return {name: values[0] for name, values in sums.items()}
         responses = self.responses(means, within)
         return {name: responses.line(self.table, name) for name in self.table.lines}
+
+
+def _refuse_redundant_errors(design: Design) -> None:
+    """REML's check that the random terms leave the errors' parameters to be estimated."""
+    from numeric.engine.likelihood.mixed_design import MixedDesign
+
+    with suppress(DataError, LimitError):
+        MixedDesign(design)
 
 
 @dataclass(frozen=True)

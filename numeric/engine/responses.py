@@ -28,16 +28,28 @@ _ROUNDING = 1e-24
 class Responses:
     """Made by `Kernel.responses`. What several tests share is worked out once.
 
-    `means` holds the centred cell means, cells x responses. For each response, `within` is its
-    pooled sum of squares within cells, and `floor` the size below which a sum of squares is
-    rounding. `seed` is mixed into the draw of a randomized test.
+    `means` holds the centred cell means, cells x responses. `within_cells` holds the sums of
+    squares within them; one row for all the cells will do if the errors have one variance. For
+    each response, `floor` is the size below which a sum of squares is rounding.
+    `seed` is mixed into the draw of a randomized test.
     """
 
     backend: CompiledBackend
     means: Floats
     floor: Floats
-    within: Floats
+    within_cells: Floats
     seed: int | None
+
+    @property
+    def within(self) -> Floats:
+        """Each response's pooled sum of squares within cells."""
+        return self.within_of(RESIDUAL)
+
+    @remembered
+    def within_of(self, line: str) -> Floats:
+        """Return the sum of squares within cells that a line includes. A term's includes none."""
+        cells = self.backend.design.error_groups.get(line, slice(None if line == RESIDUAL else 0))
+        return self.within_cells[cells].sum(axis=0)
 
     @remembered
     def sum_of_squares(self, form: Form) -> Floats:
@@ -51,7 +63,7 @@ class Responses:
     def line(self, table: MeanSquares[CompiledBackend], name: str) -> Floats:
         """Return the sum of squares of one line of a table."""
         own = self.sum_of_squares(table.backend.evaluate(table.forms[name]))
-        return own + self.within if name == RESIDUAL else own
+        return own + self.within_of(name)
 
     @remembered
     def draw(self) -> DataDraw:
@@ -66,9 +78,11 @@ class Responses:
         from numeric.engine.likelihood.mixed_model import MixedModel
 
         design, fits = self.backend.design, list[MixedModel | None]()
-        for means, within in track(list(zip(self.means.T, self.within, strict=True)), "REML fits"):
+        for means, within in track(
+            list(zip(self.means.T, self.within_cells.T, strict=True)), "REML fits"
+        ):
             try:
-                fits.append(MixedModel(design, Cells(design.layout, means, within[None], 0.0)))
+                fits.append(MixedModel(design, Cells(design.layout, means, within, 0.0)))
             except (DataError, LimitError):
                 fits.append(None)
         return fits

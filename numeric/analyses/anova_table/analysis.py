@@ -52,10 +52,16 @@ def anova(
     ss, level, seed = ss_type(ss), probability("level", level, 0.95), random_seed(seed)
     parsed, cells = read_model(model, data, random, restricted, covariates, ss)
     kernel = kernel_of(parsed, cells.layout, ss)
-    responses = kernel.responses(cells.means[:, None], cells.within.sum(keepdims=True), seed)
+    responses = kernel.responses(cells.means[:, None], cells.within[:, None], seed)
     lines = tuple(map(Lines(kernel, responses, round(1 - level, 12)).line, kernel.table.lines))
     components, notes = moment_estimates(kernel, {line.term: line.ss for line in lines}, level)
-    remarks = remarks_on(kernel, responses, cells, lines, notes if parsed.random_terms else ())
+    remarks = remarks_on(
+        kernel,
+        responses,
+        cells,
+        lines,
+        notes if parsed.random_terms or parsed.errors.groups else (),
+    )
     return Anova(
         model,
         cells.layout.rows,

@@ -128,7 +128,9 @@ class Prepared:
             # No test depends on the units, and on a scale of 1 no square overflows or underflows.
             values = np.ldexp(values, -np.frexp(np.abs(values).max(axis=0))[1])
             means, within = summarize(values, self._rows.grouping, self._rows.weights)
-            batches.append(kernel.responses(means, within.sum(axis=0), self._seed))
+            if not kernel.design.model.errors.has_parameters:
+                within = within.sum(axis=0)  # Only the total is needed, and it is far smaller.
+            batches.append(kernel.responses(means, within, self._seed))
 
         @cache
         def run(test: TermTest) -> Run:

@@ -4,7 +4,8 @@ The residuals are those of the table's error line: every term is fitted as if it
 unbalanced data their variances differ, which would bend a normal plot, so each is divided by its
 own standard error. A row of weight ``w`` in a cell of precision ``n`` has the variance
 ``1 / w - (1 - q) / n`` times the error's, where ``q`` is that cell's diagonal entry in the
-projection on the lack of fit.
+projection on the lack of fit. Where groups or occasions have their own variances, each is then
+scaled to a mean square of 1.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledBackend
+from numeric.engine.covariance.errors import errors_of
 from numeric.engine.projections.subspaces import Subspace
 from numeric.engine.responses import centre
 
@@ -88,6 +90,10 @@ def standardized_residuals(design: Design, cells: Cells) -> Residuals:
     variances = 1 - weights * leverages[cell]
     free = variances > 1e-10
     standardized = raw[free] / np.sqrt(variances[free] * (raw @ raw / df))
+    if design.model.errors.has_parameters:
+        groups = errors_of(design).groups.codes[cell][free]
+        squares = np.bincount(groups, standardized**2)[groups] / np.bincount(groups)[groups]
+        standardized /= np.sqrt(np.where(squares > 0, squares, 1))
     order, size = np.argsort(standardized), len(standardized)
     expected = ndtri((np.arange(size) + 0.625) / (size + 0.25))
     return Residuals(fitted[free][order], standardized[order], expected, len(cell) - size)

@@ -37,14 +37,14 @@ class Lines:
         expectation, ss = kernel.table.lines[name], self.responses.line(kernel.table, name).item()
         figures = (
             name,
-            name in kernel.design.model.components,
+            name in (*kernel.design.components, RESIDUAL),
             expectation.df,
             ss,
             ss / expectation.df if expectation.df else None,
             {component: float(value) for component, value in expectation.coefficients.items()},
             expectation.fixed,
         )
-        if name == RESIDUAL:
+        if name in (RESIDUAL, *kernel.design.error_groups):
             return Line(*figures)
         # These share their work without the line itself, which would then be slow to be freed.
         record = cache(self._record)

@@ -1,9 +1,10 @@
 """The lines of an analysis of variance, and their tests."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
+from derive.model.terms import RESIDUAL
 from numeric.deferred import deferrable
 from numeric.engine.methods.equalized import Draws
 from numeric.engine.repeated import Sphericity
@@ -100,3 +101,8 @@ class Line:
 
     def to_dict(self) -> dict[str, Any]:
         return _plain(self)
+
+
+def term_lines(lines: Sequence[Line]) -> Sequence[Line]:
+    """Return the lines of the terms, which come before the residual's and its groups'."""
+    return lines[: [line.term for line in lines].index(RESIDUAL)]

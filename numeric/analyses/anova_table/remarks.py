@@ -11,7 +11,7 @@ from derive.model.averaging import fixed_factors
 from derive.model.design import Design
 from derive.model.tokens import spelled
 from numeric.analyses.anova_table.information import information_warnings
-from numeric.analyses.anova_table.records import Line
+from numeric.analyses.anova_table.records import Line, term_lines
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
 from numeric.deferred import deferrable, later
 from numeric.engine.cells import Cells
@@ -58,14 +58,14 @@ def remarks_on(
         yield from numeric_factor_notes(kernel.design)[0]
         yield from recommendation_notes(kernel)
         if not _is_constant(cells):
-            yield from _test_notes(kernel, lines[:-1])
+            yield from _test_notes(kernel, term_lines(lines))
         yield from component_notes
 
     def details() -> Iterator[str]:
         said = recommendation_notes(kernel)
         yield from (note for note in choice_notes(kernel) if note not in said)
         if not _is_constant(cells):
-            yield from _detail_notes(kernel, lines[:-1])
+            yield from _detail_notes(kernel, term_lines(lines))
 
     return Remarks(*(later(lambda f=f: _plain(f())) for f in (warnings, brief, details)))  # type: ignore[misc]
 
@@ -81,10 +81,17 @@ def _is_constant(cells: Cells) -> bool:
 def _response_warnings(cells: Cells, lines: Sequence[Line]) -> Iterator[str]:
     if _is_constant(cells):
         yield "The response is constant, so there is nothing to test. Check the column."
-    elif lines[-1].df and lines[-1].ss == 0:
+        return
+    residual, *groups = lines[len(term_lines(lines)) :]
+    if residual.df and residual.ss == 0:
         yield (
             "The residual sum of squares is zero: the model fits every row exactly, so nothing "
             "can be tested against the error. Check for copied rows or coarse rounding."
+        )
+    elif flat := [line.term for line in groups if line.df and line.ss == 0]:
+        yield (
+            f"The sum of squares of {listing(flat)} is zero, so the tests take that variance as "
+            "zero. Check for copied rows or coarse rounding."
         )
 
 

@@ -38,7 +38,11 @@ class Anova(Result):
     _detailed: bool = field(default=False, compare=False, kw_only=True)
 
     def __getitem__(self, term: str) -> Line:
-        name = term if term == RESIDUAL else self._design.model.term(term).name
+        name = (
+            term
+            if term in (RESIDUAL, *self._design.error_groups)
+            else self._design.model.term(term).name
+        )
         return next(line for line in self.terms if line.term == name)
 
     @property
@@ -73,7 +77,7 @@ class Anova(Result):
             tables.strata_table(lines),
             tables.sphericity_table(lines, self._detailed),
         ]
-        if self._design.model.random_terms:
+        if len(self.components) > 1:
             shown.append(components_table(self.components, self.level, " by the ANOVA method"))
         if self._detailed:
             shown += tables.detail_tables(lines, round(1 - self.level, 12))

@@ -1,11 +1,12 @@
 """The tables in which the lines of an analysis of variance are shown."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 from derive.display.printout import TIE, Cell, Number, Table, degrees, number, p_value, percent
-from numeric.analyses.anova_table.records import CalibratedTest, FTest, Line
+from derive.model.terms import RESIDUAL
+from numeric.analyses.anova_table.records import CalibratedTest, FTest, Line, term_lines
 from numeric.analyses.variance_components.moments import Component
 from numeric.engine.repeated import Sphericity
 
@@ -32,18 +33,27 @@ def mean_squares_table(lines: Sequence[Line], whole: bool = True) -> Table:
 
 
 def _expectation(line: Line, whole: bool) -> str:
-    variances = weighted_sum(dict(reversed(list(line.ems.items()))), "var")
+    ems, groups = dict(reversed(list(line.ems.items()))), _many_groups(line.ems)
+    if groups and not whole:
+        ems = {f"mean of {len(groups)} groups": sum(map(ems.pop, groups))} | ems
+    variances = weighted_sum(ems, "var")
     fixed = ", ".join(line.fixed)
     if len(line.fixed) > 2 and not whole:
         fixed = TIE.join([line.fixed[0], "and", str(len(line.fixed) - 1), "more"])
     return f"{variances} +{TIE}Q({fixed})" if line.fixed else variances
 
 
+def _many_groups(names: Iterable[str]) -> list[str]:
+    """Return the names of groups' error variances, if they are too many to print in one cell."""
+    groups = [name for name in names if name.startswith(f"{RESIDUAL}[")]
+    return groups if len(groups) > 3 else []
+
+
 def tests_table(lines: Sequence[Line]) -> Table:
     """The classical p is left out where every test is the classical one."""
     rows = [
         (line.term, *_summary(line.recommended, line.sphericity), _figures(line.classical)[3])
-        for line in lines[:-1]
+        for line in term_lines(lines)
     ]
     columns = ("Source", "Test", "Exact", "p", "Classical p")
     shown = 4 + any(line.classical not in (None, line.recommended) for line in lines)
@@ -86,7 +96,11 @@ def _summary(test: Test | None, check: Sphericity | None = None) -> tuple[Cell, 
     yes = "no: not spherical" if check and check._fails else "yes"
     if isinstance(test, CalibratedTest):
         exact = yes if test.exact else "no: large-sample"
-        return f"calibrated, {test.df1}{TIE}df, against {test.against}", exact, p_value(test.p)
+        against = test.against
+        if groups := _many_groups(test.mean_squares):
+            others = [name for name in test.mean_squares if name not in groups]
+            against = ", ".join([*others, f"the residuals of {len(groups)} groups"])
+        return f"calibrated, {test.df1}{TIE}df, against {against}", exact, p_value(test.p)
     F, df1, df2 = (cell.text for cell in _figures(test)[:3])
     statistic = f"F({df1},{TIE}{df2}){TIE}={TIE}{F}"
     if "Satterthwaite" in test.method:

@@ -200,7 +200,7 @@ class Guarantees:
             return math.nan
         calibration, multipliers = found
         responses = self._responses
-        squares = calibration.mean_squares(responses.sum_of_squares, responses.within)[0, 1:]
+        squares = calibration.mean_squares(responses.sum_of_squares, responses.within_of)[0, 1:]
         return float(threshold(multipliers, squares))
 
     def _critical(self, form: Form, alpha: float) -> _Critical:

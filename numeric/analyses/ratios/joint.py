@@ -69,6 +69,7 @@ def joint_ratio_test(
     (0.60431, 19, 33)
     """
     parsed, cells = read_model(model, data, random, restricted, covariates)
+    parsed.errors.refuse("A ratio to the one error variance", allow=("weights",))
     backend = compiled_backend(parsed, cells.layout)
     stated = _every_ratio(backend, ratios)
     form = backend.evaluate(backend.forms.all_random)

@@ -100,6 +100,7 @@ def ratio_test(
     """
     ratio, level = non_negative("The ratio", ratio), probability("level", level, 0.95)
     parsed, cells = read_model(model, data, random, restricted, covariates)
+    parsed.errors.refuse("A ratio to the one error variance", allow=("weights",))
     backend = compiled_backend(parsed, cells.layout)
     tested = random_term(backend, term)
     statistic = Pivot(backend, cells, tested)

@@ -98,13 +98,17 @@ class Estimates:
         names: Iterable[str] = (),
     ) -> None:
         self._estimate, self._interval = estimate, interval
-        self.everything = dict.fromkeys(names or design.model.components, 1.0)
+        self.everything = dict.fromkeys(names or design.components, 1.0)
         self.weights = {name: {name: 1.0} for name in self.everything}
         if design.error_term is not None and design.error_term.name in self.weights:
             self.weights[design.error_term.name] = design.error_weights
         self._raw = {name: estimate(weights) for name, weights in self.weights.items()}
-        # The variance of a slope is in other units, so there is then no total to have a share of.
-        sloped = names or any(term.covariates for term in design.model.random_terms)
+        # The variance of a slope is in other units, and groups differ: there is then no one total.
+        sloped = (
+            names
+            or design.error_groups
+            or any(term.covariates for term in design.model.random_terms)
+        )
         self._total = None if sloped else self.truncated(self.everything, estimate(self.everything))
         self.components = tuple(self.line(name, weights) for name, weights in self.weights.items())
 
@@ -129,7 +133,10 @@ class Estimates:
 def moment_estimates(
     kernel: Kernel, sums: Mapping[str, float], level: float
 ) -> tuple[tuple[Component, ...], tuple[str, ...]]:
-    """Each component by the ANOVA method, the error's last; and notes on them."""
+    """Each component by the ANOVA method, the error's last; and notes on them. Correlated
+    errors bias every mean square, so they leave none."""
+    if kernel.design.model.errors.correlation:
+        return (), ()
     moments = Moments(kernel, sums, level)
     components = Estimates(kernel.design, moments.estimate, moments.interval).components
     notes = component_notes(kernel.design, components)

@@ -7,6 +7,8 @@ whose expectation is at least the numerator's at any variances. Each is then mul
 F quantile, as in Banerjee's (1961) interval. The choice rests on the layout, so p stays exact.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy import special
 
@@ -43,7 +45,13 @@ def _is_suspect(squares: Squares) -> bool:
         return False
     lines = squares.lines[:, : len(squares.general)]
     moments = np.einsum("ai,ijkk,bj->kab", lines, squares.products, lines)
+    pairs = list(enumerate(squares.vertices, start=1))
+    # The errors of one group may be shared by the numerator and any of the denominators.
+    groups = [
+        k for k, name in enumerate(squares.components) if name in squares.backend.forms.error_groups
+    ]
+    pairs += product(range(1, len(lines)), groups)
     return any(
-        own[0, line] ** 2 > _CORRELATED**2 * own[0, 0] * own[line, line]
-        for line, own in enumerate(moments[squares.vertices], start=1)
+        moments[k, 0, line] ** 2 > _CORRELATED**2 * moments[k, 0, 0] * moments[k, line, line]
+        for line, k in pairs
     )

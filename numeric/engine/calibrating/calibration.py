@@ -57,7 +57,7 @@ class Calibration:
     def _typical_square(self, form: Form) -> float:
         """The expected mean square if each variance were the error's over its median size."""
         backend = self.backend
-        terms = [name for name in self.components if name != backend.forms.error_name]
+        terms = [name for name in self.components if name not in backend.forms.error_lines]
         added = (backend.trace(form, k) / typical(backend.level_sizes(k)) for k in terms)
         return float(backend.trace(form, RESIDUAL) + sum(added)) / backend.rank(form)
 
@@ -105,9 +105,11 @@ class Calibration:
     def rule(self) -> Rule:
         return Rule(self.law, self.approximation, banerjee_weights(self.approximation))
 
-    def mean_squares(self, sums: Callable[[Form], Floats], within: Floats) -> Floats:
+    def mean_squares(
+        self, sums: Callable[[Form], Floats], within: Callable[[str], Floats]
+    ) -> Floats:
         """A row for each response: the numerator, then the denominators."""
         columns = [sum(weight * sums(form) for form, weight in self.numerators.items())]
         for (name, form), df in zip(self.denominators.items(), self.squares.df[1:], strict=True):
-            columns.append((sums(form) + within * (name == RESIDUAL)) / df)
+            columns.append((sums(form) + within(name)) / df)
         return np.column_stack(columns)

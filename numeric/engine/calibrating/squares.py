@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from derive.model.layout import Codes
-from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import Form
@@ -81,8 +80,8 @@ class Squares:
     ) -> list[Square]:
         """The error's sum is plain, but for the contrasts that a reweighted numerator shares."""
         backend = self.backend
-        df = backend.rank(form) + backend.within_df * (name == RESIDUAL)
-        if name != backend.forms.error_name:
+        df = backend.rank(form) + backend.within_df_of(name)
+        if name not in backend.forms.error_lines:
             return [self._square(line, form, 1 / df)]
         unit = np.array([component == name for component in self.components], dtype=float)
         whole = Square(line, 1 / df, df, df * unit, None)

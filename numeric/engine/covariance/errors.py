@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from derive.errors import LimitError
-from derive.model.design import Design
+from derive.model.design import Design, error_name
 from derive.model.layout import Codes, Grouping, Layout, occurrence
 from derive.model.terms import RESIDUAL
 from derive.theory.covariance import EARLIER, LAG, STRUCTURES, lambdify_covariance
@@ -232,7 +232,7 @@ def errors_of(design: Design) -> IndependentErrors:
 
 
 def _name(layout: Layout, factors: tuple[str, ...], cell: int) -> str:
-    return f"{RESIDUAL}[{':'.join(map(str, layout.cell(cell, factors)))}]" if factors else RESIDUAL
+    return error_name(layout.cell(cell, factors)) if factors else RESIDUAL
 
 
 def _distinct_rows(rows: Codes) -> tuple[Codes, Codes, Codes]:

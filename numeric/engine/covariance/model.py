@@ -7,6 +7,8 @@ from scipy.linalg import block_diag
 
 from derive.errors import LimitError, ModelError
 from derive.model.design import Design
+from derive.model.layout import Grouping
+from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.covariance.errors import MAX_PARAMETERS, IndependentErrors, errors_of
 from numeric.engine.covariance.random_effects import Effects, Parameter, effects_of
@@ -47,8 +49,8 @@ class CovarianceModel:
 
     @cached_property
     def components(self) -> dict[str, Covariance]:
-        """``V_k`` by name, for each random term and each group of errors, as the table's traces
-        need it: a sum of Gram matrices, with slopes in the units of the formula."""
+        """``V_k`` by name, for each random term, the error and each of its groups, as the table's
+        traces need it: a sum of Gram matrices, with slopes in the units of the formula."""
         design, found = self.design, {}
         for term in design.model.random_terms:
             if not term.covariates:
@@ -60,11 +62,10 @@ class CovarianceModel:
                 )
             else:
                 found[term.name] = gram([Scaled(design.grouping(term), design.columns(term))])
-        errors = IndependentErrors(design.layout, design.model.errors.groups)
-        for number, name in enumerate(errors.names):
-            own = Scaled(errors.blocks, 1.0 * (errors.groups.codes == number)[:, None])
-            cells = own if errors.groups.size > 1 else errors.blocks
-            found[name.term] = Covariance([(cells, design.layout.precisions)])
+        cells, precisions = Grouping.apart(design.layout.size), design.layout.precisions
+        found[RESIDUAL] = Covariance([(cells, precisions)])
+        for name, inside in design.error_groups.items():
+            found[name] = Covariance([(Scaled(cells, 1.0 * inside[:, None]), precisions)])
         return found
 
     @cached_property

@@ -91,7 +91,7 @@ class TermTest(ABC):
     @property
     def nuisance(self) -> list[str]:
         """The variances, other than the term's own, that the test's power depends on."""
-        return [name for name in self.backend.forms.model.components if name != self.term.name]
+        return [name for name in self.backend.forms.components if name != self.term.name]
 
     @property
     def refusal(self) -> str | None:

@@ -33,7 +33,7 @@ class Calibrated(TermTest):
         return list(map(self.backend.evaluate, self.plan.numerators))
 
     def run(self, responses: Responses) -> Run:
-        squares = self.calibration.mean_squares(responses.sum_of_squares, responses.within)
+        squares = self.calibration.mean_squares(responses.sum_of_squares, responses.within_of)
         return Run.of(np.full(len(squares), np.nan), self.plan.df1, np.nan, squares)
 
     def p(self, run: Run) -> Floats:

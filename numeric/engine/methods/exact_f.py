@@ -11,7 +11,6 @@ from collections.abc import Mapping
 import numpy as np
 from sympy import MatrixExpr
 
-from derive.model.terms import RESIDUAL
 from derive.theory.plan import Plan
 from numeric.arrays import Floats
 from numeric.engine.methods.base import Run, Table, TermTest
@@ -76,7 +75,7 @@ class _FormRatio(ExactF):
     def sums(self, responses: Responses) -> tuple[Floats, Floats]:
         forms = map(self.backend.evaluate, (self.above, self.below))
         above, below = map(responses.sum_of_squares, forms)
-        return above, self.weight * (below + responses.within * (self.plan.against == RESIDUAL))
+        return above, self.weight * (below + responses.within_of(str(self.plan.against)))
 
     def common_eigenvalue(self) -> float | None:
         if not self.backend.is_scaled_projector(self.above, self.term.name):
@@ -129,13 +128,16 @@ class AdjustedRatio(_FormRatio):
     def __init__(self, table: Table, plan: Plan) -> None:
         super().__init__(table, plan)
         (self.above,), ((against, self.below),) = plan.numerators, plan.squares.items()
-        own = 1 if against == RESIDUAL else self.backend.trace(self.below, against) / plan.df2
+        is_error = against in self.backend.forms.error_variances
+        own = 1 if is_error else self.backend.trace(self.below, against) / plan.df2
         self.weight = self.null_variance[against] / own
 
     @property
     def null_variance(self) -> Mapping[str, float]:
         backend, plan = self.backend, self.plan
         found = {name: backend.trace(self.above, name) / plan.df1 for name in plan.components}
+        if backend.forms.error_term is None:
+            return found
         return found | dict.fromkeys(backend.design.error_weights, found[backend.forms.error_name])
 
     @property

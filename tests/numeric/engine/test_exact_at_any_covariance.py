@@ -19,7 +19,7 @@ from numeric.engine.kernel import kernel_of
 from numeric.engine.methods import carry_out
 from numeric.inputs import read_model_rows
 from tests.numeric.engine.test_exactness import padded_covariance
-from tests.random_models import Independent, bar, random_study, study_of
+from tests.random_models import Independent, bar, random_study, study_of, with_structured_errors
 
 SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 30)))
 
@@ -35,18 +35,22 @@ class Null:
     means: np.ndarray
     parts: dict
     member: np.ndarray
+    weights: np.ndarray
 
     def __post_init__(self):
         self.V = sum(self.parts.values())
-        self.average = self.member / self.member.sum(axis=0)
+        self.average = self.weights[:, None] * self.member / (self.weights @ self.member)
 
-    def contrasts(self, backend, form, with_replicates=False):
-        """Rows x df columns L, where the form's sum of squares is ``|L'y|^2``."""
+    def contrasts(self, backend, form, line=None):
+        """Rows x df columns L, where the form's sum of squares is ``|L'y|^2``. A `line` of
+        the errors includes the sum of squares within its cells."""
         root = self.average @ backend.evaluate(form).root(np.eye(self.member.shape[1])).T
         vectors, values, _ = np.linalg.svd(root, full_matrices=False)
         kept = values > 1e-8
-        replicates = [null_space(self.member.T)] * with_replicates
-        return np.hstack([vectors[:, kept] * values[kept], *replicates])
+        cells = backend.design.error_groups.get(line, np.full(len(root.T), line == "Residual"))
+        inside, scale = self.member @ cells > 0, np.sqrt(self.weights)[:, None]
+        replicates = null_space(np.vstack([(scale * self.member).T, np.diag(~inside)]))
+        return np.hstack([vectors[:, kept] * values[kept], scale * replicates])
 
     def covariance(self, contrasts):
         """The covariance of some contrasts of the rows, which must have mean zero."""
@@ -61,9 +65,7 @@ def assert_close(found, expected):
 def check_f(test, plan, null):
     """The contrasts of the numerator and the denominator are independent, with one variance."""
     above = null.contrasts(test.backend, test.above)
-    below = null.contrasts(test.backend, test.below, plan.against == "Residual") * np.sqrt(
-        test.weight
-    )
+    below = null.contrasts(test.backend, test.below, plan.against) * np.sqrt(test.weight)
     assert (above.shape[1], below.shape[1]) == (plan.df1, plan.df2)
     covariance = null.covariance(np.hstack([above, below]))
     assert_close(covariance, covariance[0, 0] * np.eye(len(covariance)))
@@ -73,12 +75,14 @@ def check_calibrated(test, plan, null):
     """The forms see a covariance that is among those over which the worst case is taken."""
     backend, cells = test.backend, np.eye(null.member.shape[1])
     blocks = [null.contrasts(backend, form) for form in plan.numerators]
-    blocks += [null.contrasts(backend, form, k == "Residual") for k, form in plan.squares.items()]
+    blocks += [null.contrasts(backend, form, k) for k, form in plan.squares.items()]
     contrasts = np.hstack(blocks)
     in_cells = null.member.T @ contrasts
+    errors = {name: null.member @ own for name, own in backend.design.error_groups.items()}
+    errors["Residual"] = 1
     assumed = [
-        contrasts.T @ contrasts
-        if name == "Residual"
+        contrasts.T * (errors[name] / null.weights) @ contrasts
+        if name in errors
         else in_cells.T @ backend.covariance(name, cells) @ in_cells
         for name in plan.components
     ]
@@ -106,7 +110,7 @@ def check_equalized(test, plan, null):
     links = [stage.term for stage in plan.stages]
     assert abs(test.contrasts(null.average.T @ orth(null.means, 1e-9))).max() < TOLERANCE
     *_, errors = null.parts.values()
-    variances = {"Residual": errors[0, 0]}
+    variances = {"Residual": errors[0, 0] * null.weights[0]}
     for term in (*links, *filter(None, [test.backend.design.error_term])):
         unit = null.member @ test.backend.covariance(term.name, null.member.T)
         variance = null.parts[Independent(variables(term))].trace() / unit.trace()
@@ -154,33 +158,41 @@ def check_study(study, seed):
         ss = {5: 2, 6: 2 if model.correlated else 1}.get(seed % 7, 3)
         kernel = kernel_of(model, layout, ss)
     except ModelError as error:
-        assert "restricted model is not defined" in str(error)
+        assert "restricted model is not defined" in str(error) or "told apart" in str(error)
         return
     member = np.eye(layout.size)[rows.cell]
+    weights = np.ones(study.size) if rows.weights is None else rows.weights
     for term in kernel.design.model.terms:
         tests = [carry_out(kernel.table, kernel.plain[term.name]), *kernel.parts(term.name)]
         tests += [kernel.papers[term.name], kernel.recommended[term.name]]
         parts = study.covariances(rng, variables(term))
         for test in dict.fromkeys(test for test in tests if test.plan.exact):
             plan = test.plan
-            CHECKS[plan.method](test, plan, Null(null_means(study, kernel, plan), parts, member))
+            CHECKS[plan.method](
+                test, plan, Null(null_means(study, kernel, plan), parts, member, weights)
+            )
             yield plan.method
         if not term.random and (profiles := kernel.repeated.spherical_profiles(term)):
             means = study.means(study.beside(variables(term)))
-            covariance = scores_covariance(profiles, Null(means, parts, member))
+            covariance = scores_covariance(profiles, Null(means, parts, member, weights))
             assert_close(covariance, covariance[0, 0] * np.eye(len(covariance)))
             yield "sphericity"
 
 
-def test_every_exact_test_meets_its_conditions():
+@pytest.mark.parametrize("draw", [random_study, with_structured_errors])
+def test_every_exact_test_meets_its_conditions(draw):
     seen = Counter()
     for seed in SEEDS:
-        study = random_study(seed)
+        study = draw(seed)
         try:
             seen.update(check_study(study, seed))
         except AssertionError as error:
             pytest.fail(f"Seed {seed}, {study.formula}: {error}")
-    assert seen.keys() >= {"ratio", "calibrated", "sphericity"}
+    assert seen.keys() >= {
+        "ratio",
+        "calibrated",
+        "sphericity" if draw is random_study else "hotelling",
+    }
 
 
 @pytest.mark.parametrize(
