@@ -9,6 +9,7 @@ import numpy as np
 from derive.errors import DataError, listing
 from derive.model.error_structure import ErrorStructure
 from derive.model.layout import Codes, Layout
+from derive.model.terms import Model
 
 MAX_OCCASIONS = 2_000
 """A unit's covariance is a dense matrix of this order at most."""
@@ -87,6 +88,23 @@ def _check_pairs(errors: ErrorStructure, layout: Layout, occasion: str) -> None:
                 f"{written} cannot estimate their covariance. Leave one out, or use a structure "
                 "with fewer parameters, such as ar1h or csh."
             )
+
+
+def with_nested_units(model: Model, layout: Layout | None = None) -> Model:
+    """Return the model with the units of its errors nested in the factors that they lie within,
+    where no term names the units and so none says that.
+
+    A unit has one row for each occasion. So in a balanced design, which has no `layout`, it lies
+    within every factor but the occasion.
+    """
+    errors = model.errors
+    if not errors.unit or any(errors.unit[-1] in term.factors for term in model.terms):
+        return model
+    unit = errors.unit[-1]
+    parents = [factor for factor in model.factors if factor not in (unit, errors.occasion)]
+    if layout is not None:
+        parents = [f for f in parents if layout.grouping(errors.unit).refines(layout.grouping([f]))]
+    return model.nested(((unit, parent) for parent in parents), {})
 
 
 def natural_key(label: str) -> list[Any]:

@@ -11,6 +11,12 @@ from derive.errors import ModelError, OptionError, listing
 from derive.model.design import Design
 from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import non_negative
+from numeric.analyses.planning.error_parameters import (
+    RHO,
+    checked_correlation,
+    error_parameters,
+    parameters,
+)
 from numeric.arrays import Floats
 
 _LARGEST = 1e100
@@ -41,25 +47,35 @@ def _size(value: Any) -> Any:
     return abs(value if isinstance(value, int) else float(value))
 
 
-def read_variances(model: Model, variances: Any) -> dict[str, float]:
-    """The variances that were given, under the model's own names and in its order."""
+def read_variances(design: Design, variances: Any) -> dict[str, float]:
+    """Return the variances and the errors' correlations that were given, under the model's own
+    names and in its order."""
+    model, names, errors = design.model, parameters(design), error_parameters(design)
     if not hasattr(variances, "items"):
-        example = dict.fromkeys(model.components, 1)
+        example = {name: 0.5 if name.startswith(RHO) else 1 for name in names}
         raise OptionError(f"Give variances by term, as {example}; got {variances!r}.")
+    shared = {name: name.partition("[")[0] for name in errors}
     given: dict[str, float] = {}
     for key, value in variances.items():
-        try:
-            name = RESIDUAL if _means_residual(model, key) else model.term(key).name
-        except ModelError as error:
-            raise ModelError(f"{error} The error's variance is named {RESIDUAL}.") from None
-        if name not in model.components:
-            raise ModelError(
-                f"{name} is fixed, so it has no variance. Give its effects, or make it random."
-            )
+        name = RESIDUAL if _means_residual(model, key) else key
+        if name not in (*errors, *shared.values()):
+            try:
+                name = model.term(key).name
+            except ModelError as error:
+                named = "error's variance is" if len(errors) == 1 else "errors' parameters are"
+                raise ModelError(f"{error} The {named} named {listing(errors)}.") from None
+            if name not in names:
+                raise ModelError(
+                    f"{name} is fixed, so it has no variance. Give its effects, or make it random."
+                )
         if name in given:
             raise OptionError(f"The variance of {name} is given twice. Keep one.")
-        given[name] = checked_variance(f"The variance of {name}", value)
-    return {name: given[name] for name in model.components if name in given}
+        if model.errors.correlation and shared.get(name, name) == RHO:
+            given[name] = checked_correlation(name, value)
+        else:
+            given[name] = checked_variance(f"The variance of {name}", value)
+    given = {name: given[kind] for name, kind in shared.items() if kind in given} | given
+    return {name: given[name] for name in names if name in given}
 
 
 def _means_residual(model: Model, key: object) -> bool:
@@ -68,7 +84,13 @@ def _means_residual(model: Model, key: object) -> bool:
 
 def require_variances(given: Mapping[str, float], needed: Iterable[str], purpose: str) -> None:
     """Refuse to guess a variance that matters."""
-    if missing := [name for name in needed if name not in given]:
+    missing = [name for name in needed if name not in given]
+    if missing and all(name.partition("[")[0] == RHO for name in missing):
+        raise OptionError(
+            f"{purpose} depends on the errors' correlation. Add {listing(missing)} to variances; "
+            f"{RHO} alone sets them all."
+        )
+    if missing:
         raise OptionError(
             f"{purpose} depends on the variance of {listing(missing)}, which is missing. "
             f"Add {'it' if len(missing) == 1 else 'each'} to variances, as 0 if there is none."

@@ -64,7 +64,7 @@ class MonteCarlo:
         undefined = dict(classical)
         for start in track(range(0, self.simulations, step), label):
             means, within = population.summaries(rng, min(step, self.simulations - start))
-            responses = kernel.responses(means, within.sum(axis=0))
+            responses = kernel.responses(means, within)
             for name, test in zip(classical, tests, strict=True):
                 runs[test].append(test.run(responses))
                 if name in kernel.classical:

@@ -8,6 +8,7 @@ import numpy as np
 
 from derive.errors import DataError, LimitError, OptionError, listing
 from derive.model.design import Design, make_design
+from derive.model.error_checks import check_errors, with_nested_units
 from derive.model.layout import MAX_CELLS, Codes, Layout, renumber
 from derive.model.terms import Model, levels_by_factor, parse_model
 from derive.options import SSType, ss_type
@@ -47,7 +48,10 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: 
                 f"levels cannot say what values {listing(model.measured_columns)} will have. Give "
                 "a layout with a row for each observation, and a column for each of them."
             )
-        cells = _balanced(model, levels, replicates)
+        model = with_nested_units(model)
+        cells = _balanced(
+            model, levels, 1 if model.errors.correlation and replicates is None else replicates
+        )
     elif levels is not None or replicates is not None:
         raise OptionError(
             "A layout already fixes the levels and replicates. Give one or the other; with "
@@ -55,10 +59,11 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: 
         )
     else:
         model, cells, notes = read_model_layout(formula, layout, **options)
-    model.errors.refuse("Planning", allow=("weights",))
     if cells.symbolic or any(centre.dtype == object for centre in cells.centres.values()):
         what = "count" if cells.symbolic else "covariate"
         raise DataError(f"A {what} in the layout is a symbol. Planning needs a number for each.")
+    check_errors(model.errors, cells)
+    model = with_nested_units(model, cells)
     if model.correlated:
         notes += (
             "The effects within a bar are taken to be independent, with the given variances.",
@@ -79,7 +84,17 @@ def _balanced(model: Model, levels: Any, replicates: Any) -> Layout:
     strides = [math.prod(sizes[place + 1 :]) for place in range(len(sizes))]
     codes = (np.arange(cells) // stride % size for stride, size in zip(strides, sizes, strict=True))
     labels = (range(1, size + 1) for size in sizes)
-    return Layout(model.factors, tuple(labels), tuple(codes), np.full(cells, count))
+    layout = Layout(model.factors, tuple(labels), tuple(codes), np.full(cells, count))
+    if not model.errors.unit:
+        return layout
+    # Correlated errors go by the labels, so each of their units needs its own.
+    unit = model.errors.unit[-1]
+    units, place = layout.grouping([*model.parents(unit), unit]), model.factors.index(unit)
+    return replace(
+        layout,
+        labels=(*layout.labels[:place], range(1, units.size + 1), *layout.labels[place + 1 :]),
+        codes=(*layout.codes[:place], units.codes, *layout.codes[place + 1 :]),
+    )
 
 
 def sibling_places(design: Design, factor: str) -> Codes:
@@ -113,7 +128,7 @@ def resized(design: Design, factor: str | None, size: int) -> tuple[Layout, Code
         elif factor in model.parents(name):
             column = column + turn * len(own_labels)
         column, count = renumber(column, int(column.max()) + 1)
-        labels.append(range(1, count + 1))
+        labels.append(own_labels if count == len(own_labels) else range(1, count + 1))
         codes.append(column)
     products = {key: values[source] for key, values in layout.products.items()}
     grown = replace(layout, labels=tuple(labels), codes=tuple(codes), counts=layout.counts[source])

@@ -13,7 +13,11 @@ import numpy as np
 from derive.errors import LimitError
 from derive.model.design import Design
 from derive.model.layout import Codes
-from derive.model.terms import RESIDUAL, Term
+from derive.model.terms import Term
+from numeric.analyses.planning.error_parameters import (
+    correlate,
+    error_variances,
+)
 from numeric.analyses.planning.planned_layout import sibling_places
 from numeric.arrays import Floats
 
@@ -38,7 +42,7 @@ class Population:
     def rows(self, rng: np.random.Generator, size: int) -> Floats:
         """Independent data sets, as rows x `size`."""
         _refuse_size(self.design.layout.rows * size)
-        errors = rng.standard_normal((len(self.row_cells), size))
+        errors = self._correlated(rng.standard_normal((len(self.row_cells), size)))
         errors *= np.sqrt(self._error_variances)[self.row_cells]
         return errors + self._true_means(rng, size)[self.row_cells]
 
@@ -46,15 +50,21 @@ class Population:
         """The cell means and within-cell sums of squares of such data, as cells x `size`."""
         counts = self.design.layout.counts[:, None]
         error, shape = self._error_variances, (len(counts), size)
-        means = self._true_means(rng, size) + np.sqrt(error / counts) * rng.standard_normal(shape)
-        scale = 2 * self.variances.get(RESIDUAL, 0)
+        means = self._true_means(rng, size)
+        means += np.sqrt(error / counts) * self._correlated(rng.standard_normal(shape))
+        scale = 2 * error_variances(self.design, self.variances)[:, None]
         return means, scale * rng.standard_gamma((counts - 1) / 2, shape)
 
     @cached_property
     def _error_variances(self) -> Floats:
         """The error variance of a row of each cell, as a column."""
         layout = self.design.layout
-        return self.variances.get(RESIDUAL, 0) * (layout.counts / layout.precisions)[:, None]
+        own = error_variances(self.design, self.variances)
+        return (own * (layout.counts / layout.precisions))[:, None]
+
+    def _correlated(self, normals: Floats) -> Floats:
+        """Correlated errors have one row in each cell, so these may be by row or by cell."""
+        return correlate(self.design, self.variances, normals)
 
     def _true_means(self, rng: np.random.Generator, size: int) -> Floats:
         means = np.repeat(self.means[:, None], size, axis=1)

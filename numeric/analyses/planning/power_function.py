@@ -25,6 +25,10 @@ from numeric.analyses.planning.assumptions import (
     require_variances,
     variance_note,
 )
+from numeric.analyses.planning.error_parameters import (
+    error_parameters,
+    parameters,
+)
 from numeric.analyses.planning.monte_carlo import (
     MonteCarlo,
     check_resolution,
@@ -79,9 +83,10 @@ class Question:
         if probability("alpha", alpha, 0.05) < _LEAST_ALPHA:
             raise OptionError(f"alpha must be {_LEAST_ALPHA:g} or more; got {alpha!r}.")
         if ratio is not None:
+            design.model.errors.refuse("A ratio to the one error variance", allow=("weights",))
             ratio = checked_variance("The ratio", ratio)
         given, fixed = (
-            read_variances(design.model, variances),
+            read_variances(design, variances),
             read_effects(design, effects, tested),
         )
         stated = any(other == tested or other.contains(tested) for other in fixed.by_term)
@@ -109,7 +114,10 @@ class PowerFunction(ABC):
 
     def __init__(self, kernel: Kernel, question: Question, test: TermTest) -> None:
         self.kernel, self.question, self.test, self.plan = kernel, question, test, test.plan
-        needed = [name for name in kernel.design.model.components if name in test.nuisance]
+        held = {*test.nuisance}
+        if kernel.design.model.errors.correlation:
+            held.update(error_parameters(kernel.design))
+        needed = [name for name in parameters(kernel.design) if name in held]
         require_variances(question.variances, needed, f"The power for {test.term.name}")
         self.nuisance = {name: question.variances[name] for name in needed}
         if not any(self.nuisance.values()):
@@ -238,7 +246,9 @@ class SimulatedPower(PowerFunction):
         term, question = self.plan.term, self.question
         own = {term.name: distance} if term.random else {}
         means = self.means * (0 if term.random else distance)
-        check_resolution(own.get(term.name, np.ptp(means) ** 2), sum(self.nuisance.values()))
+        check_resolution(
+            own.get(term.name, np.ptp(means) ** 2), sum(map(abs, self.nuisance.values()))
+        )
         population = Population(self.kernel.design, self.nuisance | own, means)
         tally = question.carlo.tally(
             self.kernel, [self.test], population, question.alpha, "Simulating"
@@ -263,7 +273,8 @@ class SimulatedPower(PowerFunction):
 
 def is_f_test(test: TermTest) -> TypeGuard[ExactF]:
     """Return whether it is a ratio of two chi-squares, in the variances that the planner gives."""
-    return isinstance(test, ExactF) and test.plan.basis is None
+    as_given = test.plan.basis is None and not test.table.model.errors.correlation
+    return isinstance(test, ExactF) and as_given
 
 
 def power_function(kernel: Kernel, question: Question) -> PowerFunction:

@@ -25,6 +25,9 @@ from numeric.analyses.planning.assumptions import (
     variance_note,
     whole_number,
 )
+from numeric.analyses.planning.error_parameters import (
+    parameters,
+)
 from numeric.analyses.planning.planned_layout import planned
 from numeric.analyses.planning.population import MAX_VALUES, Population
 from numeric.arrays import Floats
@@ -144,8 +147,8 @@ def simulate(
             f"simulate writes plain columns, and {listing(names)} is computed. Put a plain name in "
             "its place; for a covariate, give its values as a column of the layout."
         )
-    given = read_variances(design.model, variances)
-    require_variances(given, design.model.components, "A simulation")
+    given = read_variances(design, variances)
+    require_variances(given, parameters(design), "A simulation")
     fixed = read_effects(design, effects)
     population = Population(
         design, given, finite("mean", mean) + fixed.cell_means(design.layout.size)

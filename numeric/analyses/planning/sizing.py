@@ -17,8 +17,11 @@ from scipy import special
 from derive.display.printout import Cell, Number, Printout, Table, number, p_value
 from derive.display.result import SCHEMA, Result
 from derive.errors import DataError, LimitError, ModelError, OptionError, listing
-from derive.model.terms import RESIDUAL, Model, factor_named, parse_model
+from derive.model.terms import Model, factor_named, parse_model
 from derive.options import SSType, probability, ss_type
+from numeric.analyses.planning.error_parameters import (
+    error_parameters,
+)
 from numeric.analyses.planning.monte_carlo import MonteCarlo
 from numeric.analyses.planning.planned_layout import (
     MAX_REPLICATES,
@@ -214,9 +217,21 @@ def _least_size(
 
 
 def _varied(model: Model, vary: object) -> str | None:
+    errors = model.errors
     if vary is None or (vary == "replicates" and vary not in model.factors):
+        if errors.correlation:
+            raise OptionError(
+                f"{errors.written['correlation']} has one row for each occasion, so the replicates "
+                f"cannot vary. Vary the units, as vary={errors.unit[-1]!r}."
+            )
         return None
-    return factor_named(model.factors, vary, "vary")
+    factor = factor_named(model.factors, vary, "vary")
+    if factor in (*errors.groups, *errors.by, errors.occasion):
+        raise OptionError(
+            f"The errors' parameters fix the levels of {factor}, so their number cannot vary. Vary "
+            "another factor."
+        )
+    return factor
 
 
 class _Growth:
@@ -271,8 +286,9 @@ class _Growth:
 
     def averaged(self, component: str) -> bool:
         """Whether growth averages this component's effects away."""
-        model = self.pattern.design.model
-        return component == RESIDUAL or self.factor in model.term(component).determines
+        design = self.pattern.design
+        is_error = component in error_parameters(design)
+        return is_error or self.factor in design.model.term(component).determines
 
     def limit(self) -> tuple[PowerFunction, float]:
         """The power function at one size, and the power as the size grows without end."""

@@ -17,6 +17,10 @@ from numeric.analyses.planning.assumptions import (
     require_variances,
     variance_note,
 )
+from numeric.analyses.planning.error_parameters import (
+    error_variances,
+    parameters,
+)
 from numeric.analyses.planning.monte_carlo import (
     MonteCarlo,
     Tally,
@@ -145,9 +149,10 @@ def study(
     tests = [tests_of(kernel, test)[each.name] for each in asked]
     if not (run := [one for one in tests if one.plan.method]):
         raise no_test(tests[0])
-    given = read_variances(design.model, variances)
-    require_variances(given, design.model.components, "A simulation")
-    error = sum(given[name] for name in design.error_weights)
+    given = read_variances(design, variances)
+    require_variances(given, parameters(design), "A simulation")
+    twin = 0 if design.error_term is None else given[design.error_term.name]
+    error = twin + error_variances(design, given).min()
     if not error:
         raise OptionError(f"A study needs some error. Give {RESIDUAL} a variance above 0.")
     fixed = read_effects(design, effects, None if term is None else asked[0])
