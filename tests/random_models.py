@@ -217,11 +217,12 @@ def bar(left, group, intercept=True, correlated=True):
     group, effects = frozenset(group.split(":")), [frozenset()] * intercept + terms_of(left)
     if correlated and left:
         return text, [Unstructured(group, tuple(effects))]
-    if not intercept:
-        effects = list(dict.fromkeys([*effects, *(effect & COVARIATES for effect in effects)]))
+    implied = [] if intercept else [effect & COVARIATES for effect in effects]
     return text, [
-        Unstructured(group, (effect,)) if effect == {POLY} else Independent(effect | group)
-        for effect in effects
+        Unstructured(group, (effect,))
+        if effect == {POLY} and effect in effects
+        else Independent(effect | group)
+        for effect in dict.fromkeys([*effects, *implied])
     ]
 
 
@@ -289,7 +290,9 @@ def repeated_measures(rng):
         bars.append(bar(left, _pick(rng, "b", "b", "h"), correlated=rng.random() < 0.5))
     if within == "TU" and rng.random() < 0.2:
         bars = [bar("", "g"), bar("T", "g:U", correlated=rng.random() < 0.7)]
-    return study_of(data, fixed, bars, _pick(rng, *ERRORS), restricted=bool(rng.random() < 0.25))
+    # In ``(A:T||g)``, an A that is in no fixed term would be read as nested in T.
+    errors, restricted = _pick(rng, *ERRORS), rng.random() < 0.25 and "A:" not in bars[0][0]
+    return study_of(data, fixed, bars, errors, restricted)
 
 
 def study_of(data, fixed, bars, errors=ERRORS[0], restricted=False):

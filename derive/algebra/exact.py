@@ -31,10 +31,12 @@ from derive.algebra.subspaces import (
     unit_column,
 )
 from derive.algebra.symbolic import SymbolicBackend, Witness
+from derive.algebra.unit_table import ExactUnitTable
 from derive.errors import LimitError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
-from derive.model.terms import RESIDUAL, Model, Term
+from derive.model.terms import RESIDUAL, Correlated, Model, Term
+from derive.model.units import complete_grids
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, beside, forms_of
 
 MAX_QUADRATIC = 400
@@ -81,6 +83,20 @@ class ExactBackend(SymbolicBackend):
 
     def in_basis(self, model: Model) -> Self:
         return type(self)(replace(self.design, model=model), self.arithmetic)
+
+    def unit_tables(self) -> list[ExactUnitTable]:
+        grids = complete_grids(self.design) if self.numeric_design else {}
+        return [ExactUnitTable(self, unit, grid) for unit, grid in grids.items()]
+
+    def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
+        """Each of the bar's terms has one column for each unit. The forms' contrasts of those
+        columns must be proportional from term to term."""
+        if self.numeric_design is None:
+            return super().sees_one_effect(forms, bar, zero)
+        contrasts = [self.evaluate(form).contrasts for form in forms]
+        effects = (self.incidence(self.forms.model.term(k)) for k in bar.terms if k != zero.name)
+        seen = [[x for L in contrasts for x in (Z.transpose() * L).entries()] for Z in effects]
+        return bool(fmpq_mat(seen).rank() < 2)
 
     def stretched(self, term: Term, factors: list[str]) -> Subspace:
         """``Z diag(root)``, which is held as ``Z diag(root)^2 Z'`` and so stays whole."""

@@ -1,33 +1,40 @@
 """Repeated measures in a layout: the units, and the occasions on which each was measured."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from derive.model.design import Design
 from derive.model.layout import Codes, Grouping
 from derive.model.rebasing import within
-from derive.model.terms import Term
+from derive.model.terms import Model, Term
 
 
 def units_of(design: Design) -> list[Term]:
     """Return the terms whose levels have one cell on each of several occasions, the finest first.
 
-    Any random term without a covariate may be one, and so may the group right of a bar, or the
-    unit of correlated errors.
+    Any random term without a covariate may be one. So may the group right of a bar, or the unit
+    within which the errors are correlated.
     """
     model = design.model
-    written = [*(bar.factors for bar in model.correlated), model.errors.unit]
-    groups = [Term(":".join(own), own, True, frozenset(own)) for own in written if own]
-    distinct: dict[frozenset[str], Term] = {}
-    for term in (*model.random_terms, *groups):
-        if not term.covariates:
-            distinct.setdefault(frozenset(term.factors), term)
+    groups = [term.factors for term in model.random_terms if not term.covariates]
+    groups += [*(bar.factors for bar in model.correlated), model.errors.unit]
     units = [
         unit
-        for unit in distinct.values()
+        for unit in dict.fromkeys(unit_term(model, group) for group in groups if group)
         if (occasions := _occasions(design, unit)).size > 1
         and design.grouping(unit).cross(occasions).size == design.layout.size
     ]
     return sorted(units, key=lambda unit: -design.grouping(unit).size)
+
+
+def unit_term(model: Model, factors: Collection[str]) -> Term:
+    """Return the model's random term with these factors, or a new one if it has none."""
+    for term in model.random_terms:
+        if set(term.factors) == set(factors) and not term.covariates:
+            return term
+    ordered = tuple(factor for factor in model.factors if factor in factors)
+    return Term(":".join(ordered), ordered, True, frozenset(ordered))
 
 
 def _occasions(design: Design, unit: Term) -> Grouping:
@@ -68,9 +75,23 @@ def _grid(design: Design, unit: Term) -> Codes | None:
     return grid if 2 * len(grid) > units.size else None
 
 
-def is_alike(design: Design, term: Term, unit: Term, grid: Codes) -> bool:
+def complete_grids(design: Design) -> dict[Term, Codes]:
+    """Return those of `grids_of` that hold every cell, and whose errors are alike in each unit."""
+    return {
+        unit: grid
+        for unit, grid in grids_of(design).items()
+        if grid.size == design.layout.size and _errors_are_alike(design, unit, grid)
+    }
+
+
+def unlike_terms(design: Design, unit: Term, grid: Codes) -> list[Term]:
+    """Return the random terms that keep the units' covariances from being pooled."""
+    return [term for term in design.model.random_terms if not _is_alike(design, term, unit, grid)]
+
+
+def _is_alike(design: Design, term: Term, unit: Term, grid: Codes) -> bool:
     """Return whether a random term's effects are independent between the units, and have the same
-    covariance in each. Only then may the units' covariances be pooled."""
+    covariance in each."""
     layout, units, levels = design.layout, design.grouping(unit), design.grouping(term)
     if not levels.refines(units) or not all(varies_within(design, f, unit) for f in term.centred):
         return False
@@ -85,7 +106,7 @@ def is_alike(design: Design, term: Term, unit: Term, grid: Codes) -> bool:
     return same and _are_grouped_alike(levels.codes[grid])
 
 
-def errors_are_alike(design: Design, unit: Term, grid: Codes) -> bool:
+def _errors_are_alike(design: Design, unit: Term, grid: Codes) -> bool:
     """Return whether the errors are independent between the units, with one covariance in each."""
     layout, errors = design.layout, design.model.errors
     if errors.correlation and not layout.grouping(errors.unit).refines(design.grouping(unit)):

@@ -1,14 +1,17 @@
 """What every backend of the forms can answer. Expected mean squares and plans rest on this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 from sympy import MatrixExpr
 
 from derive.model.design import Design
 from derive.model.terms import RESIDUAL, Correlated, Model, Term
 from derive.theory.forms import Forms, Reduction, Span
+
+if TYPE_CHECKING:
+    from derive.theory.multivariate import UnitTable
 
 
 class Backend(ABC):
@@ -34,10 +37,9 @@ class Backend(ABC):
         effects written as in `model`. One with no `numeric_design` returns itself."""
         return self
 
-    def multivariate(self, term: Term) -> tuple[str, Any, Any, Any] | None:
-        """Return the units within which a multivariate test of a fixed term is exact, if any; the
-        number of its contrasts within them and between them; and the error's df."""
-        return None
+    def unit_tables(self) -> Iterable["UnitTable"]:
+        """Return each way to arrange all the cells as units x occasions, the finest units first."""
+        return ()
 
     @property
     @abstractmethod

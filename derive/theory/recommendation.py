@@ -18,6 +18,7 @@ from derive.model.terms import Term
 from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import COUNTS, Beyond, Reduction, Span, beside
+from derive.theory.multivariate import multivariate_test, scores_of
 from derive.theory.plan import (
     Plan,
     added_rank,
@@ -43,16 +44,17 @@ def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan
         plan = replace(plain, method=None, obstacles=(*plan.obstacles, waste))
     if model.errors.correlation and not plan.exact:
         plan = _against_units(table, plan)
-    if plan.exact or not model.extended:
+    if not model.extended:
         return plan
+    if plan.exact:
+        if term.random or plan.parts or _has_all_df(table.backend, plan):
+            return plan
+        plan = replace(plan, df2=None, basis=None)
     if term.random or (df := fixed_df(table.backend, term)) == 0:
         return replace(plan, method=None) if model.correlated else plan
     plan = replace(plan, method="kenward-roger", df1=df, against="REML")
-    return (
-        _multivariate(table.backend, plan)
-        if model.correlated or model.errors.has_parameters
-        else plan
-    )
+    general = model.correlated or model.errors.has_parameters
+    return multivariate_test(table.backend, plan) if general else plan
 
 
 def basis_for(table: MeanSquares, plain: Plan) -> MeanSquares:
@@ -103,23 +105,13 @@ def _against_units(table: MeanSquares, plan: Plan) -> Plan:
     if there is one; or else the plan. A term can only gain by that where it has no test, or where
     the units are complete, so that no information lies in two strata."""
     design, term = table.backend.numeric_design, plan.term
-    if design is None or not (term.random or table.backend.multivariate(term)):
+    if design is None or not (term.random or scores_of(table.backend, term)):
         return plan
     other = table.in_basis(with_error_units(design).model)
     if other is table:
         return plan
     found = _fixed_forms(other, plain_test(other, other.model.term(term.name)))
     return replace(found, obstacles=plan.obstacles, basis=other.model) if found.exact else plan
-
-
-def _multivariate(backend: Backend, plan: Plan) -> Plan:
-    """Return Hotelling's or Wilks's test in place of the plan, if one of them is exact."""
-    if (found := backend.multivariate(plan.term)) is None:
-        return plan
-    unit, within, between, df = found
-    if df < within:
-        return plan.blocked(f"{unit} has too few levels for Hotelling's test")
-    return replace(plan, method="wilks" if between > 1 else "hotelling", against=unit)
 
 
 def _fixed_forms(table: MeanSquares, plan: Plan) -> Plan:

@@ -13,6 +13,7 @@ from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
 from derive.model.rebasing import within
 from derive.model.terms import RESIDUAL, Correlated, Model, Term
+from derive.model.units import complete_grids
 from derive.theory.backend import Backend
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Span, forms_of
 from derive.theory.lambdification import Values, lambdify_form
@@ -34,7 +35,7 @@ from numeric.engine.projections.contrasts import written_out
 from numeric.engine.projections.form import joint_covariance
 from numeric.engine.projections.identities import TOLERANCE
 from numeric.engine.projections.products import Matrix
-from numeric.engine.repeated import RepeatedMeasures
+from numeric.engine.repeated import CellTable
 from numeric.engine.survival import survives
 from numeric.engine.unit_sizes import level_sizes, typical
 from numeric.memo import remembered
@@ -76,9 +77,8 @@ class CompiledBackend(Backend):
     def in_basis(self, model: Model) -> Self:
         return type(self)(replace(self.design, model=model), beside=self)
 
-    def multivariate(self, term: Term) -> tuple[str, int, int, int] | None:
-        found = RepeatedMeasures(self).profiles(term)
-        return found and (found.unit.name, *found.sizes)
+    def unit_tables(self) -> list[CellTable]:
+        return [CellTable(self, unit, grid) for unit, grid in complete_grids(self.design).items()]
 
     def _block(self, term: Term, centred: tuple[str, ...] = ()) -> Levels:
         """The term's columns, with these covariates measured from their means."""
@@ -249,7 +249,9 @@ class CompiledBackend(Backend):
         layout, columns = self.design.layout, []
         terms = [self.design.model.term(name) for name in bar.terms if name != zero.name]
         for term in terms:
-            values = values_of(self._block(term, free_origins(term, terms)))
+            # Nesting spans a margin, but only a term of the bar gives it a variance of its own.
+            margins = [other for other in terms if set(term.factors) <= set(other.factors)]
+            values = values_of(self._block(term, free_origins(term, margins)))
             block = Scaled(layout.grouping(within(bar, term)), values)
             columns += list(as_dense([block], layout.size).T)
         return [column / max(np.linalg.norm(column), 1e-300) for column in columns]

@@ -21,7 +21,10 @@ from derive.algebra.covariates import cell_label
 from derive.algebra.exact import ExactBackend
 from derive.algebra.families.covariances import MAX_OCCASIONS
 from derive.algebra.strata import innermost, strata_of
+from derive.algebra.unit_table import ExactUnitTable
 from derive.errors import LimitError, OptionError, listing
+from derive.model.units import unit_term
+from derive.theory.multivariate import UnitTable
 
 
 class Occasions(ABC):
@@ -44,35 +47,12 @@ class Occasions(ABC):
     def covariance(self, component: str) -> list[fmpq_mat]:
         """A random term's ``V_k``, or a multiple of it."""
 
-    def replications(self, form: list[fmpq_mat], error: list[fmpq_mat]) -> sympy.Expr | None:
-        """The df of the Wishart matrix in Hotelling's test, or None if there is no such test.
-
-        The form must be one contrast of the units times some contrasts C of the occasions; and on
-        C, the error's form must be some further contrasts of the units, whose number this is.
-        """
-        units = 1 + max(unit for unit, _ in self.places)
-        if len(self.places) != units * self.size:
-            return None
-        order = sorted(range(len(self.places)), key=self.places.__getitem__)
-
-        def blocks(matrix: fmpq_mat) -> Any:
-            entries = np.array(matrix.tolist(), dtype=object)[np.ix_(order, order)]
-            return entries.reshape(units, self.size, units, self.size)
-
-        held = [(times, blocks(x)) for times, x in zip(self.multiplicities, form, strict=True) if x]
-        if len(held) != 1 or held[0][0] != 1 or _rank(held[0][1].trace(axis1=1, axis2=3)) != 1:
-            return None
-        contrasts, total = held[0][1].trace(axis1=0, axis2=2), sympy.S.Zero
-        for times, part in zip(self.multiplicities, error, strict=True):
-            shared = blocks(part) @ contrasts
-            between = shared.trace(axis1=1, axis2=3) / contrasts.trace()
-            if (shared != np.multiply.outer(between, contrasts).transpose(0, 2, 1, 3)).any():
-                return None
-            total += times * _rank(between)
-        return total
+    @abstractmethod
+    def unit_tables(self) -> list[UnitTable]:
+        """Return the table of these units and occasions, unless some unit lacks an occasion."""
 
 
-class BalancedOccasions(Occasions):
+class BalancedOccasions(Occasions, UnitTable):
     def __init__(self, backend: BalancedBackend, unit: frozenset[str]) -> None:
         self._backend, self._unit, model = backend, unit, backend.forms.model
         self.factors = [factor for factor in model.factors if factor not in unit]
@@ -88,6 +68,31 @@ class BalancedOccasions(Occasions):
         self.order += ", the last changing fastest" * (len(self.factors) > 1)
         self._between = [s for s in strata_of(model, unit) if s in backend.identity()]
         self.multiplicities = [backend.dimension(stratum) for stratum in self._between]
+        self.unit = unit_term(model, unit).name
+        self.unlike = [
+            term
+            for term in model.random_terms
+            if not unit <= term.determines or unit.intersection(term.centred)
+        ]
+
+    def unit_tables(self) -> list[UnitTable]:
+        return [self]
+
+    def _within(self, form: MatrixExpr) -> fmpq_mat:
+        """Return a matrix whose columns span M."""
+        return sum(self.slices(form), fmpq_mat(self.size, self.size))
+
+    def ranks(self, form: MatrixExpr) -> tuple[sympy.Expr, sympy.Expr]:
+        slices = zip(self.multiplicities, self.slices(form), strict=True)
+        between = sympy.Add(*(df for df, part in slices if part))
+        return sympy.Integer(self._within(form).rank()), self._backend.difference(between, 0)
+
+    def error_df(self, form: MatrixExpr) -> sympy.Expr:
+        forms, within = self._backend.forms, self._within(form)
+        means = self._backend.evaluate(forms.span([*forms.model.fixed_terms, *self.unlike]))
+        slices = zip(self.multiplicities, self._projectors(means), strict=True)
+        free = sympy.Add(*(df for df, part in slices if not part * within))
+        return self._backend.difference(free, 0)
 
     def _projectors(self, strata: Strata) -> list[fmpq_mat]:
         slices = [fmpq_mat(self.size, self.size) for _ in self._between]
@@ -144,16 +149,20 @@ class LayoutOccasions(Occasions):
         spelled = (":".join(map(str, occasion)) for occasion in occasions)
         self.order = f"{':'.join(self.factors)} = {listing(spelled, most=MAX_OCCASIONS)}"
         self.multiplicities = [sympy.S.One]
+        self._unit = unit_term(design.model, unit)
+
+    def unit_tables(self) -> list[UnitTable]:
+        units, occasions = np.array(self.places).T
+        if len(units) < (units.max() + 1) * self.size:
+            return []
+        grid = np.lexsort([occasions, units]).reshape(-1, self.size)
+        return [ExactUnitTable(self._backend, self._unit, grid)]
 
     def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
         return [self._backend.evaluate(form).apply(self._backend.counts.matrix)]
 
     def covariance(self, component: str) -> list[fmpq_mat]:
         return [self._backend.effect_covariances[component]]
-
-
-def _rank(matrix: Any) -> int:
-    return int(fmpq_mat(matrix.tolist()).rank())
 
 
 def _in_order(labels: Sequence[Any]) -> list[Any]:

@@ -28,6 +28,7 @@ from derive.model.terms import RESIDUAL, Term
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
 from derive.theory.forms import UNIT, Reduction, Span
+from derive.theory.multivariate import UnitTable, multivariate_test
 from derive.theory.plan import Plan
 
 Equation: TypeAlias = tuple[Quotient, Quotient]
@@ -274,23 +275,12 @@ class WithinUnits(SymbolicBackend):
         return self._surviving(table, self.plain.plan(self._table(table.ss), term))
 
     def recommend(self, table: MeanSquares, term: Term) -> Plan:
-        """Where the usual F fails, Hotelling's may serve: it holds whatever S is."""
-        usual = self._usual(table.ss, term)
-        plan, pair = self._surviving(table, usual), self._pair(table.ss, usual)
-        if (
-            plan.exact
-            or pair is None
-            or term.random
-            or usual.hypothesis(table.ss) != usual.hypothesis(3)
-        ):
-            return plan
-        units = self.occasions.replications(*map(self._slices, pair))
-        if units is None:
-            return plan
-        df2 = self.difference(units + 1, usual.df1)
-        if df2.is_number and df2 < 1:
-            return plan.blocked("there are too few units for Hotelling's test")
-        return replace(plan, method="hotelling", df1=usual.df1, df2=df2, against=usual.against)
+        """Where the usual test fails, a multivariate one may serve: it holds whatever S is."""
+        plan = self._surviving(table, self._usual(table.ss, term))
+        return plan if plan.exact or term.random else multivariate_test(self, plan)
+
+    def unit_tables(self) -> list[UnitTable]:
+        return self.occasions.unit_tables()
 
 
 def _distinct(values: Any) -> list[Linear]:

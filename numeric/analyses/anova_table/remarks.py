@@ -136,10 +136,18 @@ def _test_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
         if kernel.recommended[line.term].plan.exact
     ]
     for line in lines:
-        if line.classical and line.recommended and line.df < line.recommended.df1:
+        df = line.recommended.df1 if line.recommended else line.df
+        if line.classical and line.df < df:
             yield (
                 f"The sum of squares and classical p of {line.term} cover only {line.df:,} of the "
-                f"{line.recommended.df1:,} df that its test does."
+                f"{df:,} df that its test does."
+            )
+        elif line.df > df or (
+            line.df < df and (line.random or kernel.recommended[line.term].plan.from_table)
+        ):
+            yield (
+                f"{line.term} has {line.df:,} df in the table and {df:,} in its test, which is "
+                "adjusted for the other terms in a different way."
             )
     if lopsided := [name for name in rough if kernel.plain[name].lopsided]:
         yield (

@@ -1,18 +1,19 @@
 """Hotelling's and Wilks's tests of the contrasts within units, whatever their covariance."""
 
+from derive.theory.multivariate import scores_of
 from derive.theory.plan import Plan
 from numeric.arrays import Floats
 from numeric.engine.methods.base import Run, Table, TermTest
-from numeric.engine.repeated import RepeatedMeasures
+from numeric.engine.repeated import Profiles
 from numeric.engine.responses import Responses
 
 
 class Multivariate(TermTest):
     def __init__(self, table: Table, plan: Plan) -> None:
         super().__init__(table, plan)
-        profiles = RepeatedMeasures(self.backend).profiles(plan.term)
-        assert profiles is not None
-        self.profiles = profiles
+        scores = scores_of(self.backend, plan.term)
+        assert scores is not None
+        self.profiles: Profiles = scores.table.profiles(self.backend.forms.hypothesis(plan.term))
 
     def run(self, responses: Responses) -> Run:
         F, df1, df2, p = self.profiles.test(responses.means, responses.floor)

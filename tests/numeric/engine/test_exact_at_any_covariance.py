@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from numpy.linalg import matrix_rank
 from scipy.linalg import null_space, orth
 from scipy.optimize import nnls
 
@@ -172,6 +173,11 @@ def check_study(study, seed):
                 test, plan, Null(null_means(study, kernel, plan), parts, member, weights)
             )
             yield plan.method
+        recommended = kernel.recommended[term.name].plan
+        if model.extended and recommended.exact and not term.random:
+            rest = study.means(study.beside(variables(term)))
+            df = matrix_rank(np.hstack([rest, study.columns(variables(term))])) - matrix_rank(rest)
+            assert recommended.df1 >= df, "part of the hypothesis is not tested"
         if not term.random and (profiles := kernel.repeated.spherical_profiles(term)):
             means = study.means(study.beside(variables(term)))
             covariance = scores_covariance(profiles, Null(means, parts, member, weights))
@@ -205,3 +211,10 @@ def test_arms_with_their_own_covariances_are_not_pooled(left, intercept, multiva
     data |= {"b": 0 * g}
     methods = set(check_study(study_of(data, "A*T", [bar(left, "g", intercept)]), 0))
     assert methods & {"hotelling", "wilks"} == multivariate
+
+
+def test_slopes_whose_variance_differs_by_arm_are_not_pooled():
+    """At the mean of x the units' means have the variances of their arms' slopes."""
+    g, x = np.indices((12, 4)).reshape(2, -1)
+    data = {"A": [f"a{int(arm)}" for arm in g < 4], "g": g, "x": x + 1.0, "b": 0 * g}
+    assert "adjusted" not in set(check_study(study_of(data, "A*poly(x, 2)", [bar("A:x", "g")]), 0))

@@ -13,6 +13,7 @@ from derive.display.notation import equation, grouped, math, over, say
 from derive.display.printout import Math, Passage
 from derive.errors import listing
 from derive.model.terms import RESIDUAL
+from derive.theory.multivariate import scores_of
 from derive.theory.plan import Plan
 
 
@@ -226,17 +227,24 @@ def _own_ratio(work: Working, plan: Plan) -> Passages:
     yield equation(math("F = {}", ratio), _law(work, plan), relation="~")
 
 
-def _hotelling(work: Working, plan: Plan) -> Passages:
-    df1, df2 = map(work.write.value, (plan.df1, plan.df2))
-    wishart = work.write.value(work.backend.difference(plan.df1 + plan.df2, 1))
+def _multivariate(work: Working, plan: Plan) -> Passages:
+    scores = scores_of(work.backend, plan.term)
+    assert scores is not None
+    within, between, df = map(work.write.value, scores[1:])
     yield say(
-        "The form holds {} contrasts of the occasions, each taken on one contrast of the units. "
-        "The form of {} estimates their covariance independently, on {} df. So whatever `S` is, "
-        "Hotelling's `T^2` gives",
-        *(df1, str(plan.against), wishart),
+        "The hypothesis is of {} contrasts of the occasions, with {} df between the levels of {}. "
+        "Those levels are independent and alike, and they estimate the contrasts' covariance on {} "
+        "df. Let `H` and `E` be the hypothesis's and the error's matrices of sums of squares and "
+        "products. Whatever the covariance is, under the null",
+        *(within, between, str(plan.against), df),
     )
-    multiple = over(df2, math("{} * {}", df1, grouped(wishart)))
-    yield equation(math("{} T^2", multiple), _law(work, plan), relation="~")
+    if plan.df2 is None:
+        law = math("Wilks({}, {}, {})", within, df, between)
+        yield equation(over(math("det(E)"), math("det(E + H)")), law, relation="~")
+    else:
+        multiple = over(*map(work.write.value, (plan.df2, plan.df1)))
+        yield equation(math("{} tr(E^-1 H)", multiple), _law(work, plan), relation="~")
+        yield say("Hotelling's `T^2` is that trace times the df of `E`.")
 
 
 def _calibrated(work: Working, plan: Plan) -> Passages:
@@ -270,6 +278,7 @@ _STEPS: dict[str | None, Callable[[Working, Plan], Passages]] = {
     "ratio": _ratio,
     "wald": _own_ratio,
     "adjusted": _own_ratio,
-    "hotelling": _hotelling,
+    "hotelling": _multivariate,
+    "wilks": _multivariate,
     "calibrated": _calibrated,
 }

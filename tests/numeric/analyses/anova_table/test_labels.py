@@ -15,6 +15,10 @@ def dropouts():
     return numeric.anova(model, fault("dropouts"), covariates="base")
 
 
+def test_the_error_term_has_no_test(dropouts):
+    assert dropouts["visit:id"].recommended is None and dropouts["visit:id"].test is None
+
+
 def test_tables_that_differ_on_df_say_why(dropouts):
     line = dropouts["base:visit"]
     assert (line.df, line.recommended.df1) == (0, 2)
