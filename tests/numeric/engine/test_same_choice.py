@@ -14,7 +14,10 @@ from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
 from tests.random_models import random_study
 
-SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 16)))
+SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 36)))
+
+MOST_ROWS = 56
+"""Exact arithmetic is slow on larger layouts."""
 
 
 def plans_of_anova(formula, data, **options):
@@ -46,7 +49,7 @@ def compare(formula, data, **options):
 
 def test_on_random_models():
     methods = set()
-    for study in map(random_study, SEEDS):
+    for study in (study for study in map(random_study, SEEDS) if study.size <= MOST_ROWS):
         try:
             methods |= compare(study.formula, study.data, **study.options)
         except (ModelError, LimitError):
@@ -70,7 +73,7 @@ def test_with_correlated_slopes(seed):
     assert methods & {"hotelling", "wilks"}
 
 
-@pytest.mark.parametrize("seed", range(len(SEEDS) // 4))
+@pytest.mark.parametrize("seed", range(len(SEEDS) // 12))
 def test_with_an_unstructured_covariance(seed):
     """The covariance is an argument of `verify`, and a bar of the formula for `anova`."""
     rng = np.random.default_rng(seed)

@@ -234,17 +234,17 @@ def _multivariate(work: Working, plan: Plan) -> Passages:
     yield say(
         "The hypothesis is of {} contrasts of the occasions, with {} df between the levels of {}. "
         "Those levels are independent and alike, and they estimate the contrasts' covariance on {} "
-        "df. Let `H` and `E` be the hypothesis's and the error's matrices of sums of squares and "
-        "products. Whatever the covariance is, under the null",
+        "df. So whatever that covariance is,",
         *(within, between, str(plan.against), df),
     )
-    if plan.df2 is None:
+    if plan.method == "hotelling":
+        multiple = over(work.write.value(plan.df2), math("{} * {}", within, grouped(df)))
+        yield equation(math("{} T^2", multiple), _law(work, plan), relation="~")
+        yield say("where `T^2` is Hotelling's statistic.")
+    else:
         law = math("Wilks({}, {}, {})", within, df, between)
         yield equation(over(math("det(E)"), math("det(E + H)")), law, relation="~")
-    else:
-        multiple = over(*map(work.write.value, (plan.df2, plan.df1)))
-        yield equation(math("{} tr(E^-1 H)", multiple), _law(work, plan), relation="~")
-        yield say("Hotelling's `T^2` is that trace times the df of `E`.")
+        yield say("where `H` and `E` are the hypothesis's and the error's sums of products.")
 
 
 def _calibrated(work: Working, plan: Plan) -> Passages:
