@@ -30,6 +30,9 @@ LAG = sympy.Symbol("lag", integer=True, positive=True)
 EARLIER = sympy.Symbol("earlier", integer=True, nonnegative=True)
 """The two occasions are numbered `EARLIER` and ``EARLIER + LAG``."""
 
+SIZE = sympy.Symbol("size", integer=True, positive=True)
+"""The most errors that a unit has."""
+
 PARAMETERS = FIRST, SECOND, RHO
 
 
@@ -37,13 +40,14 @@ PARAMETERS = FIRST, SECOND, RHO
 class CorrelationStructure:
     """Two errors of a unit have the `correlation`, an expression in `RHO` and `LAG`.
 
-    There is one `RHO` for each value of the symbols in `indexed_by`. If the structure is
-    `heterogeneous`, each occasion has its own variance.
+    There is one `RHO`, from `least` to 1, for each value of the symbols in `indexed_by`. If the
+    structure is `heterogeneous`, each occasion has its own variance.
     """
 
     correlation: sympy.Expr
     indexed_by: tuple[sympy.Symbol, ...] = ()
     heterogeneous: bool = False
+    least: sympy.Expr = sympy.S.NegativeOne
 
     @property
     def covariance(self) -> sympy.Expr:
@@ -52,7 +56,7 @@ class CorrelationStructure:
 
 
 _AUTOREGRESSIVE = CorrelationStructure(RHO**LAG)
-_COMPOUND_SYMMETRIC = CorrelationStructure(RHO)
+_COMPOUND_SYMMETRIC = CorrelationStructure(RHO, least=-1 / (SIZE - 1))
 _TOEPLITZ = CorrelationStructure(RHO, indexed_by=(LAG,))
 
 STRUCTURES = {

@@ -15,7 +15,7 @@ from scipy.special import chdtri
 
 from numeric.arrays import Floats
 from numeric.distributions.scaled_chi_square import likelihood_interval
-from numeric.engine.likelihood.point import GREATEST_CORRELATION
+from numeric.engine.likelihood.point import NEAR_BOUND
 from numeric.engine.likelihood.surface import Surface
 
 AMPLE_DF = 400
@@ -67,7 +67,7 @@ class _Search:
         at_zero = surface.estimates[model.error_variances] == 0
         self.least[errors] = self.top[errors] * np.where(at_zero, 1, 1e-4)
         self.lowest, self.highest = self._place(self.least), self._place(1e10 * self.shifted)
-        ends = np.arctanh(GREATEST_CORRELATION) * np.array([[-1], [1]])
+        ends = np.arctanh(NEAR_BOUND * np.array(model.bounds)[:, model.correlations])
         self.lowest[self.rho], self.highest[self.rho] = (ends - self.fisher) / self.fisher_rate
         self.raising, self.start = self.weights > 1e-9 * self.weights.max(), np.zeros(len(moving))
         shifts, self.power = self.weights * self.scales, 1.0

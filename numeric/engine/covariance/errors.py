@@ -15,7 +15,7 @@ from derive.errors import LimitError
 from derive.model.design import Design, error_name
 from derive.model.layout import Codes, Grouping, Layout, occurrence
 from derive.model.terms import RESIDUAL
-from derive.theory.covariance import EARLIER, LAG, STRUCTURES, lambdify_covariance
+from derive.theory.covariance import EARLIER, LAG, SIZE, STRUCTURES, lambdify_covariance
 from numeric.arrays import Floats
 from numeric.engine.covariance import stacks
 from numeric.engine.covariance.random_effects import Parameter
@@ -36,6 +36,7 @@ class IndependentErrors:
 
     block_size = 1
     named_covariances: Codes = np.arange(0)
+    least_correlations: Floats = np.zeros(0)
 
     def __init__(self, layout: Layout, factors: tuple[str, ...] = ()) -> None:
         self.precisions = layout.precisions.astype(float)
@@ -148,6 +149,9 @@ class CorrelatedErrors(IndependentErrors):
         nearest = np.lexsort([index[EARLIER], index[LAG]])
         named = nearest[_distinct_rows(rho[nearest, None])[2]]
         self.named_covariances = self.groups.size + number[named]
+        sizes = np.zeros(len(named), dtype=np.int64)
+        np.maximum.at(sizes, rho, j + 1)
+        self.least_correlations = np.array([structure.least.subs(SIZE, n) for n in sizes], float)
         self.names += [
             Parameter(_name(layout, timed, first[n]), _name(layout, timed, second[n]))
             for n in named

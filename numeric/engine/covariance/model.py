@@ -113,11 +113,11 @@ class CovarianceModel:
         """The random effects with a covariance matrix, which must be positive semi-definite."""
         return [effects for effects in self.effects if effects.is_correlated]
 
-    @property
+    @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest value of each parameter by itself. See also `is_definite`."""
         lower, upper = np.zeros(len(self.parameters)), np.full(len(self.parameters), np.inf)
-        lower[self.correlations], upper[self.correlations] = -1, 1
+        lower[self.correlations], upper[self.correlations] = self.errors.least_correlations, 1
         for effects in self.correlated_effects:
             lower[effects.places[effects.width :]] = -np.inf
         return lower, upper

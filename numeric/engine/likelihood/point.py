@@ -21,8 +21,8 @@ from numeric.engine.covariance.equations import Equations
 from numeric.engine.likelihood import cone
 from numeric.engine.likelihood.identification import Identification
 
-GREATEST_CORRELATION = 1 - 1e-6
-"""It stands for 1 among the errors, whose covariance must stay definite."""
+NEAR_BOUND = 1 - 1e-6
+"""The errors' correlations stop at this share of their bounds, to keep the covariance definite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +208,8 @@ class Point:
         """Which parameters are off their bounds. `face` answers for a covariance matrix."""
         model, free = self.model, self.theta > 0
         free[model.error_variances] = self.errors > 2 * self._least_errors
-        free[model.correlations] = 1 - np.abs(self.theta[model.correlations]) > 2e-6
+        rho = self.theta[model.correlations] / NEAR_BOUND**2
+        free[model.correlations] = (model.errors.least_correlations < rho) & (rho < 1)
         return free
 
     def face(self, target: Floats | None = None) -> Face:
@@ -245,9 +246,9 @@ class Point:
             self.free[model.error_variances], shrunk, self.errors
         )
         if not model.is_linear:
-            rho = self.theta[model.correlations]
-            lowest[model.correlations] = np.maximum(0.1 * rho - 0.9, -GREATEST_CORRELATION)
-            highest[model.correlations] = np.minimum(0.1 * rho + 0.9, GREATEST_CORRELATION)
+            rho, least = self.theta[model.correlations], model.errors.least_correlations
+            lowest[model.correlations] = np.maximum(0.1 * rho + 0.9 * least, NEAR_BOUND * least)
+            highest[model.correlations] = np.minimum(0.1 * rho + 0.9, NEAR_BOUND)
         return lowest, highest
 
     def bent_path(self, face: Face) -> Iterator[tuple[Floats, float]]:

@@ -17,7 +17,7 @@ from numeric.arrays import Floats
 from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import least_squares_residuals
 from numeric.engine.likelihood.identification import Identification
-from numeric.engine.likelihood.point import Point, Problem
+from numeric.engine.likelihood.point import NEAR_BOUND, Point, Problem
 from numeric.progress import working
 
 MAX_STEPS = 100
@@ -79,7 +79,7 @@ def reml(arrangement: Arrangement, known: Identification, means: Floats, within:
         raise _no_maximum()
 
     # Where the likelihood still rises at a bound of the errors, it rises without end.
-    room = np.append(best.errors, np.sign(rho := best.theta[model.correlations]) * (abs(rho) - 1))
+    room = np.append(best.errors, (NEAR_BOUND - 1) * best.theta[model.correlations])
     if (best.gradient[model.error] * room)[~best.free[model.error]].max(initial=0) > 0.25:
         raise _no_maximum()
     theta = model.scaled(best.theta, unit)

@@ -29,7 +29,9 @@ class Textbook:
         self.theta = np.array(
             [values[k] for k in self.parts] if isinstance(values, dict) else values
         )
-        V = np.tensordot(self.theta, self.G, 1)
+        return self.solve(np.tensordot(self.theta, self.G, 1))
+
+    def solve(self, V):
         self.W = np.linalg.inv(V)
         self.Phi = np.linalg.inv(self.X.T @ self.W @ self.X)
         self.A = self.W @ self.X @ self.Phi
@@ -87,14 +89,15 @@ class Textbook:
         slopes = self.G @ (self.A @ row) @ (self.A @ row)
         return 2 * (row @ self.Phi @ row) ** 2 / (slopes @ np.linalg.solve(observed, slopes))
 
-    def adjusted(self):
+    def adjusted(self, information=None):
         """Kenward and Roger's (1997) covariance, for a V that is linear in its parameters."""
-        W, GA = np.linalg.inv(self.information()), self.G @ self.A
+        W = np.linalg.inv(self.information() if information is None else information)
+        GA = self.G @ self.A
         return self.Phi + 2 * np.einsum("kl,kia,lib->ab", W, GA, self.P @ GA, optimize=True)
 
-    def kenward_roger(self, L):
+    def kenward_roger(self, L, information=None):
         """F and its denominator df, by their section 4."""
-        q, W = len(L), np.linalg.inv(self.information())
+        q, W = len(L), np.linalg.inv(self.information() if information is None else information)
         parts = np.linalg.inv(L @ self.Phi @ L.T) @ L @ self.A.T @ self.G @ self.A @ L.T
         traces = np.einsum("kii->k", parts)
         A1, A2 = traces @ W @ traces, np.einsum("kl,kij,lji->", W, parts, parts)
@@ -102,7 +105,7 @@ class Textbook:
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         mean, variance = 1 / (1 - A2 / q), 2 / q * (1 + c1 * B) / (1 - c2 * B) ** 2 / (1 - c3 * B)
         m = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
-        return m / (mean * (m - 2)) * self.wald(L, self.adjusted()), m
+        return m / (mean * (m - 2)) * self.wald(L, self.adjusted(information)), m
 
     def wald(self, L, covariance):
         return L @ self.b @ np.linalg.solve(L @ covariance @ L.T, L @ self.b) / len(L)
