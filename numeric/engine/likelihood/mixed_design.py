@@ -1,11 +1,13 @@
 """A mixed model on a layout, before any response: its equations, parameters and hypotheses."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from derive.errors import DataError
+from derive.model.averaging import fixed_factors
 from derive.model.design import Design
 from derive.model.terms import Term
 from numeric.arrays import Floats
@@ -45,9 +47,15 @@ class MixedDesign:
 
     @cached_property
     def _hypotheses(self) -> dict[str, Hypothesis]:
-        backend, terms = CompiledBackend(fixed_design(self.design)), self.design.model.fixed_terms
-        coding = self.coding
-        functions = {term: self._functions(backend, term) for term in terms}
+        design, coding, columns = fixed_design(self.design), self.coding, self.coding.columns
+        terms = design.model.terms
+        if not any(term.covariates for term in terms):
+            # The hypotheses need only one cell for each combination of the fixed factors.
+            groups = design.layout.grouping(fixed_factors(design.model))
+            design = replace(design, layout=design.layout.merged(groups))
+            columns = columns[groups.members]
+        backend = CompiledBackend(design)
+        functions = {term: self._functions(backend, columns, term) for term in terms}
         confounded = {term: coding.confounded(term, len(functions[term])) for term in terms}
 
         def is_marginal(term: Term) -> bool:
@@ -70,7 +78,7 @@ class MixedDesign:
             for term in terms
         }
 
-    def _functions(self, backend: CompiledBackend, term: Term) -> Floats:
+    def _functions(self, backend: CompiledBackend, columns: Any, term: Term) -> Floats:
         """The rows of a term's hypothesis.
 
         Satterthwaite's df for several functions depend on which basis of them is taken, up to a
@@ -80,7 +88,7 @@ class MixedDesign:
         coding, form = self.coding, backend.evaluate(backend.forms.hypothesis(term))
         if not form.space.rank:
             return np.zeros((0, len(coding.kept)))
-        functions = (coding.columns.T @ backend.contrasts(form)).T
+        functions = (columns.T @ backend.contrasts(form)).T
         on_own = functions @ coding.written[:, coding.kept[coding.rows(term)]]
         if len(coding.terms) == 2 and self.design.model.intercept:
             axes, triangle = np.linalg.qr(on_own)
