@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 
 from derive.model.design import Design
 from derive.model.error_structure import ErrorStructure
-from derive.model.layout import Codes
+from derive.model.layout import Codes, Layout
 from numeric.engine.covariance.chain import Regression, links_of
 from numeric.engine.covariance.coding import Coding, fixed_part
 from numeric.engine.covariance.entries import entries_of, with_columns
@@ -29,8 +29,9 @@ class Arrangement:
     def __init__(self, model: CovarianceModel, fixed: Coding, plan: Plan) -> None:
         self.model, self.fixed, self.top, self.sources = model, fixed, plan.top, plan.sources
         layout = model.design.layout
-        random = by_level([own.block for own in with_columns(plan.sources)], layout.size)
-        columns = sparse.hstack([fixed.columns, random], format="csr")
+        columns = fixed.columns
+        if blocks := [stratum.block for stratum in with_columns(plan.sources)]:
+            columns = sparse.hstack([columns, by_level(blocks, layout.size)], format="csr")
         self.columns = compact(model.errors.to_blocks(columns))
         self.transposed: Any = self.columns.T
         chain = [*plan.chain, *([(plan.top, [])] if plan.top else [])]
@@ -69,14 +70,12 @@ class Arrangement:
 
     @cached_property
     def least_squares(self) -> "Arrangement":
-        return self.fixed_only(weighted=True)
+        """The fixed effects alone, with errors that are alike but for any known weights."""
+        return self.fixed_only(self.model.design.layout)
 
-    def fixed_only(self, weighted: bool) -> "Arrangement":
-        """The fixed effects alone. The cells have their precisions, or else all the same."""
-        design = fixed_design(self.model.design)
-        if not weighted:
-            counts = np.ones_like(design.layout.counts)
-            design = replace(design, layout=replace(design.layout, counts=counts, weights=None))
+    def fixed_only(self, layout: Layout) -> "Arrangement":
+        """The fixed effects alone, with the precisions of this layout."""
+        design = replace(fixed_design(self.model.design), layout=layout)
         return Arrangement(CovarianceModel(design), self.fixed, Plan([], self.top, {}))
 
 

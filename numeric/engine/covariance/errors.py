@@ -42,15 +42,15 @@ class IndependentErrors:
         self.precisions = layout.precisions.astype(float)
         self.groups, self.blocks = layout.grouping(factors), Grouping.apart(layout.size)
         self.names = [Parameter(_name(layout, factors, cell)) for cell in self.groups.members]
-        self.rows = np.bincount(self.groups.codes, layout.counts)
-        self.within_df = self.rows - np.bincount(self.groups.codes)
+        self.rows = self.pooled(layout.counts)
+        self.within_df = self.pooled(layout.counts - 1)
         self.mean_weight = float(self.precisions.sum() / layout.rows)
 
-    def pooled(self, within: Floats) -> Floats:
-        """The cells' sums of squares, added up for each error variance."""
+    def pooled(self, values: Any) -> Any:
+        """The cells' values, such as their sums of squares, added up for each error variance."""
         if self.groups.size == 1:
-            return np.array([np.sum(within)])
-        return np.bincount(self.groups.codes, within)
+            return np.array([np.sum(values)])
+        return stacks.sums_by(self.groups.codes, values, self.groups.size)
 
     def phi(self, theta: Floats) -> Floats:
         return theta
@@ -71,17 +71,22 @@ class IndependentErrors:
     def from_blocks(self, rows: Any) -> Any:
         return rows
 
+    def _by_cell(self, values: Any) -> Any:
+        """Each cell's entry of the groups' values. Those of a single group just broadcast."""
+        return values if self.groups.size == 1 else values[self.groups.codes]
+
     def times(self, phi: Floats, vectors: Floats) -> Floats:
         """``sum_k phi_k V_k vectors``."""
-        return (phi[self.groups.codes] / self.precisions)[:, None] * vectors
+        return (self._by_cell(phi) / self.precisions)[:, None] * vectors
 
     def products(self, vector: Floats, directions: Floats) -> Floats:
         """``V_k vector`` as columns, times `directions`."""
-        return (vector / self.precisions)[:, None] * directions[self.groups.codes]
+        return (vector / self.precisions)[:, None] * self._by_cell(directions)
 
     def inverse(self, phi: Any, added: Any = None) -> tuple[Any, float]:
         """The inverse of each block, with any variances `added` to its cells; and ``log|V|``."""
-        variances = phi[self.groups.codes] / self.precisions + (0 if added is None else added)
+        variances = self._by_cell(phi) / self.precisions
+        variances = variances if added is None else variances + added
         return 1 / variances[:, None, None], stacks.log_product(variances)
 
     def diagonal(self, stack: Any) -> Any:
@@ -90,7 +95,7 @@ class IndependentErrors:
 
     def traces(self, stack: Any) -> Any:
         """``tr(A V_k)`` for each coefficient."""
-        return stacks.sums_by(self.groups.codes, stack.ravel() / self.precisions, self.groups.size)
+        return self.pooled(stack.ravel() / self.precisions)
 
 
 class CorrelatedErrors(IndependentErrors):

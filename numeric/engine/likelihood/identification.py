@@ -74,7 +74,9 @@ class Identification:
 
 def identify(arrangement: Arrangement) -> Identification:
     """Find the dependences. Errors with several parameters must take part in none."""
-    model, equations = arrangement.model, Equations(arrangement.fixed_only(False), np.ones(1))
+    model, layout = arrangement.model, arrangement.model.design.layout
+    unweighted = replace(layout, counts=np.ones_like(layout.counts), weights=None)
+    equations = Equations(arrangement.fixed_only(unweighted), np.ones(1))
     known = _from_gram(model, *_probe(model, equations, 1))
     if not len(known.null_space):
         return known
