@@ -6,6 +6,7 @@ derivatives of that matrix, and their products with a few random vectors show th
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -149,12 +150,12 @@ def _refuse_redundant_errors(known: Identification) -> None:
     terms = model.design.model.errors.written
     written = " + ".join(term for part, term in terms.items() if part != "weights")
     if len(unseen := known.null_space_of(units[model.error].any(axis=0))):
-        lacking = np.flatnonzero(np.abs(unseen).max(axis=0) > _ZERO)
-        names = dict.fromkeys(model.errors.names[place].term for place in lacking)
+        lacking = compress(model.errors.names, np.abs(unseen).max(axis=0) > _ZERO)
+        names = dict.fromkeys("the correlation" if name.partner else name.term for name in lacking)
         raise ModelError(
             f"These data cannot determine {written}: once the fixed terms are fitted, too little "
-            f"is left of {listing(names)}. Drop a fixed term that has an effect for each unit, or "
-            "give the errors fewer parameters."
+            f"is left to estimate {listing(names)}. Drop any fixed term with an effect for each "
+            "unit, or give the errors fewer parameters."
         )
     with_errors = np.abs(known.null_space[:, model.error].T @ known.null_space).max(axis=0) > _ZERO
     rivals = [

@@ -30,7 +30,7 @@ def study(seed, units=24, kept=0.85):
 
 
 class Rows(Textbook):
-    """``y ~ arm + visit + x`` with these random intercepts and errors, at the estimates of a fit."""
+    """``y ~ arm + visit + x`` with these random intercepts and errors, at a fit's estimates."""
 
     def __init__(self, data, fit, random=(), structure=None, by=False, groups=False, weights=False):
         self.data, self.random, self.structure = data, random, structure
