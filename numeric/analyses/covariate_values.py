@@ -4,13 +4,14 @@
 analysed, as R's ``predict`` does.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from derive.errors import DataError
+from derive.display.printout import WarningNote
+from derive.errors import DataError, listing
 from derive.model.expressions import Expression
 from derive.model.transforms import Shifted, Source, evaluate
 from numeric.engine.cells import Cells
@@ -62,3 +63,17 @@ def covariate_at(
 def _depends_on_all_rows(expression: Expression) -> bool:
     own = expression.operator in ("center", "scale", "poly")
     return own or any(map(_depends_on_all_rows, expression.arguments))
+
+
+def extrapolation_warnings(cells: Cells, new: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a warning for each column that has new values outside the range of the data."""
+    for name, values in new.items():
+        if name in cells.columns or name in cells.layout.centres:
+            seen = cells.columns[name] if name in cells.columns else cells.layout.extremes(name)
+            low, high = seen.min(), seen.max()
+            slack, distinct = 1e-9 * (high - low), np.unique(values)
+            if (outside := distinct[(distinct < low - slack) | (distinct > high + slack)]).size:
+                yield WarningNote(
+                    f"{name} runs from {low:.6g} to {high:.6g} in the data, so the figures at "
+                    f"{listing(f'{value:.10g}' for value in outside)} are extrapolated."
+                )

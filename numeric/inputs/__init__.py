@@ -190,6 +190,11 @@ def _rows(model: Model, table: Table | LazyTable) -> tuple[Layout, Rows, tuple[s
     return *observed_rows(model, table, (), notes), tuple(notes)
 
 
+def read_table(model: Model, data: Any) -> Table:
+    """Return the data's rows in memory, with no column read yet."""
+    return _in_memory(model, _open(model, data))
+
+
 def read_layout(model: Model, layout: Any) -> tuple[Layout, tuple[str, ...]]:
     """Return a layout and the reader's notes, from a mapping of cells to counts or from a table.
 

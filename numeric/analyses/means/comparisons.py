@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from derive.model.design import Design, make_design
+from numeric.analyses.covariate_values import extrapolation_warnings
 from numeric.analyses.groups import grouped
 from numeric.analyses.means import remarks
 from numeric.analyses.means.contrast_errors import LineEstimates
@@ -15,12 +16,7 @@ from numeric.analyses.means.guaranteed import Guarantees
 from numeric.analyses.means.inference import Inference
 from numeric.analyses.means.marginal_means import check_size, marginal_means
 from numeric.analyses.means.options import Options
-from numeric.analyses.means.reference_grid import (
-    centred_at,
-    extrapolation_warnings,
-    products_at,
-    reference_grid,
-)
+from numeric.analyses.means.reference_grid import centred_at, products_at, reference_grid
 from numeric.analyses.means.result import Contrasts, Estimate
 from numeric.analyses.means.tables import summary_table
 from numeric.analyses.means.weights import go_by_order
@@ -134,7 +130,7 @@ def compare(formula: str, design: Design, cells: Cells, term: str, **keywords: A
         )
     )
     taken, warnings = numeric_factor_notes(design, spared=factors)
-    warnings = (*cells.warnings, *warnings, *extrapolation_warnings(cells, grid))
+    warnings = (*cells.warnings, *warnings, *extrapolation_warnings(cells, grid.values))
     warnings += tuple(remarks.df_warnings(estimates))
     if options.weights is not None and go_by_order(options.weights):
         warnings += tuple(remarks.order_warnings(lines.levels))

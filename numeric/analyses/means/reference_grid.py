@@ -1,7 +1,7 @@
 """Where the means are taken: the values of covariates and the levels of factors that `at` names."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from numbers import Real
@@ -133,16 +133,3 @@ def products_at(
         key: product_of([values[name] for name in key]) * set(term.covariates).issubset(key)
         for key in cells.layout.products
     }
-
-
-def extrapolation_warnings(cells: Cells, grid: ReferenceGrid) -> Iterator[str]:
-    for name, values in grid.values.items():
-        if name in cells.columns or name in cells.layout.centres:
-            seen = cells.columns[name] if name in cells.columns else cells.layout.extremes(name)
-            low, high = seen.min(), seen.max()
-            slack = 1e-9 * (high - low)
-            if outside := [f"{v:.10g}" for v in values if not low - slack <= v <= high + slack]:
-                yield (
-                    f"{name} runs from {low:.6g} to {high:.6g} in the data, so the figures at "
-                    f"{listing(outside)} are extrapolated."
-                )

@@ -13,6 +13,7 @@ from derive.errors import suggestion
 from derive.model.terms import Model
 from numeric.analyses.covariances import Covariance, covariance_table
 from numeric.analyses.mixed_fit.by_row import ByRow
+from numeric.analyses.mixed_fit.prediction import Predictions, predict
 from numeric.arrays import Floats
 
 METHODS = {"kenward-roger": "Kenward-Roger", "satterthwaite": "Satterthwaite"}
@@ -116,6 +117,18 @@ class Fit(Result):
     def residuals(self) -> Floats:
         """The response, as the formula transforms it, less `fitted`."""
         return self._rows.residuals()
+
+    def predict(
+        self, new: Any, *, interval: str | None = "confidence", level: float | None = None
+    ) -> Predictions:
+        """Predict each row of `new`, a table with the columns of the formula's right side.
+
+        A "confidence" interval is for the row's mean, and a "prediction" interval for one more
+        observation; None gives the estimates alone. A level of a random factor that the fit has
+        not seen, or whose column is left out, has no BLUP. `level` is the fit's unless given.
+        """
+        level = self.level if level is None else level
+        return predict(self._rows.model, self._rows.cells, new, interval, level, self.df)
 
     def _printout(self) -> Printout:
         state = "" if self.converged else ", not converged"

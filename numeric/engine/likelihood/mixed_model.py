@@ -16,7 +16,7 @@ from numeric.engine.cells import Cells
 from numeric.engine.covariance.random_effects import Effects, Parameter
 from numeric.engine.likelihood import small_sample
 from numeric.engine.likelihood.mixed_design import MixedDesign
-from numeric.engine.likelihood.predictions import Predictor
+from numeric.engine.likelihood.predictions import JointCovariance, Predictor, prediction_errors
 from numeric.engine.likelihood.reml import reml
 from numeric.engine.quadratics import quadratic
 
@@ -245,3 +245,21 @@ class MixedModel:
             own = predictor.effects()[effects.grouping(design).codes] * self._unit**0.5
             values += (effects.values(design) * own).sum(axis=1)
         return values
+
+    def predict_targets(self, functions: Floats, joint: JointCovariance) -> Floats:
+        """The BLUPs of targets with the means ``functions @ b`` and this joint covariance."""
+        projected = np.r_[self._point.projected, np.zeros(len(functions))][:, None]
+        random = joint(self._point.theta, None, projected)[self.design.layout.size :, 0]
+        return self._values(functions) + random * self._unit**0.5
+
+    def target_errors(
+        self, functions: Floats, targets: Floats, joint: JointCovariance, method: Method
+    ) -> tuple[Floats, Floats]:
+        """The standard errors and df of `prediction_errors`; NaN if they are not determined."""
+        if not self.converged:
+            return np.full(len(functions), np.nan), np.full(len(functions), np.nan)
+        point, root = self._point.stabilized, self._root(method)
+        enlarged = root if method == "kenward-roger" else None
+        plain, added, slopes = prediction_errors(point, functions, targets, joint, enlarged)
+        plain[~self._is_determined(slopes) | (plain <= 0)] = np.nan
+        return np.sqrt((plain + added) * self._unit), small_sample.single_df(plain, root.T @ slopes)

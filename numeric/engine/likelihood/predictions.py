@@ -1,8 +1,10 @@
 """Best linear unbiased predictions of the random effects, ``G Z' P y``, and their errors.
 
 The variance of a prediction's error is ``G - G Z' P Z G``. It counts the uncertainty in the fixed
-effects, and takes the variances as known.
+effects, and takes the variances as known. `prediction_errors` does the same for whole new rows.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sparse
@@ -54,3 +56,34 @@ class Predictor:
             projected = equations.project(rows.T).T.reshape(-1, width, rows.shape[1])
             explained.append(projected @ rows.reshape(projected.shape).mT)
         return self._variance - np.concatenate(explained)
+
+
+JointCovariance = Callable[[Floats, int | None, Floats], Floats]
+"""``(theta, k, vectors)`` gives ``V vectors``, or with an index k ``dV/dtheta_k vectors``, where V
+is the covariance of the cell means followed by the random parts of some targets."""
+
+
+def prediction_errors(
+    point: Point, functions: Floats, targets: Floats, joint: JointCovariance, root: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """Return the mean squared errors of some targets' BLUPs at known theta, what estimating theta
+    adds to them, and their derivatives in theta.
+
+    A target has the mean ``function @ b``, and its column of `targets` picks it from the joint
+    vector. If c is its covariance with the cell means, its BLUP has the weights ``w = A x + P c``,
+    and its error is ``d = (w, -1)`` times the joint vector. The weights are optimal, so the
+    derivatives of ``d' V d`` may hold them fixed.
+
+    ``root root'`` is the covariance of the estimated theta. The addition is that of Kenward and
+    Roger's method, and zero without a `root`.
+    """
+    equations, theta, cells = point.equations, point.theta, point.model.design.layout.size
+    errors = -targets
+    covariances = joint(theta, None, targets)[:cells]
+    errors[:cells] = equations.estimators(functions) + equations.project(covariances)
+    changes = np.array([joint(theta, k, errors) for k in range(len(theta))])
+    variances = (errors * joint(theta, None, errors)).sum(axis=0)
+    added = np.zeros_like(variances)
+    for change in () if root is None else np.tensordot(root.T, changes[:, :cells], 1):
+        added += 2 * (change * equations.project(change)).sum(axis=0)
+    return variances, added, np.einsum("kij,ij->kj", changes, errors)
