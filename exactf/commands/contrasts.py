@@ -57,6 +57,10 @@ def contrasts(
         Literal["satterthwaite", "kenward-roger"],
         Parameter(help="The df of the lines that have no exact t.", converter=shared.any_case),
     ] = "satterthwaite",
+    information: Annotated[
+        Literal["observed", "expected"] | None,
+        Parameter(help="The information behind those df, as in fit.", converter=shared.any_case),
+    ] = None,
     guaranteed: Annotated[
         bool | None,
         Parameter(
@@ -86,6 +90,7 @@ def contrasts(
         level=level,
         within=items(within),
         df=df,
+        information=information,
         at=_chosen_values(at),
         control=control,
         trend=trend,

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from derive.display.printout import WarningNote
 from derive.model.design import Design, make_design
 from numeric.analyses.covariate_values import extrapolation_warnings
 from numeric.analyses.groups import grouped
@@ -44,6 +45,7 @@ def contrasts(
     within: Sequence[str] | str | None = None,
     by: Sequence[str] | str | None = None,
     df: str = "satterthwaite",
+    information: str | None = None,
     at: Mapping[str, Any] | None = None,
     control: Any = None,
     trend: bool = False,
@@ -62,7 +64,7 @@ def contrasts(
 
     `adjust` may be "holm" or "none" instead. `margins` adds two one-sided tests of equivalence;
     for a logged response they are ratios. `df` is "satterthwaite" or "kenward-roger", for the
-    lines that have no exact t.
+    lines that have no exact t, and `information` is as in `fit`.
 
     `at` sets covariates to chosen values, or other fixed factors to chosen levels, as
     ``{"age": 14}``. `within` gives simple effects in each level of other fixed factors, as does the
@@ -85,6 +87,7 @@ def contrasts(
         level=level,
         within=within,
         df=df,
+        information=information,
         at=at,
         control=control,
         trend=trend,
@@ -109,7 +112,7 @@ def compare(formula: str, design: Design, cells: Cells, term: str, **keywords: A
     structure = arrangement_of(design, absorb_fixed=False)
     means = marginal_means(structure.fixed, crossed, targets, points)
     lines, size = lines_of(design, target, given, grid, means, options), len(means.cells)
-    found = LineEstimates(structure, cells, means, lines.rows, options.df_method)
+    found = LineEstimates(structure, cells, means, lines.rows, options)
     base = _BASES.get(model.transform.operator) if model.transform else None
     inference = Inference(found, lines, options, 0 if target.covariates else cells.offset, base)
     origin = centred_at(model, cells, grid.points[0] if len(points) == 1 else {})
@@ -131,6 +134,7 @@ def compare(formula: str, design: Design, cells: Cells, term: str, **keywords: A
     )
     taken, warnings = numeric_factor_notes(design, spared=factors)
     warnings = (*cells.warnings, *warnings, *extrapolation_warnings(cells, grid.values))
+    warnings = (*(note for note in found.notes if isinstance(note, WarningNote)), *warnings)
     warnings += tuple(remarks.df_warnings(estimates))
     if options.weights is not None and go_by_order(options.weights):
         warnings += tuple(remarks.order_warnings(lines.levels))
@@ -138,8 +142,8 @@ def compare(formula: str, design: Design, cells: Cells, term: str, **keywords: A
     notes = (
         *(*warnings, *cells.plain_notes, *design.notes, *taken),
         *remarks.design_notes(design, crossed, means.averaged, grid),
-        *remarks.error_notes(estimates, options.df_method),
-        *found.notes,
+        *remarks.error_notes(estimates, options.df_method, found.converged),
+        *(note for note in found.notes if note not in warnings),
         *remarks.family_notes(inference, within),
     )
     return Contrasts(

@@ -24,6 +24,7 @@ from derive.errors import LimitError
 from derive.model.layout import Codes
 from derive.model.terms import RESIDUAL
 from numeric.analyses.means.marginal_means import MarginalMeans
+from numeric.analyses.means.options import Options
 from numeric.analyses.means.quadratics import bound, vanishes, variances
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
@@ -31,7 +32,7 @@ from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import error_only
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.mixed_model import Method, MixedModel
+from numeric.engine.likelihood.mixed_model import MixedModel
 
 
 class LineEstimates:
@@ -47,10 +48,10 @@ class LineEstimates:
         cells: Cells,
         means: MarginalMeans,
         rows: sparse.csr_array,
-        method: Method,
+        options: Options,
     ) -> None:
         self._design, self._cells = structure.fixed.design, cells
-        self.rows, self._method = rows, method
+        self.rows, self._options, self.converged = rows, options, True
         self._functions = means.functions[:, structure.fixed.kept]
         weights = error_only(structure).estimators(self._functions)
         estimable = _is_estimable(structure, weights, means, rows)
@@ -64,13 +65,13 @@ class LineEstimates:
                 self._use_mean_squares(weights, best)
         rest = np.flatnonzero(estimable & (self.against == ""))
         if len(rest) and not identify(structure).absorbed.all():
-            found = self._fit.estimate_rows(rows[rest], self._functions, method)
+            found = self._fit.estimate_rows(rows[rest], self._functions, options.df_method)
             self.estimates[rest], self.variances[rest], self.df[rest] = found
-            self.notes = self._fit.notes
+            self.notes, self.converged = self._fit.notes, self._fit.converged
 
     @cached_property
     def _fit(self) -> MixedModel:
-        return MixedModel(self._design, replace(self._cells, offset=0.0))
+        return MixedModel(self._design, replace(self._cells, offset=0.0), self._options.information)
 
     def _use_mean_squares(self, weights: Floats, best: NDArray[np.bool_]) -> None:
         """Give an exact t to each of the `best` lines that a mean square matches."""
@@ -104,7 +105,7 @@ class LineEstimates:
                 for each in others
             ):
                 return error / scales, True
-        covariance = self._fit.estimate(rows @ self._functions, self._method).covariance
+        covariance = self._fit.estimate(rows @ self._functions, self._options.df_method).covariance
         return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal())), False
 
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
 from derive.errors import OptionError, listing, suggestion
 from derive.options import probability
-from numeric.engine.likelihood.mixed_model import Method
+from numeric.engine.likelihood.mixed_model import Information, Method
 
 _ADJUSTMENTS = "tukey", "dunnett", "holm", "none"
 _METHODS = "satterthwaite", "kenward-roger"
@@ -23,6 +23,7 @@ class Options:
     level: float = 0.95
     within: Any = None
     df: str = "satterthwaite"
+    information: Any = None
     at: Any = None
     control: Any = None
     trend: bool = False
@@ -34,11 +35,14 @@ class Options:
         if not isinstance(self.trend, bool):
             raise OptionError(f"trend is True or False; got {self.trend!r:.60}.")
         kinds = {"weights": self.weights, "control": self.control, "trend": self.trend or None}
-        if len(chosen := [name for name, value in kinds.items() if value is not None]) > 1:
-            raise OptionError(f"{listing(chosen)} each choose the contrasts. Give one of them.")
+        if len(given := [name for name, value in kinds.items() if value is not None]) > 1:
+            raise OptionError(f"{listing(given)} each choose the contrasts. Give one of them.")
         object.__setattr__(self, "level", probability("level", self.level, 0.95))
         object.__setattr__(self, "adjust", _choice("adjustment", self.adjust, _ADJUSTMENTS))
         object.__setattr__(self, "df", _choice("df method", self.df, _METHODS))
+        if self.information is not None:
+            chosen = _choice("information", self.information, get_args(Information))
+            object.__setattr__(self, "information", chosen)
         if self.adjust == "dunnett" and self.control is None:
             raise OptionError(
                 "Dunnett's method compares with a control. Name its level in control."

@@ -128,7 +128,7 @@ def guarantee_notes(lines: Sequence[Estimate], guarantees: Guarantees) -> Iterat
         )
 
 
-def error_notes(lines: Sequence[Estimate], method: str) -> list[str]:
+def error_notes(lines: Sequence[Estimate], method: str, converged: bool) -> list[str]:
     """Return notes on where the lines' standard errors come from, and why any is missing."""
     notes, df = [], _DF[method]
     if squares := list(dict.fromkeys(line.against for line in lines if line.against)):
@@ -143,7 +143,8 @@ def error_notes(lines: Sequence[Estimate], method: str) -> list[str]:
             f"Not estimable: {listing(lost, most=4)}. Each needs the mean of an empty cell, or is "
             "confounded with another fixed term."
         )
-    if bare := [line.name for line in lines if line.estimate is not None and line.se is None]:
+    bare = [line.name for line in lines if line.estimate is not None and line.se is None]
+    if bare and converged:
         notes.append(
             f"No standard error for {listing(bare, most=4)}: it needs a variance that this layout "
             "cannot estimate, as when treatments are not replicated."

@@ -151,7 +151,7 @@ def _row_notes(covariance: NewRowCovariance, copies: Codes, interval: str | None
         return counted(int(marks[copies].sum()), "row")
 
     if new := [f"{name} ({rows(own)})" for name, own in covariance.new_levels.items() if own.any()]:
-        yield f"A new level has no BLUP, and there are some of {listing(new)}. " + (
+        yield f"New levels of {listing(new)} have no BLUP. " + (
             "The interval takes in their variance."
             if interval == "prediction"
             else "The figures are for the mean over all such levels."
