@@ -1,7 +1,7 @@
 """The coverage of Dunnett's intervals, trends, chosen values and predictions, and the size of the
 test of equivalence.
 
-Run from the repository root: ``python -m benchmarks.planned_coverage [--sets 1000]``. The error
+Run from the repository root: ``python -m benchmarks.planned_coverage [--sets 600]``. The error
 variance is 1, each random effect's is 0.5, and every fixed effect is zero. The df are Kenward and
 Roger's. A family of intervals covers only if all of them do.
 """
@@ -88,7 +88,7 @@ def spools(rng):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=1000)
+    parser.add_argument("--sets", type=int, default=600)
     sets = parser.parse_args().sets
     print("| interval or test | percent |\n| --- | --- |")
     for study in (blocks, growth, crossover, spools):
