@@ -1,3 +1,4 @@
+from .algebra.own.inputs import OwnDesign as OwnDesign
 from .calls.best_linear import Blue as Blue
 from .calls.best_linear import blue as blue
 from .calls.ems_table import EmsTable as EmsTable
@@ -11,6 +12,7 @@ from .calls.form_checks import check_ratio as check_ratio
 from .calls.model_matrices import Matrices as Matrices
 from .calls.model_matrices import lambdify as lambdify
 from .calls.model_matrices import matrices as matrices
+from .calls.own_design import design as design
 from .calls.verification import Verification as Verification
 from .calls.verification import verify as verify
 from .calls.verification.derivation import Derivation as Derivation

@@ -1,6 +1,8 @@
 """From the arguments of `ems`, `verify` and `matrices` to a backend, within the limits of size."""
 
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -9,19 +11,24 @@ import sympy
 from derive.algebra.arithmetic import Rationals
 from derive.algebra.balanced import BalancedBackend
 from derive.algebra.counts import CountsBackend
-from derive.algebra.covariates import refuse_correlated, symbols_in
+from derive.algebra.covariates import GivenColumns, refuse_correlated, symbols_in
 from derive.algebra.exact import ExactBackend
 from derive.algebra.families.ancova import AncovaBackend
 from derive.algebra.families.blocks import incomplete_blocks
+from derive.algebra.families.copies import copied, copy_notes, read_copies, repeated_pattern
 from derive.algebra.families.nested import unbalanced_nesting
+from derive.algebra.families.pattern import PatternBackend
 from derive.algebra.families.populations import exhausting, population_notes, read_population
 from derive.algebra.families.repeated import within_units
 from derive.algebra.families.squares import SQUARES, factorial_notes, square_design
 from derive.algebra.frames import cells_of
+from derive.algebra.own.columns import exact_design
+from derive.algebra.own.inputs import OwnDesign, refuse_options
+from derive.algebra.own.recognition import recognize
 from derive.algebra.sizes import read_levels, read_size, symbols_of
 from derive.algebra.symbolic import SymbolicBackend
 from derive.errors import DataError, LimitError, OptionError, listing, suggestion
-from derive.model.design import make_design
+from derive.model.design import Design, make_design
 from derive.model.expressions import Expression
 from derive.model.layout import Layout, layout_from_mapping
 from derive.model.terms import Model, levels_by_factor, parse_model
@@ -41,7 +48,7 @@ _INSTEAD = "Use levels= and replicates= if it is balanced, or else numeric.anova
 
 
 def symbolic_backend(
-    formula: str,
+    formula: str | OwnDesign,
     levels: Any,
     replicates: Any,
     layout: Any,
@@ -54,9 +61,17 @@ def symbolic_backend(
     block_size: Any = None,
     population: Any = None,
     covariance: Any = None,
+    repeat: Any = None,
 ) -> SymbolicBackend:
-    """The backend of the family that `design` names; or else the balanced one if `levels` are
-    given, and the exact one if a `layout` is."""
+    """Return the backend of the family that `design` names; or else the balanced one if `levels`
+    are given, and the exact one for a `layout` or a design of matrices."""
+    if isinstance(formula, OwnDesign):
+        others = {"levels": levels, "layout": layout, "design": design, "block_size": block_size}
+        others |= {"population": population, "covariance": covariance, "repeat": repeat}
+        refuse_options(random, restricted, covariates, **others)
+        return _own_backend(formula, replicates, ss)
+    if repeat is not None and layout is None:
+        raise OptionError("repeat copies a pattern. Give the pattern's cells as a layout.")
     model = parse_model(formula, random, restricted or bool(population), covariates)
     refuse_correlated(model, ss)
     model.errors.refuse("The derivation in symbols")
@@ -78,7 +93,10 @@ def symbolic_backend(
         if levels is not None or replicates is not None:
             raise OptionError("Give either a layout, or levels and replicates, but not both.")
         layout, notes = cells_of(model, layout)
-        backend = exact_backend(model, _layout(model, layout), ss)
+        if repeat is None:
+            backend = exact_backend(model, _layout(model, layout), ss)
+        else:
+            backend = _repeated(model, _layout(model, layout), read_copies(model, repeat), ss)
         backend.notes += notes
     elif design == "unbalanced":
         backend = unbalanced_nesting(model, levels, replicates, ss)
@@ -97,6 +115,20 @@ def symbolic_backend(
         for name in model.sloped
     )
     return backend if covariance is None else within_units(backend, covariance)
+
+
+def kept(make: "partial[SymbolicBackend]") -> "partial[SymbolicBackend]":
+    """Return a call with its arguments as they are now, whatever their owner does later."""
+
+    def copy(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: copy(entry) for key, entry in value.items()}
+        try:
+            return value if isinstance(value, sympy.Basic | Layout | OwnDesign) else deepcopy(value)
+        except TypeError:
+            return value  # a relation in a database
+
+    return partial(make.func, *map(copy, make.args), **copy(make.keywords))
 
 
 def _family(design: Any) -> str | None:
@@ -129,28 +161,82 @@ def _refuse_mixtures(
         raise OptionError("Give either population or covariance, but not both.")
 
 
-def exact_backend(model: Model, layout: Layout, ss: SSType) -> ExactBackend | AncovaBackend:
-    most = min(MAX_CELLS, round((MAX_WORK / len(model.terms)) ** (1 / 3)))
-    if layout.size > most:
+def _most_cells(model: Model) -> int:
+    return min(MAX_CELLS, round((MAX_WORK / len(model.terms)) ** (1 / 3)))
+
+
+def _refuse_many_cells(model: Model, layout: Layout) -> None:
+    if layout.size > (most := _most_cells(model)):
         raise LimitError(
             f"The layout has {layout.size:,} cells, and the limit in exact arithmetic is {most} "
             f"for this model. {_INSTEAD}"
         )
-    design = make_design(model, layout)
-    values = symbols_in(design)
-    if not layout.symbolic and not values:
-        return ExactBackend(design, Rationals())
-    symbols = symbols_of([*(layout.counts if layout.symbolic else ()), *values], DataError)
+
+
+def _refuse_many_symbols(layout: Layout, others: Iterable[sympy.Expr]) -> None:
+    symbols = symbols_of([*(layout.counts if layout.symbolic else ()), *others], DataError)
     if layout.size > MAX_SYMBOLIC_CELLS or len(symbols) > MAX_SYMBOLS:
         raise LimitError(
             f"The layout has {layout.size} cells and {len(symbols)} symbol(s), and the limits "
             f"with symbols are {MAX_SYMBOLIC_CELLS} and {MAX_SYMBOLS}. Put numbers for "
             "them, or use levels= and replicates= if it is balanced."
         )
+
+
+def exact_backend(model: Model, layout: Layout, ss: SSType) -> ExactBackend | PatternBackend:
+    """Return the backend of a given layout, whose counts and covariates may hold symbols."""
+    _refuse_many_cells(model, layout)
+    return _on_cells(make_design(model, layout), ss)
+
+
+def _on_cells(design: Design, ss: SSType) -> ExactBackend | PatternBackend:
+    values = symbols_in(design)
+    if not design.layout.symbolic and not values:
+        return ExactBackend(design, Rationals())
+    _refuse_many_symbols(design.layout, values)
     if not values:
         return CountsBackend(design, ss)
-    refuse_correlated(model, None)
+    if isinstance(design, GivenColumns):
+        return PatternBackend(design)
+    refuse_correlated(design.model, None)
     return AncovaBackend(design)
+
+
+def _own_backend(own: OwnDesign, replicates: Any, ss: SSType) -> SymbolicBackend:
+    found, count = recognize(own), read_size("replicates", 1 if replicates is None else replicates)
+    _refuse_many_cells(found.model, found.layout)
+    if own.symbols:
+        _refuse_many_symbols(found.layout, own.symbols)
+    backend = _on_cells(exact_design(own.terms, found, count), ss)
+    if own.symbols:
+        backend.notes += (
+            "Each symbol in the matrices stands for a known number. A verdict is about all their "
+            "values at once, and a rank is the one that they give in general.",
+        )
+    return backend
+
+
+def _repeated(
+    model: Model, pattern: Layout, copies: Mapping[str, sympy.Expr], ss: SSType
+) -> SymbolicBackend:
+    """Copies that are few enough to write out are an ordinary layout."""
+    if rooted := _standardized(model):
+        raise DataError(
+            f"{rooted[0]} would change with the number of copies. Write center(x) or "
+            "poly(x, 2, raw=TRUE)."
+        )
+    cells = pattern.size * sympy.Mul(*copies.values())
+    values = symbols_in(make_design(model, pattern))
+    most = MAX_SYMBOLIC_CELLS if pattern.symbolic or values else _most_cells(model)
+    backend: SymbolicBackend
+    if cells.is_Integer and cells <= most:
+        numbers = {factor: int(size) for factor, size in copies.items()}
+        backend = exact_backend(model, copied(model, pattern, numbers), ss)
+    else:
+        _refuse_many_symbols(pattern, [*values, *copies.values()])
+        backend = repeated_pattern(model, pattern, copies)
+    backend.notes = (*copy_notes(model, pattern, copies), *backend.notes)
+    return backend
 
 
 def _layout(model: Model, layout: Any) -> Layout:
@@ -172,13 +258,18 @@ def _layout(model: Model, layout: Any) -> Layout:
     return layout
 
 
-def _refuse_long_roots(model: Model, cells: Any) -> None:
-    """Standardizing symbols would nest square roots, which SymPy takes very long over."""
+def _standardized(model: Model) -> list[str]:
+    """Return the covariates that are divided by a standard deviation."""
 
     def has_root(expression: Expression) -> bool:
         return expression.operator in ("poly", "scale") or any(map(has_root, expression.arguments))
 
-    rooted = [each.name for each in model.covariates.expressions if has_root(each)]
+    return [each.name for each in model.covariates.expressions if has_root(each)]
+
+
+def _refuse_long_roots(model: Model, cells: Any) -> None:
+    """Standardizing symbols would nest square roots, which SymPy takes very long over."""
+    rooted = _standardized(model)
     for key, count in cells.items() if rooted and isinstance(cells, Mapping) else ():
         values = (*(key if isinstance(key, tuple) else (key,))[len(model.factors) :], count)
         if any(getattr(x, "free_symbols", None) or str(x).strip().isidentifier() for x in values):

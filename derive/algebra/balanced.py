@@ -8,6 +8,7 @@ stratum. Nothing is ever expanded, and a result holds for every size.
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TypeAlias
 
 import sympy
@@ -55,7 +56,7 @@ class BalancedBackend(SymbolicBackend):
         self._ranks: dict[Strata, Any] = {}
         self._span_ranks: dict[Strata, sympy.Expr] = {}
         self._products = {s: size for s, size in self._strata(model).items() if size != 0}
-        self._dimension = {s: arithmetic.read(product) for s, product in self._products.items()}
+        self._dimension = {s: arithmetic.read(size) for s, size in self._products.items()}
         whole = frozenset(self._dimension)
         spans = {t: frozenset(s for s in whole if s <= t.determines) for t in model.terms}
         independent = (t for t in model.random_terms if not (t.centred or self.sampled(model, t)))
@@ -167,6 +168,11 @@ class BalancedBackend(SymbolicBackend):
 
     def trace(self, form: MatrixExpr, component: str) -> sympy.Expr:
         traces = (part.weight * self._rank(part.strata) for part in self._product(form, component))
+        return self.arithmetic.write(sum(traces, self.arithmetic.zero))
+
+    def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
+        pairs = product(self._product(form, j), self._product(other, k))
+        traces = (a.weight * b.weight * self._rank(a.strata & b.strata) for a, b in pairs)
         return self.arithmetic.write(sum(traces, self.arithmetic.zero))
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:

@@ -4,6 +4,7 @@ A column is held as a *unit* times ratios of polynomials. That keeps ``scale(x)`
 and the logarithms of 1, 2 and 4 exact: a span is free of the unit, and a covariance has its square.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,7 +16,7 @@ from derive.model.design import Design
 from derive.model.terms import Model, Term
 from derive.options import SSType
 
-_MAX_POWER = 12
+_MAX_POWER = 24
 
 
 @dataclass(frozen=True)
@@ -28,27 +29,52 @@ class Covariate:
     @property
     def weight(self) -> sympy.Expr:
         """The unit's square; 1 if that is irrational, which only a fixed term's may be."""
-        return self.unit**2 if _is_rational(self.unit**2) else sympy.S.One
+        return self.unit**2 if is_rational(self.unit**2) else sympy.S.One
+
+
+@dataclass(frozen=True, eq=False)
+class GivenColumns(Design):
+    """A design from a user's matrices. By term, `values` holds the columns of its covariate, and
+    `fixed` those of its X as they were given. `rows` numbers the first row of each cell."""
+
+    values: Mapping[str, tuple[Covariate, ...]]
+    fixed: Mapping[str, tuple[Covariate, ...]]
+    rows: tuple[int, ...]
 
 
 @lru_cache(maxsize=256)
 def values_of(design: Design, term: Term) -> tuple[Covariate, ...]:
-    """The columns by which a term's incidence matrix is multiplied."""
+    """Return the columns by which a term's incidence matrix is multiplied."""
     if not term.covariates:
         return (Covariate(sympy.S.One, (sympy.S.One,) * design.layout.size),)
+    if isinstance(design, GivenColumns):
+        return design.values[term.name]
     columns = design.columns(term)
     if columns.dtype != object:
         raise DataError("These covariates are rounded. Give the layout as a mapping of its cells.")
-    return tuple(_split(term, column) for column in columns.T.tolist())
+    return tuple(split_column(term, column) for column in columns.T.tolist())
 
 
-def _split(term: Term, column: list[sympy.Expr]) -> Covariate:
+def columns_of(design: Design, term: Term) -> list[Covariate]:
+    """Return a term's model matrix: for each of its `values_of`, a column for each level."""
+    codes, zero = design.grouping(term).codes.tolist(), sympy.S.Zero
+    return [
+        Covariate(
+            v.unit, tuple(x if j == k else zero for x, k in zip(v.entries, codes, strict=True))
+        )
+        for v in values_of(design, term)
+        for j in range(design.grouping(term).size)
+    ]
+
+
+def split_column(term: Term, column: list[sympy.Expr]) -> Covariate:
+    """Return a column as a unit times ratios of polynomials."""
     unit = sympy.S.One
-    if not all(map(_is_rational, column)):
+    if not all(map(is_rational, column)):
         column = [sympy.expand(sympy.expand_log(entry, factor=True)) for entry in column]
         unit = next(filter(None, column), unit)
         column = [sympy.cancel(entry / unit) for entry in column]
-    if not all(map(_is_rational, column)) or (term.random and not _is_rational(unit**2)):
+    if not all(map(is_rational, column)) or (term.random and not is_rational(unit**2)):
         raise DataError(
             f"The values of {term.name} are not fractions, or ratios of polynomials, so nothing "
             "can be proved of them. Make it a covariate of its own, with rounded values or symbols."
@@ -56,8 +82,9 @@ def _split(term: Term, column: list[sympy.Expr]) -> Covariate:
     return Covariate(unit, tuple(column))
 
 
-def _is_rational(value: sympy.Expr) -> bool:
-    return all(
+def is_rational(value: sympy.Expr) -> bool:
+    """Return whether a value is a fraction, or a ratio of polynomials of modest degree."""
+    return value.is_Rational or all(
         part.exp.is_Integer and abs(part.exp) <= _MAX_POWER
         if part.is_Pow
         else isinstance(part, sympy.Symbol | sympy.Rational | sympy.Add | sympy.Mul)
@@ -66,13 +93,21 @@ def _is_rational(value: sympy.Expr) -> bool:
 
 
 def symbols_in(design: Design) -> set[sympy.Symbol]:
-    """The symbols in the values of the covariates."""
+    """Return the symbols in the values of the covariates."""
     columns = (column for term in design.model.terms for column in values_of(design, term))
     return {x for column in columns for x in sympy.Tuple(column.unit, *column.entries).free_symbols}
 
 
+def label_names(design: Design) -> tuple[str, ...]:
+    """Return what each part of a `cell_label` is."""
+    model = design.model
+    return ("row",) if isinstance(design, GivenColumns) else (*model.factors, *model.covariates)
+
+
 def cell_label(design: Design, cell: int) -> tuple[Any, ...]:
-    """A cell's levels, and then the value of each covariate there."""
+    """Return a cell's levels and its covariates' values; in a design of matrices, its first row."""
+    if isinstance(design, GivenColumns):
+        return (design.rows[cell],)
     layout, model = design.layout, design.model
     values = (layout.columns([name])[cell, 0] for name in model.covariates)
     return (*layout.cell(cell, model.factors), *values)

@@ -7,7 +7,7 @@ from typing import Any
 import sympy
 
 from derive.algebra.arithmetic import Rationals
-from derive.algebra.covariates import values_of
+from derive.algebra.covariates import Covariate, GivenColumns, columns_of
 from derive.algebra.strata import Stratum, innermost
 from derive.display.formulas import AVERAGED, MARGINAL_MEAN
 from derive.model.design import Design
@@ -43,24 +43,33 @@ def deviation(
     return sympy.Add(*parts)
 
 
-def effect_symbols(design: Design, term: Term) -> list[sympy.Symbol]:
-    """One symbol for each occupied level, such as ``A:B[1,2]``; for a lone slope, ``beta[x]``.
-    A polynomial has them for each of its columns, which a last label numbers."""
-    levels = [design.layout.cell(cell, term.factors) for cell in design.grouping(term).members]
-    if (width := len(values_of(design, term))) > 1:
+def fixed_columns(design: Design, term: Term) -> dict[sympy.Symbol, Covariate]:
+    """Return a fixed term's columns of X, each under the symbol of its effect.
+
+    That is ``A:B[1,2]`` for an occupied level, and ``beta[x]`` for a lone slope. The columns of a
+    polynomial have a last label that numbers them, and those of a user's matrix have that alone.
+    """
+    levels: list[tuple[Any, ...]] = [()]
+    if isinstance(design, GivenColumns):
+        columns = list(design.fixed[term.name])
+    else:
+        columns = columns_of(design, term)
+        levels = [design.layout.cell(cell, term.factors) for cell in design.grouping(term).members]
+    if (width := len(columns) // len(levels)) > 1:
         levels = [(*level, column) for column in range(1, width + 1) for level in levels]
     if levels == [()] and all(other.name != "beta" for other in design.model.terms):
-        return [sympy.Symbol(f"beta[{term.name}]")]
+        return {sympy.Symbol(f"beta[{term.name}]"): columns[0]}
     labels = [",".join(map(str, level)) for level in levels]
     if len(set(labels)) < len(labels):
         labels = [",".join(map(repr, level)) for level in levels]
-    return [sympy.Symbol(f"{term.name}[{label}]") for label in labels]
+    symbols = (sympy.Symbol(f"{term.name}[{label}]") for label in labels)
+    return dict(zip(symbols, columns, strict=True))
 
 
-def effects_of(design: Design, term: Term) -> list[sympy.Expr]:
-    """What multiplies each of a term's columns, once their units are taken out."""
-    units = [v.unit for v in values_of(design, term) for _ in range(design.grouping(term).size)]
-    return [unit * x for unit, x in zip(units, effect_symbols(design, term), strict=True)]
+def fixed_effects(design: Design, terms: Sequence[Term]) -> dict[sympy.Expr, Sequence[sympy.Expr]]:
+    """Return the entries of these terms' columns, each under its effect times its unit."""
+    columns = (pair for term in terms for pair in fixed_columns(design, term).items())
+    return {column.unit * effect: column.entries for effect, column in columns}
 
 
 def sum_of_squares(

@@ -4,10 +4,10 @@ Spans are worked out in integers, once, as they are free of the counts. Only the
 need the arithmetic of the counts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations
+from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +16,15 @@ from flint import fmpq, fmpq_mat, fmpz_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals, rational
-from derive.algebra.covariates import cell_label, symbols_in, values_of
-from derive.algebra.effects import effects_of, sum_of_squares
+from derive.algebra.covariates import (
+    GivenColumns,
+    cell_label,
+    columns_of,
+    label_names,
+    symbols_in,
+    values_of,
+)
+from derive.algebra.effects import fixed_effects, sum_of_squares
 from derive.algebra.eigenvalues import least_multiplicity
 from derive.algebra.factored import Form, Misfit, Weights
 from derive.algebra.strata import innermost, strata_of
@@ -30,7 +37,7 @@ from derive.algebra.subspaces import (
     select,
     unit_column,
 )
-from derive.algebra.symbolic import SymbolicBackend, Witness
+from derive.algebra.symbolic import SymbolicBackend, Witness, correlations_of
 from derive.algebra.unit_table import ExactUnitTable
 from derive.errors import LimitError
 from derive.model.averaging import averaging_of, divisors
@@ -50,6 +57,7 @@ class ExactBackend(SymbolicBackend):
         self, design: Design, arithmetic: Rationals, counts: Sequence[Any] | None = None
     ) -> None:
         self.design, self.notes = design, design.notes
+        self.label_names = label_names(design)
         self.cells = cells = design.layout.size
         counts = design.layout.counts.tolist() if counts is None else counts
         self.rows = sympy.Add(*counts)
@@ -66,15 +74,12 @@ class ExactBackend(SymbolicBackend):
             term: _weighted(design, term, restriction_of(design, term))
             for term in design.model.random_terms
         }
-        self.correlations = {
-            f"cov({first}, {second})": (first, second)
-            for bar in design.model.correlated
-            for first, second in combinations(bar.terms, 2)
-        }
+        self.correlations = correlations_of(design.model)
         values |= {symbol.name: self.restrictions[t] for t, symbol in forms.restriction.items()}
         super().__init__(forms, arithmetic, values)
         self._spans: dict[frozenset[Subspace], Subspace] = {}
         self._misfits: dict[tuple[Weights, Subspace], Misfit] = {}
+        self._products: dict[tuple[MatrixExpr, str], Any] = {}
         self._lifted = {RESIDUAL: self.counts.inverse}
 
     @property
@@ -178,6 +183,17 @@ class ExactBackend(SymbolicBackend):
             summands = summands + [-s for s in value.larger.trace_summands(component, covariance)]
         return self.arithmetic.write_sum([value.scale * summand for summand in summands])
 
+    def _times(self, form: MatrixExpr, component: str) -> Any:
+        """Return ``A V_k``."""
+        if (form, component) not in self._products:
+            self._products[form, component] = self.evaluate(form).apply(self.covariance(component))
+        return self._products[form, component]
+
+    def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
+        left, right = self._times(form, j).entries(), self._times(other, k).transpose().entries()
+        products = (a * b for a, b in zip(left, right, strict=True) if a and b)
+        return self.arithmetic.write(sum(products, self.arithmetic.zero))
+
     def _absorbs(self, span: Subspace, component: str) -> bool:
         """Whether the component's effects all lie in the span."""
         if component == RESIDUAL:
@@ -262,21 +278,8 @@ class ExactBackend(SymbolicBackend):
                 return padding
         return rank - least_multiplicity(signal, noise)
 
-    def complete_df(self, term: Term) -> sympy.Integer | None:
-        model, layout = self.forms.model, self.design.layout
-        rest = [t for t in beside(term, model.fixed_terms) if t.covariates == term.covariates]
-        try:
-            strata = strata_of(model, term.determines)
-        except LimitError:
-            return None
-        total = int(bool(term.covariates) and not rest)
-        for stratum in strata[1:]:
-            if not any(stratum <= other.determines for other in rest):
-                contrasted = innermost(model, stratum)
-                families = layout.grouping(sorted(stratum.difference(contrasted))).members
-                sizes = [self.design.level_counts(factor)[families] - 1 for factor in contrasted]
-                total += np.prod(np.array(sizes, dtype=object), axis=0).sum()
-        return sympy.Integer(total * len(values_of(self.design, term)))
+    def complete_df(self, term: Term) -> sympy.Expr | None:
+        return complete_df(self.design, term)
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
         """The error's ``V_k`` is asked for only when every count is 1, so that it is I."""
@@ -289,14 +292,43 @@ class ExactBackend(SymbolicBackend):
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
         value = self.evaluate(form)
-        effects = [effect for term in terms for effect in effects_of(self.design, term)]
+        effects = fixed_effects(self.design, terms)
         if value.rank * len(effects) > MAX_QUADRATIC:
             return None
-        blocks = [row for term in terms for row in self.incidence(term).transpose().tolist()]
+        blocks = [list(map(Rationals().read, column)) for column in effects.values()]
         design = self.arithmetic.lift(fmpq_mat(blocks))
         matrix = design * value.apply(design.transpose())
         mean_square = matrix * (self.arithmetic.one / self.arithmetic.read(value.rank))
-        return sum_of_squares(self.arithmetic, mean_square.tolist(), effects, value.rank)
+        return sum_of_squares(self.arithmetic, mean_square.tolist(), list(effects), value.rank)
+
+
+def complete_df(
+    design: Design, term: Term, copies: Mapping[str, sympy.Expr] | None = None
+) -> sympy.Expr | None:
+    """Return the df that a fixed term would have with no cell empty; None if that is out of reach.
+
+    `copies` multiplies the numbers of levels of the factors that are repeated.
+    """
+    model, layout, copies = design.model, design.layout, copies or {}
+    if isinstance(design, GivenColumns) and term.covariates and not term.factors:
+        return None
+    rest = [t for t in beside(term, model.fixed_terms) if t.covariates == term.covariates]
+    try:
+        strata = strata_of(model, term.determines)
+    except LimitError:
+        return None
+    total = sympy.Integer(bool(term.covariates) and not rest)
+    for stratum in strata[1:]:
+        if not any(stratum <= other.determines for other in rest):
+            contrasted = innermost(model, stratum)
+            parents = sorted(stratum.difference(contrasted))
+            families = layout.grouping(parents).members
+            sizes = [
+                design.level_counts(factor)[families].astype(object) * copies.get(factor, 1) - 1
+                for factor in contrasted
+            ]
+            total += np.prod(sizes, axis=0).sum() * prod(copies.get(f, 1) for f in parents)
+    return total * len(values_of(design, term))
 
 
 def _weighted(design: Design, term: Term, matrix: fmpq_mat) -> fmpq_mat:
@@ -306,18 +338,12 @@ def _weighted(design: Design, term: Term, matrix: fmpq_mat) -> fmpq_mat:
 
 def _columns(design: Design, term: Term) -> Incidence | Slopes:
     grouping, arithmetic = design.grouping(term), Rationals()
-    codes, levels = grouping.codes.tolist(), range(grouping.size)
     if not term.covariates:
-        return Incidence(codes, grouping.size)
-    rows = [
-        [
-            arithmetic.read(v.entries[c]) * int(code == j)
-            for v in values_of(design, term)
-            for j in levels
-        ]
-        for c, code in enumerate(codes)
-    ]
-    return Slopes(fmpq_mat(rows), _weighted(design, term, arithmetic.diagonal([1] * grouping.size)))
+        return Incidence(grouping.codes.tolist(), grouping.size)
+    columns = columns_of(design, term)
+    matrix = fmpq_mat([list(map(arithmetic.read, column.entries)) for column in columns])
+    weights = arithmetic.diagonal([arithmetic.read(column.weight) for column in columns])
+    return Slopes(matrix.transpose(), weights)
 
 
 def restriction_of(design: Design, term: Term) -> fmpq_mat:

@@ -15,17 +15,26 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import sympy
+from flint import fmpq_mat
 from sympy import MatrixExpr
 
-from derive.algebra.arithmetic import Functions
+from derive.algebra.arithmetic import Functions, in_general
 from derive.algebra.rational_functions import Quotient
-from derive.algebra.symbolic import Spectrum, SymbolicBackend
+from derive.algebra.symbolic import Spectrum, SymbolicBackend, Witness
+from derive.display.printout import Math
 from derive.model.terms import RESIDUAL, Term
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Forms
 
 Vector: TypeAlias = Sequence[Quotient]
 Basis: TypeAlias = list[tuple[Vector, Quotient]]
 """Orthogonal vectors, each with its squared length."""
+
+_CROSSED = Math("tr(A V_k B V_k)", r"\operatorname{tr}(A V_k B V_k)")
+_SPREAD = Math(
+    "df tr(A V_k A V_k) - tr(A V_k)^2",
+    r"\mathit{df}\operatorname{tr}(A V_k A V_k) - \operatorname{tr}(A V_k)^2",
+)
+"""What is zero just when two forms are uncorrelated, and when a form's weights are equal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,10 +193,17 @@ class PiecesBackend(SymbolicBackend):
 
     def covaried(self, geometry: Geometry, component: str, vector: Vector) -> Vector:
         """``V_k W`` times the vector."""
+        if component in self.correlations:
+            first, second = (self.effects[name] for name in self.correlations[component])
+            pairs = (*zip(first, second, strict=True), *zip(second, first, strict=True))
+            own = ((a, b) for a, b in pairs if a.piece is geometry.piece)
+            return geometry.combined(
+                (a.scale * geometry.inner(a.vector, vector), b.vector) for a, b in own
+            )
         if component != RESIDUAL:
             return geometry.gram_times(self.effects[component], vector)
-        pairs = zip(vector, geometry.piece.counts, strict=True)
-        return vector if geometry.weighted else [entry / count for entry, count in pairs]
+        counted = zip(vector, geometry.piece.counts, strict=True)
+        return vector if geometry.weighted else [entry / count for entry, count in counted]
 
     def _is_reciprocal(self, form: MatrixExpr, component: str) -> bool:
         return component == RESIDUAL and self.evaluate(form)[0].geometry.weighted
@@ -212,6 +228,16 @@ class PiecesBackend(SymbolicBackend):
                     for vector, length in geometry.basis(block)
                 ]
         return self.arithmetic.write(sum(summands, self.arithmetic.zero))
+
+    def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
+        total = self.arithmetic.zero
+        for first, second in zip(self.evaluate(form), self.evaluate(other), strict=True):
+            geometry, weight = first.geometry, first.scale * second.scale
+            for vector, length in second.basis if first.rank else ():
+                left, right = (self.covaried(second.geometry, name, vector) for name in (j, k))
+                product = geometry.inner(first.projected(left), right)
+                total += geometry.piece.multiplicity * weight * product / length
+        return self.arithmetic.write(total)
 
     def _variance(self, geometry: Geometry, component: str, vector: Vector) -> Quotient:
         """``u' W V_k W u``."""
@@ -245,21 +271,36 @@ class PiecesBackend(SymbolicBackend):
         spectrum = self.spectrum(form, component)
         return spectrum is not None and len(spectrum) < 2
 
-    def crossings(
-        self, form: MatrixExpr, other: MatrixExpr, component: str
-    ) -> Iterator[tuple[Part, Part, Vector, Quotient]]:
-        """What ``V_k`` carries from each vector of one form's range into the other's, with the
-        squared length of that vector."""
+    def _crossings(self, form: MatrixExpr, other: MatrixExpr, component: str) -> Iterator[Vector]:
+        """Yield ``V_k`` times each vector of one form's range, projected on the other's range."""
         for part, second in zip(self.evaluate(form), self.evaluate(other), strict=True):
-            for vector, length in part.basis if second.rank else ():
-                image = self.covaried(part.geometry, component, vector)
-                yield part, second, second.projected(image), length
+            for vector, _ in part.basis if second.rank else ():
+                yield second.projected(self.covaried(part.geometry, component, vector))
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
         pairs = zip(self.evaluate(form), self.evaluate(other), strict=True)
         if self._is_reciprocal(form, component) and all(a.lies_below(b) for a, b in pairs):
             return True
-        return not any(any(image) for _, _, image, _ in self.crossings(form, other, component))
+        return not any(any(image) for image in self._crossings(form, other, component))
+
+    def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
+        if other is None and (spectrum := self.spectrum(form, component)):
+            return Witness(component, weights=spectrum)
+        value = self.trace_product(form, component, form if other is None else other, component)
+        if other is None:
+            value = self.difference(self.rank(form) * value, self.trace(form, component) ** 2)
+        return Witness(component, value=value, quantity=_SPREAD if other is None else _CROSSED)
+
+    def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
+        means, rows = self.evaluate(self.forms.span(self.forms.model.fixed_terms)), []
+        for geometry in self.geometries[True]:
+            free = geometry.extension(
+                geometry.basis(means), self.identity(), len(geometry.piece.metric)
+            )
+            for vector, _ in free:
+                images = [self.covaried(geometry, name, vector) for name in components]
+                rows += [[in_general(geometry.inner(u, x)) for x in images] for u, _ in free]
+        return fmpq_mat(len(rows), len(components), [entry for row in rows for entry in row])
 
 
 def _degree(vector: Vector) -> int:

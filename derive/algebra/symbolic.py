@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
@@ -13,7 +14,7 @@ from sympy import MatrixExpr
 from derive.algebra.arithmetic import Rationals
 from derive.display.printout import Math
 from derive.display.shorthand import Alias
-from derive.model.terms import Term
+from derive.model.terms import Model, Term
 from derive.options import SSType
 from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
@@ -75,6 +76,9 @@ class SymbolicBackend(Backend):
 
     aliases: tuple[Alias, ...] = ()
     """Polynomials that are printed by name."""
+
+    label_names: tuple[str, ...] = ()
+    """What the labels of a witness's cells are, if they are not the factors and covariates."""
 
     varying = "counts"
     """What the symbols of a `Condition` are, in a word."""
@@ -148,6 +152,10 @@ class SymbolicBackend(Backend):
         return self.reduction(weights, self.span(rest, tested, finer), null)
 
     @abstractmethod
+    def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
+        """Return ``tr(A V_j B V_k)``. Twice that is a term in the covariance of the two forms."""
+
+    @abstractmethod
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
         """``m' A m / df`` for the effects of `terms`; None if it is too long to write out."""
 
@@ -168,6 +176,12 @@ class SymbolicBackend(Backend):
     ) -> Condition | None:
         """When an identity that fails for these components would hold, if that can be found."""
         return None
+
+
+def correlations_of(model: Model) -> dict[str, tuple[str, str]]:
+    """Return each pair of random terms that has a covariance, under that covariance's name."""
+    pairs = (pair for bar in model.correlated for pair in combinations(bar.terms, 2))
+    return {f"cov({first}, {second})": (first, second) for first, second in pairs}
 
 
 def withdrawn(plan: Plan, reason: str) -> Plan:

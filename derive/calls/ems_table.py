@@ -2,19 +2,22 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import sympy
 
-from derive.algebra.arguments import symbolic_backend
+from derive.algebra.arguments import kept, symbolic_backend
+from derive.algebra.own.inputs import OwnDesign
 from derive.algebra.symbolic import SymbolicBackend
 from derive.calls.exclusive import exclusive
+from derive.calls.sampling import Moments, Sampling
 from derive.display.formulas import UNWRITTEN, source, source_cell, sources, variance, weighted_sum
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
 from derive.display.shorthand import Alias, Shorthand
 from derive.errors import listing
-from derive.model.terms import RESIDUAL, Model
+from derive.model.terms import RESIDUAL, Model, listed
 from derive.options import SS_NAMES, SSType, ss_type
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import is_lopsided
@@ -43,7 +46,18 @@ class EmsTable(Result):
     _model: Model = field(compare=False)
     _fixed_terms: Mapping[str, tuple[str, ...]] = field(compare=False)
     _error_term: str | None = field(compare=False)
+    _sampling: Sampling = field(compare=False)
     _aliases: tuple[Alias, ...] = field(compare=False, default=())
+
+    @property
+    def estimator_variance(self) -> Mapping[str, sympy.Expr | None]:
+        """The sampling variance of each of the `estimators`, for normal effects."""
+        return Moments(self._sampling, paired=False)
+
+    @property
+    def estimator_covariance(self) -> Mapping[tuple[str, str], sympy.Expr | None]:
+        """The sampling covariance of each pair of the `estimators`, in either order."""
+        return Moments(self._sampling, paired=True)
 
     def to_dict(self) -> dict[str, Any]:
         terms = [
@@ -105,7 +119,7 @@ class EmsTable(Result):
 
 @exclusive
 def ems(
-    model: str,
+    model: str | OwnDesign,
     *,
     levels: Mapping[str, Any] | None = None,
     replicates: Any = None,
@@ -118,8 +132,9 @@ def ems(
     block_size: Any = None,
     population: Mapping[str, Any] | None = None,
     covariance: Mapping[str, Any] | None = None,
+    repeat: Mapping[str, Any] | None = None,
 ) -> EmsTable:
-    """The expected mean squares of a design, with denominators and unbiased estimators.
+    """Return the expected mean squares of a design, with denominators and unbiased estimators.
 
     For a balanced design, give the `levels` of each factor (under each parent, if it is nested)
     and the `replicates` in each cell. For any other, give a `layout`, which maps each cell to its
@@ -129,7 +144,8 @@ def ems(
     `design` names a family: "latin", "graeco-latin", "crossover", "bibd" with its `block_size`,
     or "unbalanced" for a nest with any counts. `population` gives the number of levels from which
     a random factor's are drawn. `covariance` gives that of one unit's errors: "ar1", "cs",
-    "unstructured" or a matrix.
+    "unstructured" or a matrix. `repeat` copies a layout, as ``{"subject": "n"}``. The model may
+    also be your own matrices, from `design`.
 
     >>> table = ems("A*B", random=["B"], levels={"A": "a", "B": 3}, replicates="n")
     >>> table.df["A:B"], table.coefficients["B"]
@@ -138,14 +154,17 @@ def ems(
     2*n1*n2/(n1 + n2)
     """
     ss = ss_type(ss)
-    backend = symbolic_backend(
-        *(model, levels, replicates, layout, ss, random, restricted),
-        covariates=covariates,
+    make = partial(
+        symbolic_backend,
+        *(model, levels, replicates, layout, ss, listed(random), restricted),
+        covariates=listed(covariates),
         design=design,
         block_size=block_size,
         population=population,
         covariance=covariance,
+        repeat=repeat,
     )
+    backend = make()
     table = backend.mean_squares(ss)
     lines, error_term = table.lines, backend.forms.error_term
     denominators = {term.name: table.denominator(term) for term in table.model.terms}
@@ -163,6 +182,7 @@ def ems(
         table.model,
         {name: line.fixed for name, line in lines.items()},
         None if error_term is None else error_term.name,
+        Sampling(kept(make), ss, estimators),
         backend.aliases,
     )
 

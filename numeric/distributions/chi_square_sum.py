@@ -45,7 +45,7 @@ class Tail:
 
 
 def chi_square_sum_tail(
-    weights: ArrayLike, x: float, df: ArrayLike = 1, noncentrality: ArrayLike = 0
+    weights: ArrayLike, x: float, df: ArrayLike = 1, *, noncentrality: ArrayLike = 0
 ) -> Tail:
     """Return ``P(sum w_i chi2(df_i, d_i) > x)``, for independent chi-squares and any signs of w.
 

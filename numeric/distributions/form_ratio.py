@@ -33,7 +33,7 @@ class FormRatio:
         """Return ``P(R > r)``."""
         weights, axes = np.linalg.eigh(self._above - r * self._below)
         weights[np.abs(weights) < _EPSILON * np.abs(weights).max()] = 0
-        return chi_square_sum_tail(weights, 0, 1, np.square(self._mean @ axes))
+        return chi_square_sum_tail(weights, 0, noncentrality=np.square(self._mean @ axes))
 
     def critical_value(self, alpha: float) -> float:
         """Return the r for which ``P(R > r) = alpha``."""

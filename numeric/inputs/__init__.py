@@ -44,6 +44,7 @@ from numeric.progress import working
 __all__ = [
     "DataFile",
     "read",
+    "read_any_model",
     "read_cells",
     "read_layout",
     "read_model",
@@ -75,6 +76,18 @@ def read_model(
     """
     model, table = _settled(formula, data, random, restricted, covariates)
     return model, _cells(model, table, compress=ss != "unweighted")
+
+
+def read_any_model(
+    model: Any, data: Any, random: Names, restricted: bool, covariates: Names, ss: SSType
+) -> tuple[Model, Cells]:
+    """Return what `read_model` does, for a formula or for a design of matrices."""
+    if not isinstance(model, str):
+        from numeric.inputs.reduction.own import OwnDesign, read_own
+
+        if isinstance(model, OwnDesign):
+            return read_own(model, data, random, restricted, covariates)
+    return read_model(model, data, random, restricted, covariates, ss)
 
 
 def read_model_rows(

@@ -12,23 +12,21 @@ from math import isqrt
 from typing import Any
 
 import sympy
-from flint import fmpq_mat
 from sympy import MatrixExpr
 
-from derive.algebra.arithmetic import Functions, in_general
+from derive.algebra.arithmetic import Functions
 from derive.algebra.effects import deviation, fixed_indices
 from derive.algebra.pieces import Column, Piece, PiecesBackend
 from derive.algebra.sizes import is_below, is_fractional, read_levels, read_size, symbols_of
-from derive.algebra.symbolic import Condition, Witness
+from derive.algebra.symbolic import Condition
 from derive.display.formulas import in_text
-from derive.display.printout import Math, WarningNote
+from derive.display.printout import WarningNote
 from derive.errors import ModelError, OptionError
 from derive.model.terms import Model, Term, factor_named, levels_by_factor
 from derive.theory.forms import Span, forms_of
 
 _EXAMPLE = "'trt + (1|block)' with levels={'trt': 'v', 'block': 'b'} and block_size='k'"
 _MOST_TRIED = 200
-_CROSSED = Math("tr(A V_k B V_k)", r"\operatorname{tr}(A V_k B V_k)")
 
 
 class BlocksBackend(PiecesBackend):
@@ -95,15 +93,6 @@ class BlocksBackend(PiecesBackend):
         """Only the plots can be a nuisance term, and their ``V_k`` is I."""
         return [0] * len(chain)
 
-    def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
-        if other is None:
-            return Witness(component, weights=self.spectrum(form, component) or ())
-        value = self.total(
-            (part.geometry, part.scale * second.scale * part.geometry.inner(image, image) / length)
-            for part, second, image, length in self.crossings(form, other, component)
-        )
-        return Witness(component, value=value, quantity=_CROSSED)
-
     def condition(
         self, form: MatrixExpr, other: MatrixExpr | None, components: Sequence[str]
     ) -> Condition | None:
@@ -117,15 +106,6 @@ class BlocksBackend(PiecesBackend):
             for k in components
         )
         return Condition(((b, v),) if all(holds) else (), True)
-
-    def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
-        means, rows = self.evaluate(self.forms.span(self.forms.model.fixed_terms)), []
-        for geometry in self.geometries[True]:
-            free = geometry.extension(geometry.basis(means), self.identity(), 2)
-            for vector, _ in free:
-                images = [self.covaried(geometry, name, vector) for name in components]
-                rows += [[in_general(geometry.inner(u, x)) for x in images] for u, _ in free]
-        return fmpq_mat(len(rows), len(components), [entry for row in rows for entry in row])
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
         """A sum of squared deviations, if the form weighs all of one factor's contrasts alike."""

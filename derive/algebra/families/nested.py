@@ -12,7 +12,7 @@ An identity that the chain does not prove is refuted on one small layout.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import chain, count, islice
+from itertools import chain, count, islice, product
 from typing import Any, TypeAlias
 
 import sympy
@@ -175,6 +175,34 @@ class NestedBackend(SymbolicBackend):
         if layers and not self.evaluate(form).is_sequential:
             return _Unknown("trace")
         return sympy.Add(*(self._spelled[self._traces[d, stage]] for d in layers))
+
+    def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
+        """The forms must be sequential, so that each of their layers is ``P_d - P_(d-1)``."""
+        last = self.depth + 1
+        stages = sorted(last if name == RESIDUAL else self.stage_of(name) for name in (j, k))
+        layers = product(self.evaluate(form).layers, self.evaluate(other).layers)
+        return sympy.Add(
+            *(
+                (-1) ** (a + b) * self._projected_twice(*sorted((d - a, e - b)), *stages)
+                for d, e in layers
+                for a, b in product((0, 1), repeat=2)
+                if max(d, e) <= stages[0]
+            )
+        )
+
+    def _projected_twice(self, outer: int, inner: int, j: int, k: int) -> sympy.Expr:
+        """Return ``tr(P_d V_j P_e V_k)`` for stages ``d <= e <= j <= k``. The rows are the last.
+
+        It adds up, over the groups of stage e, the product of two sums of their subgroups' squared
+        sizes, over their own size and that of their group of stage d.
+        """
+
+        def squares(stage: int) -> sympy.Expr:
+            is_error = stage > self.depth
+            return self.size(inner) if is_error else self._over(self.size(stage) ** 2, inner, stage)
+
+        own = self._over(squares(j) * squares(k) / self.size(inner), outer, inner)
+        return self._over(own / self.size(outer), 0, outer)
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
         return bool(self._reached(form, term.name))

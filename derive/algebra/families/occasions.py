@@ -45,7 +45,11 @@ class Occasions(ABC):
 
     @abstractmethod
     def covariance(self, component: str) -> list[fmpq_mat]:
-        """A random term's ``V_k``, or a multiple of it."""
+        """A random term's ``V_k``, divided by its `multiple`."""
+
+    def multiple(self, component: str) -> sympy.Expr:
+        """Return the factor, which may hold the sizes, that `covariance` leaves out."""
+        return sympy.S.One
 
     @abstractmethod
     def unit_tables(self) -> list[UnitTable]:
@@ -114,6 +118,9 @@ class BalancedOccasions(Occasions, UnitTable):
     def covariance(self, component: str) -> list[fmpq_mat]:
         parts = self._backend.covariances[component]
         return self._projectors(self._backend.span(*(part.strata for part in parts)))
+
+    def multiple(self, component: str) -> sympy.Expr:
+        return self._backend.cells_within(self._backend.forms.model.term(component).determines)
 
 
 class LayoutOccasions(Occasions):

@@ -33,7 +33,10 @@ def within_units(plain: SymbolicBackend, covariance: Any) -> WithinUnits:
     elif isinstance(plain, ExactBackend):
         occasions = LayoutOccasions(plain, unit)
     else:
-        raise OptionError("A covariance within units needs numbers for the covariates.")
+        raise OptionError(
+            "A covariance within units needs numbers for the covariates, and a layout that is "
+            "written out in full. For symbolic sizes, give levels in place of layout and repeat."
+        )
     if occasions.size < 2:
         raise OptionError(
             f"Nothing varies within {name}, so it has nothing to correlate. Name the unit that "

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations, product
 from math import lcm
+from operator import mul
 from typing import Any, TypeAlias
 
 import sympy
@@ -129,6 +130,24 @@ class WithinUnits(SymbolicBackend):
         if component != RESIDUAL:
             return self.plain.trace(form, component)
         return self.arithmetic.write(self._trace(form))
+
+    def _times(self, form: MatrixExpr, component: str) -> list[tuple[Quotient, list[fmpq_mat]]]:
+        """Return ``A V_k`` as a sum, in which each scalar multiplies one matrix for each slice."""
+        read, slices = self.arithmetic.read, self._slices(form)
+        if component == RESIDUAL:
+            return [(read(s), [part * x for part in slices]) for s, x in self._patterns.items()]
+        pairs = zip(slices, self.occasions.covariance(component), strict=True)
+        return [(read(self.occasions.multiple(component)), [part * x for part, x in pairs])]
+
+    def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
+        read, total = self.arithmetic.read, self.arithmetic.zero
+        for (a, lefts), (b, rights) in product(self._times(form, j), self._times(other, k)):
+            for times, left, right in zip(
+                self.occasions.multiplicities, lefts, rights, strict=True
+            ):
+                trace = sum(map(mul, left.entries(), right.transpose().entries()))
+                total += a * b * read(times) * read(trace)
+        return self.arithmetic.write(total)
 
     def epsilon(self, form: MatrixExpr) -> sympy.Expr:
         """Box's (1954) ``tr(A S)^2 / (df tr(A S A S))``."""

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import sympy
 
-from derive.calls.form_checks.inputs import EntryReader
+from derive.algebra.entries import EntryReader
 from derive.errors import DataError, LimitError, OptionError, listing
 from derive.model.terms import Model, Term
 

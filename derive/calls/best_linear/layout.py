@@ -17,7 +17,7 @@ from flint import fmpq, fmpq_mat
 
 from derive.algebra.arithmetic import Functions, Rationals
 from derive.algebra.covariates import cell_label, values_of
-from derive.algebra.effects import effect_symbols
+from derive.algebra.effects import fixed_columns
 from derive.algebra.equations import solved
 from derive.algebra.exact import ExactBackend
 from derive.algebra.subspaces import echelon
@@ -182,7 +182,7 @@ class LayoutFit:
                 return None
         if len(function) != width:
             design = self.backend.design
-            names = [x for term in self.model.fixed_terms for x in effect_symbols(design, term)]
+            names = [x for term in self.model.fixed_terms for x in fixed_columns(design, term)]
             raise OptionError(
                 f"The function {name!r} has {len(function)} coefficient(s), but X has {width} "
                 f"columns: {listing(['the intercept', *names])}. Give one for each, or map levels "

@@ -12,8 +12,8 @@ from typing import TypeAlias
 
 import sympy
 
+from derive.algebra.entries import is_usable
 from derive.calls.form_checks.conditions import Normal, Step, all_hold, is_semidefinite
-from derive.calls.form_checks.inputs import is_usable
 from derive.calls.form_checks.polynomials import Polynomial, Ring
 from derive.calls.form_checks.vanishing import is_free
 from derive.errors import DataError, LimitError

@@ -11,7 +11,7 @@ from sympy import ImmutableMatrix
 from derive.algebra.arguments import MAX_CELLS, exact_backend
 from derive.algebra.balanced import BalancedBackend
 from derive.algebra.covariates import cell_label, values_of
-from derive.algebra.effects import effect_symbols
+from derive.algebra.effects import fixed_columns
 from derive.algebra.exact import ExactBackend, restriction_of
 from derive.algebra.kronecker import Kronecker, times
 from derive.algebra.subspaces import block_diagonal
@@ -99,7 +99,7 @@ def _by_cell(backend: ExactBackend, ss: SSType) -> dict[str, Any]:
 
     blocks = list(map(columns, model.fixed_terms))
     X = ImmutableMatrix.hstack(ImmutableMatrix.ones(backend.cells, 1), *blocks)
-    effects = [s for term in model.fixed_terms for s in effect_symbols(backend.design, term)]
+    effects = [s for term in model.fixed_terms for s in fixed_columns(backend.design, term)]
     beta = ImmutableMatrix([OVERALL_MEAN, *effects])
     parts = {variance_symbol(k): explicit(backend.covariance(k)) for k in model.components}
     identity = arithmetic.diagonal([arithmetic.one] * backend.cells)

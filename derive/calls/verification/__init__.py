@@ -1,7 +1,6 @@
 """Prove or refute, in exact arithmetic, each step from the sums of squares to an F test."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
@@ -9,8 +8,9 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.arguments import symbolic_backend
+from derive.algebra.arguments import kept, symbolic_backend
 from derive.algebra.families.within_units import Survival
+from derive.algebra.own.inputs import OwnDesign
 from derive.algebra.symbolic import Condition, SymbolicBackend, Witness
 from derive.calls.ems_table import coefficients_of, design_notes, fixed_part, lopsided_notes
 from derive.calls.exclusive import exclusive
@@ -30,7 +30,6 @@ from derive.calls.verification.verdicts import (
 from derive.display.formulas import in_text, source, sources, variance_symbol
 from derive.display.printout import Printout
 from derive.display.result import SCHEMA, Result
-from derive.model.layout import Layout
 from derive.model.terms import RESIDUAL, listed
 from derive.options import SSType, ss_type
 from derive.theory.plan import Plan, error_df
@@ -138,7 +137,7 @@ class Verification(Result):
 
 @exclusive
 def verify(
-    model: str,
+    model: str | OwnDesign,
     *,
     levels: Mapping[str, Any] | None = None,
     replicates: Any = None,
@@ -151,6 +150,7 @@ def verify(
     block_size: Any = None,
     population: Mapping[str, Any] | None = None,
     covariance: Mapping[str, Any] | None = None,
+    repeat: Mapping[str, Any] | None = None,
 ) -> Verification:
     """Decide which sums of squares are scaled chi-squares, which pairs are independent, and
     which terms have an exact test. The arguments are those of `ems`.
@@ -169,6 +169,7 @@ def verify(
         block_size=block_size,
         population=population,
         covariance=covariance,
+        repeat=repeat,
     )
     backend = read()
     table = backend.mean_squares(ss)
@@ -199,6 +200,7 @@ def verify(
         *under_covariance(backend, table),
         backend.varying,
         backend.aliases,
+        backend.label_names or (*table.model.factors, *table.model.covariates),
     )
     laws = {name: _law(line, line.always) for name, line in lines.items()}
     return Verification(
@@ -216,15 +218,8 @@ def verify(
             *_provisos(found.plans.values()),
         ),
         found,
-        partial(symbolic_backend, *map(_kept, read.args), **_kept(read.keywords)),
+        kept(read),
     )
-
-
-def _kept(value: Any) -> Any:
-    """An argument as it is now, whatever its owner does with it later."""
-    if isinstance(value, Mapping):
-        return {key: _kept(entry) for key, entry in value.items()}
-    return value if isinstance(value, sympy.Basic | Layout) else deepcopy(value)
 
 
 def _holds(verdict: Verdict | None) -> bool | None:

@@ -177,7 +177,7 @@ def witness_notes(found: Findings, witnesses: Sequence[tuple[str, Witness]]) -> 
     """How to read these witnesses, each of which comes with its subject."""
     entries = [(subject, witness) for subject, witness in witnesses if witness.cells]
     if entries:
-        labels = ",".join([*found.model.factors, *found.model.covariates])
+        labels = ",".join(found.label_names)
         yield (
             f"A witness is the entry for two cells ({labels}) of a matrix "
             "that would have to be zero; c_k is the component's EMS coefficient."

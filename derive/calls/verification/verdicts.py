@@ -92,6 +92,8 @@ class Findings:
     varying: str
     """What the symbols in a condition are, in a word."""
     aliases: tuple[Alias, ...]
+    label_names: tuple[str, ...]
+    """What the labels of a cell are."""
 
 
 def chi_square(

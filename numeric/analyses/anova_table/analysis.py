@@ -1,7 +1,7 @@
 """The main job: a model and data in, an ANOVA table with exact tests out."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from derive.display.printout import Table
 from derive.options import SSType, probability, random_seed, ss_type
@@ -13,8 +13,11 @@ from numeric.analyses.groups import grouped
 from numeric.analyses.variance_components.moments import moment_estimates
 from numeric.deferred import later
 from numeric.engine.kernel import kernel_of
-from numeric.inputs import read_model
+from numeric.inputs import read_any_model
 from numeric.progress import working
+
+if TYPE_CHECKING:
+    from derive import OwnDesign
 
 
 def _summary(result: Anova) -> Table:
@@ -24,7 +27,7 @@ def _summary(result: Anova) -> Table:
 @grouped(_summary)
 @working("Analysing")
 def anova(
-    model: str,
+    model: "str | OwnDesign",
     data: Any,
     ss: SSType = 3,
     level: float = 0.95,
@@ -40,7 +43,8 @@ def anova(
     `data` is a path, a dict of columns or a data frame. `ss` is 1, 2, 3 or "unweighted". `level`
     is that of the intervals; one less it is the size at which multipliers are shown and draws are
     counted. `seed` is mixed into the draw of a randomized `test`; `recommended` has no draw.
-    `by` names a column whose groups are analysed apart.
+    `by` names a column whose groups are analysed apart. With a model from `derive.design`, `data`
+    is the vector of responses.
 
     >>> result = anova(
     ...     "tension ~ position*spool", "examples/filaments.csv", random=["spool"], restricted=True
@@ -50,7 +54,7 @@ def anova(
     (21.95, 11, 54, True)
     """
     ss, level, seed = ss_type(ss), probability("level", level, 0.95), random_seed(seed)
-    parsed, cells = read_model(model, data, random, restricted, covariates, ss)
+    parsed, cells = read_any_model(model, data, random, restricted, covariates, ss)
     kernel = kernel_of(parsed, cells.layout, ss)
     responses = kernel.responses(cells.means[:, None], cells.within[:, None], seed)
     lines = tuple(map(Lines(kernel, responses, round(1 - level, 12)).line, kernel.table.lines))
@@ -63,7 +67,7 @@ def anova(
         notes if parsed.random_terms or parsed.errors.groups else (),
     )
     return Anova(
-        model,
+        parsed.formula,
         cells.layout.rows,
         cells.dropped,
         ss,

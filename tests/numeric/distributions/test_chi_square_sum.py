@@ -126,7 +126,7 @@ def test_bad_input(arguments):
 def test_both_tails_of_a_noncentral_chi_square(df, noncentrality):
     law = stats.ncx2(df, noncentrality)
     for sign, x in ((1, law.isf(0.3)), (1, law.isf(1e-30)), (-1, law.ppf(1e-10))):
-        tail = chi_square_sum_tail([sign], sign * x, df, noncentrality)
+        tail = chi_square_sum_tail([sign], sign * x, df, noncentrality=noncentrality)
         known = law.sf(x) if sign > 0 else law.cdf(x)
         assert abs(tail.p - known) <= tail.error + 1e-11 * known
         assert tail.error < 1e-7 * known
@@ -138,6 +138,8 @@ def test_a_noncentral_sum_is_a_poisson_mixture_of_central_ones(x):
     for shifted in np.eye(3):
         tails = [chi_square_sum_tail(weights, x, df + 2 * k * shifted).p for k in range(35)]
         mixture = stats.poisson.pmf(range(35), 1) @ tails
-        assert chi_square_sum_tail(weights, x, df, 2 * shifted).p == pytest.approx(mixture, 1e-10)
+        assert chi_square_sum_tail(weights, x, df, noncentrality=2 * shifted).p == pytest.approx(
+            mixture, 1e-10
+        )
     with pytest.raises(OptionError, match="noncentrality"):
-        chi_square_sum_tail(weights, x, df, -1)
+        chi_square_sum_tail(weights, x, df, noncentrality=-1)

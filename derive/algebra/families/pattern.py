@@ -1,0 +1,184 @@
+"""A small layout whose columns may hold symbols, copied any number of times.
+
+With copies of one factor, each term's columns are the pattern's, times I for the copies if the term
+has new levels in each, and times a column of ones if not. So the cell means split into two pieces
+of the pattern's size: the mean of the copies, where every term has its columns, and the contrasts
+between copies, where only the first kind has. With several repeated factors there is a piece for
+each stratum of their copies. With none, all the cells are one piece.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import sympy
+from flint import fmpq_mat
+from sympy import MatrixExpr
+
+from derive.algebra.arithmetic import Functions
+from derive.algebra.covariates import label_names, symbols_in, values_of
+from derive.algebra.effects import deviation, fixed_effects, fixed_indices, sum_of_squares
+from derive.algebra.exact import MAX_QUADRATIC, complete_df, restriction_of
+from derive.algebra.pieces import Block, Column, Piece, PiecesBackend, Vector, is_constant
+from derive.algebra.strata import Stratum, innermost, strata_of
+from derive.algebra.symbolic import correlations_of
+from derive.model.averaging import averaging_of, divisors
+from derive.model.design import Design
+from derive.model.terms import Term
+from derive.theory.forms import forms_of
+
+
+class PatternBackend(PiecesBackend):
+    """`copies` says how often each repeated factor is copied. `example` is the design with two
+    copies of each, which shows its empty cells and whether a term serves as the error."""
+
+    def __init__(
+        self,
+        design: Design,
+        copies: Mapping[str, sympy.Expr] | None = None,
+        example: Design | None = None,
+    ) -> None:
+        self.design, layout, model = design, design.layout, design.model
+        self.copies, example = copies or {}, example or design
+        counts = sympy.Tuple(*layout.counts.tolist())
+        sizes = sympy.Tuple(*counts, *self.copies.values())
+        arithmetic = self.arithmetic = Functions(symbols_in(design) | sizes.free_symbols)
+        one, weights = arithmetic.one, list(map(arithmetic.read, counts))
+        self.pieces = {
+            stratum: Piece(arithmetic.read(self._dimension(stratum)), [one] * layout.size, weights)
+            for stratum in strata_of(model, self.copies)
+        }
+        self.rows = sympy.Add(*counts) * self.copies_of(self.copies)
+        forms = forms_of(model, example.error_term, averaging_of(example))
+        harmonic = arithmetic.read(layout.size) / sum((one / n for n in weights), arithmetic.zero)
+        blocks = {term.name: self._columns(term) for term in model.terms}
+        whole = arithmetic.read(self.copies_of(self.copies))
+        intercept = (Column(self.pieces[frozenset()], [one] * layout.size, whole),)
+        super().__init__(forms, arithmetic, list(self.pieces.values()), intercept, blocks, harmonic)
+        restricted = {term: self._restricted(term) for term in forms.restriction}
+        self.effects = blocks | {term.name: block for term, block in restricted.items()}
+        self._values |= {forms.restriction[t].name: block for t, block in restricted.items()}
+        self.correlations, self.label_names = correlations_of(model), label_names(design)
+        self.notes = design.notes
+
+    def copies_of(self, factors: Any) -> sympy.Expr:
+        """Return the product of the numbers of copies of these factors."""
+        return sympy.Mul(*(self.copies.get(factor, 1) for factor in factors))
+
+    def _dimension(self, stratum: Stratum) -> sympy.Expr:
+        contrasted = innermost(self.design.model, stratum)
+        return sympy.Mul(*(self.copies[f] - int(f in contrasted) for f in stratum))
+
+    def renewing(self, term: Term) -> Stratum:
+        """Return the repeated factors in whose copies the term has new levels."""
+        parents = map(self.design.model.parents, term.factors)
+        return frozenset(term.factors).union(*parents).intersection(self.copies)
+
+    def _on_levels(self, term: Term, stratum: Stratum, loadings: Sequence[Any]) -> list[Column]:
+        """Return a column of one piece for each covariate column and each vector on the levels."""
+        read, codes = self.arithmetic.read, self.design.grouping(term).codes.tolist()
+        shared = read(self.copies_of(self.copies.keys() - self.renewing(term)))
+        return [
+            Column(
+                self.pieces[stratum],
+                [read(x) * read(on[code]) for x, code in zip(values.entries, codes, strict=True)],
+                read(values.weight) * read(scale) * shared,
+            )
+            for values in values_of(self.design, term)
+            for on, scale in loadings
+        ]
+
+    def _strata(self, term: Term) -> list[Stratum]:
+        return [stratum for stratum in self.pieces if stratum <= self.renewing(term)]
+
+    def _columns(self, term: Term, scales: Sequence[Any] | None = None) -> Block:
+        size = self.design.grouping(term).size
+        levels = list(zip(np.eye(size, dtype=int).tolist(), scales or [1] * size, strict=True))
+        return tuple(c for s in self._strata(term) for c in self._on_levels(term, s, levels))
+
+    def restriction(self, term: Term, stratum: Stratum) -> fmpq_mat:
+        """Return G within one piece. A contrast of a factor's copies is centred over it already."""
+        centred = tuple(factor for factor in term.centred if factor not in stratum)
+        return restriction_of(self.design, replace(term, centred=centred))
+
+    def _restricted(self, term: Term) -> Block:
+        """Return ``Z G``, from ``G = L D L'``."""
+        columns = []
+        for stratum in self._strata(term):
+            rest, loadings = self.restriction(term, stratum), []
+            for k in range(rest.nrows()):
+                if pivot := rest[k, k]:
+                    row = fmpq_mat([rest.tolist()[k]])
+                    loadings.append((row.entries(), 1 / pivot))
+                    rest = rest - row.transpose() * row / pivot
+            columns += self._on_levels(term, stratum, loadings)
+        return tuple(columns)
+
+    def stretched(self, term: Term, factors: list[str]) -> Block:
+        sizes = divisors(self.design, factors)[self.design.grouping(term).members].tolist()
+        return self._columns(term, [size * self.copies_of(factors) for size in sizes])
+
+    def restrict(self, incidence: Block, restricted: Block) -> Block:
+        return restricted
+
+    @property
+    def within_df(self) -> sympy.Expr:
+        layout = self.design.layout
+        return (layout.rows - layout.size) * self.copies_of(self.copies)
+
+    def complete_df(self, term: Term) -> sympy.Expr | None:
+        total = complete_df(self.design, term, self.copies)
+        return None if total is None else self.difference(total, 0)
+
+    def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
+        """Return what the factors alone give, plus a square for each symbolic covariate."""
+        if any(map(self.renewing, terms)):
+            return self._between_copies(form, terms)
+        part, arithmetic = self.evaluate(form)[0], self.arithmetic
+        geometry, columns = part.geometry, fixed_effects(self.design, terms)
+        per_df = part.scale * arithmetic.read(self.copies_of(self.copies) / self.rank(form))
+        effects = list(columns)
+        vectors = [list(map(arithmetic.read, column)) for column in columns.values()]
+        if part.rank * len(effects) > MAX_QUADRATIC:
+            return None
+        larger, smaller = (tuple(filter(is_constant, b)) for b in (part.larger, part.smaller))
+        if len(geometry.basis((*larger, *smaller))) > len(geometry.basis(larger)):
+            larger, smaller = part.larger, part.smaller
+        added = geometry.extension(geometry.basis(smaller), larger, len(larger))
+        matrix = [[arithmetic.zero] * len(effects) for _ in effects]
+        for vector, length in added:
+            loads = [geometry.inner(vector, column) for column in vectors]
+            matrix = [
+                [entry + per_df * a * b / length for entry, b in zip(row, loads, strict=True)]
+                for row, a in zip(matrix, loads, strict=True)
+            ]
+        if (total := sum_of_squares(arithmetic, matrix, effects, len(added))) is None:
+            return None
+        for sign, whole, plain in ((1, part.larger, larger), (-1, part.smaller, smaller)):
+            for vector, length in geometry.basis(whole)[len(geometry.basis(plain)) :]:
+                loads = [geometry.inner(vector, column) for column in vectors]
+                total += sign * self._square(per_df / length, loads, effects)
+        return total
+
+    def _square(self, multiple: Any, loads: Vector, effects: Sequence[sympy.Expr]) -> sympy.Expr:
+        write = self.arithmetic.write
+        held = [(load, effect) for load, effect in zip(loads, effects, strict=True) if load]
+        if len(held) == 1:
+            return write(multiple * held[0][0] * held[0][0]) * held[0][1] ** 2
+        return write(multiple) * sympy.Add(*(write(load) * effect for load, effect in held)) ** 2
+
+    def _between_copies(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
+        """Return the quadratic of a lone fixed factor that has one level in each copy."""
+        model, term = self.forms.model, terms[0]
+        is_plain = len(term.factors) == self.design.grouping(term).size == 1 and not term.covariates
+        if model.fixed_terms != (term,) or not is_plain or self.renewing(term) != {*term.factors}:
+            return None
+        index, size = (
+            fixed_indices(model, self.arithmetic.field.symbols),
+            prod(self.copies[factor] for factor in term.factors),
+        )
+        multiple = self.difference(self.trace(form, term.name) / (self.rank(form) * (size - 1)), 0)
+        squares = deviation(model, index, frozenset(term.factors)) ** 2
+        return multiple * sympy.Sum(squares, (*index.values(), 1, size))

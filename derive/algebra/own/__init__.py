@@ -1,0 +1,1 @@
+"""A design given as matrices: its input, the model that they show, and its exact columns."""
