@@ -4,12 +4,14 @@ A column is held as a *unit* times ratios of polynomials. That keeps ``scale(x)`
 and the logarithms of 1, 2 and 4 exact: a span is free of the unit, and a covariance has its square.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import sympy
+from numpy.typing import NDArray
 
 from derive.errors import DataError, ModelError
 from derive.model.design import Design
@@ -35,11 +37,19 @@ class Covariate:
 @dataclass(frozen=True, eq=False)
 class GivenColumns(Design):
     """A design from a user's matrices. By term, `values` holds the columns of its covariate, and
-    `fixed` those of its X as they were given. `rows` numbers the first row of each cell."""
+    `fixed` those of its X as they were given. `random` holds each Z on the cells, with its G or
+    None. `rows` gives each given row's cell, and `replicates` the observations in such a row."""
 
     values: Mapping[str, tuple[Covariate, ...]]
     fixed: Mapping[str, tuple[Covariate, ...]]
+    random: Mapping[str, tuple[NDArray[Any], NDArray[Any] | None]]
     rows: tuple[int, ...]
+    replicates: sympy.Expr
+
+    def columns(self, term: Term, centred: bool | Collection[str] = False) -> NDArray[Any]:
+        columns = np.array([[v.unit * x for x in v.entries] for v in values_of(self, term)]).T
+        is_centred = bool(centred and term.covariates)
+        return columns - self.layout.counts @ columns / self.layout.rows if is_centred else columns
 
 
 @lru_cache(maxsize=256)
@@ -107,7 +117,7 @@ def label_names(design: Design) -> tuple[str, ...]:
 def cell_label(design: Design, cell: int) -> tuple[Any, ...]:
     """Return a cell's levels and its covariates' values; in a design of matrices, its first row."""
     if isinstance(design, GivenColumns):
-        return (design.rows[cell],)
+        return (design.rows.index(cell) + 1,)
     layout, model = design.layout, design.model
     values = (layout.columns([name])[cell, 0] for name in model.covariates)
     return (*layout.cell(cell, model.factors), *values)

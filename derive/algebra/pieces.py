@@ -93,7 +93,7 @@ class Geometry:
         """Up to `most` vectors that the block adds. Those free of symbols go first, for brevity."""
         added: Basis = []
         vectors = (column.vector for column in block if column.piece is self.piece)
-        for vector in sorted(vectors, key=_degree):
+        for vector in sorted(vectors, key=degree):
             if len(added) < most and any(rest := self.residual([*basis, *added], vector)):
                 added.append((rest, self.inner(rest, rest)))
         return added
@@ -303,9 +303,10 @@ class PiecesBackend(SymbolicBackend):
         return fmpq_mat(len(rows), len(components), [entry for row in rows for entry in row])
 
 
-def _degree(vector: Vector) -> int:
+def degree(vector: Vector) -> int:
+    """Return the greatest degree of an entry, counting both its polynomials."""
     return max(int(x.top.total_degree() + x.bottom.total_degree()) for x in vector)
 
 
 def is_constant(column: Column) -> bool:
-    return _degree(column.vector) < 1
+    return degree(column.vector) < 1

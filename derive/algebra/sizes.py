@@ -26,6 +26,13 @@ def is_below(size: sympy.Expr, bound: Any) -> bool:
     return bool(gap.is_Rational and gap < 0)
 
 
+def is_at_least(size: sympy.Expr, bound: Any) -> bool:
+    """Return whether a size is shown to reach the bound wherever its symbols are 2 or more."""
+    gap = sympy.S.One * size - bound
+    shifted = sympy.expand(gap.xreplace({symbol: symbol + 2 for symbol in gap.free_symbols}))
+    return all(value >= 0 for value in shifted.as_coefficients_dict().values())
+
+
 def is_fractional(ratio: sympy.Expr) -> bool:
     """Whether a ratio is shown to be no whole number, whatever whole numbers its symbols are."""
     top, bottom = sympy.fraction(sympy.together(sympy.cancel(ratio)))

@@ -6,6 +6,7 @@ side is then a sum of square matrices, and `Beyond` finds its ``X2 X2'`` ready m
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from itertools import accumulate
 from operator import add
 
 from flint import fmpq_mat, fmpz_mat
@@ -16,14 +17,14 @@ def select(matrix: fmpq_mat, rows: Sequence[int], columns: Sequence[int]) -> fmp
 
 
 def block_diagonal(blocks: Sequence[fmpq_mat]) -> fmpq_mat:
-    """The blocks are square, and of one size."""
-    size, last = blocks[0].nrows(), len(blocks) - 1
+    """Return square blocks set along a diagonal."""
+    ends = list(accumulate(block.nrows() for block in blocks))
     rows = (
-        [0] * size * place + row + [0] * size * (last - place)
-        for place, block in enumerate(blocks)
+        [0] * (end - len(row)) + row + [0] * (ends[-1] - end)
+        for end, block in zip(ends, blocks, strict=True)
         for row in block.tolist()
     )
-    return fmpq_mat(list(rows)) if last else blocks[0]
+    return fmpq_mat(list(rows)) if len(blocks) > 1 else blocks[0]
 
 
 def echelon(matrix: fmpq_mat) -> dict[int, list]:

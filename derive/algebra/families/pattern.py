@@ -17,17 +17,32 @@ import sympy
 from flint import fmpq_mat
 from sympy import MatrixExpr
 
-from derive.algebra.arithmetic import Functions
+from derive.algebra.arithmetic import Functions, in_general
 from derive.algebra.covariates import label_names, symbols_in, values_of
 from derive.algebra.effects import deviation, fixed_effects, fixed_indices, sum_of_squares
+from derive.algebra.eigenvalues import least_multiplicity
 from derive.algebra.exact import MAX_QUADRATIC, complete_df, restriction_of
-from derive.algebra.pieces import Block, Column, Piece, PiecesBackend, Vector, is_constant
+from derive.algebra.pieces import (
+    Block,
+    Column,
+    Geometry,
+    Piece,
+    PiecesBackend,
+    Vector,
+    degree,
+    is_constant,
+)
+from derive.algebra.rational_functions import Quotient
+from derive.algebra.sizes import is_at_least
 from derive.algebra.strata import Stratum, innermost, strata_of
-from derive.algebra.symbolic import correlations_of
+from derive.algebra.subspaces import block_diagonal, echelon, select
+from derive.algebra.symbolic import correlations_of, withdrawn
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
-from derive.model.terms import Term
-from derive.theory.forms import forms_of
+from derive.model.terms import RESIDUAL, Term
+from derive.theory.expectation import MeanSquares
+from derive.theory.forms import Span, forms_of
+from derive.theory.plan import Plan
 
 
 class PatternBackend(PiecesBackend):
@@ -128,6 +143,47 @@ class PatternBackend(PiecesBackend):
         layout = self.design.layout
         return (layout.rows - layout.size) * self.copies_of(self.copies)
 
+    def covariance_entries(self, component: str, stratum: Stratum) -> list[list[sympy.Expr]]:
+        """Return ``V_k`` within one piece."""
+        plain = next(g for g in self.geometries[False] if g.piece is self.pieces[stratum])
+        axes = (axis.vector for axis in self.identity() if axis.piece is plain.piece)
+        return [list(map(self.arithmetic.write, self.covaried(plain, component, x))) for x in axes]
+
+    def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> Sequence[Any]:
+        """Each piece has its own eigenvalues, as in a layout. The least of all counts as often as
+        the pieces that have it recur. Symbols in the pattern leave only the upper bound."""
+        stages: list[list[tuple[Quotient, fmpq_mat, fmpq_mat]]] = [[] for _ in chain]
+        for plain in self.geometries[False]:
+            free = plain.extension(
+                plain.basis(self.evaluate(others)), self.identity(), len(plain.piece.metric)
+            )
+            vectors = [vector for vector, _ in free]
+            if self.design.layout.symbolic or any(degree(vector) > 0 for vector in vectors):
+                return super().padding_ranks(term, others, chain)
+            noise = self._between(plain, vectors, RESIDUAL)
+            for stage, link in zip(stages, chain, strict=True):
+                signal = self._between(plain, vectors, link.name)
+                if kept := list(echelon(signal)):
+                    stage.append((plain.piece.multiplicity, signal, noise))
+                vectors, noise = [vectors[j] for j in kept], select(signal, kept, kept)
+        return [
+            self.arithmetic.write(_padding(stage)) if stage else sympy.S.Zero for stage in stages
+        ]
+
+    def _between(self, plain: Geometry, vectors: Sequence[Vector], component: str) -> fmpq_mat:
+        """Return ``K' V_k K``, up to a factor that is the same in every piece."""
+        images = [self.covaried(plain, component, vector) for vector in vectors]
+        entries = [in_general(plain.inner(vector, x)) for vector in vectors for x in images]
+        return fmpq_mat(len(vectors), len(vectors), entries)
+
+    def plan(self, table: MeanSquares, term: Term) -> Plan:
+        plan = super().plan(table, term)
+        is_known = self.copies and not self.design.layout.symbolic
+        for stage in plan.stages if is_known else ():
+            if is_at_least(stage.padding_rank, stage.noise_df + 1):
+                return withdrawn(plan, f"residual df run short for equalizing {stage.term.name}")
+        return plan
+
     def complete_df(self, term: Term) -> sympy.Expr | None:
         total = complete_df(self.design, term, self.copies)
         return None if total is None else self.difference(total, 0)
@@ -182,3 +238,19 @@ class PatternBackend(PiecesBackend):
         multiple = self.difference(self.trace(form, term.name) / (self.rank(form) * (size - 1)), 0)
         squares = deviation(model, index, frozenset(term.factors)) ** 2
         return multiple * sympy.Sum(squares, (*index.values(), 1, size))
+
+
+def _padding(pencils: Sequence[tuple[Quotient, fmpq_mat, fmpq_mat]]) -> Quotient:
+    """Return the rank of the signals, less the multiplicity of their least positive eigenvalue.
+
+    Each pencil is a piece's multiplicity, signal and noise. Taking a piece twice shows its share.
+    """
+
+    def least(*chosen: tuple[Quotient, fmpq_mat, fmpq_mat]) -> int:
+        return least_multiplicity(*(block_diagonal([own[j] for own in chosen]) for j in (1, 2)))
+
+    once, field = least(*pencils), pencils[0][0].field
+    ranks = (
+        own[0] * field.constant(own[1].rank() - least(*pencils, own) + once) for own in pencils
+    )
+    return sum(ranks, field.zero)

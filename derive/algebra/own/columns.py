@@ -30,19 +30,22 @@ def exact_design(terms: tuple[OwnTerm, ...], found: Recognized, copies: Any) -> 
         layout = replace(layout, counts=np.array(counts, object if copies.free_symbols else int))
     plain, given = make_design(found.model, layout), {term.name: term for term in terms}
     first = np.unique(found.cells.codes, return_index=True)[1]
-    values, fixed = {}, {}
+    values, fixed, random = {}, {}, {}
     for term in plain.model.terms:
         own = given[term.name]
         entries = exact(term.name, own.columns.entries[first])
-        if term.covariates and own.G is not None:
-            values[term.name] = tuple(_loadings(term, entries, exact(term.name, own.G.entries)))
+        G = None if own.G is None else exact(term.name, own.G.entries)
+        if term.covariates and G is not None:
+            values[term.name] = tuple(_loadings(term, entries, G))
         elif term.covariates:
             columns = entries.sum(axis=1, keepdims=True) if term.factors else entries
             values[term.name] = tuple(split_column(term, column) for column in columns.T.tolist())
-        if not term.random:
+        if term.random:
+            random[term.name] = entries, G
+        else:
             fixed[term.name] = tuple(split_column(term, column) for column in entries.T.tolist())
-    rows = tuple((first + 1).tolist())
-    design = GivenColumns(plain.model, layout, plain.nesting_notes, values, fixed, rows)
+    columns = values, fixed, random, tuple(found.cells.codes.tolist()), copies
+    design = GivenColumns(plain.model, layout, plain.nesting_notes, *columns)
     _refuse_rounding(design)
     return design
 

@@ -242,7 +242,7 @@ def _provisos(plans: Iterable[Plan]) -> list[str]:
         f"{in_text(stage.padding_rank)}; equal counts in some cells can lower that bound."
         for plan in plans
         for stage in plan.stages
-        if stage.noise_df.free_symbols and stage.padding_rank != 0
+        if stage.noise_df.free_symbols and stage.padding_rank not in (0, stage.noise_df)
     ]
 
 

@@ -45,6 +45,8 @@ def test_the_staggered_nest():
         ("(1|A/B)", STAGGERED, [0, 1], {"ss": "unweighted"}),
         ("A*B", {(1, 1): 2, (2, 1): 1, (3, 1): 1}, [1], {"random": ["B"], "restricted": True}),
         ("A*B", {(1, 1): 2, (1, 2): 1}, [0], {"random": ["B"], "restricted": True, "ss": 2}),
+        ("(1|A/B)", {(1, 1): 2, (1, 2): 1, (1, 3): 1}, [0], {}),
+        ("(1|A/B/C)", {(1, 1, 1): 4, (1, 1, 2): 3, (1, 2, 1): 3}, [0], {}),
         ("(1|A*B)", {(1, 1): 2, (1, 2): 1}, [0, 1], {}),
         (
             "(1|S) + P + T",
@@ -73,7 +75,10 @@ def test_copies_against_the_rows(model, pattern, places, options):
         plain.identifiable,
         plain.null_chi_square,
     )
-    assert proof.recommended == plain.recommended
+    assert (proof.recommended, proof.exact) == (plain.recommended, plain.exact)
+    for name, plan in plain._findings.plans.items():
+        stages = proof._findings.plans[name].stages
+        assert [at(s.padding_rank, point) for s in stages] == [s.padding_rank for s in plan.stages]
     point |= {effect.name: place**2 % 7 for place, effect in enumerate(written.beta)}
     mean = at(written.mean, point)[:, 0]
     for name, quadratic in table.fixed.items():
