@@ -99,8 +99,13 @@ def contrasts(
     return compare(model, make_design(parsed, cells.layout), cells, term, **vars(options))
 
 
-def compare(formula: str, design: Design, cells: Cells, term: str, **keywords: Any) -> Contrasts:
-    """Return what `contrasts` does, for data that have been read. `keywords` are its `Options`."""
+def compare(
+    formula: str, design: Design, cells: Cells, term: str, fit: Any = None, **keywords: Any
+) -> Contrasts:
+    """Return what `contrasts` does, for data that have been read. `keywords` are its `Options`.
+
+    Several comparisons can share one `fit` from `contrast_errors.fit_on_demand`.
+    """
     options, model = Options(**keywords), design.model
     grid = reference_grid(design, options.at)
     target, given = compared_term(design, term, options.within, grid)
@@ -112,7 +117,7 @@ def compare(formula: str, design: Design, cells: Cells, term: str, **keywords: A
     structure = arrangement_of(design, absorb_fixed=False)
     means = marginal_means(structure.fixed, crossed, targets, points)
     lines, size = lines_of(design, target, given, grid, means, options), len(means.cells)
-    found = LineEstimates(structure, cells, means, lines.rows, options)
+    found = LineEstimates(structure, cells, means, lines.rows, options, fit)
     base = _BASES.get(model.transform.operator) if model.transform else None
     inference = Inference(found, lines, options, 0 if target.covariates else cells.offset, base)
     origin = centred_at(model, cells, grid.points[0] if len(points) == 1 else {})

@@ -11,16 +11,17 @@ Otherwise the estimate is by GLS at the REML components, with Satterthwaite's df
 Burns, 1985), or with Kenward and Roger's (1997) df and standard error.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 
 from derive.errors import LimitError
+from derive.model.design import Design
 from derive.model.layout import Codes
 from derive.model.terms import RESIDUAL
 from numeric.analyses.means.marginal_means import MarginalMeans
@@ -32,15 +33,77 @@ from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import error_only
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.likelihood.identification import identify
-from numeric.engine.likelihood.mixed_model import MixedModel
+from numeric.engine.likelihood.mixed_model import Information, Method, MixedModel
 
 
-class LineEstimates:
-    """The `estimates` of ``rows @ marginal means`` without the cells' offset, their `variances`
-    and `df`; NaN where there is none.
+class LineEstimator:
+    """How the layout lets ``rows @ marginal means`` be estimated, whatever the response.
 
-    `against` names the mean square of an exact t, and is empty for the other lines.
+    `against` names the mean square of each exact t, and is empty for the other lines. Those of
+    them that a REML fit can estimate are listed in `approximate`.
     """
+
+    def __init__(
+        self, structure: Arrangement, means: MarginalMeans, rows: sparse.csr_array
+    ) -> None:
+        self.design, self.rows = structure.fixed.design, rows
+        self.functions = means.functions[:, structure.fixed.kept]
+        self._weights = weights = error_only(structure).estimators(self.functions)
+        self._estimable = estimable = _is_estimable(structure, weights, means, rows)
+        self._multiples, self._df = np.full((2, rows.shape[0]), np.nan)
+        self.against = np.full(rows.shape[0], "", dtype=object)
+        plain = not self.design.model.errors.has_parameters
+        if plain and (best := estimable & _is_blue(structure, weights, rows)).any():
+            with suppress(LimitError):
+                self._use_mean_squares(best)
+        rest = np.flatnonzero(estimable & (self.against == ""))
+        self.approximate = rest[:0] if len(rest) and identify(structure).absorbed.all() else rest
+
+    def _use_mean_squares(self, best: NDArray[np.bool_]) -> None:
+        """Give an exact t to each of the `best` lines that a mean square matches."""
+        self._kernel = kernel = kernel_of(self.design.model, self.design.layout, 3)
+        components, weights = kernel.design.model.components, self._weights
+        self._grams = [weights.T @ kernel.backend.covariance(k, weights) for k in components]
+        coefficients = np.column_stack([variances(self.rows, weights, g) for g in self._grams])
+        for name, expectation in _error_lines(kernel):
+            multiples = coefficients[:, -1] / expectation[-1]
+            scaled = multiples[:, None] * expectation
+            matches = best & np.isclose(coefficients, scaled, rtol=1e-9, atol=0).all(axis=1)
+            if matches.any() and _is_chi_square(kernel, name):
+                self._multiples[matches] = multiples[matches]
+                self._df[matches] = kernel.table.lines[name].df
+                self.against[matches] = name
+
+    def least_squares(self, means: Floats, within: Floats) -> Floats:
+        """Return the estimates, and the exact lines' variances and df, each lines x responses.
+
+        `means` is cells x responses, and `within` holds each one's pooled sum of squares.
+        """
+        found = np.full((3, self.rows.shape[0], means.shape[1]), np.nan)
+        found[0, self._estimable] = (self.rows @ (self._weights.T @ means))[self._estimable]
+        found[2] = self._df[:, None]
+        if names := set(self.against) - {""}:
+            sums = self._kernel.sums_of_squares(means, within)
+            for name in names:
+                own = self.against == name
+                found[1, own] = np.outer(self._multiples[own], sums[name]) / found[2, own]
+        return found
+
+    def from_fit(self, fit: MixedModel, method: Method) -> tuple[Floats, Floats, Floats]:
+        """Return the estimates, variances and df of the `approximate` lines."""
+        return fit.estimate_rows(self.rows[self.approximate], self.functions, method)
+
+
+def fit_on_demand(
+    design: Design, cells: Cells, information: Information | None = None
+) -> Callable[[], MixedModel]:
+    """Return a function that gives the REML fit without the cells' offset, and fits only once."""
+    return cache(lambda: MixedModel(design, replace(cells, offset=0.0), information))
+
+
+class LineEstimates(LineEstimator):
+    """One response's `estimates` without the cells' offset, their `variances` and `df`; NaN where
+    there is none. `fit` comes from `fit_on_demand`."""
 
     def __init__(
         self,
@@ -49,46 +112,17 @@ class LineEstimates:
         means: MarginalMeans,
         rows: sparse.csr_array,
         options: Options,
+        fit: Callable[[], MixedModel] | None = None,
     ) -> None:
-        self._design, self._cells = structure.fixed.design, cells
-        self.rows, self._options, self.converged = rows, options, True
-        self._functions = means.functions[:, structure.fixed.kept]
-        weights = error_only(structure).estimators(self._functions)
-        estimable = _is_estimable(structure, weights, means, rows)
-        self.estimates = np.where(estimable, rows @ (cells.means @ weights), np.nan)
-        self.variances, self.df = np.full((2, rows.shape[0]), np.nan)
-        self.against = np.full(rows.shape[0], "", dtype=object)
+        super().__init__(structure, means, rows)
+        self._method, self.converged = options.df_method, True
+        self._fit = fit or fit_on_demand(self.design, cells, options.information)
+        found = self.least_squares(cells.means[:, None], cells.within.sum(keepdims=True))[..., 0]
         self.notes: tuple[str, ...] = ()
-        plain = not self._design.model.errors.has_parameters
-        if plain and (best := estimable & _is_blue(structure, weights, rows)).any():
-            with suppress(LimitError):
-                self._use_mean_squares(weights, best)
-        rest = np.flatnonzero(estimable & (self.against == ""))
-        if len(rest) and not identify(structure).absorbed.all():
-            found = self._fit.estimate_rows(rows[rest], self._functions, options.df_method)
-            self.estimates[rest], self.variances[rest], self.df[rest] = found
-            self.notes, self.converged = self._fit.notes, self._fit.converged
-
-    @cached_property
-    def _fit(self) -> MixedModel:
-        return MixedModel(self._design, replace(self._cells, offset=0.0), self._options.information)
-
-    def _use_mean_squares(self, weights: Floats, best: NDArray[np.bool_]) -> None:
-        """Give an exact t to each of the `best` lines that a mean square matches."""
-        kernel, cells = kernel_of(self._design.model, self._design.layout, 3), self._cells
-        components = kernel.design.model.components
-        self._grams = [weights.T @ kernel.backend.covariance(k, weights) for k in components]
-        coefficients = np.column_stack([variances(self.rows, weights, g) for g in self._grams])
-        sums = kernel.sums_of_squares(cells.means, cells.within.sum())
-        for name, expectation in _error_lines(kernel):
-            multiples = coefficients[:, -1] / expectation[-1]
-            scaled = multiples[:, None] * expectation
-            matches = best & np.isclose(coefficients, scaled, rtol=1e-9, atol=0).all(axis=1)
-            if matches.any() and _is_chi_square(kernel, name):
-                df = kernel.table.lines[name].df
-                self.variances[matches] = multiples[matches] * sums[name] / df
-                self.df[matches] = df
-                self.against[matches] = name
+        if len(self.approximate):
+            found[:, self.approximate] = self.from_fit(self._fit(), self._method)
+            self.notes, self.converged = self._fit().notes, self._fit().converged
+        self.estimates, self.variances, self.df = found
 
     def correlations(self, lines: Codes) -> tuple[Floats, bool]:
         """Return these lines' correlations, and whether their t's are exactly multivariate t.
@@ -105,7 +139,7 @@ class LineEstimates:
                 for each in others
             ):
                 return error / scales, True
-        covariance = self._fit.estimate(rows @ self._functions, self._options.df_method).covariance
+        covariance = self._fit().estimate(rows @ self.functions, self._method).covariance
         return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal())), False
 
 
