@@ -11,12 +11,12 @@ import numpy as np
 from derive.errors import DataError
 from derive.model.layout import Codes, Layout
 from derive.model.terms import Model
-from numeric.inputs.files import DataFile, read, table_of
+from numeric.inputs.files import DataFile, read, table_of, wanted_names
 from numeric.inputs.frames.lazy import LazyTable, few_groups
 from numeric.inputs.reduction.levels import cross_factors
 from numeric.inputs.reduction.observations import read_factors, usable_rows
 from numeric.inputs.reduction.summaries import is_summary, statistic_column
-from numeric.inputs.tables.columns import coded
+from numeric.inputs.tables.columns import coded, taken
 from numeric.inputs.tables.notation import PLAIN, find_notation
 from numeric.inputs.tables.numbers import _Exact, _Long, _numbers
 from numeric.inputs.tables.settings import Settings
@@ -112,3 +112,20 @@ def _lazy_parts(
             return replace(table, frame=table.frame.filter(*tests), notes=())
 
     return layout, map(part, members)
+
+
+def held_table(model: Model, file: DataFile) -> Table:
+    """Return a copy of the factors, covariates and weights, from which `some_rows` can be read
+    later. It can be pickled, and does not follow later edits of the data."""
+    table = table_of(model, file)
+    table = table.in_memory(wanted_names(model)) if isinstance(table, LazyTable) else table
+    places = table.find(list(dict.fromkeys([*model.factors, *model.measured_columns])), [])
+    columns = {place: taken(table.column(place), np.arange(table.size)) for place in places}
+    table = replace(table, column=columns.__getitem__, notes=())
+    unanswered = replace(model, response=None, transform=None)
+    return replace(table, settings=_one_notation(unanswered, table, []))
+
+
+def some_rows(table: Table, rows: Codes) -> DataFile:
+    """Return these rows of a table as data of their own."""
+    return _as_file(table.subset(rows))

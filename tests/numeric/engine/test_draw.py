@@ -97,7 +97,7 @@ def test_prepare_gives_the_p_values_of_anova(decimals):
 
 @pytest.mark.parametrize(
     ("Y", "words"),
-    [(np.ones((3, 78)), "shape"), (np.full(78, np.nan), "row 1"), ([["a"]] * 78, "numbers")],
+    [(np.ones((3, 78)), "shape"), (np.full(78, np.inf), "row 1"), ([["a"]] * 78, "numbers")],
 )
 def test_prepare_refuses_bad_responses(Y, words):
     with pytest.raises(DataError, match=words):
