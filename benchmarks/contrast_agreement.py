@@ -4,8 +4,9 @@ Each model's first fixed factor of 2 to 30 levels is compared, with every covari
 quartile. Models of over 1,000 rows are left out, since pbkrtest takes minutes on them. A gap is the
 largest over a model's lines: for an estimate in standard errors, for an SE or df relative, and for
 a p absolute. An exact t uses its own mean square alone, so it can differ from REML's where that
-pools: the summary leaves those lines out. It needs Rscript with lmerTest, pbkrtest,
-emmeans and multcomp. From the root:
+pools: the summary leaves those lines out. Partial eta squared is then compared with afex's, on the
+census's repeated-measures experiments. It needs Rscript with lmerTest, pbkrtest, emmeans, multcomp
+and afex. From the root:
 
     python -m benchmarks.contrast_agreement [name ...]
 """
@@ -73,6 +74,20 @@ one <- function(case) {
 }
 for (line in readLines("stdin"))
   try(suppressWarnings(suppressMessages(one(strsplit(line, "\t")[[1]]))), silent = TRUE)
+"""
+
+EXPERIMENTS = {
+    "afex_ks2013.3": ("condition", "believability", "validity"),
+    "afex_sk2011.1": ("instruction", "inference", "type"),
+    "afex_sk2011.2": ("instruction", "inference", "type"),
+}
+"""Each one's factor between subjects, and its two within them."""
+
+AFEX = r"""
+given <- commandArgs(TRUE)
+table <- suppressMessages(afex::aov_ez("id", "response", read.csv(given[1]), given[2], given[3:4],
+  anova_table = list(es = "pes")))$anova_table
+cat(sprintf("%s %.14g\n", rownames(table), table$pes))
 """
 
 
@@ -144,6 +159,17 @@ def gaps(case, theirs):
         yield "dunnett", [line], np.array([abs(line.p - p)])
 
 
+def eta_squared_gaps(name):
+    """Each fixed term's absolute gap from afex; infinite where we give none."""
+    path, factors = CENSUS / f"{name}.csv", EXPERIMENTS[name]
+    with tempfile.TemporaryDirectory() as folder:
+        (script := Path(folder) / "eta.R").write_text(AFEX)
+        lines = subprocess.check_output(["Rscript", script, path, *factors], text=True).splitlines()
+    strata = "(1|id) + (1|id:{1}) + (1|id:{2}) + (1|id:{1}:{2})".format(*factors)
+    result = numeric.anova(f"response ~ {'*'.join(factors)} + {strata}", path)
+    return [abs((result[t].eta_squared or np.inf) - float(pes)) for t, pes in map(str.split, lines)]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only the models whose names hold one of these")
@@ -168,6 +194,9 @@ def main():
     print(f"\n{len(cases)} models: " + ", ".join(f"{n} {word}" for word, n in tally.items()))
     for what, own in largest.items():
         print(f"{what}: {len(own)} models, largest gap {np.concatenate(own).max(initial=0):.1e}")
+    for name in (each for each in EXPERIMENTS if any(name in each for name in names)):
+        own = eta_squared_gaps(name)
+        print(f"eta squared, {name}: {len(own)} terms, largest gap {max(own):.1e}")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from numeric.engine.centring import lost_origins
 from numeric.engine.explanations import classical_hypothesis, hypothesis
 from numeric.engine.kernel import Kernel
 from numeric.engine.methods import Run, TermTest
+from numeric.engine.methods.exact_f import ExactF
 from numeric.engine.methods.satterthwaite import quasi_f
 from numeric.engine.repeated import Sphericity
 from numeric.engine.responses import Responses
@@ -57,6 +58,7 @@ class Lines:
             later(both_sides),
             later(lambda: self._recommended(kernel.recommended[name], record, both_sides)),
             later(lambda: self._sphericity(name)),
+            later(lambda: _eta_squared(kernel.recommended[name], record)),
         )
 
     def _record(self, test: TermTest) -> _Record:
@@ -130,6 +132,16 @@ class Lines:
             against=f"{_mean_squares(above)} over {_mean_squares(below)}",
             reason="The synthesized denominator is not positive.",
         )
+
+
+def _eta_squared(test: TermTest, record: Callable[[TermTest], _Record]) -> float | None:
+    """Only an exact F has one error sum of squares. The same formula on any other F would give a
+    share of nothing, and could not be compared with published values."""
+    if test.term.random or not isinstance(test, ExactF):
+        return None
+    if not isinstance(found := record(test), FTest):
+        return None
+    return found.df1 * found.F / (found.df1 * found.F + found.df2)
 
 
 def _figures(run: Run) -> dict[str, Any]:

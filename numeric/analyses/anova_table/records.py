@@ -79,6 +79,9 @@ class Line:
     suggest. Where a synthesized denominator is not positive, `both_sides` has the approximate test
     that only adds mean squares. `sphericity` checks a term that is repeated within units. Each of
     these is worked out when it is first read.
+
+    `eta_squared` is partial: a fixed term's sum of squares over that and its own error's, which is
+    ``df1 F / (df1 F + df2)``. It is None unless the recommended test is a ratio of two such sums.
     """
 
     term: str
@@ -93,6 +96,7 @@ class Line:
     both_sides: FTest | None = deferrable(None)
     recommended: FTest | CalibratedTest | None = deferrable(None)
     sphericity: Sphericity | None = deferrable(None)
+    eta_squared: float | None = deferrable(None)
 
     @property
     def p(self) -> float | None:

@@ -129,6 +129,12 @@ def _test_notes(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]:
     for cause in dict.fromkeys(test.undefined for test in lost if test.plan.method):
         names = [test.term.name for test in lost if test.plan.method and test.undefined == cause]
         yield f"{listing(names, 99)}: no test, because {cause}."
+    sizes = {t.term: t.eta_squared for t in lines if t.recommended and not t.random}
+    if 0 < len(lacking := [name for name, size in sizes.items() if size is None]) < len(sizes):
+        yield (
+            f"No partial eta squared for {listing(lacking, 12)}: it needs a test against one error "
+            "sum of squares. contrasts gives the effects in the response's units."
+        )
     rough = [
         line.term
         for line in lines

@@ -1,10 +1,11 @@
 """The result of `anova`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from derive.display.frames import Columns, record_columns
 from derive.display.printout import Printout
-from derive.display.result import SCHEMA, Result
+from derive.display.result import SCHEMA, Result, Tables
 from derive.model.design import Design
 from derive.model.terms import RESIDUAL
 from derive.options import SSType
@@ -14,6 +15,7 @@ from numeric.analyses.anova_table.remarks import Remarks
 from numeric.analyses.variance_components.moments import Component, components_table
 from numeric.deferred import deferrable
 from numeric.engine.cells import Cells
+from numeric.engine.repeated import Sphericity
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,6 +70,25 @@ class Anova(Result):
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
+
+    def _tables(self) -> Tables:
+        """The main table has the recommended tests, where CSV's `p` is that of the papers'."""
+
+        def tests() -> Columns:
+            own = (f"recommended.{key}" for key in ("F", "df1", "df2", "p", "method", "exact"))
+            table = record_columns(self.terms, ("term", "df", "ss", "ms", *own, "eta_squared"))
+            return {key.removeprefix("recommended_"): values for key, values in table.items()}
+
+        def components() -> Columns:
+            return record_columns(self.components, (each.name for each in fields(Component)))
+
+        def sphericity() -> Columns:
+            lines = [line for line in self.terms if line.sphericity]
+            keys = (each.name for each in fields(Sphericity))
+            checks = record_columns((line.sphericity for line in lines), keys)
+            return record_columns(lines, ["term"]) | checks
+
+        return {"tests": tests, "components": components, "sphericity": sphericity}
 
     def _printout(self) -> Printout:
         lines, remarks = self.terms, self._remarks

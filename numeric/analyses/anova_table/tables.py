@@ -50,14 +50,21 @@ def _many_groups(names: Iterable[str]) -> list[str]:
 
 
 def tests_table(lines: Sequence[Line]) -> Table:
-    """The classical p is left out where every test is the classical one."""
-    rows = [
-        (line.term, *_summary(line.recommended, line.sphericity), _figures(line.classical)[3])
+    """The classical p is left out where every test is the classical one, and partial eta squared
+    where no term has one."""
+    classical = any(line.classical not in (None, line.recommended) for line in lines)
+    sizes = any(line.eta_squared is not None for line in lines)
+    rows = tuple(
+        (
+            line.term,
+            *_summary(line.recommended, line.sphericity),
+            *[_figures(line.classical)[3]] * classical,
+            *[Number(eta := line.eta_squared, "" if eta is None else f"{eta:.3f}")] * sizes,
+        )
         for line in term_lines(lines)
-    ]
-    columns = ("Source", "Test", "Exact", "p", "Classical p")
-    shown = 4 + any(line.classical not in (None, line.recommended) for line in lines)
-    return Table("Tests", columns[:shown], tuple(row[:shown] for row in rows))
+    )
+    added = *["Classical p"] * classical, *["Partial eta^2"] * sizes
+    return Table("Tests", ("Source", "Test", "Exact", "p", *added), rows)
 
 
 def strata_table(lines: Sequence[Line]) -> Table:
@@ -182,6 +189,7 @@ def flat_table(lines: Sequence[Line], components: Sequence[Component]) -> Table:
             *described(line.classical),
             *(number(estimates.get(line.term, {}).get(k)) for k in ("estimate", "lower", "upper")),
             *described(line.recommended),
+            number(line.eta_squared),
         )
         for line, shown in zip(lines, mean_squares_table(lines).rows, strict=True)
     )
@@ -191,5 +199,6 @@ def flat_table(lines: Sequence[Line], components: Sequence[Component]) -> Table:
         *(f"classical_{name}" for name in test),
         *("component", "component_lower", "component_upper"),
         *(f"recommended_{name}" for name in test),
+        "eta_squared",
     )
     return Table("", columns, rows)
