@@ -40,7 +40,6 @@ def test_it_is_that_of_afex(ss):
     for term, values in AFEX.items():
         assert result[term].eta_squared == pytest.approx(values[3 - ss], abs=1e-9), term
     assert result["id"].eta_squared is result["Residual"].eta_squared is None
-    assert f"{AFEX['dose'][3 - ss]:.3f}" in result.render()
 
 
 def test_a_test_with_no_single_error_has_none():
@@ -50,9 +49,10 @@ def test_a_test_with_no_single_error_has_none():
     assert "eta^2" not in result.render()
     result = numeric.anova("y ~ group*factor(time) + (factor(time)|id)", UNEQUAL_GROUPS)
     assert result["time"].recommended.method == "Hotelling"
-    assert any(note.startswith("No partial eta squared for time and") for note in result.notes)
+    assert any("No partial eta squared for factor(time) and" in note for note in result.notes)
     frame = result.to_frame().set_index("term")
-    assert np.isnan(frame["eta_squared"]["time"])
+    assert np.isnan(frame["eta_squared"]["factor(time)"])
     assert frame["eta_squared"]["group"] == result["group"].eta_squared > 0
-    assert frame["p"]["time"] == result["time"].p
+    assert frame["p"]["factor(time)"] == result["time"].p
+    assert f"{result['group'].eta_squared:.3f}" in result.render()
     assert result.render("csv").splitlines()[0].endswith(",eta_squared")
