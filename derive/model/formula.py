@@ -5,7 +5,7 @@ textbooks' ``B(A)`` and calls such as ``log(x)`` are atoms.
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from derive.errors import LimitError, ModelError
@@ -83,20 +83,11 @@ class _Parser(Scanner):
 
     def formula(self) -> Formula:
         self.found.response = self.response()
-        terms = self.bar() if self.is_lone_bar() else self.expression()
+        terms = self.bar() if is_lone_bar(self.tokens[self.position :]) else self.expression()
         if self.next.kind != "end":
             raise self.unexpected(self.next, "an operator such as +")
         self.found.terms = [term for term in terms if term.variables]
         return self.found
-
-    def is_lone_bar(self) -> bool:
-        """Whether the rest is one random-effects term without its parentheses, as ``1|batch``."""
-        depth, signs = 0, set()
-        for token in self.tokens[self.position :]:
-            depth += (token.text == "(") - (token.text == ")")
-            if not depth:
-                signs.add(token.text)
-        return bool(signs & {"|", "||"}) and not signs & {"+", "-"}
 
     def response(self) -> Expression | None:
         if not any(token.text == "~" for token in self.tokens):
@@ -349,6 +340,16 @@ class _Parser(Scanner):
             raise self.error(
                 token, "A (1|...) term can only be added. Cross or nest inside it, as (1|A:B)."
             )
+
+
+def is_lone_bar(tokens: Iterable[Token]) -> bool:
+    """Whether these are one random-effects term without its parentheses, as ``1|batch``."""
+    depth, signs = 0, set()
+    for token in tokens:
+        depth += (token.text == "(") - (token.text == ")")
+        if not depth:
+            signs.add(token.text)
+    return bool(signs & {"|", "||"}) and not signs & {"+", "-"}
 
 
 def parse_formula(

@@ -242,7 +242,10 @@ def parse_model(
         raise ModelError(f"restricted must be True or False; got {restricted!r}.")
     _check_named(parsed, named)
     factors = tuple(variable.name for variable in used if not variable.covariate)
-    drawn = {factor_named(factors, name, "random", ModelError) for name in listed(random)}
+    drawn = {
+        factor_named([*factors, *parsed.errors.factors], name, "random", ModelError)
+        for name in listed(random)
+    }
     fixed = {
         term.variables
         for term in parsed.terms

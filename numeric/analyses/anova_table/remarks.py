@@ -9,6 +9,7 @@ from derive.display.printout import TIE, degrees, p_value
 from derive.errors import listing
 from derive.model.averaging import fixed_factors
 from derive.model.design import Design
+from derive.model.rewriting import formula_without
 from derive.model.tokens import spelled
 from numeric.analyses.anova_table.information import information_warnings
 from numeric.analyses.anova_table.records import Line, term_lines
@@ -105,18 +106,33 @@ def _sphericity_warnings(kernel: Kernel, lines: Sequence[Line]) -> Iterator[str]
         named = {f for term in (*terms, *strata) for f in term.factors}
         factors = (f for f in fixed_factors(design.model) if f in named)
         varying = (f for f in factors if not units.refines(design.layout.grouping([f])))
-        repeated = [
-            f"factor({spelled(f)})" if _has_numbers(design, f) else spelled(f) for f in varying
-        ]
-        repeated += [covariate for term in terms for covariate in term.covariates]
+        repeated = list(dict.fromkeys([*varying, *(c for term in terms for c in term.covariates)]))
         group = ":".join(map(spelled, design.model.term(name).factors))
         some = f", on the {first.units:,} that are complete" if first.units < units.size else ""
+        free = _any_covariance(design, repeated, group)
+        formula = formula_without(design.model, strata, free)
         yield (
             f"Sphericity fails for {listing(term.name for term in terms)} within {name}{some}: "
             "the differences between levels do not all vary alike, so p may be much too small. "
-            f"Write ({'*'.join(dict.fromkeys(repeated))}|{group}) as the one random term of "
-            f"{name} for a test that does not assume it, or use the corrected p below."
+            "Use the corrected p below; or for a test that does not assume sphericity, write"
+            + (f": {formula}" if formula else f" in place of the random terms of {name}: {free}")
         )
+
+
+def _any_covariance(design: Design, repeated: Sequence[str], group: str) -> str:
+    """Return the term that lets a unit's measurements have any covariance."""
+    factors, layout = design.model.factors, design.layout
+    if len(repeated) == 1 and repeated[0] in factors and layout.rows == layout.size:
+        return f"us({spelled(repeated[0])}|{group})"
+    effects = (
+        name
+        if name not in factors
+        else f"factor({spelled(name)})"
+        if _has_numbers(design, name)
+        else spelled(name)
+        for name in repeated
+    )
+    return f"({'*'.join(effects)}|{group})"
 
 
 def _has_numbers(design: Design, factor: str) -> bool:

@@ -6,13 +6,18 @@ cells of two or three rows, so it is referred to the gamma law that has its exac
 variance. With many rows any difference is significant, so the spread must also be large.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import digamma, gammaincc, zeta
 
 from derive.display.printout import figure
 from derive.errors import listing
+from derive.model.averaging import fixed_factors
 from derive.model.design import Design
-from derive.model.layout import Grouping
+from derive.model.layout import Grouping, Layout
+from derive.model.rewriting import formula_with
+from derive.model.tokens import spelled
 from numeric.analyses.robust.scope import robust_terms
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
@@ -21,6 +26,9 @@ LEVEL = 1e-3
 
 LARGE_SPREAD = 0.1
 """The log of arithmetic over geometric mean variance: two groups in the ratio 2.5 reach it."""
+
+_MOST_GROUPS = 24
+"""With more, a variance for each group is seldom what the reader wants, and the tests are slow."""
 
 _TIED = 1e-14
 """A variance below this share of the pooled one comes of tied values, and has no logarithm."""
@@ -32,16 +40,18 @@ def unequal_variance_note(design: Design, cells: Cells) -> str | None:
     With covariates, each combination of the factors is judged by the residuals from its own
     regression on them. Failing that, rows with the same values of the covariates are compared.
     """
-    if design.model.errors.groups:
+    if design.model.errors.has_parameters:
         return None
     layout, true = cells.layout, cells.true or cells
     groups, found = layout.grouping(layout.factors), None
-    if layout.centres and (found := _widest(*_residual_sums(cells, groups))):
+    if layout.centres and (found := _widest(*(sums := _residual_sums(cells, groups)))):
         cell = layout.cell(groups.members[found[0]])
-    elif found := _widest(true.within, true.layout.counts - 1.0):
+        written = _error_groups(design, layout.merged(groups), *sums)
+    elif found := _widest(*(sums := (true.within, true.layout.counts - 1.0))):
         columns = {name: true.layout.columns([name])[found[0]] for name in layout.centres}
         values = (f"{name} = {own[0]:.6g}" for name, own in columns.items() if len(own) == 1)
         cell = (*true.layout.cell(found[0]), *values)
+        written = _error_groups(design, true.layout, *sums)
     else:
         return None
     note = (
@@ -51,11 +61,34 @@ def unequal_variance_note(design: Design, cells: Cells) -> str | None:
         "only for normal errors of one variance."
     )
     if terms := robust_terms(design):
-        return (
-            f"{note} The robust test (numeric.robust_test, exactf robust) of "
+        note += (
+            " The robust test (numeric.robust_test, exactf robust) of "
             f"{listing(term.name for term in terms)} needs neither, but needs many levels."
         )
-    return f"{note} Look at the residuals; a transformation of the response may help."
+    else:
+        note += " Look at the residuals; a transformation of the response may help."
+    if written:
+        formula = formula_with(design.model, f"Residual({written})")
+        note += f" To give each level of {written} its own variance, write: {formula}"
+    return note
+
+
+def _error_groups(design: Design, layout: Layout, sums: Floats, df: Floats) -> str | None:
+    """Return the factors whose levels best explain these cells' variances, by Schwarz's criterion;
+    or None if none beat one variance. Fixed factors come first, singly or all crossed."""
+
+    def criterion(factors: Sequence[str]) -> float:
+        groups = layout.grouping(factors)
+        totals, own = np.bincount(groups.codes, sums), np.bincount(groups.codes, df)
+        if groups.size > _MOST_GROUPS or not (own.all() and totals.all()):
+            return np.inf
+        return float(own @ np.log(totals / own) + groups.size * np.log(df.sum()))
+
+    fixed = fixed_factors(design.model)
+    for options in ([*zip(fixed), fixed], zip(layout.factors)):
+        if best := min([(), *options], key=criterion):
+            return ":".join(map(spelled, best))
+    return None
 
 
 def _widest(sums: Floats, df: Floats) -> tuple[int, float, float] | None:

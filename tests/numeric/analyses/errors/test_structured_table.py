@@ -128,3 +128,18 @@ def test_the_report_describes_the_errors():
     page = report.html(numeric.anova("y ~ arm + Residual(arm)", visits()))
     assert "Each level of arm had its own error variance" in page
     assert "could not be drawn" not in page
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "offered"),
+    [
+        ("y ~ visit", {}, "y ~ visit + Residual(visit)"),
+        ("y ~ arm*visit + (1|id)", {}, "y ~ arm + visit + arm:visit + us(visit|id)"),
+        ("y ~ visit*id", {"random": "id"}, "y ~ visit + us(visit|id)"),
+    ],
+)
+def test_a_warning_ends_with_a_formula_that_removes_it(model, options, offered):
+    data = visits(arms=(20, 20), occasions=("v1", "v2", "v3", "v4", "v5"))
+    [warning] = numeric.anova(model, data, **options).warnings
+    assert warning.endswith(f"write: {offered}")
+    assert not numeric.anova(offered, data, **options).warnings
