@@ -20,7 +20,7 @@ import numeric
 
 RATIOS = (0.01, 0.1, 1, 10, 100)
 CORRELATIONS = (-0.5, -0.2, 0, 0.6, 0.95)
-"""The third of each is where the plain model is right."""
+"""The middle one of each leaves the errors alike or independent."""
 
 
 @dataclass
@@ -124,6 +124,7 @@ def alternative(case, V, rng, sets):
     Z, root = np.eye(codes.max() + 1)[codes], np.linalg.cholesky(V)
     fixed = [np.eye(data[f].max() + 1)[data[f]] for f in "AT" if f in case.terms.split(" + ")[0]]
     if f"(1|{case.tested})" in case.terms:
+        fixed += [np.eye(data[f].max() + 1)[data[f]] for f in factors if len(factors) > 1]
         values = np.linalg.svd(beyond(root, Z, np.hstack(fixed)), compute_uv=False) ** 2
         values = values[values > 1e-9 * values[0]]
         squares = rng.chisquare(1, (20_000, len(values)))
@@ -171,9 +172,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sets", type=int, default=20_000)
     sets, least = parser.parse_args().sets, 1.0
-    print(
-        "| layout | test | size at 5% | greatest at 0.1% | plain size | power | power if alike, and plain |"
-    )
+    columns = "size at 5% | greatest at 0.1% | plain size | power | middle power, and plain"
+    print(f"| layout | test | {columns} |")
     print("| --- " * 7 + "|")
     for seed, case in enumerate(CASES):
         rng = np.random.default_rng(seed)
