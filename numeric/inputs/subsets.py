@@ -116,11 +116,15 @@ def _lazy_parts(
 
 def held_table(model: Model, file: DataFile) -> Table:
     """Return a copy of the factors, covariates and weights, from which `some_rows` can be read
-    later. It can be pickled, and does not follow later edits of the data."""
+    later. It can be pickled, and does not follow later edits of the data. Other columns are blank.
+    """
     table = table_of(model, file)
     table = table.in_memory(wanted_names(model)) if isinstance(table, LazyTable) else table
     places = table.find(list(dict.fromkeys([*model.factors, *model.measured_columns])), [])
-    columns = {place: taken(table.column(place), np.arange(table.size)) for place in places}
+    rows, blank = np.arange(table.size), np.full(table.size, np.nan)
+    columns = [
+        taken(table.column(at), rows) if at in places else blank for at in range(len(table.names))
+    ]
     table = replace(table, column=columns.__getitem__, notes=())
     unanswered = replace(model, response=None, transform=None)
     return replace(table, settings=_one_notation(unanswered, table, []))
