@@ -7,12 +7,11 @@ squares, as if each variance were the error's over the median size of its term's
 """
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sparse
@@ -21,42 +20,37 @@ from numpy.typing import NDArray
 from derive.errors import LimitError
 from derive.model.rebasing import has_no_origin
 from derive.model.terms import Term
-from derive.theory.recommendation import denominators, moving_components, square_df, unseen
+from derive.theory.recommendation import square_df
+from numeric.analyses.means import calibrated_t
 from numeric.analyses.means.inference import Inference
 from numeric.analyses.means.marginal_means import MarginalMeans
 from numeric.analyses.means.multiplicity import critical_t
-from numeric.analyses.means.quadratics import bound, vanishes, variance_coefficients
+from numeric.analyses.means.quadratics import bound, vanishes, variances
 from numeric.analyses.means.result import Interval
 from numeric.arrays import Floats
-from numeric.engine.calibrating.calibration import Calibration
-from numeric.engine.calibrating.rule import threshold
 from numeric.engine.cells import Cells
 from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import Equations
 from numeric.engine.kernel import Kernel, kernel_of
-from numeric.engine.methods.base import Table
-from numeric.engine.projections import Form
-from numeric.engine.projections.subspaces import DenseSpace
+from numeric.engine.quadratics import quadratic
 from numeric.engine.responses import Responses
 from numeric.engine.unit_sizes import level_sizes, typical
 
 MAX_CALIBRATED = 300
 """The most lines of one table that are each given a calibration of their own."""
 
-_Critical = tuple[Calibration, Floats] | None
-_CRITICAL: WeakKeyDictionary[Kernel, dict[Hashable, _Critical]] = WeakKeyDictionary()
-"""Calibrations depend on the layout alone, so they are kept as long as its kernel is."""
-
 
 class _Estimators(NamedTuple):
-    """Line i has the estimator ``weights @ rows[i]``, with the variance ``scales[i]`` per unit of
-    the error's. It has `student`'s t if only the error moves it, and else needs a calibration."""
+    """Line i has the estimator ``weights @ rows[i]`` on the cell means.
+
+    Where it has Student's t on the error's mean square, `student` holds its half width, and else
+    NaN. The other lines are calibrated if they are `affordable`.
+    """
 
     weights: Floats
     rows: sparse.csr_array
     estimates: Floats
-    scales: Floats
-    student: NDArray[np.bool_]
+    student: Floats
     affordable: NDArray[np.bool_]
 
 
@@ -64,6 +58,7 @@ class Guarantees:
     """The guaranteed intervals of the approximate lines. Each is worked out when asked for.
 
     `origin` holds the centred values of the covariates at which the `means` of `term` are taken.
+    The intervals of a family hold together, by Bonferroni's method, if it is `adjusted`.
     """
 
     def __init__(
@@ -79,50 +74,75 @@ class Guarantees:
         self.functions, self.inference = means.functions[:, structure.fixed.kept], inference
         self.families = inference.lines.families[: inference.size]
         self.wanted = (inference.se > 0) & (inference.found.against == "")
+        self.adjusted = inference.method != "none"
+        self._alphas = np.full(len(self.wanted), inference.alpha)
+        self._alphas[inference.size :] /= inference.most if self.adjusted else 1
 
     def interval(self, line: int) -> Interval | None:
-        """Return a line's interval, or None. Those of a family hold together, by Bonferroni."""
-        inference = self.inference
-        if inference.options.guaranteed is False or not self.wanted[line] or not self._prepared:
+        """Return a line's interval, or None if it has none."""
+        if self.inference.options.guaranteed is False or not self.wanted[line] or not self._fixed:
             return None
-        weights, rows, estimates, scales, student, affordable = self._prepared
-        is_contrast = line >= inference.size
-        alpha = inference.alpha / (inference.most if is_contrast and self.adjusted else 1)
-        square = math.nan
-        if student[line]:
-            square = self._student_square(alpha)
-        elif affordable[line]:
+        weights, rows, estimates, student, affordable = self._fixed
+        half_width = float(student[line])
+        if affordable[line]:
+            estimator, alpha = weights @ rows[[line]].toarray()[0], float(self._alphas[line])
             with suppress(LimitError):
-                square = self._calibrated_square(weights @ rows[[line]].toarray()[0], alpha)
-        if not 0 < (half_width := math.sqrt(scales[line] * square)) < math.inf:
+                half_width = calibrated_t.half_width(
+                    self._kernel, self.term, estimator, alpha, self._responses
+                )
+        if not 0 < half_width < math.inf:
             return None
-        estimate = float(estimates[line] + inference.shift[line])
+        estimate = float(estimates[line])
         return Interval(estimate, estimate - half_width, estimate + half_width)
 
-    @property
-    def adjusted(self) -> bool:
-        return self.inference.method != "none"
+    def efficiencies(self) -> Floats:
+        """Return the share of the information on each line that its guaranteed interval uses.
+
+        It is the variance of the GLS estimate over that of the interval's, both at the REML fit.
+        """
+        shares = np.ones(len(self.wanted))
+        if self.wanted.any() and self._fixed:
+            fit, (weights, rows, *_) = self.inference.found.fit(), self._fixed
+            lines, model = np.flatnonzero(self.wanted), fit.covariance
+            own = quadratic(rows[lines], weights.T @ model.times(model.phi(fit.theta), weights))
+            wanted = self.inference.lines.rows[lines]
+            shares[lines] = fit.estimate_rows(wanted, self.functions, "satterthwaite")[1] / own
+        return shares
 
     @cached_property
-    def _prepared(self) -> _Estimators | None:
-        """What all lines share. None if the layout is too large, or the errors are not alike."""
-        if self.structure.fixed.design.model.errors.has_parameters:
+    def _fixed(self) -> _Estimators | None:
+        """The estimators whose weights the layout fixes. None if it is too large for them, or if
+        the errors are correlated, which the mean squares take no account of."""
+        if self.structure.fixed.design.model.errors.correlation:
             return None
         try:
             weights, rows = self._estimators(self.inference.lines.rows)
-            error = self._kernel.backend.evaluate(self._kernel.backend.forms.error)
+            is_student, student = self._student(weights, rows)
         except LimitError:
             return None
-        precisions, size = self.structure.model.errors.precisions, self.inference.size
-        coefficients = variance_coefficients(self.structure, weights, rows)
-        shared = error.root(weights / precisions[:, None])
-        tiny = 1e-20 * bound(rows, (weights**2 / precisions[:, None]).sum(axis=0))
-        student = ~coefficients[:, :-1].any(axis=1) & vanishes(rows, shared.T @ shared, tiny)
-        affordable = self.wanted & ~student
+        affordable, size = self.wanted & ~is_student, self.inference.size
         for table in (affordable[:size], affordable[size:]):
             table &= table.sum() <= MAX_CALIBRATED
-        estimates = rows @ (self.cells.means @ weights)
-        return _Estimators(weights, rows, estimates, coefficients[:, -1], student, affordable)
+        estimates = rows @ (self.cells.means @ weights) + self.inference.shift
+        return _Estimators(weights, rows, estimates, student, affordable)
+
+    def _student(self, weights: Floats, rows: sparse.csr_array) -> tuple[NDArray[np.bool_], Floats]:
+        """Return which estimators have Student's t on the error's mean square, and their half
+        widths. They hold no random effect, and are independent of that mean square."""
+        model, backend, responses = self.structure.model, self._kernel.backend, self._responses
+        error, scaled = (
+            backend.evaluate(backend.forms.error),
+            weights / model.errors.precisions[:, None],
+        )
+        gram, shared = weights.T @ scaled, error.root(scaled)
+        chosen = vanishes(rows, shared.T @ shared, 1e-20 * bound(rows, gram.diagonal()))
+        chosen &= model.has_plain_errors
+        for k in range(model.random.stop):
+            chosen &= variances(rows, weights, weights.T @ model.component(k, weights)) == 0
+        df = square_df(backend, backend.forms.error_name, backend.forms.error)
+        square = (error.value(responses.means) + responses.within)[0] / df if df else math.nan
+        multiples = critical_t(self._alphas, np.array(df))
+        return chosen, np.where(chosen, multiples * np.sqrt(square * quadratic(rows, gram)), np.nan)
 
     @cached_property
     def _kernel(self) -> Kernel:
@@ -134,17 +154,19 @@ class Guarantees:
         }
         return kernel_of(model, replace(layout, centres=centres) if centres else layout, 3)
 
+    @cached_property
+    def _responses(self) -> Responses:
+        return self._kernel.responses(self.cells.means[:, None], self.cells.within[:, None])
+
     def _estimators(self, rows: sparse.csr_array) -> tuple[Floats, sparse.csr_array]:
-        """Weights on the cells, and the rows that mix their columns into each estimator."""
-        design, variances = (
-            self.structure.fixed.design,
-            np.zeros(len(self.structure.model.parameters)),
-        )
-        for effects in self.structure.model.effects:
+        """Return weights on the cells, and the rows that mix their columns into each estimator."""
+        design, model = self.structure.fixed.design, self.structure.model
+        theta = np.zeros(len(model.parameters))
+        for effects in model.effects:
             if effects.term and not (effects.term.covariates or effects.is_correlated):
-                variances[effects.places] = 1 / typical(level_sizes(design, effects.term))
-        variances[-1] = 1
-        general = Equations(self.structure, variances).estimators(self.functions)
+                theta[effects.places] = 1 / typical(level_sizes(design, effects.term))
+        theta[model.error_variances] = 1
+        general = Equations(self.structure, theta).estimators(self.functions)
         if (tested := self._from_tests()) is None:
             return general, rows
         totals = rows @ np.eye(self.families.max() + 1)[self.families]
@@ -153,7 +175,7 @@ class Guarantees:
         return np.hstack([general, tested]), sparse.hstack(parts, format="csr")
 
     def _from_tests(self) -> Floats | None:
-        """Weights for each mean less its family's average, if the tests' numerators hold those."""
+        """Return weights for each mean less its family's average, from the tests' numerators."""
         columns = [
             self._kernel.backend.contrasts(form)
             for test in self._kernel.recommended.values()
@@ -169,75 +191,3 @@ class Guarantees:
         mixes = np.linalg.lstsq(expected, wanted, rcond=1e-10)[0]
         unbiased = np.abs(expected @ mixes - wanted).max() <= 1e-9 * np.abs(wanted).max()
         return contrasts @ mixes if unbiased else None
-
-    @cached_property
-    def _responses(self) -> Responses:
-        return self._kernel.responses(
-            self.cells.means[:, None], self.cells.within.sum(keepdims=True)
-        )
-
-    @cached_property
-    def _error(self) -> tuple[float, int]:
-        """The error's mean square and its df."""
-        backend, responses = self._kernel.backend, self._responses
-        df = square_df(backend, backend.forms.error_name, backend.forms.error)
-        total = (backend.evaluate(backend.forms.error).value(responses.means) + responses.within)[0]
-        return (total / df if df else math.nan), df
-
-    def _student_square(self, alpha: float) -> float:
-        """Return the squared half width for an estimator of unit length with Student's t."""
-        square, df = self._error
-        return float(square * critical_t(alpha, np.array(df)) ** 2)
-
-    def _calibrated_square(self, estimator: Floats, alpha: float) -> float:
-        """Return the squared half width for this estimator, if it had unit length; or NaN."""
-        root = np.sqrt(self.structure.model.errors.precisions)
-        unit = estimator / root / np.linalg.norm(estimator / root)
-        known, key = _CRITICAL.setdefault(self._kernel, {}), (unit.tobytes(), alpha)
-        if key not in known:
-            known[key] = self._critical(Form(root, DenseSpace(unit[:, None])), alpha)
-        if (found := known[key]) is None:
-            return math.nan
-        calibration, multipliers = found
-        responses = self._responses
-        squares = calibration.mean_squares(responses.sum_of_squares, responses.within_of)[0, 1:]
-        return float(threshold(multipliers, squares))
-
-    def _critical(self, form: Form, alpha: float) -> _Critical:
-        """Return the calibration of one estimator, with its multipliers at this level."""
-        known = _CRITICAL[self._kernel]
-        for table in dict.fromkeys(test.table for test in self._kernel.recommended.values()):
-            if (calibration := self._calibration(table, form)) is None:
-                continue
-            if (key := (table, _distribution(calibration, form), alpha)) not in known:
-                exact = calibration.law.exact
-                multipliers = calibration.rule.critical(alpha) if exact else None
-                known[key] = None if multipliers is None else (calibration, multipliers)
-            if known[key]:
-                return known[key]
-        return None
-
-    def _calibration(self, table: Table, form: Form) -> Calibration | None:
-        backend = table.backend
-        moving = moving_components(backend, [form], None)
-        squares, components = denominators(table, moving)
-        forms = [form, *squares.values()]
-        bars = table.model.correlated
-        if unseen(backend, moving, squares) or not all(
-            backend.sees_one_effect(forms, bar, self.term) for bar in bars
-        ):
-            return None
-        below = {name: backend.evaluate(square) for name, square in squares.items()}
-        return Calibration(backend, [form], below, components)
-
-
-def _distribution(calibration: Calibration, form: Form) -> Hashable:
-    """Return a key that estimators share only if their tests have one null distribution.
-
-    That of an estimator which is independent of the mean squares rests on its variance alone.
-    """
-    backend, names = calibration.backend, calibration.components
-    squares = calibration.denominators.values()
-    if not all(backend.is_uncorrelated(form, square, k) for square in squares for k in names):
-        return form
-    return tuple((k, f"{backend.trace(form, k):.9e}") for k in names)

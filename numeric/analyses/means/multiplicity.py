@@ -18,7 +18,7 @@ def two_sided(t: Floats, df: Floats) -> Floats:
     return np.asarray(2 * stdtr(df, -np.abs(t)))
 
 
-def critical_t(alpha: float, df: Floats) -> Floats:
+def critical_t(alpha: float | Floats, df: Floats) -> Floats:
     return np.asarray(-stdtrit(df, alpha / 2))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from derive.display.printout import WarningNote
 from derive.errors import listing
 from derive.model.design import Design
 from derive.model.terms import Term
@@ -27,6 +28,8 @@ ADJUSTMENTS = {
     "holm": "Holm's p-values and Bonferroni's intervals, for {count} together.",
     "none": "The p-values and intervals are not adjusted for the {count}.",
 }
+_LEAST_SHARE = 0.8
+"""An interval that loses over a fifth of the information is warned of."""
 _DF = {
     "satterthwaite": "Satterthwaite's df",
     "kenward-roger": "Kenward and Roger's standard errors and df",
@@ -117,15 +120,26 @@ def guarantee_notes(lines: Sequence[Estimate], guarantees: Guarantees) -> Iterat
     rough = [line for line in lines if line.se and not line.exact]
     if sum(bool(line.guaranteed) for line in track(rough, "Intervals")):
         yield (
-            "A guaranteed interval covers at least its level, whatever the variances. Its estimate "
-            "has weights that the layout alone fixes."
+            "A guaranteed interval covers at least its level, whatever the variances. It has an "
+            "estimate of its own."
         ) + " Those of the contrasts hold together, by Bonferroni's method." * guarantees.adjusted
+        shares = zip(lines, guarantees.efficiencies(), strict=True)
+        if poor := {line.name: s for line, s in shares if line.guaranteed and s < _LEAST_SHARE}:
+            yield WarningNote(
+                f"For {listing(sorted(poor, key=poor.__getitem__), 4)}, the guaranteed interval "
+                f"uses as little as {min(poor.values()):.0%} of the information, at the fitted "
+                "variances. Its weights cannot follow the data, so it may leave out what lies "
+                "between blocks or units. The approximate interval uses all of it."
+            )
     if lacking := [line.name for line in rough if not line.guaranteed]:
-        yield (
-            f"No guaranteed interval for {listing(lacking, 4)}. One needs an exact calibrated "
-            "test: a mean square for each variance that moves the line, no dependence on the "
-            f"covariances of random effects, and at most {MAX_CALIBRATED} such lines."
+        cause = (
+            "One needs an exact calibrated test: a mean square for each variance that moves the "
+            "line, no dependence on the covariances of random effects, and at most "
+            f"{MAX_CALIBRATED} such lines."
         )
+        if guarantees.structure.fixed.design.model.errors.correlation:
+            cause = "None is known under this correlation of the errors."
+        yield f"No guaranteed interval for {listing(lacking, 4)}. {cause}"
 
 
 def error_notes(lines: Sequence[Estimate], method: str, converged: bool) -> list[str]:
