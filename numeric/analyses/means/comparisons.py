@@ -151,6 +151,7 @@ def compare(
         *(note for note in found.notes if note not in warnings),
         *remarks.family_notes(inference, within),
     )
+    further = partial(remarks.guarantee_notes, estimates, guarantees)
     return Contrasts(
         formula,
         target.name,
@@ -161,7 +162,7 @@ def compare(
         cells.dropped,
         estimates[:size],
         estimates[size:],
-        notes,
+        later(lambda: (*notes, *further())) if options.guaranteed else notes,
         within,
         lines.weights,
         warnings,
@@ -184,7 +185,7 @@ def compare(
             for cell, point in zip(means.cells, means.points, strict=True)
         ),
         _guaranteed=options.guaranteed,
-        _guarantee_notes=later(lambda: tuple(remarks.guarantee_notes(estimates, guarantees))),
+        _guarantee_notes=() if options.guaranteed else later(lambda: tuple(further())),
         _pairs=options.pairs or not options.all_pairs,
         _design=design,
         _cells=cells,

@@ -7,6 +7,8 @@ The least-squares estimate ``a'm`` has an exact t under three conditions, checke
 2. Its variance ``sum_k s_k a'V_k a`` is a multiple of the expectation of one such mean square.
 3. That mean square is a scaled chi-square at any variances.
 
+Each group of errors has its own ``V_k`` and mean square. No line is exact if errors are correlated.
+
 Otherwise the estimate is by GLS at the REML components, with Satterthwaite's df (Giesbrecht and
 Burns, 1985), or with Kenward and Roger's (1997) df and standard error.
 """
@@ -52,8 +54,8 @@ class LineEstimator:
         self._estimable = estimable = _is_estimable(structure, weights, means, rows)
         self._multiples, self._df = np.full((2, rows.shape[0]), np.nan)
         self.against = np.full(rows.shape[0], "", dtype=object)
-        plain = not self.design.model.errors.has_parameters
-        if plain and (best := estimable & _is_blue(structure, weights, rows)).any():
+        independent = not self.design.model.errors.correlation
+        if independent and (best := estimable & _is_blue(structure, weights, rows)).any():
             with suppress(LimitError):
                 self._use_mean_squares(best)
         rest = np.flatnonzero(estimable & (self.against == ""))
@@ -62,11 +64,12 @@ class LineEstimator:
     def _use_mean_squares(self, best: NDArray[np.bool_]) -> None:
         """Give an exact t to each of the `best` lines that a mean square matches."""
         self._kernel = kernel = kernel_of(self.design.model, self.design.layout, 3)
-        components, weights = kernel.design.model.components, self._weights
+        components, weights = kernel.design.components, self._weights
         self._grams = [weights.T @ kernel.backend.covariance(k, weights) for k in components]
         coefficients = np.column_stack([variances(self.rows, weights, g) for g in self._grams])
         for name, expectation in _error_lines(kernel):
-            multiples = coefficients[:, -1] / expectation[-1]
+            last = np.flatnonzero(expectation)[-1]
+            multiples = coefficients[:, last] / expectation[last]
             scaled = multiples[:, None] * expectation
             matches = best & np.isclose(coefficients, scaled, rtol=1e-9, atol=0).all(axis=1)
             if matches.any() and _is_chi_square(kernel, name):
@@ -77,7 +80,7 @@ class LineEstimator:
     def least_squares(self, means: Floats, within: Floats) -> Floats:
         """Return the estimates, and the exact lines' variances and df, each lines x responses.
 
-        `means` is cells x responses, and `within` holds each one's pooled sum of squares.
+        `means` and the sums of squares `within` the cells are both cells x responses.
         """
         found = np.full((3, self.rows.shape[0], means.shape[1]), np.nan)
         found[0, self._estimable] = (self.rows @ (self._weights.T @ means))[self._estimable]
@@ -116,12 +119,12 @@ class LineEstimates(LineEstimator):
     ) -> None:
         super().__init__(structure, means, rows)
         self._method, self.converged = options.df_method, True
-        self._fit = fit or fit_on_demand(self.design, cells, options.information)
-        found = self.least_squares(cells.means[:, None], cells.within.sum(keepdims=True))[..., 0]
+        self.fit = fit or fit_on_demand(self.design, cells, options.information)
+        found = self.least_squares(cells.means[:, None], cells.within[:, None])[..., 0]
         self.notes: tuple[str, ...] = ()
         if len(self.approximate):
-            found[:, self.approximate] = self.from_fit(self._fit(), self._method)
-            self.notes, self.converged = self._fit().notes, self._fit().converged
+            found[:, self.approximate] = self.from_fit(self.fit(), self._method)
+            self.notes, self.converged = self.fit().notes, self.fit().converged
         self.estimates, self.variances, self.df = found
 
     def correlations(self, lines: Codes) -> tuple[Floats, bool]:
@@ -132,14 +135,15 @@ class LineEstimates(LineEstimator):
         """
         rows, squares = self.rows[lines].toarray(), set(self.against[lines])
         if "" not in squares:
-            *others, error = (rows @ gram @ rows.T for gram in self._grams)
+            others = [rows @ gram @ rows.T for gram in self._grams]
+            error = sum(others[-max(len(self.design.error_groups), 1) :])
             scales = np.sqrt(np.outer(error.diagonal(), error.diagonal()))
             if len(squares) == 1 and all(
                 np.allclose(each / scales, error / scales * each[0, 0] / error[0, 0], atol=1e-9)
                 for each in others
             ):
                 return error / scales, True
-        covariance = self._fit().estimate(rows @ self.functions, self._method).covariance
+        covariance = self.fit().estimate(rows @ self.functions, self._method).covariance
         return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal())), False
 
 
@@ -157,7 +161,7 @@ def _is_estimable(
 def _is_blue(structure: Arrangement, weights: Floats, rows: sparse.csr_array) -> NDArray[np.bool_]:
     equations, precisions = error_only(structure), structure.model.errors.precisions
     best = np.ones(rows.shape[0], dtype=bool)
-    for component in range(structure.model.random.stop):
+    for component in range(len(structure.model.parameters) - structure.model.has_plain_errors):
         moved = structure.model.component(component, weights)
         outside = equations.project(moved) / np.sqrt(precisions)[:, None]
         floor = 1e-22 * bound(rows, precisions @ (np.square(moved) + np.square(weights)))
@@ -168,7 +172,7 @@ def _is_blue(structure: Arrangement, weights: Floats, rows: sparse.csr_array) ->
 def _error_lines(kernel: Kernel) -> Iterator[tuple[str, Floats]]:
     """Yield the mean squares that hold no fixed effects and no correlated random effects, with
     the coefficients of their expectations."""
-    components = kernel.design.model.components
+    components = kernel.design.components
     correlated = {name for bar in kernel.design.model.correlated for name in bar.terms}
     for name in components:
         line = kernel.table.lines[name]
@@ -178,7 +182,11 @@ def _error_lines(kernel: Kernel) -> Iterator[tuple[str, Floats]]:
 
 def _is_chi_square(kernel: Kernel, name: str) -> bool:
     table = kernel.table
-    return name == RESIDUAL or all(
-        kernel.backend.is_scaled_projector(table.forms[name], component)
-        for component in table.lines[name].coefficients
+    return (
+        name == RESIDUAL
+        or name in kernel.design.error_groups
+        or all(
+            kernel.backend.is_scaled_projector(table.forms[name], component)
+            for component in table.lines[name].coefficients
+        )
     )

@@ -70,7 +70,7 @@ def term_effects(
             names[term.name], rows = _differences(design, term)
             if names[term.name]:
                 estimators[term.name] = LineEstimator(structure, levels, rows)
-    found = {name: own.least_squares(means, within.sum(axis=0)) for name, own in estimators.items()}
+    found = {name: own.least_squares(means, within) for name, own in estimators.items()}
     if approximate := {name: own for name, own in estimators.items() if len(own.approximate)}:
         shared = design if fit else MixedDesign(design)
         for column in track(range(means.shape[1]), "REML fits"):

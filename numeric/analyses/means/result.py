@@ -90,7 +90,7 @@ class Contrasts(Result):
     dropped: int
     means: tuple[Estimate, ...]
     contrasts: tuple[Estimate, ...]
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = deferrable()
     within: str | None = None
     weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -155,14 +155,13 @@ class Contrasts(Result):
     def to_dict(self) -> dict[str, Any]:
         plain = "formula", "term", "adjust", "restricted", "level", "n", "dropped", "within"
         added = "df_method", "control", "exact", "adjust_error", "sed", "lsd"
-        guarantee_notes = self._guarantee_notes
         return {
             "schema": SCHEMA,
             **{key: getattr(self, key) for key in plain},
             "means": [line.to_dict() for line in self.means],
             "contrasts": [line.to_dict() for line in self.contrasts],
             "weights": {name: dict(contrast) for name, contrast in self.weights.items()},
-            "notes": [*self.notes, *guarantee_notes],
+            "notes": [*self.notes, *self._guarantee_notes],
             "warnings": list(self.warnings),
             **{key: getattr(self, key) for key in added},
             "at": {name: list(values) for name, values in self.at.items()},

@@ -44,9 +44,7 @@ def printout(result: Contrasts) -> Printout:
     contrasts = () if brief else result.contrasts
     lines = (*means, *contrasts)
     notes = [*result.notes[len(result.warnings) :]]
-    if result._guaranteed:
-        notes += result._guarantee_notes
-    elif result._guaranteed is None and any(line.se and not line.exact for line in lines):
+    if result._guaranteed is None and any(line.se and not line.exact for line in lines):
         notes.append(
             "For intervals that hold their level at any variances, give guaranteed=True "
             "(--guaranteed)."
