@@ -9,6 +9,7 @@ from .analyses.measurement.gauge_study import gauge as gauge
 from .analyses.measurement.intraclass import Icc as Icc
 from .analyses.measurement.intraclass import icc as icc
 from .analyses.mixed_fit.analysis import fit as fit
+from .analyses.mixed_fit.prediction import Predictions as Predictions
 from .analyses.mixed_fit.result import Fit as Fit
 from .analyses.own_statistic.analysis import FormTest as FormTest
 from .analyses.own_statistic.analysis import form_test as form_test

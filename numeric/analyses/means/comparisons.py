@@ -107,7 +107,7 @@ def compare(
     Several comparisons can share one `fit` from `contrast_errors.fit_on_demand`.
     """
     options, model = Options(**keywords), design.model
-    grid = reference_grid(design, options.at)
+    grid = reference_grid(design, cells, options.at)
     target, given = compared_term(design, term, options.within, grid)
     factors = (*given, *target.factors)
     crossed = replace(target, factors=factors, determines=target.determines.union(given))

@@ -1,10 +1,12 @@
 """The options of `contrasts`, checked before any data are read."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, get_args
+
+import numpy as np
 
 from derive.errors import OptionError, listing, suggestion
 from derive.options import probability
@@ -32,7 +34,7 @@ class Options:
     pairs: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.trend, bool):
+        if not isinstance(self.trend, bool | np.bool_):
             raise OptionError(f"trend is True or False; got {self.trend!r:.60}.")
         kinds = {"weights": self.weights, "control": self.control, "trend": self.trend or None}
         if len(given := [name for name, value in kinds.items() if value is not None]) > 1:
@@ -79,7 +81,7 @@ def _choice(kind: str, value: object, choices: tuple[str, ...]) -> str:
 
 
 def _margins(margins: object) -> tuple[float, float]:
-    ends = list(margins) if isinstance(margins, Iterable) else []
+    ends = list(margins) if isinstance(margins, Collection) else []
     if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not ends[0] < ends[1]:
         raise OptionError(
             f"margins are a lower and a greater limit, as (0.8, 1.25) or (-2, 2); got {margins!r}."

@@ -1,15 +1,17 @@
 """Where the means are taken: the values of covariates and the levels of factors that `at` names."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import product
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from derive.errors import OptionError, listing, suggestion
+from derive.errors import ModelError, OptionError, listing, suggestion
 from derive.model.averaging import fixed_factors
 from derive.model.design import Design
 from derive.model.terms import Model, Term
@@ -18,6 +20,7 @@ from numeric.analyses.covariate_values import covariate_at
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.inputs.tables.labels import covariate_option, label
+from numeric.inputs.tables.measurements import DAYS, SECONDS, unit_note
 
 _STEP = 1e-30
 """The imaginary step that differentiates a covariate."""
@@ -41,7 +44,7 @@ class ReferenceGrid:
         return [name for name, values in self.values.items() if len(values) > 1]
 
 
-def reference_grid(design: Design, at: object) -> ReferenceGrid:
+def reference_grid(design: Design, cells: Cells, at: object) -> ReferenceGrid:
     """Check a user's `at`, which maps a column to a value or to a list of them."""
     if at is not None and not isinstance(at, Mapping):
         raise OptionError(f"at maps a column to its value, as {{'age': 14}}; got {at!r:.60}.")
@@ -57,7 +60,7 @@ def reference_grid(design: Design, at: object) -> ReferenceGrid:
         if name in fixed_factors(model):
             levels[name] = tuple(_level(design, name, each) for each in chosen)
         if name in columns:
-            values[name] = tuple(dict.fromkeys(_number(name, each) for each in chosen))
+            values[name] = tuple(dict.fromkeys(_number(cells, name, each) for each in chosen))
         if name not in levels and name not in values:
             choices = dict.fromkeys([*columns, *fixed_factors(model)])
             raise OptionError(
@@ -69,8 +72,13 @@ def reference_grid(design: Design, at: object) -> ReferenceGrid:
     return ReferenceGrid(values, levels)
 
 
-def _number(name: str, value: Any) -> float:
+def _number(cells: Cells, name: str, value: Any) -> float:
+    """Return a covariate's chosen value. A date is counted in the unit that the data's were."""
     try:
+        for unit, seconds in ((DAYS, 86_400), (SECONDS, 1)):
+            if unit_note(name, unit) in cells.notes and re.match(r"\d{4}-\d\d-\d\d", str(value)):
+                time = datetime.fromisoformat(str(value))
+                value = time.replace(tzinfo=time.tzinfo or UTC).timestamp() / seconds
         number = float(value) if isinstance(value, Real | str) else math.nan
     except (ValueError, OverflowError):
         number = math.nan
@@ -124,7 +132,7 @@ def products_at(
             "Leave that out, or compare the slopes in one column."
         )
     if curved := [expression for expression in own if expression.width > 1]:
-        raise OptionError(
+        raise ModelError(
             f"The slope in {curved[0].name} differs from place to place. Say where, as "
             f"at={{{curved[0].columns[0]!r}: 5}} (--at {curved[0].columns[0]}=5)."
         )

@@ -71,6 +71,14 @@ def test_slopes_in_one_covariate_at_a_value_of_another():
         numeric.contrasts("y ~ A*log(z)", data, "A", at={"z": 0})
 
 
+def test_a_covariate_of_dates_is_set_by_a_date():
+    data, days = groups([6, 6]), np.arange(12) % 5
+    dated = data | {"x": np.datetime64("2024-03-01") + days}
+    ours = numeric.contrasts("y ~ A*x", dated, "A", covariates="x", at={"x": "2024-03-04"})
+    plain = numeric.contrasts("y ~ A*x", data | {"x": days}, "A", covariates="x", at={"x": 3})
+    assert ours.contrasts[0].t == pytest.approx(plain.contrasts[0].t)
+
+
 def test_a_level_takes_the_slope_of_its_own_group():
     data = groups([5] * 4) | {"x": np.random.default_rng(1).uniform(1, 9, 20)}
     data["G"] = data["A"] % 2
