@@ -110,7 +110,7 @@ class Groups(Result, Mapping[Label, Analysis]):
         return stacked
 
     def _merged(self, remarks: Mapping[Label, Sequence[str]]) -> Iterator[str]:
-        """Each remark once, with its groups unless it holds for all."""
+        """Yield each remark once, naming its groups unless it holds for all of them."""
         holders: dict[str, list[Label]] = {}
         for key, own in remarks.items():
             for remark in own:
@@ -120,7 +120,7 @@ class Groups(Result, Mapping[Label, Analysis]):
             yield remark if len(keys) == len(self) > 1 else f"For {names}: {remark}"
 
     def _stack(self, tables: Mapping[Label, Table]) -> Table:
-        """One table under another. A column that some lack is left blank in them."""
+        """Return the tables one under another, with blanks where a table lacks a column."""
 
         def numbered(table: Table) -> list[tuple[str, int]]:
             return [(name, table.columns[:i].count(name)) for i, name in enumerate(table.columns)]
@@ -148,7 +148,7 @@ class Groupable(Protocol[Arguments, Analysis]):
 def grouped(
     summary: Callable[[Analysis], Table],
 ) -> Callable[[Callable[Arguments, Analysis]], Groupable[Arguments, Analysis]]:
-    """Carry out the keyword `by` of an analysis. `summary` gives one result's rows of the table."""
+    """Give an analysis the keyword `by`. `summary` returns one result's rows of the joint table."""
 
     def decorate(analyse: Callable[Arguments, Analysis]) -> Groupable[Arguments, Analysis]:
         @wraps(analyse)

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from derive.errors import DataError
 from numeric.arrays import Floats
-from numeric.engine.cells import Cells, pool
+from numeric.engine.cells import Cells
 
 RANGE_MEAN = np.array([1.128379, 1.692569, 2.058751, 2.325929, 2.534413, 2.704357, 2.847201])
 RANGE_SD = np.array([0.852502, 0.888368, 0.879808, 0.864082, 0.848040, 0.833205, 0.819831])
@@ -32,19 +32,8 @@ class Chart:
         return (self.points < self.lower) | (self.points > self.upper)
 
 
-def without_covariates(cells: Cells) -> Cells:
-    """One cell for each combination of levels: the charts show the measurements unadjusted."""
-    layout = cells.layout
-    if not layout.centres:
-        return cells
-    groups = layout.grouping(layout.factors)
-    merged = layout.split(groups.members, np.bincount(groups.codes, layout.counts).astype(int))
-    means, within = pool(layout.counts, cells.means, cells.within, groups)
-    return Cells(merged, means, within, cells.offset, rows=cells.combinations, values=cells.values)
-
-
 def control_charts(cells: Cells) -> tuple[Chart, Chart]:
-    """The chart of spreads, and that of the means less their offset.
+    """Return the chart of the cells' spreads, and that of their means less the offset.
 
     The spread is the range; or the SD, for summaries and for cells of over 8 rows.
     """
@@ -64,8 +53,8 @@ def control_charts(cells: Cells) -> tuple[Chart, Chart]:
     sigma = np.nanmean(spreads / mean)
     limits = np.maximum(mean - 3 * sd, 0) * sigma, (mean + 3 * sd) * sigma
     centre = np.full(len(counts), counts @ cells.means / counts.sum())
-    reach = 3 * sigma / np.sqrt(counts)
+    half_width = 3 * sigma / np.sqrt(counts)
     return (
         Chart(name, spreads, mean * sigma, *limits),
-        Chart("mean", cells.means, centre, centre - reach, centre + reach),
+        Chart("mean", cells.means, centre, centre - half_width, centre + half_width),
     )

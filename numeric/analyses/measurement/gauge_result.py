@@ -90,7 +90,7 @@ class Gauge(Result):
 
     @property
     def _sources(self) -> tuple[Source, ...]:
-        """In the order of the tables. A lone term of reproducibility is not listed again."""
+        """The tables' rows. The terms of reproducibility are listed only if there are several."""
         between = [self.reproducibility] if self.terms else []
         terms = self.terms if len(self.terms) > 1 else ()
         return self.gauge, self.repeatability, *between, *terms, self.part, self.total
@@ -156,7 +156,7 @@ class Gauge(Result):
 
 
 def gauge_summary(result: Gauge) -> Table:
-    """One row, for a table of several studies."""
+    """Return the study's row in a table of several studies."""
     shares = ["percent_study_variation", *["percent_tolerance"] * (result.tolerance is not None)]
     row = (
         number(result.gauge.sd.estimate),

@@ -15,22 +15,21 @@ from derive.model.design import Design, make_design
 from derive.model.terms import Term
 from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
-from numeric.analyses.measurement.control_limits import without_covariates
 from numeric.analyses.measurement.gauge_result import Gauge, Source, gauge_summary
 from numeric.analyses.measurement.pooling import own_factors, pool_interactions
 from numeric.analyses.measurement.roles import (
     Method,
-    estimated,
+    choose_estimator,
     measured_terms,
     method_name,
     require_estimates,
 )
 from numeric.analyses.measurement.shares import (
     Figure,
-    holding,
-    mapped,
+    make_figure,
     share_interval,
     sum_interval,
+    transformed,
 )
 from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.moments import empty_notes
@@ -79,7 +78,7 @@ def gauge(
     written = make_design(parsed, cells.layout)
     process = measured_terms(written, part, "part")
     pooling = pool_interactions(parsed, cells, kind, process, pool)
-    estimator, method, how = estimated(pooling.model, cells, method, kind, level)
+    estimator, method, method_note = choose_estimator(pooling.model, cells, method, kind, level)
     design = estimator.design
     parts, error = [term.name for term in process], list(design.error_weights)
     between = [name for name in estimator.names if name not in (*parts, *error)]
@@ -89,15 +88,15 @@ def gauge(
     whole = sources.line("Gauge R&R", [*between, *error])
     repeatability, share = sources.line("Repeatability", error), whole.percent_contribution
     terms = tuple(sources.line(name, [name]) for name in between)
-    taken, doubts = numeric_factor_notes(written)
-    warnings = (*cells.warnings, *doubts, *_warnings(estimator, width))
+    factor_notes, factor_warnings = numeric_factor_notes(written)
+    warnings = (*cells.warnings, *factor_warnings, *_warnings(estimator, width))
     notes = (
         *warnings,
         *cells.plain_notes,
         *written.notes,
-        *taken,
+        *factor_notes,
         *_role_notes(design, process, between),
-        f"{how} Study variation is {sigmas:g} SD (--sigmas).",
+        f"{method_note} Study variation is {sigmas:g} SD (--sigmas).",
         *pooling.notes,
         *_estimate_notes(estimator, negative),
         *empty_notes(each.name for each in terms if each.variance.upper == 0),
@@ -128,7 +127,7 @@ def gauge(
         notes=notes,
         warnings=warnings,
         _design=design,
-        _cells=without_covariates(cells),
+        _cells=cells.by_factors(),
         _parts=tuple(f for f in cells.layout.factors if any(f in t.factors for t in process)),
         _conditions=tuple(
             f for f in cells.layout.factors if f not in own_factors(written, process)
@@ -160,18 +159,18 @@ class _Sources:
         estimate = self._estimate(weights) if terms else None
         variance = share = Figure()
         if estimate is not None:
-            variance = holding(estimate, *sum_interval(self._estimator, weights))
+            variance = make_figure(estimate, *sum_interval(self._estimator, weights))
             limits = share_interval(self._estimator, weights, self._everything)
-            share = holding(estimate / self._total, *limits)
+            share = make_figure(estimate / self._total, *limits)
         if self._selected:
             variance, share = replace(variance, exact=False), replace(share, exact=False)
-        sd = mapped(variance, _root)
-        width, tolerance = mapped(sd, lambda value: self._sigmas * value), self._tolerance
+        sd = transformed(variance, _root)
+        width, tolerance = transformed(sd, lambda value: self._sigmas * value), self._tolerance
         return Source(
             *(name, tuple(terms), variance, sd, width),
-            mapped(share, _percent),
-            mapped(mapped(share, _root), _percent),
-            mapped(width, lambda value: 100 * value / tolerance) if tolerance else Figure(),
+            transformed(share, _percent),
+            transformed(transformed(share, _root), _percent),
+            transformed(width, lambda value: 100 * value / tolerance) if tolerance else Figure(),
         )
 
 
@@ -184,7 +183,7 @@ def _percent(share: float) -> float:
 
 
 def _categories(percent: float | None) -> int | None:
-    """1.41 times the parts' SD over the gauge's, rounded down but at least 1."""
+    """Return the number of distinct categories, given the gauge's percent of the variance."""
     if percent is None or percent <= 0:
         return None
     return max(1, int(_CATEGORY_WIDTH * math.sqrt(max(100 - percent, 0) / percent)))
@@ -218,7 +217,7 @@ def _role_notes(design: Design, process: list[Term], between: list[str]) -> Iter
         yield f"Part to part is {parts}. Reproducibility is {listing(between)}."
     else:
         yield f"Part to part is {parts}. No other term is random, so there is no reproducibility."
-    outer = [t.name for t in model.random_terms if t.name in between and _holds(t, process)]
+    outer = [t.name for t in model.random_terms if t.name in between and _is_parent(t, process)]
     if outer:
         yield (
             f"The parts are nested in {listing(outer)}, which counts as reproducibility. If it "
@@ -253,7 +252,7 @@ def _warnings(estimator: Method, tolerance: float | None) -> Iterator[str]:
         )
 
 
-def _holds(term: Term, process: list[Term]) -> bool:
+def _is_parent(term: Term, process: list[Term]) -> bool:
     return any(part.contains(term) for part in process)
 
 

@@ -21,7 +21,7 @@ from derive.options import probability, ss_type
 from numeric.analyses.groups import grouped
 from numeric.analyses.measurement.roles import (
     Method,
-    estimated,
+    choose_estimator,
     measured_terms,
     method_name,
     require_estimates,
@@ -29,10 +29,10 @@ from numeric.analyses.measurement.roles import (
 from numeric.analyses.measurement.shares import (
     Figure,
     exact_share,
-    holding,
-    mapped,
+    make_figure,
     satterthwaite_share,
     share_interval,
+    transformed,
 )
 from numeric.analyses.variance_components.estimates import choice
 from numeric.analyses.variance_components.estimators import AnovaMethod
@@ -134,7 +134,7 @@ def icc(
     covariates: Iterable[str] | str = (),
     by: Sequence[str] | str | None = None,
 ) -> Icc:
-    """The intraclass correlations that the model supports, for one rating and for a mean of `k`.
+    """Return the intraclass correlations of the model, for one rating and for a mean of `k`.
 
     `subject` names the factor of the things rated. A model with no raters gives ICC(1), one with
     random raters ICC(2) and ICC(3), and one with fixed raters ICC(3). `k` is by default the
@@ -158,34 +158,34 @@ def icc(
     subjects = [term for term in design.model.random_terms if term.determines <= known]
     raters = [t for t in design.model.terms if not known & set(design.model.crossed(t))]
     raters = [term for term in raters if not (known <= term.determines or term.covariates)]
-    estimator, method, how = estimated(parsed, cells, method, kind, level)
+    estimator, method, method_note = choose_estimator(parsed, cells, method, kind, level)
     part = {term.name: 1.0 for term in subjects}
-    wholes = _wholes(estimator, raters)
+    denominators = _denominators(estimator, raters)
     require_estimates(estimator, {"the subjects' variance": part})
-    require_estimates(estimator, {f"ICC({case},1)": whole for case, whole in wholes.items()})
+    require_estimates(estimator, {f"ICC({case},1)": whole for case, whole in denominators.items()})
     ratings = np.sort(_ratings(design, known)).tolist()
     size = ratings[len(ratings) // 2] if k is None else k
     forms: dict[str, Correlation] = {}
-    for case, whole in wholes.items():
-        single, name = _single(estimator, part, whole, interval if case == 2 else "mls")
-        mean = mapped(single, lambda share: _stepped_up(share, size))
+    for case, whole in denominators.items():
+        single, name = _single_rating(estimator, part, whole, interval if case == 2 else "mls")
+        mean = transformed(single, lambda share: _spearman_brown(share, size))
         for suffix, figure, of in (("1", single, "one rating"), ("k", mean, f"mean of {size:g}")):
             form = f"ICC({case},{suffix})"
             forms[form] = Correlation(form, f"{_CASES[case]}; {of}", **vars(figure), interval=name)
     errorless = () if estimator.estimate(estimator.design.error_weights) else (_NO_ERROR,)
-    taken, doubts = numeric_factor_notes(design)
-    warnings = (*cells.warnings, *doubts, *errorless)
+    factor_notes, factor_warnings = numeric_factor_notes(design)
+    warnings = (*cells.warnings, *factor_warnings, *errorless)
     notes = (
         *warnings,
         *cells.plain_notes,
         *design.notes,
-        *taken,
+        *factor_notes,
         *_role_notes(design, named, subjects, raters),
         *_size_notes(ratings, k),
-        how,
+        method_note,
         *estimator.notes,
         *estimator.missing_notes(),
-        *_interval_notes(estimator, part, wholes, forms),
+        *_interval_notes(estimator, part, denominators, forms),
     )
     return Icc(
         model,
@@ -203,8 +203,8 @@ def icc(
     )
 
 
-def _wholes(estimator: Method, raters: list[Term]) -> dict[int, dict[str, float]]:
-    """The variance of a rating, for each of Shrout and Fleiss's cases that the model supports."""
+def _denominators(estimator: Method, raters: list[Term]) -> dict[int, dict[str, float]]:
+    """Return the components in the denominator of each of Shrout and Fleiss's cases that apply."""
     everything = estimator.lines.everything
     if not raters:
         return {1: everything}
@@ -214,7 +214,7 @@ def _wholes(estimator: Method, raters: list[Term]) -> dict[int, dict[str, float]
 
 
 def _ratings(design: Design, known: frozenset[str]) -> Codes:
-    """The number of each subject's raters; or of its rows, if the model has no raters."""
+    """Return the number of each subject's raters, or of its rows if the model has no raters."""
     layout = design.layout
     subjects = layout.grouping([factor for factor in layout.factors if factor in known])
     raters = layout.grouping(layout.factors)
@@ -228,8 +228,10 @@ def _size_notes(ratings: list[int], k: float | None) -> Iterator[str]:
         yield f"A subject has {ratings[0]} to {ratings[-1]} ratings, and k is the median (--k)."
 
 
-def _single(estimator: Method, part: Weights, whole: Weights, interval: str) -> tuple[Figure, str]:
-    """The correlation of two single ratings, and the name of its interval."""
+def _single_rating(
+    estimator: Method, part: Weights, whole: Weights, interval: str
+) -> tuple[Figure, str]:
+    """Return the correlation of two single ratings, and the name of its interval."""
     if (total := estimator.estimate(whole) or 0) <= 0:
         raise DataError(
             "The ratings do not vary, except between raters, so they have no correlation. Check "
@@ -242,12 +244,12 @@ def _single(estimator: Method, part: Weights, whole: Weights, interval: str) -> 
         limits := satterthwaite_share(estimator, part, whole, share)
     ):
         lower, upper = limits if signed else (max(limit, 0.0) for limit in limits)
-        return holding(share, lower, upper, False), "Satterthwaite"
-    return holding(share, *share_interval(estimator, part, whole)), "modified large-sample"
+        return make_figure(share, lower, upper, False), "Satterthwaite"
+    return make_figure(share, *share_interval(estimator, part, whole)), "modified large-sample"
 
 
-def _stepped_up(share: float, size: float) -> float | None:
-    """Spearman and Brown's reliability of a mean. A share too far below zero has none."""
+def _spearman_brown(share: float, size: float) -> float | None:
+    """Return the reliability of a mean of ratings, or None if the correlation is too negative."""
     spread = 1 + (size - 1) * share
     return size * share / spread if spread > 1e-12 else None
 
@@ -269,7 +271,7 @@ def _role_notes(
 def _interval_notes(
     estimator: Method,
     part: Weights,
-    wholes: Mapping[int, Weights],
+    denominators: Mapping[int, Weights],
     forms: Mapping[str, Correlation],
 ) -> Iterator[str]:
     if below := listing(c.term for c in estimator.lines.components if (c.estimate or 0) < 0):
@@ -280,7 +282,7 @@ def _interval_notes(
     if (twin := estimator.design.error_term) is not None:
         yield f"No rating was repeated, so the variance of {twin.name} includes the error's."
     yield from empty_notes(name for name, form in forms.items() if form.upper == 0)
-    for case, whole in wholes.items():
+    for case, whole in denominators.items():
         form = forms[f"ICC({case},1)"]
         if form.interval == "Satterthwaite":
             lower, upper, _ = share_interval(estimator, part, whole)

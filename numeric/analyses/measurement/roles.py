@@ -24,10 +24,13 @@ def method_name(method: object) -> str | None:
     return None if method is None else choice("method", method, ("anova", "reml"))
 
 
-def estimated(
+def choose_estimator(
     model: Model, cells: Cells, method: str | None, ss: SSType, level: float
 ) -> tuple[Method, str, str]:
-    """The estimator, its name, and a note on it. Left to choose, balance decides."""
+    """Return the estimator of the variances, its name, and a note on it.
+
+    With no `method`, it is the ANOVA method on balanced data and REML otherwise.
+    """
     squares, why = f", from the {SS_NAMES[ss]} mean squares", ""
     if method is None and is_balanced(make_design(model, cells.layout)):
         squares, why = "", ", as the data are balanced (--method)"
@@ -61,7 +64,7 @@ def is_balanced(design: Design) -> bool:
 
 
 def measured_terms(design: Design, names: object, argument: str) -> list[Term]:
-    """The random terms for the things that were measured, from their names or their factors'.
+    """Return the random terms of the things measured, given their names or their factors'.
 
     A nested factor stands for its own term, as `part` does for ``operator:part``. Factors that
     are named together bring their interactions with them.
@@ -109,7 +112,7 @@ def _term_of(model: Model, name: str, argument: str) -> Term:
 
 
 def require_estimates(estimator: Method, sums: dict[str, dict[str, float]]) -> None:
-    """Refuse a layout on which one of these named sums has no estimate."""
+    """Raise an error if any of these named sums of variances cannot be estimated."""
     if lacking := [name for name, weights in sums.items() if estimator.estimate(weights) is None]:
         other = "Try method='reml', or drop" if isinstance(estimator, AnovaMethod) else "Drop"
         reasons = " ".join([*estimator.design.notes, *estimator.missing_notes()])

@@ -36,17 +36,18 @@ class Figure:
         return asdict(self)
 
 
-def mapped(figure: Figure, rising: Callable[[float], float | None]) -> Figure:
-    """The figure on another scale."""
+def transformed(figure: Figure, increasing: Callable[[float], float | None]) -> Figure:
+    """Return an increasing function of the estimate and of its limits."""
     values = figure.estimate, figure.lower, figure.upper
-    estimate, lower, upper = (None if value is None else rising(value) for value in values)
+    estimate, lower, upper = (None if value is None else increasing(value) for value in values)
     return Figure(estimate, lower, upper, figure.exact)
 
 
-def holding(estimate: float, lower: float, upper: float, exact: bool) -> Figure:
-    """An approximate interval is widened to hold its estimate, which truncation can move.
+def make_figure(estimate: float, lower: float, upper: float, exact: bool) -> Figure:
+    """Return an estimate with its interval.
 
-    One that is cut off at zero stays so.
+    Counting a negative variance as zero can move the estimate outside an approximate interval,
+    which is then widened to hold it, though not below zero.
     """
     if not exact:
         lower, upper = min(lower, max(estimate, 0.0)), max(upper, estimate)
@@ -54,6 +55,7 @@ def holding(estimate: float, lower: float, upper: float, exact: bool) -> Figure:
 
 
 def sum_interval(estimator: Method, weights: Weights) -> tuple[float, float, bool]:
+    """Return the limits of a sum of variances, and whether they are exact."""
     if weights.keys() == estimator.design.error_weights.keys():
         lower, upper, exact = estimator.mls_interval(weights)
         if exact and lower is not None and upper is not None:
@@ -63,7 +65,7 @@ def sum_interval(estimator: Method, weights: Weights) -> tuple[float, float, boo
 
 
 def share_interval(estimator: Method, part: Weights, whole: Weights) -> tuple[float, float, bool]:
-    """The exact interval if there is one, and else the modified large-sample one."""
+    """Return the limits of a share, and whether they are exact or modified large-sample ones."""
     if part.keys() == whole.keys():
         return 1.0, 1.0, True
     if exact := exact_share(estimator, part, whole):
@@ -84,7 +86,8 @@ def share_interval(estimator: Method, part: Weights, whole: Weights) -> tuple[fl
 def exact_share(
     estimator: Method, part: Weights, whole: Weights, *, negative: bool = False
 ) -> tuple[float, float] | None:
-    """Wald's interval, where the whole is the error and one term that adds rank to the others."""
+    """Return Wald's exact interval, or None unless `whole` is the error and one other term, which
+    must add rank to the rest."""
     error = estimator.design.error_weights.keys()
     others = whole.keys() - error
     if len(others) != 1 or not error <= whole.keys() or part.keys() not in (others, error):
@@ -102,11 +105,11 @@ def exact_share(
 def satterthwaite_share(
     estimator: Method, part: Weights, whole: Weights, share: float
 ) -> tuple[float, float] | None:
-    """Shrout and Fleiss's (1979) interval for ICC(2,1), for any share that one mean square leads.
+    """Return Shrout and Fleiss's (1979) interval, for any share that one mean square dominates.
 
-    At the true share the leading mean square and the sum of the rest have one expectation, so
-    their ratio is taken for F, with the df of the rest by Satterthwaite at the estimate. None if
-    another mean square adds more than a trifle to the part, or the rest are not positive.
+    At the true share that mean square and the sum of the rest have the same expectation, so their
+    ratio is taken for an F, with Satterthwaite's df at the estimate. Return None if another mean
+    square adds over 1% to the part, or if the sum of the rest is not positive.
     """
     above, below, df = estimator.parts(part), estimator.parts(whole), estimator.square_df
     lead = np.arange(len(df)) == above.argmax()

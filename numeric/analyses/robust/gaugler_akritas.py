@@ -131,7 +131,10 @@ def robust_test(
 
 
 def _mixed_test(means: Floats, within: Floats, counts: Floats) -> tuple[float, float]:
-    """``sqrt(b) S / s_b`` and its upper normal tail, from their (3.3), (3.4) and (4.1)."""
+    """Return ``sqrt(b) S / s_b`` and its upper normal tail, from their (3.3), (3.4) and (4.1).
+
+    ``S`` is their difference of mean squares, taken on the unweighted cell means.
+    """
     a, b = means.shape
     column_counts = counts.sum(axis=0)
     noise = column_counts * (within / (counts - 1) / counts).sum(axis=0) / a**3
@@ -149,10 +152,13 @@ def _mixed_test(means: Floats, within: Floats, counts: Floats) -> tuple[float, f
 
 
 def _random_test(means: Floats, other: Term) -> tuple[float, float]:
-    """``a S = sum(H)``, their (4.2), and its tail under ``sum(lam_i (chi2(1) - 1))``.
+    """Return ``a S = sum(H)``, their (4.2), and its tail under ``sum(lam_i (chi2(1) - 1))``.
 
     ``H = d d' / (a b)`` less its diagonal, with ``d`` the cell means less their row means. Its
-    eigenvalues ``lam_i`` sum to zero, so the ``- 1`` drops out.
+    eigenvalues ``lam_i`` sum to zero, so the ``- 1`` drops out. The tail is computed, not sampled.
+
+    Section 4 of the paper compares ``S`` itself with the eigenvalues of ``b H``, diagonal included.
+    Those are about ``a b`` times too large for ``S``, so that test would hardly ever reject.
     """
     a, b = means.shape
     if a > MAX_RANDOM_ROWS:

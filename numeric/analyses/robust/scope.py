@@ -13,7 +13,7 @@ _NAMED_CELLS = 6
 
 
 def other_factor(design: Design, tested: Term) -> Term:
-    """The main effect that `tested` crosses. Raises if there is no robust test of `tested`."""
+    """Return the main effect that `tested` crosses. Raise if `tested` has no robust test."""
     other = _crossed_main_effect(design.model, tested)
     layout = design.layout
     for factor, labels in zip(layout.factors, layout.labels, strict=True):
@@ -37,7 +37,7 @@ def other_factor(design: Design, tested: Term) -> Term:
 
 
 def robust_terms(design: Design) -> list[Term]:
-    """The terms that have a robust test on this layout."""
+    """Return the terms that have a robust test on this layout."""
     terms = []
     for term in design.model.random_terms:
         try:
@@ -73,7 +73,7 @@ def _crossed_main_effect(model: Model, tested: Term) -> Term:
 
 
 def _empty_cells(layout: Layout) -> list[tuple[object, ...]]:
-    """The first few, found without building the whole grid."""
+    """Return the first few empty cells, without building the whole grid."""
     (rows, columns), (row_labels, column_labels) = layout.codes, layout.labels
     gappy = np.flatnonzero(np.bincount(rows) < len(column_labels))
     empty = (

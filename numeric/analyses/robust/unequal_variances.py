@@ -127,7 +127,7 @@ def _residual_sums(cells: Cells, groups: Grouping) -> tuple[Floats, Floats]:
 
 
 def bartlett(variances: Floats, df: Floats) -> tuple[float, float]:
-    """Bartlett's p, and the spread of the true variances, on the scale of `LARGE_SPREAD`.
+    """Return Bartlett's p, and the spread of the true variances on the scale of `LARGE_SPREAD`.
 
     The spread is taken with the cells weighted by df and weighted equally, and is the larger of
     the two: a few small cells with a large variance mislead an F test the most.
