@@ -176,7 +176,7 @@ class RepeatedMeasures:
     def sphericity(self, term: Term, means: Floats, floor: float) -> Sphericity | None:
         """Check the sphericity of a fixed term's contrasts, for one column of cell means."""
         found = self.spherical_profiles(term)
-        return found and found.sphericity(means, floor)
+        return found.sphericity(means, floor) if found else None
 
     def spherical_profiles(self, term: Term) -> Profiles | None:
         """Return a fixed term's hypothesis within whole subjects, if it has several contrasts in

@@ -112,12 +112,12 @@ def _residual_sums(cells: Cells, groups: Grouping) -> tuple[Floats, Floats]:
     layout = cells.layout
 
     def total(values: Floats) -> Floats:
-        return np.bincount(groups.codes, layout.precisions * values)
+        return np.bincount(groups.codes, layout.precisions * values).astype(float)
 
     columns = [np.ones(layout.size), *(c for block in layout.products.values() for c in block.T)]
     floors = [_TIED * total(column**2) for column in columns]
     columns.append(cells.means)
-    df = np.bincount(groups.codes, layout.counts)
+    df = np.bincount(groups.codes, layout.counts).astype(float)
     for floor in floors:
         first = columns.pop(0)
         squares = np.where((squares := total(first**2)) > floor, squares, np.inf)

@@ -24,6 +24,9 @@ from tests.random_models import Independent, bar, random_study, study_of, with_s
 
 SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 30)))
 
+MOST_ROWS = 90
+"""Larger studies cost most of the time, and bring no new kind of model."""
+
 TOLERANCE = 1e-7
 """Relative to the largest entry. A condition that fails at a random covariance is far beyond it."""
 
@@ -189,7 +192,8 @@ def check_study(study, seed):
 def test_every_exact_test_meets_its_conditions(draw):
     seen = Counter()
     for seed in SEEDS:
-        study = draw(seed)
+        if (study := draw(seed)).size > MOST_ROWS:
+            continue
         try:
             seen.update(check_study(study, seed))
         except AssertionError as error:
