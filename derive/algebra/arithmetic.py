@@ -57,6 +57,10 @@ class Rationals:
         """A matrix that is free of the counts, in this arithmetic."""
         return fmpq_mat(matrix)
 
+    def matrix(self, rows: Sequence[Sequence[Any]]) -> Any:
+        """Return a matrix of fractions or SymPy expressions, in this arithmetic."""
+        return fmpq_mat([list(map(self.read, row)) for row in rows])
+
     def diagonal(self, entries: Sequence[Any]) -> Any:
         matrix = fmpq_mat(len(entries), len(entries))
         for place, entry in enumerate(entries):
@@ -86,6 +90,10 @@ class Functions(Rationals):
         constant, zero = self.field.constant, self.zero
         rows = [[constant(entry) if entry else zero for entry in row] for row in matrix.tolist()]
         return QuotientMatrix(self.field, rows, matrix.ncols())
+
+    def matrix(self, rows: Sequence[Sequence[Any]]) -> QuotientMatrix:
+        entries = [[self.read(x) if x != 0 else self.zero for x in row] for row in rows]
+        return QuotientMatrix(self.field, entries, len(entries[0]))
 
     def diagonal(self, entries: Sequence[Quotient]) -> QuotientMatrix:
         size = len(entries)

@@ -37,6 +37,7 @@ as emphasis, even in a formula."""
 
 _LONG_SUM = 40
 _UNBREAKABLE = 60
+_MOST_ENTRIES = 16
 _GREEK = re.compile("alpha|beta|gamma|delta|epsilon|theta|kappa|lambda|mu|nu|rho|sigma|tau|omega")
 
 
@@ -60,6 +61,9 @@ class _SourcePrinter(StrPrinter):
 
     def _print_MatrixSymbol(self, expr: sympy.MatrixSymbol) -> str:
         return f"MatrixSymbol({expr.name!r}, {self.stringify(expr.shape, ', ')})"
+
+    def _print_Str(self, expr: sympy.Basic) -> str:
+        return f"Str({expr.name!r})"
 
     def _print_BlockMatrix(self, expr: sympy.BlockMatrix) -> str:
         return f"BlockMatrix({self._print(expr.blocks.tolist())})"
@@ -90,7 +94,7 @@ class _TextPrinter(_SourcePrinter):
         return str(super()._print_Function(expr))
 
     def _subscripted(self, name: str, indices: Iterable[sympy.Symbol]) -> str:
-        return f"{name}[{''.join('.' if i == AVERAGED else i.name for i in indices)}]"
+        return f"{name}[{''.join('.' if i == AVERAGED else str(i) for i in indices)}]"
 
     def _print_Indexed(self, expr: sympy.Indexed) -> str:
         return self._subscripted(expr.base.name, expr.indices)
@@ -271,10 +275,17 @@ def formula(expr: Any) -> Math:
 
 
 def matrix_formula(expr: sympy.MatrixExpr) -> Math:
-    """A matrix built of Kronecker products, with ``I``, ``J`` and ``1`` marked with their sizes."""
+    """Return an unexpanded matrix, with ``I``, ``J`` and ``1`` marked with their sizes."""
     if isinstance(expr, sympy.MatrixSymbol):
         name = expr.name.removesuffix("[]")
         return formula(sympy.Symbol(name)) if name == expr.name else Math(expr.name, words(name))
+    if hasattr(expr, "written"):
+        return expr.written()
+    if isinstance(expr, sympy.MatrixBase):
+        return _entries_formula(expr)
+    if isinstance(expr, sympy.Transpose):
+        inner = _matrix_factor(expr.arg)
+        return Math(f"{inner.text}'", f"{{{inner.latex}}}'")
     if isinstance(expr, sympy.ZeroMatrix):
         return Math("0", "0")
     if isinstance(expr, sympy.Identity | sympy.OneMatrix):
@@ -291,6 +302,16 @@ def matrix_formula(expr: sympy.MatrixExpr) -> Math:
         scalar, factors = term.as_coeff_matrices() if term.is_MatMul else (1, [term])
         parts.append((scalar, joined(map(_matrix_factor, factors), " ", r"\,")))
     return weighted_sum(parts)
+
+
+def _entries_formula(matrix: sympy.MatrixBase) -> Math:
+    """Return a small matrix row by row, and a large one as its size."""
+    if len(matrix) > _MOST_ENTRIES or exceeds(sympy.Tuple(*matrix), 5 * _MOST_ENTRIES):
+        size = f"[{matrix.rows} by {matrix.cols}]"
+        return Math(size, words(size))
+    rows = (joined(map(formula, row), f",{TIE}", ", ") for row in matrix.tolist())
+    inside = joined(rows, "; ", r";\ ")
+    return Math(f"[{inside.text}]", f"[{inside.latex}]")
 
 
 def _matrix_factor(expr: sympy.MatrixExpr) -> Math:

@@ -39,7 +39,8 @@ class BlocksBackend(PiecesBackend):
         self.symbols = sympy.Tuple(*sizes).free_symbols
         by_size = zip(sizes, (100, 10**9, 3, 2), strict=True)
         typical = {x: value for size, value in reversed([*by_size]) for x in size.free_symbols}
-        arithmetic = Functions(self.symbols, typical | dict.fromkeys(sizes[2].free_symbols, 3))
+        self.typical = typical | dict.fromkeys(sizes[2].free_symbols, 3)
+        arithmetic = Functions(self.symbols, self.typical)
         (v, b, k, n), one, zero = map(arithmetic.read, sizes), arithmetic.one, arithmetic.zero
         r = b * k / v
         together = r * (k - one) / (v - one)

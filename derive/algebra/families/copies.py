@@ -73,7 +73,8 @@ def copied(model: Model, layout: Layout, numbers: Mapping[str, int]) -> Layout:
 
 def repeated_pattern(model: Model, layout: Layout, copies: Mapping[str, Any]) -> PatternBackend:
     """Return the backend of a pattern whose numbers of copies may be symbols."""
-    two = {factor: 1 if size == 1 else 2 for factor, size in copies.items()}
+    copies = {factor: size for factor, size in copies.items() if size != 1}
+    two = dict.fromkeys(copies, 2)
     example = make_design(model, copied(model, layout, two))
     backend = PatternBackend(Design(example.model, layout, example.nesting_notes), copies, example)
     backend.notes = (*model.notes, *example.nesting_notes)

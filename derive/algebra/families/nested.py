@@ -61,9 +61,9 @@ class NestedBackend(SymbolicBackend):
     arithmetic: Functions
 
     def __init__(self, model: Model, stages: Sequence[str], names: Sequence[str]) -> None:
-        self.stages, self.depth, self._names = stages, len(stages), names
+        self.stages, self.depth, self.names = stages, len(stages), names
         self.indices = list(islice(index_letters(map(sympy.Symbol, names)), self.depth + 1))
-        self._sizes = [sympy.Symbol(names[0])] + [
+        self.sizes = [sympy.Symbol(names[0])] + [
             sympy.IndexedBase(name)[tuple(self.indices[:stage])]
             for stage, name in enumerate(names[1:], start=1)
         ]
@@ -83,24 +83,24 @@ class NestedBackend(SymbolicBackend):
         self._learn_sums()
         self.notes = self._notes()
 
-    def _over(self, summand: sympy.Expr, outer: int, inner: int) -> sympy.Expr:
-        """The sum over the groups of stage `inner` within one of stage `outer`."""
-        limits = [(self.indices[d], 0, self._sizes[d] - 1) for d in range(outer, inner)]
+    def over(self, summand: sympy.Expr, outer: int, inner: int) -> sympy.Expr:
+        """Return the sum over the groups of stage `inner` within one of stage `outer`."""
+        limits = [(self.indices[d], 0, self.sizes[d] - 1) for d in range(outer, inner)]
         return sympy.Sum(summand, *limits[::-1]) if limits else summand
 
     def size(self, stage: int) -> sympy.Expr:
-        """The rows in one group of a stage."""
-        return self._over(self._sizes[-1], stage, self.depth)
+        """Return the rows in one group of a stage."""
+        return self.over(self.sizes[-1], stage, self.depth)
 
     def groups(self, stage: int) -> sympy.Expr:
-        return self._over(self._sizes[stage - 1], 0, stage - 1) if stage else sympy.S.One
+        return self.over(self.sizes[stage - 1], 0, stage - 1) if stage else sympy.S.One
 
     def projected(self, stage: int, component: int) -> sympy.Expr:
         """``tr(P_d V_k)``."""
         if stage >= component:
             return self.rows
-        squares = self._over(self.size(component) ** 2, stage, component)
-        return self._over(squares / self.size(stage), 0, stage)
+        squares = self.over(self.size(component) ** 2, stage, component)
+        return self.over(squares / self.size(stage), 0, stage)
 
     def _learn_sums(self) -> None:
         """Teach the arithmetic to read each sum in its own variables."""
@@ -116,11 +116,11 @@ class NestedBackend(SymbolicBackend):
     def _notes(self) -> tuple[str, ...]:
         sizes = [
             f"{in_text(size)} levels of {factor}"
-            for size, factor in zip(self._sizes, self.stages, strict=False)
+            for size, factor in zip(self.sizes, self.stages, strict=False)
         ]
         return (
             f"There are {listing(sizes, most=self.depth)}, each within its parent, and "
-            f"{in_text(self._sizes[-1])} rows in a cell. A dot marks an index that is summed"
+            f"{in_text(self.sizes[-1])} rows in a cell. A dot marks an index that is summed"
             + "; in a mean, with the counts as weights" * bool(self.forms.model.fixed_terms)
             + ". Every line is taken to have some df.",
         )
@@ -199,10 +199,10 @@ class NestedBackend(SymbolicBackend):
 
         def squares(stage: int) -> sympy.Expr:
             is_error = stage > self.depth
-            return self.size(inner) if is_error else self._over(self.size(stage) ** 2, inner, stage)
+            return self.size(inner) if is_error else self.over(self.size(stage) ** 2, inner, stage)
 
-        own = self._over(squares(j) * squares(k) / self.size(inner), outer, inner)
-        return self._over(own / self.size(outer), 0, outer)
+        own = self.over(squares(j) * squares(k) / self.size(inner), outer, inner)
+        return self.over(own / self.size(outer), 0, outer)
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
         return bool(self._reached(form, term.name))
@@ -227,7 +227,7 @@ class NestedBackend(SymbolicBackend):
 
     def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
         counts, example = self._example
-        names = (f"{self._names[-1]}[{','.join(map(str, cell))}]" for cell in counts)
+        names = (f"{self.names[-1]}[{','.join(map(str, cell))}]" for cell in counts)
         at = tuple(zip(map(sympy.Symbol, names), counts.values(), strict=True))
         return replace(example.witness(form, other, component), at=at)
 
@@ -243,12 +243,12 @@ class NestedBackend(SymbolicBackend):
         """A layer's sum of squares, in means that have an index for so many `stages`."""
         index = dict(zip([*self.stages, ""][:stages], self.indices, strict=False))
         contrast = deviation(self.forms.model, index, frozenset(self.stages[:stage]), *mean)
-        return self._over(self.size(stage) * contrast**2, 0, stage)
+        return self.over(self.size(stage) * contrast**2, 0, stage)
 
     def within_squares(self) -> sympy.Expr:
         """The residual sum of squares."""
         mean = SAMPLE_MEAN(*self.indices[:-1], AVERAGED)
-        return self._over((SAMPLE_MEAN(*self.indices) - mean) ** 2, 0, self.depth + 1)
+        return self.over((SAMPLE_MEAN(*self.indices) - mean) ** 2, 0, self.depth + 1)
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr:
         deepest = max(len(term.factors) for term in self.forms.model.fixed_terms)

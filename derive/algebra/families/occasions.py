@@ -20,6 +20,7 @@ from derive.algebra.balanced import BalancedBackend, Strata
 from derive.algebra.covariates import cell_label
 from derive.algebra.exact import ExactBackend
 from derive.algebra.families.covariances import MAX_OCCASIONS
+from derive.algebra.families.pattern import PatternBackend
 from derive.algebra.strata import innermost, strata_of
 from derive.algebra.unit_table import ExactUnitTable
 from derive.errors import LimitError, OptionError, listing
@@ -33,6 +34,7 @@ class Occasions(ABC):
     Every slice has the same `places`: for each of its rows, a unit and an occasion.
     """
 
+    unit_factors: frozenset[str]
     factors: Sequence[str]
     size: int
     order: str
@@ -59,6 +61,7 @@ class Occasions(ABC):
 class BalancedOccasions(Occasions, UnitTable):
     def __init__(self, backend: BalancedBackend, unit: frozenset[str]) -> None:
         self._backend, self._unit, model = backend, unit, backend.forms.model
+        self.unit_factors = unit
         self.factors = [factor for factor in model.factors if factor not in unit]
         if vague := [factor for factor in self.factors if backend.levels[factor].free_symbols]:
             raise OptionError(
@@ -127,8 +130,9 @@ class LayoutOccasions(Occasions):
     """The occasions are the values of the first factors, and then covariates, that tell a unit's
     rows apart."""
 
-    def __init__(self, backend: ExactBackend, unit: frozenset[str]) -> None:
-        self._backend, design = backend, backend.design
+    def __init__(self, backend: ExactBackend | PatternBackend, unit: frozenset[str]) -> None:
+        self._backend: Any = backend
+        self.unit_factors, design = unit, backend.design
         units = design.layout.grouping(sorted(unit)).codes.tolist()
         cells = (cell_label(design, cell) for cell in range(len(units)))
         names = (*design.model.factors, *design.model.covariates)

@@ -149,6 +149,13 @@ class PatternBackend(PiecesBackend):
         axes = (axis.vector for axis in self.identity() if axis.piece is plain.piece)
         return [list(map(self.arithmetic.write, self.covaried(plain, component, x))) for x in axes]
 
+    def form_entries(self, form: MatrixExpr, stratum: Stratum) -> list[list[Quotient]]:
+        """Return a form's matrix within one piece, which is ``h W P``."""
+        part = next(p for p in self.evaluate(form) if p.geometry.piece is self.pieces[stratum])
+        axes = [axis.vector for axis in self.identity() if axis.piece is part.geometry.piece]
+        images = map(part.projected, axes)
+        return [[part.scale * part.geometry.inner(x, image) for x in axes] for image in images]
+
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> Sequence[Any]:
         """Each piece has its own eigenvalues, as in a layout. The least of all counts as often as
         the pieces that have it recur. Symbols in the pattern leave only the upper bound."""

@@ -55,8 +55,8 @@ class SquareBackend(BalancedBackend):
         self.square = square
         super().__init__(*balanced)
 
-    def _number(self, factors: Iterable[str]) -> sympy.Expr:
-        """How many combinations of these factors occur."""
+    def combinations(self, factors: Iterable[str]) -> sympy.Expr:
+        """Return how many combinations of these factors occur."""
         sides = set(factors).intersection(self.square.sides)
         if len(sides) < 2:
             return sympy.Mul(*(self.levels[factor] for factor in factors))
@@ -69,11 +69,11 @@ class SquareBackend(BalancedBackend):
         for stratum in strata_of(model, model.factors):
             if len(stratum & sides) < 2 or sides <= stratum:
                 inside = (size for other, size in dimensions.items() if other < stratum)
-                dimensions[stratum] = sympy.expand(self._number(stratum) - sympy.Add(*inside))
+                dimensions[stratum] = sympy.expand(self.combinations(stratum) - sympy.Add(*inside))
         return dimensions
 
     def cells_within(self, factors: Stratum | Sequence[str]) -> sympy.Expr:
-        return self._number(self.levels) / self._number(factors)
+        return self.combinations(self.levels) / self.combinations(factors)
 
 
 def square_design(

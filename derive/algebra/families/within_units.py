@@ -19,8 +19,10 @@ from flint import fmpq, fmpq_mat
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Functions, in_general
+from derive.algebra.exact import ExactBackend
 from derive.algebra.families.covariances import solution
-from derive.algebra.families.occasions import Occasions
+from derive.algebra.families.occasions import LayoutOccasions, Occasions
+from derive.algebra.families.pattern import PatternBackend
 from derive.algebra.rational_functions import Quotient
 from derive.algebra.subspaces import echelon
 from derive.algebra.symbolic import Condition, Spectrum, SymbolicBackend, Witness, withdrawn
@@ -73,6 +75,11 @@ class WithinUnits(SymbolicBackend):
         self._patterns = patterns
         self._slices, self._bases = cache(occasions.slices), cache(self._find_bases)
         self.equations, self._table = cache(self._equations), cache(plain.mean_squares)
+
+    def errors_on(self, cells: ExactBackend | PatternBackend) -> list[list[sympy.Expr]]:
+        """Return the errors' ``V_k`` for this design's cells, or for a pattern that it repeats."""
+        places, zero = LayoutOccasions(cells, self.occasions.unit_factors).places, sympy.S.Zero
+        return [[self.matrix[i, j] if a == b else zero for b, j in places] for a, i in places]
 
     def evaluate(self, expr: MatrixExpr) -> Any:
         return self.plain.evaluate(expr)

@@ -13,8 +13,14 @@ import sympy
 
 from derive.algebra.arguments import symbolic_backend
 from derive.algebra.balanced import BalancedBackend
-from derive.algebra.exact import ExactBackend
+from derive.algebra.covariates import refuse_correlated
+from derive.algebra.families.blocks import BlocksBackend
+from derive.algebra.families.nested import NestedBackend
+from derive.algebra.own.inputs import OwnDesign
+from derive.algebra.symbolic import SymbolicBackend
 from derive.calls.best_linear.balanced import BalancedFit
+from derive.calls.best_linear.cell_model import cell_model
+from derive.calls.best_linear.families import BlocksFit, NestFit
 from derive.calls.best_linear.functions import Estimator, Levels, read_functions
 from derive.calls.best_linear.layout import LayoutFit
 from derive.calls.ems_table import design_notes
@@ -23,7 +29,9 @@ from derive.calls.form_checks.evidence import shown, spelled
 from derive.display.formulas import source, source_cell
 from derive.display.printout import TIE, Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
-from derive.errors import OptionError, listing
+from derive.display.shorthand import Shorthand
+from derive.errors import listing
+from derive.options import SSType
 
 CellWeights = Mapping[Levels, sympy.Expr]
 
@@ -89,7 +97,7 @@ class Blue(Result):
         ]
         powers = (part.as_base_exp() for w in weights for part in sympy.Mul.make_args(w))
         sums = dict.fromkeys(base for base, power in powers if base.is_Add and power < 0)
-        taken = {symbol.name for total in sums for symbol in total.free_symbols}
+        taken = {str(symbol) for total in sums for symbol in total.free_symbols}
         names = (sympy.Symbol(f"d{number}") for number in count(1) if f"d{number}" not in taken)
         return dict(zip(sums, names, strict=False))
 
@@ -97,8 +105,11 @@ class Blue(Result):
         names = self._denominators()
 
         def short(value: sympy.Expr) -> Cell:
-            powers = [part.as_base_exp() for part in sympy.Mul.make_args(value)]
-            return shown(sympy.Mul(*(names.get(base, base) ** power for base, power in powers)))
+            return _shown(sympy.Add(*map(named, sympy.Add.make_args(value))))
+
+        def named(term: sympy.Expr) -> sympy.Expr:
+            powers = [part.as_base_exp() for part in sympy.Mul.make_args(term)]
+            return sympy.Mul(*(names.get(base, base) ** power for base, power in powers))
 
         summary: list[tuple[Cell, ...]] = []
         weights: list[tuple[Cell, ...]] = []
@@ -115,7 +126,7 @@ class Blue(Result):
                 if mean != 0:
                     weights.append((name, _BETWEEN.join(labels), short(mean), short(row)))
         columns = "Function", _BETWEEN.join(self.factors), "On the cell mean", "On each row"
-        where = tuple((shown(name), shown(total)) for total, name in names.items())
+        where = tuple((_shown(name), _shown(total)) for total, name in names.items())
         tables = (
             Table("", ("Function", "BLUE", "Variance"), tuple(summary)),
             Table("Weights that are not zero", columns, tuple(weights)),
@@ -129,13 +140,28 @@ class Blue(Result):
         )
 
 
+def _shown(value: sympy.Expr) -> Cell:
+    """A nest's sums are written with indices, as in the table of its expected mean squares."""
+    return Shorthand.whole(value) if value.has(sympy.Indexed) else shown(value)
+
+
 def _json_label(level: Any) -> int | str | None:
     return level if level is None or type(level) is int else str(level)
 
 
+def _fit(backend: SymbolicBackend) -> BalancedFit | BlocksFit | LayoutFit | NestFit:
+    if isinstance(backend, BalancedBackend):
+        return BalancedFit(backend)
+    if isinstance(backend, BlocksBackend):
+        return BlocksFit(backend)
+    return (
+        NestFit(backend) if isinstance(backend, NestedBackend) else LayoutFit(cell_model(backend))
+    )
+
+
 @exclusive
 def blue(
-    model: str,
+    model: str | OwnDesign,
     *,
     layout: Any = None,
     levels: Mapping[str, Any] | None = None,
@@ -144,10 +170,15 @@ def blue(
     random: Iterable[str] = (),
     restricted: bool = False,
     covariates: Iterable[str] = (),
+    design: str | None = None,
+    block_size: Any = None,
+    population: Mapping[str, Any] | None = None,
+    covariance: Mapping[str, Any] | None = None,
+    repeat: Mapping[str, Any] | None = None,
 ) -> Blue:
-    """The weights and variance of the BLUE of each function, and whether OLS gives it.
+    """Return the weights and variance of the BLUE of each function, and whether OLS gives it.
 
-    Give a `layout`, or `levels` and `replicates`, as for `ems`. By default the functions are the
+    The design is given by the arguments that `ems` takes. By default the functions are the
     means at the levels of each finest fixed term, or the overall mean. In `functions`, each name
     maps either to ``{cell: coefficient}``, where a cell has a level of each fixed factor or None
     to average over it, or to a list with a coefficient for each column of X. A mean is
@@ -159,19 +190,28 @@ def blue(
     >>> best.depends_on_components, best.ols_equals_gls
     ({'trt=1': True, 'trt=2': False}, False)
     """
-    # No sum of squares is needed, and this type puts the fewest limits on symbolic counts.
-    given = model, levels, replicates, layout
-    backend = symbolic_backend(*given, "unweighted", random, restricted, covariates=covariates)
-    if not isinstance(backend, BalancedBackend | ExactBackend):
-        raise OptionError("blue needs numbers for the covariates. ems and verify take symbols.")
-    fit = BalancedFit(backend) if isinstance(backend, BalancedBackend) else LayoutFit(backend)
+    # No sum of squares is needed. This type puts the fewest limits on symbolic counts, but a
+    # family may not have it.
+    ss: SSType = "unweighted" if design is None else 1
+    backend = symbolic_backend(
+        *(model, levels, replicates, layout, ss, random, restricted),
+        covariates=covariates,
+        design=design,
+        block_size=block_size,
+        population=population,
+        covariance=covariance,
+        repeat=repeat,
+    )
+    refuse_correlated(backend.forms.model, None)
+    fit = _fit(backend)
     wanted, notes = (
         (fit.default_functions(), ()) if functions is None else read_functions(fit.model, functions)
     )
     found = {name: fit.estimator(name, function) for name, function in wanted.items()}
+    unknowns = "covariance's parameters" if backend.parameters else "variance components"
     if dependent := [name for name, best in found.items() if best and not best.is_ols]:
         notes += (
-            f"The weights of {listing(map(repr, dependent))} depend on the variance components. "
+            f"The weights of {listing(map(repr, dependent))} depend on the {unknowns}. "
             "With estimates put in for those, the estimator is no longer linear, and its variance "
             "is only approximate.",
         )

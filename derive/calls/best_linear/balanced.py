@@ -7,7 +7,6 @@ them: the eigenvalue of V times the squared length of the part.
 
 from collections import defaultdict
 from itertools import combinations, product
-from numbers import Integral
 
 import sympy
 
@@ -20,10 +19,11 @@ from derive.calls.best_linear.functions import (
     finest_fixed,
     fixed_factors,
     level_means,
+    means_only,
+    numbered_level,
 )
 from derive.display.formulas import variance_symbol
 from derive.errors import LimitError, OptionError, listing
-from derive.model.terms import RESIDUAL
 
 _LISTED_LEVELS = 12
 _MOST_PARTS = 20_000
@@ -58,12 +58,10 @@ class BalancedFit:
         return level_means(self.model, chosen)
 
     def estimator(self, name: str, function: Function) -> Estimator:
-        if not isinstance(function, dict):
-            raise OptionError(
-                f"With levels=, map levels to coefficients in the function {name!r}, as in "
-                "{1: 1, 2: -1}. A list of coefficients needs a layout."
-            )
-        means = [(self._chosen(name, levels), value) for levels, value in function.items()]
+        means = [
+            (self._chosen(name, levels), value)
+            for levels, value in means_only(name, function).items()
+        ]
         if len(means) * sum(2 ** len(stratum) for stratum in self.strata) > _MOST_PARTS:
             raise LimitError(f"The function {name!r} has too many parts. Use None to average.")
         total: Part = defaultdict(int)
@@ -86,18 +84,13 @@ class BalancedFit:
         pairs = zip(fixed_factors(self.model), levels, strict=True)
         chosen = {factor: level for factor, level in pairs if level is not None}
         for factor, level in chosen.items():
-            size = self.backend.levels[factor]
-            if not isinstance(level, Integral) or level < 1 or (size.is_Integer and level > size):
-                raise OptionError(
-                    f"The function {name!r} has the level {level!r} of {factor}. With levels=, "
-                    f"they are numbered from 1 to {size}."
-                )
+            chosen[factor] = numbered_level(name, factor, level, self.backend.levels[factor])
             if missing := [f for f in self.model.parents(factor) if f not in chosen]:
                 raise OptionError(
                     f"The function {name!r} has a level of {factor} but none of "
                     f"{listing(missing)}, in which it is nested. Give both."
                 )
-        return {factor: int(level) for factor, level in chosen.items()}
+        return chosen
 
     def _part(self, means: list[tuple[dict[str, int], sympy.Rational]], stratum: Stratum) -> Part:
         """The projection on a stratum: ``I - J/n`` multiplied out over its innermost factors."""
@@ -125,12 +118,8 @@ class BalancedFit:
 
     def _cells_in(self, levels: Levels) -> sympy.Expr:
         pairs = zip(self.factors, levels, strict=True)
-        return sympy.Mul(*(self.backend.levels[f] for f, level in pairs if level is None))
+        return self.backend.cells_within([f for f, level in pairs if level is not None])
 
     def _eigenvalues(self, stratum: Stratum) -> dict[str, sympy.Expr]:
-        backend = self.backend
-        return {
-            term.name: self._cells_in(tuple(f in term.factors or None for f in self.factors))
-            for term in self.model.random_terms
-            if stratum in backend.evaluate(backend.forms.effects(term))
-        } | {RESIDUAL: 1 / backend.replicates}
+        parts = ((k, part) for k, own in self.backend.covariances.items() for part in own)
+        return {k: self.backend.arithmetic.write(p.weight) for k, p in parts if stratum in p.strata}

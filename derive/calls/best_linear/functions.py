@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,7 +47,7 @@ def finest_fixed(model: Model) -> list[Term]:
 
 
 def level_means(model: Model, levels: Sequence[Mapping[str, Any]]) -> dict[str, Function]:
-    """The mean at each of these levels, named as ``A=1, B=2``; with none, the overall mean."""
+    """Return the mean at each of these levels, named as ``A=1, B=2``; or the overall mean."""
     factors = fixed_factors(model)
     functions: dict[str, Function] = {}
     for chosen in levels or [{}]:
@@ -54,11 +55,11 @@ def level_means(model: Model, levels: Sequence[Mapping[str, Any]]) -> dict[str, 
         while name in functions:
             name += "'"
         functions[name] = {tuple(map(chosen.get, factors)): sympy.S.One}
-    return _within_limit(functions)
+    return within_limit(functions)
 
 
 def read_functions(model: Model, given: Any) -> tuple[dict[str, Function], tuple[str, ...]]:
-    """Functions by name, or the rows of a matrix C; and notes on any floats among them."""
+    """Return functions given by name or as a matrix's rows, and notes on their floats."""
     if isinstance(given, sympy.MatrixBase | np.ndarray):
         given = given.tolist()
     if isinstance(given, list | tuple):
@@ -76,7 +77,7 @@ def read_functions(model: Model, given: Any) -> tuple[dict[str, Function], tuple
         raise OptionError(f"The function {name!r} has the coefficient {value!r}. Give a number.")
 
     functions: dict[str, Function] = {}
-    for name, parts in _within_limit(dict(given)).items():
+    for name, parts in within_limit(dict(given)).items():
         if str(name) in functions:
             raise OptionError(f"Two functions are named {str(name)!r}. Rename one.")
         if isinstance(parts, Mapping):
@@ -107,10 +108,31 @@ def _levels(model: Model, name: object, key: Any) -> Levels:
     return levels
 
 
-def _within_limit(functions: dict[Any, Any]) -> dict[Any, Any]:
+def within_limit(functions: dict[Any, Any]) -> dict[Any, Any]:
+    """Return the functions, unless there are too many."""
     if len(functions) > MAX_FUNCTIONS:
         raise LimitError(
             f"There are {len(functions):,} functions, and the limit is {MAX_FUNCTIONS}. Name the "
             f"ones that you need, as in {_EXAMPLE}."
         )
     return functions
+
+
+def numbered_level(name: str, factor: str, level: Any, size: sympy.Expr) -> int:
+    """Return a level of a design whose levels are numbered from 1."""
+    if not isinstance(level, Integral) or int(level) < 1 or (size.is_Integer and level > size):
+        raise OptionError(
+            f"The function {name!r} has the level {level!r} of {factor}. With levels=, "
+            f"they are numbered from 1 to {size}."
+        )
+    return int(level)
+
+
+def means_only(name: str, function: Function) -> Means:
+    """Return a function of a design that has no X to list coefficients for."""
+    if not isinstance(function, dict):
+        raise OptionError(
+            f"With levels=, map levels to coefficients in the function {name!r}, as in "
+            "{1: 1, 2: -1}. A list of coefficients needs a layout."
+        )
+    return function

@@ -7,7 +7,7 @@ the BLUE when the components are zero, so no other weights can be free of them.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from operator import mul
 from typing import Any
@@ -16,11 +16,12 @@ import sympy
 from flint import fmpq, fmpq_mat
 
 from derive.algebra.arithmetic import Functions, Rationals
-from derive.algebra.covariates import cell_label, values_of
+from derive.algebra.covariates import Covariate, GivenColumns, columns_of, values_of
 from derive.algebra.effects import fixed_columns
 from derive.algebra.equations import solved
-from derive.algebra.exact import ExactBackend
-from derive.algebra.subspaces import echelon
+from derive.algebra.factored import Weights
+from derive.algebra.subspaces import Subspace, echelon
+from derive.calls.best_linear.cell_model import CellModel
 from derive.calls.best_linear.functions import (
     Estimator,
     Function,
@@ -29,6 +30,7 @@ from derive.calls.best_linear.functions import (
     finest_fixed,
     fixed_factors,
     level_means,
+    within_limit,
 )
 from derive.calls.best_linear.weighted import WeightedFit
 from derive.display.formulas import in_text, variance_symbol
@@ -38,30 +40,41 @@ MAX_FIXED_CELLS = 5_000
 
 
 class LayoutFit:
-    def __init__(self, backend: ExactBackend) -> None:
-        self.backend, self.model, self.layout = backend, backend.forms.model, backend.design.layout
-        self.factors = (*self.layout.factors, *self.model.covariates)
-        self._fixed = fixed_factors(self.model)
-        span = backend.evaluate(backend.forms.span(self.model.fixed_terms))
-        self._basis = span.basis
-        self._contrasts = backend.arithmetic.lift(span.contrasts.transpose())
-        self._weighted = backend.counts.matrix * backend.arithmetic.lift(span.basis)
-        self._gls = WeightedFit(backend, span.basis)
-        self._cells = [self._label_of(cell) for cell in range(self.layout.size)]
+    def __init__(self, cells: CellModel) -> None:
+        self.cells, self.design = cells, cells.design
+        self.model, self.layout = cells.design.model, cells.design.layout
+        self.factors, self._fixed = cells.factors, fixed_factors(self.model)
+        arithmetic = self._arithmetic = Functions(cells.symbols) if cells.symbols else Rationals()
+        self._counts = Weights(arithmetic, list(map(arithmetic.read, self.layout.counts.tolist())))
+        self._covariances = {k: arithmetic.matrix(rows) for k, rows in cells.covariances.items()}
+        self._X = self._matrix([columns_of(self.design, t) for t in self.model.fixed_terms])
+        span = Subspace.of(self._X)
+        self._basis, self._contrasts = span.basis, arithmetic.lift(span.contrasts.transpose())
+        self._weighted = self._counts.matrix * arithmetic.lift(span.basis)
+        self._gls = WeightedFit(cells, span.basis)
         strays = self._strays(self._weighted)
         self.ols_equals_gls = not strays
-        self.notes = [self._verdict(strays)]
+        self.notes = [self._verdict(strays), *cells.notes]
         if any(term.covariates for term in self.model.fixed_terms):
             self.notes.append("A mean is taken with each covariate's column at its own mean.")
 
-    def _label_of(self, cell: int) -> Levels:
-        values = cell_label(self.backend.design, cell)[len(self.model.factors) :]
-        return (*self.layout.cell(cell), *values)
+    def _matrix(self, blocks: Sequence[Iterable[Covariate]]) -> fmpq_mat:
+        """Return X: the intercept, and these columns of each fixed term."""
+        columns: list[Sequence[Any]] = [[1] * self.layout.size]
+        for term, block in zip(self.model.fixed_terms, blocks, strict=True):
+            for column in block:
+                is_plain = column.unit == 1 and all(x.is_Rational for x in column.entries)
+                if not is_plain or (term.covariates and not self.cells.has_proportions):
+                    raise OptionError(
+                        f"blue needs numbers for the counts, and fractions for {term.name}. Use "
+                        "center(x), raw powers, or rounded values. ems and verify take symbols."
+                    )
+                columns.append(column.entries)
+        return Rationals().matrix(columns).transpose()
 
     def _strays(self, weights: Any) -> dict[str, Any]:
-        """For each component that takes these weights out of the span of X, the part outside."""
-        names = (term.name for term in self.model.random_terms)
-        parts = {k: self._contrasts * (self.backend.covariance(k) * weights) for k in names}
+        """Return, for each component that takes these weights out of X's span, the part outside."""
+        parts = {k: self._contrasts * (part * weights) for k, part in self._covariances.items()}
         return {name: part for name, part in parts.items() if part}
 
     def _verdict(self, strays: dict[str, Any]) -> str:
@@ -71,10 +84,12 @@ class LayoutFit:
             f"OLS does not equal GLS for every function: the covariance due to {listing(strays)} "
             "takes a column of X out of the span of X."
         )
-        arithmetic = self.backend.arithmetic
+        arithmetic = self._arithmetic
         if isinstance(arithmetic, Functions):
             entries = [entry for part in strays.values() for entry in part.entries() if entry]
-            condition = solved(arithmetic, entries, self.backend.counts.entries)
+            condition = solved(
+                arithmetic, entries, [*self._counts.entries, arithmetic.read(self.cells.copies)]
+            )
             if condition and condition.equations:
                 equations = (" = ".join(map(in_text, sides)) for sides in condition.equations)
                 verdict += f" They are equal just when {listing(equations, most=50)}."
@@ -108,17 +123,9 @@ class LayoutFit:
     @cached_property
     def _blocks(self) -> list[tuple[tuple[str, ...], Sequence[sympy.Expr]]]:
         """The factors of each block of X, and what multiplies it in each cell."""
-        blocks: list[tuple[tuple[str, ...], Sequence[sympy.Expr]]] = []
-        blocks.append(((), [sympy.S.One] * self.layout.size))
-        for term in self.model.fixed_terms:
-            for values in values_of(self.backend.design, term):
-                if values.unit != 1 or (term.covariates and self.layout.symbolic):
-                    raise OptionError(
-                        f"blue needs fractions for {term.name}, and numbers for the counts. Use "
-                        "center(x), raw powers, or rounded values."
-                    )
-                blocks.append((term.factors, list(values.entries)))
-        return blocks
+        terms = self.model.fixed_terms
+        blocks = [(term.factors, v.entries) for term in terms for v in values_of(self.design, term)]
+        return [((), [sympy.S.One] * self.layout.size), *blocks]
 
     @cached_property
     def _columns(self) -> list[tuple[int, Levels]]:
@@ -126,20 +133,18 @@ class LayoutFit:
         blocks = enumerate(self._blocks)
         return [(j, levels) for j, (factors, _) in blocks for levels in self._occupied(factors)]
 
-    def _entry(self, cell: int, block: int, levels: Levels) -> fmpq:
-        factors, values = self._blocks[block]
-        return Rationals().read(values[cell] if self.layout.cell(cell, factors) == levels else 0)
+    @cached_property
+    def _effects_given(self) -> list[dict[sympy.Symbol, Covariate]]:
+        """By term, the columns of the X that `derive.matrices` shows."""
+        return [fixed_columns(self.design, term) for term in self.model.fixed_terms]
 
     @cached_property
-    def _solver(self) -> dict[int, list]:
-        """The echelon form of ``(X, I)``: each row holds a function and unbiased weights for it."""
-        cells = range(self.layout.size)
-        rows = [
-            [self._entry(cell, *column) for column in self._columns]
-            + [int(cell == other) for other in cells]
-            for cell in cells
-        ]
-        return {j: row for j, row in echelon(fmpq_mat(rows)).items() if j < len(self._columns)}
+    def _for_means(self) -> "_Unbiased":
+        return _Unbiased(self._X)
+
+    @cached_property
+    def _for_lists(self) -> "_Unbiased":
+        return _Unbiased(self._matrix([columns.values() for columns in self._effects_given]))
 
     def default_functions(self) -> dict[str, Function]:
         chosen = (
@@ -147,58 +152,72 @@ class LayoutFit:
             for term in finest_fixed(self.model)
             for cell in self._grid
         )
-        return level_means(self.model, [dict(levels) for levels in dict.fromkeys(chosen)])
+        means = level_means(self.model, [dict(levels) for levels in dict.fromkeys(chosen)])
+        return means | (self._coefficients() if isinstance(self.design, GivenColumns) else {})
+
+    def _coefficients(self) -> dict[str, Function]:
+        """Return each coefficient of a user's matrix that is no factor; or if that is not
+        estimable, its difference from the first."""
+        effects = [None, *(effect for columns in self._effects_given for effect in columns)]
+        functions: dict[str, Function] = {}
+        for term, columns in zip(self.model.fixed_terms, self._effects_given, strict=True):
+            first = next(iter(columns))
+            for effect in columns if term.covariates else ():
+                own = [sympy.Integer(other == effect) for other in effects]
+                if len(columns) == 1 or self._for_lists.weights(own) is not None:
+                    functions[effect.name] = own
+                elif effect != first:
+                    own[effects.index(first)] = -sympy.S.One
+                    functions[f"{effect.name} - {first.name}"] = own
+        return within_limit(functions)
 
     def estimator(self, name: str, function: Function) -> Estimator | None:
-        """None if the function is not estimable."""
+        """Return the BLUE of a function, or None if it is not estimable."""
         unbiased = self._unbiased(name, function)
         if unbiased is None:
             return None
-        backend, arithmetic = self.backend, self.backend.arithmetic
-        target = self._basis.transpose() * unbiased
-        ols = self._weighted * (self._ols_inverse * arithmetic.lift(target))
-        shares = {k: ols.transpose() * (backend.covariance(k) * ols) for k in self.model.components}
+        arithmetic, target = self._arithmetic, self._basis.transpose() * unbiased
+        whole = self._weighted * (self._ols_inverse * arithmetic.lift(target))
+        ols = whole * (arithmetic.one / arithmetic.read(self.cells.copies))
+        shares = {k: whole.transpose() * (part * ols) for k, part in self._covariances.items()}
         variance = sympy.Add(
             *(arithmetic.write(share[0, 0]) * variance_symbol(k) for k, share in shares.items())
         )
         is_ols = not self._strays(ols)
         if is_ols:
             means = list(map(arithmetic.write, ols.entries()))
-            rows = list(map(arithmetic.write, (backend.counts.inverse * ols).entries()))
+            rows = list(map(arithmetic.write, (self._counts.inverse * ols).entries()))
             least = variance
         elif gls := self._gls.solve(target):
             least, means, rows = gls
         else:
             return Estimator(False, variance, None, None, None)
-        weights = (dict(zip(self._cells, values, strict=True)) for values in (means, rows))
-        return Estimator(is_ols, variance, least, *weights)
+        return Estimator(is_ols, variance, least, *self.cells.keyed(means, rows))
 
     def _unbiased(self, name: str, function: Function) -> fmpq_mat | None:
-        width = len(self._columns)
         if isinstance(function, dict):
             effects = self._effects(name, function)
             function = [effects.pop(column, sympy.S.Zero) for column in self._columns]
-            if any(effects.values()):
-                return None
-        if len(function) != width:
-            design = self.backend.design
-            names = [x for term in self.model.fixed_terms for x in fixed_columns(design, term)]
+            return None if any(effects.values()) else self._for_means.weights(function)
+        names = [
+            "the intercept",
+            *(effect for columns in self._effects_given for effect in columns),
+        ]
+        if len(function) != len(names):
             raise OptionError(
-                f"The function {name!r} has {len(function)} coefficient(s), but X has {width} "
-                f"columns: {listing(['the intercept', *names])}. Give one for each, or map levels "
-                "to coefficients."
+                f"The function {name!r} has {len(function)} coefficient(s), but X has {len(names)} "
+                f"columns: {listing(names)}. Give one for each, or map levels to coefficients."
             )
-        wanted = [fmpq(value.p, value.q) for value in function]
-        multiples = fmpq_mat([[wanted[pivot] for pivot in self._solver]])
-        reached = (multiples * fmpq_mat(list(self._solver.values()))).entries()
-        return fmpq_mat(self.layout.size, 1, reached[width:]) if reached[:width] == wanted else None
+        return self._for_lists.weights(function)
 
     def _effects(self, name: str, means: Means) -> dict[Any, sympy.Rational]:
-        """The coefficient of each fixed effect, those of empty cells included."""
+        """Return the coefficient of each fixed effect, those of empty cells included."""
         effects: dict[Any, sympy.Rational] = defaultdict(lambda: sympy.S.Zero)
         counts = self.layout.counts.tolist()
         centres = [
-            values[0] if len(set(values)) == 1 else sum(map(mul, counts, values)) / sum(counts)
+            values[0]
+            if len(set(values)) == 1
+            else sympy.cancel(sum(map(mul, counts, values)) / sum(counts))
             for _, values in self._blocks
         ]
         for levels, value in means.items():
@@ -228,4 +247,20 @@ class LayoutFit:
 
     @cached_property
     def _ols_inverse(self) -> Any:
-        return (self.backend.arithmetic.lift(self._basis.transpose()) * self._weighted).inv()
+        return (self._arithmetic.lift(self._basis.transpose()) * self._weighted).inv()
+
+
+class _Unbiased:
+    """Holds the echelon form of ``(X, I)``, in which a row is a function and weights for it."""
+
+    def __init__(self, X: fmpq_mat) -> None:
+        cells, self._width = range(X.nrows()), X.ncols()
+        rows = [row + [int(cell == j) for j in cells] for cell, row in enumerate(X.tolist())]
+        self._rows = {j: row for j, row in echelon(fmpq_mat(rows)).items() if j < self._width}
+
+    def weights(self, function: Sequence[sympy.Rational]) -> fmpq_mat | None:
+        """Return unbiased weights for a function of the coefficients, or None if there are none."""
+        wanted, width = [fmpq(value.p, value.q) for value in function], self._width
+        multiples = fmpq_mat([[wanted[pivot] for pivot in self._rows]])
+        reached = (multiples * fmpq_mat(list(self._rows.values()))).entries()
+        return fmpq_mat([reached[width:]]).transpose() if reached[:width] == wanted else None

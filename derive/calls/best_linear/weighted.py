@@ -12,8 +12,8 @@ from typing import Any
 import sympy
 from flint import fmpq_mat, nmod_mat
 
-from derive.algebra.arithmetic import Functions
-from derive.algebra.exact import ExactBackend
+from derive.algebra.arithmetic import Functions, Rationals
+from derive.calls.best_linear.cell_model import CellModel, Entries
 from derive.calls.form_checks.polynomials import Budget, Ring
 from derive.display.formulas import variance_symbol
 from derive.errors import LimitError
@@ -38,14 +38,14 @@ class _WithComponents(Functions):
 class WeightedFit:
     """`basis` is B, which spans X."""
 
-    def __init__(self, backend: ExactBackend, basis: fmpq_mat) -> None:
-        self._given, self._basis = backend, basis
-        self._symbols = {name: variance_symbol(name) for name in backend.forms.model.components}
-        self._arithmetic = _WithComponents({*self._symbols.values(), *backend.rows.free_symbols})
+    def __init__(self, cells: CellModel, basis: fmpq_mat) -> None:
+        self._cells, self._basis = cells, basis
+        self._symbols = {name: variance_symbol(name) for name in cells.covariances}
+        self._arithmetic = _WithComponents({*self._symbols.values(), *cells.symbols})
         self._is_spent = False
 
     def solve(self, target: fmpq_mat) -> tuple[sympy.Expr, list, list] | None:
-        """The variance, and the weights on each mean and each row; None if they are too long.
+        """Return the variance and the weights on each mean and row; None if they are too long.
 
         `target` is ``B'c``.
         """
@@ -56,6 +56,7 @@ class WeightedFit:
         try:
             counts, weighted, inverse = self._parts
             solution = inverse * wanted
+            solution *= self._arithmetic.one / self._arithmetic.read(self._cells.copies)
             weights = (weighted * solution).entries()
             rows = [weight / count for weight, count in zip(weights, counts, strict=True)]
             variance = (wanted.transpose() * solution)[0, 0]
@@ -68,16 +69,18 @@ class WeightedFit:
     def _parts(self) -> tuple[Any, Any, Any]:
         """The counts, ``V^-1 B`` and ``(B' V^-1 B)^-1``."""
         arithmetic = self._arithmetic
-        backend = ExactBackend(self._given.design, arithmetic)
-        covariance = arithmetic.diagonal([arithmetic.zero] * backend.cells)
+        counts = list(map(arithmetic.read, self._cells.design.layout.counts.tolist()))
+        covariance = arithmetic.diagonal([arithmetic.zero] * len(counts))
         for name, symbol in self._symbols.items():
-            covariance -= backend.covariance(name) * -arithmetic.read(symbol)
+            covariance -= arithmetic.matrix(self._cells.covariances[name]) * -arithmetic.read(
+                symbol
+            )
         basis = arithmetic.lift(self._basis)
         weighted = covariance.inv() * basis
-        return backend.counts.entries, weighted, (basis.transpose() * weighted).inv()
+        return counts, weighted, (basis.transpose() * weighted).inv()
 
     def _degree(self, target: fmpq_mat) -> int:
-        """The degree of the weights in the components: the dimension of the Krylov space that V
+        """Return the weights' degree in the components: the dimension of the Krylov space that V
         makes of the OLS weights, outside the span of X. It decides only whether to go on."""
         to_ols, step = self._modular
         vector, rows = to_ols * _modular(target), []
@@ -89,16 +92,19 @@ class WeightedFit:
     @cached_property
     def _modular(self) -> tuple[nmod_mat, nmod_mat]:
         """Modulo a prime, at scattered values: the OLS map, and ``(D - D P) (V - e D^-1)``."""
-        backend, generator = self._given, Random(0)
-        symbols = sorted(backend.rows.free_symbols, key=str)
-        point = {symbol: generator.randrange(10**6, 10**9) for symbol in symbols}
-        counts = nmod_mat(backend.cells, backend.cells, _PRIME)
-        for cell, count in enumerate(backend.design.layout.counts.tolist()):
-            counts[cell, cell] = int((sympy.S.One * count).xreplace(point))
-        covariance = nmod_mat(backend.cells, backend.cells, _PRIME)
-        for name in self._symbols:
-            if name != RESIDUAL:
-                covariance += _modular(backend.effect_covariances[name]) * generator.getrandbits(60)
+        generator = Random(0)
+        symbols = sorted(self._cells.symbols, key=str)
+        point = {symbol: sympy.Integer(generator.randrange(10**6, 10**9)) for symbol in symbols}
+
+        def at_point(rows: Entries) -> nmod_mat:
+            numbers = [
+                [x.xreplace(point) if isinstance(x, sympy.Expr) else x for x in r] for r in rows
+            ]
+            return _modular(Rationals().matrix(numbers))
+
+        parts = {name: at_point(rows) for name, rows in self._cells.covariances.items()}
+        counts = parts.pop(RESIDUAL).inv()
+        covariance = sum((part * generator.getrandbits(60) for part in parts.values()), counts * 0)
         basis = _modular(self._basis)
         to_ols = counts * basis * (basis.transpose() * counts * basis).inv()
         return to_ols, (counts - to_ols * basis.transpose() * counts) * covariance

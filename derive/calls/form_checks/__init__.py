@@ -41,10 +41,10 @@ class FormCheck(Result):
     """
 
     is_chi_square: bool | None
-    df: int | None
+    df: int | sympy.Expr | None
     scale: sympy.Expr | None
     noncentrality: sympy.Expr | None
-    weights: dict[sympy.Expr, int] | None
+    weights: dict[sympy.Expr, int | sympy.Expr] | None
     conditions: tuple[Condition, ...]
     holds_if: tuple[Case, ...]
     notes: tuple[str, ...]
@@ -55,7 +55,10 @@ class FormCheck(Result):
         conditions, *cases = evidence_tables(self.conditions, self.holds_if)
         tables = [summary, conditions]
         if self.weights and not self.is_chi_square:
-            rows = tuple((shown(weight), degrees(df)) for weight, df in self.weights.items())
+            rows = tuple(
+                (shown(weight), degrees(df) if isinstance(df, int) else shown(df))
+                for weight, df in self.weights.items()
+            )
             tables.append(Table("", ("Weight (eigenvalue of AV)", "df"), rows))
         return Printout(
             "A quadratic form in a normal y with mean m and covariance V",
@@ -64,11 +67,13 @@ class FormCheck(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        weights = [{"weight": spelled(w), "df": df} for w, df in (self.weights or {}).items()]
+        weights = [
+            {"weight": spelled(w), "df": _plain_df(df)} for w, df in (self.weights or {}).items()
+        ]
         return {
             "schema": SCHEMA,
             "is_chi_square": self.is_chi_square,
-            "df": self.df,
+            "df": _plain_df(self.df),
             "scale": spelled(self.scale),
             "noncentrality": spelled(self.noncentrality),
             "weights": None if self.weights is None else weights,
@@ -107,8 +112,8 @@ class RatioCheck(Result):
     """
 
     is_f: bool | None
-    df1: int | None
-    df2: int | None
+    df1: int | sympy.Expr | None
+    df2: int | sympy.Expr | None
     noncentrality: sympy.Expr | None
     multiplier: sympy.Expr | None
     conditions: tuple[Condition, ...]
@@ -130,8 +135,8 @@ class RatioCheck(Result):
         return {
             "schema": SCHEMA,
             "is_f": self.is_f,
-            "df1": self.df1,
-            "df2": self.df2,
+            "df1": _plain_df(self.df1),
+            "df2": _plain_df(self.df2),
             "noncentrality": spelled(self.noncentrality),
             "multiplier": spelled(self.multiplier),
             **evidence_dict(self.conditions, self.holds_if),
@@ -141,7 +146,7 @@ class RatioCheck(Result):
 
 @exclusive
 def check_form(A: Any, V: Any, mean: Any = None) -> FormCheck:
-    """Whether ``y'Ay`` is a positive multiple of a chi-square, for normal ``y``.
+    """Return whether ``y'Ay`` is a positive multiple of a chi-square, for normal ``y``.
 
     `A` and the covariance `V`, which may be singular, are SymPy matrices, arrays or lists of
     rows. `mean` is a vector, one value for every ``y``, or None for zero.
@@ -160,12 +165,18 @@ def check_form(A: Any, V: Any, mean: Any = None) -> FormCheck:
             normal.ring.expression(law.scale),
             normal.noncentrality("A", law.scale),
         )
+    weights = {scale: law.df} if law.df else None if normal.problem.slack else weights_of(normal)
+    if weights and normal.problem.pooled:
+        last = normal["V"].shape[0] - 1
+        pure = normal.ring.expression(normal["AV"].entry(last, last))
+        for weight in (weight for weight in weights if sympy.cancel(weight - pure) == 0):
+            weights[weight] = normal.problem.whole_df("A", weights[weight])
     return FormCheck(
         is_chi_square=all_hold(law.steps),
-        df=law.df,
+        df=normal.problem.whole_df("A", law.df),
         scale=scale,
         noncentrality=noncentrality,
-        weights={scale: law.df} if law.df else None if normal.problem.slack else weights_of(normal),
+        weights=weights,
         conditions=conditions_of(law.steps),
         holds_if=special_cases(normal, law.steps, lambda narrowed: narrowed.law("A").steps),
         notes=_notes(normal, mean, law.steps, law.remark),
@@ -174,7 +185,7 @@ def check_form(A: Any, V: Any, mean: Any = None) -> FormCheck:
 
 @exclusive
 def check_independent(A: Any, B: Any, V: Any, mean: Any = None) -> IndependenceCheck:
-    """Whether ``y'Ay`` and ``y'By`` are independent. The mean matters only if `V` is singular.
+    """Return whether ``y'Ay`` and ``y'By`` are independent. The mean matters if `V` is singular.
 
     >>> from sympy import diag, eye, ones, symbols
     >>> check = check_independent(ones(2) / 2, eye(2) - ones(2) / 2, diag(*symbols("s t")))
@@ -193,9 +204,10 @@ def check_independent(A: Any, B: Any, V: Any, mean: Any = None) -> IndependenceC
 
 @exclusive
 def check_ratio(A: Any, B: Any, V: Any, mean: Any = None) -> RatioCheck:
-    """Whether the mean squares of ``y'Ay`` and ``y'By`` have an F for their ratio.
+    """Return whether the mean squares of ``y'Ay`` and ``y'By`` have an F for their ratio.
 
-    That takes two independent chi-squares of one scale, the second of them central.
+    That takes two independent chi-squares of one scale, the second of them central. The Residual
+    form of `matrices` counts the sum of squares within the cells too.
 
     >>> from sympy import Symbol, eye, ones
     >>> check = check_ratio(ones(5) / 5, eye(5) - ones(5) / 5, eye(5), mean=Symbol("mu"))
@@ -211,14 +223,19 @@ def check_ratio(A: Any, B: Any, V: Any, mean: Any = None) -> RatioCheck:
         multiplier = sympy.S.One if steps[-1].holds else scales
     return RatioCheck(
         is_f=all_hold(steps),
-        df1=above.df,
-        df2=below.df,
+        df1=normal.problem.whole_df("A", above.df),
+        df2=normal.problem.whole_df("B", below.df),
         noncentrality=noncentrality,
         multiplier=multiplier,
         conditions=conditions_of(steps),
         holds_if=special_cases(normal, steps, lambda narrowed: narrowed.ratio()[2]),
         notes=_notes(normal, mean, steps, above.remark, below.remark),
     )
+
+
+def _plain_df(df: int | sympy.Expr | None) -> int | str | None:
+    """A df is an expression only if it counts the rows of cells whose counts are symbols."""
+    return spelled(df) if isinstance(df, sympy.Expr) else df
 
 
 def _normal(mean: Any, **squares: Any) -> Normal:

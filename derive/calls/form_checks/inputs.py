@@ -11,7 +11,11 @@ import numpy as np
 import sympy
 
 from derive.algebra.entries import EntryReader
+from derive.calls.pure_error import CellCovariance, CellResidual
+from derive.display.formulas import in_text, variance_symbol
+from derive.display.printout import WarningNote
 from derive.errors import DataError, LimitError, listing
+from derive.model.terms import RESIDUAL
 
 MAX_ORDER = 200
 
@@ -23,12 +27,15 @@ class Problem:
     """The matrices by name: "A", perhaps "B", "V", and the column "m".
 
     `slack` is 0 unless some float looks rounded. It is then the relative size of a discrepancy
-    that rounding could explain.
+    that rounding could explain. The forms in `pooled` also hold a sum of squares within cells, on
+    `pure_df` df. One of those df is a last row of the matrices, which stands for them all.
     """
 
     matrices: dict[str, Entries]
     slack: Fraction
     notes: tuple[str, ...]
+    pooled: tuple[str, ...] = ()
+    pure_df: Any = 0
 
     def where(self, values: Mapping[sympy.Expr, sympy.Expr]) -> "Problem":
         """The same problem with values put in for some symbols."""
@@ -38,6 +45,13 @@ class Problem:
             for name, rows in self.matrices.items()
         }
         return replace(self, matrices=matrices)
+
+    def whole_df(self, name: str, df: int | None) -> Any:
+        """Return a df of a form, with all those within the cells counted in."""
+        if df is None or name not in self.pooled:
+            return df
+        total = df + self.pure_df - 1
+        return int(total) if total.is_Integer else total
 
     def entries(self) -> list[sympy.Expr]:
         """The distinct entries of all the matrices."""
@@ -69,7 +83,7 @@ def read_problem(mean: Any, **squares: Any) -> Problem:
         name: [[reader.read(name, value) for value in row] for row in grid]
         for name, grid in grids.items()
     }
-    problem = Problem(matrices, reader.slack, reader.notes())
+    problem = _with_pure_error(Problem(matrices, reader.slack, reader.notes()), squares, reader)
     symbols = set().union(*(entry.atoms(sympy.Symbol) for entry in problem.entries()))
     names = sorted(str(symbol) for symbol in symbols if not symbol.is_Dummy)
     if twins := [name for name, after in pairwise(names) if name == after]:
@@ -78,6 +92,32 @@ def read_problem(mean: Any, **squares: Any) -> Problem:
             "Create the symbol once and use it throughout."
         )
     return problem
+
+
+def _with_pure_error(problem: Problem, given: Mapping[str, Any], reader: EntryReader) -> Problem:
+    """Return the problem with the sum of squares that a Residual form of cell means leaves out."""
+    forms = {k: M for k, M in given.items() if isinstance(M, CellResidual) and M.pure_scale != 0}
+    if not (forms := {name: form for name, form in forms.items() if form.pure_df != 0}):
+        return problem
+    variance, df = variance_symbol(RESIDUAL), next(iter(forms.values())).pure_df
+    if isinstance(given["V"], CellCovariance):
+        variance = given["V"].pure_scale
+    elif not any(entry.has(variance) for row in problem.matrices["V"] for entry in row):
+        warning = WarningNote(
+            f"{listing(forms)} was taken as the cell means' lack of fit alone, as V does not show "
+            "the variance within cells. For the whole residual, use derive.matrices(..., by='row')."
+        )
+        return replace(problem, notes=(warning, *problem.notes))
+    last = {name: form.pure_scale for name, form in forms.items()} | {"V": variance}
+    zero, matrices = sympy.S.Zero, {"m": [*problem.matrices["m"], [sympy.S.Zero]]}
+    for name in given:
+        rows, corner = problem.matrices[name], reader.read(name, last.get(name, 0))
+        matrices[name] = [*([*row, zero] for row in rows), [*[zero] * len(rows), corner]]
+    note = (
+        f"y holds cell means. The sum of squares within the cells, on {in_text(df)} df, is counted "
+        f"in {listing(forms)}. A last row of each matrix stands for it."
+    )
+    return Problem(matrices, problem.slack, (*problem.notes, note), tuple(forms), df)
 
 
 def _grid(name: str, given: Any) -> Any:

@@ -9,11 +9,21 @@ import sympy
 
 from derive.algebra.arguments import symbolic_backend
 from derive.algebra.covariates import refuse_correlated
+from derive.algebra.families.blocks import BlocksBackend
+from derive.algebra.families.squares import SquareBackend
+from derive.algebra.own.inputs import OwnDesign
 from derive.calls.exclusive import exclusive
 from derive.calls.model_matrices.arrays import evaluator
 from derive.calls.model_matrices.ragged import nest_evaluator
 from derive.calls.model_matrices.written_out import written_out
-from derive.display.formulas import exceeds, formula, in_text, matrix_formula, source
+from derive.display.formulas import (
+    exceeds,
+    formula,
+    in_text,
+    matrix_formula,
+    source,
+    variance_symbol,
+)
 from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
 from derive.errors import OptionError, listing, suggestion
@@ -21,10 +31,6 @@ from derive.options import SS_NAMES, SSType, ss_type
 
 _SHOWN_ROWS = 16
 _SHOWN_WIDTH = 72
-_KEY = (
-    "I is an identity matrix, J a square of ones and 1 a column of ones, each of the size shown. "
-    "Their products are Kronecker products, in the order of the factors."
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,8 +39,8 @@ class Matrices(Result):
 
     `Z`, `G` and `variances` are keyed by random term, and `forms` by term. The effects of a term
     have the covariance ``variances[term] * G[term]``. `cells` gives the levels of each entry of
-    y. It is None where the numbers of levels are symbols: the matrices are then Kronecker
-    products, in the order of the factors, and `beta` holds a matrix symbol for each term.
+    y. It is None where the numbers of levels are symbols: the matrices are then left
+    unexpanded, and `beta` holds a matrix symbol for each term.
     """
 
     X: Any
@@ -50,6 +56,7 @@ class Matrices(Result):
     ss: SSType
     notes: tuple[str, ...]
     _formula: str = field(compare=False)
+    _key: str = field(compare=False, default="")
 
     def to_dict(self) -> dict[str, Any]:
         cells = self.cells and [[str(level) for level in cell] for cell in self.cells]
@@ -69,7 +76,9 @@ class Matrices(Result):
         title = f"Matrices by {self.by}, {SS_NAMES[self.ss]}: {self._formula}"
         if self.cells is None:
             products = tuple((name, matrix_formula(matrix)) for name, matrix in named.items())
-            return Printout(title, (Table("", ("Matrix", "Value"), products),), (_KEY, *self.notes))
+            return Printout(
+                title, (Table("", ("Matrix", "Value"), products),), (self._key, *self.notes)
+            )
         shapes = tuple((name, formula(m.rows), formula(m.cols)) for name, m in named.items())
         tables = [table for name, matrix in named.items() if (table := _table(name, matrix))]
         notes = self.notes
@@ -100,7 +109,7 @@ def _table(name: str, matrix: sympy.Matrix) -> Table | None:
 
 @exclusive
 def matrices(
-    model: str,
+    model: str | OwnDesign,
     *,
     levels: Mapping[str, Any] | None = None,
     replicates: Any = None,
@@ -110,9 +119,15 @@ def matrices(
     restricted: bool = False,
     by: Literal["cell", "row"] = "cell",
     covariates: Iterable[str] = (),
+    design: str | None = None,
+    block_size: Any = None,
+    population: Mapping[str, Any] | None = None,
+    covariance: Mapping[str, Any] | None = None,
+    repeat: Mapping[str, Any] | None = None,
 ) -> Matrices:
-    """The design matrices, covariance, mean and forms of a model. The arguments are those of
-    `ems`; ``by="row"`` gives the matrices for the observations, not for the cell means.
+    """Return the design matrices, covariance, mean and forms of a model. The arguments are those of
+    `ems`; ``by="row"`` gives the matrices for the observations, not for the cell means. A model
+    from `design` keeps the rows that it was given.
 
     >>> parts = matrices("(1|A)", layout={1: "n1", 2: "n2"})
     >>> parts.V[0, 0], parts.forms["A"][0, 1]
@@ -122,16 +137,25 @@ def matrices(
     if not isinstance(by, str) or by not in ("cell", "row"):
         raise OptionError(f"by must be 'cell' or 'row'; got {by!r}.")
     backend = symbolic_backend(
-        model, levels, replicates, layout, ss, random, restricted, covariates=covariates
+        *(model, levels, replicates, layout, ss, random, restricted),
+        covariates=covariates,
+        design=design,
+        block_size=block_size,
+        population=population,
+        covariance=covariance,
+        repeat=repeat,
     )
     refuse_correlated(backend.forms.model, None)
     notes = [*filter(None, [backend.forms.model.convention()]), *backend.notes]
-    if by == "cell":
+    if isinstance(backend, BlocksBackend | SquareBackend):
+        notes.append("These are the matrices of one such design. For your own, give its layout.")
+    if by == "cell" and not (isinstance(model, OwnDesign) and replicates is None):
         notes.append(
             "y is the vector of cell means. The Residual form is their lack of fit; the "
             "within-cell sum of squares adds to it."
         )
     parts = written_out(backend, ss, by == "row")
+    parts["variances"] = {name: variance_symbol(name) for name in backend.forms.model.components}
     return Matrices(**parts, by=by, ss=ss, notes=tuple(notes), _formula=backend.forms.model.formula)
 
 
@@ -139,7 +163,7 @@ def matrices(
 def lambdify(
     matrix: Any, args: Sequence[sympy.Symbol | str] | None = None
 ) -> Callable[..., np.ndarray]:
-    """A NumPy function that gives a SymPy matrix or expression, in floats, at given values.
+    """Return a NumPy function that gives a SymPy matrix or expression, in floats, at given values.
 
     `args` lists its symbols, or their names, in the order of the function's arguments; by
     default that is alphabetical. The function also takes them by name. Arrays of values
@@ -171,9 +195,7 @@ def lambdify(
             raise OptionError(
                 f"Give one value for each of: {listing(names, most=40) or 'nothing'}."
             )
-        if is_nest:
-            return evaluate({name: given[name] for name in (*symbols, *implied) if name in given})
-        return evaluate({name: _numbers(name, given[name]) for name in symbols})
+        return evaluate({name: given[name] for name in (*symbols, *implied) if name in given})
 
     function.__doc__ = f"The matrix as an array, given {listing(names, most=40) or 'nothing'}."
     return function
@@ -189,12 +211,3 @@ def _names(args: Any, symbols: Sequence[str]) -> list[str]:
         hint = f" {unused[0]!r} is not in it. {suggestion(unused[0], missing)}" if unused else ""
         raise OptionError(f"The matrix depends on {listing(missing)}, which args lacks.{hint}")
     return names
-
-
-def _numbers(name: str, value: Any) -> np.ndarray:
-    try:
-        if value is not None:
-            return np.asarray(value, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise OptionError(f"{name} must be a number or an array of numbers; got {value!r}.")

@@ -13,6 +13,14 @@ import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
+from derive.calls.model_matrices.family_matrices import (
+    Arrangement,
+    Counts,
+    Incidence,
+    Projection,
+    groups_symbol,
+)
+from derive.calls.model_matrices.ragged import nest_rows
 from derive.errors import LimitError, OptionError, listing
 
 MAX_ENTRIES = 25_000_000
@@ -22,14 +30,36 @@ Evaluator: TypeAlias = Callable[[Values], np.ndarray]
 
 
 def evaluator(expr: Any) -> tuple[list[str], Evaluator]:
-    """The names of the symbols in `expr`, and a function of their values."""
+    """Return the names of the symbols in `expr`, and a function of their values by name."""
     if unknown := expr.atoms(AppliedUndef, sympy.Sum, sympy.Integral, sympy.Derivative):
         raise OptionError(
             f"{listing(sorted(map(str, unknown)), most=3)} cannot be evaluated. Substitute or "
             "call doit() first, or work from the mean and the forms of derive.matrices."
         )
-    symbols = expr.atoms(sympy.Symbol, sympy.MatrixSymbol)
-    return sorted({symbol.name for symbol in symbols}), _compiled(expr)
+    names = {symbol.name for symbol in expr.atoms(sympy.Symbol, sympy.MatrixSymbol)}
+    nest = next((x for x in expr.atoms(Arrangement) if x.args[0].name == "nest"), None)
+    counts, (depth, stages) = (nest.args[1][0].name, nest.args[2]) if nest else (None, (0, 0))
+    groups = [groups_symbol(stage).name for stage in range(1, stages + 1)]
+    compiled = _compiled(expr)
+
+    def evaluate(given: Mapping[str, Any]) -> np.ndarray:
+        values = {k: _numbers(k, given[k]) for k in names.difference(groups) if k != counts}
+        if counts is not None:
+            values[counts] = rows = nest_rows(counts, given[counts], int(depth), stages > depth)
+            for stage, name in enumerate(groups, start=1):
+                values[name] = np.array(float(len(np.unique(rows[:, :stage], axis=0))))
+        return compiled(values)
+
+    return sorted(names.difference(groups)), evaluate
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        if value is not None:
+            return np.asarray(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise OptionError(f"{name} must be a number or an array of numbers; got {value!r}.")
 
 
 def _compiled(expr: Any) -> Evaluator:
@@ -40,6 +70,8 @@ def _compiled(expr: Any) -> Evaluator:
     size = _explicit(list(map(sympy.sympify, expr.shape)), (2,))
     if isinstance(expr, sympy.MatrixSymbol):
         return lambda values: _reshaped(expr.name, values[expr.name], _shape(size(values)))
+    if isinstance(expr, Incidence):
+        return _incidence(expr, size)
     if build := _ATOMS.get(type(expr)):
         return lambda values: build(_shape(size(values)))
     if isinstance(expr, sympy.BlockMatrix):
@@ -81,16 +113,44 @@ def _explicit(entries: list[sympy.Expr], shape: tuple[int, ...]) -> Evaluator:
     return evaluate
 
 
+def _incidence(expr: Incidence, size: Evaluator) -> Evaluator:
+    arrangement, places = expr.args[1], list(map(int, expr.args[2]))
+    kind, sizes, _ = arrangement.args
+    numbers, is_nest = _explicit(list(sizes), (len(sizes),)), kind.name == "nest"
+
+    def evaluate(values: Values) -> np.ndarray:
+        _shape(size(values))
+        rows = values[sizes[0].name] if is_nest else arrangement.rows(_whole(numbers(values)))
+        if isinstance(expr, Counts):
+            return np.diag(rows[:, -1].astype(float) ** places[0])
+        levels, codes = np.unique(rows[:, places], axis=0, return_inverse=True)
+        return np.eye(len(levels))[codes.ravel()]
+
+    return evaluate
+
+
+def _projection(parts: list[np.ndarray]) -> np.ndarray:
+    roots = np.sqrt(np.diagonal(parts[0]))[:, None]
+    axes, sizes, _ = np.linalg.svd(roots * np.hstack(parts[1:]), full_matrices=False)
+    basis = roots * axes[:, sizes > 1e-10 * sizes[0]]
+    return basis @ basis.T
+
+
 def _scalar(expr: sympy.Expr) -> Evaluator:
     return _explicit([expr], (1, 1))
 
 
-def _shape(sizes: np.ndarray) -> tuple[int, int]:
+def _whole(sizes: np.ndarray) -> list[int]:
     if sizes.ndim != 1 or not all(size.is_integer() and size > 0 for size in sizes.tolist()):
         raise OptionError("A symbol that sets a matrix's size takes one positive whole number.")
-    if sizes.prod() > MAX_ENTRIES:
+    return list(map(int, sizes))
+
+
+def _shape(sizes: np.ndarray) -> tuple[int, int]:
+    rows, columns = _whole(sizes)
+    if rows * columns > MAX_ENTRIES:
         raise LimitError(f"The matrix would have over {MAX_ENTRIES:,} entries. Use smaller sizes.")
-    return int(sizes[0]), int(sizes[1])
+    return rows, columns
 
 
 def _reshaped(name: str, value: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -112,5 +172,6 @@ _OPERATIONS: dict[type, Callable[[list[np.ndarray]], np.ndarray]] = {
     sympy.KroneckerProduct: lambda parts: reduce(np.kron, parts),
     sympy.MatAdd: lambda parts: reduce(np.add, parts),
     sympy.MatMul: lambda parts: reduce(_product, parts),
+    Projection: _projection,
     sympy.Transpose: lambda parts: parts[0].swapaxes(-1, -2),
 }

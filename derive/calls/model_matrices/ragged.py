@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 import sympy
 
+from derive.algebra.families.arrangements import MAX_CELLS
 from derive.errors import OptionError, listing
 
 _SHAPE = "nested lists, as [[2, 3], [1, 4, 2]], or a mapping from each cell to its count"
 
 
 def nest_evaluator(expr: sympy.Expr) -> tuple[list[str], list[str], Callable[..., np.ndarray]]:
-    """The names that need a value, those whose value follows from them, and the function."""
+    """Return the names that need a value, those whose value follows from them, and the function."""
     totals = expr.atoms(sympy.Sum)
     counts = {part.base.name: len(part.indices) for part in expr.atoms(sympy.Indexed)}
     deepest = max(counts, key=counts.__getitem__)
     ranges = {_name(top + 1) for total in totals for _, _, top in total.limits} - {None}
-    bound = {index.name for total in totals for index in total.variables}
-    names = {symbol.name for symbol in expr.atoms(sympy.Symbol)} - bound
+    names = _free_names(expr)
 
     def evaluate(given: Mapping[str, Any]) -> np.ndarray:
         values = {name: _nested(name, value, counts.get(name, 0)) for name, value in given.items()}
@@ -37,9 +37,32 @@ def nest_evaluator(expr: sympy.Expr) -> tuple[list[str], list[str], Callable[...
             return np.asarray(float(_value(expr, values)))
         except ZeroDivisionError:
             raise OptionError("With these counts a line has no df, so there is no value.") from None
+        except IndexError:
+            raise OptionError(
+                f"An index is past the end of {deepest}. They count from 0."
+            ) from None
 
     implied = sorted(ranges - {deepest})
     return sorted(names.difference(implied)), implied, evaluate
+
+
+def _free_names(expr: sympy.Basic) -> set[str]:
+    """Return the names of the counts and of the symbols that no sum around them binds."""
+    if isinstance(expr, sympy.Symbol):
+        return {expr.name}
+    bound = {index.name for index in expr.variables} if isinstance(expr, sympy.Sum) else set()
+    return set().union(*map(_free_names, expr.args)) - bound
+
+
+def nest_rows(name: str, counts: Any, depth: int, by_row: bool) -> np.ndarray:
+    """Return each cell's indices and its count; or each row's, and its number within the cell."""
+    cells: list[tuple[Any, ...]] = [(_nested(name, counts, depth),)]
+    for _ in range(depth):
+        cells = [(*at, place, part) for *at, parts in cells for place, part in enumerate(parts)]
+    if not cells or (by_row and sum(cell[-1] for cell in cells) > MAX_CELLS):
+        raise OptionError(f"{name} must hold from 1 to {MAX_CELLS:,} observations.")
+    rows = [(*at, row) for *at, count in cells for row in range(int(count))] if by_row else cells
+    return np.array(rows, dtype=np.int64)
 
 
 def _name(size: sympy.Expr) -> Any:

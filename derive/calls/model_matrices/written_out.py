@@ -1,8 +1,7 @@
-"""The matrices of a backend as SymPy objects: entry by entry, or as Kronecker products."""
+"""The matrices of a backend in SymPy: entry by entry, or unexpanded where a size is a symbol."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
-from math import prod
 from typing import Any
 
 import sympy
@@ -10,157 +9,146 @@ from sympy import ImmutableMatrix
 
 from derive.algebra.arguments import MAX_CELLS, exact_backend
 from derive.algebra.balanced import BalancedBackend
-from derive.algebra.covariates import cell_label, values_of
 from derive.algebra.effects import fixed_columns
-from derive.algebra.exact import ExactBackend, restriction_of
-from derive.algebra.kronecker import Kronecker, times
-from derive.algebra.subspaces import block_diagonal
+from derive.algebra.exact import ExactBackend
+from derive.algebra.families.blocks import BlocksBackend
+from derive.algebra.families.nested import NestedBackend
+from derive.algebra.families.pattern import PatternBackend
+from derive.algebra.families.squares import SquareBackend
+from derive.algebra.families.within_units import WithinUnits
+from derive.algebra.kronecker import Kronecker, times, total
 from derive.algebra.symbolic import SymbolicBackend
+from derive.calls.model_matrices.copied import CopiedMatrices
+from derive.calls.model_matrices.explicit import Explicit
+from derive.calls.model_matrices.family_matrices import FamilyMatrices, arrangement_of
+from derive.calls.pure_error import CellCovariance, CellResidual
 from derive.display.formulas import variance_symbol
-from derive.errors import LimitError, OptionError
+from derive.errors import LimitError
 from derive.model.layout import layout_from_mapping
-from derive.model.terms import RESIDUAL, Term
+from derive.model.terms import RESIDUAL, Model, Term
 from derive.options import SSType
-
-MAX_ROWS = 300
-MAX_ENTRIES = 400_000
-"""The most entries that the forms may have between them."""
 
 OVERALL_MEAN = sympy.Symbol("mu")
 
 
 def written_out(backend: SymbolicBackend, ss: SSType, by_row: bool) -> dict[str, Any]:
-    """The fields of `Matrices` that hold matrices."""
-    variances = {name: variance_symbol(name) for name in backend.forms.model.components}
-    if isinstance(backend, BalancedBackend):
-        sizes = [*backend.levels.values(), *[backend.replicates] * by_row]
-        if any(size.free_symbols for size in sizes):
-            return _kronecker(backend, ss, by_row) | {"variances": variances}
-        backend = _enumerated(backend, ss)
-    if not isinstance(backend, ExactBackend):
-        raise OptionError("matrices needs numbers for the covariates. ems and verify take symbols.")
-    return (_by_row if by_row else _by_cell)(backend, ss) | {"variances": variances}
+    """Return the fields of `Matrices` that hold matrices, and the key to their notation."""
+    correlated = backend if isinstance(backend, WithinUnits) else None
+    plain = backend if correlated is None else correlated.plain
+    if isinstance(plain, NestedBackend):
+        return _unexpanded(plain, FamilyMatrices(plain, by_row), ss)
+    if isinstance(plain, PatternBackend) and plain.copies:
+        return _unexpanded(plain, CopiedMatrices(plain, by_row), ss)
+    if isinstance(plain, BlocksBackend | SquareBackend):
+        arrangement = arrangement_of(plain, False)
+        if arrangement_of(plain, by_row).free_symbols:
+            return _unexpanded(plain, FamilyMatrices(plain, by_row), ss)
+        count = arrangement_of(plain, True).args[1][-1]
+        _refuse_many_cells(sympy.cancel(plain.rows / count))
+        cells = arrangement.rows(list(map(int, arrangement.args[1]))).tolist()
+    elif isinstance(plain, BalancedBackend):
+        count, sizes = plain.replicates, list(plain.levels.values())
+        if any(size.free_symbols for size in [*sizes, *[count] * by_row]):
+            builder = Kronecker(plain, by_row)
+            error = correlated and builder.within(correlated.occasions.factors, correlated.matrix)
+            return _unexpanded(plain, builder, ss, error)
+        _refuse_many_cells(sympy.Mul(*sizes))
+        cells = list(product(*map(range, sizes)))
+    else:
+        assert isinstance(plain, ExactBackend | PatternBackend)
+        return _explicit(plain, plain, correlated, ss, by_row)
+    return _explicit(
+        _enumerated(plain.forms.model, cells, count, ss), plain, correlated, ss, by_row
+    )
 
 
-def _enumerated(backend: BalancedBackend, ss: SSType) -> SymbolicBackend:
-    """A balanced design as a layout, with its levels numbered from 1."""
-    model, sizes = backend.forms.model, [int(size) for size in backend.levels.values()]
-    if prod(sizes) > MAX_CELLS:
+def _refuse_many_cells(cells: sympy.Integer) -> None:
+    if cells > MAX_CELLS:
         raise LimitError(
-            f"The design has {prod(sizes):,} cells, and the limit for writing out its matrices "
+            f"The design has {int(cells):,} cells, and the limit for writing out its matrices "
             f"is {MAX_CELLS}. Give the levels as symbols, and the numbers to derive.lambdify."
         )
-    count = backend.replicates if backend.replicates.free_symbols else int(backend.replicates)
-    cells = dict.fromkeys(product(*(range(1, size + 1) for size in sizes)), count)
-    return exact_backend(model, layout_from_mapping(cells, model.factors), ss)
 
 
-def _within_limit(backend: ExactBackend, size: int) -> None:
-    most = min(MAX_ROWS, int((MAX_ENTRIES / (len(backend.forms.model.terms) + 1)) ** 0.5))
-    if size > most:
-        raise LimitError(
-            f"The matrices would have {size:,} rows, and the limit for this model is {most}. Use "
-            "by='cell' or a smaller layout; derive.ems and derive.verify need no such matrices."
-        )
+def _enumerated(
+    model: Model, cells: Iterable[Sequence[int]], count: sympy.Expr, ss: SSType
+) -> ExactBackend | PatternBackend:
+    """Return the backend of a design as a layout, with its levels numbered from 1."""
+    labels = (tuple(level + 1 for level in cell) for cell in cells)
+    layout = dict.fromkeys(labels, count if count.free_symbols else int(count))
+    return exact_backend(model, layout_from_mapping(layout, model.factors), ss)
 
 
-def _from_rows(rows: Iterable[Iterable[Any]], write: Callable[[Any], Any]) -> ImmutableMatrix:
-    """Most matrices here have few distinct entries, and each is converted once."""
-    written: dict[Any, Any] = {}
-
-    def once(entry: Any) -> Any:
-        key = (str(entry.top), str(entry.bottom)) if hasattr(entry, "top") else (entry.p, entry.q)
-        if key not in written:
-            written[key] = write(entry)
-        return written[key]
-
-    return ImmutableMatrix([[once(entry) for entry in row] for row in rows])
-
-
-def _by_cell(backend: ExactBackend, ss: SSType) -> dict[str, Any]:
-    _within_limit(backend, backend.cells)
-    model, arithmetic = backend.forms.model, backend.arithmetic
-
-    def explicit(matrix: Any) -> ImmutableMatrix:
-        return _from_rows(matrix.tolist(), arithmetic.write)
-
-    def constant(matrix: Any) -> ImmutableMatrix:
-        return explicit(arithmetic.lift(matrix))
-
-    def columns(term: Term) -> ImmutableMatrix:
-        levels = backend.design.grouping(term).size
-        units = [v.unit for v in values_of(backend.design, term) for _ in range(levels)]
-        matrix = constant(backend.incidence(term))
-        return matrix if set(units) == {1} else matrix * ImmutableMatrix.diag(*units)
-
-    def restriction(term: Term) -> ImmutableMatrix:
-        copies = len(values_of(backend.design, term))
-        return constant(block_diagonal([restriction_of(backend.design, term)] * copies))
-
-    blocks = list(map(columns, model.fixed_terms))
-    X = ImmutableMatrix.hstack(ImmutableMatrix.ones(backend.cells, 1), *blocks)
-    effects = [s for term in model.fixed_terms for s in fixed_columns(backend.design, term)]
+def _explicit(
+    backend: ExactBackend | PatternBackend,
+    family: SymbolicBackend,
+    correlated: WithinUnits | None,
+    ss: SSType,
+    by_row: bool,
+) -> dict[str, Any]:
+    """`backend` is of the cells, and `family` the one that they were listed from."""
+    model, matrices = backend.forms.model, Explicit(backend, by_row)
+    X = ImmutableMatrix.hstack(*map(matrices.columns, (None, *model.fixed_terms)))
+    effects = (x for term in model.fixed_terms for x in fixed_columns(backend.design, term))
     beta = ImmutableMatrix([OVERALL_MEAN, *effects])
-    parts = {variance_symbol(k): explicit(backend.covariance(k)) for k in model.components}
-    identity = arithmetic.diagonal([arithmetic.one] * backend.cells)
-    forms = backend.forms.sums_of_squares(ss)
-    return {
-        "X": X,
-        "beta": beta,
-        "mean": X * beta,
-        "Z": {term.name: columns(term) for term in model.random_terms},
-        "G": {term.name: restriction(term) for term in model.random_terms},
-        "V": sum((s * part for s, part in parts.items()), ImmutableMatrix.zeros(backend.cells)),
-        "forms": {name: explicit(backend.evaluate(f).apply(identity)) for name, f in forms.items()},
-        "cells": tuple(cell_label(backend.design, cell) for cell in range(backend.cells)),
-    }
+    Z = {term.name: matrices.columns(term) for term in model.random_terms}
+    G = {term.name: matrices.restriction(term) for term in model.random_terms}
+    parts = {name: matrices.covariance(name) for name in model.components}
+    if isinstance(family, BalancedBackend) and family.population:
+        G |= dict(_drawn(backend, family))
+        parts |= {name: Z[name] * G[name] * Z[name].T for name in G}
+    if correlated is not None:
+        parts[RESIDUAL] = ImmutableMatrix(correlated.errors_on(backend))
+    V = sum((variance_symbol(k) * part for k, part in parts.items()), 0 * parts[RESIDUAL])
+    forms = {k: matrices.form(form, k) for k, form in backend.forms.sums_of_squares(ss).items()}
+    if (pure_df := backend.rows - matrices.size) != 0:
+        forms[RESIDUAL] = CellResidual.of(forms[RESIDUAL], 1, pure_df)
+        V = CellCovariance.of(V, variance_symbol(RESIDUAL))
+    fixed = {"X": X, "beta": beta, "mean": X * beta}
+    return fixed | {"Z": Z, "G": G, "V": V, "forms": forms, "cells": matrices.cells}
 
 
-def _by_row(backend: ExactBackend, ss: SSType) -> dict[str, Any]:
-    """The cell means are ``D^-1 C' y``, where C gives each row its cell."""
-    layout = backend.design.layout
-    if layout.symbolic:
-        raise OptionError(
-            "by='row' needs a number for every count. Give numbers, or use by='cell'."
-        )
-    _within_limit(backend, layout.rows)
-    parts, counts = _by_cell(backend, ss), layout.counts.tolist()
-    rows = [cell for cell, count in enumerate(counts) for _ in range(count)]
-    averaging = sympy.diag(*(sympy.Rational(1, count) for count in counts)).as_immutable()
-
-    def repeated(matrix: ImmutableMatrix) -> ImmutableMatrix:
-        return matrix.extract(rows, list(range(matrix.cols)))
-
-    error, identity = variance_symbol(RESIDUAL), ImmutableMatrix.eye(len(rows))
-    forms = {name: averaging * form * averaging for name, form in parts["forms"].items()}
-    forms[RESIDUAL] -= averaging
-    forms = {name: form.extract(rows, rows) for name, form in forms.items()}
-    forms[RESIDUAL] += identity
-    return parts | {
-        "X": repeated(parts["X"]),
-        "mean": repeated(parts["mean"]),
-        "Z": {name: repeated(matrix) for name, matrix in parts["Z"].items()},
-        "V": (parts["V"] - error * averaging).extract(rows, rows) + error * identity,
-        "forms": forms,
-        "cells": tuple(parts["cells"][cell] for cell in rows),
-    }
+def _drawn(
+    backend: ExactBackend | PatternBackend, family: BalancedBackend
+) -> Iterator[tuple[str, ImmutableMatrix]]:
+    """Yield each G, which has ``I - J/N`` for a factor whose population has N levels."""
+    design, model = backend.design, family.forms.model
+    for term in model.random_terms:
+        sizes = {factor: family.levels[factor] for factor in term.centred}
+        sizes |= {factor: family.population[factor] for factor in family.sampled(model, term)}
+        shares = [1 / sizes[factor] if factor in sizes else 0 for factor in term.factors]
+        members = design.grouping(design.model.term(term.name)).members
+        levels = [design.layout.cell(cell, term.factors) for cell in members]
+        G = [
+            [
+                sympy.Mul(*(int(a == b) - x for a, b, x in zip(one, two, shares, strict=True)))
+                for two in levels
+            ]
+            for one in levels
+        ]
+        yield term.name, ImmutableMatrix(G)
 
 
-def _kronecker(backend: BalancedBackend, ss: SSType, by_row: bool) -> dict[str, Any]:
-    model, kron = backend.forms.model, Kronecker(backend, by_row)
-    blocks = [kron.incidence(()), *(kron.incidence(term.factors) for term in model.fixed_terms)]
+def _unexpanded(
+    backend: SymbolicBackend, builder: Any, ss: SSType, error: Any = None
+) -> dict[str, Any]:
+    """`builder` is a `Kronecker`, or has its methods. `error` replaces the errors' part."""
+    model = backend.forms.model
+    terms: list[Term | None] = [None, *model.fixed_terms]
+    blocks = list(map(builder.columns, terms))
     names = [OVERALL_MEAN.name, *(f"{term.name}[]" for term in model.fixed_terms)]
     effects = [sympy.MatrixSymbol(name, b.cols, 1) for name, b in zip(names, blocks, strict=True)]
-    V = [times(variance_symbol(term.name), kron.covariance(term)) for term in model.random_terms]
-    error = variance_symbol(RESIDUAL) / (1 if by_row else backend.replicates)
-    forms = backend.forms.sums_of_squares(ss)
+    parts = {term.name: builder.covariance(term) for term in model.random_terms}
+    parts[RESIDUAL] = builder.error() if error is None else error
+    forms, order = backend.forms.sums_of_squares(ss), blocks[0].rows
     return {
         "X": sympy.BlockMatrix([blocks]),
         "beta": sympy.BlockMatrix([[effect] for effect in effects]),
-        "mean": kron.total([sympy.MatMul(*pair) for pair in zip(blocks, effects, strict=True)]),
-        "Z": {term.name: kron.incidence(term.factors) for term in model.random_terms},
-        "G": {term.name: kron.restriction(term) for term in model.random_terms},
-        "V": kron.total([*V, times(error, kron.identity())]),
-        "forms": {name: kron.form(expr, name) for name, expr in forms.items()},
+        "mean": total([sympy.MatMul(*pair) for pair in zip(blocks, effects, strict=True)], order),
+        "Z": {term.name: builder.columns(term) for term in model.random_terms},
+        "G": {term.name: builder.restriction(term) for term in model.random_terms},
+        "V": total([times(variance_symbol(k), part) for k, part in parts.items()], order),
+        "forms": {name: builder.form(expr, name) for name, expr in forms.items()},
         "cells": None,
+        "_key": builder.key,
     }

@@ -102,7 +102,6 @@ SYMBOLS = {(1, "u"): 1, (1, "v"): 1, (2, "w"): 1, (2, 1): 1}
         (derive.ems, "x + (x|s)", {"layout": SYMBOLS}, r"Write \|\|"),
         (derive.matrices, "x + (x|s)", {"layout": GROWTH}, r"Write \|\|"),
         (derive.blue, "x + (x|s)", {"layout": GROWTH}, r"Write \|\|"),
-        (derive.matrices, "s + x", {"layout": SYMBOLS}, "needs numbers"),
         (derive.blue, "s + x", {"layout": SYMBOLS}, "needs numbers"),
         (derive.ems, "s + exp(x)", {"layout": GROWTH}, "not fractions"),
     ],
