@@ -22,9 +22,9 @@ _GRID = _BEND * np.arcsinh(37.2 / _BEND) - _STEP * np.arange(34.0, -1, -1)
 _STENCIL = 6
 """The nodes of each interpolating polynomial."""
 
-_BLOCKS = (slice(0, 17), slice(17, 26), slice(26, None))
-"""The nodes that are solved together, when one is first needed. Most tests need only the first
-block. The blocks are fixed, so that not even the rounding depends on earlier calls."""
+_BLOCKS = (slice(0, 18), slice(18, None))
+"""The nodes that are solved together, when one is first needed. The first block reaches
+p = 5e-6. They are fixed, so that not even the rounding depends on earlier calls."""
 
 
 def normal_score(transformed: Floats) -> Floats:

@@ -27,7 +27,7 @@ from numeric.engine.calibrating.spectral_law import (
     SpectralLaw,
     in_blocks,
 )
-from numeric.engine.projections.pieces import lasting_width
+from numeric.engine.projections.pieces import dense_width
 from numeric.engine.projections.trees.determinant import Determinant, Values, determinant, root_fits
 from numeric.engine.projections.trees.fronts import Summand
 from numeric.engine.projections.trees.series import TERMS, Series
@@ -137,10 +137,10 @@ def nested_law(approximation: ChiSquareLaw, most_work: float) -> NestedLaw | Non
         return TERMS * lower / 3 + _NODES * upper <= most_work
 
     long = (form for form in forms if form.space.rank > SHORT)
-    if not root_fits(len(root), sum(lasting_width(form.space) for form in long), cheap):
+    if not root_fits(len(root), sum(dense_width(form.space) for form in long), cheap):
         return None
     for which, form in reversed(list(enumerate(forms))):
-        pieces = form.plain_pieces(SHORT)
+        pieces = form.compact_pieces(SHORT)
         summands += [Summand(*piece, form.weights / root, which, False) for piece in pieces]
         if not root_fits(len(root), sum(s.width for s in summands if not s.is_sparse), cheap):
             return None

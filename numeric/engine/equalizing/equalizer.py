@@ -18,11 +18,12 @@ import numpy as np
 from derive.errors import LimitError
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
+from numeric.engine.equalizing.angles import principal_axes, split_off
 from numeric.engine.projections.columns import Block, effect_columns, incidence, width
 from numeric.engine.projections.dense import squared_norms
 from numeric.engine.projections.products import Matrix, dense
 from numeric.engine.projections.simplification import simplify, unrestrict
-from numeric.engine.projections.spans import ColumnSpace, principal_axes, split_off
+from numeric.engine.projections.spans import ColumnSpace
 from numeric.engine.projections.subspaces import Combined, DenseSpace, GroupSpace, Subspace
 
 SMALL = 300

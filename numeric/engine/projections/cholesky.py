@@ -15,12 +15,10 @@ from derive.model.layout import Codes, occurrence
 from numeric.arrays import Floats
 from numeric.engine.projections.columns import check_size, diagonal
 from numeric.engine.projections.products import Matrix, dense
-
-PIVOT_TOLERANCE = 1e-10
-"""A unit column at this squared distance from the span of the others depends on them."""
+from numeric.engine.projections.tolerances import PIVOT_TOLERANCE
 
 _SIDE_BY_SIDE = 24
-"""Components of up to this many columns are eliminated together."""
+"""Components of up to this many columns are eliminated together, which beats a loop over LAPACK."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,7 @@ class Factor:
 
 
 def components(graph: Matrix) -> Codes:
-    """The connected component of each column of a symmetric matrix."""
+    """Return the connected component of each column of a symmetric matrix."""
     from scipy.sparse.csgraph import connected_components
 
     return connected_components(graph, directed=False)[1].astype(np.int64)
@@ -78,7 +76,7 @@ def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
 
 
 def stacked(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floats]]:
-    """For each size of component, the columns of each and their dense Gram matrices."""
+    """Yield, for each size of component, the columns of each and their dense Gram matrices."""
     sizes, place = np.bincount(labels), occurrence(labels)
     number, size_of = occurrence(sizes)[labels], sizes[labels]
     entry_size = size_of[gram.row]

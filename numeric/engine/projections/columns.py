@@ -7,7 +7,7 @@ A `Grouping` stands for its incidence matrix, a `Scaled` for that matrix times c
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sparse
@@ -15,14 +15,12 @@ import scipy.sparse as sparse
 from derive.errors import LimitError
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
+from numeric.engine.projections.tolerances import NOISE, RANK_TOLERANCE, ROUNDING
 
 MAX_ENTRIES = 64_000_000
+"""Those of any one dense matrix: half a gigabyte."""
 
-ROUNDING = 1e-13
-"""A covariate's value, or spread, this small beside its size is zero."""
-
-_FEW_CELLS = 3_000
-"""On so few cells, making a sparse matrix costs more than one product with it saves."""
+_Item = TypeVar("_Item")
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -67,7 +65,7 @@ class Scaled:
         return self.cleared(values - self._means(values))
 
     def cleared(self, values: Floats) -> Floats:
-        """With zeros for a level in which they are only the rounding of this block's own."""
+        """Return the values, with zeros for each level where they are mere rounding."""
         floors = ROUNDING * abs(self.values).max(axis=0)
         return (
             values if np.all(abs(values) > floors) else values * (self._means(abs(values)) > floors)
@@ -101,12 +99,23 @@ def holds(fine: "Block", coarse: "Block") -> bool:
     return isinstance(fine, Grouping) and isinstance(coarse, Grouping) and fine.refines(coarse)
 
 
+def without(blocks: Sequence[_Item], others: Sequence[object]) -> list[_Item]:
+    """Return the blocks that are not among the `others`."""
+    return [block for block in blocks if not any(block is other for other in others)]
+
+
 def values_of(block: Levels) -> Floats:
     return block.values if isinstance(block, Scaled) else np.ones((len(block.codes), 1))
 
 
 Totals: TypeAlias = list[tuple[int, sparse.csr_array | None]]
 """For each factor ``F`` of a covariance: its sign, and ``F'``, or None for the identity."""
+
+
+def is_identity(block: Levels, divisor: Codes, weights: Floats) -> bool:
+    """Whether a part of a covariance is the identity, once it is whitened by these weights."""
+    alone = isinstance(block, Grouping) and block.size == len(weights)
+    return alone and bool(abs(weights / np.sqrt(abs(divisor)) - 1).max() < NOISE)
 
 
 class Covariance:
@@ -117,9 +126,6 @@ class Covariance:
 
     def __init__(self, parts: Iterable[tuple[Levels, Codes]]) -> None:
         self.parts = list(parts)
-        # Keys are identities, so each entry also keeps its weights alive.
-        self._totals: dict[int, tuple[Floats, Totals]] = {}
-        self._bounds: dict[int, tuple[Floats, float]] = {}
 
     @cached_property
     def factors(self) -> list[tuple[int, sparse.csr_array]]:
@@ -133,31 +139,20 @@ class Covariance:
         ]
 
     def whitened_totals(self, weights: Floats) -> Totals:
-        """Those of ``diag(weights) V diag(weights)``."""
-
-        def total(block: Levels, divisor: Codes) -> sparse.csr_array | None:
-            scale = weights / np.sqrt(abs(divisor))
-            alone = isinstance(block, Grouping) and block.size == len(scale)
-            if alone and abs(scale - 1).max() < 1e-15:
-                return None
-            scaled = Scaled(grouping_of(block), scale[:, None] * values_of(block))
-            return scaled.matrix().T.tocsr()
-
-        if id(weights) not in self._totals:
-            totals = [(int(np.sign(part[1][0])), total(*part)) for part in self.parts]
-            self._totals[id(weights)] = weights, totals
-        return self._totals[id(weights)][1]
+        """Return the `Totals` of ``diag(weights) V diag(weights)``."""
+        return [
+            (sign, None if is_identity(*part, weights) else scale_rows(weights, factor).T.tocsr())
+            for part, (sign, factor) in zip(self.parts, self.factors, strict=True)
+        ]
 
     def bound(self, weights: Floats) -> float:
-        """A number that no eigenvalue of ``diag(weights) V diag(weights)`` is above."""
+        """Return an upper bound on the eigenvalues of ``diag(weights) V diag(weights)``."""
 
         def greatest(block: Levels, divisor: Codes) -> float:
             sizes = np.square(values_of(block)).sum(axis=1) * weights**2 / divisor
             return max(np.bincount(grouping_of(block).codes, sizes).max(), 0)
 
-        if id(weights) not in self._bounds:
-            self._bounds[id(weights)] = weights, sum(greatest(*part) for part in self.parts)
-        return self._bounds[id(weights)][1]
+        return sum(greatest(*part) for part in self.parts)
 
     @cached_property
     def _sides(self) -> list[tuple[sparse.csr_array, sparse.csc_array]]:
@@ -175,21 +170,8 @@ class Covariance:
     def __call__(self, vectors: Floats) -> Floats:
         if self._diagonal is not None:
             return (self._diagonal * vectors.T).T
-        (block, divisor), *others = self.parts
-        if not others and grouping_of(block).size == 1:
-            return np.dot(values := values_of(block), values.T @ vectors / divisor[0])
-        if vectors.ndim == 2 and 0 < vectors.size <= 2 * min(len(vectors), _FEW_CELLS):
-            return np.column_stack([self._tallied(vector) for vector in vectors.T])
         first, *rest = (spread @ (total @ vectors) for spread, total in self._sides)
         return sum(rest, first)
-
-    def _tallied(self, vector: Floats) -> Floats:
-        result = np.zeros(len(vector))
-        for block, divisor in self.parts:
-            codes = grouping_of(block).codes
-            for values in block.values.T if isinstance(block, Scaled) else [1.0]:
-                result += values * np.bincount(codes, values * vector)[codes] / divisor
-        return result
 
 
 def gram(blocks: Iterable[Levels]) -> Covariance:
@@ -217,7 +199,7 @@ class Restricted:
         check_size(int(np.bincount(coarsest.codes) @ np.bincount(coarsest.codes[members])), 1)
         first, *rest = (incidence(g, 1 / divisor) @ incidence(g)[members].T for g, divisor in parts)
         total = sum(rest, first)
-        total.data[abs(total.data) < 1e-14] = 0
+        total.data[abs(total.data) < NOISE] = 0
         return total
 
 
@@ -250,17 +232,17 @@ def _as_array(block: Block) -> Floats:
 
 
 def as_dense(blocks: Sequence[Block], rows: int) -> Floats:
-    """The blocks side by side."""
+    """Return the blocks side by side, as one dense matrix."""
     check_size(rows, sum(map(width, blocks)))
     arrays = list(map(_as_array, blocks))
     return arrays[0] if len(arrays) == 1 else np.hstack([np.empty((rows, 0)), *arrays])
 
 
 def effect_columns(block: Block, rows: int) -> Floats:
-    """Columns ``F`` with ``F F' = Z G Z'``: their coefficients are independent effects."""
+    """Return columns ``F`` with ``F F' = Z G Z'``: their coefficients are independent effects."""
     columns = as_dense([block], rows)
     if not isinstance(block, Restricted):
         return columns
     values, vectors = np.linalg.eigh(columns[block.grouping.members])
-    positive = values > 1e-12
+    positive = values > RANK_TOLERANCE
     return (vectors[:, positive] * np.sqrt(values[positive]))[block.grouping.codes]

@@ -15,7 +15,7 @@ from numeric.arrays import Floats
 from numeric.engine.projections.columns import MAX_ENTRIES, Covariance, check_size, scale_rows
 from numeric.engine.projections.dense import probe_count, range_of
 from numeric.engine.projections.elimination import ranges, selection
-from numeric.engine.projections.pieces import arranged, rank_of, same_columns
+from numeric.engine.projections.pieces import arranged, frames_of, rank_of, same_columns
 from numeric.engine.projections.products import (
     Matrix,
     Product,
@@ -29,12 +29,12 @@ from numeric.engine.projections.subspaces import Piece, Subspace
 
 Contrasts: TypeAlias = Floats | Product
 
-FEW_ENTRIES = 100_000
-"""A basis with so few entries is written out on the cells."""
+FEW_ENTRIES = 500_000
+"""A basis with so few entries is faster written out on the cells."""
 
 
 def basis_of(space: Subspace, cells: int) -> Contrasts:
-    """Orthonormal columns that span the space."""
+    """Return orthonormal columns that span the space."""
     pieces, rank = space.pieces(), space.rank
     if len(pieces) == 1 and isinstance(given := pieces[0][1][0], np.ndarray):
         return given
@@ -46,19 +46,17 @@ def basis_of(space: Subspace, cells: int) -> Contrasts:
 
 
 def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None:
-    """None, if the pieces' columns are not sparse, or their Gram matrix loses too many digits."""
-    frames = {id(frame): frame for _, (frame, *_) in pieces}
-    cells = next(iter(frames.values())).shape[0]
-    if sum(frame.size for frame in frames.values()) > cells * max(rank / 4, 12):
+    """Return a basis ``X W``; or None, if ``X`` is dense or its Gram matrix loses digits."""
+    frames, indices = frames_of(pieces)
+    if sum(frame.size for frame in frames) > frames[0].shape[0] * max(rank / 4, 12):
         return None
-    columns, random = side_by_side(list(frames.values())), np.random.default_rng(0)
-    copies, widths = same_columns(columns), [frame.shape[1] for frame in frames.values()]
+    columns, random = side_by_side(frames), np.random.default_rng(0)
+    copies, widths = same_columns(columns), [frame.shape[1] for frame in frames]
     columns = columns[:, copies.members]
     check_size(copies.size, count)
-    places = dict(zip(frames, ranges(widths), strict=True))
-    moved = []
-    for sign, (frame, *steps) in pieces:
-        move = selection(copies.size, copies.codes[places[id(frame)]])
+    places, moved = ranges(widths), []
+    for index, (sign, (_, *steps)) in zip(indices, pieces, strict=True):
+        move = selection(copies.size, copies.codes[places[index]])
         moved.append((sign, [times(move, steps[0]), *steps[1:]] if steps else [move]))
 
     def forward(steps: Sequence[Matrix], coordinates: Matrix) -> Matrix:
@@ -80,7 +78,7 @@ def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None
 
 
 def weighted(weights: Floats, basis: Contrasts) -> Contrasts:
-    """``diag(weights) Q``."""
+    """Return ``diag(weights) Q``."""
     if isinstance(basis, Product):
         return Product(scale_rows(weights, sparse.csr_array(basis.left)), basis.right)
     return weights[:, None] * basis
@@ -93,7 +91,7 @@ def written_out(contrasts: Contrasts) -> Floats:
 
 
 def covariance_of(contrasts: Sequence[Contrasts], covariance: Covariance) -> Floats:
-    """``L' V L``, for the columns ``L`` of all these contrasts."""
+    """Return ``L' V L``, for the columns ``L`` of all these contrasts."""
     if not any(isinstance(own, Product) for own in contrasts):
         columns = np.hstack(list(map(written_out, contrasts)))
         return columns.T @ covariance(columns)

@@ -1,28 +1,41 @@
-"""Forms in the coordinates of a span that holds them.
+"""Forms in the coordinates of an ambient basis ``B``: an orthonormal one of the model's span.
 
-Where factors cross without their interaction, the model's span has far fewer dimensions than there
-are cells. In an orthonormal basis of it the error's covariance is the identity, the largest terms
-stay sparse, and what was a chain of sparse products is one narrow dense matrix.
+Where factors cross without their interaction, that span has far fewer dimensions than there are
+cells. In its coordinates the error's covariance is the identity, the largest terms stay sparse, and
+what was a chain of sparse products is one narrow dense matrix. That is two to three times faster.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
+from operator import is_
 
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.model.layout import Grouping
+from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
-from numeric.engine.projections.columns import MAX_ENTRIES, Covariance, Levels, Totals, incidence
+from numeric.engine.projections.columns import (
+    MAX_ENTRIES,
+    Covariance,
+    Levels,
+    Totals,
+    as_sparse,
+    grouping_of,
+    holds,
+    incidence,
+    is_identity,
+    scale_rows,
+    width,
+)
 from numeric.engine.projections.dense import range_of
 from numeric.engine.projections.elimination import ranges, selection
-from numeric.engine.projections.pieces import arranged, rank_of
+from numeric.engine.projections.pieces import arranged, dense_width, frames_of, rank_of
 from numeric.engine.projections.products import (
     Matrix,
     Product,
+    against,
     column_norms,
     dense,
-    plus,
     side_by_side,
     through,
     times,
@@ -30,149 +43,123 @@ from numeric.engine.projections.products import (
 )
 from numeric.engine.projections.spans import ColumnSpace
 from numeric.engine.projections.subspaces import Piece, Subspace
+from numeric.engine.projections.tolerances import NOISE
+from numeric.memo import remembered
 
 FEW_CELLS = 1_000
 """On so few cells, the change of coordinates costs more than it saves."""
 
-_ROUNDING = 1e-14
-
 
 class Coordinates:
-    """Those of a `space` that is whitened by `root`. Each part is worked out when first used."""
+    """The coordinates of a `space`, in the basis that its own pieces make side by side."""
 
-    def __init__(self, space: Subspace, root: Floats) -> None:
+    def __init__(self, space: ColumnSpace, root: Floats) -> None:
         self.space, self.root = space, root
-        self.eliminated = space.eliminated if isinstance(space, ColumnSpace) else None
-        # Keys are identities, so each entry also keeps its columns alive.
-        self._crossings: dict[int, tuple[dict[int, Matrix], Matrix]] = {}
-        self._totals: dict[Covariance, Totals] = {}
-        self._levels: dict[Grouping, Matrix] = {}
 
     @cached_property
     def _pieces(self) -> list[Piece]:
         return self.space.pieces()
 
     @cached_property
-    def _rows(self) -> list[slice]:
-        """The coordinates that belong to each of those pieces."""
-        return [slice(own[0], own[-1] + 1) for own in ranges(list(map(rank_of, self._pieces)))]
+    def _frames(self) -> tuple[list[Matrix], list[int]]:
+        return frames_of(self._pieces)
 
     @cached_property
-    def _frames(self) -> dict[int, Matrix]:
-        """Each ``X'`` that the space's own pieces start with."""
-        frames = {id(frame): frame for _, (frame, *_) in self._pieces}
-        return {key: transposed(frame) for key, frame in frames.items()}
+    def _transposes(self) -> list[Matrix]:
+        return list(map(transposed, self._frames[0]))
 
     def suit(self, space: Subspace) -> bool:
         """Whether the dimensions are few, and so are the dense ones, here and in that space."""
         rank, cells = self.space.rank, len(self.root)
         if cells <= FEW_CELLS or 2 * rank > cells:
             return False
-        own = (piece for piece in self._pieces if isinstance(piece[1][-1], np.ndarray))
-        given = (p for p in space.pieces() if not _is_thin(p[1]) and self._own(p[1]) is None)
-        return rank * sum(map(rank_of, (*own, *given))) <= MAX_ENTRIES / 8
+        given = (p for p in space.pieces() if not _is_sparse(p[1]) and self._own(p[1]) is None)
+        return rank * (dense_width(self.space) + sum(map(rank_of, given))) <= MAX_ENTRIES / 8
 
     def can_hold(self, covariance: Covariance) -> bool:
-        """Whether it is the identity, or has no more columns than the space could."""
-        if all(self._holder(block) for block, _ in covariance.parts):
-            return True
-        totals = (total for _, total in covariance.whitened_totals(self.root))
-        return all(total is None or total.shape[0] <= 2 * self.space.rank for total in totals)
+        """Whether a covariance is the identity, or has not many more columns than the space."""
+        return all(
+            width(block) <= 2 * self.space.rank or is_identity(block, divisor, self.root)
+            for block, divisor in covariance.parts
+        )
 
-    def _own(self, factors: Sequence[Matrix]) -> slice | None:
-        """The coordinates of a piece, if it is one of the space's own."""
-        for (_, own), rows in zip(self._pieces, self._rows, strict=True):
-            if list(map(id, own)) == list(map(id, factors)):
-                return rows
+    def _own(self, factors: Sequence[Matrix]) -> Codes | None:
+        """Return the coordinates of a piece, if it is one of the space's own."""
+        rows = ranges(list(map(rank_of, self._pieces)))
+        for (_, own), indices in zip(self._pieces, rows, strict=True):
+            if len(own) == len(factors) and all(map(is_, own, factors)):
+                return indices
         return None
 
     def pieces(self, space: Subspace) -> list[Piece]:
-        """Those of a space within this one, each as one matrix."""
-        return arranged([(sign, [self.of(*factors)]) for sign, factors in space.pieces()])
+        """Return the pieces of a space within this one, each as one matrix of coordinates."""
+        frames, indices = frames_of(given := space.pieces())
+        crossed, found = cache(lambda index: self._crossed(frames[index])), list[Piece]()
+        for (sign, factors), index in zip(given, indices, strict=True):
+            if (rows := self._own(factors)) is not None:
+                found.append((sign, [selection(self.space.rank, rows)]))
+            else:
+                found.append((sign, [self._of(crossed(index), factors)]))
+        return arranged(found)
 
-    def of(self, columns: Matrix, *steps: Matrix) -> Matrix:
-        """``B' M``, for the product ``M`` of these. One that is thin stays sparse."""
-        if (rows := self._own((columns, *steps))) is not None:
-            return selection(self.space.rank, np.arange(rows.start, rows.stop))
-        if not steps and isinstance(columns, np.ndarray):
-            return self.of_vectors(columns)
-        if id(columns) not in self._crossings:
-            crossed = {key: times(frame, columns) for key, frame in self._frames.items()}
-            self._crossings[id(columns)] = crossed, columns
-        crossed = self._crossings[id(columns)][0]
-        totals = {key: reduce(times, steps, own) for key, own in crossed.items()}
-        parts = [through(own, totals[id(frame)]) for frame, own in self._ways_in]
-        if not _is_thin((columns, *steps)):
+    def _crossed(self, columns: Matrix) -> list[Matrix]:
+        """Return ``X' M`` for each of the space's frames ``X``."""
+        own, pairs = self.space.eliminated, zip(self._frames[0], self._transposes, strict=True)
+        return [
+            own.frame.gram if own and columns is frame is own.columns else times(transpose, columns)
+            for frame, transpose in pairs
+        ]
+
+    def _of(self, crossed: Sequence[Matrix], factors: Sequence[Matrix]) -> Matrix:
+        """Return ``B' M``, for the product ``M`` of the factors, whose first has been `crossed`."""
+        columns, *steps = factors
+        totals = [reduce(times, steps, own) for own in crossed]
+        own = zip(self._pieces, self._frames[1], strict=True)
+        parts = [against(basis[1:], totals[index]) for (_, basis), index in own]
+        if not _is_sparse(factors):
             return np.vstack(list(map(dense, parts)))
-        floors = _ROUNDING * (np.ones(steps[0].shape[1]) if steps else column_norms(columns))
+        floors = NOISE * (np.ones(steps[0].shape[1]) if steps else column_norms(columns))
         return sparse.vstack([_without_rounding(part, floors) for part in parts], format="csr")
 
-    @cached_property
-    def _ways_in(self) -> list[tuple[Matrix, list[Matrix]]]:
-        return [(frame, [step.T for step in steps]) for _, (frame, *steps) in self._pieces]
+    def on_cells(self, matrix: Floats) -> Product:
+        """Return ``B M``."""
+        (frames, indices), rows = self._frames, ranges(list(map(rank_of, self._pieces)))
+        parts = [np.zeros((frame.shape[1], matrix.shape[1])) for frame in frames]
+        for (_, (_, *steps)), index, own in zip(self._pieces, indices, rows, strict=True):
+            parts[index] += through(steps[::-1], matrix[own])
+        return Product(side_by_side(frames), np.vstack(parts))
 
-    def of_vectors(self, vectors: Floats) -> Floats:
-        """``B' y`` for each column."""
-        totals = {key: frame @ vectors for key, frame in self._frames.items()}
-        return np.vstack([dense(through(own, totals[id(frame)])) for frame, own in self._ways_in])
-
-    def _coefficients(self, matrix: Matrix) -> list[tuple[Matrix, Matrix]]:
-        """Frames ``X``, each with its ``b``, whose ``X b`` add up to ``B M``."""
-        found: dict[int, tuple[Matrix, Matrix]] = {}
-        for (_, (frame, *steps)), rows in zip(self._pieces, self._rows, strict=True):
-            if (part := matrix[rows]).size or not matrix.size:
-                own, earlier = through(steps[::-1], part), found.get(id(frame))
-                found[id(frame)] = frame, plus(earlier[1], own) if earlier else own
-        return list(found.values())
-
-    def vectors(self, coordinates: Floats) -> Floats:
-        """``B x`` for each column, written out."""
-        parts = (frame @ dense(own) for frame, own in self._coefficients(coordinates))
-        return reduce(np.add, parts)
-
-    def on_cells(self, matrix: Matrix) -> Product:
-        """``B M``."""
-        frames, parts = zip(*self._coefficients(matrix), strict=True)
-        if len(frames) == 1:
-            return Product(frames[0], parts[0])
-        return Product(side_by_side(frames), np.vstack(list(map(dense, parts))))
-
-    def _holder(self, block: Levels) -> Grouping | None:
-        """An eliminated grouping whose levels make up the block's."""
-        finest = self.eliminated.groupings if self.eliminated else []
-        return next((g for g in finest if isinstance(block, Grouping) and g.refines(block)), None)
-
-    def _of_levels(self, grouping: Grouping) -> Matrix:
-        """``Z' R B`` for an eliminated grouping."""
-        assert self.eliminated
-        if grouping not in self._levels:
-            if self.eliminated.plain_parts.get(grouping) == 0:
-                sizes, places = np.bincount(grouping.codes, self.root**2), np.arange(grouping.size)
-                found = incidence(Grouping(places, self.space.rank), np.sqrt(sizes))
-            else:
-                found = transposed(self.of(incidence(grouping, self.root)))
-            self._levels[grouping] = found
-        return self._levels[grouping]
-
-    def _total(self, covariance: Covariance, number: int) -> Matrix | None:
-        block, divisor = covariance.parts[number]
-        if isinstance(block, Grouping) and (holder := self._holder(block)):
-            parents = Grouping(block.codes[holder.members], block.size)
-            lift = incidence(parents, abs(divisor[holder.members]).astype(float) ** -0.5)
-            return times(transposed(lift), self._of_levels(holder))
-        total = covariance.whitened_totals(self.root)[number][1]
-        return None if total is None else transposed(self.of(total.T))
-
+    @remembered
     def totals(self, covariance: Covariance) -> Totals:
-        if covariance not in self._totals:
-            self._totals[covariance] = [
-                (int(np.sign(divisor[0])), self._total(covariance, number))
-                for number, (_, divisor) in enumerate(covariance.parts)
-            ]
-        return self._totals[covariance]
+        """Return the `Totals` of a whitened covariance, in these coordinates."""
+        return [(int(np.sign(by[0])), self._total(block, by)) for block, by in covariance.parts]
+
+    def _total(self, block: Levels, divisor: Codes) -> Matrix | None:
+        """A term's totals are sums of those of a finest term that holds it, which many share."""
+        if is_identity(block, divisor, self.root):
+            return None
+        if holder := next((own for own in self.space.groupings if holds(own, block)), None):
+            parents = Grouping(grouping_of(block).codes[holder.members], width(block))
+            lift = incidence(parents, abs(divisor[holder.members]).astype(float) ** -0.5)
+            return times(transposed(lift), self._level_totals(holder))
+        columns = scale_rows(self.root / np.sqrt(abs(divisor)), as_sparse(block))
+        return transposed(self._of(self._crossed(columns), [columns]))
+
+    @remembered
+    def _level_totals(self, grouping: Grouping) -> Matrix:
+        """Return ``Z' R B``. The levels of the absorbed term are the first coordinates."""
+        if (
+            (own := self.space.eliminated)
+            and len(own.absorbed) == 1
+            and own.absorbed[0] is grouping
+        ):
+            sizes, indices = np.bincount(grouping.codes, self.root**2), np.arange(grouping.size)
+            return incidence(Grouping(indices, self.space.rank), np.sqrt(sizes))
+        columns = incidence(grouping, self.root)
+        return transposed(self._of(self._crossed(columns), [columns]))
 
     def basis(self, pieces: Sequence[Piece], rank: int) -> Floats:
-        """Orthonormal columns that span the sum of some pieces, all in these coordinates."""
+        """Return orthonormal columns that span the sum of some pieces, all in these coordinates."""
 
         def project(vectors: Floats) -> Floats:
             images = (sign * dense(through([own.T, own], vectors)) for sign, (own,) in pieces)
@@ -181,16 +168,15 @@ class Coordinates:
         return range_of(project, self.space.rank, rank)
 
 
-def _is_thin(factors: Sequence[Matrix]) -> bool:
+def _is_sparse(factors: Sequence[Matrix]) -> bool:
     """Whether they are sparse columns and at most one step, which is sparse too."""
     return len(factors) <= 2 and all(map(sparse.issparse, factors))
 
 
 def _without_rounding(matrix: Matrix, floors: Floats) -> sparse.csr_array:
-    """Its entries that are above the floors of their columns."""
+    """Return the entries that are above the floors of their columns."""
     if isinstance(matrix, np.ndarray):
-        kept = abs(matrix) > floors
-        return sparse.csr_array(matrix * kept) if kept.any() else sparse.csr_array(matrix.shape)
+        return sparse.csr_array(matrix * (abs(matrix) > floors))
     rows = matrix.tocsr(copy=True)
     rows.data[abs(rows.data) <= floors[rows.indices]] = 0
     rows.eliminate_zeros()

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from derive.model.layout import Grouping
-from numeric.engine.projections.dense import RANK_TOLERANCE
 from numeric.engine.projections.subspaces import Combined, GroupSpace, Subspace
+from numeric.engine.projections.tolerances import RANK_TOLERANCE
 
 
-def less(whole: Subspace, part: Subspace) -> Subspace:
-    """What a span adds to one within it."""
+def difference_of(whole: Subspace, part: Subspace) -> Subspace:
+    """Return what a span adds to one within it."""
     outer, inner = (own.plus if isinstance(own, Combined) else [] for own in (whole, part))
     if outer and isinstance(first := outer[0], GroupSpace):
         effects, lost = _by_unit(outer, first.grouping), _by_unit(inner, first.grouping)
@@ -25,7 +25,7 @@ def less(whole: Subspace, part: Subspace) -> Subspace:
 
 
 def _by_unit(spaces: Sequence[Subspace], units: Grouping) -> list[GroupSpace]:
-    """The leading spaces that have a column for each of the units."""
+    """Return the leading spaces that have a column for each of the units."""
     found = []
     for space in spaces:
         if not isinstance(space, GroupSpace) or space.grouping is not units:
@@ -35,7 +35,7 @@ def _by_unit(spaces: Sequence[Subspace], units: Grouping) -> list[GroupSpace]:
 
 
 def _beside(effects: Sequence[GroupSpace], lost: Sequence[GroupSpace]) -> list[GroupSpace] | None:
-    """Each unit's effects less the `lost` ones; None, if it does not hold them.
+    """Return each unit's effects less the `lost` ones, or None if they are not among them.
 
     Givens rotations gather each lost effect into one column, which is then dropped.
     """

@@ -5,10 +5,10 @@ before them, widest first. A block that stays in many separate parts with those,
 A:S, keeps a sparse factor. The others wait, and share one dense factor at the end.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from derive.model.layout import Codes, Grouping
 from numeric.arrays import Floats
-from numeric.engine.projections.cholesky import PIVOT_TOLERANCE, components, factor
+from numeric.engine.projections.cholesky import components, factor
 from numeric.engine.projections.columns import (
     Block,
     Scaled,
@@ -25,7 +25,7 @@ from numeric.engine.projections.columns import (
     incidence,
     scale_rows,
 )
-from numeric.engine.projections.dense import RANK_TOLERANCE, orthonormal
+from numeric.engine.projections.dense import orthonormal
 from numeric.engine.projections.products import (
     Matrix,
     column_norms,
@@ -37,12 +37,16 @@ from numeric.engine.projections.products import (
     transposed,
 )
 from numeric.engine.projections.simplification import families, joined
-from numeric.engine.projections.subspaces import NARROW, Basis, LevelSpace, Spanned
+from numeric.engine.projections.subspaces import NARROW, Basis, LevelSpace
+from numeric.engine.projections.tolerances import PIVOT_TOLERANCE, RANK_TOLERANCE
 
 _TOGETHER = 48
 """So few columns share a dense factor, whatever their structure."""
 
 _DENSE_ENTRIES = 200_000
+"""A narrow matrix with so few entries is faster dense, however many of them are zero."""
+
+_Factored = TypeVar("_Factored")
 
 Signed: TypeAlias = Sequence[tuple[int, Basis]]
 """A projection, as a signed sum of bases."""
@@ -79,8 +83,8 @@ def recode(block: Block, root: Floats) -> Recoded:
 
 
 def orthonormal_slopes(block: Scaled, root: Floats) -> tuple[Scaled, Floats, NDArray[np.bool_]]:
-    """Gram-Schmidt, applied twice, in all levels at once: the new columns, the coding of each
-    level's in the old ones, and which of them are not zero."""
+    """Return orthonormal columns for each level, their coding in the old ones, and which of them
+    are not zero. Gram-Schmidt is applied twice, in all levels at once."""
     codes, levels, k = block.grouping.codes, block.grouping.size, block.values.shape[1]
     basis = np.array(block.values.T * root, order="C")
     coding, kept = np.zeros((k, k, levels)), np.zeros((k, levels), dtype=bool)
@@ -112,7 +116,7 @@ def _recode_slopes(block: Scaled, root: Floats) -> Recoded:
 
 
 def selection(size: int, places: Codes) -> sparse.csc_array:
-    """These columns of the identity."""
+    """Return these columns of the identity."""
     entries = np.ones(len(places)), places, np.arange(len(places) + 1)
     return sparse.csc_array(entries, (size, len(places)))
 
@@ -128,7 +132,7 @@ class Frame:
         return transposed(self.columns) @ self.columns
 
     def take_out(self, given: Signed, source: Matrix) -> tuple[Matrix, Matrix]:
-        """The combinations that ``X source`` adds to the `given` space, and ``X' X source``."""
+        """Return ``X source`` less its fit in a space, as combinations; and ``X' X source``."""
         totals, combinations = times(self.gram, source), source
         entries, width = source.shape[0] * source.shape[1], source.shape[1]
         filled = width <= NARROW / 4 or (width <= NARROW and 25 * totals.size > entries)
@@ -142,7 +146,7 @@ class Frame:
     def orthogonalize(
         self, given: Signed, source: Matrix, tolerance: float = PIVOT_TOLERANCE
     ) -> tuple[Basis, Matrix]:
-        """A basis of what the unit columns ``X source`` add to a space, and what vanishes.
+        """Return a basis of what the unit columns ``X source`` add to a space, and what vanishes.
 
         Rounding in the Gram matrix can pass for a small pivot, so those are checked on the cells.
         """
@@ -162,7 +166,7 @@ class Frame:
     def eliminate(
         self, given: Signed, done: Codes, blocks: Sequence[Codes]
     ) -> tuple[list[Basis], list[Matrix]]:
-        """Bases of what blocks of columns add to a space, and the combinations that add nothing.
+        """Return bases of what blocks of columns add to a space, and the combinations that vanish.
 
         The `given` space is made of the columns `done`.
         """
@@ -189,17 +193,16 @@ class Frame:
 
 
 def ranges(widths: Sequence[int], start: int = 0) -> list[Codes]:
-    """The places of the columns of blocks that stand side by side."""
+    """Return the indices of the columns of blocks that stand side by side."""
     ends = start + np.cumsum(widths, dtype=np.int64)
     return [np.arange(end - size, end) for size, end in zip(widths, ends, strict=True)]
 
 
-class Elimination(Spanned, LevelSpace):
+class Elimination(LevelSpace):
     """The whitened span of blocks. `null` holds combinations of its `columns` that vanish."""
 
     def __init__(self, blocks: Sequence[Block], root: Floats) -> None:
         terms = [block for block in blocks if isinstance(block, Grouping | Scaled)]
-        self.root, self.groupings = root, [b for b in terms if isinstance(b, Grouping)]
         terms.sort(key=lambda block: isinstance(block, Scaled))
         self.parts: list[tuple[Sequence[Block], Recoded]] = [
             *((family, recode(joined(family), root)) for family in families(terms)),
@@ -215,37 +218,41 @@ class Elimination(Spanned, LevelSpace):
         self.frame = Frame(columns)
         bases, self.null = self.frame.eliminate([(1, absorbed)], first, places)
         super().__init__(columns, [absorbed, *bases])
-
-    @cached_property
-    def plain_parts(self) -> dict[Grouping, int]:
-        """The number of each part that is one grouping and no more."""
-        return {
-            family[0]: number
-            for number, (family, _) in enumerate(self.parts)
-            if len(family) == 1 and isinstance(family[0], Grouping)
-        }
+        self.absorbed = self.parts[0][0]
+        """The blocks whose columns come first."""
 
     @cached_property
     def missed(self) -> Floats:
         """A basis of what lay too near the span for a Gram matrix to tell it apart."""
         missed, random = [np.zeros((self.columns.shape[0], 0))], np.random.default_rng(0)
+        least = RANK_TOLERANCE / 10
         for null in filter(np.size, self.null):
             probe = self.columns @ (null @ random.standard_normal((null.shape[1], 1)))
-            if np.linalg.norm(probe) > 1e-10 and np.linalg.norm(self.reject(probe)) > 1e-10:
+            if np.linalg.norm(probe) > least and np.linalg.norm(self.reject(probe)) > least:
                 residuals = times(self.columns, null)
-                residuals = dense(residuals[:, np.flatnonzero(column_norms(residuals) > 1e-10)])
+                residuals = dense(residuals[:, np.flatnonzero(column_norms(residuals) > least)])
                 missed.append(self.reject(residuals))
         return orthonormal(np.hstack(missed)) if len(missed) > 1 else missed[0]
 
 
+def factored_once(
+    known: dict[frozenset[object], _Factored],
+    blocks: Sequence[object],
+    make: Callable[[], _Factored],
+) -> _Factored:
+    """Return what is `known` of these blocks, made if it is new. Bare arrays cannot be keys."""
+    if not all(isinstance(block, Hashable) for block in blocks):
+        return make()
+    key = frozenset(blocks)
+    return known[key] if key in known else known.setdefault(key, make())
+
+
 class Eliminations:
-    """Those made so far on one layout, with one set of weights."""
+    """Call it with blocks for their `Elimination` under one set of weights, each made once."""
 
     def __init__(self, root: Floats) -> None:
         self._root = root
-        self._known: dict[frozenset[int], Elimination] = {}
+        self._known: dict[frozenset[object], Elimination] = {}
 
     def __call__(self, blocks: Sequence[Block]) -> Elimination:
-        if (key := frozenset(map(id, blocks))) not in self._known:
-            self._known[key] = Elimination(blocks, self._root)
-        return self._known[key]
+        return factored_once(self._known, blocks, lambda: Elimination(blocks, self._root))

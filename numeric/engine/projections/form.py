@@ -8,7 +8,7 @@ from operator import methodcaller
 import numpy as np
 
 from numeric.arrays import Floats
-from numeric.engine.projections.columns import Covariance
+from numeric.engine.projections.columns import Covariance, grouping_of, values_of
 from numeric.engine.projections.contrasts import (
     Contrasts,
     basis_of,
@@ -18,63 +18,55 @@ from numeric.engine.projections.contrasts import (
 )
 from numeric.engine.projections.coordinates import Coordinates
 from numeric.engine.projections.dense import squared_norms
-from numeric.engine.projections.inner import InnerSpace
 from numeric.engine.projections.pieces import arranged
 from numeric.engine.projections.products import Product, dense, times
-from numeric.engine.projections.subspaces import DenseSpace, Piece, Subspace
+from numeric.engine.projections.subspaces import NARROW, VERY_NARROW, DenseSpace, Piece, Subspace
 from numeric.engine.projections.traces import Moments
-
-_FEW_CONTRASTS = 100
-"""A form of so low a rank is one piece in traces."""
-
-_BY_CELLS = 4
-"""The contrasts of a form of so low a rank are projected one by one instead."""
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
     """``A = R P R``, where ``R = diag(weights)`` and ``P`` projects on `space`.
 
-    `home` gives the coordinates of a span that holds that space.
+    `ambient` gives the coordinates of a span that holds that space.
     """
 
     weights: Floats
     space: Subspace
-    home: Coordinates | None = None
+    ambient: Coordinates | None = None
 
     def root(self, vectors: Floats) -> Floats:
-        """``P R x``, whose squared norm is ``x' A x``, for each column."""
+        """Return ``P R x``, whose squared norm is ``x' A x``, for each column."""
         return self.space.project(self.weights[:, None] * vectors)
 
     def apply(self, vectors: Floats) -> Floats:
-        """``A x`` for each column."""
+        """Return ``A x`` for each column."""
         return self.weights[:, None] * self.root(vectors)
 
     def value(self, vectors: Floats) -> Floats:
-        """``x' A x`` for each column."""
+        """Return ``x' A x`` for each column."""
         return squared_norms(self.root(vectors))
 
     def trace(self, covariance: Covariance) -> float:
-        """``tr(A V)``."""
-        if isinstance(self.space, InnerSpace) and _common_home([self], [covariance]):
-            return sum(self._home_moments.trace_terms(covariance))
-        return sum(
-            int(np.sign(divisor[0]))
-            * self.space.capture(block, self.weights / np.sqrt(abs(divisor)))
-            for block, divisor in covariance.parts
-        )
+        """Return ``tr(A V)``."""
+        total = 0.0
+        for block, divisor in covariance.parts:
+            scale = self.weights / np.sqrt(abs(divisor))
+            for values in values_of(block).T:
+                total += np.sign(divisor[0]) * self.space.trace(grouping_of(block), scale * values)
+        return float(total)
 
     def cancellation(self, covariance: Covariance) -> float:
-        """How many times ``tr(A V)`` its pieces' terms are. `trace_products` loses the square."""
+        """Return the factor by which ``tr(A V)`` cancels. `trace_products` loses its square."""
         terms = self._moments.trace_terms(covariance)
         return sum(map(abs, terms)) / max(sum(terms), 1e-300)
 
     def trace_products(self, other: "Form", covariances: Sequence[Covariance]) -> Floats:
-        """``tr(A V_k B V_l)`` for each two covariances, where ``B`` is the `other` form."""
-        if _common_home([self, other], covariances):
-            return self._home_moments.products(other._home_moments, covariances)
+        """Return ``tr(A V_k B V_l)`` for each two covariances, with ``B`` the `other` form."""
+        if _common_ambient([self, other], covariances):
+            return self._ambient_moments.products(other._ambient_moments, covariances)
         short, long = sorted([self, other], key=lambda form: form.space.rank)
-        if short.space.rank <= _BY_CELLS:
+        if short.space.rank <= VERY_NARROW:
             contrasts = written_out(short.contrasts)
             images = [long.root(own(contrasts)).ravel() for own in covariances]
             return np.inner(images, images) if images else np.zeros((0, 0))
@@ -85,8 +77,8 @@ class Form:
         """``P`` as a signed sum of ``B B'``, each in its cheapest form."""
         return arranged(self.space.pieces())
 
-    def plain_pieces(self, most: int) -> list[Piece]:
-        """The same, but up to this rank as one piece, in which nothing has to cancel."""
+    def compact_pieces(self, most: int) -> list[Piece]:
+        """Return the `pieces`; or up to this rank one piece, in which nothing has to cancel."""
         if self.space.rank > most or len(self.space.pieces()) == 1:
             return self.pieces
         basis = self._basis
@@ -95,31 +87,32 @@ class Form:
     @cached_property
     def _moments(self) -> Moments:
         whitened = methodcaller("whitened_totals", self.weights)
-        return Moments(whitened, self.plain_pieces(_FEW_CONTRASTS))
+        return Moments(whitened, self.compact_pieces(NARROW))
 
     @cached_property
-    def _home_pieces(self) -> list[Piece]:
-        assert self.home
-        space = self.space
-        return space.inner.pieces() if isinstance(space, InnerSpace) else self.home.pieces(space)
+    def _ambient_pieces(self) -> list[Piece]:
+        assert self.ambient
+        return self.ambient.pieces(self.space)
 
     @cached_property
-    def _home_basis(self) -> Floats:
-        assert self.home
-        if len(self._home_pieces) == 1:
-            return dense(self._home_pieces[0][1][0])
-        return self.home.basis(self._home_pieces, self.space.rank)
+    def _ambient_basis(self) -> Floats:
+        assert self.ambient
+        if len(self._ambient_pieces) == 1:
+            return dense(self._ambient_pieces[0][1][0])
+        return self.ambient.basis(self._ambient_pieces, self.space.rank)
 
     @cached_property
-    def _home_moments(self) -> Moments:
-        assert self.home
-        few = self.space.rank <= _FEW_CONTRASTS
-        return Moments(self.home.totals, [(1, [self._home_basis])] if few else self._home_pieces)
+    def _ambient_moments(self) -> Moments:
+        assert self.ambient
+        few = self.space.rank <= NARROW
+        return Moments(
+            self.ambient.totals, [(1, [self._ambient_basis])] if few else self._ambient_pieces
+        )
 
     @cached_property
     def _basis(self) -> Contrasts:
-        if not isinstance(self.space, DenseSpace) and (home := _common_home([self], [])):
-            return home.on_cells(self._home_basis)
+        if not isinstance(self.space, DenseSpace) and (ambient := _common_ambient([self], [])):
+            return ambient.on_cells(self._ambient_basis)
         return basis_of(self.space, len(self.weights))
 
     @cached_property
@@ -128,25 +121,25 @@ class Form:
         return weighted(self.weights, self._basis)
 
     def basis(self) -> Floats:
-        """Dense orthonormal columns ``Q`` with ``P = Q Q'``."""
+        """Return dense orthonormal columns ``Q`` with ``P = Q Q'``."""
         return written_out(self._basis)
 
 
-def _common_home(forms: Sequence[Form], covariances: Sequence[Covariance]) -> Coordinates | None:
-    """The coordinates in which these forms are best multiplied with these covariances, if any."""
-    home = forms[0].home
-    if home is None or any(form.home is not home for form in forms):
+def _common_ambient(forms: Sequence[Form], covariances: Sequence[Covariance]) -> Coordinates | None:
+    """Return the coordinates in which these forms best meet these covariances, if any."""
+    ambient = forms[0].ambient
+    if ambient is None or any(form.ambient is not ambient for form in forms):
         return None
-    suited = all(isinstance(form.space, InnerSpace) or home.suit(form.space) for form in forms)
-    return home if suited and all(map(home.can_hold, covariances)) else None
+    suited = all(ambient.suit(form.space) for form in forms)
+    return ambient if suited and all(map(ambient.can_hold, covariances)) else None
 
 
 def joint_covariance(forms: Sequence[Form], covariance: Covariance) -> Floats:
-    """``L' V L``, where ``L`` holds the `contrasts` of all these forms."""
-    if not (home := _common_home(forms, [covariance])):
+    """Return ``L' V L``, where ``L`` holds the `contrasts` of all these forms."""
+    if not (ambient := _common_ambient(forms, [covariance])):
         return covariance_of([form.contrasts for form in forms], covariance)
-    basis, joint = np.hstack([form._home_basis for form in forms]), []
-    for sign, total in home.totals(covariance):
+    basis, joint = np.hstack([form._ambient_basis for form in forms]), []
+    for sign, total in ambient.totals(covariance):
         totals = basis if total is None else times(total, basis)
         joint.append(sign * times(totals.T, totals))
     return np.sum(joint, axis=0)

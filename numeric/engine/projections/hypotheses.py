@@ -1,10 +1,10 @@
 """The Type III space of a large layout, found in the space of the levels.
 
-In the notation of `marginal`, the functions ``L`` come from the linear relations among the columns
-of X0 and X2. Their estimates have a Gram matrix with a row for each level of the tested term. For
-a term with many levels it must stay sparse, so X0 is split. The *near* terms leave it in many small
-parts. The *far* ones, which would join those parts, are brought in afterwards, at the cost of a
-Gram matrix with a row for each of their own levels.
+In the notation of `type_three`, the functions ``L`` come from the linear relations among the
+columns of X0 and X2. Their estimates have a Gram matrix with a row for each level of the tested
+term. For a term with many levels it must stay sparse, so X0 is split. The *near* terms leave it in
+many small parts. The *far* ones, which would join those parts, are brought in afterwards, at the
+cost of a Gram matrix with a row for each of their own levels.
 """
 
 from collections.abc import Sequence
@@ -42,17 +42,24 @@ from numeric.engine.projections.products import (
     unit_columns,
 )
 from numeric.engine.projections.relations import Relations, lift
-from numeric.engine.projections.simplification import comparable, simplify
-from numeric.engine.projections.spans import Spans, costly
-from numeric.engine.projections.subspaces import Basis, Combined, DenseSpace, LevelSpace, Subspace
+from numeric.engine.projections.simplification import comparable, simplify, standardized
+from numeric.engine.projections.spans import too_wide_for_svd
+from numeric.engine.projections.subspaces import (
+    VERY_NARROW,
+    Basis,
+    Combined,
+    DenseSpace,
+    LevelSpace,
+    Subspace,
+)
+from numeric.engine.projections.tolerances import RANK_TOLERANCE
+from numeric.engine.projections.whitened import Spans
 
 FEW_LEVELS = 20
-"""A tested term with so few columns has no far terms."""
+"""A tested term with so few columns has a small Gram matrix anyway, and needs no far terms."""
 
 _INDEPENDENT = 1e-15
 """The pivot tolerance for columns that are known to be independent."""
-
-_SOUND = 1e-9
 
 
 def hypothesis_space(
@@ -62,7 +69,7 @@ def hypothesis_space(
     span: Spans,
     df: int,
 ) -> Subspace | None:
-    """The whitened Type III space of rank `df`; or None, if Gram matrices lose too many digits."""
+    """Return the whitened Type III space of rank `df`, or None if too many digits are lost."""
     near, coarser, crossing = _split(tested, rest)
     root, full = span.root, span([*rest, *finer])
     finer = comparable(finer, near)
@@ -82,7 +89,7 @@ def hypothesis_space(
             extra = dense(effects.estimates(orthonormal(known.reject(relations @ mixes), count)))
         far = [_unit_blocks(blocks, near, root) for blocks in (coarser, crossing)]
         space = _with_far_terms(whole, full, estimates, extra, *far)
-    elif estimates.shape[1] <= 4 or not costly([estimates], root):
+    elif estimates.shape[1] <= VERY_NARROW or not too_wide_for_svd([estimates], len(root)):
         vectors = span(rest).reject(dense(times(whole.columns, estimates)))
         space = DenseSpace(orthonormal(vectors, vectors.shape[1]))
     else:
@@ -94,13 +101,12 @@ def hypothesis_space(
 def _is_projection(space: Subspace, cells: int) -> bool:
     """Where weights differ a billionfold, rounding can leave the right rank but no projection."""
     image = space.project(np.random.default_rng(0).standard_normal((cells, 1)))
-    return bool(
-        np.linalg.norm(space.project(image) - image) <= _SOUND * (1 + np.linalg.norm(image))
-    )
+    error = np.linalg.norm(space.project(image) - image)
+    return bool(error <= RANK_TOLERANCE * (1 + np.linalg.norm(image)))
 
 
 def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Block], list[Block]]:
-    """The near terms; the far ones that the tested term holds; and the far ones that cross it.
+    """Return the near terms, the far ones that the tested term holds, and those that cross it.
 
     The widest crossing terms are made near for as long as that shrinks the Gram matrices.
     """
@@ -117,7 +123,7 @@ def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Blo
         joining = [b for b in terms if any(b is other for other in far)]
         if not joining:
             break
-        parts = _join(parts, grouping_of(max(joining, key=width)))
+        parts = join(parts, grouping_of(max(joining, key=width)))
     if best is None:
         return list(rest), [], []
     far = [block for block in rest if not lies_within(block, best)]
@@ -128,8 +134,8 @@ def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Blo
     )
 
 
-def _join(first: Grouping, second: Grouping) -> Grouping:
-    """The finest groups of cells that split no level of either grouping."""
+def join(first: Grouping, second: Grouping) -> Grouping:
+    """Return the finest groups of cells that split no level of either grouping."""
     size = first.size + second.size
     places = first.codes, first.size + second.codes
     labels = components(sparse.csr_array((np.ones(len(first.codes)), places), (size, size)))
@@ -139,7 +145,7 @@ def _join(first: Grouping, second: Grouping) -> Grouping:
 def _functions(
     tested: Levels, finer: Sequence[Levels], effects: Relations
 ) -> tuple[Subspace, Matrix]:
-    """The space ``N(X0, X1)``, and independent columns that span ``L``."""
+    """Return the space ``N(X0, X1)``, and independent columns that span ``L``."""
     size = sum(map(width, finer))
     own = unit_columns(lift(finer[0], tested))
     own.resize(size, own.shape[1])
@@ -151,23 +157,20 @@ def _functions(
     given = [(1, basis) for basis in bases if basis.rank]
     added, _ = frame.orthogonalize(given, selection(columns.shape[1], last))
     functions = times(columns, added.combinations)
-    if (
-        isinstance(functions, np.ndarray) or functions.shape[1] <= 4
-    ):  # Refined, while that is cheap.
+    if isinstance(functions, np.ndarray) or functions.shape[1] <= VERY_NARROW:  # Cheap to refine.
         functions = LevelSpace(columns, bases).reject(dense(functions))
     return LevelSpace(columns, [*bases, added]), functions
 
 
 def _independent(frame: Frame, given: Signed, source: Matrix) -> Basis:
-    """A basis of what columns of any length add to a space, when each is known to add."""
+    """Return a basis of what columns of any length add to a space, when each is known to add."""
     source = frame.take_out(given, source)[0] if given else source
     lengths = np.sqrt((source * times(frame.gram, source)).sum(axis=0))
     return frame.orthogonalize(given, scale_columns(source, 1 / lengths), _INDEPENDENT)[0]
 
 
 def _unit_blocks(blocks: Sequence[Block], near: Sequence[Block], root: Floats) -> list[Matrix]:
-    plain = (comparable([b], near)[0] if isinstance(b, Scaled) else b for b in blocks)
-    return [recode(block, root).columns for block in simplify(plain)]
+    return [recode(block, root).columns for block in simplify(standardized(blocks, near))]
 
 
 def _with_far_terms(
@@ -178,7 +181,7 @@ def _with_far_terms(
     coarser: Sequence[Matrix],
     crossing: Sequence[Matrix],
 ) -> Subspace:
-    """The `full` space less the null: `whole` less all the estimates, and then the far terms."""
+    """Return `full` less the null, which is `whole` less the estimates, plus far terms."""
     columns, size = side_by_side([whole.columns, *coarser, *crossing]), whole.columns.shape[1]
     frame = Frame(columns)
     places = ranges([block.shape[1] for block in (*coarser, *crossing)], size)

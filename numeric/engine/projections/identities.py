@@ -1,7 +1,6 @@
 """Matrix identities, checked by applying both sides to a fixed random vector (Freivalds).
 
-That costs as little as a sum of squares does. An identity that fails, even by one lost row in a
-hundred million, misses by far more than `TOLERANCE`; one that holds is met to rounding.
+That costs as little as a sum of squares does.
 """
 
 import math
@@ -12,25 +11,24 @@ from numeric.arrays import Floats
 from numeric.engine.projections.columns import Covariance
 from numeric.engine.projections.form import Form
 from numeric.engine.projections.iterative import Operator
+from numeric.engine.projections.tolerances import IDENTITY_TOLERANCE as TOLERANCE
 from numeric.memo import remembered
 
-TOLERANCE = 1e-10
 
-
-def _negligible(error: Floats, scale: Floats | float) -> bool:
+def _negligible(error: Floats, scale: Floats) -> bool:
     return bool(np.vdot(error, error) <= TOLERANCE**2 * np.vdot(scale, scale))
 
 
 class Identities:
-    """Those of the forms on so many `cells`."""
+    """Checks identities among the forms of one layout. Most have the `usual_weights`."""
 
-    def __init__(self, cells: int) -> None:
-        self._noise = np.random.default_rng(0).standard_normal((2, cells, 1))
-        self._scales: dict[tuple[int, Covariance], float] = {}
+    def __init__(self, usual_weights: Floats) -> None:
+        self._usual_weights = usual_weights
+        self._noise = np.random.default_rng(0).standard_normal((2, len(usual_weights), 1))
 
     @remembered
     def probe(self, form: Form, number: int) -> Floats:
-        """The first or second random whitened vector in the form's range.
+        """Return the first or second random whitened vector in the form's range.
 
         One that came out short is projected again, as it has more than its share of rounding.
         """
@@ -42,19 +40,23 @@ class Identities:
     def _image(self, form: Form, operator: Operator) -> Floats:
         return operator(form.weights[:, None] * self.probe(form, 0))
 
-    def _scale(self, form: Form, operator: Operator) -> float:
-        return float(np.linalg.norm(operator(form.weights[:, None] * self._noise[0])))
-
     def meets(self, form: Form, operator: Operator) -> bool:
         """Whether ``K A`` is not zero, for the operator ``K``."""
-        return not _negligible(self._image(form, operator), self._scale(form, operator))
+        return not _negligible(self._image(form, operator), self._scale(form.weights, operator))
+
+    def _scale(self, weights: Floats, operator: Operator) -> Floats:
+        return np.linalg.norm(operator(weights[:, None] * self._noise[0]), axis=0)
+
+    @remembered
+    def _usual_scale(self, covariance: Covariance) -> Floats:
+        return self._scale(self._usual_weights, covariance)
 
     @remembered
     def has_variance_from(self, form: Form, covariance: Covariance) -> bool:
-        """The same for a covariance. Forms with the same weights share its scale."""
-        if (key := (id(form.weights), covariance)) not in self._scales:
-            self._scales[key] = self._scale(form, covariance)
-        return not _negligible(self._image(form, covariance), self._scales[key])
+        """Whether ``V A`` is not zero."""
+        if form.weights is not self._usual_weights:
+            return self.meets(form, covariance)
+        return not _negligible(self._image(form, covariance), self._usual_scale(covariance))
 
     @remembered
     def is_scaled_projector(self, form: Form, covariance: Covariance) -> bool:

@@ -16,17 +16,14 @@ from numeric.engine.projections.dense import squared_norms
 
 Operator: TypeAlias = Callable[[Floats], Floats]
 
-ROUNDING = 1e-14
-"""The share of a right-hand side that is noise, unless something has magnified it."""
-
 _STALLED = (
     "The layout is too large and too loosely connected for this computation to reach full "
     "accuracy. Use fewer terms, or analyse the data in parts."
 )
 
 
-def solve(operator: Operator, right: Floats, noise: Floats | float = ROUNDING) -> Floats:
-    """A solution of ``K x = b`` for each column ``b`` in the range of ``K``.
+def solve(operator: Operator, right: Floats, noise: Floats) -> Floats:
+    """Return a solution of ``K x = b`` for each column ``b`` in the range of ``K``.
 
     Conjugate gradients, run down to the share of each column that is `noise`. The errors below are
     squared relative residuals.
@@ -57,7 +54,7 @@ def solve(operator: Operator, right: Floats, noise: Floats | float = ROUNDING) -
 def spectrum(
     operator: Operator, project: Operator, vector: Floats, rank: int
 ) -> tuple[Floats, ...]:
-    """Nodes ``l`` and weights ``w`` with ``t' (I + r K)^-1 t = sum w / (1 + r l)`` for all r >= 0.
+    """Return nodes ``l`` and weights ``w`` with ``t' (I + r K)^-1 t = sum w / (1 + r l)``, r >= 0.
 
     ``K`` is positive definite on the space of dimension `rank` that holds the column ``t`` and
     that `project` projects on. Lanczos steps, fully reorthogonalized, go on until they exhaust

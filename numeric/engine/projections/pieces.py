@@ -11,14 +11,10 @@ from derive.model.layout import Grouping
 from numeric.engine.projections.columns import MAX_ENTRIES
 from numeric.engine.projections.products import Matrix, against, dense, sparse_work, times
 from numeric.engine.projections.subspaces import Piece, Subspace
-
-_ROUNDING = 4e-15
-"""Unit columns that differ by no more than this are the same."""
-
-_PARALLEL = 1e-13
-"""A cosine this near 1 is that of one direction with itself."""
+from numeric.engine.projections.tolerances import NOISE, ROUNDING
 
 _NARROW = 64
+"""Dense pieces up to this rank are searched for shared directions, at the cost of an SVD."""
 
 
 def is_sparse(piece: Piece) -> bool:
@@ -30,8 +26,18 @@ def rank_of(piece: Piece) -> int:
     return int(piece[1][-1].shape[1])
 
 
+def frames_of(pieces: Sequence[Piece]) -> tuple[list[Matrix], list[int]]:
+    """Return the distinct matrices that the pieces start with, and the index of each piece's."""
+    frames: list[Matrix] = []
+    indices = []
+    for _, (frame, *_) in pieces:
+        indices.append(next((n for n, own in enumerate(frames) if own is frame), len(frames)))
+        frames += [frame] * (indices[-1] == len(frames))
+    return frames, indices
+
+
 def arranged(pieces: Sequence[Piece]) -> list[Piece]:
-    """The same sum, less what cancels: two spans often hold the same term."""
+    """Return the same sum in fewer pieces. Two spans often hold one term, which then cancels."""
     kept: list[Piece] = []
     for piece in map(_multiplied_out, pieces):
         twins = (number for number, other in enumerate(kept) if _cancel(piece, other))
@@ -43,48 +49,44 @@ def arranged(pieces: Sequence[Piece]) -> list[Piece]:
     for first, second in combinations(narrow, 2):
         if kept[first][0] != kept[second][0] and rank_of(kept[first]) and rank_of(kept[second]):
             kept[first], kept[second] = _unshared(kept[first], kept[second])
-    merged: dict[object, Piece] = {}
-    for number, (sign, (columns, *steps)) in enumerate(filter(rank_of, kept)):
+    merged, frames = dict[object, Piece](), frames_of(kept)[1]
+    for number, (sign, (columns, *steps)) in enumerate(kept):
         alike = len(steps) == 1 and isinstance(steps[0], np.ndarray)
-        if (key := (sign, id(columns)) if alike else number) in merged:
+        if (key := (sign, frames[number]) if alike else number) in merged:
             steps = [np.hstack([merged[key][1][1], *steps])]
         merged[key] = sign, [columns, *steps]
-    return list(merged.values())
+    return list(filter(rank_of, merged.values()))
 
 
-def lasting_width(space: Subspace) -> int:
-    """How many dense columns are sure to be left when its pieces are `arranged`."""
-    return sum(width for width in space.dense_widths() if width > _NARROW)
+def dense_width(space: Subspace) -> int:
+    """Return how many dense columns are sure to be left when a space's pieces are `arranged`."""
+    steps = (factors[-1] for _, factors in space.pieces() if isinstance(factors[-1], np.ndarray))
+    return sum(step.shape[1] for step in steps if step.shape[1] > _NARROW)
 
 
 def _unshared(first: Piece, second: Piece) -> tuple[Piece, Piece]:
-    """Two dense pieces, without the directions that they have in common."""
+    """Return two dense pieces without the directions that they have in common."""
     overlap = times(first[1][0].T, second[1][0])
     for own in (first, second):
         overlap = against(own[1][1:], overlap).T
     left, cosines, right = np.linalg.svd(dense(overlap))
-    if not (shared := int(np.sum(cosines > 1 - _PARALLEL))):
+    if not (shared := int(np.sum(cosines > 1 - ROUNDING))):
         return first, second
-    return _turned(first, left[:, shared:]), _turned(second, right.T[:, shared:])
+    return _rotated(first, left[:, shared:]), _rotated(second, right.T[:, shared:])
 
 
-def _turned(piece: Piece, axes: Matrix) -> Piece:
+def _rotated(piece: Piece, axes: Matrix) -> Piece:
     return piece[0], [*piece[1][:-1], times(piece[1][-1], axes)]
 
 
-def most_fill(rank: int) -> float:
-    """By how many times a piece's entries may grow, for it to be kept as one sparse matrix."""
-    return min(max(rank / 40, 3), 16)
-
-
 def _multiplied_out(piece: Piece) -> Piece:
-    """One sparse matrix, if that has few entries; or else one dense step, if that saves work."""
+    """Return the piece as one sparse matrix if that is small, or one dense step if cheaper."""
     sign, (columns, *steps) = piece
     if not steps:
         return piece
     if all(map(sparse.issparse, steps)):
         whole = reduce(times, steps)
-        most = most_fill(rank_of(piece)) * columns.size
+        most = np.clip(rank_of(piece) / 40, 3, 16) * columns.size  # A wide one may fill more.
         if sparse.issparse(whole) and sparse_work(columns, whole) <= most:
             return sign, [sparse.csr_array(times(columns, whole))]
     apart = sum(step.size * (20 if sparse.issparse(step) else 1) for step in steps)
@@ -97,14 +99,14 @@ def _cancel(first: Piece, second: Piece) -> bool:
     if first[0] == second[0] or not (is_sparse(first) and is_sparse(second)):
         return False
     left, right = first[1][0], second[1][0]
-    return left.shape == right.shape and bool(abs(left - right).max() <= _ROUNDING)
+    return left.shape == right.shape and bool(abs(left - right).max() <= NOISE)
 
 
 def same_columns(columns: Matrix) -> Grouping:
-    """The unit columns, grouped with their copies. Their products with random vectors tell."""
+    """Group the unit columns that are equal, by their products with random vectors."""
     marks = columns.T @ np.random.default_rng(0).standard_normal((columns.shape[0], 3))
     order = np.argsort(marks[:, 0])
-    rises = abs(np.diff(marks[order], axis=0)).max(axis=1) > 10 * _ROUNDING
+    rises = abs(np.diff(marks[order], axis=0)).max(axis=1) > 4 * NOISE
     codes = np.zeros(len(order), dtype=np.int64)
     codes[order[1:]] = np.cumsum(rises)
     return Grouping(codes, int(rises.sum()) + 1)

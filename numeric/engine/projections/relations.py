@@ -1,7 +1,7 @@
 """The linear relations among the columns of blocks, and the estimates of their effects."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -18,22 +18,22 @@ from numeric.engine.projections.columns import (
     holds,
     incidence,
     width,
+    without,
 )
-from numeric.engine.projections.dense import RANK_TOLERANCE
 from numeric.engine.projections.elimination import Eliminations, ranges, selection
 from numeric.engine.projections.products import Matrix, column_norms, plus, times
-from numeric.engine.projections.spans import without
+from numeric.engine.projections.tolerances import RANK_TOLERANCE
 
 
 def _parents(fine: Levels, coarse: Levels) -> Codes:
-    """The column of `coarse` that each column of `fine` is a part of."""
+    """Return the column of `coarse` that each column of `fine` is a part of."""
     levels, outer = grouping_of(fine), grouping_of(coarse)
     parents, k = outer.codes[levels.members], width(fine) // levels.size
     return (parents + outer.size * np.arange(k)[:, None]).ravel()
 
 
 def lift(fine: Levels, coarse: Levels) -> sparse.csr_array:
-    """The ``E`` with ``X_fine E = X_coarse``, for blocks that have the same covariates."""
+    """Return the ``E`` with ``X_fine E = X_coarse``, for blocks that have the same covariates."""
     return incidence(Grouping(_parents(fine, coarse), width(coarse)))
 
 
@@ -48,7 +48,7 @@ class Relations:
     ) -> None:
         self._blocks = blocks = [*own, *without(others, own)]
         self._shared = [block for block in own if any(block is other for other in others)]
-        self._columns = dict(zip(map(id, blocks), ranges(list(map(width, blocks))), strict=True))
+        self._ranges = ranges(list(map(width, blocks)))
         self._own = sum(map(width, own))
         self._held: list[tuple[Any, Any]] = []
         kept: list[Block] = []
@@ -59,9 +59,12 @@ class Relations:
                 kept.append(block)
         self.space = eliminations(kept)
 
+    def _columns(self, block: Block) -> Codes:
+        return next(own for b, own in zip(self._blocks, self._ranges, strict=True) if b is block)
+
     def _places(self, family: Sequence[Block]) -> Codes:
-        """The columns of blocks that have the same levels, all in the order of the first."""
-        places = [self._columns[id(block)] for block in family]
+        """Return the columns of blocks that have the same levels, all in the first's order."""
+        places = [self._columns(block) for block in family]
         levels = [grouping_of(block) for block in family if isinstance(block, Grouping | Scaled)]
         for number, own in enumerate(levels[1:], start=1):
             order = own.codes[levels[0].members]
@@ -71,7 +74,7 @@ class Relations:
     def _own_rows(
         self, rows: Codes, columns: Codes, values: Floats, count: int
     ) -> sparse.csr_array:
-        """A matrix with these entries, but for those in the rows of the other blocks."""
+        """Return a matrix with these entries, but for those in the rows of the other blocks."""
         kept = rows < self._own
         return sparse.csr_array((values[kept], (rows[kept], columns[kept])), (self._own, count))
 
@@ -87,8 +90,8 @@ class Relations:
         return self._own_rows(rows, columns, values, start)
 
     def absorbed(self) -> list[Matrix]:
-        """Columns that span the effects ``b`` for which ``X b`` lies in the span of the others."""
-        found = [selection(self._own, self._columns[id(block)]) for block in self._shared]
+        """Return columns that span the ``b`` for which ``X b`` lies in the span of the others."""
+        found = [selection(self._own, self._columns(block)) for block in self._shared]
         for family, part in self.space.parts:
             if part.null.size:
                 lengths = np.concatenate([column_norms(as_sparse(b)) for b in self._blocks])
@@ -99,25 +102,22 @@ class Relations:
             relation = self._coding @ null
             found.append(relation * (abs(relation) > 1e-11 * (abs(self._coding) @ abs(null))))
         for fine, coarse in self._held:
-            if min(self._columns[id(fine)][0], self._columns[id(coarse)][0]) >= self._own:
+            if min(self._columns(fine)[0], self._columns(coarse)[0]) >= self._own:
                 continue
-            rows = np.concatenate([self._columns[id(coarse)], self._columns[id(fine)]])
+            rows = np.concatenate([self._columns(coarse), self._columns(fine)])
             columns = np.concatenate([np.arange(width(coarse)), _parents(fine, coarse)])
             signs = np.repeat([1.0, -1.0], [width(coarse), width(fine)])
             found.append(self._own_rows(rows, columns, signs, width(coarse)))
         return [relation for relation in found if relation.nnz]
 
     def estimates(self, functions: Matrix) -> Matrix:
-        """The combinations of the space's columns that estimate these functions of the effects."""
+        """Return the combinations of the space's columns that estimate these functions."""
         totals = times(self._coding.T, functions)
-        first, *rest = (b.coefficients(b.coordinates(totals)) for b in self.space.bases)
-        for part in rest:
-            first = plus(first, part)
-        return first
+        return reduce(plus, (b.coefficients(b.coordinates(totals)) for b in self.space.bases))
 
 
 def _cleaned(relations: Matrix, lengths: Floats) -> sparse.csc_array:
-    """The relations, without the columns of these `lengths` that enter them only by rounding."""
+    """Return the relations, without the columns that enter them only by rounding."""
     cleaned = sparse.csc_array(relations)
     shares, counts = abs(cleaned.data) * lengths[cleaned.indices], np.diff(cleaned.indptr)
     largest = np.maximum.reduceat(shares, cleaned.indptr[:-1])

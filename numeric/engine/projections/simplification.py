@@ -1,4 +1,4 @@
-"""Fewer and plainer blocks with the same span, and covariates freed of their origin and units."""
+"""Fewer and simpler blocks with the same span, and covariates freed of their origin and units."""
 
 from collections.abc import Iterable, Sequence
 
@@ -18,7 +18,7 @@ from numeric.engine.projections.columns import (
 
 
 def unrestrict(block: Block, beside: Sequence[Block]) -> Block:
-    """``Z`` for ``Z G``, where the blocks beside it hold the margins that ``G`` removes."""
+    """Return ``Z`` for ``Z G``, where the blocks beside it hold the margins that ``G`` removes."""
     if not isinstance(block, Restricted):
         return block
     groupings = [other for other in beside if isinstance(other, Grouping)]
@@ -28,13 +28,13 @@ def unrestrict(block: Block, beside: Sequence[Block]) -> Block:
 
 
 def _centred(block: Scaled, beside: Sequence[Block]) -> Floats:
-    """The covariates, less what the groupings beside them hold, so that their origin is no loss."""
+    """Return the covariates, centred within their levels if a grouping beside them holds those."""
     held = any(isinstance(other, Grouping) and other.refines(block.grouping) for other in beside)
     return block.deviations if held else block.cleared(block.values)
 
 
 def comparable(blocks: Sequence[Levels], beside: Sequence[Block]) -> list[Levels]:
-    """Blocks that share their covariates, centred where the groupings `beside` them allow it.
+    """Return blocks that share their covariates, centred where groupings `beside` them allow it.
 
     They are brought to size 1, so that nothing depends on their units. Columns of like size share
     one scale: where a level cannot tell them apart, Type III depends on their ratio.
@@ -49,15 +49,29 @@ def comparable(blocks: Sequence[Levels], beside: Sequence[Block]) -> list[Levels
     return [Scaled(b.grouping, own / sizes) for b, own in zip(scaled, values, strict=True)]
 
 
+def standardized(blocks: Sequence[Block], beside: Sequence[Block]) -> list[Block]:
+    """Return the blocks, with the covariates of each made `comparable` on their own."""
+    return [comparable([b], beside)[0] if isinstance(b, Scaled) else b for b in blocks]
+
+
+def finest(blocks: Iterable[object]) -> list[Grouping]:
+    """Return those of the blocks that are groupings which no other refines, the largest first."""
+    kept: list[Grouping] = []
+    for grouping in sorted((b for b in blocks if isinstance(b, Grouping)), key=lambda g: -g.size):
+        if not any(finer.refines(grouping) for finer in kept):
+            kept.append(grouping)
+    return kept
+
+
 def joined(family: Sequence[Levels]) -> Levels:
-    """Blocks with the same levels, as one."""
+    """Return blocks with the same levels as one."""
     if len(family) == 1:
         return family[0]
     return Scaled(grouping_of(family[0]), np.hstack(list(map(values_of, family))))
 
 
 def families(blocks: Iterable[Levels]) -> list[list[Levels]]:
-    """The blocks, sorted into lists that have the same levels."""
+    """Return the blocks, sorted into lists that have the same levels."""
     found: list[list[Levels]] = []
     for block in blocks:
         own = grouping_of(block)
@@ -72,7 +86,7 @@ def families(blocks: Iterable[Levels]) -> list[list[Levels]]:
 
 
 def _simplify_scaled(blocks: Sequence[Scaled], beside: Sequence[Grouping]) -> list[Levels]:
-    """One block for each set of levels, without the slopes that finer slopes hold."""
+    """Return one block for each set of levels, without the slopes that finer slopes hold."""
     kept: list[Scaled] = []
     for block in sorted(blocks, key=lambda block: -block.grouping.size):
         held = [
@@ -85,19 +99,16 @@ def _simplify_scaled(blocks: Sequence[Scaled], beside: Sequence[Grouping]) -> li
 
 
 def simplify(blocks: Iterable[Block]) -> list[Block]:
-    """Fewer and plainer blocks with the same span. The largest grouping comes first."""
+    """Return fewer and simpler blocks with the same span. The largest grouping comes first."""
     plain: list[Block] = []
     for block in sorted(blocks, key=lambda block: (isinstance(block, Restricted), width(block))):
         plain.append(unrestrict(block, plain))
-    kept: list[Grouping] = []
-
-    def adds(grouping: Grouping) -> bool:
-        return not any(finer.refines(grouping) for finer in kept)
-
-    for grouping in sorted((b for b in plain if isinstance(b, Grouping)), key=lambda g: -g.size):
-        if adds(grouping):
-            kept.append(grouping)
-    restricted = [b for b in plain if isinstance(b, Restricted) and adds(b.grouping)]
+    kept = finest(plain)
+    restricted = [
+        block
+        for block in plain
+        if isinstance(block, Restricted) and not any(own.refines(block.grouping) for own in kept)
+    ]
     scaled = _simplify_scaled([b for b in plain if isinstance(b, Scaled)], kept)
     matrices = [b for b in plain if not isinstance(b, Grouping | Scaled | Restricted) and width(b)]
     return [*kept, *scaled, *restricted, *matrices]

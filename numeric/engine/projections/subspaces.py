@@ -8,18 +8,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
-from numpy.typing import NDArray
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.projections.columns import Levels, grouping_of, incidence, values_of
+from numeric.engine.projections.columns import incidence
 from numeric.engine.projections.products import (
     Matrix,
-    against,
     inner,
     is_thin,
     sparse_work,
@@ -27,63 +25,38 @@ from numeric.engine.projections.products import (
     times,
     transposed,
 )
+from numeric.engine.projections.tolerances import NOISE
 
 Piece: TypeAlias = tuple[int, Sequence[Matrix]]
-"""A sign, and matrices whose product has orthonormal columns."""
+"""A sign, and matrices whose product is ``B``. The first is its *frame*, often shared."""
 
 NARROW = 100
 """So few combinations of columns are cheaper dense than sparse."""
 
+VERY_NARROW = 4
+"""So few vectors are cheapest written out on the cells, however many those are."""
+
 
 class Subspace(ABC):
+    """An orthogonal projection ``P``, of this `rank`."""
+
     rank: int
 
     @abstractmethod
     def project(self, vectors: Floats) -> Floats:
-        """``P x`` for each column."""
+        """Return ``P x`` for each column."""
 
     @abstractmethod
     def pieces(self) -> list[Piece]:
-        """``P`` as a signed sum of ``B B'``."""
+        """Return ``P`` as a signed sum of ``B B'``."""
 
-    def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        columns, total = incidence(grouping, scale), 0.0
-        for sign, factors in self.pieces():
-            overlap = against(factors, columns)
-            total += sign * inner(overlap, overlap)
-        return total
-
-    def capture(self, block: Levels, scale: Floats) -> float:
-        """``tr(F' P F)`` for ``F = diag(scale) X``."""
-        if isinstance(block, Grouping):
-            return self._capture(block, scale)
-        return sum(self._capture(grouping_of(block), scale * own) for own in values_of(block).T)
-
-    def dense_widths(self) -> list[int]:
-        """Those of the pieces that are dense on the cells."""
-        steps = (factors[-1] for _, factors in self.pieces())
-        return [step.shape[1] for step in steps if isinstance(step, np.ndarray)]
+    @abstractmethod
+    def trace(self, grouping: Grouping, scale: Floats) -> float:
+        """Return ``tr(F' P F)`` for ``F = diag(scale) Z``."""
 
     def reject(self, vectors: Floats) -> Floats:
-        """``(I - P) x`` for each column."""
+        """Return ``(I - P) x`` for each column."""
         return vectors - self.project(vectors)
-
-
-class Spanned(Subspace):
-    """A span, whitened by `root`, that holds the columns of these `groupings` whole."""
-
-    root: Floats
-    groupings: Sequence[Grouping]
-
-    def capture(self, block: Levels, scale: Floats) -> float:
-        if self.rank == len(scale):
-            return float(np.square(scale[:, None] * values_of(block)).sum())
-        if isinstance(block, Grouping) and any(own.refines(block) for own in self.groupings):
-            multiple = scale / self.root
-            departure = abs(multiple - multiple[block.members][block.codes])
-            if np.all(departure <= 1e-14 * abs(multiple)):
-                return float(scale @ scale)
-        return super().capture(block, scale)
 
 
 class GroupSpace(Subspace):
@@ -117,8 +90,8 @@ class GroupSpace(Subspace):
     def pieces(self) -> list[Piece]:
         return [(1, [self.basis])]
 
-    def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        overlaps: NDArray[Any] = self.entries * scale
+    def trace(self, grouping: Grouping, scale: Floats) -> float:
+        overlaps = self.entries * scale
         if grouping.size < len(scale):
             both = grouping if grouping is self.grouping else self.grouping.cross(grouping)
             overlaps = np.bincount(both.codes, overlaps)
@@ -133,17 +106,15 @@ class DenseSpace(Subspace):
         self.rank = basis.shape[1]
 
     def project(self, vectors: Floats) -> Floats:
-        coordinates = self.basis.T @ vectors
-        return self.basis * coordinates if self.rank == 1 else self.basis @ coordinates
+        return self.basis @ (self.basis.T @ vectors)
 
     def pieces(self) -> list[Piece]:
         return [(1, [self.basis])]
 
-    def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        if self.rank > 2:
-            return float(np.square(incidence(grouping, scale).T @ self.basis).sum())
-        totals = (np.bincount(grouping.codes, scale * column) for column in self.basis.T)
-        return float(sum(own @ own for own in totals))
+    def trace(self, grouping: Grouping, scale: Floats) -> float:
+        if self.rank == 1:
+            return float(np.square(np.bincount(grouping.codes, scale * self.basis[:, 0])).sum())
+        return float(np.square(incidence(grouping, scale).T @ self.basis).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,16 +144,18 @@ class Basis:
         return [step.T for step in self.steps]
 
     def coordinates(self, totals: Matrix) -> Matrix:
-        """``B' y``, from ``X' y``."""
+        """Return ``B' y``, from ``X' y``."""
         return through(self.transposes, totals)
 
     def coefficients(self, coordinates: Matrix) -> Matrix:
-        """The ``b`` with ``X b = B c``."""
+        """Return the ``b`` with ``X b = B c``."""
         return through(self.steps[::-1], coordinates)
 
-    def capture(self, totals: Matrix) -> float:
-        """The sum of the squares of ``B' Y``, from ``X' Y``. If ``Y`` is wide, or the last step is
-        large and dense, the square of what that step is given is multiplied out first."""
+    def squared_length(self, totals: Matrix) -> float:
+        """Return the sum of the squares of ``B' Y``, from ``X' Y``.
+
+        If the last step is large and dense, or ``Y`` is wide, the step meets a Gram matrix instead.
+        """
         *early, last = self.transposes
         if early:
             totals = times(early[0], totals)
@@ -202,15 +175,11 @@ class LevelSpace(Subspace):
         self.rank = sum(basis.rank for basis in self.bases)
 
     @cached_property
-    def error(self) -> float:
-        """By what share the normal equations miss their own image of a random vector."""
-        image = self._fit(np.random.default_rng(0).standard_normal((self.columns.shape[0], 1)))
-        return float(np.linalg.norm(self._fit(image) - image) / (np.linalg.norm(image) or 1))
-
-    @cached_property
     def _refinements(self) -> int:
-        """How many rounds bring a projection to rounding level."""
-        return next((rounds for rounds in range(5) if self.error ** (rounds + 1) < 3e-14), 5)
+        """How many rounds bring a projection to rounding level, to judge by a random vector."""
+        image = self._fit(np.random.default_rng(0).standard_normal((self.columns.shape[0], 1)))
+        error = np.linalg.norm(self._fit(image) - image) / (np.linalg.norm(image) or 1)
+        return next((rounds for rounds in range(5) if error ** (rounds + 1) < 3 * NOISE), 5)
 
     def _fit(self, vectors: Floats) -> Floats:
         totals = self._transpose @ vectors
@@ -223,7 +192,7 @@ class LevelSpace(Subspace):
         return self.columns @ coefficients
 
     def project(self, vectors: Floats) -> Floats:
-        """By the normal equations, refined to win back the digits that they lose."""
+        """Return the fit by the normal equations, refined to win back the digits that they lose."""
         if self.rank == len(vectors):
             return vectors
         fit = self._fit(vectors)
@@ -234,9 +203,9 @@ class LevelSpace(Subspace):
     def pieces(self) -> list[Piece]:
         return [(1, [self.columns, *basis.steps]) for basis in self.bases]
 
-    def _capture(self, grouping: Grouping, scale: Floats) -> float:
+    def trace(self, grouping: Grouping, scale: Floats) -> float:
         totals = (transposed(incidence(grouping, scale)) @ self.columns).T
-        return sum(basis.capture(totals) for basis in self.bases)
+        return sum(basis.squared_length(totals) for basis in self.bases)
 
 
 class Deferred(Subspace):
@@ -251,8 +220,8 @@ class Deferred(Subspace):
     def pieces(self) -> list[Piece]:
         return self._space().pieces()
 
-    def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        return self._space().capture(grouping, scale)
+    def trace(self, grouping: Grouping, scale: Floats) -> float:
+        return self._space().trace(grouping, scale)
 
 
 class Combined(Subspace):
@@ -279,6 +248,6 @@ class Combined(Subspace):
         lost = [(-sign, factors) for space in self.minus for sign, factors in space.pieces()]
         return [piece for space in self.plus for piece in space.pieces()] + lost
 
-    def _capture(self, grouping: Grouping, scale: Floats) -> float:
-        gained = sum(space.capture(grouping, scale) for space in self.plus)
-        return gained - sum(space.capture(grouping, scale) for space in self.minus)
+    def trace(self, grouping: Grouping, scale: Floats) -> float:
+        gained = sum(space.trace(grouping, scale) for space in self.plus)
+        return gained - sum(space.trace(grouping, scale) for space in self.minus)

@@ -16,7 +16,7 @@ import scipy.sparse as sparse
 
 from numeric.arrays import Floats
 from numeric.engine.projections.columns import Covariance, Totals
-from numeric.engine.projections.pieces import is_sparse, rank_of
+from numeric.engine.projections.pieces import frames_of, is_sparse, rank_of
 from numeric.engine.projections.products import (
     Matrix,
     against,
@@ -28,58 +28,51 @@ from numeric.engine.projections.products import (
     times,
 )
 from numeric.engine.projections.subspaces import Piece
+from numeric.memo import remembered
 
 FILL = 1_000_000
 """The most entries of ``a'V b`` that are multiplied out with no look for a cheaper way."""
 
 Whitened: TypeAlias = Callable[[Covariance], Totals]
 _Products: TypeAlias = dict[tuple[Covariance, Covariance], float]
-_Totals: TypeAlias = list[tuple[int, Matrix, bool]]
-"""For each factor of a covariance: its sign, ``X'F``, and whether ``F F'`` is the identity."""
-_Crossed: TypeAlias = dict[tuple[int, int], Matrix]
-"""Products that several pairs of pieces need, by the identities of their factors."""
+_Totals: TypeAlias = list[tuple[int, Matrix]]
+"""For each factor of a covariance: its sign, and ``X'F``."""
 
 
 class _Overlap:
     """``a'F``, for a piece ``a = X C T ...`` of a form and a factor ``F`` of a covariance."""
 
-    def __init__(self, sign: int, totals: Matrix, white: bool, steps: Sequence[Matrix]) -> None:
+    def __init__(self, sign: int, totals: Matrix, steps: Sequence[Matrix]) -> None:
         self.rank = steps[-1].shape[1] if steps else totals.shape[0]
         while steps and is_thin(steps[0].T, totals):
             totals, steps = times(steps[0].T, totals), steps[1:]
-        self.sign, self.totals, self._white, self.steps = sign, totals, white, steps
+        self.sign, self.totals, self.steps = sign, totals, steps
         self.wide = bool(steps) and self.totals.shape[1] > self.totals.shape[0]
 
     def finish(self, totals: Matrix) -> Matrix:
-        """``a' y``, from ``X' y``."""
+        """Return ``a' y``, from ``X' y``."""
         return against(self.steps, totals)
 
     @cached_property
     def matrix(self) -> Matrix:
         return self.finish(self.totals)
 
-    def outer(self, other: "_Overlap", crossed: _Crossed) -> Matrix:
-        """``a'F F'b``."""
-        if self is other and self._white:
-            return sparse.eye_array(self.rank, format="csr")
+    def outer(self, other: "_Overlap") -> Matrix:
+        """Return ``a'F F'b``."""
         if self.wide or other.wide:
             narrow, rest = sorted([self, other], key=lambda overlap: overlap.rank)
-            result = rest.finish(narrow.against(rest.totals, crossed))
+            result = rest.finish(narrow.against(rest.totals))
             return result if rest is self else result.T
         return times(self.matrix, other.matrix.T)
 
-    def against(self, totals: Matrix, crossed: _Crossed) -> Matrix:
-        """``Y'F F'a``, from the `totals` ``Y'F``."""
-        if (key := (id(self), id(totals))) not in crossed:
-            if not self.wide and self.rank <= 8:
-                return times(totals, self.matrix.T)
-            if (pair := (id(self.totals), id(totals))) not in crossed:
-                crossed[pair] = times(self.totals, totals.T)
-            crossed[key] = self.finish(crossed[pair]).T
-        return crossed[key]
+    def against(self, totals: Matrix) -> Matrix:
+        """Return ``Y'F F'a``, from the `totals` ``Y'F``."""
+        if not self.wide and self.rank <= 8:
+            return times(totals, self.matrix.T)
+        return self.finish(times(self.totals, totals.T)).T
 
     def around(self, middle: Matrix, other: "_Overlap") -> float:
-        """``tr(b'F M G'b)``, where this is ``b'F`` and the `other` is ``b'G``."""
+        """Return ``tr(b'F M G'b)``, where this is ``b'F`` and the `other` is ``b'G``."""
         if sparse_work(self.totals, middle) > sparse_work(other.totals, middle.T):
             return other.around(middle.T, self)
         if self.wide or other.wide:
@@ -101,20 +94,15 @@ class _Side:
         self.sign, (_, *self._steps) = piece
         self.sparse, self.rank = is_sparse(piece), rank_of(piece)
         self._totals = totals
-        self._overlaps: dict[Covariance, list[_Overlap]] = {}
-        self._middles: dict[tuple[_Overlap, _Overlap], Matrix] = {}
 
+    @remembered
     def overlaps(self, covariance: Covariance) -> list[_Overlap]:
-        if covariance not in self._overlaps:
-            parts = self._totals(covariance)
-            self._overlaps[covariance] = [_Overlap(*part, self._steps) for part in parts]
-        return self._overlaps[covariance]
+        return [_Overlap(*part, self._steps) for part in self._totals(covariance)]
 
+    @remembered
     def middle(self, first: _Overlap, second: _Overlap) -> Matrix:
-        """``F'a a'G``."""
-        if (first, second) not in self._middles:
-            self._middles[first, second] = times(first.matrix.T, second.matrix)
-        return self._middles[first, second]
+        """Return ``F'a a'G``."""
+        return times(first.matrix.T, second.matrix)
 
 
 def _fills(a: _Side, b: _Side, pairs: Sequence[tuple[_Overlap, _Overlap]]) -> bool:
@@ -126,13 +114,13 @@ def _fills(a: _Side, b: _Side, pairs: Sequence[tuple[_Overlap, _Overlap]]) -> bo
     return min(direct, a.rank * b.rank) > max(around, FILL) and (b.sparse or a.rank > 3 * b.rank)
 
 
-def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance], crossed: _Crossed) -> Floats:
-    """``<a'V b, a'W b>`` for each two of the covariances."""
+def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance]) -> Floats:
+    """Return ``<a'V b, a'W b>`` for each two of the covariances."""
     if (b.sparse, b.rank) > (a.sparse, a.rank):
         a, b = b, a
     parts = [list(zip(a.overlaps(own), b.overlaps(own), strict=True)) for own in covariances]
     outers = {
-        number: reduce(plus, (signed(f.sign, f.outer(g, crossed)) for f, g in own))
+        number: reduce(plus, (signed(f.sign, f.outer(g)) for f, g in own))
         for number, own in enumerate(parts)
         if not _fills(a, b, own)
     }
@@ -149,7 +137,7 @@ def _pair(a: _Side, b: _Side, covariances: Sequence[Covariance], crossed: _Cross
 
 def _totals(whitened: Whitened, columns: Matrix, covariance: Covariance) -> _Totals:
     return [
-        (sign, (columns if total is None else times(total, columns)).T, total is None)
+        (sign, (columns if total is None else times(total, columns)).T)
         for sign, total in whitened(covariance)
     ]
 
@@ -158,25 +146,26 @@ class Moments:
     """A projection, as a sum of `arranged` pieces, with the covariances that it is to meet."""
 
     def __init__(self, whitened: Whitened, pieces: Sequence[Piece]) -> None:
-        totals = {id(frame): cache(partial(_totals, whitened, frame)) for _, (frame, *_) in pieces}
-        self._sides = [_Side(piece, totals[id(piece[1][0])]) for piece in pieces]
+        (frames, indices), whitened = frames_of(pieces), cache(whitened)
+        totals = [cache(partial(_totals, whitened, frame)) for frame in frames]
+        self._sides = [_Side(piece, totals[n]) for piece, n in zip(pieces, indices, strict=True)]
         self._known: MutableMapping[Moments, _Products] = WeakKeyDictionary()
 
     def trace_terms(self, covariance: Covariance) -> list[float]:
-        """Those that add up to ``tr(A V)``."""
+        """Return the terms that add up to ``tr(A V)``."""
         pairs = ((side, own) for side in self._sides for own in side.overlaps(covariance))
         return [side.sign * own.sign * inner(own.matrix, own.matrix) for side, own in pairs]
 
     def products(self, other: "Moments", covariances: Sequence[Covariance]) -> Floats:
-        """``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""
+        """Return ``tr(A V_k B V_l)`` by k and l, where ``B`` is the `other` form."""
         size, keys = len(covariances), list(product(covariances, covariances))
         known = other._known[self] = self._known.setdefault(other, {})
         if not all(key in known for key in keys):
-            table, crossed = np.zeros((size, size)), _Crossed()
+            table = np.zeros((size, size))
             for (i, a), (j, b) in product(enumerate(self._sides), enumerate(other._sides)):
                 if other is not self or i == j:
-                    table += _pair(a, b, covariances, crossed)
+                    table += _pair(a, b, covariances)
                 elif i < j:
-                    table += 2 * _pair(a, b, covariances, crossed)
+                    table += 2 * _pair(a, b, covariances)
             known.update(zip(keys, table.flat, strict=True))
         return np.reshape([known[key] for key in keys], (size, size))

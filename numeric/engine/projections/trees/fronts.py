@@ -19,6 +19,7 @@ from numeric.engine.projections.columns import incidence
 from numeric.engine.projections.pieces import is_sparse
 from numeric.engine.projections.products import Matrix, dense, through
 from numeric.engine.projections.subspaces import GroupSpace
+from numeric.engine.projections.tolerances import ROUNDING
 from numeric.engine.projections.trees.tiers import alike, folded
 
 
@@ -106,7 +107,7 @@ def flattened(tree: Tree) -> Tree:
     def lie_along(columns: Floats) -> bool:
         totals = (np.bincount(nodes.codes, direction * column) for column in columns)
         return all(
-            abs(column - direction * along[nodes.codes]).max() <= 1e-13 * abs(along).max()
+            abs(column - direction * along[nodes.codes]).max() <= ROUNDING * abs(along).max()
             for column, along in zip(columns, totals, strict=True)
         )
 
@@ -137,7 +138,7 @@ def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
     marks = columns @ np.random.default_rng(0).uniform(-1, 1, (columns.shape[1], 2))
     signs = np.zeros((len(columns), count))
     for mark, owner in zip(marks, owners, strict=True):
-        twins = abs(marks - mark).max(axis=1) <= 1e-13 * abs(mark).max()
+        twins = abs(marks - mark).max(axis=1) <= ROUNDING * abs(mark).max()
         signs[np.argmax(twins & (random == owner.random)), owner.which] += owner.sign
     kept = signs.any(axis=1)
     return Rows(nodes, columns[kept], signs[kept], random[kept])

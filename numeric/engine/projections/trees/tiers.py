@@ -16,8 +16,7 @@ from derive.model.layout import Codes, Grouping, occurrence, renumber
 from numeric.arrays import Floats
 from numeric.engine.projections.cholesky import components
 from numeric.engine.projections.products import Matrix, dense
-
-_ROUNDING = 1e-13
+from numeric.engine.projections.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +97,7 @@ def alike(features: Floats, within: Codes | None = None) -> Grouping:
     """
     features = np.ascontiguousarray(features)
     sizes = abs(features).max(axis=1, initial=0, keepdims=True)
-    steps = np.rint(features / np.where(sizes > 0, _ROUNDING * sizes, 1)).astype(np.int64)
+    steps = np.rint(features / np.where(sizes > 0, ROUNDING * sizes, 1)).astype(np.int64)
     if within is not None:
         steps = np.vstack([steps, within])
     # Products with random odd numbers wrap around, so unequal columns all but never meet.

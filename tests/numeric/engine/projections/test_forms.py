@@ -1,23 +1,31 @@
 """The operators against their definitions, written out in dense matrices."""
 
 import itertools
-from collections import Counter
 
 import numpy as np
 import pytest
 import scipy.sparse as sparse
 
 from derive.model.layout import Grouping
-from numeric.engine.projections import Operators
+from numeric.engine.equalizing.angles import principal_axes, split_off
+from numeric.engine.projections import Operators, blocks_of
 from numeric.engine.projections.columns import Covariance, Scaled, as_sparse, effect_columns, gram
 from numeric.engine.projections.form import joint_covariance
 from numeric.engine.projections.simplification import simplify
-from numeric.engine.projections.spans import ColumnSpace, principal_axes, split_off
+from numeric.engine.projections.spans import ColumnSpace
+from numeric.engine.projections.whitened import Beyond
 
 
 def grouping(*codes):
     levels, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     return Grouping(places.ravel(), len(levels))
+
+
+def given(columns):
+    """Any columns, as a block that has already been worked out."""
+    block = Beyond((), ())
+    vars(block)["columns"] = columns
+    return block
 
 
 def written_out(*blocks):
@@ -28,7 +36,7 @@ def written_out(*blocks):
         elif isinstance(block, Grouping):
             arrays.append(np.eye(block.size)[block.codes])
         else:
-            arrays.append(sparse.csr_array(block).toarray())
+            arrays.append(sparse.csr_array(*blocks_of([block])).toarray())
     return np.hstack(arrays)
 
 
@@ -63,7 +71,7 @@ class Case:
         one, school, rated = Grouping.whole(cells), grouping(child // 4), grouping(rater)
         kid, halves = grouping(child), grouping(half)
         kid_half, school_half = grouping(child, half), grouping(child // 4, half)
-        matrix = sparse.random_array((cells, 5), density=0.1, rng=random) * units[0]
+        matrix = given(sparse.random_array((cells, 5), density=0.1, rng=random) * units[0])
 
         def on(values, *groupings):
             return [Scaled(own, values) for own in groupings]
@@ -81,6 +89,7 @@ class Case:
             (kid, [school_half, matrix], [kid_half, grouping(child, rater)]),
             (halves, [kid, Scaled(kid, awkward)], [kid_half, school_half]),
         ]
+        self.cases = [(tested, tuple(rest), tuple(finer)) for tested, rest, finer in self.cases]
         self.covariances = [gram(on(x, kid)), gram([kid_half]), gram([Grouping.apart(cells)])]
 
 
@@ -92,10 +101,10 @@ def matrix_of(form):
 def test_type_three_forms_meet_their_definition(seed, route):
     case = Case(seed)
     operators = Operators(case.counts)
-    weights = operators.register(case.counts / (case.counts + 2)) if seed else case.counts
+    weights = case.counts / (case.counts + 2) if seed else case.counts
     for number, (tested, rest, finer) in enumerate(case.cases):
         expected = type_three(weights, tested, rest, finer)
-        null = (*rest, operators.beyond(tuple(finer), (*rest, tested)))
+        null = (*rest, operators.beyond(finer, (*rest, tested)))
         for form in (
             operators.marginal(weights, tested, rest, finer),
             operators.reduction(weights, (*rest, *finer), null),
@@ -159,7 +168,7 @@ def test_nothing_depends_on_a_covariates_units(route):
     for first, second in zip(plain.cases, rescaled.cases, strict=True):
         expected = matrix_of(operators.marginal(plain.counts, *first))
         tested, rest, finer = second
-        null = (*rest, operators.beyond(tuple(finer), (*rest, tested)))
+        null = (*rest, operators.beyond(finer, (*rest, tested)))
         for form in (
             operators.marginal(plain.counts, *second),
             operators.reduction(plain.counts, (*rest, *finer), null),
@@ -198,7 +207,7 @@ def test_each_set_of_weights_has_its_own_spans():
         larger, smaller = (projection(root * written_out(*b)) for b in ([*rest, tested], rest))
         assert abs(matrix_of(form) - root * (larger - smaller) * root.T).max() < 1e-9
     with pytest.raises(ValueError, match="positive"):
-        operators.register(case.counts - 1)
+        operators.space(rest, case.counts - 1)
 
 
 def test_traces_of_products_and_bases(route):
@@ -241,8 +250,8 @@ def test_traces_in_the_coordinates_of_crossed_terms(route):
     ones = np.ones(len(word), dtype=int)
     error = Covariance([(Grouping.apart(len(word)), counts)])
     covariances = [gram([words]), Covariance([(by_kind, ones), (readers, -2 * ones)]), error]
-    assert all(form.home is forms[0].home for form in forms)
-    assert forms[0].home.suit(forms[2].space) == (route != "cells")
+    assert all(form.ambient is forms[0].ambient for form in forms)
+    assert forms[0].ambient.suit(forms[2].space) == (route != "cells")
     for left, right in itertools.combinations_with_replacement(forms, 2):
         first, second = ([V(matrix_of(form)) for V in covariances] for form in (left, right))
         expected = np.einsum("kij,lji->kl", first, second)
@@ -276,7 +285,6 @@ def crossed_terms(random):
 
 def test_every_term_of_random_crossed_models(route):
     """A covariate may belong to the words, or be the sum of two terms."""
-    kinds = Counter()
     for seed in range(40):
         random = np.random.default_rng(seed)
         terms, always = crossed_terms(random)
@@ -293,7 +301,6 @@ def test_every_term_of_random_crossed_models(route):
             expected = type_three(counts, tested, rest, finer or [tested])
             assert form.space.rank == round(np.trace(expected / root / root.T)), seed
             assert abs(matrix_of(form) - expected).max() < 1e-8 * counts.max(), seed
-            kinds[type(getattr(form.space, "inner", None)).__name__] += 1
             made += [(form, expected)] * bool(form.space.rank)
         covariances = [gram([own]) for own in list(terms.values())[-2:]]
         covariances.append(Covariance([(Grouping.apart(cells), counts)]))
@@ -305,8 +312,6 @@ def test_every_term_of_random_crossed_models(route):
             assert traces == pytest.approx(np.einsum("kii->k", first), **close), seed
             expected = np.einsum("kij,lji->kl", first, second)
             assert left.trace_products(right, covariances) == pytest.approx(expected, **close), seed
-    if route == "many functions":
-        assert kinds["Graph"] > 10 and kinds["DenseSpace"] > 50
 
 
 @pytest.mark.parametrize("lost", [(0,), (1,), (2,), (0, 1), (1, 2)])

@@ -1,0 +1,61 @@
+"""Which route to Type III a layout takes, and that all routes arrive at one space."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from derive.model.layout import Grouping
+from numeric.engine.projections import Operators, type_three
+from numeric.engine.projections.columns import Scaled
+from numeric.engine.projections.type_three import Route, choose_route
+
+
+def main_effect(*levels, kept=1.0):
+    """The first factor of a full factorial: the term, the rest, and the terms that contain it."""
+    cells = np.argwhere(np.random.default_rng(0).random(levels) < kept)
+
+    def term(factors):
+        distinct, codes = np.unique(cells[:, factors], axis=0, return_inverse=True)
+        return Grouping(codes.ravel(), len(distinct))
+
+    others = range(1, len(levels))
+    subsets = (own for size in others for own in itertools.combinations(others, size))
+    return term([0]), (term(list(others)),), tuple(term([0, *own]) for own in subsets)
+
+
+def overall_slope(units):
+    unit = Grouping(np.repeat(np.arange(units), 4), units)
+    x = np.random.default_rng(0).normal(size=(4 * units, 1))
+    return Scaled(Grouping.whole(len(x)), x), (unit,), (Scaled(unit, x),)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "route"),
+    [
+        pytest.param(main_effect(3, 4), Route.SWEEPS, id="complete"),
+        pytest.param(main_effect(3, 2000), Route.SWEEPS, id="complete and long"),
+        pytest.param(main_effect(200, 3), Route.RELATIONS, id="complete, with many df"),
+        pytest.param(main_effect(3, 4, 2, kept=0.8), Route.SVD, id="small, with empty cells"),
+        pytest.param(
+            main_effect(3, 400, 2, kept=0.8), Route.RELATIONS, id="large, with empty cells"
+        ),
+        pytest.param(main_effect(*[3] * 5, kept=0.9), Route.ITERATION, id="many factors"),
+        pytest.param(overall_slope(20), Route.SVD, id="few slopes"),
+        pytest.param(overall_slope(500), Route.RELATIONS, id="many slopes"),
+    ],
+)
+def test_the_choice_of_route(blocks, route):
+    assert choose_route(*blocks) is route
+
+
+@pytest.mark.parametrize("kept", [1, 0.8])
+def test_every_route_gives_one_form(kept, monkeypatch):
+    blocks = main_effect(4, 3, 3, kept=kept)
+    counts = np.random.default_rng(1).integers(1, 5, len(blocks[0].codes)).astype(float)
+    forms = []
+    for route in Route if kept == 1 else set(Route) - {Route.SWEEPS}:
+        monkeypatch.setattr(type_three, "choose_route", lambda *_, route=route: route)
+        forms.append(Operators(counts).marginal(counts, *blocks).apply(np.eye(len(counts))))
+    assert np.linalg.matrix_rank(forms[0], 1e-7) == 3
+    assert np.ptp(forms, axis=0).max() < 1e-10
