@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -16,6 +17,8 @@ from derive.algebra.exact import ExactBackend
 from derive.algebra.families.ancova import AncovaBackend
 from derive.algebra.families.blocks import incomplete_blocks
 from derive.algebra.families.copies import copied, copy_notes, read_copies, repeated_pattern
+from derive.algebra.families.correlated import correlated_errors
+from derive.algebra.families.error_groups import GroupedErrors
 from derive.algebra.families.nested import unbalanced_nesting
 from derive.algebra.families.pattern import PatternBackend
 from derive.algebra.families.populations import exhausting, population_notes, read_population
@@ -29,6 +32,8 @@ from derive.algebra.sizes import read_levels, read_size, symbols_of
 from derive.algebra.symbolic import SymbolicBackend
 from derive.errors import DataError, LimitError, OptionError, listing, suggestion
 from derive.model.design import Design, make_design
+from derive.model.error_checks import check_errors, with_nested_units
+from derive.model.error_structure import ErrorStructure
 from derive.model.expressions import Expression
 from derive.model.layout import Layout, layout_from_mapping
 from derive.model.terms import Model, levels_by_factor, parse_model
@@ -74,7 +79,13 @@ def symbolic_backend(
         raise OptionError("repeat copies a pattern. Give the pattern's cells as a layout.")
     model = parse_model(formula, random, restricted or bool(population), covariates)
     refuse_correlated(model, ss)
-    model.errors.refuse("The derivation in symbols")
+    errors = model.errors
+    _refuse_errors(model, layout, design=design, covariance=covariance, repeat=repeat)
+    if errors.correlation:
+        if population is not None:
+            errors.refuse("A derivation with a finite population")
+        model = with_nested_units(model) if layout is None else model
+        model = replace(model, errors=ErrorStructure(errors.weights))
     if len(model.terms) > MAX_TERMS:
         raise LimitError(
             f"The model has {len(model.terms):,} terms, and the limit in symbols is {MAX_TERMS}. "
@@ -94,7 +105,9 @@ def symbolic_backend(
             raise OptionError("Give either a layout, or levels and replicates, but not both.")
         layout, notes = cells_of(model, layout)
         if repeat is None:
-            backend = exact_backend(model, _layout(model, layout), ss)
+            layout = _layout(model, layout)
+            check_errors(errors, layout)
+            backend = exact_backend(model, layout, ss)
         else:
             backend = _repeated(model, _layout(model, layout), read_copies(model, repeat), ss)
         backend.notes += notes
@@ -105,7 +118,7 @@ def symbolic_backend(
     elif design is not None:
         backend = square_design(model, design, levels, replicates, finite)
     else:
-        replicates = 1 if covariance and replicates is None else replicates
+        replicates = 1 if (covariance or errors.correlation) and replicates is None else replicates
         backend = _balanced(model, levels, replicates, finite)
     backend.notes += population_notes(finite)
     if layout is None:
@@ -114,6 +127,8 @@ def symbolic_backend(
         f"{name} is a factor here. For a slope, name it in covariates (--covariate)."
         for name in model.sloped
     )
+    if errors.correlation:
+        return correlated_errors(backend, errors)
     return backend if covariance is None else within_units(backend, covariance)
 
 
@@ -161,6 +176,22 @@ def _refuse_mixtures(
         raise OptionError("Give either population or covariance, but not both.")
 
 
+def _refuse_errors(model: Model, layout: Any, **options: Any) -> None:
+    """Refuse an error structure beside an option whose algebra has no room for it."""
+    for name in (name for name, value in options.items() if value is not None):
+        remedy = "Keep one." if name == "covariance" else "Give all the cells as a layout instead."
+        model.errors.refuse(f"A derivation with {name}", remedy=remedy)
+    if model.errors.weights is not None and layout is None:
+        raise OptionError(
+            f"The values of {model.errors.weights} are needed. Give a layout, with the weight of "
+            "each cell's rows after its levels, as {(1, 1, 0.5): 2, (1, 2, 3): 1}."
+        )
+
+
+def _one_variance(model: Model) -> Model:
+    return replace(model, errors=replace(model.errors, groups=()))
+
+
 def _most_cells(model: Model) -> int:
     return min(MAX_CELLS, round((MAX_WORK / len(model.terms)) ** (1 / 3)))
 
@@ -186,7 +217,10 @@ def _refuse_many_symbols(layout: Layout, others: Iterable[sympy.Expr]) -> None:
 def exact_backend(model: Model, layout: Layout, ss: SSType) -> ExactBackend | PatternBackend:
     """Return the backend of a given layout, whose counts and covariates may hold symbols."""
     _refuse_many_cells(model, layout)
-    return _on_cells(make_design(model, layout), ss)
+    backend = _on_cells(make_design(model, layout), ss)
+    if model.errors.groups:
+        backend.alike = _on_cells(make_design(_one_variance(model), layout), ss)
+    return backend
 
 
 def _on_cells(design: Design, ss: SSType) -> ExactBackend | PatternBackend:
@@ -196,6 +230,7 @@ def _on_cells(design: Design, ss: SSType) -> ExactBackend | PatternBackend:
     _refuse_many_symbols(design.layout, values)
     if not values:
         return CountsBackend(design, ss)
+    design.model.errors.refuse("A covariate in symbols", remedy="Give its values as numbers.")
     if isinstance(design, GivenColumns):
         return PatternBackend(design)
     refuse_correlated(design.model, None)
@@ -247,9 +282,11 @@ def _layout(model: Model, layout: Any) -> Layout:
         )
     if not isinstance(layout, Layout):
         _refuse_long_roots(model, layout)
-        return layout_from_mapping(layout, model.factors, model.covariates)
+        return layout_from_mapping(layout, model.factors, model.covariates, model.errors.weights)
     if not set(layout.centres).issuperset(model.covariates):
         raise DataError("The layout lacks the covariates. Give it as a mapping of its cells.")
+    if model.errors.weights is not None or layout.weights is not None:
+        raise DataError("Weights must be exact here. Give the layout as a mapping of its cells.")
     if set(layout.factors) != set(model.factors):
         raise DataError(
             f"The layout has the factors {listing(layout.factors)}, but the model has "
@@ -290,6 +327,10 @@ def _balanced(
         notes.append(f"No replicates were given, so {replicates} stands for the rows in each cell.")
     count = read_size("replicates", replicates)
     symbols_of([*known, count], OptionError)
-    backend = BalancedBackend(exhausting(model, sizes, population), sizes, count, population)
+    model = exhausting(model, sizes, population)
+    backend = BalancedBackend(_one_variance(model), sizes, count, population)
+    if model.errors.groups:
+        backend, alike = GroupedErrors(model, sizes, count, population), backend
+        backend.alike = alike
     backend.notes += tuple(notes)
     return backend

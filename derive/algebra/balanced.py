@@ -48,6 +48,7 @@ class BalancedBackend(SymbolicBackend):
         levels: Mapping[str, sympy.Expr],
         replicates: sympy.Expr,
         population: Mapping[str, sympy.Expr] | None = None,
+        error_groups: tuple[str, ...] = (),
     ) -> None:
         self.levels, self.replicates, self.population = levels, replicates, population or {}
         self.symbols = sympy.Tuple(replicates, *levels.values()).free_symbols
@@ -61,7 +62,8 @@ class BalancedBackend(SymbolicBackend):
         spans = {t: frozenset(s for s in whole if s <= t.determines) for t in model.terms}
         independent = (t for t in model.random_terms if not (t.centred or self.sampled(model, t)))
         finest = [t for t in independent if spans[t] == whole]
-        forms = forms_of(model, finest[0] if finest and replicates == 1 else None)
+        is_error = finest and replicates == 1 and not model.errors.has_parameters
+        forms = forms_of(model, finest[0] if is_error else None, None, error_groups)
         weight = arithmetic.read(replicates)
         values = {COUNTS.name: Projector(whole, weight), HARMONIC_MEAN.name: weight}
         values[INTERCEPT.name] = frozenset([frozenset()])

@@ -7,6 +7,7 @@ need the arithmetic of the counts.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from math import prod
 from typing import Any, Self
 
@@ -42,7 +43,7 @@ from derive.algebra.unit_table import ExactUnitTable
 from derive.errors import LimitError
 from derive.model.averaging import averaging_of, divisors
 from derive.model.design import Design
-from derive.model.terms import RESIDUAL, Correlated, Model, Term
+from derive.model.terms import RESIDUAL, Correlated, Model, Term, is_error
 from derive.model.units import complete_grids
 from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Span, beside, forms_of
 
@@ -51,7 +52,8 @@ MAX_QUADRATIC = 400
 
 
 class ExactBackend(SymbolicBackend):
-    """`counts` stand in for the layout's own, if given."""
+    """`counts` stand in for the layout's own, if given. The attribute `counts` is ``D``, which
+    holds their products with any weights."""
 
     def __init__(
         self, design: Design, arithmetic: Rationals, counts: Sequence[Any] | None = None
@@ -61,15 +63,23 @@ class ExactBackend(SymbolicBackend):
         self.cells = cells = design.layout.size
         counts = design.layout.counts.tolist() if counts is None else counts
         self.rows = sympy.Add(*counts)
-        self.counts = Weights(arithmetic, [arithmetic.read(count) for count in counts])
+        self._row_counts = counts
+        self._weights = [1] * cells if design.layout.weights is None else design.layout.weights
+        precisions = (count * w for count, w in zip(counts, self._weights, strict=True))
+        self.counts = Weights(arithmetic, list(map(arithmetic.read, precisions)))
         self._unit = Weights(arithmetic, [arithmetic.one] * cells)
         self._whole = Incidence(range(cells), cells)
-        forms = forms_of(design.model, design.error_term, averaging_of(design))
+        forms = forms_of(
+            design.model, design.error_term, averaging_of(design), tuple(design.error_groups)
+        )
         reciprocals = sum((self.counts.inverse[c, c] for c in range(cells)), arithmetic.zero)
         values = {COUNTS.name: self.counts, INTERCEPT.name: Incidence([0] * cells, 1)}
         values[HARMONIC_MEAN.name] = arithmetic.read(cells) / reciprocals
         for term, symbol in forms.incidence.items():
             values[symbol.name] = _columns(design, term)
+        for name, symbol in forms.outside.items():
+            outside = design.outside(name)
+            values[symbol.name] = Incidence(outside.codes.tolist(), outside.size)
         self.restrictions = {
             term: _weighted(design, term, restriction_of(design, term))
             for term in design.model.random_terms
@@ -81,6 +91,11 @@ class ExactBackend(SymbolicBackend):
         self._misfits: dict[tuple[Weights, Subspace], Misfit] = {}
         self._products: dict[tuple[MatrixExpr, str], Any] = {}
         self._lifted = {RESIDUAL: self.counts.inverse}
+        for name, inside in design.error_groups.items():
+            shares = zip(inside.tolist(), self.counts.entries, strict=True)
+            self._lifted[name] = arithmetic.diagonal(
+                [arithmetic.read(int(x)) / n for x, n in shares]
+            )
 
     @property
     def numeric_design(self) -> Design | None:
@@ -166,6 +181,10 @@ class ExactBackend(SymbolicBackend):
     def within_df(self) -> sympy.Expr:
         return self.rows - self.cells
 
+    def group_within_df(self, group: str) -> sympy.Expr:
+        own = compress(self._row_counts, self.design.error_groups[group])
+        return sympy.Add(*(count - 1 for count in own))
+
     def rank(self, expr: MatrixExpr) -> sympy.Integer:
         return sympy.Integer(self.evaluate(expr).rank)
 
@@ -196,7 +215,7 @@ class ExactBackend(SymbolicBackend):
 
     def _absorbs(self, span: Subspace, component: str) -> bool:
         """Whether the component's effects all lie in the span."""
-        if component == RESIDUAL:
+        if is_error(component):
             return span.full
         effects = self.evaluate(self.forms.effects(self.forms.model.term(component)))
         return span.full or self.span(span, effects).rank == span.rank
@@ -282,9 +301,17 @@ class ExactBackend(SymbolicBackend):
         return complete_df(self.design, term)
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
-        """The error's ``V_k`` is asked for only when every count is 1, so that it is I."""
+        """An error's ``V_k`` is asked for only when its cells each have one row."""
         contrasts = self.evaluate(self.forms.span(self.forms.model.fixed_terms)).contrasts
-        covariances = self.effect_covariances | {RESIDUAL: self._whole.matrix}
+        covariances = self.effect_covariances | {
+            name: Rationals().diagonal(
+                [
+                    fmpq(int(x)) / Rationals().read(w)
+                    for x, w in zip(own, self._weights, strict=True)
+                ]
+            )
+            for name, own in {RESIDUAL: [1] * self.cells, **self.design.error_groups}.items()
+        }
         reduced = (contrasts.transpose() * covariances[name] * contrasts for name in components)
         entries = [entry for matrix in reduced for entry in matrix.numer_denom()[0].entries()]
         stacked = fmpz_mat(len(components), contrasts.ncols() ** 2, entries)

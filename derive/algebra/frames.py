@@ -19,7 +19,7 @@ def cells_of(model: Model, layout: Any) -> tuple[Any, tuple[str, ...]]:
     columns = _columns(model, layout)
     if columns is None:
         return layout, ()
-    names = [*model.factors, *model.covariates.columns]
+    names = [*model.factors, *model.measured_columns]
     if absent := [name for name in names if name not in columns]:
         raise DataError(f"The layout has no column {absent[0]!r}. {suggestion(absent[0], columns)}")
     # Beside the response, a column n is as likely to number the replicates as to count them.
@@ -47,7 +47,7 @@ def cells_of(model: Model, layout: Any) -> tuple[Any, tuple[str, ...]]:
 
 def _columns(model: Model, layout: Any) -> dict[str, list[Any]] | None:
     """Return the columns that may be needed, with None for a missing value; None for no table."""
-    wanted = {*model.factors, *model.covariates.columns, *model.response_columns}
+    wanted = {*model.factors, *model.measured_columns, *model.response_columns}
     if isinstance(layout, Mapping):
         if not layout or not all(_is_column(values) for values in layout.values()):
             return None

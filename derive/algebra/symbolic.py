@@ -80,6 +80,9 @@ class SymbolicBackend(Backend):
     label_names: tuple[str, ...] = ()
     """What the labels of a witness's cells are, if they are not the factors and covariates."""
 
+    alike: "SymbolicBackend | None" = None
+    """With a variance for each group of errors, the same design with one variance."""
+
     varying = "counts"
     """What the symbols of a `Condition` are, in a word."""
 

@@ -17,7 +17,7 @@ from derive.display.printout import Cell, Printout, Table
 from derive.display.result import SCHEMA, Result
 from derive.display.shorthand import Alias, Shorthand
 from derive.errors import listing
-from derive.model.terms import RESIDUAL, Model, listed
+from derive.model.terms import RESIDUAL, Model, is_error, listed
 from derive.options import SS_NAMES, SSType, ss_type
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import is_lopsided
@@ -63,7 +63,7 @@ class EmsTable(Result):
         terms = [
             {
                 "term": term,
-                "random": term in self.estimators,
+                "random": term in (*self.estimators, RESIDUAL),
                 "df": source(df),
                 "ems": sources(self.coefficients[term]),
                 "fixed": source(self.fixed[term]) if self.fixed[term] != 0 else None,
@@ -88,7 +88,7 @@ class EmsTable(Result):
             if weights:
                 total = write.combination(weights, self.coefficients, null)
                 tests.append((term, total, "single" if len(weights) == 1 else "quasi-F"))
-            elif term != RESIDUAL:
+            elif not is_error(term):
                 tests.append((term, "none", ""))
         estimates: list[tuple[Cell, ...]] = []
         for name, weights in self.estimators.items():
@@ -168,12 +168,12 @@ def ems(
     table = backend.mean_squares(ss)
     lines, error_term = table.lines, backend.forms.error_term
     denominators = {term.name: table.denominator(term) for term in table.model.terms}
-    estimators = {name: table.estimator(name) for name in table.model.components}
+    estimators = {name: table.estimator(name) for name in backend.forms.components}
     return EmsTable(
         {name: backend.difference(line.df, 0) for name, line in lines.items()},
         {name: coefficients_of(table, name) for name in lines},
         {name: fixed_part(backend, table, name) for name in lines},
-        denominators | {RESIDUAL: None},
+        dict.fromkeys(lines) | denominators,
         estimators,
         backend.rows,
         ss,
@@ -203,6 +203,11 @@ def fixed_part(backend: SymbolicBackend, table: MeanSquares, name: str) -> sympy
 def design_notes(backend: SymbolicBackend) -> list[str]:
     """The convention, the assumptions on the symbols, and what the layout lacks."""
     notes = [*filter(None, [backend.forms.model.convention()]), *backend.notes]
+    if backend.forms.error_groups:
+        notes.append(
+            f"Each level of {':'.join(backend.forms.model.errors.groups)} has its own error "
+            "variance. Its line is the part of the residual that involves no other level."
+        )
     if backend.correlations:
         notes.append(f"No sum of squares depends on {listing(backend.correlations)}.")
     if (term := backend.forms.error_term) is not None:

@@ -61,7 +61,8 @@ class Sampling:
     def _worked_out(self, first: str, second: str) -> sympy.Expr:
         backend, (one, two) = self._backend, (self._table.lines[name] for name in (first, second))
         form, other = self._table.forms[first], self._table.forms[second]
-        if first == second and all(backend.is_scaled_projector(form, k) for k in one.coefficients):
+        is_whole = first == second and not self._table.mixes_variances(first)
+        if is_whole and all(backend.is_scaled_projector(form, k) for k in one.coefficients):
             mean = sympy.Add(*(value * variance_symbol(k) for k, value in one.coefficients.items()))
             return 2 * mean**2 / backend.difference(one.df, 0)
         symbols = {k: variance_symbol(k) for k in one.coefficients if k in two.coefficients}
@@ -72,7 +73,7 @@ class Sampling:
         parts = []
         for j, k in combinations_with_replacement(shared, 2):
             trace = backend.trace_product(form, j, other, k)
-            trace += backend.within_df if first == second == j == RESIDUAL else 0
+            trace += backend.within_df_of(j) if j == k and first == second == RESIDUAL else 0
             parts.append((2 if j == k else 4) * trace * symbols[j] * symbols[k])
         return sympy.Add(*parts) / (backend.difference(one.df, 0) * backend.difference(two.df, 0))
 

@@ -30,18 +30,26 @@ def with_unit_means(design: Design) -> Design:
     return design if model is design.model else make_design(model, design.layout)
 
 
-def with_error_units(design: Design) -> Design:
-    """The design with a random term for the units of its correlated errors, unless it has one.
+def with_error_units(model: Model, design: Design | None) -> Model:
+    """Return the model with a random term for the units of its correlated errors, unless it has
+    one. A balanced model has no `design`.
 
     That only widens the model, so a test that is exact in the new one is exact in the old.
     """
-    model, unit = design.model, design.model.errors.unit
-    units = design.layout.grouping(unit)
-    groupings = (design.grouping(term) for term in model.terms if not term.covariates)
-    if any(own.size == units.size and own.refines(units) for own in groupings):
-        return design
+    unit = model.errors.unit
+    if design is None:
+        parents = {parent for factor in unit for parent in model.parents(factor)}
+        unit = (*(f for f in model.factors if f in parents and f not in unit), *unit)
+        known = _has(model.terms, set(unit), set())
+    else:
+        units = design.layout.grouping(unit)
+        groupings = (design.grouping(term) for term in model.terms if not term.covariates)
+        known = any(own.size == units.size and own.refines(units) for own in groupings)
+    if known:
+        return model
     added = Term(":".join(unit), unit, True, frozenset(unit), through_origin=not model.intercept)
-    return make_design(replace(model, terms=(*model.terms, added)), design.layout)
+    model = replace(model, terms=(*model.terms, added))
+    return model if design is None else make_design(model, design.layout).model
 
 
 def rebased(model: Model, tested: Term) -> Model:

@@ -202,6 +202,11 @@ class Model:
         return replace(model, terms=tuple(terms))
 
 
+def is_error(component: str) -> bool:
+    """Whether a line or a component is the error's, or that of a group of errors."""
+    return component == RESIDUAL or component.startswith(f"{RESIDUAL}[")
+
+
 def _squeezed(name: str) -> str:
     return "".join(name.replace("`", "").replace("**", "^").split())
 

@@ -105,9 +105,9 @@ def _against_units(table: MeanSquares, plan: Plan) -> Plan:
     if there is one; or else the plan. A term can only gain by that where it has no test, or where
     the units are complete, so that no information lies in two strata."""
     design, term = table.backend.numeric_design, plan.term
-    if design is None or not (term.random or scores_of(table.backend, term)):
+    if not (term.random or scores_of(table.backend, term)):
         return plan
-    other = table.in_basis(with_error_units(design).model)
+    other = table.in_basis(with_error_units(table.model, design))
     if other is table:
         return plan
     found = _fixed_forms(other, plain_test(other, other.model.term(term.name)))

@@ -9,56 +9,36 @@ from typing import Any
 import sympy
 
 from derive.algebra.arithmetic import Functions
+from derive.algebra.families.structures import (
+    check_occasions,
+    checked_parameters,
+    structured_covariance,
+)
 from derive.algebra.rational_functions import Quotient
 from derive.algebra.symbolic import Condition
-from derive.errors import LimitError, OptionError, suggestion
-
-MAX_OCCASIONS = 24
-MAX_PARAMETERS = 55
-"""As an unstructured covariance of ten occasions has."""
+from derive.errors import OptionError, suggestion
+from derive.model.error_structure import CORRELATIONS, ErrorStructure
 
 _MAX_POWER = 200
-_KINDS = ("ar1", "cs", "unstructured")
 
 
 def read_covariance(given: Any, size: int, factors: int) -> tuple[sympy.Matrix, str]:
-    """S for so many occasions, which so many `factors` index; and S in words."""
-    if size > MAX_OCCASIONS:
-        raise LimitError(
-            f"A unit has {size} occasions, and the limit is {MAX_OCCASIONS}. Use fewer, or check "
-            "that the units share the labels of their occasions."
-        )
-    kind = given.lower().replace("(1)", "1") if isinstance(given, str) else None
-    kind = "cs" if kind and kind.startswith(("compound", "exchangeable")) else kind
-    if kind is None:
-        matrix, words = _own(given, size), "S is the given matrix"
-    elif kind not in _KINDS:
+    """Return S for so many occasions, which so many `factors` index; and S in words."""
+    check_occasions(size)
+    if not isinstance(given, str):
+        return checked_parameters(_own(given, size)), "S is the given matrix"
+    kind = given.lower().replace("(1)", "1")
+    kind = "cs" if kind.startswith(("compound", "exchangeable")) else kind
+    errors = ErrorStructure(correlation="us" if kind == "unstructured" else kind)
+    if errors.correlation not in CORRELATIONS:
+        choices = suggestion(kind, [*CORRELATIONS, "unstructured"])
+        raise OptionError(f"There is no covariance {given!r}. {choices} A matrix serves too.")
+    if errors.needs_order and factors > 1:
         raise OptionError(
-            f"There is no covariance {given!r}. {suggestion(kind, _KINDS)} A matrix serves too."
-        )
-    elif kind == "ar1" and factors > 1:
-        raise OptionError(
-            "'ar1' needs one factor within the unit, to put its rows in order. Give a matrix, "
+            f"{kind!r} needs one factor within the unit, to put its rows in order. Give a matrix, "
             "such as a Kronecker product, or 'unstructured'."
         )
-    elif kind == "ar1":
-        matrix = sympy.Matrix(size, size, lambda i, j: sympy.Symbol("rho") ** abs(i - j))
-        words = "S has rho^d for occasions that are d steps apart"
-    elif kind == "cs":
-        matrix = sympy.Matrix(size, size, lambda i, j: sympy.Symbol("rho") ** int(i != j))
-        words = "S has 1 on its diagonal and rho elsewhere"
-    else:
-        name = "sigma_{}{}" if size < 10 else "sigma_{:02}{:02}"
-        matrix = sympy.Matrix(
-            size, size, lambda *at: sympy.Symbol(name.format(*(int(i) + 1 for i in sorted(at))))
-        )
-        words = "S has sigma_ij for occasions i and j"
-    if len(matrix.free_symbols) > MAX_PARAMETERS:
-        raise LimitError(
-            f"The covariance has {len(matrix.free_symbols)} symbols, and the limit is "
-            f"{MAX_PARAMETERS}. Use fewer occasions, 'ar1', or a matrix with more structure."
-        )
-    return matrix, words
+    return structured_covariance(errors, ["the occasion"], [size])
 
 
 def _own(given: Any, size: int) -> sympy.Matrix:

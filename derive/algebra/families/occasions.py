@@ -19,8 +19,8 @@ from sympy import MatrixExpr
 from derive.algebra.balanced import BalancedBackend, Strata
 from derive.algebra.covariates import cell_label
 from derive.algebra.exact import ExactBackend
-from derive.algebra.families.covariances import MAX_OCCASIONS
 from derive.algebra.families.pattern import PatternBackend
+from derive.algebra.families.structures import MAX_OCCASIONS
 from derive.algebra.strata import innermost, strata_of
 from derive.algebra.unit_table import ExactUnitTable
 from derive.errors import LimitError, OptionError, listing
@@ -29,13 +29,14 @@ from derive.theory.multivariate import UnitTable
 
 
 class Occasions(ABC):
-    """`factors` index a unit's `size` occasions, and `order` says how, in words.
+    """`factors`, with `shape` levels, index a unit's `size` occasions; `order` says how, in words.
 
     Every slice has the same `places`: for each of its rows, a unit and an occasion.
     """
 
     unit_factors: frozenset[str]
     factors: Sequence[str]
+    shape: Sequence[int]
     size: int
     order: str
     places: Sequence[tuple[int, int]]
@@ -68,8 +69,8 @@ class BalancedOccasions(Occasions, UnitTable):
                 f"A covariance within units needs a number for the levels of {listing(vague)}. "
                 "The other sizes may stay symbols."
             )
-        self._sizes = [int(backend.levels[factor]) for factor in self.factors]
-        self.size = prod(self._sizes)
+        self.shape = [int(backend.levels[factor]) for factor in self.factors]
+        self.size = prod(self.shape)
         self.places = [(0, occasion) for occasion in range(min(self.size, MAX_OCCASIONS))]
         self.order = f"the levels of {listing(self.factors)}"
         self.order += ", the last changing fastest" * (len(self.factors) > 1)
@@ -106,7 +107,7 @@ class BalancedOccasions(Occasions, UnitTable):
         for stratum in strata:
             contrasted = set(innermost(self._backend.forms.model, stratum))
             within = np.full((1, 1), fmpq(1))
-            for factor, size in zip(self.factors, self._sizes, strict=True):
+            for factor, size in zip(self.factors, self.shape, strict=True):
                 mean, same = np.full((size, size), fmpq(1, size)), np.eye(size, dtype=object)
                 kept = same - mean if factor in contrasted else same
                 within = np.kron(within, kept if factor in stratum else mean)
@@ -128,9 +129,14 @@ class BalancedOccasions(Occasions, UnitTable):
 
 class LayoutOccasions(Occasions):
     """The occasions are the values of the first factors, and then covariates, that tell a unit's
-    rows apart."""
+    rows apart; unless the `factors` are given."""
 
-    def __init__(self, backend: ExactBackend | PatternBackend, unit: frozenset[str]) -> None:
+    def __init__(
+        self,
+        backend: ExactBackend | PatternBackend,
+        unit: frozenset[str],
+        factors: Sequence[str] = (),
+    ) -> None:
         self._backend: Any = backend
         self.unit_factors, design = unit, backend.design
         units = design.layout.grouping(sorted(unit)).codes.tolist()
@@ -143,10 +149,13 @@ class LayoutOccasions(Occasions):
 
         varying = [name for name in names if distinct(name) > distinct()]
         starts = (varying[:number] for number in range(len(varying) + 1))
-        self.factors = next((start for start in starts if distinct(*start) == len(units)), [])
+        self.factors = factors or next(
+            (start for start in starts if distinct(*start) == len(units)), []
+        )
         listed = dict(zip(design.layout.factors, design.layout.labels, strict=True))
         labels = [_in_order(listed.get(name) or [*{*columns[name]}]) for name in self.factors]
-        self.size = prod(map(len, labels))
+        self.shape = list(map(len, labels))
+        self.size = prod(self.shape)
         if self.size > MAX_OCCASIONS:
             raise LimitError(
                 f"{listing(self.factors)} give a unit {self.size} occasions, and the limit is "

@@ -21,11 +21,7 @@ def within_units(plain: SymbolicBackend, covariance: Any) -> WithinUnits:
             "(--covariance subject=ar1). 'unstructured' or a matrix serves too."
         )
     ((name, given),) = covariance.items()
-    if plain.within_df != 0:
-        raise OptionError(
-            "A covariance within units needs one row in each cell. Make the rows of a cell the "
-            "levels of a factor, such as time, or leave out replicates."
-        )
+    check_one_row(plain)
     unit = _unit(model, name)
     occasions: Occasions
     if isinstance(plain, BalancedBackend):
@@ -43,14 +39,27 @@ def within_units(plain: SymbolicBackend, covariance: Any) -> WithinUnits:
             "is measured repeatedly."
         )
     matrix, words = read_covariance(given, occasions.size, len(occasions.factors))
-    names = [symbol.name for symbol in (*matrix.free_symbols, *plain.rows.free_symbols)]
+    return described(WithinUnits(plain, occasions, matrix), name, words)
+
+
+def check_one_row(plain: SymbolicBackend) -> None:
+    if plain.within_df != 0:
+        raise OptionError(
+            "A covariance within units needs one row in each cell. Make the rows of a cell the "
+            "levels of a factor, such as time, or leave out replicates."
+        )
+
+
+def described(backend: WithinUnits, unit: str, words: str) -> WithinUnits:
+    """Return the backend with the notes that define its symbols, which must be its own."""
+    names = [symbol.name for symbol in (*backend.matrix.free_symbols, *backend.rows.free_symbols)]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise OptionError(f"The name {listing(twice)} is used for two things. Rename one.")
-    backend = WithinUnits(plain, occasions, matrix)
     backend.notes = (
-        *plain.notes,
-        f"The errors of one {name} have the covariance var(Residual) S, where {words}. The "
-        f"occasions are {occasions.order}. If S is the whole covariance, read var(Residual) as 1.",
+        *backend.plain.notes,
+        f"The errors of one {unit} have the covariance var(Residual) S, where {words}. The "
+        f"occasions are {backend.occasions.order}. If S is the whole covariance, read "
+        "var(Residual) as 1.",
     )
     if backend.parameters:
         backend.notes += ("A weight on a mean square that depends on S needs S to be known.",)

@@ -7,7 +7,7 @@ are the differences of two occasions, and that is Huynh and Feldt's (1970) condi
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from itertools import combinations, product
 from math import lcm
@@ -25,6 +25,7 @@ from derive.algebra.families.occasions import LayoutOccasions, Occasions
 from derive.algebra.families.pattern import PatternBackend
 from derive.algebra.rational_functions import Quotient
 from derive.algebra.subspaces import echelon
+from derive.algebra.survival import Survival, f_ratio
 from derive.algebra.symbolic import Condition, Spectrum, SymbolicBackend, Witness, withdrawn
 from derive.display.printout import Math
 from derive.model.terms import RESIDUAL, Term
@@ -42,20 +43,14 @@ _UNEQUAL = Math("x'V_k x - z'V_k z", "x'V_k x - z'V_k z")
 _CORRELATED = Math("x'V_k z", "x'V_k z")
 
 
-@dataclass(frozen=True)
-class Survival:
-    """What becomes of the F that is exact with independent errors. `condition` is None if it
-    stays exact for every S of the kind."""
-
-    against: str
-    condition: Condition | None
-
-
 class WithinUnits(SymbolicBackend):
     """`plain` is the same design with independent errors. It answers all that S does not touch."""
 
     arithmetic: Functions
     varying = "covariance"
+
+    chooser: SymbolicBackend | None = None
+    """Where the formula names the errors, the backend that chooses its tests as `anova` does."""
 
     def __init__(self, plain: SymbolicBackend, occasions: Occasions, matrix: sympy.Matrix) -> None:
         self.plain, self.occasions, self.matrix, self.rows = plain, occasions, matrix, plain.rows
@@ -74,11 +69,16 @@ class WithinUnits(SymbolicBackend):
                 patterns[entry][i, j] = 1
         self._patterns = patterns
         self._slices, self._bases = cache(occasions.slices), cache(self._find_bases)
+        self._chosen_from = cache(lambda ss: (self.chooser or plain).mean_squares(ss))
         self.equations, self._table = cache(self._equations), cache(plain.mean_squares)
 
     def errors_on(self, cells: ExactBackend | PatternBackend) -> list[list[sympy.Expr]]:
         """Return the errors' ``V_k`` for this design's cells, or for a pattern that it repeats."""
-        places, zero = LayoutOccasions(cells, self.occasions.unit_factors).places, sympy.S.Zero
+        named = self.occasions.factors if self.chooser else ()
+        places, zero = (
+            LayoutOccasions(cells, self.occasions.unit_factors, named).places,
+            sympy.S.Zero,
+        )
         return [[self.matrix[i, j] if a == b else zero for b, j in places] for a, i in places]
 
     def evaluate(self, expr: MatrixExpr) -> Any:
@@ -266,22 +266,13 @@ class WithinUnits(SymbolicBackend):
             table.lines[RESIDUAL] = replace(line, coefficients={RESIDUAL: scale})
         return table
 
-    def _pair(self, ss: SSType, plan: Plan) -> tuple[MatrixExpr, MatrixExpr] | None:
-        """The two forms of an F test."""
-        if plan.method == "ratio":
-            forms = self.forms.sums_of_squares(ss)
-            return forms[plan.term.name], forms[str(plan.against)]
-        if plan.method == "adjusted":
-            return plan.numerators[0], plan.squares[str(plan.against)]
-        return (self.forms.wald(plan.term), self.forms.error) if plan.method == "wald" else None
-
     def _usual(self, ss: SSType, term: Term) -> Plan:
         return self.plain.recommend(self._table(ss), term)
 
     def survival(self, ss: SSType, term: Term) -> Survival | None:
         """None if independent errors would give the term no F test."""
         plan = self._usual(ss, term)
-        if (pair := self._pair(ss, plan)) is None:
+        if (pair := f_ratio(self.forms, ss, plan)) is None:
             return None
         equations = self.equations(pair, pair)
         condition = solution(self.arithmetic, self.matrix, equations) if equations else None
@@ -289,7 +280,7 @@ class WithinUnits(SymbolicBackend):
 
     def _surviving(self, table: MeanSquares, usual: Plan) -> Plan:
         """The test for independent errors, withdrawn unless it is exact for every S."""
-        pair = self._pair(table.ss, usual)
+        pair = f_ratio(self.forms, table.ss, usual)
         plan = replace(usual, denominator=table.denominator(usual.term))
         if pair is None:
             reason = f"the {usual.name} test needs independent errors"
@@ -302,6 +293,10 @@ class WithinUnits(SymbolicBackend):
 
     def recommend(self, table: MeanSquares, term: Term) -> Plan:
         """Where the usual test fails, a multivariate one may serve: it holds whatever S is."""
+        if self.chooser is not None:
+            chosen = self.chooser.recommend(self._chosen_from(table.ss), term)
+            own = chosen.denominator if chosen.basis else table.denominator(term)
+            return replace(chosen, denominator=own)
         plan = self._surviving(table, self._usual(table.ss, term))
         return plan if plan.exact or term.random else multivariate_test(self, plan)
 

@@ -203,6 +203,7 @@ def blue(
         repeat=repeat,
     )
     refuse_correlated(backend.forms.model, None)
+    backend.forms.model.errors.refuse("blue", remedy="ems and verify do.")
     fit = _fit(backend)
     wanted, notes = (
         (fit.default_functions(), ()) if functions is None else read_functions(fit.model, functions)

@@ -146,6 +146,7 @@ def matrices(
         repeat=repeat,
     )
     refuse_correlated(backend.forms.model, None)
+    backend.forms.model.errors.refuse("matrices", remedy="ems and verify do.")
     notes = [*filter(None, [backend.forms.model.convention()]), *backend.notes]
     if isinstance(backend, BlocksBackend | SquareBackend):
         notes.append("These are the matrices of one such design. For your own, give its layout.")

@@ -9,8 +9,8 @@ from typing import Any
 import sympy
 
 from derive.algebra.arguments import kept, symbolic_backend
-from derive.algebra.families.within_units import Survival
 from derive.algebra.own.inputs import OwnDesign
+from derive.algebra.survival import Survival
 from derive.algebra.symbolic import Condition, SymbolicBackend, Witness
 from derive.calls.ems_table import coefficients_of, design_notes, fixed_part, lopsided_notes
 from derive.calls.exclusive import exclusive
@@ -30,7 +30,7 @@ from derive.calls.verification.verdicts import (
 from derive.display.formulas import in_text, source, sources, variance_symbol
 from derive.display.printout import Printout
 from derive.display.result import SCHEMA, Result
-from derive.model.terms import RESIDUAL, listed
+from derive.model.terms import RESIDUAL, is_error, listed
 from derive.options import SSType, ss_type
 from derive.theory.plan import Plan, error_df
 
@@ -177,7 +177,7 @@ def verify(
     lines = {
         name: Line(
             name,
-            name in table.model.components,
+            name in (*backend.forms.components, RESIDUAL),
             backend.difference(line.df, 0),
             coefficients_of(table, name),
             fixed_part(backend, table, name),
@@ -192,7 +192,11 @@ def verify(
         backend.rows,
         backend.difference(error_df(backend), 0),
         lines,
-        {pair: independence(backend, table, *pair) for pair in combinations(lines, 2)},
+        {
+            pair: independence(backend, table, *pair)
+            for pair in combinations(lines, 2)
+            if pair[0] != RESIDUAL
+        },
         {term.name: ranks(backend, term) for term in terms},
         confounding(backend),
         {term.name: planned(backend, table, term) for term in terms},
@@ -230,7 +234,7 @@ def _law(line: Line, verdict: Verdict | None, null: bool = False) -> Sequence[sy
     """The scale c and the non-centrality ``m' A m / c``, where the verdict gives a chi-square."""
     if verdict is None or not verdict.holds:
         return None, None
-    coefficients = line.scale([line.name] if null and line.name != RESIDUAL else [])
+    coefficients = line.scale([line.name] if null and not is_error(line.name) else [])
     scale = sympy.Add(*(value * variance_symbol(k) for k, value in coefficients.items()))
     return scale, sympy.S.Zero if null and not line.random else line.df * line.fixed / scale
 

@@ -16,7 +16,7 @@ from derive.display.formulas import (
 from derive.display.printout import TIE, Cell, Math, Printout, Table
 from derive.display.shorthand import Shorthand, rough
 from derive.errors import listing
-from derive.model.terms import RESIDUAL
+from derive.model.terms import is_error
 from derive.options import SS_NAMES
 from derive.theory.plan import Plan
 
@@ -35,6 +35,7 @@ _LEGEND = (
 def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
     write = Shorthand(found.rows, found.aliases)
     lines = found.lines.values()
+    errors = "unequal variances" if found.model.errors.groups else "the covariance within units"
     tables = [
         Table(
             "Sums of squares",
@@ -50,7 +51,7 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
             tuple(_conditions(found)),
         ),
         Table(
-            "The usual F tests, with the covariance within units",
+            f"The usual F tests, with {errors}",
             ("Term", "Against", "Exact", "Covariance"),
             tuple((name, s.against, *when(s.condition)) for name, s in found.survivals.items()),
         ),
@@ -105,7 +106,7 @@ def _unless(verdict: Verdict) -> Cell:
     """When an identity holds, in words."""
     if verdict.holds:
         return "always"
-    if RESIDUAL in verdict.offenders:
+    if any(map(is_error, verdict.offenders)):
         return "no"
     zeros = [*map(variance, verdict.offenders), Math("0", "0")]
     chain = joined(zeros, f" ={TIE}", " = ")
@@ -116,14 +117,18 @@ def _law(write: Shorthand, line: Line) -> Row:
     if line.always is None:
         return line.name, "0", "no df", ""
     offenders = line.always.offenders
-    when = "under its null" if offenders == (line.name,) != (RESIDUAL,) else _unless(line.always)
-    scale = "" if RESIDUAL in offenders else write.expectation(line.scale(offenders))
+    when = (
+        "under its null"
+        if offenders == (line.name,) and not is_error(line.name)
+        else _unless(line.always)
+    )
+    scale = "" if any(map(is_error, offenders)) else write.expectation(line.scale(offenders))
     return line.name, write.value(line.df), when, scale
 
 
 def _noncentralities(write: Shorthand, found: Findings) -> Iterator[Row]:
     for line in found.lines.values():
-        if line.always and line.fixed_terms and RESIDUAL not in line.always.offenders:
+        if line.always and line.fixed_terms and not any(map(is_error, line.always.offenders)):
             scale = write.expectation(line.scale(line.always.offenders))
             yield line.name, quotient(write.fixed(line.fixed, line.fixed_terms, line.df), scale)
 
@@ -236,7 +241,7 @@ def _epsilons(found: Findings) -> Iterator[Row]:
 
 
 def _ranks(write: Shorthand, found: Findings) -> Iterator[Row]:
-    for name in found.lines:
+    for name in (name for name in found.lines if name in (*found.ranks, *found.confounding)):
         rank = found.ranks.get(name)
         if name in found.confounding:
             stand_ins = found.confounding[name]

@@ -11,14 +11,20 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.families.within_units import Survival, WithinUnits
+from derive.algebra.families.within_units import WithinUnits
 from derive.algebra.subspaces import echelon
+from derive.algebra.survival import Survival, survival_of_groups
 from derive.algebra.symbolic import Condition, SymbolicBackend, Witness
+from derive.display.printout import Math
 from derive.display.shorthand import Alias
-from derive.model.terms import RESIDUAL, Model, Term
+from derive.model.terms import Model, Term, is_error
 from derive.options import SSType
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, added_rank, is_estimable, nuisance_terms
+
+_MIXED = Math(
+    "c (1 - c), with c = tr(A V_k) / df,", r"c(1 - c),\ c = \operatorname{tr}(AV_k)/\mathrm{df},"
+)
 
 
 @dataclass(frozen=True)
@@ -106,9 +112,14 @@ def chi_square(
     form, line = table.forms[name], table.lines[name]
     if line.df == 0:
         return None, None
+    if table.mixes_variances(name):
+        # Within the cells, the eigenvalues of A V_k are 1 in the group k and 0 in the others.
+        shares = {k: backend.difference(c * (1 - c), 0) for k, c in line.coefficients.items()}
+        mixed = Verdict(tuple(Witness(k, value=x, quantity=_MIXED) for k, x in shares.items()))
+        return mixed, mixed
     failing = [k for k in line.coefficients if not backend.is_scaled_projector(form, k)]
     always = _verdict(backend, form, None, failing)
-    if name not in failing or name == RESIDUAL:
+    if name not in failing or is_error(name):
         return always, always
     witnesses = tuple(witness for witness in always.witnesses if witness.component != name)
     rest = [witness.component for witness in witnesses]
@@ -146,8 +157,8 @@ def confounding(backend: SymbolicBackend) -> dict[str, tuple[str, ...] | None]:
     The data free of the fixed effects identify a component unless its ``V_k`` there is a linear
     combination of the others. Rows within a cell, if there are any, identify the error's.
     """
-    components = backend.forms.model.components
-    names = components if backend.within_df == 0 else components[:-1]
+    components = backend.forms.components
+    names = tuple(name for name in components if backend.within_df_of(name) == 0)
     found: dict[str, tuple[str, ...] | None] = dict.fromkeys(components)
     rows = echelon(backend.covariance_signatures(names))
     names += backend.parameters
@@ -162,7 +173,9 @@ def confounding(backend: SymbolicBackend) -> dict[str, tuple[str, ...] | None]:
 def under_covariance(
     backend: SymbolicBackend, table: MeanSquares
 ) -> tuple[dict[str, Survival], dict[str, sympy.Expr]]:
-    """With a covariance within units: what becomes of each usual F, and each line's epsilon."""
+    """Return what unequal or correlated errors make of each usual F, and Box's epsilons."""
+    if backend.alike is not None:
+        return survival_of_groups(backend, backend.alike, table.ss), {}
     if not isinstance(backend, WithinUnits):
         return {}, {}
     found = {term.name: backend.survival(table.ss, term) for term in table.model.terms}

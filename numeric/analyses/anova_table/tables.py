@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 from derive.display.printout import TIE, Cell, Number, Table, degrees, number, p_value, percent
-from derive.model.terms import RESIDUAL
+from derive.model.terms import is_error
 from numeric.analyses.anova_table.records import CalibratedTest, FTest, Line, term_lines
 from numeric.analyses.variance_components.moments import Component
 from numeric.engine.repeated import Sphericity
@@ -45,7 +45,7 @@ def _expectation(line: Line, whole: bool) -> str:
 
 def _many_groups(names: Iterable[str]) -> list[str]:
     """Return the names of groups' error variances, if they are too many to print in one cell."""
-    groups = [name for name in names if name.startswith(f"{RESIDUAL}[")]
+    groups = [name for name in names if is_error(name)]
     return groups if len(groups) > 3 else []
 
 

@@ -39,7 +39,11 @@ def _text(passage: Passage) -> str:
 def derivation_of(
     backend: SymbolicBackend, found: Findings, term: object, notes: tuple[str, ...]
 ) -> Derivation:
-    name = RESIDUAL if term == RESIDUAL else found.model.term(term).name
+    name = (
+        str(term)
+        if term in (RESIDUAL, *backend.forms.error_groups)
+        else found.model.term(term).name
+    )
     work = Working(backend, found)
     parts = [("The model", work.covariance()), ("The form", work.form("A", name))]
     if found.lines[name].df != 0:

@@ -42,7 +42,7 @@ class Working:
             self.write.value(self.found.rows),
             fixed,
         )
-        parts = (math("{} V[{}]", variance(k), k) for k in self.model.components)
+        parts = (math("{} V[{}]", variance(k), k) for k in self.backend.forms.components)
         yield equation(math("V"), joined(parts, " + ", " + "))
         for term in self.model.random_terms:
             own = math("Z G Z'" if self._is_tied(term) else "Z Z'")
@@ -55,7 +55,12 @@ class Working:
         if any(term.covariates for term in self.model.random_terms):
             yield say("For a random slope, each row of `Z` is multiplied by its covariate.")
         is_correlated = isinstance(self.backend, WithinUnits)
-        yield equation(math("V[{}]", RESIDUAL), math("S" if is_correlated else "I"))
+        if self.model.errors.weights is not None:
+            yield say("Each row is first multiplied by the root of its weight.")
+        if self.backend.forms.error_groups:
+            yield say("The part of a group of errors is diagonal, with 1 in that group's rows.")
+        else:
+            yield equation(math("V[{}]", RESIDUAL), math("S" if is_correlated else "I"))
         if is_correlated:
             yield say("Here `S` stands for all units: each has the block that the notes give.")
         if any(map(self._is_tied, self.model.random_terms)):
@@ -111,6 +116,13 @@ class Working:
 
     def form(self, letter: str, name: str) -> Passages:
         yield equation(math("SS[{}]", name), math(f"y'{letter} y"))
+        if name in self.backend.forms.error_groups:
+            yield say(
+                f"`{letter}` projects on the residual's contrasts that involve this group's rows "
+                "alone. There are {}.",
+                self.write.value(self.found.lines[name].df),
+            )
+            return
         plainer = self.board.simplest(self.forms[name], name)
         yield from self.projections(letter, plainer)
         if plainer != self.forms[name] and self.found.ss != 1:
@@ -125,13 +137,15 @@ class Working:
         yield say("`E(y'A y) = tr(A V) + mu'A mu`, and `tr(A V)` has a part for each component.")
         if len(line.coefficients) > 1:
             yield from self.board.rule()
-        for k in self.model.components:
+        for k in self.backend.forms.components:
             trace = math("tr(A V[{}])", k)
             if k not in line.coefficients:
                 yield equation(trace, math("0"))
                 continue
             total = self.backend.difference(line.coefficients[k] * line.df, 0)
-            if k != RESIDUAL:
+            if k in self.backend.forms.error_groups:
+                working = []
+            elif k != RESIDUAL:
                 working = self.board.trace("A", self.forms[name], k)
             else:
                 working = [math("tr(A)")] * (total == line.df and self.found.ss != "unweighted")

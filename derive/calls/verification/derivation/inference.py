@@ -12,7 +12,7 @@ from derive.display.formulas import joined, mean_square, variance, weighted_sum
 from derive.display.notation import equation, grouped, math, over, say
 from derive.display.printout import Math, Passage
 from derive.errors import listing
-from derive.model.terms import RESIDUAL
+from derive.model.terms import RESIDUAL, is_error
 from derive.theory.multivariate import scores_of
 from derive.theory.plan import Plan
 
@@ -22,8 +22,9 @@ def inference(work: Working, name: str) -> Iterator[tuple[str, Passages]]:
     found = work.found
     yield "Is it a chi-square?", _chi_square(work, name)
     plan = found.recommended.get(name)
-    if plan is None or not plan.denominator:
+    if plan is None or not plan.denominator or not set(plan.denominator) <= set(found.lines):
         others = [k for k, line in found.lines.items() if k != name and line.df != 0]
+        others = [k for k in others if (name, k) in found.pairs or (k, name) in found.pairs]
         partners = others if plan is None else [k for k in others if k == RESIDUAL]
     else:
         partners = list(plan.denominator)
@@ -62,7 +63,7 @@ def _chi_square(work: Working, name: str) -> Passages:
         yield say("Box's epsilon measures the departure, and is 1 where there is none:")
         ratio = over(math("tr(A S)^2"), math("df * tr(A S A S)"))
         yield equation(math("epsilon"), ratio, write.whole(work.found.epsilon[name]))
-    if RESIDUAL in offenders:
+    if any(map(is_error, offenders)):
         yield say("So it is not a scaled chi-square in general, but a weighted sum of them.")
         return
     if offenders:
@@ -122,7 +123,7 @@ def _independence(work: Working, name: str, others: Sequence[str]) -> Passages:
     apart = [other for other, pair in pairs.items() if found.pairs[pair].holds]
     if apart:
         yield say("Let `B` be the form of {}{}.", "any of " * (len(apart) > 1), listing(apart, 99))
-        always, is_plain = found.lines[name].always, not found.epsilon
+        always, is_plain = found.lines[name].always, not (found.epsilon or found.model.errors)
         if is_plain and isinstance(work.board, StrataBoard) and always and always.holds:
             yield say("The two projectors share no stratum, and `V` commutes with both, so")
             yield equation(math("A V B"), math("{} A B", work.scale), math("0"))
@@ -146,9 +147,18 @@ def _test(work: Working, plan: Plan) -> Passages:
         if isinstance(equations, Math):
             yield say("The usual F against {} is exact {}", survival.against, sense)
             yield equation(equations)
-        if found.epsilon[name] != 1 and found.epsilon[name] == found.epsilon[survival.against]:
+        if (
+            found.epsilon.get(name, 1) != 1
+            and found.epsilon[name] == found.epsilon[survival.against]
+        ):
             yield say("Otherwise Box's approximation multiplies both its df by `epsilon`.")
-    if plan.basis:
+    if plan.basis and not plan.basis.correlated:
+        yield say(
+            "With a line for the units, which only widens the model, its F against {} is exact "
+            "whatever the errors' parameters are.",
+            str(plan.against),
+        )
+    elif plan.basis:
         yield say(
             "The units' effects may have any covariance, so their covariates may be measured from "
             "their means. The test is then the {} one, against {}.",
