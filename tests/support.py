@@ -20,6 +20,12 @@ def reference(name):
     return pytest.skip(f"{name}.csv cannot be redistributed and is not in ../shared/reference")
 
 
+def beside(name):
+    """The path of a file in ../shared. Skips the test if it is not there."""
+    path = REFERENCE.parent / name
+    return path if path.exists() else pytest.skip(f"{name} is not in ../shared")
+
+
 def fault(name):
     """The path of an invented data set, of a shape that is easy to get wrong."""
     return ROOT / "tests" / "numeric" / "analyses" / "data" / f"{name}.csv"

@@ -134,7 +134,8 @@ def scaled(stack: Any, rows: Any) -> Any:
 def gram(rows: Any, stack: Any) -> Any:
     """``rows' stack rows``, as an array."""
     large = isinstance(rows, np.ndarray) and rows.size > DENSE_ENTRIES // 4
-    if large and stack.dtype.kind == "f" and (root := cholesky(stack)) is not None:
+    wide = rows.shape[1] > 4 * stack.shape[1]
+    if large and wide and stack.dtype.kind == "f" and (root := cholesky(stack)) is not None:
         # Only one triangle of a matrix times its own transpose is computed.
         rooted = scaled(root, rows)
         return product(rooted.T, rooted)

@@ -151,7 +151,10 @@ class Point:
         informed = (observed > 1e-12 * expected) & (average.diagonal() > 0)
         scale = np.sqrt(expected * informed / np.where(informed, observed, 1))
         matrix = average * np.outer(scale, scale)
-        matrix += np.diag(~informed * expected**2 / len(self.projected))
+        # Where the data leave nothing to average, Fisher's information is about trace^2 / df.
+        df = np.full(size, len(self.projected))
+        df[model.error_variances] = model.errors.rows
+        matrix += np.diag(~informed * expected**2 / df)
         norms = np.sqrt(matrix.diagonal())
         for effects in model.correlated_effects:
             norms[effects.places] = norms[effects.places].mean()

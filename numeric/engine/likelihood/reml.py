@@ -84,8 +84,10 @@ def reml(arrangement: Arrangement, known: Identification, means: Floats, within:
 
     # Where the likelihood still rises at a bound of the errors, it rises without end.
     room = np.append(best.errors, (NEAR_BOUND - 1) * best.theta[model.correlations])
-    if (best.gradient[model.error] * room)[~best.free[model.error]].max(initial=0) > 0.25:
-        raise _no_maximum()
+    if (unbounded := (best.gradient[model.error] * room > 0.25) & ~best.free[model.error]).any():
+        name = errors.names[int(unbounded.argmax())]
+        plain = model.has_plain_errors or name.partner
+        raise _no_maximum("the data" if plain else f"the data behind {name.term}")
     theta = model.scaled(best.theta, unit)
     theta[model.error_variances] *= best.free[model.error_variances]
     notes: list[str] = [*map(WarningNote, _warnings(best, converged))]
@@ -100,9 +102,9 @@ def reml(arrangement: Arrangement, known: Identification, means: Floats, within:
     return Maximum(theta, converged, best, unit, tuple(notes))
 
 
-def _no_maximum() -> DataError:
+def _no_maximum(data: str = "the data") -> DataError:
     return DataError(
-        "The model fits the data exactly, or to within a millionth of their spread, so the REML "
+        f"The model fits {data} exactly, or to within a millionth of their spread, so the REML "
         "likelihood has no maximum. Check for repeated rows, a constant response, or more "
         "variances than so few groups can support. For variance components, method='anova' still "
         "applies."

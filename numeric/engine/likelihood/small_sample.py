@@ -31,11 +31,15 @@ def adjusted_covariance(equations: Equations, root: Floats) -> Floats:
 
     Their term in the second derivatives of V is left out, as in SAS's KR(linear), so the result
     does not depend on how V is parameterized. A holds the weights of the GLS estimates on the cell
-    means, a few columns at a time.
+    means, all at once if they are few.
     """
     model, covariance = equations.model, equations.fixed_covariance
-    batch = max(1, 2 * stacks.DENSE_ENTRIES // model.design.layout.size)
+    batch = max(3 * model.errors.block_size, 2 * stacks.DENSE_ENTRIES // model.design.layout.size)
     units, added = np.eye(len(covariance)), []
+    if len(units) <= batch:
+        weights = equations.estimators(units)
+        total = sum((equations.products(model.times(own, weights)) for own in root.T), 0 * units)
+        return covariance + total + total.T
     for start in range(0, len(units), batch):
         weights = equations.estimators(units[start : start + batch])
         moved = np.zeros_like(weights)

@@ -20,7 +20,7 @@ def study(seed, units=24, kept=0.85):
     arm, site, rater = unit % 2, unit // 2 % 4, rng.integers(0, 5, rows)
     x, w = rng.normal(size=rows), rng.uniform(0.5, 2, rows)
     lags = np.abs(np.subtract.outer(np.arange(OCCASIONS), np.arange(OCCASIONS)))
-    errors = rng.multivariate_normal(np.zeros(OCCASIONS), 0.5**lags, units)[unit, visit]
+    errors = (np.linalg.cholesky(0.5**lags) @ rng.normal(size=(OCCASIONS, units)))[visit, unit]
     y = arm + x + errors * (1 + visit / 4 + arm / 2) + rng.normal(size=units)[unit]
     y += rng.normal(0, 2, 4)[site] + rng.normal(0, 1.5, 5)[rater] + rng.normal(0, 0.5, rows)
     order = rng.permutation(rows)

@@ -14,8 +14,9 @@ import numeric
 from benchmarks import census
 from derive.errors import DataError, LimitError, OptionError
 from exactf import cli
+from numeric.engine.likelihood import reml
 from tests.numeric.analyses.measurement.studies import columns
-from tests.support import EXAMPLES, REFERENCE, printed
+from tests.support import EXAMPLES, beside, fault, printed
 
 FILAMENTS = "tension ~ position + (1|spool) + (1|position:spool)", EXAMPLES / "filaments.csv"
 RNG = np.random.default_rng(0)
@@ -25,11 +26,6 @@ Y = RNG.normal(0, 2, 8)[G] + RNG.normal(1, 1, 8)[G] * X + RNG.normal(size=32)
 GROWTH = {"g": G, "arm": np.array(["a", "b"])[G % 2], "t": T, "x": X, "y": Y}
 
 both_methods = pytest.mark.parametrize("df", ["kenward-roger", "satterthwaite"])
-
-
-def beside(name):
-    path = REFERENCE.parent / name
-    return path if path.exists() else pytest.skip(f"{name} is not in ../shared")
 
 
 def figures(test):
@@ -70,13 +66,13 @@ def test_the_consensus_mean_and_each_lab(df):
     ("file", "model", "term", "expected"),
     [
         (
-            "03_integer_covariate",
+            "integer_covariate",
             "gain ~ feed + start + (1|feed:pen)",
             "feed",
             ["17.24", "1", "21"],
         ),
         (
-            "14_readers_by_words",
+            "readers_by_words",
             "y ~ font*kind + (1|reader) + (1|reader:kind) + (1|word) + (1|word:font)",
             "font",
             ["1.002", "1", "42.339"],
@@ -86,8 +82,7 @@ def test_the_consensus_mean_and_each_lab(df):
 def test_lmertest_on_invented_studies(file, model, term, expected):
     """With its optimizer run to the end. As it comes, it stops at 42.35 df for the readers."""
     named = ["start"] * ("start" in model)
-    path = beside(f"faults/models/{file}.csv")
-    fit = numeric.fit(model, path, df="satterthwaite", covariates=named)
+    fit = numeric.fit(model, fault(file), df="satterthwaite", covariates=named)
     assert figures(fit.tests[term]) == tuple(map(printed, expected))
 
 
@@ -246,3 +241,40 @@ def test_a_level_whose_covariate_is_zero_throughout_keeps_its_intercept(seed):
     found = numeric.fit("y ~ g*x + z", data, **named).tests["g"]
     expected = numeric.anova("y ~ g*x + z", data, **named)["g"].recommended
     assert (found.df1, found.F) == pytest.approx((7, expected.F))
+
+
+def test_a_singular_unstructured_covariance_leads_with_a_warning():
+    fit = numeric.fit("mass ~ site + diet*stage + (0+stage|tank)", fault("small_unstructured"))
+    assert "singular" in fit.warnings[0] and fit.tests["site"].p is None
+    limits = [line.upper for line in fit.coefficients.values() if line.upper is not None]
+    assert fit.coefficients["site[y]"].upper is None and np.abs(limits).max(initial=0) < 1e3
+
+
+@pytest.mark.parametrize("errors", ["(0+stage|tank)", "us(stage|tank)"])
+def test_a_fit_that_has_not_converged_says_so_first_and_has_no_tests(errors, monkeypatch):
+    """The likelihood of these data has no maximum, so more steps only take longer."""
+    monkeypatch.setattr(reml, "MAX_STEPS", 10)
+    fit = numeric.fit("mass ~ site + diet*stage + " + errors, fault("not_converged"))
+    assert not fit.converged and fit.warnings[0].startswith("REML has not converged")
+    assert all(line.p is None for line in (*fit.tests.values(), *fit.coefficients.values()))
+    assert "Type III tests" not in repr(fit) and "Upper" not in repr(fit)
+
+
+def test_a_number_that_a_random_slope_would_make_a_covariate_is_warned_of():
+    path = fault("growth")
+    sloped, plain = (numeric.fit(f"y ~ day + ({left}|id)", path) for left in ("day", "1"))
+    meant = numeric.fit("y ~ day + (1|id)", path, covariates="day")
+    found = [fit.reml_criterion for fit in (sloped, plain, meant)]
+    assert found == [printed("326.53"), printed("317.72"), printed("337.56")]
+    assert plain.warnings[0].startswith("day is taken as a factor")
+    assert not (sloped.warnings or numeric.fit("y ~ factor(day) + (1|id)", path).warnings)
+    assert not numeric.fit("y ~ t + (1|g)", GROWTH | {"t": T + 1}).warnings
+
+
+def test_aic_and_bic_count_the_variances_that_are_estimated_off_zero():
+    """The first model's A:B is at zero, and the second's two terms have only a sum."""
+    crossed = numeric.fit("y ~ (1|A) + (1|B) + (1|A:B)", EXAMPLES / "twoway_simulated.csv")
+    twins = numeric.fit("y ~ arm + (1|g) + (1|h)", GROWTH | {"h": 7 - G})
+    for fit, count, levels in ((crossed, 3, len(crossed.blups["A"])), (twins, 2, 8)):
+        penalties = fit.aic - fit.reml_criterion, fit.bic - fit.reml_criterion
+        assert penalties == pytest.approx((2 * count, count * np.log(levels)))
