@@ -23,6 +23,7 @@ _TOO_FAR = 1e5
 
 
 def far_covariates(layout: Layout, distance: float) -> set[str]:
+    """Return the covariates whose means are over `distance` times their spreads from zero."""
     return {
         name
         for name, centre in layout.centres.items()
@@ -31,28 +32,28 @@ def far_covariates(layout: Layout, distance: float) -> set[str]:
 
 
 def far_slopes(design: Design) -> list[str]:
-    """The covariates far from zero that have a slope for each level of some factor."""
+    """Return the covariates far from zero that have a slope for each level of some factor."""
     sloped = {name for term in design.model.terms if term.factors for name in term.covariates}
     return sorted(sloped and sloped & far_covariates(design.layout, _FAR))
 
 
 def lost_origins(design: Design, term: Term) -> list[str]:
-    """The covariates at whose zero a term's effects lie, where that is too far off to compute.
+    """Return the covariates at whose zero a term's effects lie, if that is too far to compute.
 
     A term that no other contains is spared: its span alone is needed, and `Centring` keeps that.
     """
     terms, far = design.model.terms, far_covariates(design.layout, _TOO_FAR)
     if not far or not any(other.contains(term) for other in terms):
         return []
-    hosts = (
+    wider = (
         t for t in terms if term.determines <= t.determines and {*term.covariates} < {*t.covariates}
     )
-    names = (c for t in hosts for c in t.covariates if c not in (*term.covariates, *t.shifted))
+    names = (c for t in wider for c in t.covariates if c not in (*term.covariates, *t.shifted))
     return [name for name in dict.fromkeys(names) if name in far]
 
 
 def free_origins(term: Term, held: Collection[Term]) -> tuple[str, ...]:
-    """The term's covariates whose origins do not matter beside the `held` terms."""
+    """Return the term's covariates whose origins do not matter beside the `held` terms."""
 
     def is_held(dropped: Iterable[str]) -> bool:
         rest = set(term.covariates).difference(dropped)
@@ -106,7 +107,7 @@ class Centring:
         return MatrixSymbol(name, *symbol.shape)
 
     def _shared(self, blocks: Sequence[MatrixExpr], held: set[Term]) -> list[MatrixExpr]:
-        """Blocks of one hypothesis, which must all have one origin."""
+        """Return the blocks of one hypothesis, centred alike, as they must have one origin."""
         terms = [self._forms.term_of(block.name) for block in blocks]
         centred = set.intersection(*(set(free_origins(term, held)) for term in terms))
         return [self._symbol(t, centred, block) for t, block in zip(terms, blocks, strict=True)]

@@ -10,7 +10,8 @@ import numpy as np
 from derive.model.design import Design
 from numeric.arrays import Floats
 from numeric.engine.projections import Form
-from numeric.engine.projections.identities import TOLERANCE, Identities
+from numeric.engine.projections.identities import Identities
+from numeric.engine.projections.tolerances import IDENTITY_TOLERANCE as TOLERANCE
 
 
 def survives(design: Design, identities: Identities, above: Form, below: Form) -> bool:

@@ -24,18 +24,8 @@ from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import Form
 from numeric.engine.unit_sizes import typical
 
-GUIDE_CONTRASTS = 64
-"""With more contrasts, the large-sample law sets the multipliers where it is at its best: for a
-short numerator, or for sums whose eigenvalues are nearly even. That leaves p exact."""
-
-_EVEN = 0.05
-
 _MOST_CANCELLATION = 4e6
 """With more, second moments keep fewer than three digits."""
-
-_WORK, _WORK_PER_CELL = 6e7, 1e4
-"""The nested law is cheap if a chance takes no more nanoseconds, shared among the variances. A p
-takes twenty chances with two variances, and some hundreds with more."""
 
 
 class Calibration:
@@ -55,7 +45,7 @@ class Calibration:
         """Weighted so that the error variance enters the expectation once, as in a mean square."""
 
     def _typical_square(self, form: Form) -> float:
-        """The expected mean square if each variance were the error's over its median size."""
+        """Return the expected mean square if each variance were the error's over a typical size."""
         backend = self.backend
         terms = [name for name in self.components if name not in backend.forms.error_lines]
         added = (backend.trace(form, k) / typical(backend.level_sizes(k)) for k in terms)
@@ -79,26 +69,28 @@ class Calibration:
 
     @cached_property
     def law(self) -> Law:
-        """The cheapest of the exact laws, or else the large-sample law."""
+        """The law that gives p: the cheapest exact one, or else the large-sample law."""
         squares, order = self.squares, self.squares.order
-        fits = squares.fits(squares.general)
-        cheap = (_WORK + _WORK_PER_CELL * self.backend.design.layout.size) / len(self.components)
-        budget = order**3 / 6 + 100 * order**2 if fits else cheap
-        if (order > FEW_CONTRASTS or not fits) and (
-            nested := nested_law(self.approximation, budget)
-        ):
-            return nested
-        return SpectralLaw(squares) if fits else self.approximation
+        if not squares.fits(squares.general):
+            # Nanoseconds for one probability. A p takes twenty with two variances, more with more.
+            budget = (6e7 + 1e4 * self.backend.design.layout.size) / len(self.components)
+            return nested_law(self.approximation, budget) or self.approximation
+        if order <= FEW_CONTRASTS:
+            return SpectralLaw(squares)
+        eigenproblem = order**3 / 6 + 100 * order**2
+        return nested_law(self.approximation, eigenproblem) or SpectralLaw(squares)
 
     @cached_property
     def approximation(self) -> ChiSquareLaw:
-        """The law that sets the multipliers."""
+        """The distribution that sets the multipliers. Whichever it is, p stays exact."""
         if self.loses_digits:
             raise LimitError("A covariate is too far from zero to calibrate a test. Centre it.")
         squares = self.squares
         exact = squares.order <= FEW_CONTRASTS and squares.fits(squares.general)
-        if exact and squares.order > GUIDE_CONTRASTS:
-            exact = squares.df[0] > SHORT and squares.dispersion > _EVEN
+        # Past 64 contrasts the large-sample law is cheaper. It is taken where it is at its best:
+        # for a short numerator, or for sums whose eigenvalues are nearly even.
+        if exact and squares.order > 64:
+            exact = squares.df[0] > SHORT and squares.dispersion > 0.05
         return SpectralLaw(squares) if exact else LargeSampleLaw(squares)
 
     @cached_property
@@ -108,7 +100,7 @@ class Calibration:
     def mean_squares(
         self, sums: Callable[[Form], Floats], within: Callable[[str], Floats]
     ) -> Floats:
-        """A row for each response: the numerator, then the denominators."""
+        """Return a row for each response: the numerator, then the denominators."""
         columns = [sum(weight * sums(form) for form, weight in self.numerators.items())]
         for (name, form), df in zip(self.denominators.items(), self.squares.df[1:], strict=True):
             columns.append((sums(form) + within(name)) / df)

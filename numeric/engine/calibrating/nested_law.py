@@ -33,7 +33,7 @@ from numeric.engine.projections.trees.fronts import Summand
 from numeric.engine.projections.trees.series import TERMS, Series
 
 _NODES = 34
-"""About how many values of the generating function make one chance."""
+"""About how many values of the generating function make one probability."""
 
 _TOLERANCE = 1e-7
 """The series may be off by this share of the integrand's peak, for each unit of log p."""
@@ -42,7 +42,10 @@ _MAGNIFIED = 100
 """How many times the upper tiers may magnify an error of the series, near a singularity."""
 
 _LONG = 10
+"""A chi-square with more than twice these df is smooth enough to set the series' radius."""
+
 _FAINT = 1e-12
+"""Weights of one sign are lost in the rounding if they are this small beside the others."""
 
 
 class NestedLaw(Law):
@@ -55,7 +58,7 @@ class NestedLaw(Law):
         self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        """Where sums all but cancel, so can the pivots. The eigenvalues then serve, if they may."""
+        """Where sums all but cancel, so can the pivots. Eigenvalues then serve, if they fit."""
         size = _NODES * self._determinant.state_size
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -73,62 +76,64 @@ class NestedLaw(Law):
         if not clear.all():
             scores[~clear] = positive_score(weights[~clear], df[~clear])
         if clear.any():
-            rough = Sums(weights[clear], df[clear])
-            scores[clear] = rough.signs * self._tail(rough, multipliers[clear], variances[clear])
+            guess = Sums(weights[clear], df[clear])
+            scores[clear] = guess.signs * self._tail(guess, multipliers[clear], variances[clear])
         return scores
 
-    def _tail(self, rough: Sums, multipliers: Floats, variances: Floats) -> Floats:
-        """The search for the path starts from that of the approximation's law."""
+    def _tail(self, guess: Sums, multipliers: Floats, variances: Floats) -> Floats:
+        """Return the scores by a contour integral, whose path starts from the approximation's."""
         general = len(self.squares.general)
         variances = variances * self.squares.units
         weights = (self.weights(multipliers) * (variances @ self.traces.T > 0))[:, :general]
-        scaled = (rough.signs * rough.units)[:, None] * weights
+        scaled = (guess.signs * guess.units)[:, None] * weights
         coefficients = np.hstack([scaled, variances])
-        split = [rough.rates.shape[1] - len(self.sizes[general:])]
-        (rates, plain_rates), (orders, plain_orders) = (
-            np.split(values, split, axis=1) for values in (rough.rates, rough.orders)
+        split = [guess.rates.shape[1] - len(self.sizes[general:])]
+        (rates, independent_rates), (orders, independent_orders) = (
+            np.split(values, split, axis=1) for values in (guess.rates, guess.orders)
         )
         # The series spans the width that the long sums alone would give the peak.
-        slopes = rates / (1 - rough.saddle[:, None] * rates)
+        slopes = rates / (1 - guess.saddle[:, None] * rates)
         radius = ((orders * (orders > _LONG) * slopes**2).sum(axis=1) + 1e-4) ** -0.5
-        series = Series(self._determinant, coefficients, rough.saddle, radius)
+        series = Series(self._determinant, coefficients, guess.saddle, radius)
 
         def log_mgf(peak: Floats | None, rows: NDArray[np.intp], s: Values) -> Values:
-            plain = chi_square_log_mgf(plain_rates[rows], plain_orders[rows], s)
+            independent = chi_square_log_mgf(independent_rates[rows], independent_orders[rows], s)
             logs, errors = series.log(rows, s)
             if peak is None:
-                doubtful = np.nonzero(~(errors < 1e3 * _TOLERANCE))
-                if len(doubtful[0]):
-                    logs[doubtful] = series.direct(rows[doubtful[0]], s[doubtful])
-                return plain - logs / 2
+                inexact = np.nonzero(~(errors < 1e3 * _TOLERANCE))
+                if len(inexact[0]):
+                    logs[inexact] = series.direct(rows[inexact[0]], s[inexact])
+                return independent - logs / 2
             allowed = _TOLERANCE * np.maximum(1, -peak[rows, None])
             while True:
-                highest = (plain - logs / 2).real + _MAGNIFIED * errors
+                highest = (independent - logs / 2).real + _MAGNIFIED * errors
                 heights = np.exp(np.minimum(highest - peak[rows, None], 0))
                 ended = np.logical_or.accumulate(heights < 1e-11, axis=1)
                 unsure = ~(ended | (errors * heights < allowed) | (errors == 0))
                 if not unsure.any():
-                    return np.where(ended, -np.inf, plain - logs / 2)
+                    return np.where(ended, -np.inf, independent - logs / 2)
                 # A few at a time, as the path may end at any of them.
-                doubtful = np.nonzero(unsure & (unsure.cumsum(axis=1) <= 4))
-                logs[doubtful], errors[doubtful] = series.direct(rows[doubtful[0]], s[doubtful]), 0
+                inexact = np.nonzero(unsure & (unsure.cumsum(axis=1) <= 4))
+                logs[inexact], errors[inexact] = series.direct(rows[inexact[0]], s[inexact]), 0
 
-        saddle, peak, reach = true_saddlepoint(partial(log_mgf, None), rough.saddle, rough.width)
-        if np.any(abs(saddle - rough.saddle) > radius):
+        saddle, peak, half_width = true_saddlepoint(
+            partial(log_mgf, None), guess.saddle, guess.width
+        )
+        if np.any(abs(saddle - guess.saddle) > radius):
             series = Series(self._determinant, coefficients, saddle, radius)
         scores = -special.ndtri_exp(np.minimum(peak, -1e-300))
-        if len(live := np.flatnonzero(reach > 0)):
-            saddle, reach, side = saddle[live], reach[live], rough.side[live]
-            peak[live] = log_mgf(peak, live, (saddle + 1e-9j * reach)[:, None])[:, 0].real
+        if len(live := np.flatnonzero(half_width > 0)):
+            saddle, half_width, side = saddle[live], half_width[live], guess.side[live]
+            peak[live] = log_mgf(peak, live, (saddle + 1e-9j * half_width)[:, None])[:, 0].real
             height = peak[live] - np.log(saddle)
             scores[live] = tail_score(
-                lambda own, s: log_mgf(peak, live[own], s), saddle, height, reach, side
+                lambda own, s: log_mgf(peak, live[own], s), saddle, height, half_width, side
             )
         return scores
 
 
 def nested_law(approximation: ChiSquareLaw, most_work: float) -> NestedLaw | None:
-    """None, unless a chance takes about `most_work` nanoseconds at most."""
+    """Return the nested law, or None if a probability would take over `most_work` nanoseconds."""
     squares, backend, summands = approximation.squares, approximation.squares.backend, []
     forms = [part.form for part in squares.general if part.form]
     root = np.sqrt(backend.operators.precisions)

@@ -20,7 +20,11 @@ from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.threads import shared_out
 
 _JITTER = 1e-12
+"""This share of a sum's mean variance is added to a singular covariance, so that it factors."""
+
 _ENTRIES = 2**20
+"""The numbers in one block of work, which bounds its memory."""
+
 _UNLOCKED = 500
 """NumPy lets other threads run only while it finds more eigenvalues than this in one call."""
 
@@ -53,39 +57,42 @@ class Law(ABC):
         """Return the normal score of ``P(MS > sum c_j MS_j)``, for each row of both."""
 
     def weights(self, multipliers: Floats) -> Floats:
-        """The weight of each sum of squares."""
+        """Return the weight of each sum of squares in ``MS - sum c_j MS_j``."""
         return self._lines[0] + multipliers @ self._lines[1:]
 
 
 class ChiSquareLaw(Law):
+    """A law that is a weighted sum of independent chi-squares."""
+
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
         return positive_score(*self.at(variances)(multipliers))
 
     def at(self, variances: Floats) -> Spectrum:
-        """For a row of multipliers to each row of variances, or any number of them to one row.
+        """Return the function from rows of multipliers to the weights and df of the chi-squares.
 
-        The chi-squares of the plain sums come last.
+        It takes one row for each row of variances, or any number if there is one row of variances.
+        The sums that are independent chi-squares come last.
         """
         variances, general = variances * self.squares.units, len(self.squares.general)
         means = variances @ self.traces.T
         scales, sizes = (means / self.sizes)[:, general:], self.sizes[general:].astype(float)
         # At a vertex, the sums of the finer terms vanish.
-        moved = np.flatnonzero(means[:, :general].any(axis=0))
-        inner = self._general(moved, variances, means[:, moved]) if len(moved) else None
+        present = np.flatnonzero(means[:, :general].any(axis=0))
+        inner = self._general(present, variances, means[:, present]) if len(present) else None
 
         def spectrum(multipliers: Floats) -> tuple[Floats, Floats]:
             weights = self.weights(multipliers)
-            plain, df = weights[:, general:] * scales, sizes + 0 * weights[:, general:]
+            independent, df = weights[:, general:] * scales, sizes + 0 * weights[:, general:]
             if inner is None:
-                return plain, df
-            values, own = inner(weights[:, moved])
-            return np.concatenate([values, plain], axis=1), np.concatenate([own, df], axis=1)
+                return independent, df
+            values, own = inner(weights[:, present])
+            return np.concatenate([values, independent], axis=1), np.concatenate([own, df], axis=1)
 
         return spectrum
 
     @abstractmethod
-    def _general(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
-        """From the weights of those general sums that are `moved`, and that have these `means`."""
+    def _general(self, present: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+        """Return the spectrum of the general sums that are `present`, which have these `means`."""
 
 
 class SpectralLaw(ChiSquareLaw):
@@ -100,11 +107,11 @@ class SpectralLaw(ChiSquareLaw):
         size = _ENTRIES // (_UNLOCKED // order + 1)
         return in_blocks(super().score, multipliers, variances, size, shared_out)
 
-    def _general(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
-        covariances, sizes = self.squares.covariances, self.sizes[moved]
+    def _general(self, present: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+        covariances, sizes = self.squares.covariances, self.sizes[present]
         if (order := int(sizes.sum())) < self.squares.order:
-            places = np.isin(self.squares.owners, moved)
-            covariances = covariances[:, places][:, :, places]
+            rows = np.isin(self.squares.owners, present)
+            covariances = covariances[:, rows][:, :, rows]
         jitter = np.repeat(np.where(means > 0, _JITTER * means / sizes, 1), sizes, axis=1)
         flat = variances @ covariances.reshape(-1, order * order)
         flat[:, :: order + 1] += jitter
@@ -125,16 +132,16 @@ def in_blocks(
     size: int,
     each: Callable[..., Iterable[Floats]] = map,
 ) -> Floats:
-    """The scores, a few rows at a time, where each row takes memory of this `size`."""
+    """Return the scores, a few rows at a time, where each row takes memory of this `size`."""
     step = max(1, _ENTRIES // (size or 1))
     blocks = [slice(start, start + step) for start in range(0, len(variances), step)]
     return np.concatenate(list(each(lambda at: score(multipliers[at], variances[at]), blocks)))
 
 
 def _root(covariances: Floats, floors: Floats) -> Floats:
-    """For each matrix an ``L`` with that ``L L'``. No variance is taken as below its floor.
+    """Return an ``L`` with ``L L'`` equal to each matrix. No variance is taken below its floor.
 
-    Where a component barely moves a sum, rounding can outweigh the jitter and leave it indefinite.
+    Where a component adds little to a sum, rounding can outweigh the jitter, and Cholesky fail.
     """
     try:
         return np.asarray(np.linalg.cholesky(covariances), dtype=float)
@@ -160,15 +167,15 @@ class LargeSampleLaw(ChiSquareLaw):
             if part.form
         ]
 
-    def _general(self, moved: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
-        products = self.squares.products[moved[:, None], moved]
+    def _general(self, present: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
+        products = self.squares.products[present[:, None], present]
         pairs = (variances[:, :, None] * variances[:, None]).reshape(len(variances), -1)
         covariances = np.inner(pairs, products.reshape(*products.shape[:2], -1))
         profiles = []
-        for place, number in enumerate(moved):
-            df, mean = self.sizes[number], means[:, [place]]
+        for index, number in enumerate(present):
+            df, mean = self.sizes[number], means[:, [index]]
             if df > SHORT:
-                squares, bound = covariances[:, place, place], variances @ self._shapes[number]
+                squares, bound = covariances[:, index, index], variances @ self._shapes[number]
                 profiles.append(guessed_profile(df, mean[:, 0], squares, bound))
                 continue
             values = mean

@@ -1,12 +1,14 @@
 """The sums of squares of one calibrated test, and their second moments at unit variances.
 
-Each sum is the squared norm of some contrasts of the cell means. It is *plain* if it is a scaled
-chi-square and independent of all the others at any variances: it then needs no matrix at all.
+Each sum is the squared norm of some contrasts of the cell means. If it is a scaled chi-square,
+independent of all the others at any variances, it needs no matrix at all. Otherwise it is a
+*general* quadratic form.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -18,7 +20,8 @@ from numeric.engine.projections.dense import orthonormal
 from numeric.engine.projections.subspaces import DenseSpace
 
 MAX_CONTRASTS = 600
-"""The most contrasts whose joint law is taken from their covariance matrix."""
+"""The most contrasts whose joint law is taken from their covariance matrix: 50 ms for each
+eigenproblem. It decides which tests are called exact."""
 
 FEW_CONTRASTS = 128
 """With so few, nothing is cheaper than that matrix."""
@@ -28,7 +31,7 @@ FEW_CONTRASTS = 128
 class Square:
     """`weight` times this sum is a part of mean square number `line`; the numerator's is 0.
 
-    `traces` holds ``tr(A V_k)``. A plain sum has no `form`.
+    `traces` holds ``tr(A V_k)``. An independent chi-square has no `form`.
     """
 
     line: int
@@ -52,8 +55,11 @@ class Squares:
         parts = [self._square(0, form, weight) for form, weight in numerators.items()]
         for line, (name, form) in enumerate(denominators.items(), start=1):
             parts += self._denominator(line, form, name, parts)
-        self.parts = sorted(self._sift(parts), key=lambda part: (part.form is None, part.df))
+        self.parts = sorted(
+            self._mark_independent(parts), key=lambda part: (part.form is None, part.df)
+        )
         self.vertices = np.array([components.index(name) for name in denominators])
+        """The component that each denominator measures."""
         lines = np.eye(len(denominators) + 1)[[part.line for part in self.parts]].T
         self.df = lines @ [part.df for part in self.parts]
         self.lines = lines * [part.weight for part in self.parts]
@@ -70,6 +76,7 @@ class Squares:
             spreads = (row.max() / row[row > 0].min() for row in self.expectations)
             unevenness = max(unevenness, min(max(spreads), 1e10))
         self.log_range = 4.5 + float(np.log(unevenness))
+        """The log of the ratio of variances beyond which a chain of terms has stopped changing."""
 
     def _square(self, line: int, form: Form, weight: float) -> Square:
         traces = np.array([self.backend.trace(form, name) for name in self.components], dtype=float)
@@ -78,7 +85,11 @@ class Squares:
     def _denominator(
         self, line: int, form: Form, name: str, earlier: Sequence[Square]
     ) -> list[Square]:
-        """The error's sum is plain, but for the contrasts that a reweighted numerator shares."""
+        """Return the sums that make up a denominator.
+
+        The error's is an independent chi-square, but for the contrasts that it shares with a
+        reweighted numerator.
+        """
         backend = self.backend
         df = backend.rank(form) + backend.within_df_of(name)
         if name not in backend.forms.error_lines:
@@ -98,19 +109,21 @@ class Squares:
         rest = replace(whole, df=df - rank, traces=(df - rank) * unit)
         return [part for part in (shared, rest) if part.df]
 
-    def _sift(self, parts: Sequence[Square]) -> list[Square]:
-        def is_plain(part: Square, form: Form) -> bool:
-            moving = [k for k, trace in zip(self.components, part.traces, strict=True) if trace]
+    def _mark_independent(self, parts: Sequence[Square]) -> list[Square]:
+        """Return the sums, with the `form` taken from each that is an independent chi-square."""
+
+        def is_independent(part: Square, form: Form) -> bool:
+            present = [k for k, trace in zip(self.components, part.traces, strict=True) if trace]
             others = [other.form for other in parts if other.form and other is not part]
-            return all(self.backend.is_scaled_projector(form, k) for k in moving) and all(
-                self.backend.is_uncorrelated(form, other, k) for other in others for k in moving
+            return all(self.backend.is_scaled_projector(form, k) for k in present) and all(
+                self.backend.is_uncorrelated(form, other, k) for other in others for k in present
             )
 
-        return [replace(p, form=None) if p.form and is_plain(p, p.form) else p for p in parts]
+        return [replace(p, form=None) if p.form and is_independent(p, p.form) else p for p in parts]
 
     @cached_property
     def general(self) -> list[Square]:
-        """The sums that are not plain, the shortest first."""
+        """The sums that are general quadratic forms, the shortest first."""
         return [part for part in self.parts if part.form]
 
     @cached_property
@@ -133,13 +146,10 @@ class Squares:
         """For each component, the covariance of the contrasts of the general sums."""
         covariances = np.zeros((len(self.components), self.order, self.order))
         for number, name in enumerate(self.components):
-            moved = {
-                i: p.form for i, p in enumerate(self.general) if p.form and p.traces[number] > 0
-            }
-            if moved:
-                places = np.flatnonzero(np.isin(self.owners, list(moved)))
-                joint = self.backend.joint_covariance(list(moved.values()), name)
-                covariances[number][np.ix_(places, places)] = joint
+            present = np.array([part.traces[number] > 0 for part in self.general])
+            if forms := [part.form for part in compress(self.general, present) if part.form]:
+                block = np.ix_(present[self.owners], present[self.owners])
+                covariances[number][block] = self.backend.joint_covariance(forms, name)
         return covariances
 
     @cached_property

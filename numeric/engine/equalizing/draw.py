@@ -98,7 +98,7 @@ class FurtherDraws:
 
 
 def _cell_keys(design: Design, scores: Floats) -> Keys:
-    """A key for each cell of each column, from its count and the ranks of its mean and weight.
+    """Return a key for each cell and column, from its count and the ranks of its mean and weight.
 
     Tied cells are told apart by the company they keep (colour refinement). Those still tied can
     be exchanged without changing the data, so it does not matter which is singled out.

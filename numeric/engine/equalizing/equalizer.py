@@ -19,7 +19,7 @@ from derive.errors import LimitError
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
 from numeric.engine.equalizing.angles import principal_axes, split_off
-from numeric.engine.projections.columns import Block, effect_columns, incidence, width
+from numeric.engine.projections.columns import Block, effect_columns, holds, incidence, width
 from numeric.engine.projections.dense import squared_norms
 from numeric.engine.projections.products import Matrix, dense
 from numeric.engine.projections.simplification import simplify, unrestrict
@@ -37,10 +37,10 @@ class Draw(Protocol):
     """The randomness of the test. Each column is one draw."""
 
     def normals(self, stage: int) -> Floats:
-        """A standard normal for each cell."""
+        """Return a standard normal for each cell."""
 
     def chi_square(self, stage: int, df: int) -> Floats:
-        """One chi-square, independent of the normals."""
+        """Return one chi-square, independent of the normals."""
 
 
 class Stage(ABC):
@@ -56,7 +56,7 @@ class Stage(ABC):
     """What is still to be projected out of the output."""
 
     def estimate(self, vectors: Floats) -> Floats:
-        """The term's effects."""
+        """Return the estimates of the term's effects."""
         return self._estimate(self.root[:, None] * vectors)
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Stage(ABC):
 
     @abstractmethod
     def carry(self, normals: Floats) -> Floats:
-        """Standard normals on the input, turned into standard normals on the output."""
+        """Turn standard normals on the input into standard normals on the output."""
 
     @abstractmethod
     def spread(self, normals: Floats) -> Floats:
@@ -75,7 +75,7 @@ class Stage(ABC):
         return int(self.padded.sum())
 
     def follow(self, block: Block) -> Block:
-        """A coarser term's columns, in the coordinates of the output."""
+        """Return a coarser term's columns, in the coordinates of the output."""
         if isinstance(block, Grouping):
             return self._estimate(incidence(block, self.root))
         return self.estimate(effect_columns(block, len(self.root)))
@@ -114,8 +114,8 @@ class LevelStage(Stage):
     def __init__(self, root: Floats, others: Sequence[Block], nuisance: Grouping) -> None:
         self.root, self._given = root, others
         self._levels = levels = GroupSpace(nuisance, root)
-        coarser = [block for block in self._given if _holds(nuisance, block)]
-        crossing = [block for block in self._given if not _holds(nuisance, block)]
+        coarser = [block for block in self._given if holds(nuisance, block)]
+        crossing = [block for block in self._given if not holds(nuisance, block)]
         inside, across, self._outside, sines = split_off(levels, crossing, root)
         self._norms = levels.norms[:, None]
         self._low_rank = self.carry(across) / self._norms / sines
@@ -139,7 +139,7 @@ class LevelStage(Stage):
 
     def follow(self, block: Block) -> Block:
         plain = unrestrict(block, self._given)
-        if isinstance(plain, Grouping) and _holds(self._levels.grouping, plain):
+        if isinstance(plain, Grouping) and holds(self._levels.grouping, plain):
             return Grouping(plain.codes[self._levels.grouping.members], plain.size)
         return super().follow(block)
 
@@ -157,7 +157,7 @@ class LevelStage(Stage):
 
 
 def _bound(diagonal: Floats, low_rank: Floats) -> float:
-    """Just above the largest eigenvalue of ``diag + B B'``, from its secular equation."""
+    """Return a number just above the top eigenvalue of ``diag + B B'``."""
     if len(diagonal) <= 2 * low_rank.shape[1]:
         whole = np.diag(diagonal) + low_rank @ low_rank.T
         return float(np.linalg.eigvalsh(whole)[-1]) * (1 + 1e-6)
@@ -177,7 +177,7 @@ def _stage(root: Floats, others: Sequence[Block], nuisance: Block, dimension: in
     given, levels = simplify(others), width(nuisance)
     plain = unrestrict(nuisance, given)
     if levels > SMALL and isinstance(plain, Grouping):
-        crossing = sum(width(block) for block in given if not _holds(plain, block))
+        crossing = sum(width(block) for block in given if not holds(plain, block))
         if levels > LARGE or crossing <= max(levels, 300):
             stage = LevelStage(root, given, plain)
             if stage.padding_rank <= dimension - stage.fitted.rank:
@@ -185,10 +185,6 @@ def _stage(root: Floats, others: Sequence[Block], nuisance: Block, dimension: in
     if levels > LARGE:
         raise LimitError(f"This term has over {LARGE:,} levels: too many to equalize.")
     return SpectralStage(root, others, nuisance)
-
-
-def _holds(levels: Grouping, block: Block) -> bool:
-    return isinstance(block, Grouping) and levels.refines(block)
 
 
 class Equalizer:
@@ -211,7 +207,7 @@ class Equalizer:
         self.fitted = ColumnSpace([*others, chain[0]], root)
 
     def transform(self, means: Floats, within: Floats, draw: Draw | None) -> Floats:
-        """The equalized vector for each column; without a `draw`, its part that is not padding."""
+        """Return the equalized vector for each column; without a `draw`, with no padding."""
         vectors = means
         for number, stage in enumerate(self.stages):
             estimates = stage.estimate(vectors)
@@ -222,7 +218,7 @@ class Equalizer:
         return vectors
 
     def _padding(self, number: int, noise: Floats, draw: Draw) -> Floats:
-        """``(lam I - L)^(1/2) sqrt(R) u``, with ``u`` part of a uniform unit vector."""
+        """Return ``(lam I - L)^(1/2) sqrt(R) u``, with ``u`` part of a uniform unit vector."""
         stage, normals = self.stages[number], draw.normals(number)
         for earlier in self.stages[: number + 1]:
             normals = earlier.carry(normals)
@@ -233,6 +229,6 @@ class Equalizer:
         return stage.spread(normals) * np.sqrt(noise / length)
 
     def split(self, vectors: Floats) -> tuple[Floats, Floats]:
-        """The parts whose squared norms are the numerator's and the denominator's sums."""
+        """Return the parts whose squared norms are the numerator's and the denominator's sums."""
         fit = self.fitted.project(vectors)
         return fit - self.removed.project(vectors), vectors - fit

@@ -50,13 +50,14 @@ def dense(matrix: Matrix) -> Floats:
     return matrix.toarray()
 
 
-def _fills(matrix: Matrix, share: float) -> bool:
+def _is_full(matrix: Matrix) -> bool:
+    """Whether a tenth of the entries are stored, so that BLAS is faster on a dense copy."""
     entries = matrix.shape[0] * matrix.shape[1]
-    return entries <= MAX_ENTRIES / 4 and matrix.size >= share * entries
+    return entries <= MAX_ENTRIES / 4 and 10 * matrix.size >= entries
 
 
 def _line_counts(matrix: Matrix, axis: int) -> Floats:
-    """How many entries each row (axis 0) or column (axis 1) stores."""
+    """Return how many entries each row (axis 0) or column (axis 1) stores."""
     if isinstance(matrix, np.ndarray):
         return np.full(matrix.shape[axis], float(matrix.shape[1 - axis]))
     if matrix.format == ("csr", "csc")[axis]:
@@ -65,7 +66,7 @@ def _line_counts(matrix: Matrix, axis: int) -> Floats:
 
 
 def sparse_work(left: Matrix, right: Matrix) -> float:
-    """The multiplications in the product, if zeros that are not stored are skipped."""
+    """Return the number of multiplications in a product that skips the zeros not stored."""
     return float(_line_counts(left, 1) @ _line_counts(right, 0))
 
 
@@ -76,13 +77,13 @@ def is_thin(left: Matrix, right: Matrix) -> bool:
 
 
 def _thinned(matrix: Matrix) -> Matrix:
-    """A dense matrix that is nearly all zeros, as a sparse one."""
+    """Return the matrix, made sparse if it is nearly all zeros."""
     thin = isinstance(matrix, np.ndarray) and 50 * np.count_nonzero(matrix) < matrix.size
     return sparse.csr_array(matrix) if thin else matrix
 
 
 def times(left: Matrix, right: Matrix) -> Matrix:
-    """The product of two arrays, each dense or compressed by rows or columns."""
+    """Return the product of two arrays, each dense or sparse, by whichever way is faster."""
     rows, shared, columns = left.shape[0], left.shape[1], right.shape[1]
     if columns == 1 and isinstance(right, np.ndarray):
         return left @ right
@@ -91,9 +92,9 @@ def times(left: Matrix, right: Matrix) -> Matrix:
         left, right = _thinned(left), _thinned(right)
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
         check_size(rows, columns)
-        if not isinstance(left, np.ndarray) and columns > 8 and _fills(left, 0.1):
+        if not isinstance(left, np.ndarray) and columns > 8 and _is_full(left):
             left = dense(left)
-        if not isinstance(right, np.ndarray) and rows > 8 and _fills(right, 0.1):
+        if not isinstance(right, np.ndarray) and rows > 8 and _is_full(right):
             right = dense(right)
         return product(left, right)
     work = sparse_work(left, right)
@@ -105,14 +106,14 @@ def times(left: Matrix, right: Matrix) -> Matrix:
 
 
 def through(steps: Sequence[Matrix], matrix: Matrix) -> Matrix:
-    """Each step in turn, from the left."""
+    """Return the matrix multiplied on the left by each step in turn."""
     for step in steps:
         matrix = times(step, matrix)
     return matrix
 
 
 def against(factors: Sequence[Matrix], matrix: Matrix) -> Matrix:
-    """``B' M``, where ``B`` is the product of the factors."""
+    """Return ``B' M``, where ``B`` is the product of the factors."""
     return through([factor.T for factor in factors], matrix)
 
 
@@ -127,7 +128,7 @@ def signed(sign: int, matrix: Matrix) -> Matrix:
 
 
 def inner(left: Matrix, right: Matrix) -> float:
-    """``tr(L' R)``."""
+    """Return ``tr(L' R)``."""
     if isinstance(left, np.ndarray):
         if isinstance(right, np.ndarray):
             return float(np.einsum("ij,ij->", left, right))
@@ -139,7 +140,7 @@ def inner(left: Matrix, right: Matrix) -> float:
 
 
 def transposed(matrix: Matrix) -> Matrix:
-    """If it is sparse, by rows: the fastest form for the left of a product."""
+    """Return the transpose. A sparse one is stored by rows, the fastest for a left factor."""
     return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
 
 
@@ -159,7 +160,7 @@ def scale_columns(matrix: Matrix, scale: Floats) -> Matrix:
 
 
 def unit_columns(matrix: Matrix) -> Matrix:
-    """Each column at length 1, unless it is zero."""
+    """Return the matrix with each column at length 1, unless it is zero."""
     norms = column_norms(matrix)
     return scale_columns(matrix, 1 / np.where(norms > 0, norms, 1))
 

@@ -40,6 +40,8 @@ Cheap: TypeAlias = Callable[[float, float], bool]
 """Whether such `Determinant.work` can be afforded."""
 
 _ENTRIES = 2**16
+"""The numbers in one block of work, which then stays in the cache."""
+
 _TINY = 1e-100
 """It stands in for a coefficient of zero."""
 
@@ -69,16 +71,18 @@ class Determinant:
         return sum(leaves) + 80 * len(self._counts) + sum(each[: self._low]), sum(each[self._low :])
 
     def lower(self, coefficients: Floats, s: Values) -> Values:
-        """The *state* when the cells and the lowest tier are eliminated: the logarithm so far, and
-        then the other tiers' panels. It is analytic in ``s``, which here has a row for each row of
-        coefficients. At a real ``s`` that lies past a singularity it means nothing."""
+        """Return the *state* once the cells and the lowest tier are eliminated.
+
+        That is the logarithm so far, and then the other tiers' panels. It is analytic in ``s``,
+        which has a row for each row of coefficients. Past a real singularity it means nothing.
+        """
         blocks = _blocks(len(s), max(*self._sizes, len(self._counts)), s.shape[1])
         return np.hstack(
             [self._lower(coefficients[at], 0.5 / s[at].conj()) for at in blocks]
         ).conj()
 
     def upper(self, coefficients: Floats, s: Values, state: Values) -> Values:
-        """The whole logarithm, from the state at some ``s`` above the real axis."""
+        """Return the whole logarithm, from the state at some ``s`` above the real axis."""
         parts = (
             self._upper(coefficients[at], 0.5 / s[at].conj(), state[:, at].conj())
             for at in _blocks(len(s), len(state))
@@ -112,32 +116,32 @@ class Determinant:
         for height in range(self._low, root):
             log += self._eliminate(height, panels, self._own(height, coefficients, t))
         if width := self._fronts[root].width:
-            own, places = self._own(root, coefficients, t), _places(width, width)
-            panels[root][places.diagonal()] += own
-            pivots = _pivots(panels[root].T[:, places])
+            own, indices = self._own(root, coefficients, t), _indices(width, width)
+            panels[root][indices.diagonal()] += own
+            pivots = _pivots(panels[root].T[:, indices])
             log += _log_ratios(pivots.T[:, None], own, np.ones(1))
         return log[0]
 
     def _own(self, height: int, coefficients: Floats, t: Values) -> Values:
-        """A tier's entries of ``E``."""
+        """Return a tier's entries of ``E``."""
         scales = self._tiers[height].signs @ coefficients.T
         return np.where(self._tiers[height].random[:, None], t, 1) / np.where(scales, scales, _TINY)
 
     def _eliminate(self, height: int, panels: list[Values], own: Values) -> Values:
-        """Take a tier's rows out of the panels above it, and give the logarithm that they add."""
+        """Take a tier's rows out of the panels above it, and return the logarithm they add."""
         front, met, count = self._fronts[height], self._met[height], own.shape[1]
         if not front.width:
             return np.zeros(count)
-        starts = _places(front.width, met).diagonal()
+        starts = _indices(front.width, met).diagonal()
         panel = panels[height].reshape(-1, len(front.members), count)
         rows, above = np.split(panel, starts[1:]), met - front.width
         ratios = np.empty((front.width, above, *panel.shape[1:]), dtype=panel.dtype)
-        for place, row in enumerate(rows):
-            row[0] += own[place]
+        for index, row in enumerate(rows):
+            row[0] += own[index]
             inverse = 1 / row[0]
-            for later, other in enumerate(rows[place + 1 :], start=1):
+            for later, other in enumerate(rows[index + 1 :], start=1):
                 other -= (row[later] * inverse) * row[later:]
-            np.multiply(row[len(row) - above :], inverse, out=ratios[place])
+            np.multiply(row[len(row) - above :], inverse, out=ratios[index])
         self._pass_up(height, panels, np.array([row[len(row) - above :] for row in rows]), ratios)
         return _log_ratios(panel[starts], own, front.copies)
 
@@ -178,16 +182,16 @@ def _real_times(matrix: Any, values: Values) -> Values:
 
 
 @cache
-def _places(width: int, met: int) -> NDArray[np.intp]:
-    """Where a panel keeps each entry of a tier's own square."""
-    places = np.zeros((width, met), dtype=np.intp)
+def _indices(width: int, met: int) -> NDArray[np.intp]:
+    """Return the index in a panel of each entry of a tier's own square."""
+    indices = np.zeros((width, met), dtype=np.intp)
     upper = np.triu_indices(width, m=met)
-    places[upper] = np.arange(len(upper[0]))
-    return np.maximum(places[:, :width], places[:, :width].T)
+    indices[upper] = np.arange(len(upper[0]))
+    return np.maximum(indices[:, :width], indices[:, :width].T)
 
 
 def _log_ratios(pivots: Values, own: Values, copies: NDArray[Any]) -> Values:
-    """``sum log(pivot / own)`` over rows and nodes. Only rounding takes one below the real axis."""
+    """Return ``sum log(pivot / own)`` over rows and nodes. Pivots lie above the real axis."""
     if not np.iscomplexobj(pivots):
         return (copies @ np.log(pivots * (1 / own[:, None]))).sum(axis=0)
     sizes = (pivots.real**2 + pivots.imag**2) * abs(own[:, None]) ** -2
@@ -197,7 +201,7 @@ def _log_ratios(pivots: Values, own: Values, copies: NDArray[Any]) -> Values:
 
 
 def _pivots(squares: Values) -> Values:
-    """Those of a stack of symmetric matrices, found by halves."""
+    """Return the pivots of each symmetric matrix in a stack, found by halves."""
     size = squares.shape[1]
     if size > 16:
         first, rest = slice(size // 2), slice(size // 2, None)
@@ -205,13 +209,13 @@ def _pivots(squares: Values) -> Values:
         left = squares[:, rest, rest] - squares[:, rest, first] @ solved
         return np.hstack([_pivots(squares[:, first, first]), _pivots(left)])
     panel = squares.transpose(1, 2, 0).copy()
-    for place, row in enumerate(panel[:-1], start=1):
-        panel[place:, place:] -= row[place:, None] * (row[place:] * (1 / row[place - 1]))
+    for index, row in enumerate(panel[:-1], start=1):
+        panel[index:, index:] -= row[index:, None] * (row[index:] * (1 / row[index - 1]))
     return panel.diagonal()
 
 
 def _work(tiers: Sequence[tuple[int, int]]) -> list[float]:
-    """Of each tier's elimination, from its number of nodes and the columns that one owns."""
+    """Return about the nanoseconds that each tier takes, from its nodes and one node's columns."""
     root, met, each = tiers[-1][1], sum(width for _, width in tiers), []
     for nodes, width in tiers[:-1]:
         met -= width
@@ -228,7 +232,7 @@ def root_fits(cells: int, width: int, cheap: Cheap) -> bool:
 
 
 def determinant(summands: Sequence[Summand], count: int, cheap: Cheap) -> Determinant | None:
-    """For `count` coefficients. None, unless its `work` is `cheap`."""
+    """Return the determinant of summands with `count` coefficients, or None if not `cheap`."""
     cells, root = len(summands[0].scale), [s for s in summands if not s.is_sparse]
     diagonals, wide = np.zeros((2, count, cells)), []
     for summand in (s for s in summands if s.is_sparse):

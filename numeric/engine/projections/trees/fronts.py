@@ -91,7 +91,7 @@ class Tree:
 
 
 def flattened(tree: Tree) -> Tree:
-    """The same tree without its lowest tier, if each node of that has one direction and one kind.
+    """Return the tree without its lowest tier, if each node there has one direction and one kind.
 
     So it is with the cells that covariates make of one level. The node's direction then becomes a
     new cell, and the old ones keep what lies across it. If ``Q`` sees nothing across it, the old
@@ -130,7 +130,7 @@ def flattened(tree: Tree) -> Tree:
 
 
 def rows_of(nodes: Grouping, summands: Sequence[Summand], count: int) -> Rows:
-    """A column that several summands have is taken once."""
+    """Return one tier's rows. A column that several summands have is taken once."""
     parts = [folded(nodes, summand.columns) * summand.scale for summand in summands]
     columns = np.vstack([np.empty((0, len(nodes.codes))), *parts])
     owners = [summand for summand, part in zip(summands, parts, strict=True) for _ in part]
@@ -150,7 +150,7 @@ def fronts_of(tree: Tree) -> list[Front]:
 
 
 def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
-    """That of the first of these tiers."""
+    """Return the front of the first of these tiers."""
     nodes, own = tiers[0].nodes, tiers[0].columns
     met = np.ascontiguousarray(np.vstack([tier.columns for tier in tiers]).T)
     random = np.concatenate([tier.random for tier in tiers]).astype(int)

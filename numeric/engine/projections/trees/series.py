@@ -12,13 +12,14 @@ from numeric.arrays import Floats
 from numeric.engine.projections.trees.determinant import Determinant, Values
 
 TERMS = 10
+"""Without the series a p takes up to thrice as long."""
 
 _POINTS = chebyshev.chebpts1(TERMS)
 _FIT = np.linalg.inv(chebyshev.chebvander(_POINTS, TERMS - 1))
 
 
 class Series:
-    """One for each row of coefficients, fitted within `radius` of `centre`."""
+    """A series for each row of coefficients, fitted within `radius` of `centre`."""
 
     def __init__(
         self, determinant: Determinant, coefficients: Floats, centre: Floats, radius: Floats
@@ -36,8 +37,10 @@ class Series:
             self._last = sizes[:, 0, -2:] + 10 * shares + 1e-14
 
     def log(self, rows: NDArray[np.intp], s: Values) -> tuple[Values, Floats]:
-        """The logarithm for these rows, each at its own row of ``s``, and a bound on its error
-        that rests on the last two terms. Where the series means nothing the bound is NaN."""
+        """Return the logarithm for these rows, each at its own row of ``s``, and an error bound.
+
+        The bound rests on the last two terms. It is NaN where the series means nothing.
+        """
         terms = self._terms[rows]
         with np.errstate(all="ignore"):
             basis = chebyshev.chebvander((s - self._centre[rows]) / self._radius[rows], TERMS - 1)
@@ -53,6 +56,6 @@ class Series:
         return values, np.where(usable, errors, np.nan)
 
     def direct(self, rows: NDArray[np.intp], s: Values) -> Values:
-        """The logarithm with no series, for each row at one ``s``."""
+        """Return the logarithm with no series, for each row at one ``s``."""
         own = self._coefficients[rows]
         return self._determinant.upper(own, s, self._determinant.lower(own, s[:, None]))

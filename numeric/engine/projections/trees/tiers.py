@@ -33,7 +33,7 @@ def is_diagonal(block: sparse.coo_array) -> bool:
 
 
 def tiers_of(blocks: Sequence[sparse.coo_array], cells: int) -> list[Tier]:
-    """The finest tier first, and the root last."""
+    """Return the tiers of these blocks: the finest first, and the root last."""
     tiers, root, nodes = list[Tier](), Tier(Grouping.whole(cells)), Grouping.apart(cells)
     for number in sorted(range(len(blocks)), key=lambda number: -_parts(blocks[number])):
         block = blocks[number]
@@ -49,19 +49,19 @@ def tiers_of(blocks: Sequence[sparse.coo_array], cells: int) -> list[Tier]:
 
 
 def _parts(block: sparse.coo_array) -> float:
-    """About how many separate sets of cells the columns cover."""
+    """Return about how many separate sets of cells the columns cover."""
     return float(block.shape[1] / np.bincount(block.row).max(initial=1))
 
 
 def _owners(nodes: Grouping, block: sparse.coo_array) -> Codes:
-    """For each column, a node that it meets."""
+    """Return, for each column, a node that it meets."""
     owners = np.zeros(block.shape[1], dtype=np.int64)
     owners[block.col] = nodes.codes[block.row]
     return owners
 
 
 def _joined(nodes: Grouping, block: sparse.coo_array) -> Grouping:
-    """The finest groups of nodes that split no column."""
+    """Return the finest groups of nodes that split no column."""
     if nodes.size == block.shape[0] and np.array_equal(block.row, np.arange(nodes.size)):
         return Grouping(*renumber(block.col.astype(np.int64), block.shape[1]))
     ends = nodes.codes[block.row], _owners(nodes, block)[block.col]
@@ -73,14 +73,14 @@ def _joined(nodes: Grouping, block: sparse.coo_array) -> Grouping:
 
 
 def width_in(nodes: Grouping, block: sparse.coo_array) -> int:
-    """The most columns that one node owns."""
+    """Return the most columns that one node owns."""
     if nodes.size == 1:
         return int(block.shape[1])
     return int(np.bincount(_owners(nodes, block)).max())
 
 
 def folded(nodes: Grouping, block: Matrix) -> Floats:
-    """A row for each of a node's own columns, which holds that column of every node."""
+    """Return a row for each of a node's own columns, which holds that column of every node."""
     if nodes.size == 1:
         return dense(block).T
     assert not isinstance(block, np.ndarray)
