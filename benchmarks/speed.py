@@ -3,17 +3,23 @@ lmerTest.
 
 A time is the median of up to five runs, each on a model and a layout that no cache has seen, with
 every recommended test read. Imports and the reading of files are left out on both sides, except for
-the command. Peak memory is a whole process's, data included. From the root (about seven minutes):
+the command. Peak memory is a whole process's, data included. From the root (about nine minutes):
 
-    python -m benchmarks.speed
+    python -m benchmarks.speed --write
+
+That also puts each table into the page, in place of the one with the same heading row.
 """
 
 import argparse
+import io
+import re
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,6 +30,8 @@ from benchmarks.speed_census import against_lmertest
 from benchmarks.speed_peers import against_peers, alone, anova, peak_megabytes, seconds
 
 FILAMENTS = "examples/filaments.csv"
+PAGE = Path("docs/performance.md")
+TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
 
 
 def statsmodels_table(formula, frame):
@@ -99,7 +107,28 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--cpu", action="store_true", help="use processor time, on a busy machine")
     parser.add_argument("--patience", type=float, default=15, help="the seconds that a peer gets")
+    parser.add_argument("--write", action="store_true", help=f"put the tables into {PAGE}")
     options = parser.parse_args()
+    if not options.write:
+        run(options)
+        return
+    if options.cases is not CASES:
+        parser.error("--write replaces whole tables, so it takes no --cases.")
+    with redirect_stdout(io.StringIO()) as printed:
+        try:
+            run(options)
+        finally:
+            print(printed.getvalue(), file=sys.__stdout__)
+    PAGE.write_text(with_tables(PAGE.read_text(), printed.getvalue()))
+
+
+def with_tables(page, printed):
+    """Return the page, with each table replaced by a printed one that has the same heading row."""
+    new = {table.splitlines()[0]: table for table in TABLE.findall(printed)}
+    return TABLE.sub(lambda old: new.get(old[0].splitlines()[0], old[0]), page)
+
+
+def run(options):
     clock = time.process_time if options.cpu else time.perf_counter
     # A new process starts from this one's peak memory, so the tables that show it come first.
     if "peers" in options.only:

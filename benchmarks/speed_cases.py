@@ -13,6 +13,7 @@ import pandas as pd
 MIXED, NESTED = "y ~ A + (1|B) + (1|A:B)", "y ~ (1|A/B)"
 READING = "y ~ font*kind + (1|reader) + (1|reader:kind) + (1|word) + (1|word:font)"
 TRIAL = "y ~ (1|G) + (1|S) + (1|Y) + (1|G:S) + (1|G:Y) + (1|S:Y)"
+CONDITIONS = "y ~ task + (1|reader) + (1|reader:task) + (1|word) + (1|word:task)"
 COVARIATES = ("x1", "x2", "x3", "x4", "x5")
 
 
@@ -68,9 +69,18 @@ def readers_by_words(readers=44, words=600):
     return with_response(rng, terms, reader=reader, word=word, font=font, kind=kind)
 
 
-def trial(genotypes=300, sites=30, years=5):
+def counterbalanced(readers=60, words=300):
+    """Each reader meets each word in one of two tasks, and a tenth of the rows are lost."""
+    rng = np.random.default_rng(readers + words)
+    reader, word = np.nonzero(rng.random((readers, words)) < 0.9)
+    task = np.array(["a", "b"])[(reader + word) % 2]
+    terms = "reader word reader:task word:task"
+    return with_response(rng, terms, reader=reader, word=word, task=task)
+
+
+def trial(genotypes=300, sites=30, years=5, kept=0.5):
     rng = np.random.default_rng(genotypes)
-    G, S, Y = np.nonzero(rng.random((genotypes, sites, years)) < 0.5)
+    G, S, Y = np.nonzero(rng.random((genotypes, sites, years)) < kept)
     return with_response(rng, "G S Y G:S G:Y S:Y", G=G, S=S, Y=Y)
 
 
@@ -117,6 +127,13 @@ CASES = {
     "items": Case("44 subjects by 6,000 items", READING, partial(readers_by_words, words=6_000)),
     "trial": Case("300 genotypes x 30 sites x 5 years, half empty", TRIAL, trial),
     "pilot": Case("40 genotypes x 10 sites x 5 years, half empty", TRIAL, partial(trial, 40, 10)),
+    "small-study": Case("20 subjects by 90 items", READING, partial(readers_by_words, 20, 90)),
+    "small-trial": Case(
+        "30 genotypes x 8 sites x 4 years, 40% empty", TRIAL, partial(trial, 30, 8, 4, 0.6)
+    ),
+    "conditions": Case(
+        "60 subjects by 300 items, the condition crossed with both", CONDITIONS, counterbalanced
+    ),
     "band": Case("a band of 1,500 x 1,500 levels", "y ~ (1|A) + (1|B) + (1|A:B)", band),
     "factorial": Case("ten crossed two-level factors", "y ~ A*B*C*D*E*F*G*H*J*K", factorial),
     "slopes": Case("a random slope in 10,000 groups", "y ~ x + (x|g)", slopes, ("x",)),

@@ -16,7 +16,19 @@ from derive.theory.lambdification import lambdified
 from numeric.engine import kernel
 
 PEERS, OURS = ("mixedlm", "lme-python"), ("anova", "components", "fit")
-BESIDE_PEERS = ("mixed", "nested", "ratings", "reading", "slopes", "trial", "study", "pilot")
+BESIDE_PEERS = (
+    "mixed",
+    "nested",
+    "ratings",
+    "reading",
+    "slopes",
+    "trial",
+    "study",
+    "pilot",
+    "small-study",
+    "small-trial",
+    "conditions",
+)
 ALONE = ("reading", "subjects", "items", "band", "factorial")
 _MOST_TURNS = 12
 """The first loads the code, and does not count."""
