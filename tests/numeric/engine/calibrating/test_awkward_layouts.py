@@ -1,4 +1,4 @@
-"""The calibrated test where its event is far likelier between the corners than at them."""
+"""The calibrated test where its event is far likelier between the vertices than at them."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model
 from tests.dense import Dense, random_case
 
-FOLLOWS_A_DENOMINATOR, LACKS_A_CORNER, RISES_FAR_OUT = (1354, "A"), (1372, "A"), (1072, "A")
+FOLLOWS_A_DENOMINATOR, LACKS_A_VERTEX, RISES_FAR_OUT = (1354, "A"), (1372, "A"), (1072, "A")
 SETS = 2000
 
 
@@ -27,7 +27,7 @@ def prepared(seed, term):
     return lambda y: tests(y).recommended_p[term], draw, [k for k in covariances if k != term]
 
 
-@pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_CORNER])
+@pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_VERTEX])
 def test_a_large_effect_is_found_and_the_size_holds(seed, term):
     p, draw, nuisances = prepared(seed, term)
     effects = [300 * draw(term, SETS), *(k * draw(n, SETS) for n in nuisances for k in (1, 100))]
@@ -37,7 +37,7 @@ def test_a_large_effect_is_found_and_the_size_holds(seed, term):
     assert max(sizes) <= 0.05 + 4 * (0.05 / SETS) ** 0.5
 
 
-@pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_CORNER, RISES_FAR_OUT])
+@pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_VERTEX, RISES_FAR_OUT])
 def test_p_does_not_rise_again_for_a_huge_effect(seed, term):
     p, draw, _ = prepared(seed, term)
     found = p(draw("Residual", 1) + draw(term, 1) * np.geomspace(30, 1e5, 12))
@@ -46,25 +46,25 @@ def test_p_does_not_rise_again_for_a_huge_effect(seed, term):
 
 
 @pytest.mark.parametrize(
-    ("seed", "term", "level", "corner", "least"),
+    ("seed", "term", "level", "vertex", "least"),
     [
         pytest.param(3672, "B", 1e-5, 2, 1.2, id="a small variance with a large multiplier"),
         pytest.param(2226, "A", 1e-3, 1, 1.02, id="a step lands across the peak"),
     ],
 )
-def test_the_search_finds_the_highest_point_of_an_edge(seed, term, level, corner, least):
+def test_the_search_finds_the_highest_point_of_an_edge(seed, term, level, vertex, least):
     case = random_case(seed, most_factors=3)
     model, cells = read_model(case.formula, case.data(np.zeros(len(case.rows))), **case.options)
     kernel = kernel_of(model, cells.layout)
     test = kernel.recommended[term].calibration
-    first, second = np.eye(len(test.components))[[0, corner]]
+    first, second = np.eye(len(test.components))[[0, vertex]]
     edge = first + np.geomspace(1e-9, 100, 200)[:, None] * second
     multipliers = np.tile(test.rule.multipliers(level), (len(edge), 1))
     highest = special.ndtr(-test.law.score(multipliers, edge)).max() / level
     assert test.rule.excess(level) >= highest * (1 - 1e-4) > least
 
 
-def test_a_variance_that_barely_moves_the_numerator():
+def test_a_variance_that_adds_little_to_the_numerator():
     cell = np.repeat(np.arange(12), [3, 1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 3])
     y = np.random.default_rng(0).normal(size=len(cell))
     data = {"A": cell // 6, "B": cell // 2 % 3, "C": cell % 2, "y": y}

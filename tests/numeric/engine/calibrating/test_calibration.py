@@ -48,7 +48,7 @@ def test_crossed_nuisance_terms_with_no_residual_df():
 
 
 def imhof(matrix, covariance):
-    """The chance that a quadratic form of normals is positive."""
+    """The probability that a quadratic form of normals is positive."""
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 0))
     weights = np.linalg.eigvalsh(root.T @ matrix @ root)
@@ -78,7 +78,7 @@ def type_three_tests(seeds):
                     yield case, line, y
 
 
-def test_each_corner_has_the_nominal_chance():
+def test_each_vertex_has_the_nominal_probability():
     checked = 0
     for case, line, _ in type_three_tests(range(25)):
         dense, test = Dense(case), line.recommended
@@ -92,7 +92,7 @@ def test_each_corner_has_the_nominal_chance():
     assert checked > 20
 
 
-def test_p_is_the_greatest_chance_at_the_level_where_the_rule_turns():
+def test_p_is_the_greatest_probability_at_the_level_where_the_rule_turns():
     a, b, y = np.loadtxt(reference("twoway_simulated"), delimiter=",", skiprows=1).T
     cells, terms = Counter(zip(a, b, strict=True)), [("A",), ("B",), ("A", "B")]
     case = Case(("A", "B"), terms, ["A", "B"], {"A": set(), "B": set()}, cells, False)
@@ -100,14 +100,14 @@ def test_p_is_the_greatest_chance_at_the_level_where_the_rule_turns():
     dense = Dense(case)
     forms = [form / df for name, (form, df, _) in dense.table(3).items() if name != "B"]
     top, *squares = (y @ form @ y for form in forms)
-    corners = dense.V["A:B"], dense.V["Residual"]
+    vertices = dense.V["A:B"], dense.V["Residual"]
 
     def event(c):
         return forms[0] - c[0] * forms[1] - c[1] * forms[2]
 
     def multipliers(level):
-        first = optimize.brentq(lambda c: imhof(event([c, 0]), corners[0]) - level, 0.01, 1e3)
-        second = optimize.brentq(lambda c: imhof(event([first, c]), corners[1]) - level, -50, 50)
+        first = optimize.brentq(lambda c: imhof(event([c, 0]), vertices[0]) - level, 0.01, 1e3)
+        second = optimize.brentq(lambda c: imhof(event([first, c]), vertices[1]) - level, -50, 50)
         return np.array([first, second])
 
     def gap(level):
@@ -115,10 +115,14 @@ def test_p_is_the_greatest_chance_at_the_level_where_the_rule_turns():
         return top - max(terms.sum(), terms.clip(0).sum() / 2)
 
     turned = event(multipliers(optimize.brentq(gap, 0.005, 0.5, xtol=1e-9)))
-    chances = [imhof(turned, r * corners[0] + corners[1]) for r in np.geomspace(1e-2, 1e2, 81)]
+    probabilities = [
+        imhof(turned, r * vertices[0] + vertices[1]) for r in np.geomspace(1e-2, 1e2, 81)
+    ]
     p = numeric.anova(case.formula, case.data(y), **case.options)["A"].p
-    assert np.argmax(chances) not in (0, 80)
-    assert max(chances) * (1 - 1e-5) <= p <= max(chances) * (1 + 1e-3)  # the grid's step
+    assert np.argmax(probabilities) not in (0, 80)
+    assert (
+        max(probabilities) * (1 - 1e-5) <= p <= max(probabilities) * (1 + 1e-3)
+    )  # the grid's step
 
 
 @pytest.mark.parametrize("variances", [(0, 0, 0), (0, 9, 0), (1, 1, 1)])

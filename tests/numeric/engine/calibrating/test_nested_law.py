@@ -8,6 +8,7 @@ from scipy import special
 
 import numeric
 from numeric.engine.calibrating.nested_law import NestedLaw, nested_law
+from numeric.engine.calibrating.rule import Rule
 from numeric.engine.calibrating.spectral_law import LargeSampleLaw, SpectralLaw
 from numeric.engine.kernel import kernel_of
 from numeric.engine.projections import hypotheses, spans
@@ -49,7 +50,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("large", [False, True])
-def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
+def test_probabilities_are_those_of_the_eigenvalues(case, large, monkeypatch):
     if large:
         monkeypatch.setattr(spans, "SVD_WORK", 0)
         monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)
@@ -66,21 +67,21 @@ def test_chances_are_those_of_the_eigenvalues(case, large, monkeypatch):
 
 
 @pytest.mark.parametrize("levels", [(16, 5), (20, 6), (24, 5)])
-def test_a_sum_that_cannot_be_positive_has_no_chance(levels):
+def test_a_sum_that_cannot_be_positive_has_no_probability(levels):
     """Three units have one value of x, so the mean square of their slopes holds their variance."""
     data = layout(*levels, most=3)
     data["x"] = np.where(data["A"] < 3, 1, np.round(data["x"] + 1.5))
     test = calibration("y ~ x + (x|A) + (1|A:B)", data, "A")
     multipliers = np.column_stack([np.geomspace(0.3, 3, 40), np.full(40, 0.5), np.zeros(40)])
-    corner = np.tile([1.0, 0, 0], (40, 1))
+    vertex = np.tile([1.0, 0, 0], (40, 1))
     found, expected = (
-        special.ndtr(-law.score(multipliers, corner))
+        special.ndtr(-law.score(multipliers, vertex))
         for law in (nested_law(test.approximation, np.inf), SpectralLaw(test.squares))
     )
     assert found == pytest.approx(expected, abs=1e-6)
 
 
-def test_the_series_gives_the_chances_of_the_eigenvalues(monkeypatch):
+def test_the_series_gives_the_probabilities_of_the_eigenvalues(monkeypatch):
     """With hundreds of subtrees, the series stands for most of the values on the path."""
     test = calibration("y ~ T + (1|A)", layout(400), "T")
     variances = np.array([[1, 0], [1, 1], [1e-3, 1]])
@@ -130,3 +131,15 @@ def test_large_nested_layouts_get_an_exact_test(model, levels, term):
 def test_large_crossed_layouts_say_that_they_are_not_exact():
     test = numeric.anova("y ~ (1|A*B)", layout(300, 300, kept=0.03))["A"].recommended
     assert (test.method, test.exact) == ("calibrated", False)
+
+
+@pytest.mark.parametrize("case", ["three-fold", "covariate, nested"])
+def test_the_screened_search_finds_the_worst_case_of_the_full_one(case):
+    squares = calibration(*CASES[case]).squares
+    screened, full = SpectralLaw(squares), SpectralLaw(squares)
+    screened.is_slow, full.is_slow = True, False
+    for level in (0.05, 1e-4):
+        found, expected = (
+            Rule(law, LargeSampleLaw(squares)).excess(level) for law in (screened, full)
+        )
+        assert found == pytest.approx(expected, rel=1e-4)

@@ -1,4 +1,4 @@
-"""The search for the greatest chance, on functions whose tops are known."""
+"""The search for the greatest probability, on functions whose tops are known."""
 
 import numpy as np
 import pytest
@@ -9,15 +9,15 @@ RANGES = np.array([6.0])
 
 
 def hill(top, calls=None):
-    """A log chance that is highest, at -3, where the variances are in these proportions."""
+    """A log probability that is highest, at -3, where the variances are in these proportions."""
 
-    def log_chance(events, variances):
+    def log_tail(events, variances):
         if calls is not None:
             calls.append(len(variances))
         shares = variances / variances.sum(axis=1, keepdims=True)
         return -3 - np.square(shares - np.divide(top, sum(top))).sum(axis=1)
 
-    return log_chance
+    return log_tail
 
 
 @pytest.mark.parametrize("top", [(1, 3), (30, 1), (1, 2, 4), (1, 0, 5)])
@@ -25,39 +25,39 @@ def test_the_top_is_found(top):
     assert greatest(hill(top), len(top), RANGES) == pytest.approx([-3], abs=1e-4)
 
 
-def test_a_rough_law_with_an_even_error_does_the_search():
+def test_an_approximation_with_an_even_error_does_the_search():
     calls = []
 
-    def rough(events, variances):
+    def approximate(events, variances):
         return hill((1, 2, 4))(events, variances) - 0.2 + 1e-4 * variances[:, 0]
 
-    (found,) = greatest(hill((1, 2, 4), calls), 3, RANGES, rough)
+    (found,) = greatest(hill((1, 2, 4), calls), 3, RANGES, approximate)
     assert found == pytest.approx(-3, abs=1e-5)
     assert sum(calls) < 10
 
 
 @pytest.mark.parametrize("top", [(1, 2, 4), (1, 0, 5), (0, 0, 1), (3, 1, 2, 1)])
-def test_a_rough_law_with_an_uneven_error_only_spares_work(top):
+def test_an_approximation_with_an_uneven_error_only_spares_work(top):
     screened, full = [], []
 
-    def rough(events, variances):
+    def approximate(events, variances):
         return hill(top)(events, variances) + 0.01 * variances[:, 0] / variances.sum(axis=1)
 
-    found = greatest(hill(top, screened), len(top), RANGES, rough)
+    found = greatest(hill(top, screened), len(top), RANGES, approximate)
     assert found == pytest.approx(greatest(hill(top, full), len(top), RANGES), abs=1e-4)
     assert found == pytest.approx([-3], abs=1e-4) and sum(screened) < sum(full)
 
 
-def test_a_peak_that_the_rough_law_lacks_is_climbed():
+def test_a_peak_that_the_approximation_lacks_is_climbed():
     def true(events, variances):
         return -3 + 0.02 * (hill((1, 2, 4))(events, variances) + 3)
 
-    def rough(events, variances):
+    def approximate(events, variances):
         return -3 + 0.02 * (hill((1, 0, 0))(events, variances) + 3)
 
-    assert greatest(true, 3, RANGES, rough) == pytest.approx([-3], abs=1e-5)
+    assert greatest(true, 3, RANGES, approximate) == pytest.approx([-3], abs=1e-5)
 
 
-def test_a_misleading_rough_law_does_no_harm():
+def test_a_misleading_approximation_does_no_harm():
     found = greatest(hill((1, 2, 4)), 3, RANGES, approximation=hill((4, 2, 1)))
     assert found == pytest.approx([-3], abs=1e-5)
