@@ -16,19 +16,8 @@ from derive.theory.lambdification import lambdified
 from numeric.engine import kernel
 
 PEERS, OURS = ("mixedlm", "lme-python"), ("anova", "components", "fit")
-BESIDE_PEERS = (
-    "mixed",
-    "nested",
-    "ratings",
-    "reading",
-    "slopes",
-    "trial",
-    "study",
-    "pilot",
-    "small-study",
-    "small-trial",
-    "conditions",
-)
+BESIDE_PEERS = ("mixed", "nested", "ratings", "reading", "slopes", "trial", "conditions")
+BESIDE_PEERS += ("study", "small-study", "pilot", "small-trial")
 ALONE = ("reading", "subjects", "items", "band", "factorial")
 _MOST_TURNS = 12
 """The first loads the code, and does not count."""
