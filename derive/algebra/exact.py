@@ -310,7 +310,10 @@ class ExactBackend(SymbolicBackend):
                     for x, w in zip(own, self._weights, strict=True)
                 ]
             )
-            for name, own in {RESIDUAL: [1] * self.cells, **self.design.error_groups}.items()
+            for name, own in {
+                RESIDUAL: np.ones(self.cells, dtype=bool),
+                **self.design.error_groups,
+            }.items()
         }
         reduced = (contrasts.transpose() * covariances[name] * contrasts for name in components)
         entries = [entry for matrix in reduced for entry in matrix.numer_denom()[0].entries()]

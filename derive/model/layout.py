@@ -278,7 +278,7 @@ def layout_from_mapping(
 
 
 def _exact_weight(cell: object, value: Any) -> Any:
-    if isinstance(value, Real | Decimal) and 0 < value < np.inf:
+    if isinstance(value, Real | Decimal) and 0 < float(value) < np.inf:
         return _exact_value(cell, "weight", value)
     raise DataError(f"The weight in the cell {cell!r} is {value!r}. Give a positive number.")
 

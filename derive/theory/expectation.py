@@ -118,7 +118,7 @@ class MeanSquares(Generic[_Backend]):
             terms.sort(key=lambda term: term.depth)
         forms = self.backend.forms
         reached: dict[str, Any] = dict.fromkeys(forms.components, 0)
-        weights = {}
+        weights: dict[str, Any] = {}
         for name in (*(term.name for term in terms), *forms.error_variances):
             missing = self.backend.difference(target.get(name, 0), reached[name])
             if missing == 0:

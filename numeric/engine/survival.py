@@ -8,7 +8,7 @@ identities, it is tried at one random point: if it holds there, it holds at all 
 import numpy as np
 
 from derive.model.design import Design
-from numeric.arrays import Floats
+from numeric.engine.covariance.errors import errors_of
 from numeric.engine.projections import Form
 from numeric.engine.projections.identities import Identities
 from numeric.engine.projections.tolerances import IDENTITY_TOLERANCE as TOLERANCE
@@ -16,8 +16,6 @@ from numeric.engine.projections.tolerances import IDENTITY_TOLERANCE as TOLERANC
 
 def survives(design: Design, identities: Identities, above: Form, below: Form) -> bool:
     """Return whether the ratio of these forms has one law at all the errors' parameters."""
-    from numeric.engine.covariance.errors import errors_of
-
     errors = errors_of(design)
     theta = np.random.default_rng(0).uniform(0.5, 0.9, len(errors.names))
     precisions = design.layout.precisions[:, None]
@@ -27,12 +25,8 @@ def survives(design: Design, identities: Identities, above: Form, below: Form) -
         contrast = form.weights[:, None] * identities.probe(form, 0)
         image = errors.times(errors.phi(theta), contrast)
         own, plain = form.root(image), form.root(contrast / precisions)
-        found = np.vdot(own, plain) / np.vdot(plain, plain)
-        defects: list[Floats] = [own - found * plain, other.root(image)]
-        return (
-            found
-            if max(map(np.linalg.norm, defects)) <= TOLERANCE * np.linalg.norm(plain)
-            else np.nan
-        )
+        found = float(np.vdot(own, plain) / np.vdot(plain, plain))
+        defect = np.linalg.norm(own - found * plain) + np.linalg.norm(other.root(image))
+        return found if defect <= TOLERANCE * np.linalg.norm(plain) else np.nan
 
     return bool(abs(multiple(above, below) - multiple(below, above)) <= TOLERANCE)

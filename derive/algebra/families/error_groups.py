@@ -165,7 +165,7 @@ class GroupedErrors(BalancedBackend):
                 column = sum(projectors[s][self.forms.error_groups.index(name)] for s in strata)
                 return np.outer(column, column).ravel()
             weights = {s: in_general(p.weight) for p in self.covariances[name] for s in p.strata}
-            return sum(weights.get(s, 0) * projectors[s] for s in strata).ravel()
+            return np.ravel(sum(weights.get(s, 0) * projectors[s] for s in strata))
 
         rows = [[x for own in slices.values() for x in entries(name, own)] for name in components]
         return fmpq_mat(rows).transpose() if rows else fmpq_mat(0, 0)

@@ -23,7 +23,7 @@ def structured_covariance(
     check_occasions(prod(shape))
     structure = STRUCTURES[str(errors.correlation)]
     rows = [dict(zip(factors, row, strict=True)) for row in product(*map(range, shape))]
-    scaled = {*errors.by, *errors.groups, *factors[-1:] * structure.heterogeneous}
+    scaled = {*errors.by, *errors.groups, *[factors[-1]] * structure.heterogeneous}
     kinds = [tuple(row[factor] for factor in factors if factor in scaled) for row in rows]
     scales = {kind: sympy.Symbol(f"s_{n}") for n, kind in enumerate(dict.fromkeys(kinds), 1)}
     scales[kinds[0]] = sympy.S.One

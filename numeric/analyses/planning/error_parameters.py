@@ -24,7 +24,7 @@ def error_parameters(design: Design) -> list[str]:
     if not design.model.errors.has_parameters:
         return [RESIDUAL]
     names = errors_of(design).names
-    pairs = [[part[len(RESIDUAL) + 1 : -1] for part in name] for name in names if name.partner]
+    pairs = [[str(part)[len(RESIDUAL) + 1 : -1] for part in name] for name in names if name.partner]
     correlations = [f"{RHO}[{'/'.join(pair)}]" for pair in pairs] if len(pairs) != 1 else [RHO]
     return [*(name.term for name in names if not name.partner), *correlations]
 

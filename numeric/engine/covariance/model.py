@@ -65,7 +65,7 @@ class CovarianceModel:
         cells, precisions = Grouping.apart(design.layout.size), design.layout.precisions
         found[RESIDUAL] = Covariance([(cells, precisions)])
         for name, inside in design.error_groups.items():
-            found[name] = Covariance([(Scaled(cells, 1.0 * inside[:, None]), precisions)])
+            found[name] = Covariance([(Scaled(cells, inside[:, None].astype(float)), precisions)])
         return found
 
     @cached_property
