@@ -363,7 +363,11 @@ def parse_formula(
     if not isinstance(text, str):
         raise ModelError(
             f"The model must be a formula such as 'y ~ A + (1|B)', not a {type(text).__name__}. "
-            "It comes first, before the data."
+            + (
+                "A design of matrices serves in ems, verify, matrices, blue, and anova without by."
+                if type(text).__name__ == "OwnDesign"
+                else "It comes first, before the data."
+            )
         )
     if len(text) > MAX_LENGTH:
         raise LimitError(f"The formula is over {MAX_LENGTH:,} characters long. Shorten it.")

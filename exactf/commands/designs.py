@@ -33,6 +33,9 @@ class Family:
         str | None,
         Parameter(help='Within units: subject=ar1, cs or unstructured, or "subject=1,r;r,1".'),
     ] = None
+    repeat: Annotated[
+        tuple[str, ...], shared.switch("Copy the layout, with new levels of a factor, as A=a.")
+    ] = ()
 
     def keywords(self) -> dict[str, Any]:
         size: Any = self.block_size
@@ -40,6 +43,7 @@ class Family:
             "design": self.design,
             "block_size": pairs("--block-size", [size]) if "=" in (size or "") else size,
             "population": pairs("--population", self.population) or None,
+            "repeat": pairs("--repeat", self.repeat) or None,
             "covariance": None if self.covariance is None else _covariance(self.covariance),
         }
 
