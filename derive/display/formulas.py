@@ -16,6 +16,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from derive.display.latex import escape
+from derive.display.letters import relettered
 from derive.display.printout import TIE, Math
 from derive.model.terms import RESIDUAL
 
@@ -290,8 +291,8 @@ def matrix_formula(expr: sympy.MatrixExpr) -> Math:
         return Math("0", "0")
     if isinstance(expr, sympy.Identity | sympy.OneMatrix):
         letter = "I" if expr.is_Identity else "1" if expr.cols == 1 else "J"
-        size = formula(expr.rows)
-        return Math(f"{letter}[{size.text}]", f"{letter}_{{{size.latex}}}")
+        name, size = relettered(Math(letter, letter)), formula(expr.rows)
+        return Math(f"{name.text}[{size.text}]", f"{name.latex}_{{{size.latex}}}")
     if isinstance(expr, sympy.BlockMatrix):
         blocks = joined(map(matrix_formula, expr.blocks), *[", " if expr.cols != 1 else "; "] * 2)
         return Math(f"[{blocks.text}]", f"[{blocks.latex}]")

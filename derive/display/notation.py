@@ -8,12 +8,14 @@ import re
 from typing import Any
 
 from derive.display.formulas import formula, words
+from derive.display.letters import relettered
 from derive.display.printout import TIE, Cell, Math, Passage
 
 _TYPESET = {
     "tr": r"\operatorname{tr}",
     "rank": r"\operatorname{rank}",
     "E": r"\operatorname{E}",
+    "det": r"\det",
     "SS": r"\mathit{SS}",
     "MS": r"\mathit{MS}",
     "df": r"\mathit{df}",
@@ -47,7 +49,7 @@ def math(template: str, *values: Any) -> Math:
             value = next(given)
             part = value if isinstance(value, Math) else formula(value)
         else:
-            part = Math(piece, re.sub(r"[A-Za-z0-9]+|[*~]", _typeset, piece))
+            part = relettered(Math(piece, re.sub(r"[A-Za-z0-9]+|[*~]", _typeset, piece)))
         text, latex = text + part.text, latex + part.latex
     return Math(text.replace(" ", TIE) if len(text) <= _SHORT else text, latex)
 

@@ -152,8 +152,8 @@ class Shorthand:
                 note = "beta[x] is the slope on x."
         if quadratic.func == UNWRITTEN:
             note = (
-                "Q(...) is m'Am/df, a quadratic in the effects of those fixed terms that is too "
-                "long to print. derive.matrices gives the mean m and each form A."
+                "Q(...) is a quadratic in the effects of those fixed terms that is too long to "
+                "print: the sum of squares of the mean, over its df. derive.matrices gives both."
             )
         self._notes[note] = None
         parts = [(c * times, square) for c, square in quadratic_parts(quadratic)]

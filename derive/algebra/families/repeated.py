@@ -9,6 +9,8 @@ from derive.algebra.families.covariances import read_covariance
 from derive.algebra.families.occasions import BalancedOccasions, LayoutOccasions, Occasions
 from derive.algebra.families.within_units import WithinUnits
 from derive.algebra.symbolic import SymbolicBackend
+from derive.display.letters import letters_beside
+from derive.display.printout import Math
 from derive.errors import OptionError, listing
 from derive.model.terms import Model, factor_named
 
@@ -51,18 +53,22 @@ def check_one_row(plain: SymbolicBackend) -> None:
 
 
 def described(backend: WithinUnits, unit: str, words: str) -> WithinUnits:
-    """Return the backend with the notes that define its symbols, which must be its own."""
+    """Return the backend with the notes that define its symbols, which must be its own.
+
+    `words` describe the covariance, and begin with its letter.
+    """
     names = [symbol.name for symbol in (*backend.matrix.free_symbols, *backend.rows.free_symbols)]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise OptionError(f"The name {listing(twice)} is used for two things. Rename one.")
+    S = letters_beside(backend.forms.model, names).get("S", Math("S", "S")).text
     backend.notes = (
         *backend.plain.notes,
-        f"The errors of one {unit} have the covariance var(Residual) S, where {words}. The "
-        f"occasions are {backend.occasions.order}. If S is the whole covariance, read "
+        f"The errors of one {unit} have the covariance var(Residual) {S}, where {S}{words[1:]}. "
+        f"The occasions are {backend.occasions.order}. If {S} is the whole covariance, read "
         "var(Residual) as 1.",
     )
     if backend.parameters:
-        backend.notes += ("A weight on a mean square that depends on S needs S to be known.",)
+        backend.notes += (f"A weight on a mean square that depends on {S} needs it to be known.",)
     return backend
 
 

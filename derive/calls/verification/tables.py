@@ -13,6 +13,7 @@ from derive.display.formulas import (
     variance,
     words,
 )
+from derive.display.letters import letters_beside, relettered
 from derive.display.printout import TIE, Cell, Math, Printout, Table
 from derive.display.shorthand import Shorthand, rough
 from derive.errors import listing
@@ -36,6 +37,7 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
     write = Shorthand(found.rows, found.aliases)
     lines = found.lines.values()
     errors = "unequal variances" if found.model.errors.groups else "the covariance within units"
+    S = letters_beside(found.model).get("S", Math("S", "S")).text
     tables = [
         Table(
             "Sums of squares",
@@ -57,7 +59,7 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
         ),
         Table(
             "Box's epsilon",
-            ("Term", "tr(A S)^2 / (df tr(A S A S))"),
+            ("Term", f"tr(A {S})^2 / (df tr(A {S} A {S}))"),
             tuple(_epsilons(found)),
         ),
         Table("Ranks", ("Term", "Wald's rank", "Parameters"), tuple(_ranks(write, found))),
@@ -157,21 +159,26 @@ def _witnesses(found: Findings) -> Iterator[Row]:
 
 def evidence(witness: Witness, is_pair: bool) -> Cell:
     if witness.quantity is not None:
-        return joined([witness.quantity, Shorthand.whole(witness.value)], f" ={TIE}", " = ")
+        return joined(
+            [relettered(witness.quantity), Shorthand.whole(witness.value)], f" ={TIE}", " = "
+        )
     if witness.weights:
         weights = [(formula(weight), formula(df)) for weight, df in witness.weights]
         text = listing(f"{weight.text} on {df.text} df" for weight, df in weights)
         latex = r",\allowbreak\ ".join(
             rf"{w.latex}\text{{ on }}{df.latex}\text{{ df}}" for w, df in weights
         )
-        shared = "the part shared with B in " * is_pair
-        return Math(
-            f"{shared}A V_k has weights {text}",
-            rf"\text{{{shared}}}\allowbreak AV_k\text{{ has weights }}\allowbreak {latex}",
-        )
+        lead = Math("A V_k has weights", r"A V_k\text{ has weights }\allowbreak")
+        if is_pair:
+            shared = r"\text{the part shared with }B\text{ in }\allowbreak"
+            lead = Math(f"the part shared with B in {lead.text}", f"{shared} {lead.latex}")
+        return joined([relettered(lead), Math(text, latex)], " ", " ")
     place = ", ".join(f"({','.join(map(str, cell))})" for cell in witness.cells)
-    matrix, value = "A V_k B" if is_pair else "A V_k A - c_k A", rough(witness.value)
-    return Math(f"({matrix})[{place}] {value.text}", f"({matrix})_{words(place)} {value.latex}")
+    usual, value = "(A V_k B)" if is_pair else "(A V_k A - c_k A)", rough(witness.value)
+    matrix = relettered(Math(usual, usual))
+    return Math(
+        f"{matrix.text}[{place}] {value.text}", f"{matrix.latex}_{words(place)} {value.latex}"
+    )
 
 
 def _all_witnesses(found: Findings) -> list[tuple[str, Witness]]:

@@ -7,6 +7,7 @@ from derive.algebra.symbolic import SymbolicBackend
 from derive.calls.verification.derivation.expectation import Working
 from derive.calls.verification.derivation.inference import inference
 from derive.calls.verification.verdicts import Findings
+from derive.display.letters import lettered, letters_beside
 from derive.display.printout import TIE, Math, Passage, Printout, Step, Table
 from derive.display.result import SCHEMA, Result
 from derive.model.terms import RESIDUAL
@@ -39,19 +40,22 @@ def _text(passage: Passage) -> str:
 def derivation_of(
     backend: SymbolicBackend, found: Findings, term: object, notes: tuple[str, ...]
 ) -> Derivation:
+    """Return the steps for one line of the table."""
     name = (
         str(term)
         if term in (RESIDUAL, *backend.forms.error_groups)
         else found.model.term(term).name
     )
-    work = Working(backend, found)
-    parts = [("The model", work.covariance()), ("The form", work.form("A", name))]
-    if found.lines[name].df != 0:
-        parts += [("Its expectation", work.expectation(name)), *inference(work, name)]
-    steps = tuple(
-        Step(f"{number}. {title}", tuple(passages))
-        for number, (title, passages) in enumerate(parts, start=1)
-    )
+    values = (x for line in found.lines.values() for x in (found.rows, *line.coefficients.values()))
+    with lettered(letters_beside(found.model, {str(x) for v in values for x in v.free_symbols})):
+        work = Working(backend, found, name)
+        parts = [("The model", work.covariance()), ("The form", work.form(name))]
+        if found.lines[name].df != 0:
+            parts += [("Its expectation", work.expectation(name)), *inference(work, name)]
+        steps = tuple(
+            Step(f"{number}. {title}", tuple(passages))
+            for number, (title, passages) in enumerate(parts, start=1)
+        )
     lines = tuple((step.title, _text(passage)) for step in steps for passage in step.passages)
     title = f"Derivation for {name}, {SS_NAMES[found.ss]}: {found.model.formula}"
     flat, write = Table("", ("step", "line"), lines), work.write

@@ -53,7 +53,7 @@ class Board:
         """Further spellings of ``Z G Z'``."""
         return []
 
-    def form(self, letter: str, form: MatrixExpr, name: str) -> Iterator[Passage]:
+    def form(self, form: MatrixExpr, name: str) -> Iterator[Passage]:
         """Further spellings of a line's form, or of its sum of squares."""
         yield from ()
 
@@ -65,7 +65,7 @@ class Board:
         """How the traces are found."""
         yield from ()
 
-    def trace(self, letter: str, form: MatrixExpr, component: str) -> list[Math]:
+    def trace(self, form: MatrixExpr, component: str) -> list[Math]:
         """The steps from ``tr(A V_k)`` to its value, for a random term."""
         spectrum = [pair for pair in self.backend.spectrum(form, component) or () if pair[0] != 0]
         products = [math("{} * {}", *(grouped(formula(x)) for x in pair)) for pair in spectrum]
@@ -97,7 +97,7 @@ class StrataBoard(Board):
                 weights[stratum] = weight
         return weights
 
-    def form(self, letter: str, form: MatrixExpr, name: str) -> Iterator[Passage]:
+    def form(self, form: MatrixExpr, name: str) -> Iterator[Passage]:
         backend, weights = self.backend, self._combination(form, name)
         fixed = fixed_indices(self.model, backend.symbols)
         free = index_letters([*backend.symbols, *fixed.values()])
@@ -158,10 +158,10 @@ class FactorialBoard(StrataBoard):
     def covariance(self, term: Term) -> list[Math]:
         return [matrix_formula(self._kronecker.covariance(term))]
 
-    def form(self, letter: str, form: MatrixExpr, name: str) -> Iterator[Passage]:
+    def form(self, form: MatrixExpr, name: str) -> Iterator[Passage]:
         if len(self.backend.evaluate(form).strata) <= _MOST_STRATA:
-            yield equation(math(letter), matrix_formula(self._kronecker.form(form, name)))
-        yield from super().form(letter, form, name)
+            yield equation(math("A"), matrix_formula(self._kronecker.form(form, name)))
+        yield from super().form(form, name)
 
     def rule(self) -> Iterator[Passage]:
         yield say(
@@ -193,7 +193,7 @@ class BlocksBoard(Board):
 class NestedBoard(Board):
     backend: NestedBackend
 
-    def form(self, letter: str, form: MatrixExpr, name: str) -> Iterator[Passage]:
+    def form(self, form: MatrixExpr, name: str) -> Iterator[Passage]:
         backend = self.backend
         yield say("In means, with a dot for an index that is summed or averaged:")
         if name == RESIDUAL:
@@ -209,7 +209,7 @@ class NestedBoard(Board):
             "group lies within one level."
         )
 
-    def trace(self, letter: str, form: MatrixExpr, component: str) -> list[Math]:
+    def trace(self, form: MatrixExpr, component: str) -> list[Math]:
         backend = self.backend
         (layer,), stage = backend.evaluate(form).layers, backend.stage_of(component)
         return _difference(component, *(backend.projected(d, stage) for d in (layer, layer - 1)))
@@ -218,7 +218,7 @@ class NestedBoard(Board):
 class LayoutBoard(Board):
     backend: ExactBackend
 
-    def trace(self, letter: str, form: MatrixExpr, component: str) -> list[Math]:
+    def trace(self, form: MatrixExpr, component: str) -> list[Math]:
         backend = self.backend
         if not isinstance(form, Reduction) or form.args[0] != COUNTS:
             return []

@@ -9,16 +9,18 @@ from derive.calls.verification.derivation.expectation import Passages, Working
 from derive.calls.verification.tables import evidence, when, witness_notes
 from derive.calls.verification.verdicts import Verdict
 from derive.display.formulas import joined, mean_square, variance, weighted_sum
+from derive.display.letters import lettered
 from derive.display.notation import equation, grouped, math, over, say
 from derive.display.printout import Math, Passage
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, is_error
+from derive.theory.forms import COUNTS
 from derive.theory.multivariate import scores_of
 from derive.theory.plan import Plan
 
 
 def inference(work: Working, name: str) -> Iterator[tuple[str, Passages]]:
-    """The remaining steps, each with its title."""
+    """Yield the remaining steps, each with its title."""
     found = work.found
     yield "Is it a chi-square?", _chi_square(work, name)
     plan = found.recommended.get(name)
@@ -93,49 +95,57 @@ def _denominator(work: Working, name: str, weights: Mapping[str, sympy.Expr]) ->
     target = lines[name].scale([name])
     yield say("Under the null, {}:", _null(work, name))
     yield equation(math("E(MS[{}])", name), write.expectation(target))
-    yield say("The same steps give")
     for other in weights:
-        yield equation(math("E(MS[{}])", other), work.mean(other))
+        yield from work.derive(other)
     if len(weights) > 1 or set(weights.values()) != {1}:
         total = write.combination(weights, {k: v.coefficients for k, v in lines.items()}, target)
-        yield say("No mean square matches it as it stands. What does is")
+        yield say("No mean square matches that of {} under its null. What does is", name)
         yield equation(total)
         return
     (other,) = weights
-    yield say("They match. That line has the form `B`:")
-    yield from work.form("B", other)
-    verdict = lines[other].always
+    yield say("That matches the expectation of `MS[{}]` under its null.", name)
+    verdict, B = lines[other].always, work.letter(other)
     assert verdict is not None
     if offenders := [k for k in verdict.offenders if k != name]:
         yield say(
-            "With the part of {}, `B V B` is no multiple of `B`: no chi-square.", listing(offenders)
+            "With the part of {}, `{} V {}` is no multiple of `{}`: no chi-square.",
+            *(listing(offenders), B, B, B),
         )
     else:
-        yield say("`B V B` is `B` times its expected mean square, so")
+        yield say("`{} V {}` is `{}` times its expected mean square, so", B, B, B)
         law = math("chi2({})", write.value(lines[other].df))
         yield equation(work.scaled(other, work.mean(other)), law, relation="~")
 
 
 def _independence(work: Working, name: str, others: Sequence[str]) -> Passages:
     found = work.found
-    yield say("`y'A y` and `y'B y` are independent just when `A V B = 0`.")
-    pairs = {k: (name, k) if (name, k) in found.pairs else (k, name) for k in others}
-    apart = [other for other, pair in pairs.items() if found.pairs[pair].holds]
-    if apart:
-        yield say("Let `B` be the form of {}{}.", "any of " * (len(apart) > 1), listing(apart, 99))
-        always, is_plain = found.lines[name].always, not (found.epsilon or found.model.errors)
-        if is_plain and isinstance(work.board, StrataBoard) and always and always.holds:
-            yield say("The two projectors share no stratum, and `V` commutes with both, so")
-            yield equation(math("A V B"), math("{} A B", work.scale), math("0"))
-        elif is_plain and RESIDUAL in (name, *apart[: len(apart) == 1]):
-            yield say("The residual's form is orthogonal to every `Z` and to the other form, so")
-            yield equation(math("A V B"), math("{} A B", variance(RESIDUAL)), math("0"))
-        else:
-            yield say("Then `A V_k B = 0` for each part `V_k` of the covariance.")
-        yield say("So the sums of squares are independent.")
-    for pair in (pair for other, pair in pairs.items() if other not in apart):
-        yield say("Let `A` be the form of {}, and `B` that of {}.", *pair)
-        yield from _failures(work, found.pairs[pair], True)
+    always, is_plain = found.lines[name].always, not (found.epsilon or found.model.errors)
+    for other in others:
+        yield from work.derive(other, with_expectation=False)
+        pair = (name, other) if (name, other) in found.pairs else (other, name)
+        with lettered(dict(zip("AB", map(work.letter, pair), strict=True))):
+            steps = [say("`y'A y` and `y'B y` are independent just when `A V B = 0`.")]
+            if not found.pairs[pair].holds:
+                steps += _failures(work, found.pairs[pair], True)
+            elif is_plain and isinstance(work.board, StrataBoard) and always and always.holds:
+                steps += [
+                    say("The two projectors share no stratum, and `V` commutes with both, so"),
+                    equation(math("A V B"), math("{} A B", work.scale), math("0")),
+                ]
+            elif is_plain and RESIDUAL in pair and found.ss != "unweighted":
+                steps += [
+                    say("The residual's form is orthogonal to every `Z` and to the other form, so"),
+                    equation(math("A V B"), math("{} A B", variance(RESIDUAL)), math("0")),
+                ]
+            else:
+                steps += [say("That holds for each part of `V`.")]
+        yield from steps
+    if all((found.pairs.get((name, k)) or found.pairs[k, name]).holds for k in others):
+        yield say(
+            "So the sum of squares of {} is independent of {}.",
+            name,
+            "each" if others[1:] else f"that of {others[0]}",
+        )
 
 
 def _test(work: Working, plan: Plan) -> Passages:
@@ -212,27 +222,40 @@ def _ratio(work: Working, plan: Plan) -> Passages:
         yield equation(math("F"), law, relation="~")
 
 
+def _letter(work: Working, name: str, form: sympy.MatrixExpr) -> Math:
+    return work.letter(name) if work.forms.get(name) == form else math("C[{}]", name)
+
+
+def _denominator_form(work: Working, name: str, form: sympy.MatrixExpr) -> Passages:
+    """Yield the steps for a form that measures a variance, which need not be the table's."""
+    if work.forms.get(name) == form:
+        yield from work.derive(name)
+    else:
+        yield say("For {}, take a form that is adjusted for other terms than the table's:", name)
+        yield from work.projections(_letter(work, name, form), form)
+
+
 def _own_ratio(work: Working, plan: Plan) -> Passages:
-    """A ratio whose numerator is not the table's."""
+    """Yield the steps for a ratio whose numerator is not the table's."""
     forms, against = work.backend.forms, str(plan.against)
     top, bottom = forms.wald(plan.term), forms.error
     if plan.method == "adjusted":
         (top,), bottom = plan.numerators, plan.squares[against]
-    yield say("Take a new numerator `y'C y`, and the denominator `y'B y`, for {}.", against)
-    yield from work.projections("C", top)
-    yield from work.projections("B", bottom)
+    yield say("Take a new numerator `y'C y`, and set it against {}.", against)
+    yield from work.projections(math("C"), top)
+    yield from _denominator_form(work, against, bottom)
+    B, scale = _letter(work, against, bottom), math("{}'", work.scale)
     multiple = 1
     if against != forms.error_name:
         traces = [work.backend.trace(form, against) for form in (top, bottom)]
         multiple = work.backend.difference(traces[1] * plan.df1 / (traces[0] * plan.df2), 0)
     yield say(
-        "Under the null, `C mu = 0`, `C V C = {} C`, `B V B = {} B` and `C V B = 0`, as was "
-        "checked for each part of `V`. So",
-        work.scale,
-        weighted_sum([(work.write.short(multiple), work.scale)]),
+        "Under the null, `C mu = 0`, `C V C = {} C`, `{} V {} = {} {}` and `C V {} = 0`, for one "
+        "scale `{}`, as was checked for each part of `V`. So",
+        *(scale, B, B, weighted_sum([(work.write.short(multiple), scale)]), B, B, scale),
     )
     value = work.write.value
-    ratio = over(over(math("y'C y"), value(plan.df1)), over(math("y'B y"), value(plan.df2)))
+    ratio = over(over(math("y'C y"), value(plan.df1)), over(math("y'{} y", B), value(plan.df2)))
     ratio = ratio if multiple == 1 else math("{} * {}", grouped(value(multiple)), ratio)
     yield equation(math("F = {}", ratio), _law(work, plan), relation="~")
 
@@ -253,27 +276,32 @@ def _multivariate(work: Working, plan: Plan) -> Passages:
         yield say("where `T^2` is Hotelling's statistic.")
     else:
         law = math("Wilks({}, {}, {})", within, df, between)
-        yield equation(over(math("det(E)"), math("det(E + H)")), law, relation="~")
-        yield say("where `H` and `E` are the hypothesis's and the error's sums of products.")
+        yield equation(over(math("det(W)"), math("det(W + H)")), law, relation="~")
+        yield say("where `H` and `W` are the hypothesis's and the error's sums of products.")
 
 
 def _calibrated(work: Working, plan: Plan) -> Passages:
     name = plan.term.name
-    top = math("MS")
-    if plan.numerators == (work.forms[name],):
-        top = math("MS[{}]", name)
-    else:
-        yield say(
-            "Let `MS` be a weighted mean square of what {} adds to the means that meet its null, "
-            "on {} df.",
-            *(name, work.write.value(plan.df1)),
+    top = math("MS[{}]", name)
+    if plan.numerators != (work.forms[name],):
+        top = over(math("y'C y"), work.write.value(plan.df1))
+        yield say("Let `C` be the form of what {} adds to the means that meet its null.", name)
+        if len(plan.numerators) > 1:
+            yield say("It is the sum of a part in each stratum:")
+        for number, form in enumerate(plan.numerators, start=1):
+            letter = math("C[{}]", str(number)) if len(plan.numerators) > 1 else math("C")
+            yield from work.projections(letter, form)
+            if form.args[0] != COUNTS:
+                yield say("These projections give less weight to the rows of the larger units.")
+    squares = {}
+    for k, form in plan.squares.items():
+        yield from _denominator_form(work, k, form)
+        own = math("y'{} y", _letter(work, k, form))
+        squares[k] = (
+            math("MS[{}]", k) if work.forms.get(k) == form else over(own, math("df[{}]", k))
         )
-    is_own = all(work.forms[k] == form for k, form in plan.squares.items())
-    yield say(
-        "The calibrated test sets it against {}, and rejects if",
-        "the table's mean squares" if is_own else "mean squares adjusted for the other terms",
-    )
-    parts = (math("c[{}] MS[{}]", k, k) for k in plan.squares)
+    yield say("The calibrated test rejects if")
+    parts = (math("{}[{}] {}", work.scale, k, square) for k, square in squares.items())
     yield equation(top, joined(parts, " + ", " + "), relation=">")
     yield say(
         "That event is a signed sum of chi-squares being positive, so its probability can be "
