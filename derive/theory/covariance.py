@@ -92,7 +92,7 @@ def lambdify_covariance(covariance: sympy.Expr) -> CovarianceFunctions:
 
     def function(expr: Any) -> Any:
         # Powers need no module. Naming NumPy as one would import all its subpackages.
-        names = {"sqrt": lambda x: x**0.5, "Abs": abs}
+        names: dict[str, Any] = {"sqrt": lambda x: x**0.5, "Abs": abs}
         return sympy.lambdify([*PARAMETERS, LAG], expr, [names], docstring_limit=0)
 
     return CovarianceFunctions(function(covariance), function(gradient), function(hessian))

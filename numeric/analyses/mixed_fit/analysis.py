@@ -69,7 +69,7 @@ def fit(
     design = make_design(parsed, cells.layout)
     mixed = MixedModel(design, cells, cast(Information | None, information))
     notes = [*cells.plain_notes, *design.notes, *filter(None, [design.model.convention()])]
-    notes += [*reused_label_hints(design, cells), *mixed.notes, *factor_notes(design)]
+    notes += [*reused_label_hints(design, cells), *mixed.notes, *factor_notes(design, cells)]
     notes += variance_notes(mixed)
     tests = Tests()
     tests.model = design.model

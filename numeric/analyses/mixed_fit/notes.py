@@ -11,15 +11,18 @@ from derive.model.design import Design
 from derive.model.terms import RESIDUAL, Model
 from derive.model.tokens import spelled
 from numeric.analyses.covariances import correlation_notes
+from numeric.engine.cells import Cells
 from numeric.engine.covariance.random_effects import Parameter
 from numeric.engine.likelihood.mixed_model import MixedModel
 from numeric.inputs.checks.hints import numeric_factor_notes
 from numeric.inputs.tables.labels import covariate_option, label_values
 
 _TIME = re.compile(r"(time|hour|day|week|month|year|age)s?", re.IGNORECASE)
+_TREND = 0.9
+"""Five unrelated means correlate so highly with their codes 4% of the time, and more do less."""
 
 
-def factor_notes(design: Design) -> list[str]:
+def factor_notes(design: Design, cells: Cells) -> list[str]:
     """Say which numbers were taken for labels, and warn where a random slope would change that.
 
     A number left of a bar is a covariate throughout. So ``day + (day|id)`` and ``day + (1|id)``
@@ -30,7 +33,7 @@ def factor_notes(design: Design) -> list[str]:
         factor
         for factor in dict.fromkeys(f for term in model.fixed_terms for f in term.factors)
         if factor not in {*model.declared, *spared, *model.covariates.columns}
-        and _could_be_slope(design, factor)
+        and _could_be_slope(design, cells, factor)
     ]
     plain, warnings = numeric_factor_notes(design, [*spared, *slopes])
     warnings += tuple(
@@ -43,16 +46,22 @@ def factor_notes(design: Design) -> list[str]:
     return [*map(WarningNote, warnings), *plain]
 
 
-def _could_be_slope(design: Design, factor: str) -> bool:
-    """Whether it varies within a random term, and holds numbers that are not plain codes from 1."""
+def _could_be_slope(design: Design, cells: Cells, factor: str) -> bool:
+    """Whether it varies within a random term, and its numbers seem to be more than codes: by its
+    name, by where they start, or by a response that follows them along a line."""
     layout, own = design.layout, design.layout.grouping([factor])
     if own.size < 3 or all(design.grouping(t).refines(own) for t in design.model.random_terms):
         return False
-    values = label_values(list(map(str, layout.labels[layout.factors.index(factor)])))
-    if len(values) < own.size:
+    labels = list(map(str, layout.labels[layout.factors.index(factor)]))
+    if len(known := label_values(labels)) < own.size:
         return False
-    ordered = np.sort(list(values.values()))
-    return bool(_TIME.fullmatch(factor) or ordered[0] not in (-1, 1))
+    values = np.array([known[label] for label in labels])
+    if _TIME.fullmatch(factor) or values.min() not in (-1, 0, 1):
+        return True
+    weights = layout.precisions
+    means = np.bincount(own.codes, weights * cells.means) / np.bincount(own.codes, weights)
+    with np.errstate(all="ignore"):
+        return bool(own.size >= 5 and abs(np.corrcoef(values, means)[0, 1]) > _TREND)
 
 
 def missing_variances(mixed: MixedModel) -> list[str]:

@@ -33,7 +33,7 @@ from numeric.engine.likelihood.surface import Surface
 
 def sloped_terms(model: Model) -> list[str]:
     """The random slopes, and the terms of unstructured covariances."""
-    unstructured = {name for bar in model.correlated for name in bar.terms}
+    unstructured = {name for joint in model.correlated for name in joint.terms}
     return [t.name for t in model.random_terms if t.covariates or t.name in unstructured]
 
 

@@ -80,9 +80,9 @@ class Moments:
         lower, upper = mls_interval(parts, self.level)
         noise = self.kernel.design.error_weights
         exact = len(parts) == 1 and all(name in noise for name in weights if weights[name])
-        # An error term that is in a bar has unequal variances, so its mean square is no chi-square.
+        # An error term with an unstructured covariance has a mean square that is no chi-square.
         barred = any(
-            name in bar.terms for bar in self.kernel.design.model.correlated for name in noise
+            name in joint.terms for joint in self.kernel.design.model.correlated for name in noise
         )
         return max(lower, 0.0), max(upper, 0.0), exact and not barred
 

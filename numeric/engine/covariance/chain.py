@@ -160,7 +160,8 @@ def links_of(plan: ChainPlan, columns: Any, errors: IndependentErrors) -> tuple[
     blocks = [values for pairs in slotted for values, _ in pairs if values is not None]
     # Every random intercept and a fixed term share a first column of ones.
     ones = int(len(blocks) < sum(len(pairs) or 1 for pairs in slotted))
-    below, sizes, links = errors.blocks, np.ones(errors.blocks.size), []
+    below, links = errors.blocks, []
+    sizes: Any = np.ones(below.size)
     remaining = errors.to_blocks(np.hstack([np.ones((len(below.codes), ones)), *blocks]))
     remaining = remaining.reshape(below.size, errors.block_size, -1)
     squares = _squares(columns, np.ones(columns.shape[0]))

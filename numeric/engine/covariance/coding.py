@@ -215,8 +215,8 @@ def _centrable(design: Design, term: Term, terms: Sequence[Term]) -> tuple[str, 
 
     def is_spanned(moved: tuple[str, ...]) -> bool:
         rest = tuple(name for name in term.covariates if name not in moved)
-        hosts = (other for other in terms if other.covariates == rest)
-        return any(design.grouping(host).refines(design.grouping(term)) for host in hosts)
+        margins = (other for other in terms if other.covariates == rest)
+        return any(design.grouping(own).refines(design.grouping(term)) for own in margins)
 
     centred: tuple[str, ...] = ()
     for name in term.covariates:

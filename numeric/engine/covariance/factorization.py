@@ -74,7 +74,7 @@ class General:
 
 
 class Definite:
-    """The same, for a diagonal T. Cholesky's method is blind to the scale of a row and its column,
+    """The same, for a diagonal T. Cholesky's method ignores the scale of a row and its column,
     so a variance of zero can stand as one far too small to change any digit."""
 
     def __init__(self, gram: Any, fixed: int, values: Any) -> None:

@@ -149,7 +149,7 @@ def _refuse_redundant_errors(known: Identification) -> None:
         return
     terms = model.design.model.errors.written
     written = " + ".join(term for part, term in terms.items() if part != "weights")
-    if len(unseen := known.null_space_of(units[model.error].any(axis=0))):
+    if len(unseen := known.null_space_of(np.arange(len(units)) >= model.random.stop)):
         lacking = compress(model.errors.names, np.abs(unseen).max(axis=0) > _ZERO)
         names = dict.fromkeys("the correlation" if name.partner else name.term for name in lacking)
         raise ModelError(

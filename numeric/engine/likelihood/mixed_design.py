@@ -58,21 +58,20 @@ class MixedDesign:
         functions = {term: self._functions(backend, columns, term) for term in terms}
         confounded = {term: coding.confounded(term, len(functions[term])) for term in terms}
 
-        def is_marginal(term: Term) -> bool:
-            """A level in which a covariate is constant is an empty cell to that covariate."""
-            lacks_slope = any(
-                coding.spans_part_of(finer, other) or coding.spans_part_of(other, finer)
-                for finer in terms
-                if finer.contains(term)
-                for other in coding.terms
-                if other.covariates != term.covariates
-            )
-            return not (term in backend.forms.averaging.gappy or lacks_slope)
-
+        # A level in which a covariate is constant is an empty cell to that covariate.
+        lack_slopes = [
+            term
+            for term in terms
+            for other in coding.terms
+            if other.covariates != term.covariates
+            and (coding.spans_part_of(term, other) or coding.spans_part_of(other, term))
+        ]
+        gappy = {term for term in terms if any(finer.contains(term) for finer in lack_slopes)}
+        gappy |= backend.forms.averaging.gappy
         return {
             term.name: Hypothesis(
                 functions[term],
-                is_marginal(term) or not len(functions[term]),
+                term not in gappy or not len(functions[term]),
                 tuple(other.name for other in confounded[term]),
             )
             for term in terms

@@ -268,7 +268,17 @@ def test_a_number_that_a_random_slope_would_make_a_covariate_is_warned_of():
     assert found == [printed("326.53"), printed("317.72"), printed("337.56")]
     assert plain.warnings[0].startswith("day is taken as a factor")
     assert not (sloped.warnings or numeric.fit("y ~ factor(day) + (1|id)", path).warnings)
-    assert not numeric.fit("y ~ t + (1|g)", GROWTH | {"t": T + 1}).warnings
+    assert not numeric.fit("y ~ g + (1|t)", GROWTH).warnings
+    assert numeric.fit("y ~ g + (1|t)", GROWTH | {"y": Y + 10 * G}).warnings
+
+
+@pytest.mark.parametrize(("sizes", "several"), [([20] * 6, False), ([1, 1, 1, 60, 60], True)])
+def test_only_an_irregular_layout_gets_several_starts(sizes, several, monkeypatch):
+    starts, climb = [], reml._climb
+    monkeypatch.setattr(reml, "_climb", lambda *given: starts.append(given) or climb(*given))
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    assert numeric.fit("y ~ (1|g)", {"g": g, "y": g + np.sin(np.arange(len(g)))}).converged
+    assert (len(starts) > 1) == several
 
 
 def test_aic_and_bic_count_the_variances_that_are_estimated_off_zero():
