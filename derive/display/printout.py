@@ -107,6 +107,21 @@ def figure(value: float, digits: int = 5) -> str:
     return f"{value:.{digits - 1}e}"
 
 
+def with_limits(estimate: float, lower: float, upper: float, digits: int = 3) -> list[str]:
+    """An estimate and its limits, to the places that show the smaller margin to these `digits`.
+
+    >>> with_limits(1003.683, 1001.2, 1006.166), with_limits(0.0, -2.1e-9, 2.1e-9)
+    (['1003.68', '1001.20', '1006.17'], ['0', '-2.10e-09', '2.10e-09'])
+    """
+    ends = estimate, lower, upper
+    half = min(filter(None, (estimate - lower, upper - estimate)), default=0)
+    if not 1e-4 <= half < 1e9:
+        return [
+            figure(end, digits + int(math.log10(max(1, abs(end) / (half or 1))))) for end in ends
+        ]
+    return [f"{end:z.{max(0, digits - 1 - math.floor(math.log10(half)))}f}" for end in ends]
+
+
 def number(value: float | None, digits: int = 5) -> Number:
     """A figure; None is left blank."""
     return Number(value, "" if value is None else figure(value, digits))

@@ -9,7 +9,16 @@ from exactf.commands.groups import By, by_keyword
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions
 from exactf.commands.output import Files, shown_first
 
-_PICTURES = ("variability", "covariates", "counts", "hasse", "components", "residuals", "draws")
+_PICTURES = (
+    "variability",
+    "means",
+    "covariates",
+    "counts",
+    "hasse",
+    "components",
+    "residuals",
+    "draws",
+)
 _DETAILS = shared.switch("Also show the classical tests in full, and Khuri's with its draws.")
 
 
@@ -31,7 +40,8 @@ def anova(
 ) -> None:
     """Analysis of variance, with expected mean squares and exact tests.
 
-    Pictures: variability (the default), covariates, counts, hasse, components, residuals, draws.
+    Pictures: variability (the default), means, covariates, counts, hasse, components, residuals,
+    draws.
 
     For example:
       exactf anova examples/filaments.csv "tension ~ position*spool" --random spool

@@ -17,7 +17,7 @@ from exactf.commands.options import (
     repeatable,
     switch,
 )
-from exactf.commands.output import show
+from exactf.commands.output import PICTURES, Files, shown_first
 
 
 def contrasts(
@@ -72,15 +72,21 @@ def contrasts(
     by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
+    report: shared.Report = None,
+    plot: shared.Plots = (),
+    force: shared.Force = False,
     file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
     """Marginal means and differences of a fixed term, with the right error term.
+
+    Pictures: means (the default), residuals, variability, covariates, counts.
 
     For example:
       exactf contrasts examples/filaments.csv "tension ~ position + (1|spool)" position
     """
     titled = [text if ": " in text else f"{text}: {text}" for text in weights]
     own = named("--weights", titled, "gain: new=1,old=-1")
+    files = Files(file, plot, PICTURES, force, report)
     result = numeric.contrasts(
         model,
         file_options.open(file),
@@ -97,10 +103,11 @@ def contrasts(
         margins=None if margins is None else [figure("--margins", end) for end in items([margins])],
         guaranteed=True if guaranteed is None and format in ("json", "csv") else guaranteed,
         pairs=pairs,
-        **by_keyword(by),
+        **by_keyword(by, plot, report),
         **convention.keywords(),
     )
-    show(result, format)
+    with shown_first(result, format):
+        files.write(result)
 
 
 def _chosen_values(texts: tuple[str, ...]) -> dict[str, list[str]]:

@@ -8,7 +8,7 @@ import numeric
 from exactf.commands import options as shared
 from exactf.commands.groups import By, by_keyword
 from exactf.commands.options import CONVENTION, FILE_OPTIONS, Convention, FileOptions
-from exactf.commands.output import show
+from exactf.commands.output import PICTURES, Files, shown_first
 
 
 def fit(
@@ -31,12 +31,20 @@ def fit(
     by: By = (),
     convention: Convention = CONVENTION,
     format: shared.Format = "text",
+    report: shared.Report = None,
+    plot: shared.Plots = (),
+    force: shared.Force = False,
     file_options: FileOptions = FILE_OPTIONS,
 ) -> None:
     """A REML fit: approximate tests, coefficients, variances and BLUPs.
 
+    Pictures: means (the default), residuals, variability, covariates, counts.
+
     For example:
       exactf fit examples/filaments.csv "tension ~ position*spool" --random spool
     """
-    options = {"information": information, **by_keyword(by, ()), **convention.keywords()}
-    show(numeric.fit(model, file_options.open(file), df=df, level=level, **options), format)
+    options = {"information": information, **by_keyword(by, plot, report), **convention.keywords()}
+    files = Files(file, plot, PICTURES, force, report)
+    result = numeric.fit(model, file_options.open(file), df=df, level=level, **options)
+    with shown_first(result, format):
+        files.write(result)

@@ -14,6 +14,9 @@ from derive.display.printout import WarningNote, plain
 from derive.display.result import Result, printout_of
 from derive.errors import ExactfError, OptionError, listing
 
+PICTURES = "means", "residuals", "variability", "covariates", "counts"
+"""The functions of `exactf.plots` that take the result of `anova`, `fit` or `contrasts`."""
+
 _MAKER = "exactf.plots"
 _OWN_MARKS = (b'<meta name="generator" content="exactf', _MAKER.encode())
 _METADATA_KEY = {".png": "Software", ".svg": "Creator", ".pdf": "Creator"}

@@ -1,3 +1,4 @@
+from .adjusted_means import means as means
 from .cell_counts import counts as counts
 from .component_intervals import components as components
 from .covariate_scatter import covariates as covariates

@@ -20,6 +20,8 @@ from numeric.engine.cells import Cells
 # Blue and orange stay apart in each common form of colour blindness, and in grey.
 BLUE, ORANGE, GREEN = "#0b5fa5", "#d9730d", "#2a8a6e"
 INK, GREY, PALE = "#1f2933", "#7b8794", "#dde2e7"
+SERIES = BLUE, ORANGE, GREEN, INK, "#a8449c", "#6fb7e9", "#b3261e", "#8a6d1a"
+MARKERS = "osD^vPX*"
 
 WIDTH = 7.5
 """Inches: the text of a printed page, and a little more."""

@@ -7,18 +7,18 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from derive.model.design import Design
 from derive.model.layout import Layout
-from exactf.plots.canvas import BLUE, GREY, INK, dress, require
+from exactf.plots.canvas import BLUE, GREY, INK, dress
 from exactf.plots.labels import distinct, inches, literal, wrapped
+from exactf.plots.sources import Analysis, data_of
 from exactf.plots.tiers import outermost_first, spaced, tiered_chart, tiers_of
 from numeric.analyses.anova_table.diagnostics import factor_cells
-from numeric.analyses.anova_table.result import Anova
 
 _FAINT, _BAR = "#cfe2f3", "#6fa3d2"
 _SHADES = LinearSegmentedColormap.from_list("counts", [_FAINT, BLUE]).with_extremes(bad="white")
 _MOST_PIXELS = 400
 
 
-def counts(result: Anova) -> Figure:
+def counts(result: Analysis) -> Figure:
     """How many rows each cell has. Where factors cross, an empty cell is white.
 
     >>> import numeric
@@ -26,8 +26,7 @@ def counts(result: Anova) -> Figure:
     >>> counts(result).get_suptitle()
     '78 rows in 24 cells, from 2 to 4 in each'
     """
-    require(result, Anova, "numeric.anova")
-    design = factor_cells(result._design, result._cells)[0]
+    design = factor_cells(*data_of(result))[0]
     layout = design.layout
     least, most = layout.counts.min(), layout.counts.max()
     each = f"{most:,}" if least == most else f"from {least:,} to {most:,}"

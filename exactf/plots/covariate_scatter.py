@@ -11,26 +11,21 @@ from derive.errors import DataError
 from derive.model.averaging import fixed_factors
 from derive.model.layout import Codes
 from exactf.plots.canvas import (
-    BLUE,
-    GREEN,
     GREY,
-    INK,
-    ORANGE,
+    SERIES,
     dots,
     dress,
     legend,
     picture,
-    require,
     response_axis,
 )
-from numeric.analyses.anova_table.result import Anova
+from exactf.plots.sources import Analysis, data_of
 from numeric.arrays import Floats
 
-_COLOURS = (BLUE, ORANGE, GREEN, INK, "#a8449c", "#6fb7e9")
 _MOST_PANELS, _MOST_JOINED = 6, 200
 
 
-def covariates(result: Anova) -> Figure:
+def covariates(result: Analysis) -> Figure:
     """A panel for each covariate, coloured by the first fixed factor with few levels.
 
     Where a covariate has random slopes, a line joins each unit's rows.
@@ -40,14 +35,14 @@ def covariates(result: Anova) -> Figure:
     >>> covariates(result).axes[0].get_xlabel()
     'week'
     """
-    require(result, Anova, "numeric.anova")
-    model, cells = result._design.model, result._cells.with_rows()
+    design, cells = data_of(result)
+    model, cells = design.model, cells.with_rows()
     if not model.covariates or cells.rows is None or cells.values is None:
         raise DataError("This picture needs a model with a covariate, and its rows in memory.")
     layout, cell = cells.layout, cells.rows.cell
     shift, response = response_axis(model.response, cells)
     y, names = cells.values + shift, model.covariates.columns[:_MOST_PANELS]
-    few = [f for f in fixed_factors(model) if layout.grouping([f]).size <= len(_COLOURS)][:1]
+    few = [f for f in fixed_factors(model) if layout.grouping([f]).size <= len(SERIES)][:1]
     levels = layout.grouping(few)
     across = min(len(names), 3)
     down = -(-len(names) // across)
@@ -66,7 +61,7 @@ def covariates(result: Anova) -> Figure:
         key = []
         for level, member in enumerate(levels.members):
             own, size = levels.codes[cell] == level, 4 if len(y) <= 1000 else 2.2
-            marks = dots(axes, x[own], y[own], color=_COLOURS[level], alpha=0.7, markersize=size)
+            marks = dots(axes, x[own], y[own], color=SERIES[level], alpha=0.7, markersize=size)
             key += [(marks, f"{factor} {layout.cell(member, few)[0]}") for factor in few]
         axes.locator_params(axis="x", nbins=12 // across)
         dress(axes, name, response if (place - 1) % across == 0 else "")

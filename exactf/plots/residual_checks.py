@@ -14,19 +14,18 @@ from exactf.plots.canvas import (
     dress,
     legend,
     picture,
-    require,
     response_axis,
 )
+from exactf.plots.sources import Analysis, data_of
 from numeric.analyses.anova_table.diagnostics import (
     cell_deviations,
     pooled_deviation,
     standardized_residuals,
 )
-from numeric.analyses.anova_table.result import Anova
 from numeric.engine.cells import Cells
 
 
-def residuals(result: Anova) -> Figure:
+def residuals(result: Analysis) -> Figure:
     """The standardized residuals against the fitted values, and against normal scores.
 
     For summaries and lazy frames, whose rows are not at hand, it shows each cell's standard
@@ -37,14 +36,14 @@ def residuals(result: Anova) -> Figure:
     >>> [axes.get_xlabel() for axes in residuals(result).axes]
     ['fitted tension', 'normal score']
     """
-    require(result, Anova, "numeric.anova")
-    cells = result._cells.with_rows()
-    shift, response = response_axis(result._design.model.response, cells)
+    design, cells = data_of(result)
+    cells = cells.with_rows()
+    shift, response = response_axis(design.model.response, cells)
     if cells.rows is None and cells.layout.centres:
         raise DataError("With covariates, residuals need the rows. Give the data in memory.")
     if cells.rows is None:
         return _spread_by_level(cells, shift, response)
-    found = standardized_residuals(replace(result._design, layout=cells.layout), cells)
+    found = standardized_residuals(replace(design, layout=cells.layout), cells)
     title = "Residuals"
     if found.pinned:
         title += (

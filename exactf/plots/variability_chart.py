@@ -14,12 +14,11 @@ from exactf.plots.canvas import (
     dots,
     dress,
     legend,
-    require,
     response_axis,
 )
+from exactf.plots.sources import Analysis, data_of
 from exactf.plots.tiers import outermost_first, tiered_chart, tiers_of
 from numeric.analyses.anova_table.diagnostics import cell_deviations, factor_cells, group_means
-from numeric.analyses.anova_table.result import Anova
 
 _MOST_BARS = 400
 """More cells or groups than this are too narrow for a bar each."""
@@ -27,7 +26,7 @@ _MOST_BARS = 400
 _CROWDED_CELL = 40
 
 
-def variability(result: Anova) -> Figure:
+def variability(result: Analysis) -> Figure:
     """Every row above its cell, with the means of the cells and of the groups that hold them.
 
     Factors with fewer levels stand outside those with more. Where the rows are not at hand, or
@@ -38,8 +37,7 @@ def variability(result: Anova) -> Figure:
     >>> variability(result).get_suptitle()
     'tension by position and spool'
     """
-    require(result, Anova, "numeric.anova")
-    design, cells = factor_cells(result._design, result._cells)
+    design, cells = factor_cells(*data_of(result))
     layout = cells.layout
     factors = outermost_first(design, layout.factors)
     tiers = tiers_of(layout, factors)

@@ -2,51 +2,66 @@
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from typing import Any
 
 from derive.display.printout import plain
 from derive.errors import ExactfError, listing
+from derive.model.averaging import averaging_of
 from exactf import plots
+from exactf.plots.sources import Analysis, data_of, response_name
 from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.means.result import Contrasts
 from numeric.analyses.measurement.gauge_result import Gauge
 
 _DPI = 144
+_MOST_NAMED = 130
+"""More cells than this cannot be named, and if each has one row their chart shows only noise."""
 
 
-def data_figures(result: Anova) -> list[str]:
-    model = result._design.model
-    factors = listing(model.factors)
-    lines = listing((f"{line.term} with {line.df:,} df" for line in result.terms), 16)
-    scatter = (
-        plots.covariates,
-        result,
-        f"{model.response or 'The response'} against {listing(model.covariates.columns)}",
-        "The data against each covariate, with nothing adjusted.",
+def means_figure(comparisons: Sequence[Contrasts], differences: bool = False) -> str:
+    from exactf.plots.adjusted_means import draw_means
+    from exactf.plots.differences import difference_lines
+
+    first = comparisons[0]
+    below = ", which is drawn below them" * bool(differences and difference_lines(first))
+    caption = (
+        "Each mean has its own interval. These can overlap where the means clearly differ, so "
+        f"judge a difference by the interval of the difference{below}."
     )
-    cells = result._cells.layout.grouping(model.factors).size
-    return [
-        *([_figure(*scatter)] if model.covariates else []),
-        _figure(
-            plots.variability,
-            result,
-            f"Variability chart of {model.response or 'the response'} by {factors}",
-            "The data by their factors. A cell is one combination of levels.",
-        ),
-        _figure(
-            plots.counts,
-            result,
-            f"The number of rows in each of {cells:,} cells of {factors}",
-            "The number of rows in each cell. Unequal counts make a design unbalanced.",
-        ),
-        _figure(
-            plots.hasse,
-            result,
-            f"Hasse diagram of the design: {lines}",
-            "Each term hangs below those that it subdivides, with its degrees of freedom.",
-        ),
-    ]
+    alone = [each for each in comparisons if len(each.means) > 2 and not each.within]
+    if any(len(set(each.letters.values())) > 1 for each in alone):
+        caption += " Means that share a letter do not differ significantly."
+    if first in alone and first.control is not None:
+        caption += " The dashed line across the means is the control's."
+    alt = f"Adjusted means of {listing(':'.join(each.factors) for each in comparisons)}"
+    return _figure(partial(draw_means, differences=differences), comparisons, alt, caption)
+
+
+def data_figures(result: Analysis) -> list[str]:
+    """Return those pictures of the data and the design that have something to show."""
+    design, cells = data_of(result)
+    model, counts = design.model, cells.by_factors().layout.counts
+    factors, response, found = listing(model.factors), response_name(design), []
+    if model.covariates and cells.values is not None:
+        alt = f"{response} against {listing(model.covariates.columns)}"
+        caption = "The data against each covariate, with nothing adjusted."
+        found.append(_figure(plots.covariates, result, alt, caption))
+    if model.factors and (counts.max() > 1 or len(counts) <= _MOST_NAMED):
+        alt = f"Variability chart of {response} by {factors}"
+        caption = "The data by their factors. A cell is one combination of levels."
+        found.append(_figure(plots.variability, result, alt, caption))
+    if counts.max() > counts.min() or (counts.max() > 1 and not averaging_of(design).complete):
+        alt = f"The number of rows in each of {len(counts):,} cells of {factors}"
+        caption = "The number of rows in each cell. Unequal counts make a design unbalanced."
+        found.append(_figure(plots.counts, result, alt, caption))
+    if isinstance(result, Anova) and any(t.contains(u) for t in model.terms for u in model.terms):
+        lines = listing((f"{line.term} with {line.df:,} df" for line in result.terms), 16)
+        caption = "Each term hangs below those that it subdivides, with its degrees of freedom."
+        found.append(_figure(plots.hasse, result, f"Hasse diagram of the design: {lines}", caption))
+    return found
 
 
 def components_figure(result: Anova) -> str:
@@ -70,19 +85,21 @@ def draws_figure(result: Anova) -> str:
     )
 
 
-def residuals_figure(result: Anova) -> str:
-    if result._cells.values is None:
+def residuals_figure(result: Analysis) -> str:
+    design, cells = data_of(result)
+    errors = escape(plain(listing(design.model.errors.written.values())))
+    if cells.values is None:
         alt = "Each cell's standard deviation against its mean"
-        caption = "The tests assume one error variance: look for a trend, or a cell far off."
+        assumed = f"errors that follow {errors}" if errors else "one error variance"
+        caption = f"The model assumes {assumed}: look for a trend, or a cell far off."
     else:
         alt = "Standardized residuals against fitted values, and against normal scores"
+        scaled = f"Each residual is scaled for the variance that {errors} gives it"
         caption = (
-            "The tests assume normal errors of one variance: look for an even band on the left, "
-            "and points near the line on the right. This does not check the random effects."
+            f"{scaled if errors else 'The model assumes normal errors of one variance'}: look for "
+            "an even band on the left, and points near the line on the right. This does not check "
+            f"{'the correlations' if design.model.errors.correlation else 'the random effects'}."
         )
-    if errors := listing(result._design.model.errors.written.values()):
-        caption += f" The variances may differ as {escape(plain(errors))} allows."
-        caption += " The residuals are scaled for that." * (result._cells.values is not None)
     return _figure(plots.residuals, result, alt, caption)
 
 

@@ -1,64 +1,85 @@
-"""What was found, in plain sentences that claim no more than the tests do.
+"""What the tests found, in plain sentences that claim no more than the tests do.
 
 A verdict is taken at one less the result's confidence level. Each term falls in one group:
 significant, not significant, or untested.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from derive.display.printout import TIE, figure, p_value
+from derive.display.printout import figure, p_value
 from derive.errors import listing
-from derive.model.terms import RESIDUAL
+from derive.model.terms import RESIDUAL, Model
+from exactf.plots.sources import Analysis, data_of
+from exactf.report.contrast_sentences import cited_p
 from numeric.analyses.anova_table.records import term_lines
 from numeric.analyses.anova_table.result import Anova
-from numeric.analyses.anova_table.tables import Test
+from numeric.analyses.means.result import Contrasts
+from numeric.analyses.mixed_fit.result import Fit
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
+from numeric.engine.repeated import Sphericity
 
 _MOST = 10
 
 
-def findings(result: Anova) -> list[str]:
-    """A few short paragraphs."""
-    tests = {line.term: line.recommended for line in result.terms if line.recommended}
-    if not result._cells.within.any() and np.ptp(result._cells.means) == 0:
+def findings(result: Analysis) -> list[str]:
+    """Return a few short paragraphs."""
+    if is_constant(result):
         return ["The response is constant, so nothing can be tested. Check the column."]
+    if isinstance(result, Contrasts):
+        return [" ".join(_contrast_cautions(result))]
+    if isinstance(result, Fit) and not result.converged:
+        return ["The fit did not converge, so it has no tests or intervals. Read the warnings."]
+    tests = {name: test for name, test in tests_of(result).items() if test}
+    variances = _variances(result) if isinstance(result, Anova) else _fitted_variances(result)
     paragraphs = [
         *_verdicts(result, tests),
-        *map(" ".join, (_untested(result), _variances(result), _cautions(result, tests))),
+        *map(" ".join, (_untested(result), variances, _cautions(result, tests))),
     ]
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
-def _untested(result: Anova) -> Iterator[str]:
-    twin = result._design.error_term
-    lines = [line for line in term_lines(result.terms) if not (twin and twin.name == line.term)]
-    if names := [line.term for line in lines if not line.recommended]:
-        who = "No term could" if len(names) == len(lines) else f"{listing(names, _MOST)} could not"
+def is_constant(result: Analysis) -> bool:
+    cells = data_of(result)[1]
+    return not cells.within.any() and np.ptp(cells.means) == 0
+
+
+def tests_of(result: Anova | Fit) -> dict[str, Any]:
+    """Return each term's test, which has a `p` and says if it is `exact`; or None."""
+    if isinstance(result, Fit):
+        return {name: None if test.p is None else test for name, test in result.tests.items()}
+    return {line.term: line.recommended for line in term_lines(result.terms)}
+
+
+def _not_spherical(result: Anova | Fit) -> dict[str, Sphericity]:
+    lines = result.terms if isinstance(result, Anova) else ()
+    return {line.term: check for line in lines if (check := line.sphericity) and check._fails}
+
+
+def _untested(result: Anova | Fit) -> Iterator[str]:
+    twin = result._design.error_term if isinstance(result, Anova) else None
+    tests = {n: test for n, test in tests_of(result).items() if not (twin and twin.name == n)}
+    if names := [name for name, test in tests.items() if not test]:
+        who = "No term could" if len(names) == len(tests) else f"{listing(names, _MOST)} could not"
         yield f"{who} be tested, which is no evidence either way. The reasons are given below."
     if twin:
         yield f"{twin.name} has one row in each level, so it serves as the error and has no test."
 
 
-def _p(test: Test) -> str:
-    text = p_value(test.p).text
-    return f"p{TIE}<{TIE}{text[1:]}" if text.startswith("<") else f"p{TIE}={TIE}{text}"
-
-
-def _verdicts(result: Anova, tests: dict[str, Test]) -> Iterator[str]:
-    alpha, model = round(1 - result.level, 12), result._design.model
-    level = f"the {100 * alpha:.10g}% level"
-    skewed = [t.term for t in result.terms if t.sphericity and t.sphericity._fails]
+def _verdicts(result: Anova | Fit, tests: Mapping[str, Any]) -> Iterator[str]:
+    alpha, model = round(1 - result.level, 12), data_of(result)[0].model
+    level, failed = f"the {100 * alpha:.10g}% level", _not_spherical(result)
     found = [name for name, test in tests.items() if test.p <= alpha]
 
+    def mark(name: str) -> str:
+        if name in failed:
+            return ", but not spherical"
+        return "" if tests[name].exact or isinstance(result, Fit) else ", approximate"
+
     def cited(names: Iterable[str]) -> str:
-        marks = {True: "", False: ", approximate"}
-        said = (
-            f"{n} ({_p(tests[n])}{', but not spherical' if n in skewed else marks[tests[n].exact]})"
-            for n in names
-        )
-        return listing(said, _MOST)
+        return listing((f"{name} ({cited_p(tests[name].p)}{mark(name)})" for name in names), _MOST)
 
     sentences = []
     if fixed := [model.term(name) for name in found if name not in model.components]:
@@ -112,34 +133,72 @@ def _variances(result: Anova) -> Iterator[str]:
         )
 
 
-def _cautions(result: Anova, tests: dict[str, Test]) -> Iterator[str]:
-    if not tests:
-        return
-    model = result._design.model
+def _fitted_variances(result: Fit) -> Iterator[str]:
+    known = {name: value for name, value in result.variances.items() if value is not None}
+    if len(known) > 1:
+        each = (f"{figure(value**0.5, 3)} for {name}" for name, value in known.items())
+        yield f"The estimated standard deviations are {listing(each, 6)}."
+
+
+def assumptions(model: Model) -> str:
+    """Return what the model assumes of its errors and random effects."""
     assumed = "normal, independent errors of one variance"
-    if model.random_terms:
-        assumed += " and normal random effects"
-    if skewed := {
-        t.term: t.sphericity for t in result.terms if t.sphericity and t.sphericity._fails
-    }:
-        corrected = (f"{p_value(c.greenhouse_geisser_p).text} for {n}" for n, c in skewed.items())
+    if model.errors:
+        independent = "" if model.errors.correlation else ", independent"
+        assumed = f"normal{independent} errors that follow {listing(model.errors.written.values())}"
+    return assumed + " and normal random effects" * bool(model.random_terms)
+
+
+def _data_cautions(result: Analysis) -> Iterator[str]:
+    if unequal_variance_note(*data_of(result)):
         yield (
-            f"Sphericity fails, so p may be much too small for {listing(skewed, _MOST)}. With "
-            f"Greenhouse and Geisser's correction it is {listing(corrected, _MOST)}."
+            "The cell variances are clearly unequal here, so treat every p-value and interval "
+            "with caution."
         )
-    if rough := [name for name, test in tests.items() if not test.exact]:
-        who = listing(rough) if len(rough) <= 5 else f"{len(rough)} terms"
-        yield f"No exact test applies to {who}, so p is only approximate there."
-    if exact := sum(test.exact for name, test in tests.items() if name not in skewed):
-        which = "test is" if exact == 1 else "tests are"
-        yield f"The {'other ' if rough or skewed else ''}{which} exact, given {assumed}."
-    if unequal_variance_note(result._design, result._cells):
-        yield "The cell variances are clearly unequal here, so treat every p-value with caution."
     elif result.warnings:
         yield "Read the warnings: they can change these conclusions."
+
+
+def _contrast_cautions(result: Contrasts) -> Iterator[str]:
+    assumed = assumptions(data_of(result)[0].model)
+    if result.exact:
+        yield f"These intervals and p-values are exact, given {assumed}."
+    else:
+        kind = "not all exact" if any(line.exact for line in result.contrasts) else "approximate"
+        yield f"These intervals and p-values are {kind}, and assume {assumed}."
+    p = [line.p for line in result.contrasts if line.p is not None and not result.margins]
+    if max(p, default=0) > 1 - result.level:
+        yield (
+            "A difference that is not significant is not shown to be absent: any value in its "
+            "interval agrees with the data."
+        )
+    yield from _data_cautions(result)
+
+
+def _cautions(result: Anova | Fit, tests: Mapping[str, Any]) -> Iterator[str]:
+    if not tests:
+        return
+    model, failed = data_of(result)[0].model, _not_spherical(result)
+    if failed:
+        corrected = (f"{p_value(c.greenhouse_geisser_p).text} for {n}" for n, c in failed.items())
+        yield (
+            f"Sphericity fails, so p may be much too small for {listing(failed, _MOST)}, and the "
+            "intervals there may be too narrow or too wide. With Greenhouse and Geisser's "
+            f"correction p is {listing(corrected, _MOST)}."
+        )
+    if isinstance(result, Fit):
+        kind = "approximate" if model.random_terms or model.errors.has_parameters else "exact"
+        yield f"The p-values are {kind}, and assume {assumptions(model)}."
+    elif rough := [name for name, test in tests.items() if not test.exact]:
+        who = listing(rough) if len(rough) <= 5 else f"{len(rough)} terms"
+        yield f"No exact test applies to {who}, so p is only approximate there."
+    if exact := sum(test.exact for name, test in tests.items() if name not in failed):
+        which = "other " * (exact < len(tests)) + ("test is" if exact == 1 else "tests are")
+        yield f"The {which} exact, given {assumptions(model)}."
+    yield from _data_cautions(result)
     mixed = [
         line.term
-        for line in result.terms
+        for line in (result.terms if isinstance(result, Anova) else ())
         if line.classical and line.recommended == line.classical
         if any(
             n != line.term and not model.term(n).contains(model.term(line.term)) for n in line.fixed

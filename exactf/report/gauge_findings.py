@@ -6,7 +6,7 @@ import numpy as np
 
 from derive.display.printout import figure
 from derive.errors import DataError, listing
-from exactf.report.methods import REFERENCES
+from exactf.report.references import REFERENCES
 from numeric.analyses.measurement.control_limits import control_charts
 from numeric.analyses.measurement.gauge_result import Gauge
 from numeric.analyses.measurement.shares import Figure

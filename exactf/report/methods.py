@@ -1,56 +1,22 @@
 """The methods paragraph. It describes and cites only what this result used."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from math import isfinite
+from typing import TypeAlias
 
 from derive.errors import listing
 from derive.model.error_structure import CORRELATIONS
+from derive.model.terms import Model
 from derive.options import SS_NAMES
+from exactf.plots.sources import Analysis, data_of
+from exactf.report.references import REFERENCES
 from numeric.analyses.anova_table.result import Anova
+from numeric.analyses.means.result import Contrasts
+from numeric.analyses.mixed_fit.result import Fit
 from numeric.analyses.robust.unequal_variances import unequal_variance_note
 
-REFERENCES = {
-    "Barnard, 1947": "Barnard, G. A. (1947). Significance tests for 2 x 2 tables. Biometrika, 34, "
-    "123-138.",
-    "Bartlett, 1937": "Bartlett, M. S. (1937). Properties of sufficiency and statistical tests. "
-    "Proceedings of the Royal Society of London A, 160, 268-282.",
-    "Graybill and Wang, 1980": "Graybill, F. A. and Wang, C.-M. (1980). Confidence intervals on "
-    "nonnegative linear combinations of variances. Journal of the American Statistical "
-    "Association, 75, 869-873.",
-    "Greenhouse and Geisser, 1959": "Greenhouse, S. W. and Geisser, S. (1959). On methods in the "
-    "analysis of profile data. Psychometrika, 24, 95-112.",
-    "Hocking, 1973": "Hocking, R. R. (1973). A discussion of the two-way mixed model. The "
-    "American Statistician, 27, 148-152.",
-    "Hotelling, 1931": "Hotelling, H. (1931). The generalization of Student's ratio. The Annals of "
-    "Mathematical Statistics, 2, 360-378.",
-    "Huynh and Feldt, 1976": "Huynh, H. and Feldt, L. S. (1976). Estimation of the Box correction "
-    "for degrees of freedom from sample data in randomized block and split-plot designs. Journal "
-    "of Educational Statistics, 1, 69-82.",
-    "Kenward and Roger, 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for "
-    "fixed effects from restricted maximum likelihood. Biometrics, 53, 983-997.",
-    "Khuri, 1986": "Khuri, A. I. (1986). An exact test for the nesting effect's variance "
-    "component in an unbalanced random two-fold nested model. Technical Report 248, Department "
-    "of Statistics, University of Florida.",
-    "Khuri and Littell, 1987": "Khuri, A. I. and Littell, R. C. (1987). Exact tests for the main "
-    "effects variance components in an unbalanced random two-way model. Biometrics, 43, 545-560.",
-    "Mauchly, 1940": "Mauchly, J. W. (1940). Significance test for sphericity of a normal "
-    "n-variate distribution. The Annals of Mathematical Statistics, 11, 204-209.",
-    "Öfversten, 1993": "Öfversten, J. (1993). Exact tests for variance components in unbalanced "
-    "mixed linear models. Biometrics, 49, 45-57.",
-    "Satterthwaite, 1946": "Satterthwaite, F. E. (1946). An approximate distribution of estimates "
-    "of variance components. Biometrics Bulletin, 2, 110-114.",
-    "Searle, 1987": "Searle, S. R. (1987). Linear Models for Unbalanced Data. New York: Wiley.",
-    "Searle, Casella and McCulloch, 1992": "Searle, S. R., Casella, G. and McCulloch, C. E. "
-    "(1992). Variance Components. New York: Wiley.",
-    "Seely and El-Bassiouni, 1983": "Seely, J. F. and El-Bassiouni, Y. (1983). Applying Wald's "
-    "variance component test. The Annals of Statistics, 11, 197-201.",
-    "Ting et al., 1990": "Ting, N., Burdick, R. K., Graybill, F. A., Jeyaratnam, S. and Lu, "
-    "T.-F. C. (1990). Confidence intervals on linear combinations of variance components that "
-    "are unrestricted in sign. Journal of Statistical Computation and Simulation, 35, 135-143.",
-    "Wald, 1947": "Wald, A. (1947). A note on regression analysis. The Annals of Mathematical "
-    "Statistics, 18, 586-589.",
-    "Wilks, 1932": "Wilks, S. S. (1932). Certain generalizations in the analysis of variance. "
-    "Biometrika, 24, 471-494.",
-}
+Sentences: TypeAlias = Iterator[tuple[str, ...]]
+"""Each sentence, followed by the keys of its references."""
 
 _TESTS = {
     "ratio of mean squares": (
@@ -67,6 +33,11 @@ _TESTS = {
     "Hotelling": ("{} by Hotelling's exact test of each unit's contrasts", "Hotelling, 1931"),
     "Wilks": ("{} by the exact law of Wilks's lambda for each unit's contrasts", "Wilks, 1932"),
     "Kenward-Roger": ("{} approximately, from a REML fit", "Kenward and Roger, 1997"),
+    "calibrated Kenward-Roger": (
+        "{} by exactf's own correction of Kenward and Roger's test from a REML fit: its p-value is "
+        "the largest probability, over all values of the variances, that theirs would be so small",
+        "Kenward and Roger, 1997",
+    ),
     "REML (Satterthwaite)": (
         "{} approximately, from a REML fit with estimated df",
         "Satterthwaite, 1946",
@@ -82,48 +53,115 @@ _TESTS = {
 }
 
 
-def methods(result: Anova) -> tuple[str, list[str]]:
-    """The paragraph, and its references in alphabetical order."""
+_DF = {
+    "kenward-roger": ("Kenward and Roger's standard errors and df", "Kenward and Roger, 1997"),
+    "satterthwaite": ("Satterthwaite's df", "Satterthwaite, 1946"),
+}
+_ADJUSTMENTS = {
+    "tukey": ("Tukey's method", "Tukey, 1953"),
+    "tukey-kramer": ("the Tukey-Kramer method", "Tukey, 1953", "Kramer, 1956"),
+    "dunnett": ("Dunnett's method", "Dunnett, 1955"),
+    "holm": ("Holm's p-values and Bonferroni's intervals", "Holm, 1979"),
+}
+_REML = "Patterson and Thompson, 1971"
+
+
+def methods(result: Analysis, comparisons: Sequence[Contrasts] = ()) -> tuple[str, list[str]]:
+    """Return the paragraph on a result and the `comparisons` shown with it, and its references."""
+    model = data_of(result)[0].model
+    random = listing((term.name for term in model.random_terms), 12)
+    opening = (
+        f"The model {model.formula}, with {f'{random} random' if random else 'all terms fixed'}, "
+        f"was fitted to {result.n:,} observations"
+    )
+    if isinstance(result, Anova):
+        kind = "unweighted" if result.ss == "unweighted" else SS_NAMES[result.ss]
+        first = f"{opening} by analysis of variance with {kind} sums of squares", "Searle, 1987"
+        said = [first, *_model(model), *_tests(result), *_table(result)]
+    elif isinstance(result, Fit):
+        first = f"{opening} by restricted maximum likelihood, or REML", _REML
+        said = [first, *_model(model), *_fit(result)]
+    else:
+        said, comparisons = [(opening,), *_model(model)], [result]
     sentences, cited = [], set()
-    for sentence, *keys in _statements(result):
+    for sentence, *keys in (*said, *_comparisons(comparisons)):
         sentences.append(f"{sentence} ({'; '.join(keys)})." if keys else f"{sentence}.")
         cited.update(keys)
     return " ".join(sentences), [entry for key, entry in REFERENCES.items() if key in cited]
 
 
-def _statements(result: Anova) -> Iterator[tuple[str, ...]]:
-    """Each sentence, followed by the keys of its references."""
-    model = result._design.model
-    random = listing((term.name for term in model.random_terms), 12)
-    kind = "unweighted" if result.ss == "unweighted" else SS_NAMES[result.ss]
-    yield (
-        f"The model {result.model}, with {f'{random} random' if random else 'all terms fixed'}, "
-        f"was fitted to {result.n:,} observations by analysis of variance with {kind} sums of "
-        "squares",
-        "Searle, 1987",
-    )
+def _model(model: Model) -> Sentences:
+    errors = model.errors
     if model.covariates:
         kind = "numerical covariates" if len(model.covariates) > 1 else "a numerical covariate"
         yield (f"It took {listing(model.covariates, 12)} as {kind}",)
-    if bars := listing(":".join(bar.factors) for bar in model.correlated):
+    if bars := listing(":".join(bar.factors) for bar in model.correlated if not bar.diagonal):
         yield (f"The random effects within {bars} had an unstructured covariance",)
-    if model.errors.weights:
-        yield (f"Each error's variance was inversely proportional to {model.errors.weights}",)
-    if model.errors.groups:
-        yield (f"Each level of {':'.join(model.errors.groups)} had its own error variance",)
-    if model.errors.correlation:
-        kind, unit = CORRELATIONS[model.errors.correlation], ":".join(model.errors.unit)
-        yield (f"The covariance of the errors within {unit} was {kind}",)
+    if bars := listing(":".join(bar.factors) for bar in model.correlated if bar.diagonal):
+        yield (f"The random effects within {bars} were independent, each with its own variance",)
+    if errors.weights:
+        yield (f"Each error's variance was inversely proportional to {errors.weights}",)
+    if errors.groups:
+        yield (f"Each level of {':'.join(errors.groups)} had its own error variance",)
+    if errors.correlation:
+        kind, unit = CORRELATIONS[errors.correlation], ":".join(errors.unit[len(errors.by) :])
+        apart = f", estimated apart in each {':'.join(errors.by)}" if errors.by else ""
+        yield (f"The errors' covariance over {errors.occasion} within {unit} was {kind}{apart}",)
     if model.convention():
-        form = "restricted" if result.restricted else "unrestricted"
+        form = "restricted" if model.restricted else "unrestricted"
         yield f"Mixed interactions followed the {form} model", "Hocking, 1973"
+
+
+def _tests(result: Anova) -> Sentences:
+    """A method with no sentence of its own is named, and called exact or approximate."""
     tests = {line.term: line.recommended for line in result.terms if line.recommended}
-    for method, (sentence, *keys) in _TESTS.items():
-        if names := [name for name, test in tests.items() if test.method == method]:
-            subject = "The term {} was" if len(names) == 1 else "The terms {} were"
-            yield sentence.format(f"{subject.format(listing(names, 12))} tested"), *keys
-    if large := [n for n, test in tests.items() if test.method == "calibrated" and not test.exact]:
-        yield (f"For {listing(large, 12)} that probability is a large-sample approximation",)
+    for method in dict.fromkeys(test.method for test in tests.values()):
+        names = [name for name, test in tests.items() if test.method == method]
+        rough = [name for name in names if not tests[name].exact]
+        kind = "approximate" if rough == names else "exact"
+        sentence, *keys = _TESTS.get(method, [f"{{}} by the {kind} {method} test"])
+        subject = "The term {} was" if len(names) == 1 else "The terms {} were"
+        yield sentence.replace("{}", f"{subject.format(listing(names, 12))} tested", 1), *keys
+        if rough and "approximate" not in sentence:
+            yield (f"For {listing(rough, 12)} that p-value is only approximate",)
+    if any(line.eta_squared is not None for line in result.terms):
+        yield ("Partial eta squared was taken against each term's own error",)
+
+
+def _fit(result: Fit) -> Sentences:
+    if result.tests:
+        df, key = _DF[result.df]
+        information = f"from the {result.information} information"
+        yield f"The fixed terms had Type III F tests, with {df} {information}", key
+
+
+def _comparisons(results: Sequence[Contrasts]) -> Sentences:
+    lines = [line for each in results for line in (*each.means, *each.contrasts) if line.se]
+    if not lines:
+        return
+    covariates = data_of(results[0])[0].model.covariates
+    yield (
+        "Adjusted means weigh the levels of the other fixed factors equally"
+        + ", with each covariate at its mean unless a value is stated" * bool(covariates),
+        "Searle, Speed and Milliken, 1980",
+    )
+    if exact := any(line.exact for line in lines):
+        yield ("Exact intervals are Student's, on the mean square of the matching error term",)
+    if not all(line.exact for line in lines):
+        df, key = _DF[results[0].df_method]
+        which = "The others" if exact else "Their intervals"
+        yield f"{which} are approximate, from a REML fit with {df}", _REML, key
+    for adjust, (method, *keys) in _ADJUSTMENTS.items():
+        if terms := dict.fromkeys(each.term for each in results if each.adjust == adjust):
+            yield f"The comparisons of {listing(terms)} were adjusted by {method}", *keys
+    if margins := [f"{margin:g}" for margin in results[0].margins or () if isfinite(margin)]:
+        size = f"{50 * (1 - results[0].level):.10g}%"
+        tests = f"One-sided tests at {size} were made against {listing(margins)}"
+        yield tests, "Schuirmann, 1987"
+
+
+def _table(result: Anova) -> Sentences:
+    model = result._design.model
     checks = [line.sphericity for line in result.terms if line.sphericity]
     if checks:
         yield "Sphericity within units was checked by Mauchly's test", "Mauchly, 1940"

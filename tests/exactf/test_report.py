@@ -28,6 +28,10 @@ def authors(result):
     return [entry.partition(",")[0] for entry in methods(result)[1]]
 
 
+def pictures(page):
+    return [attrs["alt"] for tag, attrs in page.elements if tag == "img"]
+
+
 def three_way(seed):
     a, b, c, _ = np.indices((3, 3, 3, 2)).reshape(4, -1)
     data = {"a": a, "b": b, "c": c, "y": 3 * a + np.random.default_rng(seed).normal(size=54)}
@@ -42,7 +46,7 @@ def test_the_page_stands_alone_and_hostile_text_stays_text():
     assert not any(key.startswith("on") for _, attrs in page.elements for key in attrs)
     assert not re.search("https?:|url\\(|@import|[\x00-\x09\x0b-\x1f\u202e]", source)
     images = [attrs for tag, attrs in page.elements if tag == "img"]
-    assert len(images) == 6
+    assert len(images) == 7
     assert all(i["src"].startswith("data:image/png;base64,") and i["alt"] for i in images)
     assert all(text in page.text for text in (*NAMES, RESPONSE, name.replace("\0", r"\x00")))
     assert all(line.recommended.reason in page.text for line in result.terms[:-1])
@@ -96,15 +100,14 @@ def test_an_approximate_test_is_called_so():
 def test_a_failure_of_sphericity_reaches_the_verdict():
     result = numeric.anova("depth ~ week + (1|pond)", fault("ponds"))
     assert "week (p = 5.9e-04, but not spherical)" in found(result)
-    assert "0.0420 for week" in found(result)
+    assert "p is 0.0420 for week" in found(result)
     assert {"Mauchly", "Greenhouse"} <= set(authors(result))
 
 
 def test_covariates_have_their_picture():
     page = Page(html(numeric.anova("height ~ feed*week + (week|plant)", EXAMPLES / "growth.csv")))
-    assert [attrs["alt"] for tag, attrs in page.elements if tag == "img"][
-        1
-    ] == "height against week"
+    assert {"height against week", "Adjusted means of feed:week"} <= set(pictures(page))
+    assert "The test of feed is not at the mean of week" in page.text
     assert "took week as a numerical covariate" in page.text
 
 

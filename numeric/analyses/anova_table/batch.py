@@ -101,7 +101,8 @@ class Prepared:
     def __call__(self, Y: Any) -> BatchTests:
         values = _checked(Y, self._rows.kept)
         present = ~np.isnan(values) & self._rows.kept[:, None]
-        names = tuple(map(str, Y.columns) if hasattr(Y, "columns") else range(1, len(values.T) + 1))
+        names: tuple[str | int, ...] = tuple(range(1, values.shape[1] + 1))
+        names = tuple(map(str, Y.columns)) if hasattr(Y, "columns") else names
         parts, failures = list[_Part](), dict[str, list[int]]()
         for columns in track(self._alike(present), "Patterns of missing values"):
             try:

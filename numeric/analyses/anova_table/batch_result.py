@@ -118,7 +118,7 @@ class BatchTests(Result):
 
     def _printout(self) -> Printout:
         count, alpha = len(self.responses), round(1 - self.level, 12)
-        counts = tuple(
+        counts: tuple[tuple[Cell, ...], ...] = tuple(
             (name, *(number(int(each.sum())) for each in (p >= 0, p <= alpha, fdr <= alpha)))
             for (name, p), fdr in zip(self.recommended_p.items(), self.fdr.values(), strict=True)
         )

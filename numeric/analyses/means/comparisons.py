@@ -27,7 +27,7 @@ from numeric.engine.covariance.arrangement import arrangement_of
 from numeric.inputs import read_model
 from numeric.inputs.checks.hints import numeric_factor_notes
 
-_BASES = {"log": math.e, "log10": 10.0, "log2": 2.0}
+BASES = {"log": math.e, "log10": 10.0, "log2": 2.0}
 
 
 @grouped(summary_table)
@@ -118,7 +118,7 @@ def compare(
     means = marginal_means(structure.fixed, crossed, targets, points)
     lines, size = lines_of(design, target, given, grid, means, options), len(means.cells)
     found = LineEstimates(structure, cells, means, lines.rows, options, fit)
-    base = _BASES.get(model.transform.operator) if model.transform else None
+    base = BASES.get(model.transform.operator) if model.transform else None
     inference = Inference(found, lines, options, 0 if target.covariates else cells.offset, base)
     origin = centred_at(model, cells, grid.points[0] if len(points) == 1 else {})
     guarantees = Guarantees(structure, cells, crossed, means, origin, inference)

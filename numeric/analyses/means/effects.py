@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 
-from derive.errors import DataError, LimitError, OptionError
+from derive.errors import DataError, LimitError, ModelError
 from derive.model.design import Design
 from derive.model.terms import Term
 from numeric.analyses.means.contrast_errors import LineEstimator
@@ -62,7 +62,7 @@ def term_effects(
     cells = Cells(design.layout, means[:, 0], within[:, 0], 0.0)
     names, estimators = {}, {}
     for term in terms:
-        with suppress(LimitError, OptionError):
+        with suppress(LimitError, ModelError):
             targets = design.grouping(term).members
             check_size(design, term, len(targets))
             point = products_at(design.model, cells, term, {})
@@ -81,14 +81,15 @@ def term_effects(
                     found[name][:, own.approximate, column] = own.from_fit(model, method)
     return {
         term: {
-            name: _effect(*found[term][:, line], bool(own.against[line]), level)
+            name: _effect(found[term][:, line], bool(own.against[line]), level)
             for line, name in enumerate(names[term])
         }
         for term, own in estimators.items()
     }
 
 
-def _effect(estimate: Floats, variance: Floats, df: Floats, exact: bool, level: float) -> Effect:
+def _effect(figures: Floats, exact: bool, level: float) -> Effect:
+    estimate, variance, df = figures
     se, (distinct, places) = np.sqrt(variance), np.unique(df, return_inverse=True)
     margin = np.where(se > 0, se * critical_t(1 - level, distinct)[places], np.nan)
     return Effect(estimate, se, df, estimate - margin, estimate + margin, exact & (se > 0))

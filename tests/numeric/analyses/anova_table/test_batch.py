@@ -79,6 +79,8 @@ def test_slopes_are_those_of_least_squares():
     for place, effect in ((2, found["x"]["slope"]), (3, found["B:x"]["v - u"])):
         assert 1e6 * effect.estimate == pytest.approx(coefficients[place], rel=1e-8, abs=0)
         assert 1e6 * effect.se == pytest.approx(errors[place], rel=1e-8, abs=0)
+    curved = numeric.prepare("B + poly(x, 2)", SPLIT | {"x": x})(Y)
+    assert list(curved.estimates) == ["B"]
 
 
 def test_rates_and_the_coverage_of_intervals():
