@@ -220,12 +220,12 @@ def make_design(model: Model, layout: Layout) -> Design:
         f"Nesting found in the labels: each level of {term.name} lies within one level of "
         f"{listing(outer)}, so it is analysed as nested."
         for term in nested.terms
-        if (outer := _news(nested, term))
+        if (outer := _new_parents(nested, term))
     ]
     return Design(replace(nested, terms=_parents_first(nested)), layout, tuple(notes))
 
 
-def _news(model: Model, term: Term) -> list[str]:
+def _new_parents(model: Model, term: Term) -> list[str]:
     """The factors that the term is found to be nested in, unless a margin of it already is."""
     own = set(term.factors)
     margins = [

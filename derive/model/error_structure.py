@@ -82,8 +82,15 @@ class ErrorStructure:
             raise ModelError(f"{method} does not take {listing(terms)}. {remedy}")
 
 
+def is_added(scanner: Scanner) -> bool:
+    """Whether the call whose parenthesis comes next is a whole term of the outermost sum."""
+    before = scanner.tokens[scanner.position - 2].text if scanner.position > 1 else "~"
+    after = scanner.ahead(len(scanner.enclosed()) + 2).text
+    return not scanner.depth and before in ("+", "~") and after in ("+", "-", "")
+
+
 def read_error_term(scanner: Scanner, head: Token, known: ErrorStructure) -> ErrorStructure:
-    """`known`, with the term whose name is `head` and whose parenthesis comes next."""
+    """Return `known`, with the term whose name is `head` and whose parenthesis comes next."""
     part = {"weights": "weights", "Residual": "groups"}.get(head.text, "correlation")
     example = {
         "weights": "weights(n), where n is one column. Compute any arithmetic in the data",

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from derive.errors import LimitError, ModelError
-from derive.model.error_structure import CORRELATIONS, ErrorStructure, read_error_term
+from derive.model.error_structure import CORRELATIONS, ErrorStructure, is_added, read_error_term
 from derive.model.expansion import (
     ONE,
     OPERATORS,
@@ -170,8 +170,8 @@ class _Parser(Scanner):
         return []
 
     def call(self, token: Token) -> Terms:
-        added = self.is_added()
         self.take()
+        added = is_added(self)
         if self.is_error_term(token, added):
             if not added:
                 raise self.error(
@@ -200,14 +200,6 @@ class _Parser(Scanner):
         if token.text in _AMBIGUOUS or token.text in ERROR_CALLS:
             self.found.doubtful.append((token.text, sorted(v.name for v in variables_of(parent))))
         return within(child, parent)
-
-    def is_added(self) -> bool:
-        """Whether the call that comes next is a whole term of the formula's outermost sum."""
-        before = self.tokens[self.position - 1].text if self.position else "~"
-        self.position += 1
-        after = self.ahead(len(self.enclosed()) + 2).text
-        self.position -= 1
-        return not self.depth and before in ("+", "~") and after in ("+", "-", "")
 
     def is_error_term(self, head: Token, added: bool) -> bool:
         """Whether this call describes the errors, and is not a factor nested in others.

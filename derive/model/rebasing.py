@@ -1,4 +1,4 @@
-"""A bar with an unstructured covariance, written in the basis that suits the test of one term.
+"""Correlated random effects, written in the basis that suits the test of one term.
 
 Any basis of a unit's effects gives the same model. A test is exact when it sees only one of them,
 so it pays to choose a basis in which the others can be projected out at no loss: a unit's mean and
@@ -53,7 +53,7 @@ def with_error_units(model: Model, design: Design | None) -> Model:
 
 
 def rebased(model: Model, tested: Term) -> Model:
-    """The model with its bars in the basis for the test of a term."""
+    """Return the model with its correlated effects in the basis for the test of a term."""
     shifted = [name for name in _sloped(model) if _may_shift(model, name, tested)]
     terms = {term.name: term for term in model.terms}
     for bar in model.correlated:

@@ -66,10 +66,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Correlated:
-    """A bar whose effects have an unstructured covariance within each level of `factors`.
+    """A random-effects term, such as ``(x|g)``, with an unstructured covariance in each group.
 
-    `terms` names its random terms. `effects` is its left side after any `intercept`, in R's
-    order, as terms without the group: for ``(x + A|g)``, x and A. In ``diag(x + A|g)`` the
+    `factors` make the groups, and `terms` names its lines in the table. `effects` is its left side
+    after any `intercept`, in R's order: for ``(x + A|g)``, x and A. In ``diag(x + A|g)`` the
     covariance is `diagonal`. REML fits it so; an exact test holds for any covariance.
     """
 

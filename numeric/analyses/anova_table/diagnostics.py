@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from derive.errors import DataError
 from derive.model.design import Design
-from derive.model.layout import Grouping
+from derive.model.layout import Grouping, Layout
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledBackend
@@ -86,7 +86,7 @@ def standardized_residuals(design: Design, cells: Cells) -> Residuals:
     raw = np.sqrt(weights) * (cells.values - fitted)
     if not cells.within.any() and raw @ raw <= rounding[0]:
         raise DataError("Every residual is zero. Check for copied rows or coarse rounding.")
-    leverages = (1 - _diagonal(lack_of_fit.space, layout.counts)) / layout.precisions
+    leverages = (1 - _diagonal(lack_of_fit.space, _size_classes(layout))) / layout.precisions
     variances = 1 - weights * leverages[cell]
     free = variances > 1e-10
     standardized = raw[free] / np.sqrt(variances[free] * (raw @ raw / df))
@@ -97,6 +97,14 @@ def standardized_residuals(design: Design, cells: Cells) -> Residuals:
     order, size = np.argsort(standardized), len(standardized)
     expected = ndtri((np.arange(size) + 0.625) / (size + 0.25))
     return Residuals(fitted[free][order], standardized[order], expected, len(cell) - size)
+
+
+def _size_classes(layout: Layout) -> Floats:
+    """Return a positive number that cells of one count share, or with weights cells whose
+    precisions are within a tenth of each other."""
+    if layout.weights is None:
+        return layout.counts
+    return 1 + np.floor(10 * np.log(layout.precisions / layout.precisions.min()))
 
 
 def _diagonal(space: Subspace, counts: Floats) -> Floats:

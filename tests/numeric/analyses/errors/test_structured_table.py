@@ -7,7 +7,7 @@ from scipy import stats
 
 import numeric
 from derive import DataError, ModelError
-from exactf import report
+from numeric.analyses.anova_table.diagnostics import standardized_residuals
 from tests.dense import Dense, projector, random_case
 
 
@@ -124,10 +124,12 @@ def test_a_structure_is_never_ignored():
         numeric.ratio_test("y ~ arm + (1|id) + Residual(arm)", visits(), "id")
 
 
-def test_the_report_describes_the_errors():
-    page = report.html(numeric.anova("y ~ arm + Residual(arm)", visits()))
-    assert "Each level of arm had its own error variance" in page
-    assert "could not be drawn" not in page
+def test_each_groups_residuals_are_on_one_scale():
+    data = visits(arms=(6, 6)).with_columns(y=pl.col("y") * (1 + 99 * (pl.col("arm") == "a1")))
+    table = numeric.anova("y ~ arm + Residual(arm)", data)
+    found = standardized_residuals(table._design, table._cells).standardized
+    scores = [stats.zscore(part["y"].to_numpy()) for part in data.partition_by("arm")]
+    assert found == pytest.approx(np.sort(np.concatenate(scores)))
 
 
 @pytest.mark.parametrize(
