@@ -78,7 +78,7 @@ class _Panel:
 
     @property
     def is_narrow(self) -> bool:
-        return len(self.levels) * len(self.series) <= (12 if self.title else 6)
+        return len(self.levels) * len(self.series) <= (18 if self.title else 6)
 
 
 def _panels(comparison: Contrasts) -> list[_Panel]:
@@ -109,7 +109,11 @@ def _panels(comparison: Contrasts) -> list[_Panel]:
     if ranked := unordered and len(order) > _MOST_UNSORTED:
         values = dict(zip(labels[across], (m.estimate for m in comparison.means), strict=True))
         order = sorted(order, key=lambda level: (values[level] is None, -(values[level] or 0)))
-    return [_Panel(comparison, t, across, order, colour, own, ranked) for t, own in found.items()]
+    panels = []
+    for title, own in found.items():
+        present = [level for level in order if any(level in each for each in own.values())]
+        panels.append(_Panel(comparison, title, across, present, colour, own, ranked))
+    return panels
 
 
 def _rows(comparisons: Sequence[Contrasts]) -> Iterator[list[_Panel]]:

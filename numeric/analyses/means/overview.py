@@ -36,9 +36,10 @@ class Overview:
 
     @property
     def outermost(self) -> list[Term]:
-        """The fixed terms with factors that are part of no other such term."""
+        """The fixed terms with factors that are part of no other such term, the highest first."""
         terms = [term for term in self.design.model.fixed_terms if term.factors]
         terms = [term for term in terms if not term.covariates or self._column(term)]
+        terms.sort(key=lambda term: -len(term.factors + term.covariates))
         return [term for term in terms if not any(is_part(term, other) for other in terms)]
 
     @remembered
