@@ -68,12 +68,15 @@ _REML = "Patterson and Thompson, 1971"
 
 def methods(result: Analysis, comparisons: Sequence[Contrasts] = ()) -> tuple[str, list[str]]:
     """Return the paragraph on a result and the `comparisons` shown with it, and its references."""
-    model = data_of(result)[0].model
+    design = data_of(result)[0]
+    model, layout = design.model, design.layout
     random = listing((term.name for term in model.random_terms), 12)
     opening = (
         f"The model {model.formula}, with {f'{random} random' if random else 'all terms fixed'}, "
         f"was fitted to {result.n:,} observations"
     )
+    if unit := model.errors.unit:
+        opening += f" on {layout.grouping(unit).size:,} levels of {unit[-1]}"
     if isinstance(result, Anova):
         kind = "unweighted" if result.ss == "unweighted" else SS_NAMES[result.ss]
         first = f"{opening} by analysis of variance with {kind} sums of squares", "Searle, 1987"
