@@ -44,7 +44,9 @@ def printout(result: Contrasts) -> Printout:
     contrasts = () if brief else result.contrasts
     lines = (*means, *contrasts)
     notes = [*result.notes[len(result.warnings) :]]
-    if result._guaranteed is None and any(line.se and not line.exact for line in lines):
+    correlated = result._design and result._design.model.errors.correlation
+    offered = result._guaranteed is None and not correlated
+    if offered and any(line.se and not line.exact for line in lines):
         notes.append(
             "For intervals that hold their level at any variances, give guaranteed=True "
             "(--guaranteed)."
