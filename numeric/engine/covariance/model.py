@@ -174,10 +174,12 @@ class CovarianceModel:
 
     def derivatives(self, vector: Floats, jacobian: Floats | None = None) -> Floats:
         """``dV/dtheta_k vector`` as columns. A model that `is_linear` needs no `jacobian`."""
-        products, own = np.zeros((len(vector), len(self.parameters)), order="F"), self.error
+        products, own = np.zeros((len(self.parameters), len(vector))), self.error
         directions = np.eye(len(self.errors.names)) if jacobian is None else jacobian[own, own]
-        products[:, own] = self.errors.products(vector, directions)
+        products[own] = self.errors.products(vector, directions).T
         for stratum in self.strata.all:
-            for place, product in zip(stratum.places, stratum.products(vector), strict=True):
-                products[:, place] += product
-        return np.ascontiguousarray(products)
+            is_diagonal = stratum is self.strata.cells
+            parts = stratum.loading * vector if is_diagonal else stratum.products(vector)
+            for place, product in zip(stratum.places, parts, strict=True):
+                products[place] += product
+        return np.ascontiguousarray(products.T)
