@@ -32,7 +32,11 @@ def _variances(located: Floats, floors: Floats) -> Floats:
 
 
 def climb(
-    log_tail: LogTail, events: NDArray[np.intp], starts: Floats, spans: Floats, best: Floats
+    log_tail: LogTail,
+    events: NDArray[np.intp],
+    starts: Floats,
+    spans: NDArray[np.intp],
+    best: Floats,
 ) -> Floats:
     """Raise each event's entry in `best` to the top of its peaks; return where the climbs ended.
 

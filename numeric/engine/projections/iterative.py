@@ -1,8 +1,4 @@
-"""Krylov methods for positive semi-definite operators that are only ever applied to vectors.
-
-SciPy's conjugate gradients take one right-hand side at a time and drift on a singular system
-once they reach rounding level; and it has no Lanczos quadrature.
-"""
+"""Lanczos quadrature, which SciPy lacks, for an operator that is only ever applied to vectors."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -20,35 +16,6 @@ _STALLED = (
     "The layout is too large and too loosely connected for this computation to reach full "
     "accuracy. Use fewer terms, or analyse the data in parts."
 )
-
-
-def solve(operator: Operator, right: Floats, noise: Floats) -> Floats:
-    """Return a solution of ``K x = b`` for each column ``b`` in the range of ``K``.
-
-    Conjugate gradients, run down to the share of each column that is `noise`. The errors below are
-    squared relative residuals.
-    """
-    solution, best = np.zeros_like(right), np.zeros_like(right)
-    residual, direction = right.copy(), right.copy()
-    start = norms = squared_norms(right)
-    least = np.ones_like(norms)
-    active = np.ones(len(norms), dtype=bool)
-    for _ in range(2_000 + min(10 * len(right), 20_000)):
-        image = operator(direction)
-        curvature = np.einsum("ij,ij->j", direction, image)
-        step = np.divide(norms, curvature, out=np.zeros_like(norms), where=active)
-        solution += step * direction
-        residual -= step * image
-        previous, norms = norms, squared_norms(residual)
-        error = norms / start
-        improved = error < least
-        best[:, improved], least[improved] = solution[:, improved], error[improved]
-        active &= (least > noise**2) & ~((least < 1e-22) & (error > 1e4 * least))
-        if not active.any():
-            return best
-        turn = np.divide(norms, previous, out=np.zeros_like(norms), where=active)
-        direction = residual + turn * direction
-    raise LimitError(_STALLED)
 
 
 def spectrum(

@@ -8,10 +8,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
+from numpy.typing import NDArray
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
@@ -91,7 +92,7 @@ class GroupSpace(Subspace):
         return [(1, [self.basis])]
 
     def trace(self, grouping: Grouping, scale: Floats) -> float:
-        overlaps = self.entries * scale
+        overlaps: NDArray[Any] = self.entries * scale
         if grouping.size < len(scale):
             both = grouping if grouping is self.grouping else self.grouping.cross(grouping)
             overlaps = np.bincount(both.codes, overlaps)

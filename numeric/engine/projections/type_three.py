@@ -18,15 +18,14 @@ import numpy as np
 
 from derive.model.layout import Grouping
 from numeric.arrays import Floats
-from numeric.engine.projections.columns import Block, Levels, as_dense, gram, grouping_of, width
+from numeric.engine.projections import spans
+from numeric.engine.projections.columns import Block, Levels, as_dense, grouping_of, width
 from numeric.engine.projections.dense import orthonormal, svd
 from numeric.engine.projections.hypotheses import hypothesis_space
-from numeric.engine.projections.iterative import solve
 from numeric.engine.projections.relations import lift
 from numeric.engine.projections.simplification import comparable, finest
-from numeric.engine.projections.spans import too_wide_for_svd, unit_blocks
 from numeric.engine.projections.subspaces import Combined, DenseSpace, Subspace
-from numeric.engine.projections.tolerances import NOISE, RANK_TOLERANCE, ROUNDING
+from numeric.engine.projections.tolerances import ROUNDING
 from numeric.engine.projections.whitened import Spans
 
 
@@ -35,8 +34,6 @@ class Route(Enum):
     """Sweep out each other term's means. No span is factored."""
     SVD = auto()
     """Write X2 out on the cells, and take its SVD."""
-    ITERATION = auto()
-    """Solve for each contrast by conjugate gradients."""
     RELATIONS = auto()
     """Find ``L`` from the sparse linear relations among the columns: see `hypotheses`."""
 
@@ -47,13 +44,11 @@ def choose_route(tested: Levels, rest: Sequence[Block], finer: Sequence[Levels])
     # Sweeps give dense contrasts one by one. Many or long ones are cheaper kept sparse.
     if df is not None and df <= 60 and df * cells <= 500_000:
         return Route.SWEEPS
-    # On a small layout, an SVD is done before the sparse matrices would be set up.
-    if not too_wide_for_svd(finer, cells):
+    # On a small layout, an SVD is done before the sparse matrices would be set up. Those take
+    # about as long for each containing term, of which a factorial has dozens.
+    columns = sum(map(width, finer))
+    if cells * columns * min(cells, columns) <= spans.SVD_WORK * len(finer):
         return Route.SVD
-    # In a factorial, dozens of terms contain a main effect, and their columns have very many
-    # relations. Iteration costs a projection for each level and step, so the levels must be few.
-    if isinstance(tested, Grouping) and tested.size <= 64 and len(finer) > 10:
-        return Route.ITERATION
     return Route.RELATIONS
 
 
@@ -70,14 +65,11 @@ def type_three_space(
         return _estimates(contrasts, span, [*rest, *finer])
     if not (df := span([*rest, tested]).rank - span(rest).rank):
         return Combined([])
-    # Where weights differ a billionfold, the relations' Gram matrices can lose too many digits.
+    # Where weights differ by 1e12, the relations can lose too many digits. The SVD does not.
     if route is Route.RELATIONS and (space := hypothesis_space(tested, rest, finer, span, df)):
         return space
-    if route is not Route.SVD and isinstance(tested, Grouping):
-        contrasts = _iterated_contrasts(tested, finer, unweighted(rest))
-    else:
-        added = span([*rest, *finer]).rank - span(rest).rank
-        contrasts = _svd_contrasts(tested, comparable(finer, rest), unweighted(rest), added, df)
+    added = span([*rest, *finer]).rank - span(rest).rank
+    contrasts = _svd_contrasts(tested, comparable(finer, rest), unweighted(rest), added, df)
     return _estimates(contrasts, span, [*rest, *finer])
 
 
@@ -136,13 +128,3 @@ def _svd_contrasts(
     left, values, right = svd(removed.reject(as_dense(finer, len(grouping_of(tested).codes))))
     functions = orthonormal(right[:added, : width(finer[0])] @ lift(finer[0], tested), df)
     return left[:, :added] @ (functions / values[:added, None])
-
-
-def _iterated_contrasts(tested: Grouping, finer: Sequence[Levels], removed: Subspace) -> Floats:
-    """Return the ``l`` with ``M K M l = M x`` for each ``x`` of a basis. ``M`` projects X0 out."""
-    kernel, reject = gram(finer), removed.reject
-    axes, sines, _ = svd(reject(unit_blocks([tested], np.ones(len(tested.codes)))))
-    # An axis that barely leaves X0 has magnified rounding, which no ``l`` can match.
-    kept = sines > RANK_TOLERANCE
-    targets, noise = axes[:, kept], NOISE / sines[kept]
-    return reject(solve(lambda vectors: reject(kernel(reject(vectors))), targets, noise))

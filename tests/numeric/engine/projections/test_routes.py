@@ -40,7 +40,7 @@ def overall_slope(units):
         pytest.param(
             main_effect(3, 400, 2, kept=0.8), Route.RELATIONS, id="large, with empty cells"
         ),
-        pytest.param(main_effect(*[3] * 5, kept=0.9), Route.ITERATION, id="many factors"),
+        pytest.param(main_effect(*[2] * 7, kept=0.9), Route.SVD, id="many factors"),
         pytest.param(overall_slope(20), Route.SVD, id="few slopes"),
         pytest.param(overall_slope(500), Route.RELATIONS, id="many slopes"),
     ],
