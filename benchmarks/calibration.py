@@ -17,7 +17,7 @@ import numpy as np
 from scipy import stats
 
 import numeric
-from benchmarks import robust_calibration
+from benchmarks import information, robust_calibration
 from derive.model.terms import parse_model
 
 ALPHAS = (0.05, 0.001)
@@ -161,11 +161,14 @@ def coverage(sets):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=20_000, help="data sets in each setting")
-    parser.add_argument("--only", choices=["tests", "intervals", "robust"])
+    parser.add_argument("--only", choices=["tests", "information", "intervals", "robust"])
+    parser.add_argument("--release", help="a checkout whose power to show beside the information")
     options = parser.parse_args()
     sound = True
     if options.only in (None, "tests"):
         sound &= size_and_power(options.sets)
+    if options.only in (None, "information"):
+        sound &= information.main(options.sets, options.release)
     if options.only in (None, "intervals"):
         sound &= coverage(options.sets // 2)
     if options.only in (None, "robust"):

@@ -1,8 +1,10 @@
 """Paths to data with known answers, and a comparison to the last printed digit."""
 
 import json
+from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -38,6 +40,17 @@ def census():
         pytest.skip("The census cannot be redistributed and is not in ../shared/census")
     cases = json.loads((folder / "cases.json").read_text())
     return {case["name"]: case | {"path": folder / case["file"]} for case in cases}
+
+
+@contextmanager
+def fixed_weights():
+    """Make the choice of test as if the calibrated Kenward-Roger test were out of reach."""
+    from numeric.engine.kernel import _kernels
+
+    _kernels.cache_clear()
+    with mock.patch("derive.theory.information._REACH", {}):
+        yield
+    _kernels.cache_clear()
 
 
 def printed(text):

@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 import sympy
 from flint import fmpq, fmpq_mat, fmpz_mat
+from numpy.typing import NDArray
 from sympy import MatrixExpr
 
 from derive.algebra.arithmetic import Rationals, rational
@@ -103,6 +104,18 @@ class ExactBackend(SymbolicBackend):
 
     def in_basis(self, model: Model) -> Self:
         return type(self)(replace(self.design, model=model), self.arithmetic)
+
+    def contrasts(self, form: MatrixExpr) -> NDArray[np.float64]:
+        """The echelon form is exact, and leaves the columns far from dependent."""
+        rows = echelon(self.evaluate(form).contrasts.transpose()).values()
+        columns = np.array([list(map(float, row)) for row in rows]).reshape(-1, self.cells).T
+        root = np.sqrt(list(map(float, self.counts.entries)))[:, None]
+        return root * np.linalg.qr(columns / root)[0]
+
+    def joint_covariance(self, forms: Sequence[MatrixExpr], component: str) -> NDArray[np.float64]:
+        columns = np.hstack(list(map(self.contrasts, forms)))
+        covariance = np.array(list(map(float, self.covariance(component).entries())))
+        return columns.T @ covariance.reshape(self.cells, -1) @ columns
 
     def unit_tables(self) -> list[ExactUnitTable]:
         grids = complete_grids(self.design) if self.numeric_design else {}

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from sympy import MatrixExpr
 
 from derive.model.design import Design
@@ -36,6 +38,15 @@ class Backend(ABC):
         """Return the backend of the same layout and the same model, but with the correlated
         effects written as in `model`. One with no `numeric_design` returns itself."""
         return self
+
+    def contrasts(self, form: Any) -> NDArray[np.float64]:
+        """Return columns ``L`` with ``A = L L'``, for a form weighted by the precisions. Only a
+        backend with a `numeric_design` can."""
+        raise NotImplementedError
+
+    def joint_covariance(self, forms: Sequence[Any], component: str) -> NDArray[np.float64]:
+        """Return ``L' V_k L``, where ``L`` holds the `contrasts` of all these forms."""
+        raise NotImplementedError
 
     def unit_tables(self) -> Iterable["UnitTable"]:
         """Return each way to arrange all the cells as units x occasions, the finest units first."""

@@ -38,6 +38,8 @@ METHODS = {
     "adjusted": Method("ratio of mean squares"),  # of mean squares that are not both in the table
     "equalized": Method("equalized"),
     "calibrated": Method("calibrated"),
+    "weighted": Method("calibrated"),  # with a numerator that weighs the random terms
+    "calibrated kenward-roger": Method("calibrated Kenward-Roger"),
     "hotelling": Method("Hotelling"),
     "wilks": Method("Wilks"),
     "kenward-roger": Method("Kenward-Roger", exact=False),
@@ -76,7 +78,8 @@ class Plan:
     An adjusted or calibrated test has its own `numerators`, and the forms of its denominators in
     `squares`; `components` are the variances that they hold. A term that lies in several strata
     has the test of each in `parts`, each naming its `stratum`. Where the forms are those of the
-    model with its correlated effects written another way, `basis` is that model.
+    model with its correlated effects written another way, `basis` is that model. A test that weighs
+    its `components` has in `null` the means that meet the null, with the other random terms.
     """
 
     term: Term
@@ -95,6 +98,7 @@ class Plan:
     parts: tuple["Plan", ...] = ()
     stratum: str | None = None
     basis: Model | None = None
+    null: Span | None = None
 
     @property
     def exact(self) -> bool:

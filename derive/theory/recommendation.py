@@ -1,36 +1,22 @@
 """The test to report for each term. It is never randomized, and tests all of the term's hypothesis.
 
-A ratio of mean squares or Wald's test is taken where one is exact. Otherwise the numerator is the
-Type III form, if that tests the hypothesis; if not, it is what the term adds to the means that
-meet the null, once every random term that takes none of its df is projected out. The numerator is
-set against one mean square where that gives an exact F, and calibrated against several where not.
+The choice rests on the model and the layout alone, and is made here for every backend.
+
+1. Take an exact test whose weights the layout fixes (`fixed_forms`).
+2. If there is none, or it leaves much of the information on a fixed term unused, let REML choose
+   the weights and calibrate the result, where that is within reach (`information`).
+3. Failing both, take Hotelling's or Wilks's test (`multivariate`), or else an approximate one.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
-from sympy import MatrixExpr
-
-from derive.errors import LimitError, listing
 from derive.model.rebasing import rebased, with_error_units, with_unit_means
 from derive.model.terms import Term
-from derive.theory.backend import Backend
 from derive.theory.expectation import MeanSquares
-from derive.theory.forms import COUNTS, Beyond, Reduction, Span, beside
+from derive.theory.fixed_forms import fixed_df, fixed_form_test, has_all_df
+from derive.theory.information import more_informative
 from derive.theory.multivariate import multivariate_test, scores_of
-from derive.theory.plan import (
-    Plan,
-    added_rank,
-    adds_to,
-    is_lopsided,
-    own_df,
-    plain_test,
-    whatever_covariances,
-)
-
-MAX_COMPONENTS = 32
-"""The most variances over which a calibrated test's worst case is sought."""
+from derive.theory.plan import Plan, plain_test
 
 MAX_GROUPS = 3
 """The most error variances against which a test of several df is calibrated."""
@@ -44,10 +30,12 @@ def recommend(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan
         plan = replace(plain, method=None, obstacles=(*plan.obstacles, waste))
     if model.errors.correlation and not plan.exact:
         plan = _against_units(table, plan)
+    if better := more_informative(table, plan):
+        return better
     if not model.extended:
         return plan
     if plan.exact:
-        if term.random or plan.parts or _has_all_df(table.backend, plan):
+        if term.random or plan.parts or has_all_df(table.backend, plan):
             return plan
         plan = replace(plan, df2=None, basis=None)
     if term.random or (df := fixed_df(table.backend, term)) == 0:
@@ -76,13 +64,13 @@ def basis_for(table: MeanSquares, plain: Plan) -> MeanSquares:
 def _in_best_basis(table: MeanSquares, plain: Plan) -> Plan:
     other = basis_for(table, plain)
     if other is table:
-        return _fixed_forms(table, plain)
-    plan = _fixed_forms(other, plain_test(other, other.model.term(plain.term.name)))
+        return fixed_form_test(table, plain)
+    plan = fixed_form_test(other, plain_test(other, other.model.term(plain.term.name)))
     obstacles = tuple(dict.fromkeys(plain.obstacles + plan.obstacles))
     if plan.exact:
         return replace(plan, obstacles=obstacles, basis=other.model)
     if plain.exact:
-        return _fixed_forms(table, plain)
+        return fixed_form_test(table, plain)
     return replace(plain, obstacles=obstacles).approximated()
 
 
@@ -110,232 +98,5 @@ def _against_units(table: MeanSquares, plan: Plan) -> Plan:
     other = table.in_basis(with_error_units(table.model, design))
     if other is table:
         return plan
-    found = _fixed_forms(other, plain_test(other, other.model.term(term.name)))
+    found = fixed_form_test(other, plain_test(other, other.model.term(term.name)))
     return replace(found, obstacles=plan.obstacles, basis=other.model) if found.exact else plan
-
-
-def _fixed_forms(table: MeanSquares, plan: Plan) -> Plan:
-    """Return an exact test on forms that the layout alone fixes, or else the classical one."""
-    backend, term = table.backend, plan.term
-    if term == backend.forms.error_term:
-        return plan
-    if plan.exact:
-        if term.random or _has_all_df(backend, plan):
-            return plan
-        plan = plan.blocked(f"only {plan.df1} of its df lie in the stratum of {plan.against}")
-    fallback = plan if plan.exact else plan.approximated()
-    plan = replace(plan, method=None, df1=None, df2=None, against=None)
-    try:
-        plan = _marginal_test(table.type_three, plan)
-    except LimitError:
-        plan = plan.blocked("the layout is too large to calibrate a test")
-    return plan if plan.exact else replace(fallback, obstacles=plan.obstacles)
-
-
-def fixed_df(backend: Backend, term: Term) -> Any:
-    """The df of a fixed term's hypothesis, which the random terms have no part in."""
-    return adds_to(backend, beside(term, backend.forms.model.fixed_terms), term)
-
-
-def _has_all_df(backend: Backend, plan: Plan) -> bool:
-    """A Type I sum of squares may have more. The margins alone give a bound, from small spans."""
-    most = own_df(backend, plan.term, backend.forms.model.fixed_terms)
-    if backend.difference(most, plan.df1) == 0:
-        return True
-    lacking = backend.difference(fixed_df(backend, plan.term), plan.df1)
-    return lacking == 0 or bool(getattr(lacking, "is_number", True) and lacking < 0)
-
-
-def coarsest_first(backend: Backend) -> list[Term]:
-    """The random terms, but for one that serves as the error."""
-    forms = backend.forms
-    terms = (term for term in forms.model.random_terms if term != forms.error_term)
-    return sorted(terms, key=lambda term: term.depth)
-
-
-def _marginal_test(table: MeanSquares, plan: Plan) -> Plan:
-    backend, forms, term = table.backend, table.backend.forms, plan.term
-    line, fixed = table.lines[term.name], forms.model.fixed_terms
-    if term.random:
-        serves = line.df != 0 and not line.fixed and term.name in line.coefficients
-    else:
-        serves = backend.difference(line.df, fixed_df(backend, term)) == 0
-        serves = serves and line.df != 0 and not is_lopsided(table, term)
-    if serves:
-        found = _set_against(table, plan, table.forms[term.name])
-        # Type III gives each unit one vote, however little its data say of a slope.
-        sloped = any(other.covariates for other in forms.model.random_terms)
-        if found.method == "adjusted" or not (sloped or forms.model.correlated):
-            return found
-    null = forms.span(fixed) if term.random else forms.marginal_null(term)
-    if added_rank(backend, null, [term]) == 0:
-        return plan
-    strata = [] if term.random else list(_strata(backend, term, null))
-    if len(strata) < 2 or any(added_rank(backend, own, [term]) != df for _, own, df in strata):
-        return _beyond_null(table, plan, null)
-    parts = tuple(
-        replace(_beyond_null(table, plan, own), stratum=name, df1=df) for name, own, df in strata
-    )
-    if not all(part.exact for part in parts):
-        return next(replace(part, df1=None, stratum=None) for part in parts if not part.exact)
-    numerators = [form for part in parts for form in part.numerators]
-    whole = _whatever_covariances(backend, _calibrated(table, plan, numerators))
-    return replace(whole, parts=parts) if whole.exact else whole
-
-
-def _strata(backend: Backend, term: Term, null: Span) -> Iterator[tuple[str, Span, Any]]:
-    """Split a fixed term's hypothesis by the first random term that takes up each part of it.
-
-    Each part comes with the means that meet its own null, and its df. The parts are orthogonal
-    with equal weights on the term's levels.
-    """
-    forms = backend.forms
-    own = Span(forms.incidence[term])
-    coarser: tuple[MatrixExpr, ...] = ()
-    left, given = added_rank(backend, null, [term]), null
-    for other in coarsest_first(backend):
-        given = forms.widen(given, [other])
-        remaining = added_rank(backend, given, [term])
-        if (df := backend.difference(left, remaining)) != 0:
-            finer = Beyond(own, given)
-            yield other.name, Span(*null.args, *coarser, finer), df
-            left, coarser = remaining, (Beyond(own, Span(*null.args, finer)),)
-        if left == 0:
-            return
-    yield forms.error_name, Span(*null.args, *coarser), left
-
-
-def _beyond_null(table: MeanSquares, plan: Plan, null: Span) -> Plan:
-    """Test what the term adds to `null`, with the harmless random terms projected out."""
-    backend, forms, term = table.backend, table.backend.forms, plan.term
-    df, nuisance = added_rank(backend, null, [term]), []
-    for other in coarsest_first(backend):
-        if other != term:
-            wider = forms.widen(null, [other])
-            if backend.difference(added_rank(backend, wider, [term]), df) == 0:
-                null = wider
-            else:
-                nuisance.append(other)
-    larger = forms.widen(null, [term])
-    found = _set_against(table, plan, Reduction(COUNTS, larger, null))
-    if found.method != "calibrated" or not nuisance:
-        return found
-    units = [u for u in nuisance if not any(u.contains(other) for other in nuisance)]
-    weighted = replace(found, numerators=(Reduction(forms.unit_weights(units), larger, null),))
-    return weighted if _whatever_covariances(backend, weighted).exact else found
-
-
-def _whatever_covariances(backend: Backend, plan: Plan) -> Plan:
-    return whatever_covariances(backend, plan, [*plan.numerators, *plan.squares.values()])
-
-
-def _set_against(table: MeanSquares, plan: Plan, form: MatrixExpr) -> Plan:
-    """An F test if one of the calibrated test's mean squares is enough, or else that test."""
-    backend = table.backend
-    plan = _calibrated(table, plan, [form])
-    for name, other in plan.squares.items():
-        if _is_f_ratio(backend, form, name, other, plan.components):
-            df2 = square_df(backend, name, other)
-            plan = replace(plan, method="adjusted", df2=df2, against=name, squares={name: other})
-            break
-    return _whatever_covariances(backend, plan)
-
-
-def square_df(backend: Backend, name: str, form: MatrixExpr) -> Any:
-    """The df of a denominator. The residual's include those within the cells."""
-    return backend.rank(form) + backend.within_df_of(name)
-
-
-def _is_f_ratio(
-    backend: Backend, form: MatrixExpr, name: str, other: MatrixExpr, components: Sequence[str]
-) -> bool:
-    traces = [(backend.trace(form, k), backend.trace(other, k)) for k in components]
-    if name in backend.forms.error_variances:
-        proportional = all(backend.trace(form, k) == 0 for k in components if k != name)
-    else:
-        first, second = traces[components.index(name)]
-        proportional = all(backend.difference(a * second, b * first) == 0 for a, b in traces)
-    return proportional and all(
-        backend.is_scaled_projector(form, k)
-        and backend.is_scaled_projector(other, k)
-        and backend.is_uncorrelated(form, other, k)
-        for k in components
-    )
-
-
-def _calibrated(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixExpr]) -> Plan:
-    backend = table.backend
-    moving = moving_components(backend, numerators, plan.term)
-    squares, components = denominators(table, moving, plan.term)
-    if lost := unseen(backend, moving, squares):
-        return plan.blocked(f"no mean square is left to measure {listing(lost)}, which moves it")
-    if len(components) > MAX_COMPONENTS:
-        return plan.blocked(f"it has over {MAX_COMPONENTS} nuisance terms, too many to calibrate")
-    return replace(
-        plan,
-        method="calibrated",
-        df1=backend.difference(sum(backend.rank(form) for form in numerators), 0),
-        against=", ".join(squares),
-        numerators=tuple(numerators),
-        squares=squares,
-        components=components,
-    )
-
-
-def moving_components(backend: Backend, forms: Iterable[Any], tested: Term | None) -> list[str]:
-    """The components that can move these forms under the null, the coarsest first."""
-    names = [term.name for term in coarsest_first(backend) if term != tested]
-    moving = [
-        name for name in names if any(backend.has_variance_from(form, name) for form in forms)
-    ]
-    return [*moving, *_errors_in(backend, forms)]
-
-
-def _errors_in(backend: Backend, forms: Iterable[Any]) -> list[str]:
-    """Return the error variances that these forms hold."""
-    groups = backend.forms.error_groups
-    held = [name for name in groups if any(backend.has_variance_from(form, name) for form in forms)]
-    return held if groups else [backend.forms.error_name]
-
-
-def unseen(backend: Backend, moving: Sequence[str], squares: Mapping[str, MatrixExpr]) -> list[str]:
-    """The components that would move the numerator with nothing to set against it."""
-    return [
-        name
-        for name in moving
-        if name not in squares
-        and not any(backend.has_variance_from(form, name) for form in squares.values())
-    ]
-
-
-def denominators(
-    table: MeanSquares, moving: Sequence[str], tested: Term | None = None
-) -> tuple[dict[str, MatrixExpr], tuple[str, ...]]:
-    """The forms to set against a numerator, and all the components that they and it hold.
-
-    They are the Type III forms of the `moving` components. If one of those holds fixed effects or
-    has no df, they are sequential instead, with all else projected out first. Either way each is
-    free of the components before it.
-    """
-    backend, forms = table.backend, table.backend.forms
-    order, held = coarsest_first(backend), set(moving)
-    for term in order:
-        if term.name in held:
-            held.update(table.lines[term.name].coefficients)
-    terms = [term for term in order if term.name in held]
-    lines = {term.name: table.lines[term.name] for term in terms}
-    if tested not in terms and all(k in v.coefficients and not v.fixed for k, v in lines.items()):
-        squares = {name: table.forms[name] for name in lines}
-    else:
-        terms = [term for term in order if term.name in moving]
-        given = forms.widen(
-            forms.span(forms.model.fixed_terms), (term for term in order if term not in terms)
-        )
-        squares = {}
-        for term in terms:
-            squares[term.name] = Reduction(COUNTS, forms.widen(given, [term]), given)
-            given = forms.widen(given, [term])
-    errors = {*moving, *_errors_in(backend, squares.values())}
-    squares |= {name: form for name, form in forms.error_lines.items() if name in errors}
-    kept = {name: form for name, form in squares.items() if square_df(backend, name, form) != 0}
-    return kept, tuple(squares)

@@ -203,12 +203,13 @@ class CompiledBackend(Backend):
             else 1
         )
 
-    def contrasts(self, form: Form) -> Floats:
+    def contrasts(self, form: Form | MatrixExpr) -> Floats:
         """Columns ``L`` with ``A = L L'``."""
-        return written_out(form.contrasts)
+        return written_out(self.evaluate(form).contrasts)
 
-    def joint_covariance(self, forms: Sequence[Form], component: str) -> Floats:
+    def joint_covariance(self, forms: Sequence[Form | MatrixExpr], component: str) -> Floats:
         """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
+        forms = [value for value in map(self.evaluate, forms) if value.space.rank]
         return joint_covariance(forms, self._seen(component, forms))
 
     def eigenvalue_bound(self, form: Form, component: str) -> float:

@@ -157,14 +157,14 @@ def _between(kernel: Kernel, term: Term) -> str | None:
     within = kernel.table.type_three.lines[term.name].df
     if plan.from_table or within >= plan.df1:
         return None
+    if plan.parts:
+        strata = listing(f"{part.df1:,} in {part.stratum}" for part in plan.parts)
+        return f"The df of {term.name} lie in several strata: {strata}. Its test covers them all."
     if not plan.squares:
         return (
             f"{term.name} has {within:,} df in the Type III table, which takes the random terms as "
             f"fixed, so that they absorb it. Its test takes them as random, and has {plan.df1:,}."
         )
-    if plan.parts:
-        strata = listing(f"{part.df1:,} in {part.stratum}" for part in plan.parts)
-        return f"The df of {term.name} lie in several strata: {strata}. Its test covers them all."
     unit = next(iter(plan.squares), plan.against)
     return (
         f"{term.name} is confounded with {unit}, so it has no df within the levels of {unit}. "

@@ -41,28 +41,35 @@ class FTest:
 
 @dataclass(frozen=True)
 class CalibratedTest:
-    """A test with the keys of an `FTest`, but no F statistic and no `df2`.
+    """A test whose p is the largest probability of such a result at any values of the variances.
 
-    It sets `numerator` against the `mean_squares` of several lines. Weighted by the `multipliers`,
-    those add up to the bar that the numerator must pass at the nominal size of one less the
-    result's `level`. A term that lies in several strata has each one's own test in `parts`.
+    The calibrated test has no `F` and no `df2`. It sets `numerator` against the `mean_squares` of
+    several lines. Weighted by the `multipliers`, those add up to the value that the numerator must
+    pass at the nominal size of one less the result's `level`.
+
+    The calibrated Kenward-Roger test has none of those three. It has Kenward and Roger's `F`, df
+    and `uncorrected_p`. Its p is integrated numerically, and may be too large by up to `p_error`.
+
+    A term that lies in several strata has each one's own test in `parts`.
     """
 
     method: str
     hypothesis: str
     exact: bool
     randomized: bool
-    F: None
+    F: float | None
     df1: int
-    df2: None
+    df2: float | None
     p: float
     against: str
     reason: str
     draws: None
-    numerator: float
+    numerator: float | None
     mean_squares: Mapping[str, float]
     multipliers: Mapping[str, float] = deferrable()
     parts: Mapping[str, "FTest | CalibratedTest"] = deferrable()
+    uncorrected_p: float | None = None
+    p_error: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return _plain(self)

@@ -95,6 +95,7 @@ class Anova(Result):
         shown = [
             tables.mean_squares_table(lines, self._detailed),
             tables.tests_table(lines),
+            tables.corrections_table(lines),
             tables.strata_table(lines),
             tables.sphericity_table(lines, self._detailed),
         ]

@@ -67,6 +67,23 @@ def tests_table(lines: Sequence[Line]) -> Table:
     return Table("Tests", ("Source", "Test", "Exact", "p", *added), rows)
 
 
+def corrections_table(lines: Sequence[Line]) -> Table:
+    """Far in the tail the integration loses its precision, and p is only a bound."""
+    rows = tuple(
+        (
+            line.term,
+            p_value(test.uncorrected_p),
+            p_value(test.p),
+            Number(error, f"{error:.1e}" if error < test.p else "p is a bound"),
+        )
+        for line in lines
+        if isinstance(test := line.recommended, CalibratedTest)
+        and (error := test.p_error) is not None
+    )
+    columns = "Source", "Uncorrected p", "Exact p", "Integration error"
+    return Table("Kenward and Roger's p, and its correction", columns, rows)
+
+
 def strata_table(lines: Sequence[Line]) -> Table:
     rows = tuple(
         (line.term, stratum, *_summary(part))
@@ -101,7 +118,7 @@ def _summary(test: Test | None, check: Sphericity | None = None) -> tuple[Cell, 
     if test is None:
         return "none: see the notes", "", p_value(None)
     yes = "no: not spherical" if check and check._fails else "yes"
-    if isinstance(test, CalibratedTest):
+    if isinstance(test, CalibratedTest) and test.F is None:
         exact = yes if test.exact else "no: large-sample"
         against = test.against
         if groups := _many_groups(test.mean_squares):
@@ -134,9 +151,11 @@ def _multipliers(lines: Sequence[Line], alpha: float) -> Table:
     rows = tuple(
         (line.term, number(test.numerator), weighted_sum(test.multipliers, "MS"))
         for line in lines
-        if isinstance(test := line.recommended, CalibratedTest)
+        if isinstance(test := line.recommended, CalibratedTest) and test.multipliers
     )
-    return Table("Calibrated tests", ("Source", "Numerator", f"Bar at a nominal {alpha:g}"), rows)
+    return Table(
+        "Calibrated tests", ("Source", "Numerator", f"Critical value at a nominal {alpha:g}"), rows
+    )
 
 
 def _classical(lines: Sequence[Line]) -> Table:

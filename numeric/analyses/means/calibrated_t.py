@@ -8,7 +8,7 @@ import numpy as np
 from sympy import MatrixExpr
 
 from derive.model.terms import Term
-from derive.theory.recommendation import denominators, moving_components, unseen
+from derive.theory.fixed_forms import denominators, moving_components, unseen
 from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.calibrating.rule import threshold

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from derive.errors import LimitError
 from derive.model.rebasing import has_no_origin
 from derive.model.terms import Term
-from derive.theory.recommendation import square_df
+from derive.theory.fixed_forms import square_df
 from numeric.analyses.means import calibrated_t
 from numeric.analyses.means.inference import Inference
 from numeric.analyses.means.marginal_means import MarginalMeans

@@ -118,13 +118,15 @@ class MixedModel:
         """The functions that the rows of ``weights @ cell means`` estimate."""
         return (self.coding.columns.T @ weights.T).T
 
-    def efficiency(self, weights: Floats) -> float:
-        """The share of the information on what they estimate that the rows of
-        ``weights @ cell means`` hold, averaged over those rows, at the fitted parameters."""
+    def times(self, vectors: Floats) -> Floats:
+        """``V vectors``, with the fitted covariance of the cell means up to a common factor."""
+        return self.covariance.times(self._equations.phi, vectors)
+
+    def least_covariance(self, weights: Floats) -> Floats:
+        """On that scale, the covariance of the best estimates of what the rows of
+        ``weights @ cell means`` estimate."""
         functions = self.functions_of(weights)
-        best = functions @ self._equations.fixed_covariance @ functions.T
-        own = weights @ self.covariance.times(self._equations.phi, weights.T)
-        return float(np.trace(np.linalg.pinv(own, hermitian=True) @ best)) / len(weights)
+        return functions @ self._equations.fixed_covariance @ functions.T
 
     def information(self, method: Method) -> Information:
         """The one that was asked for. By default it is the observed, as in SAS, mmrm and lmerTest;

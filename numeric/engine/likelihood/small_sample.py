@@ -74,17 +74,25 @@ def kenward_roger_df(covariance: Floats, derivatives: Floats) -> tuple[float, fl
     whiten = solve_triangular(root, np.diag(1 / norms), lower=True, check_finite=False)
     relative = whiten @ derivatives @ whiten.T
     A1, A2 = np.square(np.trace(relative, axis1=1, axis2=2)).sum(), np.square(relative).sum()
-    if abs(A1 - q * A2) <= 1e-9 * A1:
-        # All functions share one variance, and the general formula may be 0 / 0.
-        return float(2 * q / A2), 1.0
-    B = (A1 + 6 * A2) / (2 * q)
-    g = ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
-    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    df, multiplier = matched_moments(A1[None], A2[None], q)
+    return None if np.isnan(df[0]) else (float(df[0]), float(multiplier[0]))
+
+
+def matched_moments(A1: Floats, A2: Floats, q: int) -> tuple[Floats, Floats]:
+    """Return Kenward and Roger's df and multiplier for each pair of their ``A1`` and ``A2``, or NaN
+    where the moments do not exist."""
     with np.errstate(all="ignore"):
+        B = (A1 + 6 * A2) / (2 * q)
+        g = ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
+        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         q_rho = ((1 - A2 / q) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B)
         df = 4 + (q + 2) / (q_rho - 1)
         multiplier = df * (1 - A2 / q) / (df - 2)
-    return (float(df), float(multiplier)) if 0 < df < np.inf and 0 < multiplier < np.inf else None
+        # Where all functions share one variance, the general formula may be 0 / 0.
+        shared = abs(A1 - q * A2) <= 1e-9 * A1
+        df, multiplier = np.where(shared, 2 * q / A2, df), np.where(shared, 1, multiplier)
+    exist = (df > 0) & (df < np.inf) & (multiplier > 0) & (multiplier < np.inf)
+    return np.where(exist, df, np.nan), np.where(exist, multiplier, np.nan)
 
 
 def wald(estimates: Floats, covariance: Floats) -> float:

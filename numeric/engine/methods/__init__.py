@@ -3,11 +3,13 @@
 from derive.theory.plan import Plan
 from numeric.engine.methods.base import NoTest, Run, Table, TermTest
 from numeric.engine.methods.calibrated import Calibrated
+from numeric.engine.methods.calibrated_kenward_roger import CalibratedKenwardRoger
 from numeric.engine.methods.equalized import Equalized
 from numeric.engine.methods.exact_f import AdjustedRatio, TableRatio, Wald
 from numeric.engine.methods.kenward_roger import KenwardRoger
 from numeric.engine.methods.multivariate import Multivariate
 from numeric.engine.methods.satterthwaite import Satterthwaite
+from numeric.engine.methods.weighted import Weighted
 
 __all__ = ["Run", "TermTest", "carry_out"]
 
@@ -18,6 +20,8 @@ _CLASSES: dict[str | None, type[TermTest]] = {
     "adjusted": AdjustedRatio,
     "equalized": Equalized,
     "calibrated": Calibrated,
+    "weighted": Weighted,
+    "calibrated kenward-roger": CalibratedKenwardRoger,
     "hotelling": Multivariate,
     "wilks": Multivariate,
     "kenward-roger": KenwardRoger,

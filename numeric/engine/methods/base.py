@@ -1,7 +1,7 @@
 """The interface that every test method has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -87,6 +87,15 @@ class TermTest(ABC):
     def numerators(self) -> list[Form]:
         """The forms that the test adds up, if its weights owe nothing to the responses."""
         return []
+
+    def estimator(self, covariance: Callable[[Floats], Floats]) -> Floats | None:
+        """Return the contrasts of the cell means, as columns, whose squared norm is the numerator
+        when the data have this covariance. None if the test is not of that kind."""
+        return (
+            np.hstack(list(map(self.backend.contrasts, self.numerators)))
+            if self.numerators
+            else None
+        )
 
     @property
     def nuisance(self) -> list[str]:

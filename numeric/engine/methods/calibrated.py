@@ -1,5 +1,6 @@
 """The calibrated test: one mean square against several, at the least favourable variances."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ class Calibrated(TermTest):
     @property
     def numerators(self) -> list[Form]:
         return list(map(self.backend.evaluate, self.plan.numerators))
+
+    def estimator(self, covariance: Callable[[Floats], Floats]) -> Floats:
+        parts = self.calibration.numerators.items()
+        return np.hstack([weight**0.5 * self.backend.contrasts(form) for form, weight in parts])
 
     def run(self, responses: Responses) -> Run:
         squares = self.calibration.mean_squares(responses.sum_of_squares, responses.within_of)

@@ -90,7 +90,8 @@ def test_a_ratio_is_called_exact_just_when_the_conditions_hold(seed):
     rng = np.random.default_rng(seed)
     for ss in TYPES:
         table = dense.table(ss)
-        for name, plan in kernels.kernel_of(model, layout, ss).plans.items():
+        for name, test in kernels.kernel_of(model, layout, ss).papers.items():
+            plan = test.plan
             if plan.denominator is None or len(plan.denominator) > 1:
                 assert plan.method != "ratio"
                 continue
@@ -109,8 +110,12 @@ def test_one_lost_row_in_a_hundred_million_is_seen():
     balanced = kernels.kernel_of(model, layout_from_mapping(counts, model.factors))
     counts[0, 0] -= 1
     lost = kernels.kernel_of(model, layout_from_mapping(counts, model.factors))
-    assert [plan.method for plan in balanced.plans.values()] == ["ratio"] * 3
-    assert [plan.method for plan in lost.plans.values()] == ["equalized", "equalized", "ratio"]
+    assert [test.plan.method for test in balanced.papers.values()] == ["ratio"] * 3
+    assert [test.plan.method for test in lost.papers.values()] == [
+        "equalized",
+        "equalized",
+        "ratio",
+    ]
 
 
 def test_a_model_is_compiled_once():

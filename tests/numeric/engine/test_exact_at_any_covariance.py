@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from numpy.linalg import matrix_rank
-from scipy.linalg import null_space, orth
+from scipy.linalg import block_diag, null_space, orth
 from scipy.optimize import nnls
 
 from derive.errors import ModelError
@@ -78,7 +78,7 @@ def check_f(test, plan, null):
 def check_calibrated(test, plan, null):
     """The forms see a covariance that is among those over which the worst case is taken."""
     backend, cells = test.backend, np.eye(null.member.shape[1])
-    blocks = [null.contrasts(backend, form) for form in plan.numerators]
+    blocks = [null.contrasts(backend, form) for form in test.numerators]
     blocks += [null.contrasts(backend, form, k) for k, form in plan.squares.items()]
     contrasts = np.hstack(blocks)
     in_cells = null.member.T @ contrasts
@@ -93,6 +93,22 @@ def check_calibrated(test, plan, null):
     covariance = null.covariance(contrasts)
     variances = nnls(np.array([part.ravel() for part in assumed]).T, covariance.ravel())[0]
     assert_close(covariance, np.tensordot(variances, assumed, 1))
+
+
+def check_calibrated_fit(test, plan, null):
+    """The canonical contrasts have mean zero, and a covariance of the calibrated family."""
+    backend, model = test.backend, test.statistic.model
+    used = [form for form in test.forms[:2] if backend.rank(form)]
+    contrasts = null.average @ np.hstack(list(map(backend.contrasts, used)))
+    covariance = null.covariance(contrasts)
+    phi = np.linalg.lstsq(model.matrices.reshape(len(model.matrices), -1).T, covariance.ravel())[0]
+    assert_close(covariance, np.tensordot(phi, model.matrices, 1))
+    if not backend.design.model.errors.has_parameters:
+        assert phi.min() > -TOLERANCE * phi.max()
+        whole = null.covariance(
+            np.hstack([contrasts, null.contrasts(backend, test.forms.rest, True)])
+        )
+        assert_close(whole, block_diag(covariance, phi[0] * np.eye(round(model.n - model.m))))
 
 
 def scores_covariance(profiles, null):
@@ -133,6 +149,8 @@ CHECKS = {
     "wald": check_f,
     "adjusted": check_f,
     "calibrated": check_calibrated,
+    "weighted": check_calibrated,
+    "calibrated kenward-roger": check_calibrated_fit,
     "hotelling": check_multivariate,
     "wilks": check_multivariate,
     "equalized": check_equalized,

@@ -6,7 +6,7 @@ from scipy import stats
 
 import numeric
 from tests.dense import projector
-from tests.support import census, fault, printed
+from tests.support import census, fault, fixed_weights, printed
 
 
 def dummies(codes):
@@ -101,6 +101,7 @@ def test_many_units_keep_their_digits_at_a_distant_zero():
     assert 0 < gaps[1] < 2e-3 and gaps[1] < gaps[0] / 4
 
 
+@fixed_weights()
 def test_crossed_units_at_a_distant_zero_are_right_or_refused():
     near, far = (numeric.anova("y ~ A*x + (x|g) + (1|h)", many_lines(o)) for o in (2020, 1e5))
     assert near["A"].p == pytest.approx(near["A:x"].p, rel=0.05)
@@ -188,7 +189,7 @@ def test_a_plain_repeated_measures_model_is_checked():
     assert (check.greenhouse_geisser, check.huynh_feldt) == (printed("0.2142"), printed("0.2197"))
     assert check.greenhouse_geisser_p == printed("0.04203")
     assert check.huynh_feldt_p == printed("0.04073")
-    assert "(factor(week)|pond)" in result.warnings[0]
+    assert result.warnings[0].endswith("depth ~ week + us(week|pond)")
     assert "no: not spherical" in str(result)
     test = numeric.anova("depth ~ week + (factor(week)|pond)", fault("ponds"))["week"].recommended
     assert (test.method, test.exact) == ("Hotelling", True)
@@ -260,6 +261,7 @@ def test_doubtful_formulas_get_a_hint():
     assert printed("31.39") == mended["visit"].recommended.F
 
 
+@fixed_weights()
 def test_information_between_blocks_is_measured():
     """In a balanced incomplete block design the share is E / (E + (1 - E) / (1 + k ratio))."""
     pairs = [(i, j) for i in range(5) for j in range(i)]
@@ -274,6 +276,8 @@ def test_information_between_blocks_is_measured():
     assert not numeric.anova("y ~ t + (1|b)", data | {"y": data["y"] + 9 * block}).warnings
 
 
-def test_a_published_lattice_points_to_fit():
+def test_a_published_lattice_loses_no_information():
     case = census()["agridat_cochran.lattice_1"]
-    assert "fit" in numeric.anova(case["formula"], case["path"]).warnings[0]
+    result = numeric.anova(case["formula"], case["path"])
+    assert not result.warnings and result["trt"].recommended.exact
+    assert 1 < result["trt"].p / case["lmerTest"]["kenward_roger"]["trt"]["p"] < 1.5

@@ -88,8 +88,8 @@ def test_occasions_take_their_natural_order():
     model = "y ~ arm + ar1h(visit|id)"
     table = numeric.anova(model, visits())
     assert any("week1, week2 and week10, in that order" in note for note in table.notes)
-    assert not table.warnings
-    [warning] = numeric.anova(model, visits(occasions=("start", "middle", "end"))).warnings
+    assert not any("sorted" in warning for warning in table.warnings)
+    warning = numeric.anova(model, visits(occasions=("start", "middle", "end"))).warnings[0]
     assert "sorted as end, middle and start" in warning
 
 

@@ -33,7 +33,8 @@ MACHINES = "rating ~ machine + (1|person) + (1|machine:person)"
         ("efficiency", EFFICIENCY, "plant:worker", "2.30490 0.13035", "0.01914"),
     ],
 )
-def test_the_figures_of_a_dense_prototype(name, model, term, multipliers, p):
+def test_the_figures_of_a_dense_prototype(name, model, term, multipliers, p, monkeypatch):
+    monkeypatch.setattr("derive.theory.fixed_forms._UNEVEN", 0)  # The prototype weighs no units.
     test = numeric.anova(model, reference(name))[term].recommended
     assert (test.method, test.exact, test.randomized, test.F) == ("calibrated", True, False, None)
     assert list(test.multipliers.values()) == list(map(printed, multipliers.split()))

@@ -1,0 +1,140 @@
+"""The REML deviance and Kenward and Roger's quantities, at the nodes of a grid of coordinates.
+
+Along the last coordinate, ``V_rr`` is a fixed matrix plus a multiple of another. One eigenproblem
+makes both diagonal, and then serves every node of that *line*, for any number of data sets. A
+correlation does not enter so, and by itself makes a line of each node.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from derive.theory.canonical import CanonicalModel, CorrelatedErrors
+from numeric.arrays import Floats
+from numeric.engine.likelihood.small_sample import matched_moments
+
+
+class Residuals(NamedTuple):
+    """What REML sees of some data sets: their ``r`` and their sums of squares, as columns."""
+
+    r: Floats
+    sums: Floats
+
+    def select(self, columns: slice | np.ndarray) -> "Residuals":
+        return Residuals(self.r[:, columns], self.sums[:, columns])
+
+
+class Grid:
+    """`axes` holds the values of each coordinate. Nodes are numbered with the last one fastest.
+
+    At each node, Kenward and Roger's F is ``|T (z, r)|^2 / s^2``, with ``s^2`` the REML scale.
+    `whitening` holds those ``T``, and `inverse_df` the reciprocal of its df. `log_determinants` is
+    the part of the deviance that is free of the data, and `traces` holds each ``tr(P V_k)``.
+    """
+
+    def __init__(self, model: CanonicalModel, axes: Sequence[Floats]) -> None:
+        self.model, self.axes, self.shape = model, axes, tuple(map(len, axes))
+        is_linear = bool(model.random) or not isinstance(model.errors, CorrelatedErrors)
+        outer, ratios = (axes[:-1], np.expm1(axes[-1])) if is_linear else (axes, np.zeros(1))
+        starts = ([*coordinates, *[0.0] * is_linear] for coordinates in product(*outer))
+        self._lines, tables = zip(*(_line(model, start, ratios) for start in starts), strict=True)
+        self.whitening, self.inverse_df, self.log_determinants, self.traces = map(
+            np.concatenate, zip(*tables, strict=True)
+        )
+
+    def coordinates(self, node: int) -> list[float]:
+        return [x[i] for x, i in zip(self.axes, np.unravel_index(node, self.shape), strict=True)]
+
+    def deviances(self, residuals: Residuals) -> Floats:
+        """Return ``log|V_rr| + n log(r' V_rr^-1 r)``, nodes x data sets, with the sums of squares
+        counted in. It is also -2 times the log density of the residuals' direction."""
+        found = np.empty((len(self._lines), len(self._lines[0].precisions), residuals.r.shape[1]))
+        for line, own in zip(self._lines, found, strict=True):
+            rotated = line.rotation.T @ residuals.r
+            np.matmul(line.precisions, np.square(rotated, out=rotated), out=own)
+            own += line.sum_precisions @ residuals.sums
+        found = np.log(found, out=found).reshape(len(self.log_determinants), -1)
+        found *= self.model.n
+        found += self.log_determinants[:, None]
+        return found
+
+
+class _Line(NamedTuple):
+    """``rotation' r`` has independent entries. Their `precisions`, and those of the sums of
+    squares, have a row for each node."""
+
+    rotation: Floats
+    precisions: Floats
+    sum_precisions: Floats
+
+
+def _line(
+    model: CanonicalModel, start: Sequence[float], ratios: Floats
+) -> tuple[_Line, tuple[Floats, ...]]:
+    """Return the line on which these multiples of the model's last matrix are added to ``V`` at
+    the `start`, and the grid's tables along it."""
+    q, df, last = model.q, model.errors.df, model.matrices[-1]
+    base = model.covariance(start)[0]
+    phi = model.coefficients(start) + np.outer(ratios, np.eye(len(model.matrices))[-1])
+    eigenvalues, turn = np.zeros(0), np.eye(len(base))
+    if model.m:
+        eigenvalues, turn[q:, q:] = linalg.eigh(last[q:, q:], base[q:, q:], check_finite=False)
+    precisions = 1 / (1 + np.outer(ratios, np.maximum(eigenvalues, 0)))
+    line = _Line(turn[q:, q:], precisions, 1 / phi[:, : len(df)])
+    log_determinants = np.linalg.slogdet(base[q:, q:])[1] - np.log(precisions).sum(axis=1)
+    log_determinants -= np.log(line.sum_precisions) @ df
+
+    # From here on, matrices are in the rotated coordinates, with one for each node.
+    matrices, changes = turn.T @ model.matrices @ turn, model.changes(start)
+    traces = precisions @ np.diagonal(matrices, axis1=1, axis2=2)[:, q:].T
+    traces[:, : len(df)] += df * line.sum_precisions
+    derivatives, top = np.tensordot(changes, matrices, 1), np.tensordot(phi, matrices[:, :q], 1)
+    identity = np.broadcast_to(np.eye(q), (len(ratios), q, q))
+    estimator = np.concatenate([identity, -top[..., q:] * precisions[:, None]], axis=2)
+    shares = changes[:, : len(df)] * line.sum_precisions[:, None]
+    information = _information(derivatives[:, q:, q:], precisions) + shares * df @ shares.mT
+    root, inverse_df = _adjusted(estimator, top, derivatives, precisions, information)
+    return line, (root @ estimator @ turn.T, inverse_df, log_determinants, traces)
+
+
+def _information(derivatives: Floats, precisions: Floats) -> Floats:
+    """Return ``tr(P V_k P V_l)`` at each node, where ``P`` is diagonal."""
+    found = np.empty((len(precisions), len(derivatives), len(derivatives)))
+    for k, first in enumerate(derivatives):
+        for j, second in enumerate(derivatives[: k + 1]):
+            found[:, k, j] = found[:, j, k] = (precisions @ (first * second) * precisions).sum(1)
+    return found
+
+
+def _adjusted(
+    estimator: Floats, top: Floats, derivatives: Floats, precisions: Floats, information: Floats
+) -> tuple[Floats, Floats]:
+    """Return, at each node, the matrix that takes the estimates to a vector of squared length F,
+    and the reciprocal of F's df (Kenward and Roger, 1997). `top` holds the first q rows of V."""
+    q = estimator.shape[1]
+    norms = np.sqrt(np.diagonal(information, axis1=1, axis2=2))[..., None]
+    values, vectors = np.linalg.eigh(information / norms / norms.mT)
+    # Independent changes of the parameters, each one standard error long.
+    steps = vectors / norms * np.sqrt(2 / np.maximum(values, 1e-12))[:, None]
+    moved = estimator.reshape(-1, estimator.shape[2]) @ derivatives
+    moved = steps.mT @ moved.reshape(len(derivatives), len(steps), -1).swapaxes(0, 1)
+    moved = moved.reshape(len(steps), -1, *estimator.shape[1:])
+    covariance, beyond = top @ estimator.mT, moved[..., q:]
+    adjusted = covariance + 2 * (beyond * precisions[:, None, None] @ beyond.mT).sum(axis=1)
+    whiten = _inverse_root(covariance)[:, None]
+    relative = whiten @ moved @ estimator.mT[:, None] @ whiten.mT
+    A1 = np.square(np.trace(relative, axis1=2, axis2=3)).sum(axis=1)
+    A2 = np.square(relative).sum(axis=(1, 2, 3))
+    df, multiplier = matched_moments(A1, A2, q)
+    # Where the moments do not exist any statistic will do, since it is calibrated afterwards.
+    lacking = ~(df > 2)
+    df[lacking], multiplier[lacking] = 2 * q / A2[lacking], 1
+    return _inverse_root(adjusted) * np.sqrt(multiplier / q)[:, None, None], 1 / df
+
+
+def _inverse_root(matrices: Floats) -> Floats:
+    """Return the inverses of the Cholesky factors, which change smoothly from node to node."""
+    return np.linalg.inv(np.linalg.cholesky(matrices))

@@ -1,0 +1,170 @@
+"""Kenward and Roger's statistic for any number of data sets at once.
+
+The REML fit is the best node of a grid, refined on a polynomial through the nodes around it. The
+statistic is interpolated there. That is one fixed function of the data, which is all that the
+calibration needs; its root is also within about 0.003 of the true one with one coordinate, and 0.02
+with two. The grid moves along for data whose best node is at its edge, as far as rounding allows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from derive.theory.canonical import CanonicalModel
+from numeric.arrays import Floats
+from numeric.engine.calibrated_fit.grid import Grid, Residuals
+from numeric.memo import remembered
+
+_STEPS = {1: 0.35, 2: 0.7, 3: 1.0}
+"""The spacing of the nodes, by the number of coordinates. The fit errs by about step^4 / 30."""
+
+_MARGIN = 4.5
+"""How far the first grid goes beyond the draws' sources, so that few draws need another."""
+
+_FARTHEST = 27.0
+"""Past this log of a ratio of variances, rounding would leave the statistic under four digits."""
+
+_FLAT = 1e-4
+"""A deviance that falls by less over the last two steps has reached its limit at infinity."""
+
+_ENTRIES = 3_000_000
+"""The most that one batch of data sets holds in any array."""
+
+Nodes = NDArray[np.intp]
+
+
+class Fits(NamedTuple):
+    """For each data set, ``F = |slope z + offset|^2`` on q and `df` df. All are NaN if the fit is
+    beyond reach, as when the model leaves no error."""
+
+    slope: Floats
+    offset: Floats
+    df: Floats
+
+    def F(self, z: Floats) -> Floats:
+        """Return the statistics, given each data set's ``z`` as a column."""
+        return np.square(np.einsum("nij,jn->ni", self.slope, z) + self.offset).sum(axis=1)
+
+
+class Statistic:
+    def __init__(self, model: CanonicalModel) -> None:
+        self.model, self.step = model, _STEPS[len(model.bounds)]
+        # An error variance on few df is underestimated a millionth of the time by about this much.
+        self.reach = float(np.clip(28 / max(model.errors.least_df, 1), 1.5, 9))
+        low, high = np.array(model.bounds).T
+        is_signed, beyond = low < 0, self.reach + _MARGIN
+        farthest = _FARTHEST / (2 if is_signed.any() and len(low) > 1 else 1)
+        self._last = int(farthest / self.step)
+        self._first = -self._last * is_signed
+        ends = np.array(
+            [np.floor((low - beyond) / self.step), np.ceil((high + beyond) / self.step)]
+        )
+        first, last = np.clip(ends.astype(int), self._first, self._last)
+        self.origin, self._sizes = tuple(first.tolist()), last + 1 - first
+
+    @remembered
+    def grid(self, origin: tuple[int, ...]) -> Grid:
+        """Return the grid whose first node is so many steps from zero."""
+        ends = zip(origin, self._sizes, strict=True)
+        return Grid(self.model, [self.step * np.arange(i, i + size) for i, size in ends])
+
+    def batches(self, count: int) -> list[slice]:
+        """Return ranges of data sets that are few enough to fit together."""
+        size = max(1, _ENTRIES // max(self._sizes.prod(), self.grid(self.origin).whitening[0].size))
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def all_fits(self, residuals: Residuals, usable: NDArray[np.bool_]) -> Fits:
+        """Fit any number of data sets. One that is not `usable` gets NaN."""
+        q, count, places = self.model.q, len(usable), np.flatnonzero(usable)
+        fits = Fits(*(np.full((count, *shape), np.nan) for shape in [(q, q), (q,), ()]))
+        for batch in self.batches(len(places)):
+            for values, new in zip(fits, self.fits(residuals.select(places[batch])), strict=True):
+                values[places[batch]] = new
+        return fits
+
+    def fits(
+        self,
+        residuals: Residuals,
+        deviances: Floats | None = None,
+        origin: tuple[int, ...] | None = None,
+    ) -> Fits:
+        """Fit one batch. The `deviances` on the first grid may be given, if they are at hand."""
+        origin = self.origin if origin is None else origin
+        grid = self.grid(origin)
+        deviances = grid.deviances(residuals) if deviances is None else deviances
+        best = np.column_stack(np.unravel_index(deviances.argmin(axis=0), grid.shape))
+        fits = _interpolated(grid, residuals, deviances, _refined(grid, deviances, best))
+        can_fall = (self._first < 0) | (np.array(origin) > 0)
+        moves = 1 * (best >= self._sizes - 2) - (best < 2) * can_fall
+        inner = np.ravel_multi_index(tuple((best - 2 * moves).T), grid.shape)
+        moves[deviances[inner, np.arange(len(best))] - deviances.min(axis=0) < _FLAT] = 0
+        for move in np.unique(moves[moves.any(axis=1)], axis=0):
+            own = np.flatnonzero((moves == move).all(axis=1))
+            start = origin + move * (self._sizes // 2)
+            start = np.clip(start, self._first, self._last + 1 - self._sizes)
+            again: tuple[Floats | float, ...] = (np.nan,) * 3
+            if (start != origin)[move != 0].all():
+                again = self.fits(residuals.select(own), None, tuple(start.tolist()))
+            for values, new in zip(fits, again, strict=True):
+                values[own] = new
+        return fits
+
+
+def _stencil(grid: Grid, centres: Floats | Nodes, width: int) -> tuple[Nodes, Nodes]:
+    """Return the first corner of a block of nodes around each centre, and the nodes' numbers."""
+    corners = np.rint(centres).astype(np.intp) - width // 2
+    corners = np.clip(corners, 0, np.array(grid.shape) - width)
+    block = np.indices([width] * len(grid.shape)).reshape(len(grid.shape), -1)
+    firsts = np.ravel_multi_index(tuple(corners.T), grid.shape)
+    return corners, firsts[:, None] + np.ravel_multi_index(tuple(block), grid.shape)
+
+
+def _lagrange(positions: Floats, width: int, derivatives: int) -> Floats:
+    """Return the weights on values at 0, 1, ... that give a polynomial through them at each
+    position, and its first few derivatives: positions x (1 + derivatives) x width."""
+    polynomials = [np.linalg.inv(np.vander(np.arange(width), increasing=True))]
+    for _ in range(derivatives):
+        polynomials.append(np.diag(np.arange(1.0, width), 1) @ polynomials[-1])
+    weights = np.vander(positions, width, increasing=True) @ np.hstack(polynomials)
+    return weights.reshape(len(positions), -1, width)
+
+
+def _refined(grid: Grid, deviances: Floats, best: Nodes) -> Floats:
+    """Return the least point, in steps of the grid, of a quartic in each coordinate."""
+    (count, size), (corners, nodes) = best.shape, _stencil(grid, best, 5)
+    values = deviances[nodes, np.arange(count)[:, None]]
+    values -= values.min(axis=1, keepdims=True)
+    point = (best - corners).astype(float)
+    low, high = np.maximum(point - 1.5, 0), np.minimum(point + 1.5, 4)
+    strides = 3 ** np.arange(size)[::-1]
+    for _ in range(5):
+        table = values
+        for positions in point.T:  # Each pass differentiates the first axis, and moves it last.
+            table = (_lagrange(positions, 5, 2) @ table.reshape(count, 5, -1)).mT
+        table = table.reshape(count, -1)
+        gradient, hessian = table[:, strides], table[:, strides[:, None] + strides]
+        free = np.where(gradient > 0, point > low, point < high)
+        sizes, axes = np.linalg.eigh(hessian * free[:, None] * free[..., None])
+        step = np.einsum("nji,nj->ni", axes, gradient * free) / (abs(sizes) + 1e-6)
+        step = np.einsum("nij,nj->ni", axes, np.clip(step, -0.6, 0.6))
+        point = np.clip(point - step * free, low, high)
+    return corners + point
+
+
+def _interpolated(grid: Grid, residuals: Residuals, deviances: Floats, points: Floats) -> Fits:
+    """Return the fits at these points, by a quadratic in each coordinate."""
+    (count, _), q, n = points.shape, grid.model.q, grid.model.n
+    corners, nodes = _stencil(grid, points, 3)
+    weights = np.ones((count, 1))
+    for positions in (points - corners).T:
+        weights = (weights[..., None] * _lagrange(positions, 3, 0)).reshape(count, -1)
+    inverse_df = (weights * grid.inverse_df[nodes]).sum(axis=1)
+    own = deviances[nodes, np.arange(count)[:, None]]
+    weights *= np.sqrt(n) * np.exp((grid.log_determinants[nodes] - own) / (2 * n))
+    starts = np.arange(count + 1) * nodes.shape[1]
+    mixing = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (count, len(deviances)))
+    whitening = (mixing @ grid.whitening.reshape(len(deviances), -1)).reshape(count, q, -1)
+    offset = np.einsum("nij,jn->ni", whitening[..., q:], residuals.r)
+    return Fits(whitening[..., :q].copy(), offset, 1 / np.clip(inverse_df, 1e-12, 1))

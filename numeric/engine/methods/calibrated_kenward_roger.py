@@ -1,0 +1,135 @@
+"""The calibrated Kenward-Roger test: the greatest probability of a Kenward-Roger p as small.
+
+Kenward and Roger's p ignores the scale and every mean that meets the null hypothesis, so its null
+law depends on the covariance parameters alone. Let ``M(a)`` be the greatest probability, over
+those, that it is at most ``a``. Then ``p = M(p_KR)`` is exact: if ``b`` is the largest level with
+``M(b) <= alpha``, then ``p <= alpha`` implies ``p_KR <= b``, whose probability is at most
+``alpha``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from derive.theory.canonical import CanonicalForms, canonical_forms, canonical_model
+from derive.theory.plan import Plan
+from numeric.arrays import Floats
+from numeric.engine.calibrated_fit.grid import Residuals
+from numeric.engine.calibrated_fit.size import SizeCurve, size_curve
+from numeric.engine.calibrated_fit.statistic import Statistic
+from numeric.engine.methods.base import Run, Table, TermTest
+from numeric.engine.projections.products import Product, times
+from numeric.engine.responses import Responses
+from numeric.memo import remembered
+from numeric.progress import working
+
+
+class CalibratedKenwardRoger(TermTest):
+    undefined = "the model fits these data all but exactly, which leaves no error to test against"
+
+    def __init__(self, table: Table, plan: Plan) -> None:
+        super().__init__(table, plan)
+        assert plan.null is not None
+        random = {term.name: term for term in table.model.random_terms}
+        kept = [name for name in plan.components if name not in self.backend.forms.error_lines]
+        self._hypothesis = plan.term, plan.null, [random[name] for name in kept]
+
+    @property
+    @remembered
+    def forms(self) -> CanonicalForms:
+        return canonical_forms(self.backend.forms, *self._hypothesis)
+
+    @property
+    @remembered
+    def statistic(self) -> Statistic:
+        return Statistic(canonical_model(self.backend, *self._hypothesis))
+
+    @property
+    @remembered
+    def curve(self) -> SizeCurve:
+        with working("Calibrating"):
+            return size_curve(self.statistic)
+
+    def _data(self, responses: Responses) -> tuple[Floats, Residuals, NDArray[np.bool_]]:
+        """Return each response's ``z`` as a column, its residuals, and whether any are not zero."""
+        z, r = (self._contrasts(form, responses) for form in self.forms[:2])
+        rest = responses.sum_of_squares(self.backend.evaluate(self.forms.rest))
+        sums = [rest + responses.within_of(name) for name in self.backend.forms.error_variances]
+        residuals = Residuals(r, np.array(sums)[: len(self.statistic.model.errors.df)])
+        spread = responses.cleared(np.square(r).sum(axis=0)) + residuals.sums.sum(axis=0)
+        return z, residuals, spread > 0
+
+    def _contrasts(self, expr: Any, responses: Responses) -> Floats:
+        form = self.backend.evaluate(expr)
+        if not form.space.rank:
+            return responses.means[:0]
+        columns = form.contrasts
+        if isinstance(columns, Product):
+            return times(columns.right.T, times(columns.left.T, responses.means))
+        return columns.T @ responses.means
+
+    def run(self, responses: Responses) -> Run:
+        z, residuals, usable = self._data(responses)
+        fits = self.statistic.all_fits(residuals, usable)
+        return Run.of(fits.F(z), self.plan.df1, fits.df)
+
+    def p(self, run: Run) -> Floats:
+        return self.curve.p(run.tail())
+
+    def estimator(self, covariance: Callable[[Floats], Floats]) -> Floats:
+        q, used = self.plan.df1, filter(self.backend.rank, self.forms[:2])
+        columns = np.hstack(list(map(self.backend.contrasts, used)))
+        V = columns.T @ covariance(columns)
+        columns = columns[:, :q] - columns[:, q:] @ np.linalg.solve(V[q:, q:], V[q:, :q])
+        return columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ covariance(columns))).T
+
+    def interval(self, mix: Floats, responses: Responses, alpha: float) -> tuple[float, float]:
+        """Return one response's estimate of the mean of ``mix @ z``, and the half width of the
+        interval that inverts this test of that one contrast, which is not finite if none does.
+
+        ``z`` is ``backend.contrasts(forms.z).T @ cell means``.
+        """
+        length, (z, residuals, usable) = float(np.linalg.norm(mix)), self._data(responses)
+        if self.plan.df1 == 1:
+            mix, length, statistic, curve = np.ones(1), float(mix[0]), self.statistic, self.curve
+        else:
+            mix = mix / length
+            statistic = Statistic(self.statistic.model.along(mix))
+            curve = size_curve(statistic)
+        slope, offset, df = (value.item() for value in statistic.all_fits(residuals, usable))
+        critical = (
+            -special.stdtrit(df, curve.level(alpha) / 2) if alpha >= curve.upper[-1] else np.inf
+        )
+        return length * ((mix @ z).item() + offset / slope), abs(length / slope) * float(critical)
+
+    @property
+    def reason(self) -> str:
+        return (
+            f"REML chooses the weights, as {self.plan.obstacles[-1]}. p is the largest "
+            "probability, at any values of the variances, of a Kenward-Roger p as small as this."
+        )
+
+    @property
+    def note(self) -> str:
+        return (
+            "For {}, REML weighs the information, and Kenward and Roger's p is then corrected to "
+            "the largest probability of one so small at any values of the variances."
+        )
+
+    def details(self, responses: Responses, run: Run, alpha: float) -> dict[str, Any]:
+        return {
+            "numerator": None,
+            "mean_squares": {},
+            "multipliers": {},
+            "uncorrected_p": run.tail().item(),
+            "p_error": self.curve.error(run.tail()).item(),
+        }
+
+    @property
+    def nuisance(self) -> list[str]:
+        if self.table.model.correlated or self.table.model.errors.correlation:
+            return super().nuisance
+        return [*self.plan.components, *self.backend.design.error_weights]
