@@ -185,7 +185,7 @@ def is_estimable(backend: Backend, term: Term) -> bool:
     if forms.averaging.complete:
         return True
     rest, own = beside(term, fixed), Span(forms.incidence[term])
-    if not finer or any(all(one.contains(other) for other in rest) for one in finer):
+    if not finer or len(forms.finest(fixed)) == 1:
         return True
     centred = (Beyond(Span(columns), own) for columns in forms.averaged_columns(term))
     left = added_rank(backend, Span(*forms.span(rest).args, *centred), [term])

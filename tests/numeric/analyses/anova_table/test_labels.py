@@ -46,3 +46,12 @@ def test_only_a_test_that_is_adjusted_for_the_slopes_is_at_zero(model, ss, p, en
     assert p is None or result["batch"].p == printed(p)
     assert result["batch"].recommended.hypothesis.endswith(ending)
     assert ("month = 0" in str(result)) == (ss != 1)
+
+
+def test_interactions_that_are_confounded_leave_no_marginal_mean():
+    """At A = 1, B and C go together, so no weights give a mean over both of them."""
+    cells = [(0, b, c) for b in range(2) for c in range(3)] + [(1, 0, 0), (1, 1, 1), (1, 1, 2)]
+    data = dict(zip("ABC", np.repeat(cells, 2, axis=0).T, strict=True))
+    result = numeric.anova("y ~ A/B + A*C", data | {"y": np.random.default_rng(0).normal(size=18)})
+    assert "not the marginal hypothesis" in result["A"].recommended.hypothesis
+    assert any(warning.startswith("The hypothesis of A has changed") for warning in result.warnings)
