@@ -158,8 +158,8 @@ class FormTest(Result):
         row += "yes" if self.exact else "no", p_value(self.p)
         tables = [Table("", ("y'Ay / y'By", "Alternative", "Exact", "p"), (row,))]
         if symbols := tuple(
-            (name, *map(number, limits), number(self.worst.get(name)))
-            for name, limits in self.ranges.items()
+            (name, number(low), number(high), number(self.worst.get(name)))
+            for name, (low, high) in self.ranges.items()
         ):
             tables.append(Table("Free symbols", ("Symbol", "From", "To", "Greatest p at"), symbols))
         return Printout("A test by a ratio of quadratic forms", tuple(tables), self.notes)

@@ -139,7 +139,7 @@ def _bernstein(degree: int, low: float, high: float) -> Floats:
 
     An infinite end is the point (+-1, 0) in homogeneous coordinates, and comes last.
     """
-    first, last = ([1.0, x] if math.isfinite(x) else [0.0, np.sign(x)] for x in (low, high))
+    first, last = (np.array([1, x] if math.isfinite(x) else [0, np.sign(x)]) for x in (low, high))
     first, last = (last, first) if low == -math.inf else (first, last)
     rows = [reduce(np.convolve, [first] * (degree - j) + [last] * j) for j in range(degree + 1)]
     return np.array(rows) / [float(math.comb(degree, k)) for k in range(degree + 1)]
@@ -212,7 +212,9 @@ def _read_ranges(ranges: Any, names: list[str]) -> dict[str, Interval]:
         if name not in names:
             raise OptionError(f"ranges names {name!r}, which V lacks. {suggestion(name, names)}")
         pair = list(limits) if isinstance(limits, list | tuple | np.ndarray) else []
-        numbers = [float(x) for x in pair if isinstance(x, Real) or getattr(x, "is_comparable", 0)]
+        numbers = [
+            float(x) for x in pair if isinstance(x, Real) or getattr(x, "is_comparable", False)
+        ]
         if len(pair) != 2 or len(numbers) != 2 or not numbers[0] <= numbers[1]:
             raise OptionError(f"The range of {name} is {limits!r}. Give two numbers, lower first.")
         if not any(map(math.isfinite, numbers)):

@@ -27,7 +27,9 @@ def read_own(
     found = recognize(own._select(kept) if dropped else own)
     layout, cells = found.layout, found.cells
     centres = {name: layout.counts @ x / layout.rows for name, x in found.covariates.items()}
-    products = {(name,): x - centres[name] for name, x in found.covariates.items()}
+    products: dict[tuple[str, ...], Floats] = {
+        (name,): x - centres[name] for name, x in found.covariates.items()
+    }
     offset = float(np.clip(0, values.min(), values.max()))
     rows = {name: x[cells.codes] for name, x in found.covariates.items()}
     return found.model, Cells(
