@@ -11,8 +11,8 @@ from .analyses.measurement.intraclass import icc as icc
 from .analyses.mixed_fit.analysis import fit as fit
 from .analyses.mixed_fit.prediction import Predictions as Predictions
 from .analyses.mixed_fit.result import Fit as Fit
-from .analyses.own_statistic.analysis import FormTest as FormTest
 from .analyses.own_statistic.analysis import form_test as form_test
+from .analyses.own_statistic.result import FormTest as FormTest
 from .analyses.planning.power_analysis import Power as Power
 from .analyses.planning.power_analysis import PowerCurve as PowerCurve
 from .analyses.planning.power_analysis import power as power

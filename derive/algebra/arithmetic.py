@@ -54,7 +54,7 @@ class Rationals:
         return 1 + int(value.height_bits()) // 32
 
     def lift(self, matrix: Any) -> Any:
-        """A matrix that is free of the counts, in this arithmetic."""
+        """Return a matrix that is free of the counts, in this arithmetic."""
         return fmpq_mat(matrix)
 
     def matrix(self, rows: Sequence[Sequence[Any]]) -> Any:
@@ -101,7 +101,8 @@ class Functions(Rationals):
         return QuotientMatrix(self.field, rows, size)
 
     def write(self, value: Quotient) -> sympy.Expr:
-        """The value in factors, unless `write_sum` has met a multiple of it and done better."""
+        """Return the value in factors, unless `write_sum` has met a multiple of it and done
+        better."""
         if not value:
             return sympy.S.Zero
         lead, key = _signature(value)
@@ -114,7 +115,7 @@ class Functions(Rationals):
         return expr
 
     def write_sum(self, summands: Sequence[Quotient]) -> sympy.Expr:
-        """A sum, left as one fraction for each denominator where that is shorter.
+        """Return a sum, left as one fraction for each denominator where that is shorter.
 
         This is what keeps ``N - sum(n_i^2) / N`` from being multiplied out.
         """
@@ -132,7 +133,7 @@ class Functions(Rationals):
         return self.write(total)
 
     def expanded(self, polynomial: fmpq_mpoly, divisor: Sequence[int]) -> sympy.Expr:
-        """The polynomial over the monomial with the exponents `divisor`, term by term."""
+        """Return the polynomial over the monomial with the exponents `divisor`, term by term."""
         self.field.charge(_WRITING_COST * len(polynomial))
         terms = (
             sympy.Mul(rational(coefficient), *self._powers(map(sub, exponents, divisor)))
@@ -145,7 +146,8 @@ class Functions(Rationals):
         return [symbol ** int(exponent) for symbol, exponent in pairs if exponent]
 
     def _factored(self, top: fmpq_mpoly, bottom: fmpq_mpoly) -> sympy.Expr:
-        """A product of powers of sums. They are in ``1/n`` if that makes the whole shorter."""
+        """Return a product of powers of sums. They are in ``1/n`` if that makes the whole
+        shorter."""
         if max(len(top), len(bottom)) > MAX_MONOMIALS:
             self.field.refuse()
         (above, factors), (below, divisors) = top.factor(), bottom.factor()
@@ -166,14 +168,15 @@ class Functions(Rationals):
 
 
 def in_general(value: Quotient) -> fmpq:
-    """The value at one scattered point, where a matrix has the rank that it has in general."""
+    """Return the value at one scattered point, where a matrix has the rank that it has in
+    general."""
     generator = Random(0)
     point = [fmpq(generator.getrandbits(60)) for _ in value.field.symbols]
     return value.top(*point) / value.bottom(*point)
 
 
 def _signature(value: Quotient) -> tuple[fmpq, tuple[str, str]]:
-    """The leading coefficient, and a key that all constant multiples of the value share."""
+    """Return the leading coefficient, and a key that all constant multiples of the value share."""
     lead = value.top.leading_coefficient()
     return lead, (str(value.top / lead), str(value.bottom))
 
@@ -190,6 +193,7 @@ def _letters(polynomial: fmpq_mpoly, divisor: Sequence[int]) -> int:
 
 
 def best_divisor(polynomial: fmpq_mpoly) -> list[int]:
-    """The exponents of 1, or of the monomial that turns ``ab + ac + bc`` to ``1/c + 1/b + 1/a``."""
+    """Return the exponents of 1, or of the monomial that turns ``ab + ac + bc`` to ``1/c + 1/b +
+    1/a``."""
     degrees = [int(degree) for degree in polynomial.degrees()]
     return min([0] * len(degrees), degrees, key=lambda divisor: _letters(polynomial, divisor))

@@ -76,7 +76,7 @@ class BalancedBackend(SymbolicBackend):
         self.notes = self._notes()
 
     def _strata(self, model: Model) -> dict[Stratum, sympy.Expr]:
-        """Each stratum's dimension."""
+        """Return each stratum's dimension."""
         contrasted = {s: innermost(model, s) for s in strata_of(model, model.factors)}
         return {
             stratum: sympy.Mul(*(self.levels[f] - int(f in inner) for f in stratum))
@@ -87,16 +87,16 @@ class BalancedBackend(SymbolicBackend):
         return self._products[stratum]
 
     def cells_within(self, factors: Stratum | Sequence[str]) -> sympy.Expr:
-        """``Z Z'`` has ``J = n (J/n)`` for each absent factor, so this is its eigenvalue."""
+        """Return the number of cells in one level of these factors: the eigenvalue of ``Z Z'``."""
         return sympy.Mul(*(size for factor, size in self.levels.items() if factor not in factors))
 
     def sampled(self, model: Model, term: Term) -> frozenset[str]:
-        """The factors over whose finite populations the term's effects sum to zero."""
+        """Return the factors over whose finite populations the term's effects sum to zero."""
         return frozenset(model.crossed(term)).intersection(self.population)
 
     def _covariance(self, term: Term) -> list[Projector]:
-        """``V_k`` as a sum of projectors. With b levels of N, ``G = I - J/N`` leaves a contrast as
-        it is, and multiplies the mean of the levels by ``1 - b/N``."""
+        """Return ``V_k`` as a sum of projectors. With b levels of N, ``G = I - J/N`` leaves a
+        contrast as it is, and multiplies the mean of the levels by ``1 - b/N``."""
         sampled, groups = self.sampled(self.forms.model, term), defaultdict(list)
         for stratum in self.evaluate(self.forms.effects(term)):
             groups[sampled - stratum].append(stratum)
@@ -150,7 +150,8 @@ class BalancedBackend(SymbolicBackend):
         return self._ranks[strata]
 
     def rank(self, expr: MatrixExpr) -> sympy.Expr:
-        """A span's rank only serves to take differences, so it is not tidied."""
+        """Return the rank of a form or a span. A span's only serves in differences, so it is not
+        tidied."""
         value = self.evaluate(expr)
         if isinstance(value, Projector):
             return self.arithmetic.write(self._rank(value.strata))
@@ -159,7 +160,7 @@ class BalancedBackend(SymbolicBackend):
         return self._span_ranks[value]
 
     def _product(self, form: MatrixExpr, component: str) -> list[Projector]:
-        """``A V_k``, as a sum of projectors that are not zero."""
+        """Return ``A V_k``, as a sum of projectors that are not zero."""
         own, parts = self.evaluate(form), self.covariances[component]
         shared = ((own.strata & part.strata, part.weight) for part in parts)
         return [Projector(strata, own.weight * weight) for strata, weight in shared if strata]
@@ -189,8 +190,8 @@ class BalancedBackend(SymbolicBackend):
         return self._reached(form, component).isdisjoint(self.evaluate(other).strata)
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
-        """Each ``V_k`` has one non-zero eigenvalue, so every ``L`` is a multiple of I already.
-        A finite population breaks that, and `plan` then withdraws the test."""
+        """Return zeros: each ``V_k`` has one non-zero eigenvalue, so nothing needs padding. A
+        finite population breaks that, and `plan` then withdraws the test."""
         return [0] * len(chain)
 
     def plan(self, table: MeanSquares, term: Term) -> Plan:
@@ -233,7 +234,7 @@ class BalancedBackend(SymbolicBackend):
         return fmpq_mat(len(strata), len(components), entries)
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr:
-        """Each stratum gives a sum of squared contrasts of the marginal means."""
+        """Return a sum of squared contrasts of the marginal means for each stratum."""
         projector, model = self.evaluate(form), self.forms.model
         strata = projector.strata & self.evaluate(self.forms.span(terms))
         index = fixed_indices(model, self.symbols)

@@ -61,7 +61,7 @@ class CountsBackend(ExactBackend):
         return [count.xreplace(point) + sympy.S.Zero for count in self.design.layout.counts]
 
     def _samples(self) -> Iterator[tuple[dict[sympy.Symbol, Any], ExactBackend]]:
-        """The layout with numbers put in: small ones first, then ever more scattered ones."""
+        """Yield the layout with numbers put in: small ones first, then ever more scattered ones."""
         generator, size = Random(0), len(self.symbols)
         values = [sympy.prime(place + 1) for place in range(size)]
         for attempt in range(200):
@@ -84,8 +84,9 @@ class CountsBackend(ExactBackend):
                     self.arithmetic.field.refuse()
 
     def _monomials(self, fit: Misfit) -> int:
-        """A bound on the monomials of ``det(B' W B)``. By Cauchy and Binet each comes from a set
-        of cells whose minor of B is not zero, and for whole B there are at most ``det(B'B)``."""
+        """Return a bound on the monomials of ``det(B' W B)``. By Cauchy and Binet each comes from a
+        set of cells whose minor of B is not zero, and for whole B there are at most
+        ``det(B'B)``."""
         columns, _ = (fit.span.contrasts if fit.by_contrasts else fit.span.basis).numer_denom()
         gram, order = columns.transpose() * columns, columns.ncols()
         if order == 0:
@@ -95,7 +96,8 @@ class CountsBackend(ExactBackend):
         return int(min(gram.det(), choices[order]))
 
     def difference(self, left: Any, right: Any) -> sympy.Expr:
-        """A long difference that is not zero stays as it is: multiplying out makes it longer."""
+        """Return ``left - right``. A long one that is not zero stays unexpanded, which is
+        shorter."""
         expr = sympy.S.One * left - right
         if expr != 0 and exceeds(expr, _SHORT_DIFFERENCE) and self._value(expr):
             content, rest = expr.primitive()
@@ -103,7 +105,7 @@ class CountsBackend(ExactBackend):
         return super().difference(left, right)
 
     def _value(self, expr: sympy.Expr) -> Any:
-        """The value at the sample; 0, which proves nothing, if a divisor vanishes there."""
+        """Return the value at the sample; 0, which proves nothing, if a divisor vanishes there."""
         try:
             return self._constants.read(expr)
         except ZeroDivisionError:
@@ -130,7 +132,7 @@ class CountsBackend(ExactBackend):
         return Witness(component, found.cells, found.value, at)
 
     def _first_padding(self, link: Term, contrasts: fmpq_mat, signal: fmpq_mat, rank: int) -> int:
-        """Which eigenvalue is the largest depends on the counts, so this is an upper bound."""
+        """Return an upper bound, as which eigenvalue is the largest depends on the counts."""
         lifted, covariance = self.arithmetic.lift(contrasts), self.arithmetic.lift(signal)
         if rank > 1 and self._sample._first_padding(link, contrasts, signal, rank) == 0:
             ratio = (lifted.transpose() * (self.covariance(RESIDUAL) * lifted)).inv() * covariance

@@ -25,7 +25,7 @@ def index_letters(symbols: Iterable[sympy.Symbol]) -> Iterator[sympy.Symbol]:
 
 
 def fixed_indices(model: Model, symbols: Iterable[sympy.Symbol]) -> dict[str, sympy.Symbol]:
-    """An index for each factor of the fixed terms."""
+    """Return an index for each factor of the fixed terms."""
     fixed = {factor for term in model.fixed_terms for factor in term.factors}
     return dict(zip((f for f in model.factors if f in fixed), index_letters(symbols), strict=False))
 
@@ -33,7 +33,7 @@ def fixed_indices(model: Model, symbols: Iterable[sympy.Symbol]) -> dict[str, sy
 def deviation(
     model: Model, index: Mapping[str, sympy.Symbol], stratum: Stratum, mean: Any = MARGINAL_MEAN
 ) -> sympy.Expr:
-    """The contrast of marginal means that a stratum holds, such as ``mu[i.] - mu[..]``."""
+    """Return the contrast of marginal means that a stratum holds, such as ``mu[i.] - mu[..]``."""
     contrasted, parts = innermost(model, stratum), []
     for order in range(len(contrasted) + 1):
         for averaged in combinations(contrasted, order):
@@ -75,7 +75,7 @@ def fixed_effects(design: Design, terms: Sequence[Term]) -> dict[sympy.Expr, Seq
 def sum_of_squares(
     arithmetic: Rationals, matrix: list[list[Any]], effects: Sequence[sympy.Expr], rank: int
 ) -> sympy.Expr | None:
-    """``b' M b`` for a semidefinite M; None if that is too long.
+    """Return ``b' M b`` for a semidefinite M; None if that is too long.
 
     The levels of one factor give squared differences. Otherwise the square is completed on one
     effect after another, which gives no more squares than the form has df.

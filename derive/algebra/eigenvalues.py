@@ -34,7 +34,7 @@ def least_multiplicity(signal: fmpq_mat, noise: fmpq_mat) -> int:
 
 
 def _has_root_to(polynomial: fmpq_poly, point: fmpq) -> bool:
-    """Whether a polynomial whose roots are all real has one at or below `point`."""
+    """Return whether a polynomial whose roots are all real has one at or below `point`."""
     coefficients = polynomial(fmpq_poly([point, -1])).coeffs()
     signs = [coefficient > 0 for coefficient in coefficients if coefficient]
     return not coefficients[0] or any(a != b for a, b in pairwise(signs))

@@ -62,7 +62,8 @@ class EntryReader:
         return self._spelled(str(float(number) if is_double else number), np.finfo(float))
 
     def _spelled(self, text: str, precision: np.finfo) -> sympy.Expr:
-        """The decimal as written; or, if it fills its digits, a simple fraction that it rounds."""
+        """Return the decimal as written; or, if it fills its digits, a simple fraction that it
+        rounds."""
         decimal = Decimal(text)
         if not decimal.is_finite() or abs(decimal.adjusted()) > 400:
             return sympy.nan
@@ -103,7 +104,7 @@ def _without_index(part: ExprWithLimits) -> sympy.Expr:
 
 
 def is_usable(entry: sympy.Expr) -> bool:
-    """Whether an entry can be a finite real number."""
+    """Return whether an entry can be a finite real number."""
     if entry.is_Rational:
         return True
     unusable = entry.has(sympy.nan, sympy.zoo, sympy.I) or entry.is_real is False

@@ -28,7 +28,7 @@ _NEVER = Condition((), True)
 def solved(
     arithmetic: Functions, values: Sequence[Quotient], counts: Sequence[Quotient]
 ) -> Condition | None:
-    """Equations that hold just when all the `values`, none of which is zero, vanish."""
+    """Return equations that hold just when all the `values`, none of which is zero, vanish."""
     if sum(len(value.top) for value in values) > _MOST_READ:
         return None
     signs = _Signs(arithmetic, counts)
@@ -68,7 +68,7 @@ class _Signs:
                     break
 
     def changing(self, polynomial: fmpq_mpoly) -> fmpq_mpoly:
-        """The product of the factors that may vanish at positive counts, each taken once."""
+        """Return the product of the factors that may vanish at positive counts, each taken once."""
         product = polynomial.context().constant(1)
         for factor, _ in polynomial.factor()[1]:
             if factor not in self._divisors and not self._has_one_sign(factor):
@@ -76,7 +76,7 @@ class _Signs:
         return product
 
     def divisor(self, polynomial: fmpq_mpoly) -> list[int]:
-        """The exponents of a monomial that shortens the polynomial, and cannot be zero."""
+        """Return the exponents of a monomial that shortens the polynomial, and cannot be zero."""
         powers = best_divisor(polynomial)
         pairs = zip(polynomial.context().gens(), powers, strict=True)
         is_safe = all(self.changing(variable).is_constant() for variable, power in pairs if power)
@@ -96,7 +96,7 @@ class _Signs:
 
 
 def _reduced(polynomials: Sequence[fmpq_mpoly]) -> list[fmpq_mpoly]:
-    """Independent polynomials with the same linear span."""
+    """Return independent polynomials with the same linear span."""
     tables = [polynomial.to_dict() for polynomial in polynomials]
     monomials = sorted(set().union(*tables), reverse=True)
     matrix = fmpq_mat([[table.get(monomial, 0) for monomial in monomials] for table in tables])
@@ -106,7 +106,7 @@ def _reduced(polynomials: Sequence[fmpq_mpoly]) -> list[fmpq_mpoly]:
 
 
 def _sides(arithmetic: Functions, signs: _Signs, polynomial: fmpq_mpoly) -> tuple[Any, Any]:
-    """The equation with positive terms on both sides, or as a product that is zero."""
+    """Return the equation with positive terms on both sides, or as a product that is zero."""
     factors = [arithmetic.expanded(f, signs.divisor(f)) for f, _ in polynomial.factor()[1]]
     if len(factors) > 1:
         return sympy.Mul(*factors), sympy.S.Zero

@@ -122,8 +122,8 @@ class ExactBackend(SymbolicBackend):
         return [ExactUnitTable(self, unit, grid) for unit, grid in grids.items()]
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
-        """Each of the bar's terms has one column for each unit. The forms' contrasts of those
-        columns must be proportional from term to term."""
+        """Each of the terms has one column for each unit. The forms' contrasts of
+        those columns must be proportional from term to term."""
         if self.numeric_design is None:
             return super().sees_one_effect(forms, bar, zero)
         contrasts = [self.evaluate(form).contrasts for form in forms]
@@ -132,7 +132,7 @@ class ExactBackend(SymbolicBackend):
         return bool(fmpq_mat(seen).rank() < 2)
 
     def stretched(self, term: Term, factors: list[str]) -> Subspace:
-        """``Z diag(root)``, which is held as ``Z diag(root)^2 Z'`` and so stays whole."""
+        """Return ``Z diag(root)``, which is held as ``Z diag(root)^2 Z'`` and so stays whole."""
         plain, sizes = self.evaluate(self.forms.incidence[term]), divisors(self.design, factors)
         rows = zip(plain.gram.tolist(), sizes.tolist(), strict=True)
         return Subspace(fmpz_mat([[size * entry for entry in row] for row, size in rows]))
@@ -180,7 +180,7 @@ class ExactBackend(SymbolicBackend):
         return parts
 
     def covariance(self, component: str) -> Any:
-        """``V_k``, in the arithmetic of the counts."""
+        """Return ``V_k``, in the arithmetic of the counts."""
         if component not in self._lifted:
             self._lifted[component] = self.arithmetic.lift(self.effect_covariances[component])
         return self._lifted[component]
@@ -202,7 +202,8 @@ class ExactBackend(SymbolicBackend):
         return sympy.Integer(self.evaluate(expr).rank)
 
     def _is_reciprocal(self, form: Form, component: str) -> bool:
-        """Whether ``V_k`` is the inverse of the form's weights, which settles most questions."""
+        """Return whether ``V_k`` is the inverse of the form's weights, which settles most
+        questions."""
         return component == RESIDUAL and form.smaller.weights is self.counts
 
     def trace(self, form: MatrixExpr, component: str) -> sympy.Expr:
@@ -227,7 +228,7 @@ class ExactBackend(SymbolicBackend):
         return self.arithmetic.write(sum(products, self.arithmetic.zero))
 
     def _absorbs(self, span: Subspace, component: str) -> bool:
-        """Whether the component's effects all lie in the span."""
+        """Return whether the component's effects all lie in the span."""
         if is_error(component):
             return span.full
         effects = self.evaluate(self.forms.effects(self.forms.model.term(component)))
@@ -238,8 +239,8 @@ class ExactBackend(SymbolicBackend):
         return bool(contrasts.transpose() * self.arithmetic.lift(self.incidence(term)))
 
     def defect(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Any:
-        """A matrix on the contrasts that is zero just when the identity holds; None if that is
-        plain from the spans."""
+        """Return a matrix on the contrasts that is zero just when the identity holds; None if that
+        is plain from the spans."""
         first = self.evaluate(form)
         second = first if other is None else self.evaluate(other)
         if first.rank == 0 or second.rank == 0:
@@ -260,7 +261,7 @@ class ExactBackend(SymbolicBackend):
         return not self.defect(form, other, component)
 
     def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
-        """A non-zero entry of ``E = A V_k B - c A``, where c is 0 for a pair of forms.
+        """Return a non-zero entry of ``E = A V_k B - c A``, where c is 0 for a pair of forms.
 
         The first entry usually serves. If not: the contrasts L span B's range, so
         ``A V_k L - c L`` is not zero either. That picks a row, and only that row is worked out.
@@ -314,7 +315,7 @@ class ExactBackend(SymbolicBackend):
         return complete_df(self.design, term)
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
-        """An error's ``V_k`` is asked for only when its cells each have one row."""
+        """Return the signatures. An error's is asked for only when its cells each have one row."""
         contrasts = self.evaluate(self.forms.span(self.forms.model.fixed_terms)).contrasts
         covariances = self.effect_covariances | {
             name: Rationals().diagonal(
@@ -375,7 +376,8 @@ def complete_df(
 
 
 def _weighted(design: Design, term: Term, matrix: fmpq_mat) -> fmpq_mat:
-    """A matrix on a term's levels, once for each of its columns, times the square of its unit."""
+    """Return a matrix on a term's levels, once for each of its columns, times the square of its
+    unit."""
     return block_diagonal([matrix * Rationals().read(v.weight) for v in values_of(design, term)])
 
 

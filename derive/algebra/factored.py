@@ -105,7 +105,7 @@ class Form:
         return reduced * self.scale
 
     def column(self, cell: int) -> Any:
-        """One column of A."""
+        """Return one column of A."""
         if cell not in self._columns:
             unit = unit_column(self.larger.span.cells, cell)
             self._columns[cell] = self.apply(self.larger.arithmetic.lift(unit))

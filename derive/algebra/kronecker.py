@@ -27,7 +27,8 @@ class Kronecker:
         self._sizes |= {None: backend.replicates} if by_row else {}
 
     def _product(self, kept: Iterable[Any], centred: Iterable[Any], rest: Callable | None) -> Any:
-        """``I - J/n`` for each centred factor, I for the others kept, and `rest` for the rest."""
+        """Return ``I - J/n`` for each centred factor, I for the others kept, and `rest` for the
+        rest."""
         builders = dict.fromkeys(self._sizes, rest) | dict.fromkeys(kept, Identity)
         builders |= centred if isinstance(centred, dict) else dict.fromkeys(centred, centring)
         blocks = [build(self._sizes[factor]) for factor, build in builders.items() if build]

@@ -85,12 +85,12 @@ class Geometry:
         return [a - b for a, b in zip(vector, self.projected(basis, vector), strict=True)]
 
     def gram_times(self, block: Block, vector: Vector) -> Vector:
-        """``X X' W`` times the vector."""
+        """Return ``X X' W`` times the vector."""
         own = (column for column in block if column.piece is self.piece)
         return self.combined((c.scale * self.inner(c.vector, vector), c.vector) for c in own)
 
     def extension(self, basis: Basis, block: Block, most: int) -> Basis:
-        """Up to `most` vectors that the block adds. Those free of symbols go first, for brevity."""
+        """Return up to `most` vectors that the block adds. Those free of symbols go first."""
         added: Basis = []
         vectors = (column.vector for column in block if column.piece is self.piece)
         for vector in sorted(vectors, key=degree):
@@ -128,7 +128,7 @@ class Part:
         return geometry.residual(geometry.basis(self.smaller), vector)
 
     def lies_below(self, other: "Part") -> bool:
-        """Whether its larger span is within the other's smaller one."""
+        """Return whether its larger span is within the other's smaller one."""
         joined = self.geometry.basis((*other.smaller, *self.larger))
         return len(joined) == len(self.geometry.basis(other.smaller))
 
@@ -181,7 +181,7 @@ class PiecesBackend(SymbolicBackend):
         return [Part(p.geometry, p.larger, p.smaller, factor * p.scale) for p in form]
 
     def total(self, values: Iterable[tuple[Geometry, Any]]) -> sympy.Expr:
-        """The sum over the pieces, each as often as it recurs."""
+        """Return the sum over the pieces, each as often as it recurs."""
         counted = (g.piece.multiplicity * self.arithmetic.read(value) for g, value in values)
         return self.arithmetic.write(sum(counted, self.arithmetic.zero))
 
@@ -192,7 +192,7 @@ class PiecesBackend(SymbolicBackend):
         return self.total((g, len(g.basis(value))) for g in self.geometries[True])
 
     def covaried(self, geometry: Geometry, component: str, vector: Vector) -> Vector:
-        """``V_k W`` times the vector."""
+        """Return ``V_k W`` times the vector."""
         if component in self.correlations:
             first, second = (self.effects[name] for name in self.correlations[component])
             pairs = (*zip(first, second, strict=True), *zip(second, first, strict=True))
@@ -209,8 +209,8 @@ class PiecesBackend(SymbolicBackend):
         return component == RESIDUAL and self.evaluate(form)[0].geometry.weighted
 
     def _images(self, form: MatrixExpr, component: str) -> Iterator[tuple[Part, Vector, Any, Any]]:
-        """For each vector u of the form's range: its part, u, ``V_k W u``, and the ratio by which
-        that lies along u."""
+        """Yield, for each vector u of the form's range: its part, u, ``V_k W u``, and the ratio by
+        which that lies along u."""
         for part in self.evaluate(form):
             for vector, length in part.basis:
                 image = self.covaried(part.geometry, component, vector)
@@ -240,7 +240,7 @@ class PiecesBackend(SymbolicBackend):
         return self.arithmetic.write(total)
 
     def _variance(self, geometry: Geometry, component: str, vector: Vector) -> Quotient:
-        """``u' W V_k W u``."""
+        """Return ``u' W V_k W u``."""
         if component == RESIDUAL:
             return geometry.inner(vector, self.covaried(geometry, component, vector))
         own = (column for column in self.effects[component] if column.piece is geometry.piece)

@@ -51,7 +51,7 @@ class Field:
         return self.polynomial(self.ring.constant(value))
 
     def read(self, value: Any) -> "Quotient":
-        """A SymPy expression in the symbols, or a rational number, as an element."""
+        """Return a SymPy expression in the symbols, or a rational number, as an element."""
         if isinstance(value, Quotient):
             return value
         if not isinstance(value, sympy.Expr):
@@ -71,7 +71,7 @@ class Field:
         return left * right
 
     def cancel(self, left: fmpq_mpoly, right: fmpq_mpoly) -> tuple[fmpq_mpoly, fmpq_mpoly]:
-        """Both polynomials without their common factor."""
+        """Return both polynomials without their common factor."""
         if left.is_constant() or right.is_constant():
             return left, right
         self.charge(_GCD_COST * (len(left) + len(right)))
@@ -169,7 +169,7 @@ class QuotientMatrix:
         return QuotientMatrix(self.field, rows, other.columns)
 
     def inv(self) -> "QuotientMatrix":
-        """The inverse of a positive definite matrix, by sweeping each pivot in turn."""
+        """Return the inverse of a positive definite matrix, by sweeping each pivot in turn."""
         rows = [list(row) for row in self.rows]
         for k, leading in enumerate(rows):
             pivot, leading[k] = leading[k], self.field.one

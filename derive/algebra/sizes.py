@@ -15,13 +15,13 @@ _MAX_RESIDUES = 1000
 
 
 def read_levels(model: Model, levels: Mapping[str, Any]) -> dict[str, sympy.Expr]:
-    """The size of each factor that `levels` names."""
+    """Return the size of each factor that `levels` names."""
     named = {factor_named(model.factors, name, "levels"): size for name, size in levels.items()}
     return {f: read_size(f"The number of levels of {f}", size) for f, size in named.items()}
 
 
 def is_below(size: sympy.Expr, bound: Any) -> bool:
-    """Whether a size is less than the bound, whatever its symbols are."""
+    """Return whether a size is less than the bound, whatever its symbols are."""
     gap = sympy.expand(size - bound)
     return bool(gap.is_Rational and gap < 0)
 
@@ -34,7 +34,8 @@ def is_at_least(size: sympy.Expr, bound: Any) -> bool:
 
 
 def is_fractional(ratio: sympy.Expr) -> bool:
-    """Whether a ratio is shown to be no whole number, whatever whole numbers its symbols are."""
+    """Return whether a ratio is shown to be no whole number, whatever whole numbers its symbols
+    are."""
     top, bottom = sympy.fraction(sympy.together(sympy.cancel(ratio)))
     symbols = list(top.free_symbols)
     if not bottom.is_Integer or bottom ** len(symbols) > _MAX_RESIDUES:
@@ -52,7 +53,7 @@ def read_size(what: str, value: Any) -> sympy.Expr:
 
 
 def symbols_of(sizes: Iterable[sympy.Expr], error: type[Exception]) -> set[sympy.Symbol]:
-    """The symbols in the sizes, each of which must be a polynomial of low degree."""
+    """Return the symbols in the sizes, each of which must be a polynomial of low degree."""
     symbols: set[sympy.Symbol] = set()
     for size in sizes:
         if _degree(size) > MAX_DEGREE or (size.free_symbols and not _can_grow(size)):
@@ -76,7 +77,8 @@ def _can_grow(size: sympy.Expr) -> bool:
 
 
 def _degree(expr: sympy.Expr) -> float:
-    """A bound on the degree, found without expanding; infinite for anything but a polynomial."""
+    """Return a bound on the degree, found without expanding; infinite for anything but a
+    polynomial."""
     if expr.is_Integer or isinstance(expr, sympy.Symbol):
         return int(expr.is_Symbol)
     if expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp <= MAX_DEGREE:

@@ -17,7 +17,7 @@ Stratum: TypeAlias = frozenset[str]
 
 
 def strata_of(model: Model, factors: Iterable[str]) -> list[Stratum]:
-    """The strata among these factors, coarsest first.
+    """Return the strata among these factors, coarsest first.
 
     >>> from derive.model.terms import parse_model
     >>> [sorted(stratum) for stratum in strata_of(parse_model("A/B + C"), "ABC")]
@@ -37,6 +37,6 @@ def strata_of(model: Model, factors: Iterable[str]) -> list[Stratum]:
 
 
 def innermost(model: Model, stratum: Stratum) -> list[str]:
-    """The members that are no other member's parent: those that the stratum contrasts."""
+    """Return the members that are no other member's parent: those that the stratum contrasts."""
     parents = {parent for factor in stratum for parent in model.parents(factor)}
     return [factor for factor in model.factors if factor in stratum - parents]

@@ -28,7 +28,7 @@ def block_diagonal(blocks: Sequence[fmpq_mat]) -> fmpq_mat:
 
 
 def echelon(matrix: fmpq_mat) -> dict[int, list]:
-    """The non-zero rows of the reduced echelon form, each under its pivot column."""
+    """Return the non-zero rows of the reduced echelon form, each under its pivot column."""
     reduced, rank = matrix.rref()
     width = matrix.ncols()
     rows = [[reduced[i, j] for j in range(width)] for i in range(rank)]
@@ -91,7 +91,8 @@ class Subspace:
         )
 
     def added_to(self, smaller: "Subspace") -> fmpq_mat:
-        """Columns that complete a basis of `smaller`, which lies inside, to a basis of this."""
+        """Return columns that complete a basis of `smaller`, which lies inside, to a basis of
+        this."""
         pivots = smaller._echelon
         return self._columns([row for pivot, row in self._echelon.items() if pivot not in pivots])
 

@@ -93,17 +93,18 @@ class SymbolicBackend(Backend):
         self._evaluated: dict[MatrixExpr, Any] = {}
 
     def _made(self, name: str) -> Any:
-        """A calibrated test may weigh its units, which changes its power but none of its df."""
+        """Return the value of a symbol that only some tests need. Weights on the units change a
+        test's power but none of its df, so the counts stand in for them."""
         if name in self.forms.units:
             return self._values[COUNTS.name]
         return self.stretched(*self.forms.stretched[name])
 
     def stretched(self, term: Term, factors: list[str]) -> Any:
-        """A term's columns, each times the root of the number of levels averaged over."""
+        """Return a term's columns, each times the root of the number of levels averaged over."""
         return self.evaluate(self.forms.incidence[term])
 
     def evaluate(self, expr: MatrixExpr) -> Any:
-        """A span or a form. A plan asks for many spans of few blocks, so each block is kept."""
+        """Return a span or a form. A plan asks for many spans of few blocks, so each is kept."""
         if expr not in self._evaluated:
             if isinstance(expr, Span):
                 self._evaluated[expr] = self.span(*map(self.evaluate, expr.args))
@@ -120,36 +121,36 @@ class SymbolicBackend(Backend):
         return MeanSquares(self, ss)
 
     def plan(self, table: MeanSquares, term: Term) -> Plan:
-        """The test of a term. A family withdraws one whose assumptions it does not meet."""
+        """Return the test of a term. A family withdraws one whose assumptions it does not meet."""
         return plan_test(table, term)
 
     def recommend(self, table: MeanSquares, term: Term) -> Plan:
-        """The test to report, with the same proviso."""
+        """Return the test to report. A family withdraws one whose assumptions it does not meet."""
         return recommend(table, term)
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> Sequence[Any]:
-        """The upper bound, which holds whatever the symbols are."""
+        """Return the upper bound, which holds whatever the symbols are."""
         spans = (self.forms.widen(others, [link]) for link in chain)
         return [self.difference(self.rank(span), self.rank(others) + 1) for span in spans]
 
     def spectrum(self, form: MatrixExpr, component: str) -> Spectrum | None:
-        """The eigenvalues of ``A V_k`` on the form's range, where the algebra shows them."""
+        """Return the eigenvalues of ``A V_k`` on the form's range, where the algebra shows them."""
         return None
 
     @abstractmethod
     def span(self, *blocks: Any) -> Any:
-        """The operator for `Span`."""
+        """Return the operator for `Span`."""
 
     @abstractmethod
     def beyond(self, finer: Any, span: Any) -> Any:
-        """The operator for `Beyond`."""
+        """Return the operator for `Beyond`."""
 
     @abstractmethod
     def reduction(self, weights: Any, larger: Any, smaller: Any) -> Any:
-        """The operator for `Reduction`."""
+        """Return the operator for `Reduction`."""
 
     def marginal(self, weights: Any, tested: Any, rest: Any, finer: Any) -> Any:
-        """The operator for `Marginal`. In exact arithmetic it has no shorter way than its
+        """Return the operator for `Marginal`. In exact arithmetic it has no shorter way than its
         definition, so these backends evaluate the forms as they are written."""
         null = self.span(rest, self.beyond(finer, self.span(rest, tested)))
         return self.reduction(weights, self.span(rest, tested, finer), null)
@@ -160,24 +161,26 @@ class SymbolicBackend(Backend):
 
     @abstractmethod
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
-        """``m' A m / df`` for the effects of `terms`; None if it is too long to write out."""
+        """Return ``m' A m / df`` for the effects of `terms`; None if it is too long to write
+        out."""
 
     @abstractmethod
     def complete_df(self, term: Term) -> Any:
-        """The df that a fixed term would have among the fixed terms with no cell empty."""
+        """Return the df that a fixed term would have among the fixed terms with no cell empty."""
 
     @abstractmethod
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
-        """A column for each component, dependent just as the ``V_k`` of the error contrasts are."""
+        """Return a column for each component. The columns have just the linear dependences that the
+        ``V_k`` have, once the fixed effects are projected out."""
 
     @abstractmethod
     def witness(self, form: MatrixExpr, other: MatrixExpr | None, component: str) -> Witness:
-        """The evidence against an identity that fails."""
+        """Return the evidence against an identity that fails."""
 
     def condition(
         self, form: MatrixExpr, other: MatrixExpr | None, components: Sequence[str]
     ) -> Condition | None:
-        """When an identity that fails for these components would hold, if that can be found."""
+        """Return the equations under which a failed identity would hold, if they can be found."""
         return None
 
 
@@ -188,6 +191,6 @@ def correlations_of(model: Model) -> dict[str, tuple[str, str]]:
 
 
 def withdrawn(plan: Plan, reason: str) -> Plan:
-    """The plan without its exact test."""
+    """Return the plan without its exact test."""
     kept = Plan(plan.term, plan.denominator, lopsided=plan.lopsided, estimable=plan.estimable)
     return replace(kept, obstacles=(*plan.obstacles, reason)).approximated()

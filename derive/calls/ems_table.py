@@ -104,7 +104,7 @@ class EmsTable(Result):
         return Printout(title, (*tables, *write.tables), (*write.notes, *self.notes), self._flat())
 
     def _flat(self) -> Table:
-        """One column for each component, with every value in full."""
+        """Return one column for each component, with every value in full."""
         rows = tuple(
             (
                 term,
@@ -192,7 +192,7 @@ def coefficients_of(table: MeanSquares, name: str) -> Weights:
 
 
 def fixed_part(backend: SymbolicBackend, table: MeanSquares, name: str) -> sympy.Expr:
-    """``m' A m / df`` for one line of the table."""
+    """Return ``m' A m / df`` for one line of the table."""
     names = table.lines[name].fixed
     if not names:
         return sympy.S.Zero
@@ -201,7 +201,7 @@ def fixed_part(backend: SymbolicBackend, table: MeanSquares, name: str) -> sympy
 
 
 def design_notes(backend: SymbolicBackend) -> list[str]:
-    """The convention, the assumptions on the symbols, and what the layout lacks."""
+    """Return the convention, the assumptions on the symbols, and what the layout lacks."""
     notes = [*filter(None, [backend.forms.model.convention()]), *backend.notes]
     if backend.forms.error_groups:
         notes.append(

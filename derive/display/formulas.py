@@ -160,7 +160,7 @@ class _TypesetPrinter(LatexPrinter):
         return rf"\sum_{{{indices}}} {self._print(expr.function)}"
 
     def _print_Mul(self, expr: sympy.Mul) -> str:
-        """A long quotient goes on the line, where it can break; so does one of fractions."""
+        """Write a long quotient on the line, where it can break; and so one of fractions."""
         weight, square = _split(expr) if expr.has(sympy.Indexed) else (1, 1)
         if 1 not in (weight, square):
             return f"{self._bracketed(weight)} {self._print(square)}"
@@ -195,13 +195,13 @@ def _is_observation(mean: sympy.Expr) -> bool:
 
 
 def _summed(expr: sympy.Sum) -> list[sympy.Symbol]:
-    """The indices, with each before those whose range depends on it."""
+    """Return the indices, with each before those whose range depends on it."""
     is_nested = any(limit[2].has(sympy.Indexed) for limit in expr.limits)
     return list(expr.variables[::-1] if is_nested else expr.variables)
 
 
 def _dotted(expr: sympy.Expr) -> sympy.Indexed | None:
-    """A plain total of counts, with a dot for each index that is summed."""
+    """Return a plain total of counts, with a dot for each index that is summed."""
     if isinstance(expr, sympy.Sum) and isinstance(expr.function, sympy.Indexed):
         return expr.function.xreplace(dict.fromkeys(expr.variables, AVERAGED))
     return None
@@ -221,7 +221,7 @@ def _reading_order(expr: sympy.Expr) -> list[sympy.Expr]:
 
 
 def exceeds(expr: sympy.Expr, nodes: int) -> bool:
-    """Whether an expression has more than so many nodes, found without reading it all."""
+    """Return whether an expression has more than so many nodes, found without reading it all."""
     return next(islice(sympy.preorder_traversal(expr), nodes, None), None) is not None
 
 
@@ -230,7 +230,7 @@ def _names(expr: sympy.Expr) -> list[str]:
 
 
 def _split(expr: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
-    """A product as its coefficient and its part in the fixed effects."""
+    """Return a product as its coefficient and its part in the fixed effects."""
 
     def is_parameter(factor: sympy.Expr) -> bool:
         return factor.has(*_MEANS) or any(name.endswith("]") for name in _names(factor))
@@ -248,7 +248,7 @@ def words(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def source(expr: Any) -> str:
-    """A string that `sympy.sympify` reads back as the expression.
+    """Return a string that `sympy.sympify` reads back as the expression.
 
     >>> source(sympy.Symbol("N") * sympy.Symbol("n") / 2)
     "Symbol('N')*n/2"
@@ -271,7 +271,7 @@ def in_text(expr: Any) -> str:
 
 
 def formula(expr: Any) -> Math:
-    """An expression for a table."""
+    """Return an expression for a table."""
     return Math(in_text(expr), str(_TypesetPrinter().doprint(expr)))
 
 
@@ -328,7 +328,7 @@ def joined(parts: Iterable[Math], text: str, latex: str) -> Math:
 
 
 def variance_symbol(component: str) -> sympy.Symbol:
-    """The symbol of a variance component, such as ``var(A:B)``."""
+    """Return the symbol of a variance component, such as ``var(A:B)``."""
     return sympy.Symbol(f"var({component})")
 
 
@@ -344,7 +344,7 @@ def mean_square(term: str) -> Math:
 
 
 def weighted_sum(parts: Iterable[tuple[Any, Math]]) -> Math:
-    """``c1 x1 + c2 x2 + ...``, in the order given."""
+    """Return ``c1 x1 + c2 x2 + ...``, in the order given."""
     text, latex = "", ""
     for coefficient, item in parts:
         weight = sympy.S.One * coefficient
@@ -362,14 +362,14 @@ def weighted_sum(parts: Iterable[tuple[Any, Math]]) -> Math:
 
 
 def quotient(top: Math, below: Math) -> Math:
-    """A sum over a divisor."""
+    """Return a sum over a divisor."""
     if set(below.text) & set(f"+-*/ {TIE}"):
         below = Math(f"({below.text})", f"({below.latex})")
     return Math(f"({top.text}) /{TIE}{below.text}", f"({top.latex}) / {below.latex}")
 
 
 def quadratic_parts(quadratic: sympy.Expr) -> list[tuple[sympy.Expr, Math]]:
-    """A fixed quadratic as the coefficients and squares of a `weighted_sum`."""
+    """Return a fixed quadratic as the coefficients and squares of a `weighted_sum`."""
     if quadratic.func == UNWRITTEN:
         return [(sympy.S.One, formula(quadratic))]
     parts = [(c, formula(body)) for c, body in map(_split, sympy.Add.make_args(quadratic))]

@@ -53,7 +53,7 @@ _CHARACTER = (
 
 
 def escape(cell: Cell) -> str:
-    """A cell in LaTeX's text mode."""
+    """Return a cell in LaTeX's text mode."""
     if isinstance(cell, Math) and cell.latex:
         return f"${cell.latex}$"
     if isinstance(cell, Number):
@@ -99,7 +99,8 @@ def _ems(text: str) -> float:
 
 
 def _pieces(text: str, longest: float) -> list[str]:
-    """The text cut after its spaces, and a word of over `longest` ems at the best places in it."""
+    """Return the text cut after its spaces, and a word of over `longest` ems at the best places in
+    it."""
     pieces = re.findall(r"[^ ]+ ?| ", text)
     for pattern in (r"[^:]*:|.+", rf"[^{TIE}]*{TIE}|.+", r".{1,4}", r"."):
         pieces = [
@@ -125,7 +126,7 @@ def _step(step: Step) -> str:
 
 
 def _passage(passage: Passage) -> str:
-    """An equation is set as a paragraph, because a display cannot break its own lines."""
+    """Return a passage. An equation is a paragraph, as a display cannot break its own lines."""
     if not passage.displayed:
         return rf"{{\raggedright\noindent {''.join(map(_breakable, passage.cells))}\par}}"
     sides = r"\allowbreak".join(
@@ -136,7 +137,8 @@ def _passage(passage: Passage) -> str:
 
 
 def _widths(table: Table, line: float) -> tuple[list[float], list[float], bool]:
-    """Each column's natural width, the width that it gets, and whether they all fit the line."""
+    """Return each column's natural width, the width that it gets, and whether they all fit the
+    line."""
     natural, floors = [], []
     for place, column in enumerate(zip(table.columns, *table.rows, strict=True)):
         texts = [plain(cell) for cell in column]

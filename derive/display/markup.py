@@ -28,7 +28,8 @@ def to_markdown(printout: Printout) -> str:
 
 
 def _displayed(passage: Passage) -> list[Cell]:
-    """An equation's sides at full size. They stay apart, so that a page can break between them."""
+    """Return an equation's sides at full size. They stay apart, so that a page can break between
+    them."""
     return [
         Math(c.text, rf"\displaystyle {c.latex}")
         if passage.displayed and isinstance(c, Math)

@@ -35,7 +35,8 @@ _SHORT = 40
 
 
 def math(template: str, *values: Any) -> Math:
-    """A formula. Each value is a `Math` or a SymPy expression; ``[{}]`` makes a name a subscript.
+    """Return a formula. Each value is a `Math` or a SymPy expression; ``[{}]`` makes a name a
+    subscript.
 
     >>> math("tr(A V[{}]) = {}", "A:B", 3).text.replace(TIE, " ")
     'tr(A V[A:B]) = 3'
@@ -68,7 +69,7 @@ def grouped(value: Math) -> Math:
 
 
 def over(top: Math, bottom: Math) -> Math:
-    """A fraction, which is stacked if it is short enough for a line."""
+    """Return a fraction, which is stacked if it is short enough for a line."""
     below = (
         bottom.text
         if re.fullmatch(r"\w+(\[[^][]*\]|\([^()]*\))?", bottom.text)
@@ -82,7 +83,7 @@ def over(top: Math, bottom: Math) -> Math:
 
 
 def say(template: str, *values: Any) -> Passage:
-    """A sentence, with formulas between backticks. Outside them a string stays text."""
+    """Return a sentence, with formulas between backticks. Outside them a string stays text."""
     cells: list[Cell] = []
     given = iter(values)
     for place, piece in enumerate(template.split("`")):
@@ -98,7 +99,7 @@ def say(template: str, *values: Any) -> Passage:
 
 
 def equation(*sides: Math, relation: str = "=") -> Passage:
-    """A displayed chain of equal things, in which none is said twice."""
+    """Return a displayed chain of equal things, in which none is said twice."""
     first, *rest = {side.text.replace(TIE, " "): side for side in sides}.values()
     sign = math(relation)
     linked = (Math(f"{sign.text}{TIE}{s.text}", f"{{}}{sign.latex} {s.latex}") for s in rest)

@@ -84,7 +84,7 @@ class Printout:
 
 
 def plain(cell: Cell) -> str:
-    """A cell's text, with control characters spelled out so that they cannot act."""
+    """Return a cell's text, with control characters spelled out so that they cannot act."""
     text = cell if isinstance(cell, str) else cell.text
     if text.isprintable():
         return text
@@ -92,7 +92,7 @@ def plain(cell: Cell) -> str:
 
 
 def figure(value: float, digits: int = 5) -> str:
-    """A number to `digits` significant figures, with an exponent only if it is far from 1.
+    """Return a number to `digits` significant figures, with an exponent only if it is far from 1.
 
     >>> figure(245.38176), figure(0.25), figure(1238197.6), figure(3e-9), figure(11)
     ('245.38', '0.25000', '1238198', '3.0000e-09', '11')
@@ -108,7 +108,8 @@ def figure(value: float, digits: int = 5) -> str:
 
 
 def with_limits(estimate: float, lower: float, upper: float, digits: int = 3) -> list[str]:
-    """An estimate and its limits, to the places that show the smaller margin to these `digits`.
+    """Return an estimate and its limits, to the places that show the smaller margin to these
+    `digits`.
 
     >>> with_limits(1003.683, 1001.2, 1006.166), with_limits(0.0, -2.1e-9, 2.1e-9)
     (['1003.68', '1001.20', '1006.17'], ['0', '-2.10e-09', '2.10e-09'])
@@ -123,7 +124,7 @@ def with_limits(estimate: float, lower: float, upper: float, digits: int = 3) ->
 
 
 def number(value: float | None, digits: int = 5) -> Number:
-    """A figure; None is left blank."""
+    """Return a figure; None is left blank."""
     return Number(value, "" if value is None else figure(value, digits))
 
 
@@ -135,7 +136,7 @@ def degrees(value: float | None) -> Number:
 
 
 def p_value(value: float | None) -> Number:
-    """A probability: four places, or two figures and an exponent when it is small."""
+    """Return a probability: four places, or two figures and an exponent when it is small."""
     if value is None:
         return Number(None, "")
     if value < 1e-300:
@@ -144,5 +145,5 @@ def p_value(value: float | None) -> Number:
 
 
 def percent(value: float | None) -> Number:
-    """A share, shown as a percentage."""
+    """Return a share, shown as a percentage."""
     return Number(value, "" if value is None else f"{value:.1%}")

@@ -33,14 +33,15 @@ class Result(ABC):
 
     @abstractmethod
     def _printout(self) -> Printout:
-        """The tables and notes."""
+        """Return the tables and notes."""
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON can hold: a number that does not exist is None."""
 
     def _tables(self) -> Tables:
-        """The tables of `to_frame`: by default that of CSV, and then those that are printed."""
+        """Return the tables of `to_frame`: by default that of CSV, and then those that are
+        printed."""
         printout = self._printout()
         tables: Tables = {"csv": lambda: table_columns(printout.flat_table())}
         for table in printout.tables:
@@ -48,8 +49,8 @@ class Result(ABC):
         return tables
 
     def to_frame(self, table: str | None = None) -> Any:
-        """The main table, or the one of this name, as a pandas data frame; or as a Polars one if
-        pandas is not installed. A word that only one name holds is enough."""
+        """Return the main table, or the one of this name, as a pandas data frame; or as a Polars
+        one if pandas is not installed. A word that only one name holds is enough."""
         return data_frame(self._columns(table))
 
     def _columns(self, name: str | None) -> Columns:
@@ -63,7 +64,7 @@ class Result(ABC):
         return tables[found[0]]()
 
     def render(self, format: str = "text") -> str:
-        """The result as "text", "json", "markdown", "latex", "html" or "csv"."""
+        """Return the result as "text", "json", "markdown", "latex", "html" or "csv"."""
         if format == "json":
             return json.dumps(self.to_dict(), indent=2, allow_nan=False)
         if format not in _RENDERERS:
@@ -82,5 +83,5 @@ class Result(ABC):
 
 
 def printout_of(result: Result) -> Printout:
-    """A result's tables and notes, for the report and the command."""
+    """Return a result's tables and notes, for the report and the command."""
     return result._printout()

@@ -50,7 +50,7 @@ class Shorthand:
         self._notes: dict[str, None] = {}
 
     def short(self, value: Any) -> sympy.Expr:
-        """The value, or a name for it."""
+        """Return the value, or a name for it."""
         value = self.aliased(sympy.S.One * value)
         multiple, body = value.as_coeff_Mul()
         if value.is_Rational:
@@ -75,7 +75,7 @@ class Shorthand:
         return name
 
     def aliased(self, value: sympy.Expr) -> sympy.Expr:
-        """The value with each sum that is a combination of the aliases written in them."""
+        """Return the value with each sum that is a combination of the aliases written in them."""
         if not self._aliases or value.is_Atom:
             return value
         if value.is_Add and (combined := self._combined(value)) is not None:
@@ -87,7 +87,7 @@ class Shorthand:
         return value.func(*parts)
 
     def _combined(self, total: sympy.Expr) -> sympy.Expr | None:
-        """One alias if that will do, or else the earliest that do."""
+        """Return one alias if that will do, or else the earliest that do."""
         wanted = total.as_coefficients_dict()
         tables = [alias.value.as_coefficients_dict() for alias in self._aliases]
         monomials = set().union(*tables)
@@ -128,13 +128,13 @@ class Shorthand:
 
     @staticmethod
     def whole(value: sympy.Expr) -> Math:
-        """The value in its place, if it can be printed at all."""
+        """Return the value in its place, if it can be printed at all."""
         if exceeds(value, _WHOLE) or len(in_text(value)) > _WHOLE:
             return Math("too long to print", words("too long to print"))
         return formula(value)
 
     def fixed(self, quadratic: sympy.Expr, terms: Sequence[str], df: sympy.Expr) -> Math:
-        """``m' A m``, which is df times the quadratic of a mean square."""
+        """Return ``m' A m``, which is df times the quadratic of a mean square."""
         return weighted_sum(self._fixed(quadratic, terms, df))
 
     def _fixed(
@@ -176,7 +176,7 @@ class Shorthand:
         lines: Mapping[str, Mapping[str, Any]],
         target: Mapping[str, Any],
     ) -> Math:
-        """A weighted sum of mean squares, whose coefficients are `lines`, with expectation
+        """Return a weighted sum of mean squares, whose coefficients are `lines`, with expectation
         `target`. Long weights are written by back-substitution, in the coefficients' names."""
         shown: dict[str, sympy.Expr] = {}
         for name, weight in weights.items():

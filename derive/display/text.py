@@ -34,7 +34,7 @@ def _step(step: Step, width: int) -> list[str]:
 
 
 def _passage(passage: Passage, width: int) -> list[str]:
-    """An equation that is too long for a line has its signs set one below another."""
+    """Return a passage's lines. A long equation has its signs set one below another."""
     first, *rest = map(plain, passage.cells)
     if not passage.displayed:
         return _wrap("".join([first, *rest]), width)

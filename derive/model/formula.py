@@ -352,14 +352,15 @@ def parse_formula(
     >>> [sorted(v.name for v in term.variables) for term in parse_formula("y ~ A/B").terms]
     [['A'], ['A', 'B']]
     """
+    if type(text).__name__ == "OwnDesign":
+        raise ModelError(
+            "This call needs a formula. A design of matrices serves in ems, verify, matrices and "
+            "blue, and in anova without by."
+        )
     if not isinstance(text, str):
         raise ModelError(
             f"The model must be a formula such as 'y ~ A + (1|B)', not a {type(text).__name__}. "
-            + (
-                "A design of matrices serves in ems, verify, matrices, blue, and anova without by."
-                if type(text).__name__ == "OwnDesign"
-                else "It comes first, before the data."
-            )
+            "It comes first, before the data."
         )
     if len(text) > MAX_LENGTH:
         raise LimitError(f"The formula is over {MAX_LENGTH:,} characters long. Shorten it.")

@@ -35,6 +35,7 @@ _RIDGE = 1e-13
 
 _NEGATIVE = -1e-8
 _ENTRIES = 2**21
+_MOST_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,30 @@ def greatest_tail(C: Floats, coefficients: Floats) -> Greatest:
         dropped = max(dropped, bounds[~is_open].max(initial=best))
         spent += cost * len(boxes)
         if not is_open.any() or spent + 2 * cost * is_open.sum() > _WORK:
-            return Greatest(best, float(max(dropped, bounds.max())), point, worst)
+            found = Greatest(best, float(max(dropped, bounds.max())), point, worst)
+            return _refined(C, coefficients, found, least)
         boxes = _halved(boxes[is_open], axes[is_open])
+
+
+def _refined(C: Floats, coefficients: Floats, found: Greatest, least: float) -> Greatest:
+    """Return the peak beside the best vertex, by a compass search. It adds digits, and no proof."""
+    step, directions = 0.25, np.vstack([np.eye(len(found.point)), -np.eye(len(found.point))])
+    for _ in range(_MOST_STEPS):
+        points = np.clip(found.point + step * directions, 0, 1)
+        hull = _Hull(C, np.array([_at(point, coefficients) for point in points])[:, None], least)
+        tails = hull.tails(np.zeros((len(points), 1), dtype=int))[:, 0]
+        if tails[best := tails.argmax()] > found.p * (1 + 1e-7):
+            p = float(tails[best])
+            found = Greatest(p, max(p, found.bound), points[best], hull.matrices[best, 0])
+        elif (step := step / 4) < 1e-4:
+            break
+    return found
+
+
+def _at(point: Floats, coefficients: Floats) -> Floats:
+    for value in point:
+        coefficients = np.tensordot(_binomial(len(coefficients) - 1, value), coefficients, 1)
+    return coefficients
 
 
 def _halved(boxes: Floats, axes: np.ndarray) -> Floats:

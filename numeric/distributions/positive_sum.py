@@ -1,4 +1,4 @@
-"""The chance that a signed sum of chi-squares is positive, for many sums at once.
+"""The probability that a signed sum of chi-squares is positive, for many sums at once.
 
 It is the integral of ``M(s) / (2 pi i s)`` that `chi_square_sum` takes, with ``x = 0``. A search
 over variances asks for thousands of these, so here the path is not found step by step: it is a
@@ -6,8 +6,8 @@ hyperbola through the saddlepoint, bent to the side where the integrand dies awa
 hyperbola's own parameter the trapezoid rule converges geometrically, and leaving out every other
 node shows whether it has.
 
-A chance ``P`` is given as its normal score ``z``, with ``P = 1 - Phi(z)``, which keeps the digits
-of both tails.
+A probability ``P`` is given as its normal score ``z``, with ``P = 1 - Phi(z)``, which keeps the
+digits of both tails.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ LogMGF: TypeAlias = Callable[[NDArray[np.intp], NDArray[Any]], NDArray[Any]]
 """``log M(s)`` of the sums with the given numbers, each at its own row of complex ``s``."""
 
 CERTAIN = 1e3
-"""The score of a chance of 0, and less that of a chance of 1."""
+"""The score of a probability of 0, and less that of a probability of 1."""
 
 _PATHS = ((0.6, 0.15), (0.6, 0.08), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
 """The bend and the step of each path to try. The first serves one df in its farthest tail."""
@@ -34,7 +34,7 @@ _NEGLIGIBLE = 1e-10
 _STRETCH, _FARTHEST = 2.2, 80.0
 """A bell ends within the first of these lengths of path. A power takes two or three."""
 _ENDLESS = 1e9
-"""A search this many times past its guess is given up; or sooner, if the chance is negligible."""
+"""A search this many times past its guess is given up; or sooner, if the tail is negligible."""
 _ENTRIES = 2**16
 _INACCURATE = "A tail probability could not be found to full accuracy."
 
@@ -111,7 +111,7 @@ def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats,
     singularity that angle has turned, so the slope seems huge and the search comes back.
 
     A sum that all but cannot be positive has none within reach. It gets NaN for that, and ``M``
-    bounds its chance.
+    bounds its probability.
     """
     s, width, peak, third = s.copy(), width.copy(), np.empty(len(s)), np.empty(len(s))
     rows, low, high = np.arange(len(s)), np.zeros(len(s)), np.full(len(s), np.inf)
@@ -159,7 +159,7 @@ def chi_square_log_mgf(rates: Floats, orders: Floats, s: NDArray[Any]) -> NDArra
 def tail_score(
     log_mgf: LogMGF, saddle: Floats, peak: Floats, reach: Floats, side: Floats
 ) -> Floats:
-    """The score of each sum's chance of being positive, from its moment generating function.
+    """The score of each sum's probability of being positive, from its moment generating function.
 
     `peak` is ``log(M(s) / s)`` at `saddle`. `reach` is about its width, and no more than the way to
     a singularity. `side` is how to bend the path first: from -1 for left to 1 for right.
@@ -174,8 +174,8 @@ def tail_score(
         settled = (np.abs(whole - halved) <= _HALVED * whole) & (whole > 0) & (whole < 1e4)
         rows = rows[~settled]
         if not len(rows):
-            log_chance = np.minimum(peak + np.log(areas * reach / np.pi), -1e-300)
-            return np.minimum(-special.ndtri_exp(log_chance), CERTAIN)
+            log_tail = np.minimum(peak + np.log(areas * reach / np.pi), -1e-300)
+            return np.minimum(-special.ndtri_exp(log_tail), CERTAIN)
     raise LimitError(_INACCURATE)
 
 

@@ -1,4 +1,4 @@
-"""The chance that an F ratio passes its critical value, when its numerator is not central.
+"""The probability that an F ratio passes its critical value, when its numerator is not central.
 
 The denominator is always a central chi-square on `df2`. For a random term the numerator is
 ``sum w_i chi2(1)``; for a fixed term it is a non-central chi-square.

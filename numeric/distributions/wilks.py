@@ -23,7 +23,7 @@ def rao_f(statistic: Floats, p: int, q: int, df: int) -> tuple[Floats, int, floa
 
 
 def wilks_tail(statistic: Floats, p: int, q: int, df: int) -> Floats:
-    """The exact chance of a larger statistic."""
+    """The exact probability of a larger statistic."""
     if min(p, q) <= 2:
         F, df1, df2 = rao_f(statistic, p, q, df)
         return upper_tail(F, np.full(F.shape, df1), np.full(F.shape, df2))
@@ -33,7 +33,7 @@ def wilks_tail(statistic: Floats, p: int, q: int, df: int) -> Floats:
 
 
 def inverted_tail(statistic: Floats, p: int, q: int, df: int) -> Floats:
-    """The same chance, from the moment generating function of the sum of the logs."""
+    """The same probability, from the moment generating function of the sum of the logs."""
     a, b = (df - np.arange(p)) / 2, q / 2
 
     def log_mgf(rows: NDArray[np.intp], s: NDArray[Any]) -> NDArray[Any]:

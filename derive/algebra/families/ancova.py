@@ -40,7 +40,8 @@ class AncovaBackend(PatternBackend):
         self.aliases = () if design.layout.symbolic else tuple(self._aliases())
 
     def _samples(self) -> Iterator[tuple[dict[sympy.Symbol, int], ExactBackend]]:
-        """The layout with numbers put in, where the model has the rank that it has in general."""
+        """Yield the layout with numbers put in, where the model has the rank that it has in
+        general."""
         layout, symbols, generator = self.design.layout, self.arithmetic.field.symbols, Random(0)
         for attempt in range(50):
             numbers = generator.sample(range(2, 40 * (attempt + 1) + len(symbols)), len(symbols))
@@ -61,7 +62,7 @@ class AncovaBackend(PatternBackend):
         )
 
     def _is_typical(self, sample: ExactBackend, *forms: MatrixExpr) -> bool:
-        """Whether these forms tend to the sample's own as the symbols tend to its values."""
+        """Return whether these forms tend to the sample's own as the symbols tend to its values."""
         spans = (span for form in forms for span in form.atoms(Span))
         return all(sample.rank(span) == self.rank(span) for span in spans)
 
@@ -89,7 +90,7 @@ class AncovaBackend(PatternBackend):
         return self._sample.covariance_signatures(components)
 
     def _aliases(self) -> Iterator[Alias]:
-        """The textbook's sums of squares and products of the covariates."""
+        """Yield the textbook's sums of squares and products of the covariates."""
         model, (geometry,) = self.forms.model, self.geometries[True]
         slopes = {
             term.name: self.blocks[term.name][0].vector

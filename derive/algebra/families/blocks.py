@@ -91,13 +91,13 @@ class BlocksBackend(PiecesBackend):
         return self.difference(self._levels(term.name), 1)
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
-        """Only the plots can be a nuisance term, and their ``V_k`` is I."""
+        """Return zeros: only the plots can be a nuisance term, and their ``V_k`` is I."""
         return [0] * len(chain)
 
     def condition(
         self, form: MatrixExpr, other: MatrixExpr | None, components: Sequence[str]
     ) -> Condition | None:
-        """No share is 0 or 1, so a failure can go only with the one piece that may be absent."""
+        """Return ``b = v`` if that mends the identity. Nothing else can, as no share is 0 or 1."""
         v, b, *rest = self.sizes
         if not sympy.expand(b - v).free_symbols:
             return None
@@ -109,7 +109,8 @@ class BlocksBackend(PiecesBackend):
         return Condition(((b, v),) if all(holds) else (), True)
 
     def fixed_quadratic(self, form: MatrixExpr, terms: Sequence[Term]) -> sympy.Expr | None:
-        """A sum of squared deviations, if the form weighs all of one factor's contrasts alike."""
+        """Return a sum of squared deviations, if the form weighs all of a factor's contrasts
+        alike."""
         factor, model = terms[0].name, self.forms.model
         weights = [pair for pair in self.spectrum(form, factor) or () if pair[0] != 0]
         if len(terms) > 1 or len(weights) != 1:
@@ -205,7 +206,7 @@ def _impossibility(v: sympy.Expr, b: sympy.Expr, k: sympy.Expr) -> str | None:
 
 
 def _is_rational_square(*sizes: sympy.Integer) -> bool:
-    """Whether ``(k - lambda) I + lambda J`` is ``N N'`` for a rational square matrix N.
+    """Return whether ``(k - lambda) I + lambda J`` is ``N N'`` for a rational square matrix N.
 
     For odd v that needs ``x^2 = (k - lambda) y^2 + (-1)^((v - 1)/2) lambda z^2`` to have a
     solution, which Hilbert's symbol decides at each odd prime.

@@ -96,7 +96,7 @@ class NestedBackend(SymbolicBackend):
         return self.over(self.sizes[stage - 1], 0, stage - 1) if stage else sympy.S.One
 
     def projected(self, stage: int, component: int) -> sympy.Expr:
-        """``tr(P_d V_k)``."""
+        """Return ``tr(P_d V_k)``."""
         if stage >= component:
             return self.rows
         squares = self.over(self.size(component) ** 2, stage, component)
@@ -126,7 +126,7 @@ class NestedBackend(SymbolicBackend):
         )
 
     def _holds_unknown(self, value: sympy.Basic) -> bool:
-        """`has` would walk each long sum again wherever it recurs."""
+        """Return whether a value holds an `_Unknown`. `has` would walk each long sum many times."""
         return isinstance(value, _Unknown) or any(map(self._is_unknown, value.args))
 
     def difference(self, left: Any, right: Any) -> sympy.Expr:
@@ -168,7 +168,8 @@ class NestedBackend(SymbolicBackend):
         return [d for d in self.evaluate(form).layers if d <= self.stage_of(term)]
 
     def trace(self, form: MatrixExpr, component: str) -> sympy.Expr:
-        """That of a Type III form is left as a name: a plan needs only to know that it is not 0."""
+        """Return ``tr(A V_k)``. For a Type III form it is only a name, since a plan needs to know
+        no more than that it is not 0."""
         if component == RESIDUAL:
             return self.rank(form)
         layers, stage = self._reached(form, component), self.stage_of(component)
@@ -177,7 +178,7 @@ class NestedBackend(SymbolicBackend):
         return sympy.Add(*(self._spelled[self._traces[d, stage]] for d in layers))
 
     def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
-        """The forms must be sequential, so that each of their layers is ``P_d - P_(d-1)``."""
+        """Return ``tr(A V_j B V_k)`` for sequential forms, whose layers are ``P_d - P_(d-1)``."""
         last = self.depth + 1
         stages = sorted(last if name == RESIDUAL else self.stage_of(name) for name in (j, k))
         layers = product(self.evaluate(form).layers, self.evaluate(other).layers)
@@ -201,6 +202,8 @@ class NestedBackend(SymbolicBackend):
             is_error = stage > self.depth
             return self.size(inner) if is_error else self.over(self.size(stage) ** 2, inner, stage)
 
+        if j > self.depth:
+            return self.groups(outer)
         own = self.over(squares(j) * squares(k) / self.size(inner), outer, inner)
         return self.over(own / self.size(outer), 0, outer)
 
@@ -240,13 +243,13 @@ class NestedBackend(SymbolicBackend):
         return self._example[1].covariance_signatures(components)
 
     def squares(self, stage: int, stages: int, *mean: Any) -> sympy.Expr:
-        """A layer's sum of squares, in means that have an index for so many `stages`."""
+        """Return a layer's sum of squares, in means that have an index for so many `stages`."""
         index = dict(zip([*self.stages, ""][:stages], self.indices, strict=False))
         contrast = deviation(self.forms.model, index, frozenset(self.stages[:stage]), *mean)
         return self.over(self.size(stage) * contrast**2, 0, stage)
 
     def within_squares(self) -> sympy.Expr:
-        """The residual sum of squares."""
+        """Return the residual sum of squares."""
         mean = SAMPLE_MEAN(*self.indices[:-1], AVERAGED)
         return self.over((SAMPLE_MEAN(*self.indices) - mean) ** 2, 0, self.depth + 1)
 
@@ -257,7 +260,7 @@ class NestedBackend(SymbolicBackend):
 
 
 def unbalanced_nesting(model: Model, levels: Any, replicates: Any, ss: SSType) -> NestedBackend:
-    """`levels` and `replicates` only choose the letters."""
+    """Return the backend of a nest. `levels` and `replicates` only choose the letters."""
     stages: list[str] = []
     for term in sorted(model.terms, key=lambda term: len(term.factors)):
         if len(term.factors) != len(stages) + 1 or not set(stages) < set(term.factors):

@@ -44,11 +44,11 @@ class Occasions(ABC):
 
     @abstractmethod
     def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
-        """The form, which with one row in each cell is an orthogonal projector."""
+        """Return the form, which with one row in each cell is an orthogonal projector."""
 
     @abstractmethod
     def covariance(self, component: str) -> list[fmpq_mat]:
-        """A random term's ``V_k``, divided by its `multiple`."""
+        """Return a random term's ``V_k``, divided by its `multiple`."""
 
     def multiple(self, component: str) -> sympy.Expr:
         """Return the factor, which may hold the sizes, that `covariance` leaves out."""

@@ -157,8 +157,8 @@ class PatternBackend(PiecesBackend):
         return [[part.scale * part.geometry.inner(x, image) for x in axes] for image in images]
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> Sequence[Any]:
-        """Each piece has its own eigenvalues, as in a layout. The least of all counts as often as
-        the pieces that have it recur. Symbols in the pattern leave only the upper bound."""
+        """Return each stage's padding rank. The least eigenvalue counts as often as the pieces that
+        have it recur. Symbols in the pattern leave only the upper bound."""
         stages: list[list[tuple[Quotient, fmpq_mat, fmpq_mat]]] = [[] for _ in chain]
         for plain in self.geometries[False]:
             free = plain.extension(

@@ -20,7 +20,7 @@ from derive.model.terms import Model, factor_named
 
 
 def read_population(model: Model, population: Any) -> dict[str, sympy.Expr]:
-    """The size of each population that is finite."""
+    """Return the size of each population that is finite."""
     if population is None:
         return {}
     if not isinstance(population, Mapping):
@@ -53,7 +53,8 @@ def _not_drawn(factor: str) -> OptionError:
 def exhausting(
     model: Model, levels: Mapping[str, sympy.Expr], population: Mapping[str, sympy.Expr]
 ) -> Model:
-    """The model with its effects centred over each factor whose whole population is taken."""
+    """Return the model with its effects centred over each factor whose whole population is
+    taken."""
     for factor, size in population.items():
         if is_below(size, levels[factor]):
             raise OptionError(

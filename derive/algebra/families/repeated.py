@@ -73,7 +73,7 @@ def described(backend: WithinUnits, unit: str, words: str) -> WithinUnits:
 
 
 def _unit(model: Model, name: object) -> frozenset[str]:
-    """The factors whose levels make one unit."""
+    """Return the factors whose levels make one unit."""
     if ":" in str(name) and name not in model.factors:
         factors = model.term(name).factors
     else:

@@ -79,7 +79,7 @@ class SquareBackend(BalancedBackend):
 def square_design(
     model: Model, kind: str, levels: Any, replicates: Any, population: Mapping[str, sympy.Expr]
 ) -> SquareBackend:
-    """The backend of one of `SQUARES`. A factor that `levels` leaves out is a side."""
+    """Return the backend of one of `SQUARES`. A factor that `levels` leaves out is a side."""
     if not isinstance(levels, Mapping) or not levels:
         raise OptionError(f"Give the order of the {SQUARES[kind]}, as in {_EXAMPLES[kind]}.")
     given = read_levels(model, levels)
@@ -196,7 +196,7 @@ def _refuse_impossible(square: Square, sizes: Mapping[str, sympy.Expr]) -> None:
 
 
 def _closed(model: Model, square: Square, term: Term, population: Mapping[str, Any]) -> Term:
-    """A term with two sides in it has the square's cells for levels, so it fixes every side."""
+    """Return a term with every side as determined, if it has two: its levels are then the cells."""
     held = [factor for factor in square.sides if factor in term.factors]
     if len(held) < 2:
         return term
@@ -237,7 +237,7 @@ def _notes(model: Model, kind: str, square: Square, sizes: Mapping[str, sympy.Ex
 
 
 def factorial_notes(model: Model, sizes: Mapping[str, sympy.Expr]) -> list[str]:
-    """Say so, where a full factorial looks as if a square was meant."""
+    """Return a note if a full factorial looks as if a square was meant."""
     alone = [f for f in model.factors if sum(f in term.factors for term in model.terms) == 1]
     alike = [f for f in alone if sum(sizes[f] == sizes[other] for other in alone) > 2]
     if not alike:

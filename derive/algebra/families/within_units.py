@@ -157,7 +157,7 @@ class WithinUnits(SymbolicBackend):
         return self.arithmetic.write(total)
 
     def epsilon(self, form: MatrixExpr) -> sympy.Expr:
-        """Box's (1954) ``tr(A S)^2 / (df tr(A S A S))``."""
+        """Return Box's (1954) ``tr(A S)^2 / (df tr(A S A S))``."""
         read, squares = self.arithmetic.read, self.arithmetic.zero
         for times, products in self._products(form):
             across = fmpq_mat([x.entries() for x in products])
@@ -170,12 +170,12 @@ class WithinUnits(SymbolicBackend):
         return self.arithmetic.write(trace * trace / (squares * read(self.rank(form))))
 
     def _find_bases(self, form: MatrixExpr) -> list[fmpq_mat | None]:
-        """Rows that span each slice."""
+        """Return rows that span each slice."""
         slices = self._slices(form)
         return [fmpq_mat(list(echelon(part).values())) if part else None for part in slices]
 
     def _variances(self, form: MatrixExpr) -> Iterator[Linear]:
-        """``x' S x / x' x``, for each vector of a basis and each difference of two."""
+        """Yield ``x' S x / x' x``, for each vector of a basis and each difference of two."""
         for basis in filter(None, self._bases(form)):
             lengths = (basis * basis.transpose()).tolist()
             parts = [(basis * x * basis.transpose()).tolist() for x in self._patterns.values()]
@@ -236,7 +236,8 @@ class WithinUnits(SymbolicBackend):
         return solution(self.arithmetic, self.matrix, self._defects(form, other))
 
     def covariance_signatures(self, components: Sequence[str]) -> fmpq_mat:
-        """The `parameters` follow the components, each with the derivative of S."""
+        """Return the components' signatures, and then each parameter's, from the derivative of
+        S."""
         derivatives = [[sympy.diff(entry, x) for entry in self._patterns] for x in self._symbols]
         size, errors = len(self.occasions.places), []
         for entries in (list(self._patterns), *derivatives):
@@ -279,7 +280,7 @@ class WithinUnits(SymbolicBackend):
         return Survival(str(plan.against), condition)
 
     def _surviving(self, table: MeanSquares, usual: Plan) -> Plan:
-        """The test for independent errors, withdrawn unless it is exact for every S."""
+        """Return the test for independent errors, withdrawn unless it is exact for every S."""
         pair = f_ratio(self.forms, table.ss, usual)
         plan = replace(usual, denominator=table.denominator(usual.term))
         if pair is None:

@@ -83,7 +83,7 @@ def _loadings(term: Term, Z: NDArray[Any], G: NDArray[Any]) -> Iterator[Covariat
 
 
 def _refuse_rounding(design: GivenColumns) -> None:
-    """One matrix was found to lie within another in floating point. Here that is proved."""
+    """Raise an error unless each containment that floats showed holds exactly."""
 
     def rank(*terms: Term) -> int | None:
         columns = [column.entries for term in terms for column in columns_of(design, term)]

@@ -177,7 +177,8 @@ def _values(label: str, entries: NDArray[Any], point: Mapping[Any, float]) -> ND
 
 
 def _covariance(name: str, given: Any, order: int) -> Matrix | None:
-    """A G in symbols is refused unless it is a covariance at one of a few points."""
+    """Return a checked G, or None for the identity. A G in symbols must be a covariance at one of a
+    few points."""
     label = f"The G of {name}"
     entries = _entries(label, given)
     if entries.shape != (order, order):

@@ -46,10 +46,10 @@ def recognize(own: OwnDesign) -> Recognized:
     terms = own._select(cells.members).terms
     if any(term.G is not None and _is_indicator(term.columns.values) for term in terms):
         plain = [replace(t, G=None) if _is_indicator(t.columns.values) else t for t in terms]
-        found = _recognize(str(own), plain, cells, restricted=True)
+        found = _Recognizer(plain).result(str(own), cells, restricted=True)
         if _has_these_covariances(found, terms):
             return found
-    return _recognize(str(own), terms, cells, restricted=False)
+    return _Recognizer(terms).result(str(own), cells, restricted=False)
 
 
 def _has_these_covariances(found: Recognized, terms: Sequence[OwnTerm]) -> bool:
@@ -66,69 +66,106 @@ def _has_these_covariances(found: Recognized, terms: Sequence[OwnTerm]) -> bool:
     return True
 
 
-def _recognize(
-    formula: str, given: Sequence[OwnTerm], cells: Grouping, restricted: bool
-) -> Recognized:
-    columns = {term.name: _effects(term) for term in given}
-    lone = {t.name: columns[t.name][:, 0] for t in given if columns[t.name].shape[1] == 1}
-    factors: dict[str, Grouping] = {}
-    labels: dict[str, Sequence[int]] = {}
-    terms: dict[str, Term] = {}
-    covariates: dict[str, Floats] = {}
+class _Recognizer:
+    """Sorts the `given` terms, which have a row for each cell, into a formula's kinds of term."""
 
-    def add(own: OwnTerm, names: Sequence[str], covariate: str | None = None) -> None:
-        ordered = tuple(term.name for term in given if term.name in names)
-        slopes = () if covariate is None else (covariate,)
-        terms[own.name] = Term(own.name, ordered, own.random, frozenset(ordered), (), slopes)
+    def __init__(self, given: Sequence[OwnTerm]) -> None:
+        self.given, self.columns = given, {term.name: _effects(term) for term in given}
+        self.factors: dict[str, Grouping] = {}
+        self.terms: dict[str, Term] = {}
+        self.covariates: dict[str, Floats] = {}
+        independent = [term for term in given if term.G is None]
+        self.sloped = [
+            name
+            for name, x in self.columns.items()
+            if x.shape[1] == 1 and any(_is_slope(t.columns.values, x[:, 0]) for t in independent)
+        ]
+        """The lone columns that some other term has slopes on. They stay covariates."""
+        classifying = (term for term in independent if term.name not in self.sloped)
+        for term in sorted(classifying, key=lambda term: _alike(term.columns.values).size):
+            self._try_factor(term)
+        for term in (term for term in given if not term.random):
+            self._try_coded_interaction(term)
+        for term in (term for term in given if term.name not in self.terms):
+            self._add_covariate(term)
 
-    def add_factor(own: OwnTerm, grouping: Grouping) -> None:
-        values = columns[own.name][grouping.members]
-        numbers = values.argmax(axis=1) if _is_indicator(values) else np.arange(grouping.size)
-        factors[own.name], labels[own.name] = grouping, (numbers + 1).tolist()
+    def _add(self, own: OwnTerm, factors: Sequence[str], covariates: tuple[str, ...] = ()) -> None:
+        ordered = tuple(term.name for term in self.given if term.name in factors)
+        self.terms[own.name] = Term(
+            own.name, ordered, own.random, frozenset(ordered), (), covariates
+        )
 
-    plain = [term for term in given if term.G is None]
-    sloped = {name for name, x in lone.items() if any(_is_slope(columns[t.name], x) for t in plain)}
-    levels = {term.name: _alike(columns[term.name]) for term in plain if term.name not in sloped}
-    for own in sorted((t for t in plain if t.name in levels), key=lambda t: levels[t.name].size):
-        if _is_indicator(columns[own.name]) or (
-            not own.random and _codes_factor(columns[own.name])
-        ):
-            coarser = [name for name, other in factors.items() if levels[own.name].refines(other)]
-            if len(coarser) < 2 or _crossing(factors, coarser).size < levels[own.name].size:
-                coarser = [own.name]
-                add_factor(own, levels[own.name])
-            add(own, coarser)
-    for own in (term for term in given if not term.random):
-        fixed = [t.name for t in given[: given.index(own)] if t.name in factors]
-        is_used = any(own.name in term.factors for term in terms.values() if term.name != own.name)
-        if not is_used and (crossed := _interaction(columns[own.name], fixed, factors, terms)):
-            factors.pop(own.name, None)
-            add(own, crossed)
-    for own in (term for term in given if term.name not in terms):
-        values, x = columns[own.name], columns[own.name].sum(axis=1)
-        shared = next((name for name in sloped if np.array_equal(lone[name], x)), None)
-        units = None
+    def _crossing(self, factors: Sequence[str]) -> Grouping:
+        return reduce(Grouping.cross, (self.factors[name] for name in factors))
+
+    def _try_factor(self, own: OwnTerm) -> None:
+        """Add a term as the interaction of coarser factors if it is one, or else as a factor."""
+        values = own.columns.values
+        if _is_indicator(values) or (not own.random and _codes_factor(values)):
+            levels = _alike(values)
+            factors = [name for name, other in self.factors.items() if levels.refines(other)]
+            if len(factors) < 2 or self._crossing(factors).size < levels.size:
+                self.factors[own.name], factors = levels, [own.name]
+            self._add(own, factors)
+
+    def _try_coded_interaction(self, own: OwnTerm) -> None:
+        """Add a term whose columns sum to zero over earlier factors, and complete their cells."""
+        if any(own.name in term.factors and term.name != own.name for term in self.terms.values()):
+            return
+        earlier = [t.name for t in self.given[: self.given.index(own)] if t.name in self.factors]
+        values, sizes = own.columns.values, range(2, _MOST_CROSSED + 1)
+        for factors in (chosen for size in sizes for chosen in combinations(earlier, size)):
+            if (levels := self._crossing(factors)).refines(_alike(values)):
+                parts = (t.factors for t in self.terms.values() if set(t.factors) < set(factors))
+                groups = (self._crossing(part) for part in parts)
+                margins = np.hstack([np.eye(g.size)[g.codes[levels.members]] for g in groups])
+                coded = values[levels.members]
+                is_centred = np.abs(margins.T @ coded).max() <= ROUNDING * np.abs(coded).max()
+                if is_centred and _rank(margins, coded) == levels.size - 1:
+                    self.factors.pop(own.name, None)
+                    self._add(own, factors)
+                    return
+
+    def _add_covariate(self, own: OwnTerm) -> None:
+        """Add a term as a slope for each level of some factors, or else with all its columns."""
+        values = self.columns[own.name]
+        x, factors = values.sum(axis=1), None
+        shared = [name for name in self.sloped if np.array_equal(self.columns[name][:, 0], x)]
         if own.G is None and _is_slope(values, x) and (own.random or shared):
-            units = next(_units(values, factors, terms), None)
-            if units is None and x.all():
-                units = (own.name,)
-                add_factor(own, _alike(values != 0))
-        name = shared if units and shared else own.name
-        covariates[name] = x[:, None] if units else values
-        add(own, units or (), name)
-    names = tuple(term.name for term in given if term.name in factors)
-    codes = tuple(factors[name].codes for name in names)
-    layout = Layout(names, tuple(labels[name] for name in names), codes, np.bincount(cells.codes))
-    expressions = (Expression(name, width=x.shape[1]) for name, x in covariates.items())
-    model = Model(
-        *(formula, None, names, tuple(terms[term.name] for term in given), restricted, frozenset()),
-        covariates=Covariates(tuple(expressions), tuple((name,) for name in covariates)),
-        declared=frozenset(names),
-    )
-    model = replace(model, terms=_with_spans(make_design(model, layout).model.terms, columns))
-    return Recognized(
-        replace(model, notes=tuple(_notes(model, columns))), layout, cells, covariates
-    )
+            factors = next(self._with_the_levels_of(values), None)
+            if factors is None and x.all():
+                self.factors[own.name], factors = _alike(values != 0), (own.name,)
+        name = shared[0] if factors and shared else own.name
+        self.covariates[name] = x[:, None] if factors else values
+        self._add(own, factors or (), (name,))
+
+    def _with_the_levels_of(self, slopes: Floats) -> Iterator[tuple[str, ...]]:
+        """Yield the factors of each term that has one level for each of these columns."""
+        rows, columns = np.nonzero(slopes)
+        for term in (term for term in self.terms.values() if term.factors):
+            codes = self._crossing(term.factors).codes[rows]
+            if len({*zip(codes, columns, strict=True)}) == len({*codes}) == len({*columns}):
+                yield term.factors
+
+    def _labels(self, factor: str) -> list[int]:
+        """Return the number of each level's column, or for a coded factor the level's own."""
+        values = self.columns[factor][self.factors[factor].members]
+        numbers = values.argmax(axis=1) if _is_indicator(values) else np.arange(len(values))
+        return (numbers + 1).tolist()
+
+    def result(self, formula: str, cells: Grouping, restricted: bool) -> Recognized:
+        """Return the model and its layout."""
+        names = tuple(term.name for term in self.given if term.name in self.factors)
+        codes = tuple(self.factors[name].codes for name in names)
+        layout = Layout(names, tuple(map(self._labels, names)), codes, np.bincount(cells.codes))
+        expressions = (Expression(name, width=x.shape[1]) for name, x in self.covariates.items())
+        covariates = Covariates(tuple(expressions), tuple((name,) for name in self.covariates))
+        terms = tuple(self.terms[term.name] for term in self.given)
+        model = Model(formula, None, names, terms, restricted, frozenset(), covariates)
+        terms = _with_spans(make_design(model, layout).model.terms, self.columns)
+        model = replace(model, terms=terms, declared=frozenset(names))
+        model = replace(model, notes=tuple(_notes(model, self.columns)))
+        return Recognized(model, layout, cells, self.covariates)
 
 
 def _effects(term: OwnTerm) -> Floats:
@@ -169,38 +206,6 @@ def _is_slope(values: Floats, x: Floats) -> bool:
     """Return whether the columns are x times the indicators of two or more levels."""
     is_spread = values.shape[1] > 1 and (np.count_nonzero(values, axis=1) < 2).all()
     return bool(is_spread and np.ptp(x) > 0 and np.array_equal(values.sum(axis=1), x))
-
-
-def _crossing(factors: Mapping[str, Grouping], names: Sequence[str]) -> Grouping:
-    return reduce(Grouping.cross, (factors[name] for name in names))
-
-
-def _interaction(
-    values: Floats, fixed: Sequence[str], factors: Mapping[str, Grouping], terms: Mapping[str, Term]
-) -> tuple[str, ...]:
-    """Return the factors of which these columns are the interaction in a sum-to-zero coding."""
-    own = _alike(values)
-    for names in (c for size in range(2, _MOST_CROSSED + 1) for c in combinations(fixed, size)):
-        if (levels := _crossing(factors, names)).refines(own):
-            inside = (t.factors for t in terms.values() if set(t.factors) < set(names))
-            codes = (_crossing(factors, part).codes[levels.members] for part in inside)
-            margins = np.hstack([np.eye(part.max() + 1)[part] for part in codes])
-            coded = values[levels.members]
-            is_centred = np.abs(margins.T @ coded).max() <= ROUNDING * np.abs(coded).max()
-            if is_centred and _rank(margins, coded) == levels.size - 1:
-                return names
-    return ()
-
-
-def _units(
-    values: Floats, factors: Mapping[str, Grouping], terms: Mapping[str, Term]
-) -> Iterator[tuple[str, ...]]:
-    """Yield the factors of each term whose levels are those of a slope's columns."""
-    rows, columns = np.nonzero(values)
-    for term in (term for term in terms.values() if term.factors):
-        codes = _crossing(factors, term.factors).codes[rows]
-        if len({*zip(codes, columns, strict=True)}) == len({*codes}) == len({*columns}):
-            yield term.factors
 
 
 def _with_spans(terms: Sequence[Term], columns: Mapping[str, Floats]) -> tuple[Term, ...]:

@@ -89,7 +89,7 @@ class Blue(Result):
         }
 
     def _denominators(self) -> dict[sympy.Expr, sympy.Symbol]:
-        """A name for each sum that the GLS weights of a function are all divided by."""
+        """Return a name for each sum that the GLS weights of a function are all divided by."""
         weights = [
             weight
             for name, dependent in self.depends_on_components.items()
@@ -141,7 +141,7 @@ class Blue(Result):
 
 
 def _shown(value: sympy.Expr) -> Cell:
-    """A nest's sums are written with indices, as in the table of its expected mean squares."""
+    """Return a formula. A nest's sums have indices, as in its expected mean squares."""
     return Shorthand.whole(value) if value.has(sympy.Indexed) else shown(value)
 
 

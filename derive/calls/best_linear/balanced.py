@@ -93,7 +93,8 @@ class BalancedFit:
         return chosen
 
     def _part(self, means: list[tuple[dict[str, int], sympy.Rational]], stratum: Stratum) -> Part:
-        """The projection on a stratum: ``I - J/n`` multiplied out over its innermost factors."""
+        """Return the projection on a stratum: ``I - J/n`` multiplied out over its innermost
+        factors."""
         contrasted = innermost(self.model, stratum)
         part: Part = defaultdict(int)
         for chosen, value in means:
@@ -105,8 +106,8 @@ class BalancedFit:
         return {levels: value for levels, value in part.items() if value}
 
     def _squared_length(self, part: Part) -> sympy.Expr:
-        """Two means that agree on the factors that both fix have the inner product of the mean
-        that fixes just those. Others have none."""
+        """Return a part's squared length. Two means that agree on the factors that both fix have
+        the inner product of the mean that fixes just those; others are orthogonal."""
         if len(part) ** 2 > 10 * _MOST_PARTS:
             raise LimitError("A function has too many parts. Use None to average over a factor.")
         shared: Part = defaultdict(int)

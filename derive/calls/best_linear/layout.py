@@ -59,8 +59,8 @@ class LayoutFit:
             self.notes.append("A mean is taken with each covariate's column at its own mean.")
 
     def _matrix(self, blocks: Sequence[Iterable[Covariate]]) -> fmpq_mat:
-        """Return X: the intercept, and these columns of each fixed term."""
-        columns: list[Sequence[Any]] = [[1] * self.layout.size]
+        """Return X: any intercept, and these columns of each fixed term."""
+        columns: list[Sequence[Any]] = [[1] * self.layout.size] * self.model.intercept
         for term, block in zip(self.model.fixed_terms, blocks, strict=True):
             for column in block:
                 is_plain = column.unit == 1 and all(x.is_Rational for x in column.entries)
@@ -125,7 +125,7 @@ class LayoutFit:
         """The factors of each block of X, and what multiplies it in each cell."""
         terms = self.model.fixed_terms
         blocks = [(term.factors, v.entries) for term in terms for v in values_of(self.design, term)]
-        return [((), [sympy.S.One] * self.layout.size), *blocks]
+        return [*[((), [sympy.S.One] * self.layout.size)] * self.model.intercept, *blocks]
 
     @cached_property
     def _columns(self) -> list[tuple[int, Levels]]:
@@ -200,7 +200,7 @@ class LayoutFit:
             function = [effects.pop(column, sympy.S.Zero) for column in self._columns]
             return None if any(effects.values()) else self._for_means.weights(function)
         names = [
-            "the intercept",
+            *["the intercept"] * self.model.intercept,
             *(effect for columns in self._effects_given for effect in columns),
         ]
         if len(function) != len(names):

@@ -234,7 +234,7 @@ def check_ratio(A: Any, B: Any, V: Any, mean: Any = None) -> RatioCheck:
 
 
 def _plain_df(df: int | sympy.Expr | None) -> int | str | None:
-    """A df is an expression only if it counts the rows of cells whose counts are symbols."""
+    """Return a df for JSON. It is text only if the cells' counts are symbols."""
     return spelled(df) if isinstance(df, sympy.Expr) else df
 
 

@@ -108,14 +108,16 @@ class Normal:
         )
 
     def _is_rounding(self, residual: PolyMatrix, word: str) -> bool:
-        """Whether floats' rounding could be all that keeps a product of these letters from 0."""
+        """Return whether floats' rounding could be all that keeps a product of these letters from
+        0."""
         if not self._slack:
             return False
         sizes = (self[letter].largest() for letter in word.replace("'", ""))
         return bool(residual.largest() <= self._slack * prod(sizes))
 
     def sign(self, name: str) -> int | None:
-        """For a multiple of a constant matrix: 1 or -1 if that is semidefinite, and 0 if not."""
+        """Return 1 or -1 for a multiple of a semidefinite constant matrix, 0 if that is indefinite,
+        and None for any other."""
         matrix = self[name]
         order = matrix.shape[0]
         if len(matrix.parts) != 1 or order**4 * matrix.bits > 5e10:
@@ -144,7 +146,7 @@ class Normal:
             self.notes.append("V is taken to be a covariance, that is, positive semidefinite.")
 
     def _has_negative_diagonal(self, word: str) -> bool:
-        """Whether some entry of the diagonal is never positive, and not always zero."""
+        """Return whether some entry of the diagonal is never positive, and not always zero."""
         matrix = self[word]
         entries = (matrix.entry(i, i) for i in range(matrix.shape[0]))
         distinct = {(str(entry.top), str(entry.bottom)): entry for entry in entries if entry}
@@ -180,7 +182,7 @@ class Normal:
         return Step(condition, holds, witness, place, value, residual)
 
     def law(self, a: str, c: str = "c") -> Law:
-        """Whether the form named `a` is a chi-square times a positive scale, named `c`."""
+        """Return whether the form named `a` is a chi-square times a positive scale, named `c`."""
         step, scale = self._proportional(f"{a}V{a}", c, a)
         steps, semidefinite = [step], a
         if not step.holds and not self.is_regular:
@@ -217,7 +219,8 @@ class Normal:
         return Law(tuple(steps), scale, df)
 
     def _proportional(self, left: str, c: str, right: str) -> tuple[Step, Quotient | None]:
-        """``left = c right``, with the ``c`` that the first non-zero entry of `right` demands."""
+        """Return ``left = c right``, with the ``c`` that the first non-zero entry of `right`
+        demands."""
         matrix, condition = self[right], f"{left} = {c} {right}"
         finding = self.judge.inspect(matrix)
         if finding.is_zero:
@@ -237,7 +240,8 @@ class Normal:
         return next((df for df in whole if self.judge.is_zero(count.top - df * count.bottom)), None)
 
     def ratio(self) -> tuple[Law, Law, tuple[Step, ...]]:
-        """The two laws, and all that an F needs. If both are chi-squares, one scale comes last."""
+        """Return the two laws, and all that an F needs. If both are chi-squares, one scale comes
+        last."""
         above, below = self.law("A", "c_A"), self.law("B", "c_B")
         steps = [*above.steps, *below.steps, *self.independence()]
         if self["m"].parts:
@@ -260,5 +264,5 @@ class Normal:
 
 
 def is_semidefinite(matrix: fmpq_mat) -> bool:
-    """A symmetric M has no negative eigenvalue if ``det(xI + M)`` has no negative coefficient."""
+    """Return whether a symmetric M is semidefinite: ``det(xI + M)`` has no negative coefficient."""
     return all(coefficient >= 0 for coefficient in (-matrix).charpoly().coeffs())

@@ -38,7 +38,7 @@ def conditions_of(steps: Iterable[Step]) -> tuple[Condition, ...]:
 
 
 def shown(value: sympy.Expr | int) -> Cell:
-    """A formula, unless it would fill the page."""
+    """Return a formula, unless it would fill the page."""
     value = sympy.S.One * value
     if exceeds(value, _LONGEST):
         return _TOO_LONG
@@ -61,7 +61,7 @@ def summary_table(question: str, verdict: bool | None, figures: Mapping[str, Any
 
 
 def evidence_tables(conditions: Sequence[Condition], cases: Sequence[Case]) -> tuple[Table, ...]:
-    """The conditions, with witnesses if there are any; then the special cases."""
+    """Return the conditions, with witnesses if there are any; then the special cases."""
     columns: tuple[str, ...] = ("Condition", "Holds")
     rows: list[tuple[Cell, ...]] = [(_letters(c.identity), VERDICTS[c.holds]) for c in conditions]
     if any(condition.source for condition in conditions):
@@ -106,7 +106,7 @@ def _witness(condition: Condition) -> tuple[Cell, Cell]:
 
 
 def _case(case: Case) -> Cell:
-    """Symbols that take one value share an equation, as in ``s1 = s2 = s3``."""
+    """Return a special case as equations, in which equal symbols form a chain: ``s1 = s2 = s3``."""
     equal: dict[sympy.Expr, list[sympy.Expr]] = {}
     for symbol, value in case.items():
         equal.setdefault(value, []).append(symbol)

@@ -38,7 +38,7 @@ class Problem:
     pure_df: Any = 0
 
     def where(self, values: Mapping[sympy.Expr, sympy.Expr]) -> "Problem":
-        """The same problem with values put in for some symbols."""
+        """Return the same problem with values put in for some symbols."""
         new = {entry: entry.xreplace(values) for entry in self.entries()}
         matrices = {
             name: [[new[entry] for entry in row] for row in rows]
@@ -54,13 +54,14 @@ class Problem:
         return int(total) if total.is_Integer else total
 
     def entries(self) -> list[sympy.Expr]:
-        """The distinct entries of all the matrices."""
+        """Return the distinct entries of all the matrices."""
         every = (entry for rows in self.matrices.values() for row in rows for entry in row)
         return list(dict.fromkeys(every))
 
 
 def read_problem(mean: Any, **squares: Any) -> Problem:
-    """Square matrices of one size, and a mean: a vector, one value for all, or None for zero."""
+    """Return square matrices of one size, and a mean: a vector, one value for all, or None for
+    zero."""
     grids = {name: _grid(name, given) for name, given in squares.items()}
     for name, grid in grids.items():
         if grid.ndim != 2 or grid.shape[0] != grid.shape[1] or not grid.size:

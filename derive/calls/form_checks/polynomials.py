@@ -84,14 +84,14 @@ class Ring(Field):
         return super().read(value)
 
     def factors(self, polynomial: Polynomial) -> tuple[Any, list[tuple[Polynomial, int]]]:
-        """The constant and the factors: irreducible, unless the polynomial is large."""
+        """Return the constant and the factors: irreducible, unless the polynomial is large."""
         degrees = sum(polynomial.degrees())
         if len(polynomial) > _FACTORED_TERMS or degrees > 200:
             return fmpq(1), [(polynomial, 1)]
         return polynomial.factor()
 
     def expanded(self, polynomial: Polynomial) -> sympy.Expr:
-        """The polynomial in SymPy, where ``sqrt(2)**2`` becomes 2 again."""
+        """Return the polynomial in SymPy, where ``sqrt(2)**2`` becomes 2 again."""
         self.budget.spend(100_000 * len(polynomial))
         terms = (
             sympy.Mul(
@@ -103,7 +103,8 @@ class Ring(Field):
         return sympy.Add(*terms)
 
     def expression(self, value: Quotient) -> sympy.Expr:
-        """The rational function in SymPy, factored, with ``1 - rho`` rather than ``rho - 1``."""
+        """Return the rational function in SymPy, factored, with ``1 - rho`` rather than ``rho -
+        1``."""
         number, parts = fmpq(1), []
         for polynomial, side in ((value.top, 1), (value.bottom, -1)):
             constant, factors = self.factors(polynomial)
@@ -193,7 +194,7 @@ class PolyMatrix:
         return self.field.quotient(self.field.ring.from_dict(traces), self.bottom)
 
     def nonzero(self) -> Iterator[tuple[int, int, Polynomial]]:
-        """The entries whose numerators are not the zero polynomial, row by row."""
+        """Yield the entries whose numerators are not the zero polynomial, row by row."""
         for i in range(self.shape[0] if self.parts else 0):
             for j in range(self.shape[1]):
                 if any(part[i, j] for part in self.parts.values()):
@@ -201,11 +202,11 @@ class PolyMatrix:
                     yield i, j, self.numerator(i, j)
 
     def largest(self) -> Any:
-        """The largest coefficient in size."""
+        """Return the largest coefficient in size."""
         return max((abs(x) for part in self.parts.values() for x in part.entries()), default=0)
 
     def _expanded_by(self, factor: Polynomial, sign: int) -> "PolyMatrix":
-        """The matrix times `sign`, with `factor` put into both numerator and denominator."""
+        """Return the matrix times `sign`, with `factor` put into both numerator and denominator."""
         return self * Quotient(self.field, sign * factor, factor)
 
     def _charge(self, terms: int, each: float, bits: int) -> None:
@@ -229,7 +230,7 @@ class PolyMatrix:
 
 
 def _as_power(expression: sympy.Expr) -> tuple[sympy.Expr, int]:
-    """``exp(-2 t)`` is ``exp(t)`` to the -2, but ``exp(-2469/2000)`` is left whole."""
+    """Return a base and a whole power: ``exp(-2 t)`` is ``exp(t)`` to the -2."""
     base, power = decompose_power(expression)
     if abs(power) <= MAX_POWER:
         return base, power
@@ -255,7 +256,7 @@ def _shortest(expression: sympy.Expr) -> sympy.Expr:
 
 
 def _height(numbers: list[Any]) -> int:
-    """The bits of the largest of these rationals, once they are on a common denominator."""
+    """Return the bits of the largest of these rationals, once they are on a common denominator."""
     if not numbers:
         return 0
     numerators, denominator = fmpq_mat(1, len(numbers), numbers).numer_denom()

@@ -17,7 +17,7 @@ _MOST_OPERATIONS = 200
 
 
 def can_be_positive(value: sympy.Expr) -> bool | None:
-    """`value` is in factors, as `Ring.expression` writes it.
+    """Return whether a value can be positive, or None. It is in factors, as `Ring` writes it.
 
     >>> s, t = sympy.symbols("s t")
     >>> [can_be_positive(x) for x in (s - 100, -t**2 / s**2, -(s**2 - s * t + t**2))]
@@ -38,7 +38,7 @@ def can_be_positive(value: sympy.Expr) -> bool | None:
 
 
 def is_never_positive(value: sympy.Expr) -> bool:
-    """Whether it is proved to be 0 or less wherever it is defined."""
+    """Return whether it is proved to be 0 or less wherever it is defined."""
     unknown = [x for x in free_parts(value) if x.is_real is None]
     value = value.xreplace({x: sympy.Dummy(real=True) for x in unknown})
     return sympy.prod(map(_sign, sympy.Mul.make_args(value))) == -1 or bool(value.is_nonpositive)
@@ -71,7 +71,7 @@ def _sign(factor: sympy.Expr) -> int:
 
 
 def _points(value: sympy.Expr) -> Iterator[dict[sympy.Expr, sympy.Rational]]:
-    """Values of every size and sign that the symbols' assumptions allow."""
+    """Yield values of every size and sign that the symbols' assumptions allow."""
     generator, symbols = Random(0), sorted(free_parts(value), key=sympy.default_sort_key)
     for attempt in range(_POINTS):
         point, reach = {}, 1 + attempt // 16

@@ -29,7 +29,7 @@ _MOST_ROUNDS = 4
 
 
 def special_cases(normal: Normal, steps: Sequence[Step], check: Check) -> tuple[Case, ...]:
-    """Substitutions under which `check`, whose result on `normal` was `steps`, is passed."""
+    """Return substitutions under which `check`, whose result on `normal` was `steps`, is passed."""
     cases: list[Case] = []
     normal.ring.budget.units = _WORK
     if any(map(is_free, normal.ring.unknowns)) and all_hold(steps) is False:
@@ -60,7 +60,8 @@ def _search(normal: Normal, steps: Sequence[Step], check: Check, rounds: int) ->
 
 
 def _narrow(normal: Normal, case: Case) -> Normal | None:
-    """The problem in a special case; None if that is impossible, or leaves nothing random."""
+    """Return the problem in a special case; None if that is impossible, or leaves nothing
+    random."""
     if any(_contradicts(symbol, value) for symbol, value in case.items()):
         return None
     normal.ring.budget.spend(2e7 + 3e4 * normal["V"].shape[0] ** 2)
@@ -81,7 +82,7 @@ def _narrow(normal: Normal, case: Case) -> Normal | None:
 
 
 def _contradicts(symbol: sympy.Expr, value: sympy.Expr) -> bool:
-    """A positive symbol may still go to 0: a variance that vanishes is worth hearing of."""
+    """Return whether a value breaks a symbol's assumptions. A positive one may still go to 0."""
     return bool(
         (symbol.is_nonnegative and value.is_negative)
         or (symbol.is_nonpositive and value.is_positive)
@@ -90,7 +91,7 @@ def _contradicts(symbol: sympy.Expr, value: sympy.Expr) -> bool:
 
 
 def _solutions(ring: Ring, polynomials: list[Polynomial]) -> Iterator[Case]:
-    """Substitutions that are likely to make all the polynomials vanish."""
+    """Yield substitutions that are likely to make all the polynomials vanish."""
     ring.budget.spend(1e6 + 2e4 * sum(map(len, polynomials)))
     distinct = {str(p / p.leading_coefficient()): p for p in polynomials if not p.is_zero()}
     if not distinct:
@@ -112,7 +113,7 @@ def _solutions(ring: Ring, polynomials: list[Polynomial]) -> Iterator[Case]:
 
 
 def _linear_pieces(ring: Ring, polynomial: Polynomial) -> Iterator[Polynomial]:
-    """Its factors. A quadratic such as a sum of squares gives way to a partial derivative."""
+    """Yield a polynomial's factors, with a partial derivative in place of a sum of squares."""
     for factor, _ in sorted(ring.factors(polynomial)[1], key=lambda item: len(item[0])):
         if _pivot(ring, factor) is None and factor.total_degree() == 2:
             factor = factor.derivative(list(factor.degrees()).index(max(factor.degrees())))
@@ -120,7 +121,8 @@ def _linear_pieces(ring: Ring, polynomial: Polynomial) -> Iterator[Polynomial]:
 
 
 def _pivot(ring: Ring, factor: Polynomial) -> int | None:
-    """The symbol to solve for: the last of those that enter linearly with the simplest slope."""
+    """Return the symbol to solve for: the last of those that enter linearly with the simplest
+    slope."""
     degrees = zip(ring.unknowns, factor.degrees(), strict=False)
     linear = [place for place, (x, degree) in enumerate(degrees) if degree == 1 and is_free(x)]
     return min(reversed(linear), key=lambda at: factor.derivative(at).total_degree(), default=None)
@@ -129,7 +131,8 @@ def _pivot(ring: Ring, factor: Polynomial) -> int | None:
 def _put(
     ring: Ring, polynomial: Polynomial, place: int, above: Polynomial, below: Polynomial
 ) -> Polynomial:
-    """The numerator of the polynomial with ``above / below`` put for one unknown, by Horner."""
+    """Return the numerator of the polynomial with ``above / below`` put for one unknown, by
+    Horner."""
     unknown, coefficients = ring.ring.gens()[place], []
     while not polynomial.is_zero():
         polynomial, coefficient = divmod(polynomial, unknown)

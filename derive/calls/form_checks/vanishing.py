@@ -28,7 +28,7 @@ _FUNCTIONS = {
 
 
 def is_free(unknown: sympy.Expr) -> bool:
-    """Whether this is a symbol, or as good as one, like ``x[1]`` or ``f(t)``."""
+    """Return whether this is a symbol, or as good as one, like ``x[1]`` or ``f(t)``."""
     if isinstance(unknown, sympy.Indexed):
         return all(index.is_Atom for index in unknown.indices)
     if isinstance(unknown, AppliedUndef):
@@ -94,7 +94,8 @@ class Judge:
     def specimens(
         self, matrix: PolyMatrix, *more: dict[sympy.Expr, sympy.Rational]
     ) -> Iterator[Any]:
-        """The matrix in rationals at a few points. There are none if it has roots or functions."""
+        """Yield the matrix in rationals at a few points. There are none if it has roots or
+        functions."""
         if not self.all_free:
             return
         for point in (*self._points, *more):
@@ -145,7 +146,8 @@ def _rewritings(expression: sympy.Expr) -> Iterator[sympy.Expr]:
 
 
 def enclose(number: sympy.Expr) -> Any:
-    """An interval that holds the number: the whole line if it is of a kind not known here."""
+    """Return an interval that holds the number: the whole line if it is of a kind not known
+    here."""
     if number.is_Rational:
         return arb(fmpq(number.p, number.q))
     if number in (sympy.pi, sympy.E):

@@ -16,7 +16,8 @@ _WORK = 1e9
 
 
 def weights_of(normal: Normal) -> dict[sympy.Expr, int] | None:
-    """Each weight with its df. None if they are too much work, or roots of a cubic or worse."""
+    """Return each weight with its df. None if they are too much work, or roots of a cubic or
+    worse."""
     ring = normal.ring
     ring.budget.units = _WORK
     try:
@@ -36,7 +37,7 @@ def weights_of(normal: Normal) -> dict[sympy.Expr, int] | None:
 
 
 def _characteristic(normal: Normal) -> Polynomial:
-    """Of the numerator of ``AV``, in the ring's spare indeterminate, less some zero roots."""
+    """Return the characteristic polynomial of the numerator of ``AV``, less some zero roots."""
     ring, parts = normal.ring, normal["A"].parts.values()
     rank = min(normal["A"].shape[0], sum(part.rank() for part in parts))
     power = product = replace(normal["AV"], bottom=ring.one.top)

@@ -94,7 +94,7 @@ def _entries(matrix: Any) -> Any:
 
 
 def _table(name: str, matrix: sympy.Matrix) -> Table | None:
-    """The entries, if they fit on a page."""
+    """Return the entries, if they fit on a page."""
     if max(matrix.shape) > _SHOWN_ROWS or any(exceeds(entry, _SHOWN_WIDTH) for entry in matrix):
         return None
     widths = (max(4, *map(len, map(in_text, column))) + 2 for column in matrix.T.tolist())

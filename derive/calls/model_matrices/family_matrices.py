@@ -177,7 +177,8 @@ class FamilyMatrices:
         return MatMul(gram, MatAdd(self.identity(), -Projection(self.identity(), *span)))
 
     def reduction(self, weights: Any, larger: Sequence[Any], smaller: Sequence[Any]) -> Any:
-        """Only a nest has unequal counts, and it has no unweighted sums of squares."""
+        """Return a difference of projections. Only a nest's counts are unequal, and it is always
+        weighted."""
         W = self._counts(1)
         whole = W if larger[0].is_Identity else Projection(W, *larger)
         return times(self._count, MatAdd(whole, -Projection(W, *smaller)))

@@ -70,7 +70,7 @@ def _name(size: sympy.Expr) -> Any:
 
 
 def _nested(name: str, value: Any, depth: int) -> Any:
-    """Lists of the given depth. A count of 0 is an empty cell, and is left out."""
+    """Return lists of the given depth. A count of 0 is an empty cell, and is left out."""
     if depth == 0:
         if isinstance(value, Real) and math.isfinite(value):
             return Fraction(str(value))
@@ -86,7 +86,7 @@ def _nested(name: str, value: Any, depth: int) -> Any:
 
 
 def _grouped(cells: Mapping[Any, Any]) -> list[Any]:
-    """One part for each first label."""
+    """Return one part for each first label."""
     groups: dict[Any, Any] = {}
     for key, count in cells.items():
         first, *rest = key if isinstance(key, tuple) and key else (key,)

@@ -7,7 +7,6 @@ from typing import Any
 import sympy
 from sympy import ImmutableMatrix
 
-from derive.algebra.arguments import MAX_CELLS, exact_backend
 from derive.algebra.balanced import BalancedBackend
 from derive.algebra.effects import fixed_columns
 from derive.algebra.exact import ExactBackend
@@ -17,6 +16,7 @@ from derive.algebra.families.pattern import PatternBackend
 from derive.algebra.families.squares import SquareBackend
 from derive.algebra.families.within_units import WithinUnits
 from derive.algebra.kronecker import Kronecker, times, total
+from derive.algebra.layouts import MAX_CELLS, exact_backend
 from derive.algebra.symbolic import SymbolicBackend
 from derive.calls.model_matrices.copied import CopiedMatrices
 from derive.calls.model_matrices.explicit import Explicit
@@ -62,6 +62,11 @@ def written_out(backend: SymbolicBackend, ss: SSType, by_row: bool) -> dict[str,
     )
 
 
+def _fixed(model: Model) -> list[Term | None]:
+    """Return the blocks of X, with None for the intercept."""
+    return [*[None] * model.intercept, *model.fixed_terms]
+
+
 def _refuse_many_cells(cells: sympy.Integer) -> None:
     if cells > MAX_CELLS:
         raise LimitError(
@@ -86,11 +91,11 @@ def _explicit(
     ss: SSType,
     by_row: bool,
 ) -> dict[str, Any]:
-    """`backend` is of the cells, and `family` the one that they were listed from."""
+    """Return the matrices of `backend`, whose cells were listed from the design in `family`."""
     model, matrices = backend.forms.model, Explicit(backend, by_row)
-    X = ImmutableMatrix.hstack(*map(matrices.columns, (None, *model.fixed_terms)))
+    X = ImmutableMatrix.hstack(*map(matrices.columns, _fixed(model)))
     effects = (x for term in model.fixed_terms for x in fixed_columns(backend.design, term))
-    beta = ImmutableMatrix([OVERALL_MEAN, *effects])
+    beta = ImmutableMatrix([*[OVERALL_MEAN] * model.intercept, *effects])
     Z = {term.name: matrices.columns(term) for term in model.random_terms}
     G = {term.name: matrices.restriction(term) for term in model.random_terms}
     parts = {name: matrices.covariance(name) for name in model.components}
@@ -132,11 +137,10 @@ def _drawn(
 def _unexpanded(
     backend: SymbolicBackend, builder: Any, ss: SSType, error: Any = None
 ) -> dict[str, Any]:
-    """`builder` is a `Kronecker`, or has its methods. `error` replaces the errors' part."""
+    """Return the matrices that a `Kronecker`, or its like, builds. `error` is the errors' part."""
     model = backend.forms.model
-    terms: list[Term | None] = [None, *model.fixed_terms]
-    blocks = list(map(builder.columns, terms))
-    names = [OVERALL_MEAN.name, *(f"{term.name}[]" for term in model.fixed_terms)]
+    blocks = list(map(builder.columns, _fixed(model)))
+    names = [OVERALL_MEAN.name if term is None else f"{term.name}[]" for term in _fixed(model)]
     effects = [sympy.MatrixSymbol(name, b.cols, 1) for name, b in zip(names, blocks, strict=True)]
     parts = {term.name: builder.covariance(term) for term in model.random_terms}
     parts[RESIDUAL] = builder.error() if error is None else error

@@ -65,7 +65,7 @@ class Verification(Result):
 
     @exclusive
     def derivation(self, term: str) -> Derivation:
-        """The steps for one line of the table, as one would write them on a board."""
+        """Return the steps for one line of the table, as one would write them on a board."""
         backend = self._read()
         return derivation_of(backend, self._findings, term, tuple(design_notes(backend)))
 
@@ -231,7 +231,8 @@ def _holds(verdict: Verdict | None) -> bool | None:
 
 
 def _law(line: Line, verdict: Verdict | None, null: bool = False) -> Sequence[sympy.Expr | None]:
-    """The scale c and the non-centrality ``m' A m / c``, where the verdict gives a chi-square."""
+    """Return the scale c and the non-centrality ``m' A m / c``, where the verdict gives a
+    chi-square."""
     if verdict is None or not verdict.holds:
         return None, None
     coefficients = line.scale([line.name] if null and not is_error(line.name) else [])
@@ -240,7 +241,7 @@ def _law(line: Line, verdict: Verdict | None, null: bool = False) -> Sequence[sy
 
 
 def _provisos(plans: Iterable[Plan]) -> list[str]:
-    """With symbolic counts, whether there are residual df enough to equalize stays open."""
+    """Return a note for each equalized test whose existence depends on the symbolic counts."""
     return [
         f"The equalized test of {plan.term.name} exists if {in_text(stage.noise_df)} is at least "
         f"{in_text(stage.padding_rank)}; equal counts in some cells can lower that bound."

@@ -105,7 +105,7 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
 
 
 def _unless(verdict: Verdict) -> Cell:
-    """When an identity holds, in words."""
+    """Return 'always', 'no', or the variances that must be zero for an identity to hold."""
     if verdict.holds:
         return "always"
     if any(map(is_error, verdict.offenders)):
@@ -146,7 +146,7 @@ def _pairs(found: Findings) -> Iterator[Row]:
 
 
 def _claims(found: Findings) -> Iterator[tuple[str, bool, Verdict]]:
-    """Each verdict with its subject, and whether that is a pair."""
+    """Yield each verdict with its subject, and whether that is a pair."""
     yield from ((name, False, line.always) for name, line in found.lines.items() if line.always)
     yield from ((", ".join(pair), True, verdict) for pair, verdict in found.pairs.items())
 
@@ -186,7 +186,7 @@ def _all_witnesses(found: Findings) -> list[tuple[str, Witness]]:
 
 
 def witness_notes(found: Findings, witnesses: Sequence[tuple[str, Witness]]) -> Iterator[str]:
-    """How to read these witnesses, each of which comes with its subject."""
+    """Yield notes on how to read these witnesses, each of which comes with its subject."""
     entries = [(subject, witness) for subject, witness in witnesses if witness.cells]
     if entries:
         labels = ",".join(found.label_names)
@@ -222,14 +222,14 @@ def _conditions(found: Findings) -> Iterator[Row]:
 
 
 def when(condition: Condition | None) -> tuple[str, Cell]:
-    """When something holds: some words, and the equations that follow them."""
+    """Return words such as 'just when', and the equations that follow them."""
     if condition is None or not condition.equations:
         return "always" if condition is None else "never", ""
     return "just when" if condition.necessary else "at least when", _equations(condition)
 
 
 def _equations(condition: Condition) -> Math:
-    """Equations that share a side make one chain."""
+    """Return the equations as text, with those that share a side in one chain."""
     chains: list[list[Math]] = []
     for equation in condition.equations:
         sides = list(map(formula, equation))

@@ -57,7 +57,7 @@ class Line:
     under_null: Verdict | None
 
     def scale(self, vanishing: Sequence[str] = ()) -> dict[str, sympy.Expr]:
-        """The coefficients of c, once these components are zero."""
+        """Return the coefficients of c, once these components are zero."""
         return {k: value for k, value in self.coefficients.items() if k not in vanishing}
 
 
@@ -105,7 +105,7 @@ class Findings:
 def chi_square(
     backend: SymbolicBackend, table: MeanSquares, name: str
 ) -> tuple[Verdict, Verdict] | tuple[None, None]:
-    """Whether a sum of squares is a scaled chi-square: always, and under its term's null.
+    """Return whether a sum of squares is a scaled chi-square: always, and under its term's null.
 
     A component with no coefficient has ``tr(A V_k) = 0``, so ``A V_k = 0``, and cannot offend.
     """
@@ -127,7 +127,7 @@ def chi_square(
 
 
 def independence(backend: SymbolicBackend, table: MeanSquares, first: str, second: str) -> Verdict:
-    """Whether two sums of squares are independent."""
+    """Return whether two sums of squares are independent."""
     form, other = table.forms[first], table.forms[second]
     shared = [k for k in table.lines[first].coefficients if k in table.lines[second].coefficients]
     shared += backend.correlations
@@ -152,7 +152,7 @@ def ranks(backend: SymbolicBackend, term: Term) -> Ranks:
 
 
 def confounding(backend: SymbolicBackend) -> dict[str, tuple[str, ...] | None]:
-    """For each component, None if it is identifiable; or else those that can stand in for it.
+    """Return, for each component, those that can stand in for it; or None if it is identifiable.
 
     The data free of the fixed effects identify a component unless its ``V_k`` there is a linear
     combination of the others. Rows within a cell, if there are any, identify the error's.
@@ -187,8 +187,8 @@ def under_covariance(
 
 
 def planned(backend: SymbolicBackend, table: MeanSquares, term: Term) -> Plan:
-    """The plan of a term's test. A plan takes a limit of size as one more obstacle, which a proof
-    must not do, so the one step that can reach a limit is repeated here in the open."""
+    """Return the plan of a term's test. A limit of size is raised here as an error, where a plan
+    would take it for one more obstacle."""
     plan = backend.plan(table, term)
     if not plan.exact:
         nuisance_terms(table.backend, term)

@@ -36,7 +36,6 @@ def agrees(best, name, parts, target, point, covers=None):
     assert at(best.variance[name], point) == pytest.approx(variance)
     assert at(best.ols_variance[name], point) == pytest.approx(ols @ V @ ols)
     assert best.depends_on_components[name] == (not np.allclose(weights, ols))
-    assert best.render("latex") and best.render("json")
 
 
 def test_the_recovery_of_information_between_blocks():
@@ -47,6 +46,7 @@ def test_the_recovery_of_information_between_blocks():
     known = 2 * k / (together * v / s + (r - together) / (s + k * between))
     assert sympy.cancel(best.variance["1 - 2"] - known) == 0
     assert not best.ols_equals_gls
+    assert "with 2" in best.render("latex") and "with 2" in best.render("json")
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_blocks(model):
         ("trt + (1|period) + (1|subject)", {"design": "crossover"}, {"trt": 3, "subject": 6}),
         ("trt*B", {"random": "B", "population": {"B": 7}, "replicates": 2}, {"trt": 3, "B": 2}),
         ("trt + (1|id)", {"covariance": {"id": "ar1"}}, {"trt": 3, "id": 2}),
-        ("trt + (1|trt:id) + (1|t)", {"covariance": {"id": "ar1"}}, {"trt": 3, "id": 2, "t": 3}),
+        ("trt + (1|trt:id) + (1|t)", {"covariance": {"id": "ar1"}}, {"trt": 3, "id": 2, "t": 2}),
     ],
 )
 def test_balanced_families(model, options, sizes):
@@ -104,6 +104,13 @@ def test_a_design_of_matrices():
     agrees(derive.blue(own), "beta[dose]", parts, [0, 0, 1], point)
     agrees(derive.blue(own), "sex=2", parts, [1, 1, 11 / 6], point)
     agrees(derive.blue(own, functions=[[0, 1, 0]]), "L1", parts, [0, 1, 0], point)
+
+
+def test_a_line_through_the_origin_has_no_intercept():
+    given = {"covariates": ["t"], "layout": {(1, 1): 1, (1, 2): 2, (2, 3): 1, (2, 1): 1}}
+    parts = derive.matrices("0 + t + (0 + t|id)", **given, by="row")
+    assert parts.X.T.tolist() == [[1, 2, 2, 3, 1]]
+    agrees(derive.blue("0 + t + (0 + t|id)", **given, functions=[[1]]), "L1", parts, [1], {})
 
 
 def test_any_nest():

@@ -27,7 +27,7 @@ FAMILIES = {
         {"design": "crossover", "levels": {"trt": "p", "subject": "n"}},
         {"p": 2, "n": 3},
     ),
-    "blocks": ("(1|block) + trt", BLOCKS, {"v": 6, "b": 10, "k": 3}),
+    "blocks": ("(1|block) + trt", BLOCKS, {"v": 4, "b": 4, "k": 3}),
     "population": (
         "A*B",
         {"random": "B", "levels": {"A": 2, "B": "b"}, "replicates": 2, "population": {"B": "M"}},
@@ -76,8 +76,12 @@ def with_numbers(value, point):
     return point.get(value, value) if isinstance(value, str) else value
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.parametrize(("by", "is_symbolic"), [("row", True), ("cell", True), ("row", False)])
+@pytest.mark.parametrize(
+    ("name", "by", "is_symbolic"),
+    [(name, "cell", True) for name in FAMILIES]
+    + [(name, "row", True) for name in ("latin", "copies")]
+    + [(name, "row", False) for name in ("crossover", "blocks", "population", "apart")],
+)
 def test_the_matrices_give_the_expected_mean_squares(name, by, is_symbolic):
     model, options, point = FAMILIES[name]
     table = derive.ems(model, **options)

@@ -46,27 +46,27 @@ class Board:
         self.backend, self.write, self.model = backend, write, backend.forms.model
 
     def key(self) -> Iterator[Passage]:
-        """What the notation of the covariance means."""
+        """Yield what the notation of the covariance means."""
         yield from ()
 
     def covariance(self, term: Term) -> list[Math]:
-        """Further spellings of ``Z G Z'``."""
+        """Return further spellings of ``Z G Z'``."""
         return []
 
     def form(self, form: MatrixExpr, name: str) -> Iterator[Passage]:
-        """Further spellings of a line's form, or of its sum of squares."""
+        """Yield further spellings of a line's form, or of its sum of squares."""
         yield from ()
 
     def simplest(self, form: MatrixExpr, name: str) -> MatrixExpr:
-        """The plainest way to write a line's form."""
+        """Return the plainest way to write a line's form."""
         return form
 
     def rule(self) -> Iterator[Passage]:
-        """How the traces are found."""
+        """Yield how the traces are found."""
         yield from ()
 
     def trace(self, form: MatrixExpr, component: str) -> list[Math]:
-        """The steps from ``tr(A V_k)`` to its value, for a random term."""
+        """Return the steps from ``tr(A V_k)`` to its value, for a random term."""
         spectrum = [pair for pair in self.backend.spectrum(form, component) or () if pair[0] != 0]
         products = [math("{} * {}", *(grouped(formula(x)) for x in pair)) for pair in spectrum]
         return [joined(products, " + ", " + ")] if products else []
@@ -84,7 +84,8 @@ class StrataBoard(Board):
         return next((one for one in plainer if self.backend.evaluate(one).strata == strata), form)
 
     def _combination(self, form: MatrixExpr, name: str) -> dict[Stratum | None, int]:
-        """The form as a signed sum of averages, by Moebius inversion. None is the single row."""
+        """Return the form as a signed sum of averages, by Moebius inversion. None is the single
+        row."""
         weights: dict[Stratum | None, int] = {}
         chosen = self.backend.evaluate(form).strata
         if name == RESIDUAL:

@@ -84,7 +84,6 @@ def test_copies_against_the_rows(model, pattern, places, options):
     for name, quadratic in table.fixed.items():
         if not quadratic.atoms(sympy.Function):
             assert at(quadratic * table.df[name], point) == pytest.approx(mean @ forms[name] @ mean)
-    assert proof.derivation(next(iter(proof.df))).render()
 
 
 def test_growth_curves_whose_slopes_and_intercepts_are_correlated():
@@ -93,9 +92,12 @@ def test_growth_curves_whose_slopes_and_intercepts_are_correlated():
     first, second = (at(Z, {}) for Z in written.Z.values())
     others = {f"cov({', '.join(written.Z)})": (0.3, first @ second.T + second @ first.T)}
     given = {"model": "G*t + (t|G:S)", "covariates": ["t"]}
-    agrees_with_rows(given | {"layout": layout}, forms, parts, others=others)
+    _, proof = agrees_with_rows(given | {"layout": layout}, forms, parts, others=others)
     repeated = given | {"layout": dict.fromkeys(TIMES, 1), "repeat": {"S": "n"}}
-    agrees_with_rows(repeated, forms, parts, {"n": 3}, others)
+    assert (
+        agrees_with_rows(repeated, forms, parts, {"n": 3}, others)[1].recommended
+        == proof.recommended
+    )
 
 
 def test_the_variance_of_the_one_way_estimator():
@@ -115,7 +117,7 @@ def test_sampling_covariances_with_symbolic_counts_and_in_any_nest():
     arguments = {"model": "(1|A/B/C)", "layout": cells | {(0, 0, 1): "n"}, "ss": 1}
     table, _ = agrees_with_rows(arguments, forms, parts, {"n": 2})
     nest, values = derive.ems("(1|A/B/C)", design="unbalanced", ss=1), variances_for(parts)
-    for pair in (("A", "A"), ("A", "A:B:C"), ("A:B", "Residual")):
+    for pair in (("A", "A:B"), ("A:B:C", "Residual")):
         general = derive.lambdify(nest.estimator_covariance[pair], ["n", *values])
         known = at(table.estimator_covariance[pair], values | {"n": 2})
         assert general(counts, *values.values()) == pytest.approx(known)

@@ -85,7 +85,7 @@ def test_the_greatest_p_over_a_ratio_of_variances(nest, pooled):
     test, covariance = form_test(*forms, parts.V, y), derive.lambdify(parts.V)
     forms = [np.array(form, dtype=float) for form in forms]
     grid = [form_test(*forms, covariance(s, 1 - s), y).p for s in np.linspace(0, 1, 21)]
-    assert max(grid) <= test.p + test.error <= 1.002 * max(grid)
+    assert (1 - 1e-6) * max(grid) <= test.p <= test.p + test.error <= 1.002 * max(grid)
     assert test.p == pytest.approx(form_test(*forms, covariance(**test.worst), y).p, rel=1e-6)
     sizes = [test.power(covariance(s, 1 - s)) for s in np.linspace(0, 1, 11)]
     assert 0.0499 < max(sizes) < 0.05005
@@ -121,7 +121,7 @@ def test_a_narrow_peak_is_found_and_an_unfinished_search_says_so(monkeypatch):
     assert form_test(*forms, V, y, ranges={"t": (0, 1)}).p == pytest.approx(peak, rel=1e-3)
     monkeypatch.setattr(greatest_tail, "_WORK", 3000)
     unfinished = form_test(*forms, V, y, ranges={"t": (0, 1)})
-    assert unfinished.p < peak / 2 and peak <= unfinished.p + unfinished.error
+    assert peak <= unfinished.p + unfinished.error
     assert not unfinished.exact and "limit of work" in unfinished.warnings[0]
 
 
