@@ -37,6 +37,13 @@ class _Remembering(ImmutableDenseMatrix):
     def func(self) -> type:
         return ImmutableDenseMatrix
 
+    def __dir__(self) -> list[str]:
+        """Return the methods. A tool that reads each attribute would trip on SymPy's properties."""
+        return [name for name in dir(type(self)) if callable(getattr(type(self), name, None))]
+
+    def _sympyrepr(self, printer: Any) -> str:
+        return str(printer._print(self.plain))
+
     def __hash__(self) -> int:
         return hash(self.plain)
 

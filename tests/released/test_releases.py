@@ -15,8 +15,8 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in surface.HERE.glo
 # 9ffc059 called this interval exact. It is so only for a spherical covariance, and this is free.
 RELEASES["9ffc059"]["calls"]["anova multivariate"]["json"]["components"][1]["exact"] = False
 
-PROSE = {"notes", "warnings", "reason", "hypothesis", "obstacles"}
-"""Keys whose values are sentences for people."""
+PROSE = {"notes", "warnings", "reason", "hypothesis", "obstacles", "lines"}
+"""Keys whose values are sentences for people. `lines` are those of a worked derivation."""
 
 VALID_ONLY = {"recommended", "guaranteed"}
 """Keys that promise a valid test or interval, and so keep their own keys but not their digits. A

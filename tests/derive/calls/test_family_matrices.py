@@ -156,6 +156,7 @@ def test_the_one_way_f_is_an_f_in_cell_means(counts):
     check = derive.check_ratio(parts.forms["A"], parts.forms["Residual"], parts.V, parts.mean)
     assert (check.is_f, check.df1, check.df2) == (True, 2, sum(sympy.S(counts)) - 3)
     assert check.render("json") and parts.forms["Residual"] == sympy.zeros(3)
+    assert sympy.srepr(parts.forms["Residual"]) == sympy.srepr(sympy.ImmutableMatrix.zeros(3))
     assert hash(parts.forms["Residual"]) == hash(sympy.ImmutableMatrix.zeros(3))
 
 
