@@ -1,13 +1,17 @@
-"""Intervals that cover at least their level at any variances, by inverting the calibrated test.
+"""Intervals that cover at least their level at any variances, by inverting the recommended tests.
 
-The estimate's weights must owe nothing to the responses, so it is not the REML one. A contrast that
-the recommended tests cover takes its weights from their numerators, so that a term with two levels
-gets an interval that agrees with its test. Any other line is estimated by generalized least
-squares, as if each variance were the error's over the median size of its term's levels.
+A contrast within the hypothesis of a calibrated Kenward-Roger test inverts that test, in which REML
+chooses the weights. Any other line has weights that owe nothing to the responses, and inverts the
+calibrated test. It takes them from the recommended tests' numerators, if those cover it, so that a
+term with two levels gets an interval that agrees with its p. Otherwise it is estimated by
+generalized least squares, as if each variance were the error's over its levels' median size.
+
+Each line needs its own calibration. Where they are too many, the contrasts are estimated with the
+random terms projected out, which gives Student's t and loses the information between blocks.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -32,12 +36,20 @@ from numeric.engine.cells import Cells
 from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import Equations
 from numeric.engine.kernel import Kernel, kernel_of
+from numeric.engine.methods.base import TermTest
+from numeric.engine.methods.calibrated_kenward_roger import CalibratedKenwardRoger
+from numeric.engine.projections import Form
 from numeric.engine.quadratics import quadratic
 from numeric.engine.responses import Responses
 from numeric.engine.unit_sizes import level_sizes, typical
+from numeric.memo import remembered
 
 MAX_CALIBRATED = 300
 """The most lines of one table that are each given a calibration of their own."""
+
+MAX_REML_WEIGHTED = 45, 10
+"""The most contrasts that each get a calibrated Kenward-Roger test, if it has one covariance
+parameter beside the scale, or more. They take about 0.15 s each, or 1 to 5 s."""
 
 
 class _Estimators(NamedTuple):
@@ -80,7 +92,20 @@ class Guarantees:
 
     def interval(self, line: int) -> Interval | None:
         """Return a line's interval, or None if it has none."""
-        if self.inference.options.guaranteed is False or not self.wanted[line] or not self._fixed:
+        if self.inference.options.guaranteed is False or not self.wanted[line]:
+            return None
+        return self._reml_weighted(line) or self._fixed_weighted(line)
+
+    @remembered
+    def _reml_weighted(self, line: int) -> Interval | None:
+        """Return the interval that inverts a calibrated Kenward-Roger test, if one covers it."""
+        if line not in self._covered:
+            return None
+        test, mix = self._covered[line]
+        return _interval(*test.interval(mix, self._responses, float(self._alphas[line])))
+
+    def _fixed_weighted(self, line: int) -> Interval | None:
+        if not self._fixed:
             return None
         weights, rows, estimates, student, affordable = self._fixed
         half_width = float(student[line])
@@ -90,10 +115,44 @@ class Guarantees:
                 half_width = calibrated_t.half_width(
                     self._kernel, self.term, estimator, alpha, self._responses
                 )
-        if not 0 < half_width < math.inf:
-            return None
-        estimate = float(estimates[line])
-        return Interval(estimate, estimate - half_width, estimate + half_width)
+        return _interval(float(estimates[line]), half_width)
+
+    @cached_property
+    def _tests(self) -> list[TermTest]:
+        """The recommended tests of the fixed terms that the contrasts may be made of."""
+        with suppress(LimitError):
+            return [
+                test
+                for test in self._kernel.recommended.values()
+                if set(test.term.factors) <= set(self.term.factors) and not test.term.random
+                if set(test.term.covariates) >= set(self.term.covariates)
+            ]
+        return []
+
+    @cached_property
+    def _covered(self) -> dict[int, tuple[CalibratedKenwardRoger, Floats]]:
+        """For each contrast that lies in such a test's hypothesis, the test, and the mix of its
+        least-squares contrasts that estimates the line. Empty if they are too many."""
+        size, covered = self.inference.size, {}
+        lines = size + np.flatnonzero(self.wanted[size:])
+        for test in self._tests if len(lines) else ():
+            if not isinstance(test, CalibratedKenwardRoger):
+                continue
+            parameters = len(test.plan.components) - 1 + bool(test.table.model.errors.correlation)
+            if test.plan.df1 > 1 and len(lines) > MAX_REML_WEIGHTED[parameters > 1]:
+                continue
+            wanted = (self.inference.lines.rows[lines] @ self.functions).T
+            mixes, unbiased = self._mixes(test.backend.contrasts(test.forms.z), wanted)
+            for line, mix in zip(lines[unbiased].tolist(), mixes.T[unbiased], strict=True):
+                covered[line] = test, mix
+        return covered
+
+    def _mixes(self, contrasts: Floats, wanted: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+        """Return the mixes of these contrasts of the cell means that estimate the `wanted`
+        columns of functions, and whether each does so without bias."""
+        expected = self.structure.fixed.columns.T @ contrasts
+        mixes = np.linalg.lstsq(expected, wanted, rcond=1e-10)[0]
+        return mixes, np.abs(expected @ mixes - wanted).max(axis=0) <= 1e-9 * np.abs(wanted).max()
 
     def efficiencies(self) -> Floats:
         """Return the share of the information on each line that its guaranteed interval uses.
@@ -101,9 +160,12 @@ class Guarantees:
         It is the variance of the GLS estimate over that of the interval's, both at the REML fit.
         """
         shares = np.ones(len(self.wanted))
-        if self.wanted.any() and self._fixed:
+        lines = [
+            line for line in np.flatnonzero(self.wanted).tolist() if not self._reml_weighted(line)
+        ]
+        if lines and self._fixed:
             fit, (weights, rows, *_) = self.inference.found.fit(), self._fixed
-            lines, model = np.flatnonzero(self.wanted), fit.covariance
+            model = fit.covariance
             own = quadratic(rows[lines], weights.T @ model.times(model.phi(fit.theta), weights))
             wanted = self.inference.lines.rows[lines]
             shares[lines] = fit.estimate_rows(wanted, self.functions, "satterthwaite")[1] / own
@@ -167,27 +229,32 @@ class Guarantees:
                 theta[effects.places] = 1 / typical(level_sizes(design, effects.term))
         theta[model.error_variances] = 1
         general = Equations(self.structure, theta).estimators(self.functions)
-        if (tested := self._from_tests()) is None:
+        found = (self._from_forms(forms) for forms in self._numerators() if forms)
+        if (tested := next((each for each in found if each is not None), None)) is None:
             return general, rows
         totals = rows @ np.eye(self.families.max() + 1)[self.families]
         inside = abs(totals).sum(axis=1) <= 1e-12 * abs(rows).sum(axis=1)
         parts = [rows.multiply(chosen[:, None]) for chosen in (~inside, inside)]
         return np.hstack([general, tested]), sparse.hstack(parts, format="csr")
 
-    def _from_tests(self) -> Floats | None:
-        """Return weights for each mean less its family's average, from the tests' numerators."""
-        columns = [
-            self._kernel.backend.contrasts(form)
-            for test in self._kernel.recommended.values()
-            if set(test.term.factors) <= set(self.term.factors) and not test.term.random
-            if set(test.term.covariates) >= set(self.term.covariates)
-            for form in test.numerators
-        ]
-        if not columns:
+    def _numerators(self) -> Iterator[list[Form]]:
+        """Yield the sets of forms that the contrasts' weights may come from, the best first."""
+        backend, count = self._kernel.backend, self.wanted[self.inference.size :].sum()
+        by_reml = any(isinstance(test, CalibratedKenwardRoger) for test in self._tests)
+        if count > (MAX_REML_WEIGHTED[0] if by_reml else MAX_CALIBRATED):
+            yield [backend.evaluate(backend.forms.wald(test.term)) for test in self._tests]
+        yield [form for test in self._tests for form in test.numerators]
+
+    def _from_forms(self, forms: list[Form]) -> Floats | None:
+        """Return weights for each mean less its family's average, if the forms hold them all."""
+        backend, members = self._kernel.backend, np.eye(self.families.max() + 1)[self.families]
+        if not (columns := [backend.contrasts(form) for form in forms if backend.rank(form)]):
             return None
-        contrasts, members = np.hstack(columns), np.eye(self.families.max() + 1)[self.families]
         wanted = (self.functions - (members / members.sum(axis=0)) @ members.T @ self.functions).T
-        expected = self.structure.fixed.columns.T @ contrasts
-        mixes = np.linalg.lstsq(expected, wanted, rcond=1e-10)[0]
-        unbiased = np.abs(expected @ mixes - wanted).max() <= 1e-9 * np.abs(wanted).max()
-        return contrasts @ mixes if unbiased else None
+        mixes, unbiased = self._mixes(contrasts := np.hstack(columns), wanted)
+        return contrasts @ mixes if unbiased.all() else None
+
+
+def _interval(estimate: float, half_width: float) -> Interval | None:
+    is_finite = 0 < half_width < math.inf
+    return Interval(estimate, estimate - half_width, estimate + half_width) if is_finite else None

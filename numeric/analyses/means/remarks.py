@@ -128,8 +128,8 @@ def guarantee_notes(lines: Sequence[Estimate], guarantees: Guarantees) -> Iterat
             yield WarningNote(
                 f"For {listing(sorted(poor, key=poor.__getitem__), 4)}, the guaranteed interval "
                 f"uses as little as {min(poor.values()):.0%} of the information, at the fitted "
-                "variances. Its weights cannot follow the data, so it may leave out what lies "
-                "between blocks or units. The approximate interval uses all of it."
+                "variances. Its weights are fixed, so it may leave out what lies between blocks "
+                "or units. The approximate interval uses all of it."
             )
     if lacking := [line.name for line in rough if not line.guaranteed]:
         cause = (
@@ -138,7 +138,10 @@ def guarantee_notes(lines: Sequence[Estimate], guarantees: Guarantees) -> Iterat
             f"{MAX_CALIBRATED} such lines."
         )
         if guarantees.structure.fixed.design.model.errors.correlation:
-            cause = "None is known under this correlation of the errors."
+            cause = (
+                "With correlated errors, only a contrast of a term that has the calibrated "
+                "Kenward-Roger test gets one."
+            )
         yield f"No guaranteed interval for {listing(lacking, 4)}. {cause}"
 
 
