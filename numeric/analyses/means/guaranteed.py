@@ -38,6 +38,7 @@ from numeric.engine.covariance.equations import Equations
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.methods.base import TermTest
 from numeric.engine.methods.calibrated_kenward_roger import CalibratedKenwardRoger
+from numeric.engine.methods.weighted import Weighted
 from numeric.engine.projections import Form
 from numeric.engine.quadratics import quadratic
 from numeric.engine.responses import Responses
@@ -50,6 +51,9 @@ MAX_CALIBRATED = 300
 MAX_REML_WEIGHTED = 45, 10
 """The most contrasts that each get a calibrated Kenward-Roger test, if it has one covariance
 parameter beside the scale, or more. They take about 0.15 s each, or 1 to 5 s."""
+
+_FEW_DF = 4
+"""On fewer, Student's 95% point is over 3, and Bonferroni's far more."""
 
 
 class _Estimators(NamedTuple):
@@ -241,7 +245,8 @@ class Guarantees:
         """Yield the sets of forms that the contrasts' weights may come from, the best first."""
         backend, count = self._kernel.backend, self.wanted[self.inference.size :].sum()
         by_reml = any(isinstance(test, CalibratedKenwardRoger) for test in self._tests)
-        if count > (MAX_REML_WEIGHTED[0] if by_reml else MAX_CALIBRATED):
+        too_many = count > (MAX_REML_WEIGHTED[0] if by_reml else MAX_CALIBRATED)
+        if too_many or any(map(_rests_on_few_df, self._tests)):
             yield [backend.evaluate(backend.forms.wald(test.term)) for test in self._tests]
         yield [form for test in self._tests for form in test.numerators]
 
@@ -253,6 +258,13 @@ class Guarantees:
         wanted = (self.functions - (members / members.sum(axis=0)) @ members.T @ self.functions).T
         mixes, unbiased = self._mixes(contrasts := np.hstack(columns), wanted)
         return contrasts @ mixes if unbiased.all() else None
+
+
+def _rests_on_few_df(test: TermTest) -> bool:
+    """Whether a test of several df weighs in a variance that has so few df that the intervals
+    would be far wider than those within blocks."""
+    squares = test.plan.squares.items() if isinstance(test, Weighted) and test.plan.df1 > 1 else ()
+    return any(square_df(test.backend, name, form) < _FEW_DF for name, form in squares)
 
 
 def _interval(estimate: float, half_width: float) -> Interval | None:

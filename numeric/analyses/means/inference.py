@@ -12,6 +12,7 @@ from numeric.analyses.means.letters import compact_letters
 from numeric.analyses.means.multiplicity import adjusted, critical_t, two_sided
 from numeric.analyses.means.options import Options
 from numeric.analyses.means.result import Equivalence, Interval
+from numeric.engine.likelihood.mixed_model import LEAST_DF
 
 
 class Inference:
@@ -84,8 +85,9 @@ class Inference:
     @property
     def lsd(self) -> float | None:
         """The average least significant difference: Student's unadjusted t times the SED."""
-        lsd = float((self._student * self.se)[self.tested].mean()) if self.sed else math.nan
-        return lsd if math.isfinite(lsd) else None
+        if self.sed is None or self.found.df[self.tested].min() < LEAST_DF:
+            return None
+        return float((self._student * self.se)[self.tested].mean())
 
     def letters(self) -> dict[str, str]:
         """Return the letters of each mean within its family, if all pairs are compared."""

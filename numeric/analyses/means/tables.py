@@ -16,6 +16,7 @@ from derive.display.printout import (
 )
 from numeric.analyses.means.letters import abbreviated
 from numeric.analyses.means.result import Contrasts, Estimate
+from numeric.engine.likelihood.mixed_model import LEAST_DF
 
 MOST_UNSORTED = 5
 """A family with more means is sorted, from the highest."""
@@ -127,8 +128,7 @@ def _lines(
             number(line.estimate),
             number(line.se, 4),
             degrees(line.df),
-            number(line.lower),
-            number(line.upper),
+            *map(number, (line.lower, line.upper) if (line.df or 0) >= LEAST_DF else (None, None)),
             *(number(line.t, 3), p_value(line.p)) * tests,
             *([abbreviated(letters[line.name])] if letters else []),
             *[_kind(line).replace("approximate", "approx.")] * (not shared),
@@ -154,7 +154,7 @@ def _differences(result: Contrasts) -> tuple[Table, ...]:
         label = f"Standard error (SED), from {figure(min(errors), 4)} to {figure(max(errors), 4)}"
         rows[0] = label, rows[0][1]
     widths = [(c.upper - c.lower) / 2 for c in result.contrasts if c.upper and c.lower]
-    if widths and result.adjust != "none":
+    if widths and result.lsd and result.adjust != "none":
         method = "Bonferroni" if result.adjust == "holm" else result.adjust.title()
         rows.append((f"{method} critical difference", number(sum(widths) / len(widths), 4)))
     return (Table("Precision of a difference", ("", "Average"), tuple(rows)),)

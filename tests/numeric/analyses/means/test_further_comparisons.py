@@ -1,12 +1,14 @@
 """Guaranteed intervals, covariates, simple effects, ratios, and the order of weights."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import numeric
 from derive.errors import ModelError, OptionError
-from tests.support import EXAMPLES, fault, printed, reference
+from tests.support import EXAMPLES, fault, fixed_weights, printed, reference
 
 FILAMENTS = "tension ~ position + (1|spool) + (1|position:spool)"
 SPLIT_PLOT = "mass ~ water*cultivar + Error(block/water)"
@@ -47,7 +49,9 @@ def test_within_blocks_the_guaranteed_interval_is_the_classical_one(fixed_part):
     data = {"t": np.ravel(pairs), "b": np.repeat(np.arange(12), 2)}
     data["y"] = np.random.default_rng(0).normal(size=24)
     data["x"] = np.random.default_rng(1).uniform(2, 9, 24)
-    mixed = numeric.contrasts(f"y ~ {fixed_part} + (1|b)", data, "t", adjust="holm")
+    with fixed_weights(), mock.patch("derive.theory.information._BLIND", 0):
+        mixed = numeric.contrasts(f"y ~ {fixed_part} + (1|b)", data, "t", adjust="holm")
+        mixed.to_dict()
     fixed = numeric.contrasts(f"y ~ {fixed_part} + b", data, "t", adjust="holm")
     for ours, theirs in zip(mixed.contrasts, fixed.contrasts, strict=True):
         assert theirs.guaranteed is None
@@ -159,7 +163,7 @@ def test_a_line_with_hardly_any_df_is_warned_of_and_spares_the_others():
     assert poorest.df < 0.05 and poorest.p == 1
     assert poorest.guaranteed.upper - poorest.guaranteed.lower < 10
     assert best.p == pytest.approx(stats.studentized_range.sf(2**0.5 * abs(best.t), 4, best.df))
-    assert "df is under 1" in result.warnings[0]
+    assert "df is under 1" in result.warnings[0] and "e+151" not in repr(result)
 
 
 def test_guaranteed_intervals_with_independent_slopes_on_a_covariate_far_from_zero():
