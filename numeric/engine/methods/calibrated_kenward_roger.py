@@ -98,12 +98,28 @@ class CalibratedKenwardRoger(TermTest):
         else:
             mix = mix / length
             statistic = Statistic(self.statistic.model.along(mix))
-            curve = size_curve(statistic)
+            curve = self._curve_along(mix, statistic)
         slope, offset, df = (value.item() for value in statistic.all_fits(residuals, usable))
         critical = (
             -special.stdtrit(df, curve.level(alpha) / 2) if alpha >= curve.upper[-1] else np.inf
         )
         return length * ((mix @ z).item() + offset / slope), abs(length / slope) * float(critical)
+
+    def _curve_along(self, mix: Floats, statistic: Statistic) -> SizeCurve:
+        """Return the size curve of one contrast, which is kept for others with its distribution.
+
+        With one variance ratio, all contrasts have the same ``V_rr`` up to a scale. The eigenvalues
+        of the joint ``V`` and that scale then fix the rest, up to a rotation of ``r``.
+        """
+        model, key = statistic.model, mix
+        if len(model.random) == 1 and not model.errors.ranges:
+            key = np.append(np.linalg.eigvalsh(model.random[0]), model.random[0][0, 0])
+        known, name = self._curves(), (key.round(10) + 0.0).tobytes()
+        return known.get(name) or known.setdefault(name, size_curve(statistic))
+
+    @remembered
+    def _curves(self) -> dict[bytes, SizeCurve]:
+        return {}
 
     @property
     def reason(self) -> str:
