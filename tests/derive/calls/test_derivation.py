@@ -72,6 +72,11 @@ def test_no_matrix_has_a_factors_letter_and_each_form_is_derived_before_its_use(
             assert derived >= set(re.findall(r"[MS]S[\[(](.*?)[\])]", line)), line
 
 
+def test_a_test_whose_weights_are_fitted_says_so():
+    layout = {(unit, 3 * (unit * unit % 7) + row): 1 for unit in range(14) for row in range(2)}
+    assert "REML fit" in steps("x + (1|g)", "x", layout=layout, covariates=["x"])["The test"][1]
+
+
 def test_a_derivation_outlives_its_arguments():
     levels = {"A": "a"}
     proof = pickle.loads(pickle.dumps(derive.verify("(1|A)", levels=levels)))

@@ -17,7 +17,7 @@ from derive.display.shorthand import Shorthand
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, Term
 from derive.options import SS_NAMES
-from derive.theory.forms import UNIT, Beyond, Span
+from derive.theory.forms import COUNTS, UNIT, Beyond, Span
 
 Passages = Iterator[Passage]
 
@@ -119,7 +119,7 @@ class Working:
     def projections(self, letter: Math, form: MatrixExpr) -> Passages:
         """Yield a form as the difference of two projectors, and its rank."""
         is_unweighted = isinstance(form, MatMul)
-        _, larger, smaller = (form.args[1] if is_unweighted else form).args
+        weights, larger, smaller = (form.args[1] if is_unweighted else form).args
         if larger == Span(UNIT):
             yield say("`{} = I - P0`, where `P0` projects on {}.", letter, self.columns(smaller))
             top, ranks = self.found.rows, math("rank(I) - rank(P0)")
@@ -136,6 +136,8 @@ class Working:
                 "It acts on the cell means, with equal weights; `h` is the harmonic mean of the "
                 "counts."
             )
+        elif weights != COUNTS:
+            yield say("These projections give less weight to the rows of the larger units.")
         top, bottom = (self.backend.difference(x, 0) for x in (top, self.backend.rank(smaller)))
         value, df = self.write.value, self.backend.difference(top, bottom)
         yield equation(

@@ -14,7 +14,6 @@ from derive.display.notation import equation, grouped, math, over, say
 from derive.display.printout import Math, Passage
 from derive.errors import listing
 from derive.model.terms import RESIDUAL, is_error
-from derive.theory.forms import COUNTS
 from derive.theory.multivariate import scores_of
 from derive.theory.plan import Plan
 
@@ -231,7 +230,7 @@ def _denominator_form(work: Working, name: str, form: sympy.MatrixExpr) -> Passa
     if work.forms.get(name) == form:
         yield from work.derive(name)
     else:
-        yield say("For {}, take a form that is adjusted for other terms than the table's:", name)
+        yield say("For {}, take a form other than the table's:", name)
         yield from work.projections(_letter(work, name, form), form)
 
 
@@ -291,8 +290,6 @@ def _calibrated(work: Working, plan: Plan) -> Passages:
         for number, form in enumerate(plan.numerators, start=1):
             letter = math("C[{}]", str(number)) if len(plan.numerators) > 1 else math("C")
             yield from work.projections(letter, form)
-            if form.args[0] != COUNTS:
-                yield say("These projections give less weight to the rows of the larger units.")
     squares = {}
     for k, form in plan.squares.items():
         yield from _denominator_form(work, k, form)
@@ -312,6 +309,14 @@ def _calibrated(work: Working, plan: Plan) -> Passages:
     )
 
 
+def _calibrated_fit(work: Working, plan: Plan) -> Passages:
+    yield say(
+        "So let a REML fit choose the weights, and take Kenward and Roger's p-value. Under the "
+        "null, its distribution depends only on the covariance's parameters, up to a scale. The "
+        "calibrated p is the greatest probability, over those, of a value so small."
+    )
+
+
 _STEPS: dict[str | None, Callable[[Working, Plan], Passages]] = {
     "ratio": _ratio,
     "wald": _own_ratio,
@@ -319,4 +324,5 @@ _STEPS: dict[str | None, Callable[[Working, Plan], Passages]] = {
     "hotelling": _multivariate,
     "wilks": _multivariate,
     "calibrated": _calibrated,
+    "calibrated kenward-roger": _calibrated_fit,
 }
