@@ -137,6 +137,12 @@ def kept(make: "partial[SymbolicBackend]") -> "partial[SymbolicBackend]":
     return partial(make.func, *map(copy, make.args), **copy(make.keywords))
 
 
+def refuse_unwritten(model: Model, call: str) -> None:
+    """Raise an error for a covariance that `ems` can follow, but this call cannot write out."""
+    refuse_correlated(model, None)
+    model.errors.refuse(call, remedy="ems and verify do.")
+
+
 def _family(design: Any) -> str | None:
     if design is None:
         return None

@@ -105,7 +105,7 @@ class EmsTable(Result):
 
     def _flat(self) -> Table:
         """Return one column for each component, with every value in full."""
-        rows = tuple(
+        rows: tuple[tuple[Cell, ...], ...] = tuple(
             (
                 term,
                 source_cell(df),

@@ -11,9 +11,8 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.arguments import symbolic_backend
+from derive.algebra.arguments import refuse_unwritten, symbolic_backend
 from derive.algebra.balanced import BalancedBackend
-from derive.algebra.covariates import refuse_correlated
 from derive.algebra.families.blocks import BlocksBackend
 from derive.algebra.families.nested import NestedBackend
 from derive.algebra.own.inputs import OwnDesign
@@ -202,8 +201,7 @@ def blue(
         covariance=covariance,
         repeat=repeat,
     )
-    refuse_correlated(backend.forms.model, None)
-    backend.forms.model.errors.refuse("blue", remedy="ems and verify do.")
+    refuse_unwritten(backend.forms.model, "blue")
     fit = _fit(backend)
     wanted, notes = (
         (fit.default_functions(), ()) if functions is None else read_functions(fit.model, functions)

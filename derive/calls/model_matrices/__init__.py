@@ -7,8 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy
 
-from derive.algebra.arguments import symbolic_backend
-from derive.algebra.covariates import refuse_correlated
+from derive.algebra.arguments import refuse_unwritten, symbolic_backend
 from derive.algebra.families.blocks import BlocksBackend
 from derive.algebra.families.squares import SquareBackend
 from derive.algebra.own.inputs import OwnDesign
@@ -145,8 +144,7 @@ def matrices(
         covariance=covariance,
         repeat=repeat,
     )
-    refuse_correlated(backend.forms.model, None)
-    backend.forms.model.errors.refuse("matrices", remedy="ems and verify do.")
+    refuse_unwritten(backend.forms.model, "matrices")
     notes = [*filter(None, [backend.forms.model.convention()]), *backend.notes]
     if isinstance(backend, BlocksBackend | SquareBackend):
         notes.append("These are the matrices of one such design. For your own, give its layout.")
