@@ -15,7 +15,15 @@ from derive.model.rebasing import within
 from derive.model.terms import RESIDUAL, Correlated, Model, Term
 from derive.model.units import complete_grids
 from derive.theory.backend import Backend
-from derive.theory.forms import COUNTS, HARMONIC_MEAN, INTERCEPT, Reduction, Span, forms_of
+from derive.theory.forms import (
+    COUNTS,
+    HARMONIC_MEAN,
+    INTERCEPT,
+    Marginal,
+    Reduction,
+    Span,
+    forms_of,
+)
 from derive.theory.lambdification import Values, lambdify_form
 from numeric.arrays import Floats
 from numeric.engine.centring import Centring, free_origins
@@ -33,8 +41,9 @@ from numeric.engine.projections.columns import (
 )
 from numeric.engine.projections.contrasts import written_out
 from numeric.engine.projections.form import joint_covariance
-from numeric.engine.projections.identities import TOLERANCE
 from numeric.engine.projections.products import Matrix
+from numeric.engine.projections.size_limit import check_type_three_size
+from numeric.engine.projections.tolerances import IDENTITY_TOLERANCE, ROUNDING
 from numeric.engine.repeated import CellTable
 from numeric.engine.survival import survives
 from numeric.engine.unit_sizes import level_sizes, typical
@@ -67,7 +76,6 @@ class CompiledBackend(Backend):
             **{E.name: design.outside(name) for name, E in self.forms.outside.items()},
         }
         self._values = Values(known, self._value)
-        self._evaluated: dict[MatrixExpr, Any] = {}
         self._equalizers: dict[Term, Equalizer] = {}
 
     @property
@@ -81,22 +89,22 @@ class CompiledBackend(Backend):
         return [CellTable(self, unit, grid) for unit, grid in complete_grids(self.design).items()]
 
     def _block(self, term: Term, centred: tuple[str, ...] = ()) -> Levels:
-        """The term's columns, with these covariates measured from their means."""
+        """Return the term's columns, with these covariates measured from their means."""
         if not term.covariates:
             return self.design.grouping(term)
         key = term.factors, term.covariates, frozenset([*centred, *term.shifted])
         if key not in self._blocks:
             columns = self.design.columns(term, centred)
-            self._blocks[key] = Scaled(self.design.grouping(term), columns)
+            self._blocks.setdefault(key, Scaled(self.design.grouping(term), columns))
         return self._blocks[key]
 
     @remembered
     def level_sizes(self, component: str) -> Floats:
-        """How much the data say of each level of a random term."""
+        """Return the information on each level of a random term: for an intercept, its count."""
         return level_sizes(self.design, self.design.model.term(component))
 
     def _free_origins(self, term: Term, forms: Sequence[MatrixExpr]) -> tuple[str, ...]:
-        """The term's covariates whose origins these forms cannot see."""
+        """Return the term's covariates whose origins make no difference to these forms."""
         margins = [
             other
             for other in (self.design.model.terms if term.covariates else ())
@@ -105,14 +113,15 @@ class CompiledBackend(Backend):
         unseen = [t for t in margins if not any(self.involves(form, t) for form in forms)]
         return free_origins(term, unseen)
 
-    def _seen(self, component: str, forms: Sequence[MatrixExpr]) -> Covariance:
-        """``V_k``, or for a slope a centred one that is the same to these forms."""
+    def _covariance_for(self, component: str, forms: Sequence[MatrixExpr]) -> Covariance:
+        """Return ``V_k``; for a slope, centred if that makes no difference to these forms."""
         term = self._slopes.get(component)
         if term is None or not (centred := self._free_origins(term, forms)):
             return self._covariances[component]
         return self.operators.gram(self._block(term, centred))
 
     def _value(self, name: str) -> Any:
+        """Return the value of a symbol that was made on demand: a block, or a set of weights."""
         name, centred = self._centring.symbols.get(name, (name, ()))
         if name in self.forms.stretched:
             term, factors = self.forms.stretched[name]
@@ -127,27 +136,33 @@ class CompiledBackend(Backend):
         return self.operators.precisions * (total.min() / total)
 
     def evaluate(self, expr: MatrixExpr) -> Any:
-        """A `Form`, or for a span its blocks of columns. A `Form` may stand for its expression."""
-        if isinstance(expr, Form):
-            return expr
-        if expr not in self._evaluated:
-            self._evaluated[expr] = self.as_written(self._centring(self.forms.rewrite(expr)))
-        return self._evaluated[expr]
+        """Return a `Form`, or for a span its blocks of columns. A `Form` is returned as it is."""
+        return expr if isinstance(expr, Form) else self._evaluate(expr)
+
+    @remembered
+    def _evaluate(self, expr: MatrixExpr) -> Any:
+        if isinstance(rewritten := self.forms.rewrite(expr), Marginal):
+            self._check_size()
+        return self.as_written(self._centring(rewritten))
+
+    @remembered
+    def _check_size(self) -> None:
+        check_type_three_size(self.design)
 
     def as_written(self, expr: MatrixExpr) -> Any:
-        """The value of an expression with no rewriting."""
+        """Return the value of an expression with no rewriting."""
         return lambdify_form(expr)(self.operators, self._values)
 
     def effects(self, term: Term) -> Block:
-        """``Z``, or ``Z G`` for a restricted term."""
+        """Return ``Z``, or ``Z G`` for a restricted term."""
         return self.evaluate(self.forms.effects(term))
 
     def covariance(self, component: str, vectors: Floats) -> Floats:
-        """``V_k x`` for each column."""
+        """Return ``V_k x`` for each column."""
         return self._covariances[component](vectors)
 
     def equalizer(self, term: Term) -> Equalizer:
-        """The transformation that the plan of an equalized test asked about."""
+        """Return the transformation of a term's equalized test, which `padding_ranks` made."""
         return self._equalizers[term]
 
     @property
@@ -173,8 +188,8 @@ class CompiledBackend(Backend):
             return 0
         if component == RESIDUAL and self._is_white(form):
             return self.rank(form)
-        trace = form.trace(self._seen(component, [form]))
-        return round(trace) if abs(trace - round(trace)) < 1e-13 * trace else float(trace)
+        trace = form.trace(self._covariance_for(component, [form]))
+        return round(trace) if abs(trace - round(trace)) < ROUNDING * trace else float(trace)
 
     @remembered
     def _is_white(self, form: Form) -> bool:
@@ -182,45 +197,47 @@ class CompiledBackend(Backend):
         return np.array_equal(form.weights, np.sqrt(self.operators.precisions))
 
     def trace_products(self, first: Form, second: Form, components: Sequence[str]) -> Floats:
-        """``tr(A V_k B V_l)`` for each pair of components."""
-        moving = [
+        """Return ``tr(A V_k B V_l)`` for each pair of components."""
+        present = [
             all(self.has_variance_from(form, k) for form in (first, second)) for k in components
         ]
         table = np.zeros((len(components),) * 2)
         if first is second and self._is_white(first) and self.forms.error_name in components:
             error = components.index(self.forms.error_name)
             table[error] = table[:, error] = [self.trace(first, k) for k in components]
-            moving[error] = False
-        covariances = [self._seen(k, [first, second]) for k in compress(components, moving)]
-        table[np.ix_(moving, moving)] = first.trace_products(second, covariances)
+            present[error] = False
+        covariances = [
+            self._covariance_for(k, [first, second]) for k in compress(components, present)
+        ]
+        table[np.ix_(present, present)] = first.trace_products(second, covariances)
         return table
 
     def cancellation(self, form: Form, component: str) -> float:
-        """That in the trace of a component which moves the form, and otherwise 1."""
+        """Return the factor by which ``tr(A V_k)`` cancels, or 1 where it is zero."""
         return (
-            form.cancellation(self._seen(component, [form]))
+            form.cancellation(self._covariance_for(component, [form]))
             if self.has_variance_from(form, component)
             else 1
         )
 
     def contrasts(self, form: Form | MatrixExpr) -> Floats:
-        """Columns ``L`` with ``A = L L'``."""
+        """Return columns ``L`` with ``A = L L'``."""
         return written_out(self.evaluate(form).contrasts)
 
     def joint_covariance(self, forms: Sequence[Form | MatrixExpr], component: str) -> Floats:
-        """``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
+        """Return ``L' V_k L``, where ``L`` holds the contrasts of all these forms."""
         forms = [value for value in map(self.evaluate, forms) if value.space.rank]
-        return joint_covariance(forms, self._seen(component, forms))
+        return joint_covariance(forms, self._covariance_for(component, forms))
 
     def eigenvalue_bound(self, form: Form, component: str) -> float:
-        """A number that no eigenvalue of ``A V_k`` is above."""
+        """Return an upper bound on the eigenvalues of ``A V_k``."""
         if not self.has_variance_from(form, component):
             return 0.0
-        return self._seen(component, [form]).bound(form.weights)
+        return self._covariance_for(component, [form]).bound(form.weights)
 
     def covariance_factors(self, forms: Sequence[Form], component: str) -> list[tuple[int, Matrix]]:
-        """Signs and sparse ``F``, whose ``F F'`` add up to all that these forms see of ``V_k``."""
-        factors = self._seen(component, forms).factors
+        """Return signs and sparse ``F`` whose ``F F'`` add up to ``V_k``, as these forms see it."""
+        factors = self._covariance_for(component, forms).factors
         if len(factors) == 1:
             return factors if any(self.has_variance_from(form, component) for form in forms) else []
         meets = self._identities.meets
@@ -230,27 +247,27 @@ class CompiledBackend(Backend):
         value = self.evaluate(form)
         if component == RESIDUAL or not value.space.rank:
             return bool(value.space.rank)
-        return self._identities.has_variance_from(value, self._seen(component, [form]))
+        return self._identities.has_variance_from(value, self._covariance_for(component, [form]))
 
     def involves(self, form: MatrixExpr, term: Term) -> bool:
         block = self._block(term, self._free_origins(term, [form]))
         return self._identities.has_variance_from(self.evaluate(form), self.operators.gram(block))
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
-        """One vector would not tell, if all units had the same share in each of a form's df."""
-        if len(self._bar_columns(bar, zero)) < 2:
+        """Whether the forms' totals by unit have rank one over the correlated effects."""
+        if len(self._effect_columns(bar, zero)) < 2:
             return True
-        effects = np.hstack([self._seen_effects(self.evaluate(form), bar, zero) for form in forms])
+        effects = np.hstack([self._unit_totals(self.evaluate(form), bar, zero) for form in forms])
         lesser = np.linalg.eigh(np.inner(effects, effects))[1][:, :-1]
-        return bool(np.linalg.norm(lesser.T @ effects) <= 100 * TOLERANCE)
+        return bool(np.linalg.norm(lesser.T @ effects) <= 100 * IDENTITY_TOLERANCE)
 
     @remembered
-    def _bar_columns(self, bar: Correlated, zero: Term) -> list[Floats]:
-        """Those of a unit's effects but for the `zero` one, each at length 1."""
+    def _effect_columns(self, bar: Correlated, zero: Term) -> list[Floats]:
+        """Return a unit-length column for each of a unit's correlated effects but `zero`."""
         layout, columns = self.design.layout, []
         terms = [self.design.model.term(name) for name in bar.terms if name != zero.name]
         for term in terms:
-            # Nesting spans a margin, but only a term of the bar gives it a variance of its own.
+            # Nesting spans a margin, but only a correlated term gives it its own variance.
             margins = [other for other in terms if set(term.factors) <= set(other.factors)]
             values = values_of(self._block(term, free_origins(term, margins)))
             block = Scaled(layout.grouping(within(bar, term)), values)
@@ -258,9 +275,12 @@ class CompiledBackend(Backend):
         return [column / max(np.linalg.norm(column), 1e-300) for column in columns]
 
     @remembered
-    def _seen_effects(self, form: Form, bar: Correlated, zero: Term) -> Floats:
-        """A row for each of those columns: its totals by unit with two of the form's contrasts."""
-        units, columns = self.design.layout.grouping(bar.factors), self._bar_columns(bar, zero)
+    def _unit_totals(self, form: Form, bar: Correlated, zero: Term) -> Floats:
+        """Return, for each of those columns, its totals by unit with two random contrasts.
+
+        One would not tell, if all units had the same share in each of the form's df.
+        """
+        units, columns = self.design.layout.grouping(bar.factors), self._effect_columns(bar, zero)
         weights, seen = form.weights / form.weights.max(), [np.zeros((len(columns), 1))]
         for number in range(min(2, form.space.rank)):
             probe = self._identities.probe(form, number)[:, 0] * weights
@@ -277,14 +297,14 @@ class CompiledBackend(Backend):
         spherical = value.space.rank < 2 or (component == RESIDUAL and self._is_white(value))
         if spherical or not self.has_variance_from(form, component):
             return True
-        return self._identities.is_scaled_projector(value, self._seen(component, [form]))
+        return self._identities.is_scaled_projector(value, self._covariance_for(component, [form]))
 
     def is_uncorrelated(self, form: MatrixExpr, other: MatrixExpr, component: str) -> bool:
         if not (
             self.has_variance_from(form, component) and self.has_variance_from(other, component)
         ):
             return True
-        covariance = self._seen(component, [form, other])
+        covariance = self._covariance_for(component, [form, other])
         return self._identities.is_uncorrelated(
             self.evaluate(form), self.evaluate(other), covariance
         )
@@ -302,4 +322,4 @@ class CompiledBackend(Backend):
     def difference(self, left: Any, right: Any) -> Any:
         if isinstance(left, Integral) and isinstance(right, Integral):
             return int(left) - int(right)
-        return 0 if abs(left - right) <= TOLERANCE * abs(left) else float(left - right)
+        return 0 if abs(left - right) <= IDENTITY_TOLERANCE * abs(left) else float(left - right)

@@ -58,7 +58,7 @@ class NestedLaw(Law):
         self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        """Where sums all but cancel, so can the pivots. Eigenvalues then serve, if they fit."""
+        """Return the scores; from eigenvalues, where those fit and the pivots have cancelled."""
         size = _NODES * self._determinant.state_size
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -69,7 +69,7 @@ class NestedLaw(Law):
             return SpectralLaw(self.squares).score(multipliers, variances)
 
     def _score(self, multipliers: Floats, variances: Floats) -> Floats:
-        """The approximation answers where the weights of one sign are lost in the rounding."""
+        """Return the scores; the approximate ones, where one sign is lost in the rounding."""
         weights, df = self._approximation.at(variances)(multipliers)
         sides = np.array([weights.max(axis=1), -weights.min(axis=1)])
         clear, scores = sides.min(axis=0) > _FAINT * sides.max(axis=0), np.empty(len(df))

@@ -104,7 +104,7 @@ class Operators:
         return self._form(by, space, (*rest, *finer))
 
     def _form(self, by: _Weighting, space: Subspace, model: Columns) -> Form:
-        """Weights other than the precisions belong to single forms, which share no coordinates."""
+        """Return the form. Only those weighted by the precisions share an ambient basis."""
         shared = by is self._by_precision
         return Form(by.root, space, self._ambient(by.span(model)) if shared else None)
 

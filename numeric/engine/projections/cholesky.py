@@ -67,27 +67,27 @@ def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
                 stack[number][:, ~kept[own]] = found.null
         which, row, column = np.nonzero(stack)
         entries.append((stack[which, row, column], columns[which, row], columns[which, column]))
-    values, rows, places = map(np.concatenate, zip(*entries, strict=True))
-    numbers, rank, own = occurrence(kept), int(kept.sum()), kept[places]
-    inverse = values[own], (numbers[rows[own]], numbers[places[own]])
-    null = values[~own], (rows[~own], numbers[places[~own]])
+    values, rows, indices = map(np.concatenate, zip(*entries, strict=True))
+    numbers, rank, own = occurrence(kept), int(kept.sum()), kept[indices]
+    inverse = values[own], (numbers[rows[own]], numbers[indices[own]])
+    null = values[~own], (rows[~own], numbers[indices[~own]])
     shapes = (rank, rank), (size, size - rank)
     return Factor(np.flatnonzero(kept), *map(sparse.csc_array, (inverse, null), shapes))
 
 
 def stacked(gram: sparse.coo_array, labels: Codes) -> Iterator[tuple[Codes, Floats]]:
     """Yield, for each size of component, the columns of each and their dense Gram matrices."""
-    sizes, place = np.bincount(labels), occurrence(labels)
+    sizes, index = np.bincount(labels), occurrence(labels)
     number, size_of = occurrence(sizes)[labels], sizes[labels]
     entry_size = size_of[gram.row]
     for size, count in zip(*np.unique(sizes, return_counts=True), strict=True):
         check_size(int(count * size), int(size))
         own, inside = np.flatnonzero(size_of == size), entry_size == size
         columns = np.empty((count, size), dtype=np.int64)
-        columns[number[own], place[own]] = own
+        columns[number[own], index[own]] = own
         row, column = gram.row[inside], gram.col[inside]
         stack = np.zeros((count, size, size))
-        stack[number[row], place[row], place[column]] = gram.data[inside]
+        stack[number[row], index[row], index[column]] = gram.data[inside]
         yield columns, stack
 
 

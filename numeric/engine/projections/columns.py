@@ -34,7 +34,7 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def incidence(grouping: Grouping, scale: Floats | None = None) -> sparse.csr_array:
-    """``diag(scale) Z``."""
+    """Return ``diag(scale) Z``."""
     size = len(grouping.codes)
     values = np.ones(size) if scale is None else scale
     return sparse.csr_array((values, grouping.codes, np.arange(size + 1)), (size, grouping.size))
@@ -53,8 +53,8 @@ class Scaled:
 
     def matrix(self) -> sparse.csr_array:
         (cells, k), levels = self.values.shape, self.grouping.size
-        places = self.grouping.codes[:, None] + levels * np.arange(k)
-        entries = self.values.flatten(), places.ravel(), k * np.arange(cells + 1)
+        indices = self.grouping.codes[:, None] + levels * np.arange(k)
+        entries = self.values.flatten(), indices.ravel(), k * np.arange(cells + 1)
         return sparse.csr_array(entries, (cells, k * levels))
 
     @cached_property
@@ -175,12 +175,12 @@ class Covariance:
 
 
 def gram(blocks: Iterable[Levels]) -> Covariance:
-    """``X X'``. For a `Scaled` block of one covariate that is ``diag(v) Z Z' diag(v)``."""
+    """Return ``X X'``. For a `Scaled` block of one covariate that is ``diag(v) Z Z' diag(v)``."""
     return Covariance((b, np.ones(len(grouping_of(b).codes), dtype=np.int64)) for b in blocks)
 
 
 def scale_rows(scale: Floats, matrix: sparse.csr_array) -> sparse.csr_array:
-    """``diag(scale) X``."""
+    """Return ``diag(scale) X``."""
     entries = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
     return sparse.csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 

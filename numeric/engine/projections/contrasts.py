@@ -54,9 +54,9 @@ def _by_levels(pieces: Sequence[Piece], rank: int, count: int) -> Product | None
     copies, widths = same_columns(columns), [frame.shape[1] for frame in frames]
     columns = columns[:, copies.members]
     check_size(copies.size, count)
-    places, moved = ranges(widths), []
+    positions, moved = ranges(widths), []
     for index, (sign, (_, *steps)) in zip(indices, pieces, strict=True):
-        move = selection(copies.size, copies.codes[places[index]])
+        move = selection(copies.size, copies.codes[positions[index]])
         moved.append((sign, [times(move, steps[0]), *steps[1:]] if steps else [move]))
 
     def forward(steps: Sequence[Matrix], coordinates: Matrix) -> Matrix:
@@ -95,8 +95,8 @@ def covariance_of(contrasts: Sequence[Contrasts], covariance: Covariance) -> Flo
     if not any(isinstance(own, Product) for own in contrasts):
         columns = np.hstack(list(map(written_out, contrasts)))
         return columns.T @ covariance(columns)
-    places = ranges([own.shape[1] for own in contrasts])
-    size = sum(map(len, places))
+    positions = ranges([own.shape[1] for own in contrasts])
+    size = sum(map(len, positions))
     joint = np.zeros((size, size))
     for sign, factor in covariance.factors:
         cells, levels = factor.shape
@@ -114,6 +114,6 @@ def covariance_of(contrasts: Sequence[Contrasts], covariance: Covariance) -> Flo
         for i, j in combinations_with_replacement(range(len(parts)), 2):
             middle = times(times(parts[i][0].T, parts[j][0]), parts[j][1])
             block = sign * dense(times(parts[i][1].T, middle))
-            joint[np.ix_(places[i], places[j])] += block
-            joint[np.ix_(places[j], places[i])] += block.T * (i != j)
+            joint[np.ix_(positions[i], positions[j])] += block
+            joint[np.ix_(positions[j], positions[i])] += block.T * (i != j)
     return joint

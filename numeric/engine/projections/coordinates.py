@@ -135,7 +135,7 @@ class Coordinates:
         return [(int(np.sign(by[0])), self._total(block, by)) for block, by in covariance.parts]
 
     def _total(self, block: Levels, divisor: Codes) -> Matrix | None:
-        """A term's totals are sums of those of a finest term that holds it, which many share."""
+        """Return ``F' B``: where it can, from the totals of a finest term, which many share."""
         if is_identity(block, divisor, self.root):
             return None
         if holder := next((own for own in self.space.groupings if holds(own, block)), None):

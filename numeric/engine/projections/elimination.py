@@ -107,18 +107,18 @@ def _recode_slopes(block: Scaled, root: Floats) -> Recoded:
     basis, coding, used = orthonormal_slopes(block, root)
     (k, _, levels), columns = coding.shape, basis.matrix()
     new, level, old = np.nonzero(coding.transpose(0, 2, 1))
-    places = old * levels + level, new * levels + level
-    ends = np.append(0, np.cumsum(np.bincount(places[1], minlength=k * levels)))
-    whole = sparse.csc_array((coding[new, old, level], places[0], ends), (k * levels, k * levels))
+    indices = old * levels + level, new * levels + level
+    ends = np.append(0, np.cumsum(np.bincount(indices[1], minlength=k * levels)))
+    whole = sparse.csc_array((coding[new, old, level], indices[0], ends), (k * levels, k * levels))
     if used.all():
         return Recoded(columns, whole, sparse.csc_array((k * levels, 0)), True)
     return Recoded(columns[:, used], whole[:, used], whole[:, ~used], True)
 
 
-def selection(size: int, places: Codes) -> sparse.csc_array:
+def selection(size: int, indices: Codes) -> sparse.csc_array:
     """Return these columns of the identity."""
-    entries = np.ones(len(places)), places, np.arange(len(places) + 1)
-    return sparse.csc_array(entries, (size, len(places)))
+    entries = np.ones(len(indices)), indices, np.arange(len(indices) + 1)
+    return sparse.csc_array(entries, (size, len(indices)))
 
 
 class Frame:
@@ -173,20 +173,22 @@ class Frame:
         stages: list[Codes] = []
         waiting: list[Codes] = []
         blocks = sorted(filter(len, blocks), key=len, reverse=True)
-        for number, places in enumerate(blocks):
-            if len(places) > _TOGETHER and (waiting or number + 1 < len(blocks)):
-                together = np.concatenate([places, done])
-                parts = components(self.gram[together][:, together])[: len(places)]
-                if 4 * np.bincount(parts).max() <= len(places):
-                    stages.append(places)
+        for number, indices in enumerate(blocks):
+            if len(indices) > _TOGETHER and (waiting or number + 1 < len(blocks)):
+                together = np.concatenate([indices, done])
+                parts = components(self.gram[together][:, together])[: len(indices)]
+                if 4 * np.bincount(parts).max() <= len(indices):
+                    stages.append(indices)
                     done = together
                     continue
-            waiting.append(places)
+            waiting.append(indices)
         bases: list[Basis] = []
         null: list[Matrix] = []
-        for places in [*stages, np.concatenate(waiting)] if waiting else stages:
+        for indices in [*stages, np.concatenate(waiting)] if waiting else stages:
             earlier = [*given, *((1, basis) for basis in bases if basis.rank)]
-            basis, vanishing = self.orthogonalize(earlier, selection(self.columns.shape[1], places))
+            basis, vanishing = self.orthogonalize(
+                earlier, selection(self.columns.shape[1], indices)
+            )
             bases.append(basis)
             null.append(vanishing)
         return bases, null
@@ -211,12 +213,12 @@ class Elimination(LevelSpace):
         self.parts.sort(key=lambda part: -part[1].columns.shape[1])
         columns = side_by_side([part.columns for _, part in self.parts])
         size = columns.shape[1]
-        places = ranges([part.columns.shape[1] for _, part in self.parts])
-        first = places.pop(0) if self.parts[0][1].orthonormal else np.arange(0)
+        indices = ranges([part.columns.shape[1] for _, part in self.parts])
+        first = indices.pop(0) if self.parts[0][1].orthonormal else np.arange(0)
         source = selection(size, first)
         absorbed = Basis(source, source, diagonal(np.ones(len(first))))
         self.frame = Frame(columns)
-        bases, self.null = self.frame.eliminate([(1, absorbed)], first, places)
+        bases, self.null = self.frame.eliminate([(1, absorbed)], first, indices)
         super().__init__(columns, [absorbed, *bases])
         self.absorbed = self.parts[0][0]
         """The blocks whose columns come first."""

@@ -99,7 +99,7 @@ def hypothesis_space(
 
 
 def _is_projection(space: Subspace, cells: int) -> bool:
-    """Where weights differ a billionfold, rounding can leave the right rank but no projection."""
+    """Whether ``P P = P``. With extreme weights, rounding can spoil that and leave the rank."""
     image = space.project(np.random.default_rng(0).standard_normal((cells, 1)))
     error = np.linalg.norm(space.project(image) - image)
     return bool(error <= RANK_TOLERANCE * (1 + np.linalg.norm(image)))
@@ -137,8 +137,8 @@ def _split(tested: Levels, rest: Sequence[Block]) -> tuple[list[Block], list[Blo
 def join(first: Grouping, second: Grouping) -> Grouping:
     """Return the finest groups of cells that split no level of either grouping."""
     size = first.size + second.size
-    places = first.codes, first.size + second.codes
-    labels = components(sparse.csr_array((np.ones(len(first.codes)), places), (size, size)))
+    positions = first.codes, first.size + second.codes
+    labels = components(sparse.csr_array((np.ones(len(first.codes)), positions), (size, size)))
     return Grouping(labels[first.codes], int(labels.max()) + 1)
 
 
@@ -152,8 +152,8 @@ def _functions(
     relations = list(map(unit_columns, effects.absorbed()))
     columns = side_by_side([*relations, own])
     frame = Frame(columns)
-    *places, last = ranges([block.shape[1] for block in (*relations, own)])
-    bases, _ = frame.eliminate([], np.arange(0), places)
+    *positions, last = ranges([block.shape[1] for block in (*relations, own)])
+    bases, _ = frame.eliminate([], np.arange(0), positions)
     given = [(1, basis) for basis in bases if basis.rank]
     added, _ = frame.orthogonalize(given, selection(columns.shape[1], last))
     functions = times(columns, added.combinations)
@@ -184,14 +184,14 @@ def _with_far_terms(
     """Return `full` less the null, which is `whole` less the estimates, plus far terms."""
     columns, size = side_by_side([whole.columns, *coarser, *crossing]), whole.columns.shape[1]
     frame = Frame(columns)
-    places = ranges([block.shape[1] for block in (*coarser, *crossing)], size)
+    positions = ranges([block.shape[1] for block in (*coarser, *crossing)], size)
     done = np.arange(size)
     widen = selection(columns.shape[1], done)
     levels = _independent(frame, [], times(widen, estimates))
     null = [(1, replace(b, combinations=times(widen, b.combinations))) for b in whole.bases]
     null.append((-1, levels))
 
-    margins, _ = frame.eliminate(null, done, places[: len(coarser)])
+    margins, _ = frame.eliminate(null, done, positions[: len(coarser)])
     null += [(1, basis) for basis in margins]
     kept = [levels]
     if extra.size:
@@ -201,8 +201,8 @@ def _with_far_terms(
             extra -= basis.coefficients(basis.inverse.T @ (basis.source.T @ (frame.gram @ extra)))
         kept.append(_independent(frame, [(1, levels), *((-1, b) for b in margins)], extra))
         null.append((-1, kept[-1]))
-    done = np.concatenate([done, *places[: len(coarser)]])
-    added, _ = frame.eliminate(null, done, places[len(coarser) :])
+    done = np.concatenate([done, *positions[: len(coarser)]])
+    added, _ = frame.eliminate(null, done, positions[len(coarser) :])
 
     gained: list[Subspace] = [LevelSpace(columns, [basis]) for basis in kept]
     # The two need not be orthogonal, as `extra` was taken from between them.

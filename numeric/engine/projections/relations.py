@@ -62,14 +62,14 @@ class Relations:
     def _columns(self, block: Block) -> Codes:
         return next(own for b, own in zip(self._blocks, self._ranges, strict=True) if b is block)
 
-    def _places(self, family: Sequence[Block]) -> Codes:
+    def _family_columns(self, family: Sequence[Block]) -> Codes:
         """Return the columns of blocks that have the same levels, all in the first's order."""
-        places = [self._columns(block) for block in family]
+        indices = [self._columns(block) for block in family]
         levels = [grouping_of(block) for block in family if isinstance(block, Grouping | Scaled)]
         for number, own in enumerate(levels[1:], start=1):
             order = own.codes[levels[0].members]
-            places[number] = places[number].reshape(-1, own.size)[:, order].ravel()
-        return np.concatenate(places)
+            indices[number] = indices[number].reshape(-1, own.size)[:, order].ravel()
+        return np.concatenate(indices)
 
     def _own_rows(
         self, rows: Codes, columns: Codes, values: Floats, count: int
@@ -84,7 +84,9 @@ class Relations:
         entries, start = [], 0
         for family, part in self.space.parts:
             coding = part.coding.tocoo()
-            entries.append((self._places(family)[coding.row], start + coding.col, coding.data))
+            entries.append(
+                (self._family_columns(family)[coding.row], start + coding.col, coding.data)
+            )
             start += coding.shape[1]
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return self._own_rows(rows, columns, values, start)
@@ -95,7 +97,7 @@ class Relations:
         for family, part in self.space.parts:
             if part.null.size:
                 lengths = np.concatenate([column_norms(as_sparse(b)) for b in self._blocks])
-                null = selection(len(lengths), self._places(family)) @ part.null
+                null = selection(len(lengths), self._family_columns(family)) @ part.null
                 found.append(_cleaned(null, np.where(lengths > 0, lengths, 1))[: self._own])
         for null in filter(np.size, self.space.null):
             null = _cleaned(null, np.ones(null.shape[0]))
@@ -118,7 +120,7 @@ class Relations:
 
 def _cleaned(relations: Matrix, lengths: Floats) -> sparse.csc_array:
     """Return the relations, without the columns that enter them only by rounding."""
-    cleaned = sparse.csc_array(relations)
+    cleaned = sparse.csc_array(relations, copy=True)
     shares, counts = abs(cleaned.data) * lengths[cleaned.indices], np.diff(cleaned.indptr)
     largest = np.maximum.reduceat(shares, cleaned.indptr[:-1])
     cleaned.data[shares < RANK_TOLERANCE * np.repeat(largest, counts)] = 0

@@ -163,14 +163,14 @@ def _front(tiers: Sequence[Rows], kinds: Grouping) -> Front:
         for pair, cells in enumerate(np.split(order, ends[:-1])):
             entries[:, pair] = -(own[:, cells] @ met[cells])[first, second]
     else:
-        for place, column in enumerate(own):
-            entries[first == place] = -(incidence(pairs, column).T @ met)[:, place:].T
+        for index, column in enumerate(own):
+            entries[first == index] = -(incidence(pairs, column).T @ met)[:, index:].T
     forms = random[first] + random[second]
     used = slice(forms.min(initial=2), forms.max(initial=forms.min(initial=2)) + 1)
     ends = np.append(0, np.cumsum(np.tile(np.bincount(node), len(first))))
-    places = ((forms[:, None] - used.start) * kinds.size + kind).ravel()
+    indices = ((forms[:, None] - used.start) * kinds.size + kind).ravel()
     leaves = sparse.csr_array(
-        (entries.ravel(), places, ends), (len(ends) - 1, (used.stop - used.start) * kinds.size)
+        (entries.ravel(), indices, ends), (len(ends) - 1, (used.stop - used.start) * kinds.size)
     )
     if 4 * leaves.nnz > len(ends) * leaves.shape[1]:
         leaves = leaves.toarray()

@@ -84,9 +84,9 @@ def folded(nodes: Grouping, block: Matrix) -> Floats:
     if nodes.size == 1:
         return dense(block).T
     assert not isinstance(block, np.ndarray)
-    places = occurrence(_owners(nodes, block))
-    rows = np.zeros((places.max() + 1, block.shape[0]))
-    rows[places[block.col], block.row] = block.data
+    indices = occurrence(_owners(nodes, block))
+    rows = np.zeros((indices.max() + 1, block.shape[0]))
+    rows[indices[block.col], block.row] = block.data
     return rows
 
 

@@ -5,10 +5,15 @@ import itertools
 import numpy as np
 import pytest
 
+import numeric
+from derive.errors import LimitError
+from derive.model.design import make_design
 from derive.model.layout import Grouping
 from numeric.engine.projections import Operators, type_three
-from numeric.engine.projections.columns import Scaled
+from numeric.engine.projections.columns import MAX_ENTRIES, Scaled
+from numeric.engine.projections.size_limit import check_type_three_size
 from numeric.engine.projections.type_three import Route, choose_route
+from numeric.inputs import read_model
 
 
 def main_effect(*levels, kept=1.0):
@@ -59,3 +64,22 @@ def test_every_route_gives_one_form(kept, monkeypatch):
         forms.append(Operators(counts).marginal(counts, *blocks).apply(np.eye(len(counts))))
     assert np.linalg.matrix_rank(forms[0], 1e-7) == 3
     assert np.ptp(forms, axis=0).max() < 1e-10
+
+
+def crossing(first, second):
+    return {"A": first, "B": second, "y": np.random.default_rng(0).normal(size=len(first))}
+
+
+def test_a_crossing_that_is_too_large_is_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr(Operators, "marginal", None)
+    data = crossing(*np.nonzero(np.random.default_rng(0).random((800, 800)) < 0.17))
+    with pytest.raises(LimitError, match=r"A and B cross, with 800 and 800 levels.*Drop A:B"):
+        numeric.anova("y ~ (1|A*B)", data)
+
+
+def test_a_band_of_as_many_levels_and_cells_is_not_refused():
+    first = np.repeat(np.arange(5000), 4)
+    data = crossing(first, (first + np.arange(len(first)) % 4) % 5000)
+    model, cells = read_model("y ~ (1|A*B)", data, (), False, ())
+    assert 5000 * cells.layout.size > MAX_ENTRIES
+    check_type_three_size(make_design(model, cells.layout))
