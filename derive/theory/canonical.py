@@ -153,10 +153,8 @@ class CanonicalModel:
 
     @cached_property
     def eigenvalues(self) -> list[Floats]:
-        """Each random term's that are not zero: those in ``(z, r)``, then those in ``r`` alone."""
-        pairs = ((own, own[self.q :, self.q :]) for own in self.random)
-        found = (np.concatenate(list(map(np.linalg.eigvalsh, pair))) for pair in pairs)
-        return [values[values > _ROUNDING] for values in found]
+        """Each random term's that are not zero."""
+        return [_eigenvalues(own, self.q) for own in self.random]
 
     @cached_property
     def ranges(self) -> list[float]:
@@ -181,6 +179,13 @@ class CanonicalModel:
             )
             bounds.append((0.0, max(total - sum(coarser), *self.ranges)))
         return bounds
+
+
+def _eigenvalues(matrix: Floats, q: int) -> Floats:
+    """Return those that are not zero: in ``(z, r)``, then in ``r`` alone. A covariate with a trace
+    of variation within units makes one of them tiny, and the law then changes very far out."""
+    values = np.append(np.linalg.eigvalsh(matrix), np.linalg.eigvalsh(matrix[q:, q:]))
+    return values[values > _ROUNDING]
 
 
 def _lies_within(covariance: Floats, basis: Floats) -> bool:
@@ -215,26 +220,25 @@ def canonical_model(
         columns = np.hstack([backend.contrasts(form) for form in (z, r) if backend.rank(form)])
         whitened = columns / np.sqrt(design.layout.precisions.astype(float))[:, None]
         if design.model.errors.correlation:
-            return CanonicalModel(q, _correlated_errors(design, whitened), random)
+            return CanonicalModel(q, _correlated_errors(design, whitened, q), random)
         lines = backend.forms.error_lines.items()
         least = min(backend.rank(form) + backend.within_df_of(name) for name, form in lines)
-        return CanonicalModel(q, _group_errors(design, whitened, float(least)), random)
+        return CanonicalModel(q, _group_errors(design, whitened, q, float(least)), random)
     df = float(backend.rank(rest) + backend.within_df)
     return CanonicalModel(
         q, Errors(np.eye(q + int(backend.rank(r)))[None], np.array([df]), df), random
     )
 
 
-def _group_errors(design: Design, contrasts: Floats, least_df: float) -> Errors:
+def _group_errors(design: Design, contrasts: Floats, q: int, least_df: float) -> Errors:
     groups = list(design.error_groups.values())
     matrices = np.array([contrasts[cells].T @ contrasts[cells] for cells in groups])
     df = np.array([(design.layout.counts[cells] - 1.0).sum() for cells in groups], dtype=float)
-    values = np.linalg.eigvalsh(matrices)
-    span = float(np.log(_DOMINANT / values[values > _ROUNDING].min()))
+    span = float(np.log(_DOMINANT / min(_eigenvalues(own, q).min(initial=1) for own in matrices)))
     return Errors(matrices, df, least_df, (span,) * (len(groups) - 1))
 
 
-def _correlated_errors(design: Design, contrasts: Floats) -> CorrelatedErrors:
+def _correlated_errors(design: Design, contrasts: Floats, q: int) -> CorrelatedErrors:
     layout, errors = design.layout, design.model.errors
     structure = STRUCTURES[str(errors.correlation)]
     units = layout.grouping(errors.unit).codes
@@ -244,12 +248,15 @@ def _correlated_errors(design: Design, contrasts: Floats) -> CorrelatedErrors:
     apart = apart if by_lag else np.minimum(apart, 1)
     lags = np.unique(apart[apart > 0])
     matrices = [contrasts.T @ contrasts, *(contrasts.T @ (apart == k) @ contrasts for k in lags)]
+    functions, least = lambdify_covariance(structure.covariance), -1 if by_lag else -1 / (size - 1)
+    ends = (np.append(1, functions.value(1.0, 1.0, rho, lags) + 0 * lags) for rho in (least, 1))
+    smallest = min(_eigenvalues(np.tensordot(phi, matrices, 1), q).min(initial=1) for phi in ends)
     return CorrelatedErrors(
         np.array(matrices),
         np.zeros(0),
         float(min(units.max() + 1, contrasts.shape[1])),
-        (float(np.log(_DOMINANT * size * (1 + occasions.max()))),),
-        functions=lambdify_covariance(structure.covariance),
+        (float(np.log(_DOMINANT * size * (1 + occasions.max()) / smallest)),),
+        functions=functions,
         lags=lags,
-        least=-1 if by_lag else -1 / (size - 1),
+        least=least,
     )

@@ -150,6 +150,14 @@ def test_its_size_with_autoregressive_errors(correlation):
     assert 0.035 * sets < np.sum(p <= 0.05) <= stats.binom.isf(1e-3, sets, 0.05)
 
 
+def test_its_size_where_the_correlation_matches_a_trace_of_variation_within_units():
+    rng, (g, t), sets = np.random.default_rng(0), np.indices((8, 2)).reshape(2, -1), 40_000
+    data = {"A": rng.normal(size=8)[g] + 0.01 * rng.normal(size=16), "g": g, "t": t}
+    run = numeric.prepare("A + cs(t|g)", data, covariates=["A"])
+    p = run(noise(data, 1e4, sets)).recommended_p["A"]
+    assert 0.04 * sets < np.sum(p <= 0.05) <= stats.binom.isf(1e-3, sets, 0.05)
+
+
 def test_a_trace_of_variation_within_units_costs_no_power():
     data = ages()
     x = data["A"] - data["A"].mean()
