@@ -24,11 +24,11 @@ from numeric.analyses.variance_components.moments import (
 )
 from numeric.analyses.variance_components.profile import profile_interval
 from numeric.analyses.variance_components.square_covariance import square_covariance
+from numeric.analyses.variance_components.surface import Surface
 from numeric.arrays import Floats
 from numeric.engine.cells import Cells
 from numeric.engine.kernel import kernel_of
 from numeric.engine.likelihood.identification import Identification
-from numeric.engine.likelihood.surface import Surface
 
 
 def sloped_terms(model: Model) -> list[str]:

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtri
 
+from numeric.analyses.variance_components.surface import Surface
 from numeric.arrays import Floats
 from numeric.distributions.scaled_chi_square import likelihood_interval
 from numeric.engine.likelihood.point import NEAR_BOUND
-from numeric.engine.likelihood.surface import Surface
 
 AMPLE_DF = 400
 """On a costly layout, a sum with this many df takes the likelihood of a chi-square for its own."""

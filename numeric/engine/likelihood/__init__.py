@@ -6,6 +6,5 @@
 
 `mixed_design` holds what depends on the layout alone: the hypotheses, and the `identification` of
 the parameters. `reml` climbs from `point` to point within the `cone` of valid parameters.
-`small_sample` and `predictions` draw the inferences of `mixed_model`, and `surface` serves the
-intervals of the variances.
+`small_sample` and `predictions` draw the inferences of `mixed_model`.
 """
