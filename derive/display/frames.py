@@ -29,8 +29,8 @@ def table_name(table: Table) -> str:
 def table_columns(table: Table) -> Columns:
     """Return the values behind a table's cells. A repeated heading is numbered."""
     columns: Columns = {}
-    for place, heading in enumerate(table.columns):
-        columns[unused_name(heading or "name", columns)] = _values([r[place] for r in table.rows])
+    for index, heading in enumerate(table.columns):
+        columns[unused_name(heading or "name", columns)] = _values([r[index] for r in table.rows])
     return columns
 
 

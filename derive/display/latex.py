@@ -140,11 +140,11 @@ def _widths(table: Table, line: float) -> tuple[list[float], list[float], bool]:
     """Return each column's natural width, the width that it gets, and whether they all fit the
     line."""
     natural, floors = [], []
-    for place, column in enumerate(zip(table.columns, *table.rows, strict=True)):
+    for index, column in enumerate(zip(table.columns, *table.rows, strict=True)):
         texts = [plain(cell) for cell in column]
         word = max(_ems(word) for text in texts for word in text.split(" "))
         natural.append(max(map(_ems, texts)))
-        if table.numeric(place):
+        if table.numeric(index):
             floors.append(max(word, *map(_ems, texts[1:])))
         else:
             parts = (part for text in texts for part in re.findall(r"[^ :]+:?", text))
@@ -153,24 +153,24 @@ def _widths(table: Table, line: float) -> tuple[list[float], list[float], bool]:
     if sum(natural) <= room:
         return natural, natural, True
     if sum(floors) > room:
-        text = [place for place in range(len(floors)) if not table.numeric(place)]
-        shrink = 1 - (sum(floors) - room) / (sum(floors[place] for place in text) or 1)
-        for place in text:
-            floors[place] = min(floors[place], max(5.0, shrink * floors[place]))
+        text = [index for index in range(len(floors)) if not table.numeric(index)]
+        shrink = 1 - (sum(floors) - room) / (sum(floors[index] for index in text) or 1)
+        for index in text:
+            floors[index] = min(floors[index], max(5.0, shrink * floors[index]))
         return natural, floors, False
     # The room to spare is shared by the square roots of the needs, the least need first.
     widths, spare = list(floors), room - sum(floors)
-    needs = sorted((n - f, place) for place, (n, f) in enumerate(zip(natural, floors, strict=True)))
-    for served, (need, place) in enumerate(needs):
+    needs = sorted((n - f, index) for index, (n, f) in enumerate(zip(natural, floors, strict=True)))
+    for served, (need, index) in enumerate(needs):
         given = min(need, spare * need**0.5 / sum(rest**0.5 for rest, _ in needs[served:]))
-        widths[place], spare = widths[place] + given, spare - given
+        widths[index], spare = widths[index] + given, spare - given
     return natural, widths, True
 
 
 def _table(table: Table) -> str:
     size = next((size for size, line in _SIZES.items() if _widths(table, line)[2]), "scriptsize")
     natural, widths, _ = _widths(table, _SIZES[size])
-    right = [table.numeric(place) for place in range(len(widths))]
+    right = [table.numeric(index) for index in range(len(widths))]
     wraps = [width < whole - 0.01 for width, whole in zip(widths, natural, strict=True)]
 
     def height(row: Sequence[Cell]) -> int:

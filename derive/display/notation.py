@@ -86,8 +86,8 @@ def say(template: str, *values: Any) -> Passage:
     """Return a sentence, with formulas between backticks. Outside them a string stays text."""
     cells: list[Cell] = []
     given = iter(values)
-    for place, piece in enumerate(template.split("`")):
-        if place % 2:
+    for index, piece in enumerate(template.split("`")):
+        if index % 2:
             cells.append(math(piece, *(next(given) for _ in range(piece.count("{}")))))
             continue
         first, *rest = piece.split("{}")

@@ -94,7 +94,7 @@ class Shorthand:
         if not monomials.issuperset(wanted):
             return None
         every = range(len(tables))
-        for chosen in (*([place] for place in every), list(every)):
+        for chosen in (*([index] for index in every), list(every)):
             rows = [
                 [t.get(x, 0) for t in (*(tables[i] for i in chosen), wanted)] for x in monomials
             ]

@@ -243,8 +243,8 @@ def _parents_first(model: Model) -> tuple[Term, ...]:
     ordered: list[Term] = []
     for term in model.terms:
         children = (
-            place
-            for place, earlier in enumerate(ordered)
+            index
+            for index, earlier in enumerate(ordered)
             if earlier.contains(term) and not set(term.factors) < set(earlier.factors)
         )
         ordered.insert(next(children, len(ordered)), term)

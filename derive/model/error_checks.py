@@ -67,8 +67,8 @@ def _check_pairs(errors: ErrorStructure, layout: Layout, occasion: str) -> None:
         )
     for number, member in enumerate(sets.members):
         own = sets.codes == number
-        places = units.codes[own], times.codes[own]
-        seen = csr_array((np.ones(own.sum()), places), shape=(units.size, times.size))
+        indices = units.codes[own], times.codes[own]
+        seen = csr_array((np.ones(own.sum()), indices), shape=(units.size, times.size))
         together = np.triu((seen.T @ seen).toarray() > 0, 1)
         levels = zip(errors.by, layout.cell(member, errors.by), strict=True)
         where = "".join(f" where {factor} is {level}" for factor, level in levels)
@@ -82,7 +82,7 @@ def _check_pairs(errors: ErrorStructure, layout: Layout, occasion: str) -> None:
             apart[0, 1:] = [not together.diagonal(lag).any() for lag in range(1, times.size)]
             apart[1:] = False
         if apart.any() and errors.correlation in ("us", "toep", "toeph"):
-            first, second = (labels[place] for place in np.argwhere(apart)[0])
+            first, second = (labels[index] for index in np.argwhere(apart)[0])
             raise DataError(
                 f"No {unit} has both {occasion} {first} and {occasion} {second}{where}, so "
                 f"{written} cannot estimate their covariance. Leave one out, or use a structure "
@@ -114,4 +114,4 @@ def natural_key(label: str) -> list[Any]:
     ['week1.5', 'week2', 'week10']
     """
     parts = re.split(r"(?<![0-9])((?<![0-9.])[0-9]+\.[0-9]+(?![0-9.])|[0-9]+)", label.casefold())
-    return [float(part) if place % 2 else part for place, part in enumerate(parts)]
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]

@@ -38,9 +38,9 @@ def renumber(codes: Codes, bound: int) -> tuple[Codes, int]:
 def occurrence(codes: NDArray[Any]) -> Codes:
     """For each item, how many with the same code come before it."""
     order = np.argsort(codes, kind="stable")
-    places = np.empty(len(codes), dtype=np.int64)
-    places[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
-    return places
+    indices = np.empty(len(codes), dtype=np.int64)
+    indices[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,15 +134,15 @@ class Layout:
 
     def cell(self, index: int, factors: Sequence[str] | None = None) -> tuple[Any, ...]:
         """The levels of one cell, for all factors or the given ones."""
-        places = map(self.factors.index, self.factors if factors is None else factors)
-        return tuple(self.labels[f][self.codes[f][index]] for f in places)
+        indices = map(self.factors.index, self.factors if factors is None else factors)
+        return tuple(self.labels[f][self.codes[f][index]] for f in indices)
 
     def grouping(self, factors: Sequence[str]) -> Grouping:
         """The cells, grouped by the levels of these factors."""
         key = tuple(factors)
         if key not in self._groupings:
-            place = self.factors.index(key[-1])
-            last = Grouping(self.codes[place], len(self.labels[place]))
+            index = self.factors.index(key[-1])
+            last = Grouping(self.codes[index], len(self.labels[index]))
             self._groupings[key] = self.grouping(key[:-1]).cross(last) if key[:-1] else last
         return self._groupings[key]
 
@@ -269,8 +269,8 @@ def layout_from_mapping(
         counts = np.array([sympy.S.One * count for count in occupied.values()], dtype=object)
     layout = Layout(tuple(factors), tuple(labels), tuple(codes), counts)
     if weights is not None:
-        place = names.index(weights, len(factors))
-        values = [_exact_weight(cell, cell[place]) for cell in occupied]
+        position = names.index(weights, len(factors))
+        values = [_exact_weight(cell, cell[position]) for cell in occupied]
         layout = replace(layout, weights=np.array(values, dtype=object))
     if covariates:
         return _with_exact(layout, covariates, list(occupied))
@@ -285,8 +285,8 @@ def _exact_weight(cell: object, value: Any) -> Any:
 
 def _with_exact(layout: Layout, covariates: Covariates, keys: list[tuple[Any, ...]]) -> Layout:
     columns = {
-        name: np.array([_exact_value(key, name, key[place]) for key in keys], dtype=object)
-        for place, name in enumerate(covariates.columns, len(layout.factors))
+        name: np.array([_exact_value(key, name, key[index]) for key in keys], dtype=object)
+        for index, name in enumerate(covariates.columns, len(layout.factors))
     }
     source = ExactSource(columns, keys, layout.counts.tolist())
     centres, centred = {}, {}

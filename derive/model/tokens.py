@@ -36,7 +36,7 @@ class Token(NamedTuple):
 
     kind: str
     text: str
-    place: int
+    position: int
 
     @property
     def name(self) -> str:
@@ -72,8 +72,8 @@ class Scanner:
     def enclosed(self) -> list[tuple[int, Token]]:
         """The tokens within the parenthesis that comes next, each with its depth, from 1."""
         depth, inside = 1, []
-        for place in range(self.position + 1, len(self.tokens) - 1):
-            token = self.tokens[place]
+        for index in range(self.position + 1, len(self.tokens) - 1):
+            token = self.tokens[index]
             if not (depth := depth + (token.text == "(") - (token.text == ")")):
                 break
             inside.append((depth, token))
@@ -100,9 +100,9 @@ class Scanner:
 
     def error(self, token: Token, message: str) -> ModelError:
         """The message, over the stretch of the formula with a caret at the token."""
-        start = max(0, token.place - 50)
+        start = max(0, token.position - 50)
         shown = "".join(c if c.isprintable() else " " for c in self.text[start : start + 76])
-        return ModelError(f"{message}\n  {shown}\n  {' ' * (token.place - start)}^")
+        return ModelError(f"{message}\n  {shown}\n  {' ' * (token.position - start)}^")
 
     def unexpected(self, token: Token, wanted: str) -> ModelError:
         found = "the end of the formula" if token.kind == "end" else repr(token.text)
@@ -113,5 +113,5 @@ class Scanner:
             hint = " Write a random term in parentheses, as (1|group)."
         elif token.kind in ("name", "other") or token.text == "=":
             hint = f" {BACKTICKS}"
-        where = f"at position {token.place + 1}"
+        where = f"at position {token.position + 1}"
         return self.error(token, f"Expected {wanted} {where}, but found {found}.{hint}")

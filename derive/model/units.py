@@ -118,9 +118,9 @@ def _errors_are_alike(design: Design, unit: Term, grid: Codes) -> bool:
 
 def _are_grouped_alike(codes: Codes) -> bool:
     """Return whether the same occasions share a code in each row of a units x occasions table."""
-    _, first, places = np.unique(codes[0], return_index=True, return_inverse=True)
+    _, first, indices = np.unique(codes[0], return_index=True, return_inverse=True)
     distinct = np.diff(np.sort(codes[:, first]), axis=1).all()
-    return bool(distinct and (codes == codes[:, first[places]]).all())
+    return bool(distinct and (codes == codes[:, first[indices]]).all())
 
 
 def is_part_of_a_subject(design: Design, unit: Term, tested: Term) -> bool:

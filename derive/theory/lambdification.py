@@ -45,13 +45,13 @@ def _parts(expr: sympy.Basic) -> Iterator[sympy.Basic | tuple[str, ...]]:
 class _OperatorPrinter(PythonCodePrinter):
     """Prints each operation as a method call on the backend's operators."""
 
-    def __init__(self, places: Mapping[_Names, int]) -> None:
+    def __init__(self, indices: Mapping[_Names, int]) -> None:
         super().__init__()
-        self._places = places
+        self._indices = indices
 
     def _call(self, name: str, expr: sympy.Basic) -> str:
         operands = (
-            f"*values[{self._places[part]}]" if isinstance(part, tuple) else self._print(part)
+            f"*values[{self._indices[part]}]" if isinstance(part, tuple) else self._print(part)
             for part in _parts(expr)
         )
         return f"operators.{name}({', '.join(operands)})"
@@ -75,10 +75,10 @@ class _OperatorPrinter(PythonCodePrinter):
         return "operators.identity()"
 
     def _print_MatrixSymbol(self, expr: sympy.MatrixSymbol) -> str:
-        return f"values[{self._places[expr.name]}]"
+        return f"values[{self._indices[expr.name]}]"
 
     def _print_Symbol(self, expr: sympy.Symbol) -> str:
-        return expr.name if expr in _ARGUMENTS else f"values[{self._places[expr.name]}]"
+        return expr.name if expr in _ARGUMENTS else f"values[{self._indices[expr.name]}]"
 
 
 @dataclass(frozen=True)
@@ -87,16 +87,16 @@ class _Pattern:
 
     tree: tuple[Any, ...]
     example: sympy.MatrixExpr = field(compare=False)
-    places: Mapping[_Names, int] = field(compare=False)
+    indices: Mapping[_Names, int] = field(compare=False)
 
 
-def _tree(expr: sympy.Basic | tuple[str, ...], places: dict[_Names, int]) -> tuple[Any, ...]:
+def _tree(expr: sympy.Basic | tuple[str, ...], indices: dict[_Names, int]) -> tuple[Any, ...]:
     if isinstance(expr, tuple):
-        return tuple, places.setdefault(expr, len(places))
+        return tuple, indices.setdefault(expr, len(indices))
     if isinstance(expr, sympy.MatrixSymbol | sympy.Symbol):
-        return type(expr), places.setdefault(expr.name, len(places))
+        return type(expr), indices.setdefault(expr.name, len(indices))
     parts = () if isinstance(expr, sympy.Identity) else _parts(expr)
-    return type(expr), *(_tree(part, places) for part in parts)
+    return type(expr), *(_tree(part, indices) for part in parts)
 
 
 @lru_cache(maxsize=8192)
@@ -105,7 +105,7 @@ def lambdified(pattern: _Pattern) -> Callable[[Any, Sequence[Any]], Any]:
         _ARGUMENTS,
         pattern.example,
         modules=[{}],
-        printer=_OperatorPrinter(pattern.places),
+        printer=_OperatorPrinter(pattern.indices),
         use_imps=False,
         docstring_limit=0,
     )
@@ -118,11 +118,11 @@ def lambdify_form(expr: sympy.MatrixExpr) -> Callable[[Any, Mapping[str, Any]], 
     ``reduction(weights, larger, smaller)``, ``marginal(weights, tested, rest, finer)``,
     ``restrict(Z, G)``, ``scale(h, form)`` and ``identity()``.
     """
-    places: dict[_Names, int] = {}
-    function = lambdified(_Pattern(_tree(expr, places), expr, places))
+    indices: dict[_Names, int] = {}
+    function = lambdified(_Pattern(_tree(expr, indices), expr, indices))
 
     def call(operators: Any, values: Mapping[str, Any]) -> Any:
-        given = [values[n] if isinstance(n, str) else [values[m] for m in n] for n in places]
+        given = [values[n] if isinstance(n, str) else [values[m] for m in n] for n in indices]
         return function(operators, given)
 
     return call

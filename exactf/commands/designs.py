@@ -150,8 +150,8 @@ def _layout(model: Model, source: Any, file_options: FileOptions) -> Any:
     if len(names) == first:
         return layout
     cells: dict[tuple[Any, ...], Any] = {}
-    for place, count in enumerate(layout.counts.tolist()):
-        labels = layout.cell(place, names)
+    for index, count in enumerate(layout.counts.tolist()):
+        labels = layout.cell(index, names)
         cell = (*labels[:first], *(_value(label, file_options) for label in labels[first:]))
         cells[cell] = cells.get(cell, 0) + count
     return cells

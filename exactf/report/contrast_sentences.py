@@ -150,8 +150,8 @@ def _in_direction(result: Contrasts, line: Estimate, pair: tuple[str, str]) -> t
 
 def _family(result: Contrasts, line: Estimate) -> str:
     """Return the factors and levels within which a line compares."""
-    place = [mean.within for mean in result.means].index(line.within)
-    labels = dict(zip(result.factors, result.labels[place], strict=True))
+    index = [mean.within for mean in result.means].index(line.within)
+    labels = dict(zip(result.factors, result.labels[index], strict=True))
     return listing(f"{factor} {labels[factor]}" for factor in _family_factors(result))
 
 

@@ -88,10 +88,10 @@ def _checked(
             f"Each noncentrality must lie between 0 and {_MOST_DF:.0e}, and be 0 where df is."
         )
     kept = (weights != 0) & (df > 0)
-    distinct, places = np.unique(weights[kept], return_inverse=True)
+    distinct, indices = np.unique(weights[kept], return_inverse=True)
     if len(distinct) and np.ptp(np.log10(np.abs(distinct))) > 300:
         raise LimitError("The weights differ by a factor of over 1e300. Leave out the smallest.")
-    return distinct, np.bincount(places, df[kept]), np.bincount(places, shifts[kept]), x
+    return distinct, np.bincount(indices, df[kept]), np.bincount(indices, shifts[kept]), x
 
 
 def _upper_tail(weights: NDArray[Any], df: NDArray[Any], shifts: NDArray[Any], x: float) -> Tail:

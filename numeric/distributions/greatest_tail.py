@@ -66,11 +66,11 @@ def greatest_tail(C: Floats, coefficients: Floats) -> Greatest:
             part = slice(start, start + chunk)
             hull = _Hull(C, np.array([_on(box, coefficients) for box in boxes[part]]), least)
             # Where V is zero at a vertex, the next coefficient along an edge is its limit.
-            places = np.where(hull.is_zero[:, vertices], neighbours, vertices)
-            tails = hull.tails(places)
+            indices = np.where(hull.is_zero[:, vertices], neighbours, vertices)
+            tails = hull.tails(indices)
             box, vertex = np.unravel_index(tails.argmax(), tails.shape)
             if tails[box, vertex] > best:
-                best, worst = float(tails[box, vertex]), hull.matrices[box, places[box, vertex]]
+                best, worst = float(tails[box, vertex]), hull.matrices[box, indices[box, vertex]]
                 point = np.where(corners[vertex], *boxes[part][box, ::-1])
             bounds[part] = hull.bounds(best * (1 + TOLERANCE))
             widths = boxes[part, 1] - boxes[part, 0]
@@ -156,9 +156,9 @@ class _Hull:
         roots = np.sqrt(variances)
         return np.linalg.eigvalsh(self._forms[chosen] * roots[..., None] * roots[..., None, :])
 
-    def tails(self, places: np.ndarray) -> Floats:
+    def tails(self, indices: np.ndarray) -> Floats:
         """Return the probability at some ``V_j`` of each box, or -1 where that is zero."""
-        chosen = np.arange(len(places))[:, None], places
+        chosen = np.arange(len(indices))[:, None], indices
         if not self._is_covariance[chosen].all():
             raise DataError(
                 "V is no covariance for some values of its symbols: it gives some combination of y "

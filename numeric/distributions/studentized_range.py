@@ -73,9 +73,9 @@ class LargestT:
             bracket = 0.99, single(df, 0.5 / self.count) / single(df)
             return find_root(excess, bracket, args=(df,), tolerances={"xrtol": 1e-11}).x
 
-        distinct, places = np.unique(np.round(df, 8), return_inverse=True)
+        distinct, indices = np.unique(np.round(df, 8), return_inverse=True)
         if len(distinct) <= _NODES:
-            return multiples(distinct)[places] * single(df)
+            return multiples(distinct)[indices] * single(df)
         domain = np.log(distinct[[0, -1]])
         curve = Chebyshev.interpolate(lambda logs: multiples(np.exp(logs)), _NODES - 1, domain)
         return curve(np.log(df)) * single(df)

@@ -29,14 +29,14 @@ def cell_contrasts(backend: CompiledBackend, term: Term) -> tuple[list[str], lis
     basis = backend.contrasts(backend.evaluate(form))
     weights = np.column_stack([np.bincount(cells.codes, column) for column in basis.T])
     levels = design.grouping(term).codes[cells.members]
-    for place in range(weights.shape[1]):
+    for index in range(weights.shape[1]):
         totals = np.column_stack([np.bincount(levels, column) for column in weights.T])
-        level = np.flatnonzero(np.abs(totals[:, place:]).max(axis=1) > 1e-9)[0]
-        pivot = place + np.abs(totals[level, place:]).argmax()
+        level = np.flatnonzero(np.abs(totals[:, index:]).max(axis=1) > 1e-9)[0]
+        pivot = index + np.abs(totals[level, index:]).argmax()
         column = weights[:, pivot] / totals[level, pivot]
         weights -= np.outer(column, totals[level])
-        weights[:, pivot] = weights[:, place]
-        weights[:, place] = column
+        weights[:, pivot] = weights[:, index]
+        weights[:, index] = column
     labels = [", ".join(map(str, design.layout.cell(cell, factors))) for cell in cells.members]
     return factors, labels, np.where(np.abs(weights) > 1e-9, weights, 0)
 

@@ -11,6 +11,6 @@ def quadratic(rows: sparse.csr_array, matrix: Floats) -> Floats:
     lengths = np.diff(rows.indptr)
     if not rows.nnz or lengths.max() > 2:
         return np.asarray(rows.multiply(rows @ matrix).sum(axis=1))
-    places = np.minimum(rows.indptr[:-1] + np.c_[[0, 1]], rows.nnz - 1)
-    (i, j), (a, b) = rows.indices[places], rows.data[places] * (lengths > np.c_[[0, 1]])
+    indices = np.minimum(rows.indptr[:-1] + np.c_[[0, 1]], rows.nnz - 1)
+    (i, j), (a, b) = rows.indices[indices], rows.data[indices] * (lengths > np.c_[[0, 1]])
     return a * (a * matrix[i, i] + b * matrix[i, j]) + b * (a * matrix[j, i] + b * matrix[j, j])

@@ -22,10 +22,10 @@ def level_sizes(design: Design, term: Term) -> Floats:
     columns = np.hstack([design.columns(t, free_origins(t, others)) for t in (*others, term)])
     whole = totals(columns**2)
     own = design.columns(term).shape[1]
-    for place in range(columns.shape[1] - own):
-        pivot = columns[:, [place]]
+    for index in range(columns.shape[1] - own):
+        pivot = columns[:, [index]]
         length = totals(pivot**2)
-        length[length <= 1e-20 * whole[:, [place]]] = np.inf
+        length[length <= 1e-20 * whole[:, [index]]] = np.inf
         columns = columns - pivot * (totals(pivot * columns) / length).take(codes, axis=0)
     left = totals(columns[:, -own:] ** 2)
     return np.where(left > 1e-20 * whole[:, -own:], left, 0).mean(axis=1)

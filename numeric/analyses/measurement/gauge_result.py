@@ -173,5 +173,5 @@ def _cells(source: Source, name: str) -> tuple[Cell, ...]:
     figure = getattr(source, name)
     values = figure.estimate, figure.lower, figure.upper
     if not name.startswith("percent"):
-        return tuple(number(value, 5 if place == 0 else 4) for place, value in enumerate(values))
+        return tuple(number(value, 5 if index == 0 else 4) for index, value in enumerate(values))
     return tuple(Number(value, "" if value is None else f"{value:.2f}") for value in values)

@@ -148,7 +148,7 @@ def _coefficients(
     terms = fixed_part(mixed.design.model)
     order = np.concatenate([coding.rows(term) for term in terms])
     estimates, covariance, df = mixed.estimate(coding.coefficients[order], method)
-    if starved := [coding.kept_names[place] for place in order[df < LEAST_DF]]:
+    if starved := [coding.kept_names[index] for index in order[df < LEAST_DF]]:
         notes.append(
             WarningNote(
                 f"The variance of {listing(starved)} rests on next to no df, so there is no test "
@@ -160,9 +160,9 @@ def _coefficients(
     ratios, margins = estimates / errors, errors * stdtrit(df, (1 + level) / 2)
     p = 2 * stdtr(df, -np.abs(ratios))
     table = np.column_stack([errors, df, ratios, p, estimates - margins, estimates + margins])
-    for place, estimate, row in zip(order, estimates.tolist(), table.tolist(), strict=True):
+    for index, estimate, row in zip(order, estimates.tolist(), table.tolist(), strict=True):
         figures = (value if math.isfinite(value) else None for value in row)
-        yield Coefficient(coding.kept_names[place], estimate, *figures)
+        yield Coefficient(coding.kept_names[index], estimate, *figures)
 
 
 def _variances(mixed: MixedModel) -> dict[str, float | None]:

@@ -43,7 +43,7 @@ class NewRowCovariance:
         own, product = self._mixed.covariance.error, np.zeros_like(vectors)
         phi = theta if k is None else np.eye(len(theta))[k]
         for effects, columns, divisors in self._parts:
-            if phi[effects.places].any():
+            if phi[effects.indices].any():
                 sums = (columns.T @ vectors).reshape(len(divisors), effects.width, -1)
                 sums = effects.matrix(phi) @ sums / divisors[:, None, None]
                 product += columns @ sums.reshape(-1, vectors.shape[1])

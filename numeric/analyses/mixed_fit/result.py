@@ -152,7 +152,7 @@ class Fit(Result):
         def blups() -> Columns:
             rows = [(*names, *figures) for names, figures in self._predictions()]
             headings = enumerate(("term", "level", "estimate", "se"))
-            return {name: [row[place] for row in rows] for place, name in headings}
+            return {name: [row[index] for row in rows] for index, name in headings}
 
         variances = self.variances
         return {

@@ -38,25 +38,25 @@ class NullCovariance:
         signed = [not symbol.is_nonnegative for symbol in symbols]
         exponents = np.array(list(polynomial))
         exponents -= exponents.min(axis=0)
-        for place, name in enumerate(self.names):
-            if name not in given and not (exponents[:, place] % 2).any():
-                exponents[:, place] //= 2
-                self.names[place], signed[place] = f"{name}^2", False
+        for index, name in enumerate(self.names):
+            if name not in given and not (exponents[:, index] % 2).any():
+                exponents[:, index] //= 2
+                self.names[index], signed[index] = f"{name}^2", False
         polynomial = dict(zip(map(tuple, exponents.tolist()), polynomial.values(), strict=True))
         used = np.flatnonzero(exponents.any(axis=0)).tolist()
         free = [k for k in used if given.get(self.names[k], (0, math.inf)) == (0, math.inf)]
         self._variances = _variances(polynomial, free)
-        self._others = [place for place in used if place not in self._variances]
+        self._others = [index for index in used if index not in self._variances]
         self._parts: dict[int | None, Polynomial] = defaultdict(dict)
         for monomial, matrix in polynomial.items():
-            weight = next((place for place in self._variances if monomial[place]), None)
-            self._parts[weight][tuple(monomial[place] for place in self._others)] = matrix
+            weight = next((index for index in self._variances if monomial[index]), None)
+            self._parts[weight][tuple(monomial[index] for index in self._others)] = matrix
         self._degrees = exponents.max(axis=0)[self._others].tolist()
-        self.ranges = {self.names[place]: (0.0, math.inf) for place in self._variances}
-        for place in self._others:
-            name = self.names[place]
-            self.ranges[name] = given.get(name) or self._admissible(name, signed[place])
-        self._intervals = [self.ranges[self.names[place]] for place in self._others]
+        self.ranges = {self.names[index]: (0.0, math.inf) for index in self._variances}
+        for index in self._others:
+            name = self.names[index]
+            self.ranges[name] = given.get(name) or self._admissible(name, signed[index])
+        self._intervals = [self.ranges[self.names[index]] for index in self._others]
         self._sizes = {k: max(np.abs(m).max() for m in p.values()) for k, p in self._parts.items()}
 
     def _admissible(self, name: str, signed: bool) -> Interval:
@@ -103,14 +103,14 @@ class NullCovariance:
                 "its symbols."
             )
         coefficients = np.zeros([2] * shares + shape + [order, order])
-        for place, (weight, part) in enumerate(self._parts.items()):
+        for index, (weight, part) in enumerate(self._parts.items()):
             powers = np.zeros([*shape, order, order])
             for monomial, matrix in part.items():
                 powers[monomial] = basis.T @ matrix @ basis / self._sizes[weight]
             for axis, interval in enumerate(self._intervals):
                 change = _bernstein(self._degrees[axis], *interval)
                 powers = np.moveaxis(np.tensordot(change, powers, (1, axis)), 0, axis)
-            coefficients[(0,) * place + (1,) * (place < shares)] = powers
+            coefficients[(0,) * index + (1,) * (index < shares)] = powers
         return coefficients
 
     def values(self, point: Floats) -> dict[str, float]:
@@ -121,12 +121,12 @@ class NullCovariance:
         sized = {k: float(w / self._sizes[k]) for k, w in zip(self._parts, weights, strict=True)}
         unit = sized.get(None, sum(sized.values()))
         values = {self.names[k]: _ratio(sized[k], unit) for k in self._variances}
-        for place, t, (low, high) in zip(self._others, rest.tolist(), self._intervals, strict=True):
+        for index, t, (low, high) in zip(self._others, rest.tolist(), self._intervals, strict=True):
             if math.isfinite(high - low):
-                values[self.names[place]] = low + t * (high - low)
+                values[self.names[index]] = low + t * (high - low)
             else:
                 odds = _ratio(t, 1 - t)
-                values[self.names[place]] = low + odds if high == math.inf else high - odds
+                values[self.names[index]] = low + odds if high == math.inf else high - odds
         return values
 
 
@@ -152,34 +152,34 @@ def _is_semidefinite(matrix: Floats, tolerance: float) -> bool:
 def _variances(polynomial: Polynomial, candidates: list[int]) -> list[int]:
     """Return the symbols that multiply a covariance, and not themselves or one another."""
     found: list[int] = []
-    for place in candidates:
-        own = [monomial for monomial in polynomial if monomial[place]]
+    for index in candidates:
+        own = [monomial for monomial in polynomial if monomial[index]]
         alone = [polynomial[monomial] for monomial in own if sum(monomial) == 1]
-        is_linear = all(m[place] == 1 and not any(m[other] for other in found) for m in own)
+        is_linear = all(m[index] == 1 and not any(m[other] for other in found) for m in own)
         if is_linear and alone and _is_semidefinite(alone[0], 1e-9):
-            found.append(place)
+            found.append(index)
     return found
 
 
 def _polynomial(entries: np.ndarray) -> tuple[list[sympy.Symbol], Polynomial]:
     """Return V's symbols, and V times the size of its common denominator."""
-    places = {entry: place for place, entry in enumerate(dict.fromkeys(entries.flat))}
-    index = np.array([places[entry] for entry in entries.flat]).reshape(entries.shape)
-    exact = [_rational(sympy.S.One * entry) for entry in places]
+    indices = {entry: position for position, entry in enumerate(dict.fromkeys(entries.flat))}
+    index = np.array([indices[entry] for entry in entries.flat]).reshape(entries.shape)
+    exact = [_rational(sympy.S.One * entry) for entry in indices]
     field = Field(set().union(*(entry.free_symbols for entry in exact)))
     if len({symbol.name for symbol in field.symbols}) < len(field.symbols):
         raise DataError("Two different symbols in V have one name. Create each symbol once.")
     values = list(map(field.read, exact))
     below = reduce(lambda a, b: a * (b / a.gcd(b)), (value.bottom for value in values))
     tops = [value.top * (below / value.bottom) for value in values]
-    if not any(tops[place] for place in np.diagonal(index)):
+    if not any(tops[position] for position in np.diagonal(index)):
         raise DataError("V gives y no variance. Check that it was passed after the two forms.")
     # The denominator's sign is taken near zero. A wrong one leaves no covariance, and is refused.
     sign = 1 if min(below.terms())[1] > 0 else -1
-    vectors: Polynomial = defaultdict(lambda: np.zeros(len(places)))
-    for place, top in enumerate(tops):
+    vectors: Polynomial = defaultdict(lambda: np.zeros(len(indices)))
+    for position, top in enumerate(tops):
         for monomial, coefficient in top.terms():
-            vectors[tuple(map(int, monomial))][place] = sign * float(coefficient)
+            vectors[tuple(map(int, monomial))][position] = sign * float(coefficient)
     polynomial = {monomial: vector[index] for monomial, vector in sorted(vectors.items())}
     if any(np.abs(m - m.T).max() > 1e-8 * np.abs(m).max() for m in polynomial.values()):
         raise DataError("V must be symmetric to be a covariance. Correct its entries.")

@@ -77,8 +77,8 @@ def full_line(
         exact = isinstance(estimator, AnovaMethod) and estimator.mls_interval(weights)[2]
         return lower, upper, exact and not whole
 
-    def part(kind: str, place: int, then: Callable[[Any], Any] = lambda value: value) -> Any:
-        return lambda: None if (value := interval(kind)[place]) is None else then(value)
+    def part(kind: str, index: int, then: Callable[[Any], Any] = lambda value: value) -> Any:
+        return lambda: None if (value := interval(kind)[index]) is None else then(value)
 
     costly: dict[str, Any] = {
         "lower": part(stored, 0),
@@ -111,9 +111,9 @@ def variance_table(lines: Sequence[Variance], level: float, interval: str) -> Ta
     table = replace(table, title=table.title.replace("%", f"% {INTERVALS[interval]}"))
     if any(line.share is not None for line in lines):
         return table
-    kept = [place for place, name in enumerate(table.columns) if name != "Share"]
-    rows = tuple(tuple(row[place] for place in kept) for row in table.rows)
-    return replace(table, columns=tuple(table.columns[place] for place in kept), rows=rows)
+    kept = [index for index, name in enumerate(table.columns) if name != "Share"]
+    rows = tuple(tuple(row[index] for index in kept) for row in table.rows)
+    return replace(table, columns=tuple(table.columns[index] for index in kept), rows=rows)
 
 
 def deviation_table(lines: Sequence[Variance]) -> Table:

@@ -25,14 +25,14 @@ def square_covariance(kernel: Kernel, variances: Mapping[str, float]) -> Floats:
     most = max(_FEWEST_DIRECTIONS, int(np.sqrt(_OPERATIONS / cells)))
     order = sorted(range(len(names)), key=lambda line: forms[line].space.rank)
     traces, rng = np.zeros((len(names),) * 2), np.random.default_rng(0)
-    for place, line in enumerate(order):
+    for index, line in enumerate(order):
         form, rank = forms[line], forms[line].space.rank
         if not rank:
             continue
         basis = np.linalg.qr(form.space.project(rng.standard_normal((cells, min(rank, most)))))[0]
         vectors = form.weights[:, None] * basis
         moved = sum(s * backend.covariance(name, vectors) for name, s in variances.items())
-        for other in order[place:]:
+        for other in order[index:]:
             traces[line, other] = traces[other, line] = rank * forms[other].value(moved).mean()
     traces[-1, -1] += backend.within_df * variances.get(RESIDUAL, 0) ** 2
     df = np.array([max(kernel.table.lines[name].df, 1) for name in names], dtype=float)

@@ -59,8 +59,8 @@ class Arrangement:
         """The variances of restricted terms that are partly absorbed and partly in the columns."""
         absorbed = [each.stratum for link in self.chain for each in link.absorbed]
         strata = filter(None, [self.model.strata.cells, *absorbed])
-        places = np.concatenate([np.arange(0), *(stratum.places for stratum in strata)])
-        return np.unique(places[self.entries.loading[places].any(axis=1)])
+        indices = np.concatenate([np.arange(0), *(stratum.indices for stratum in strata)])
+        return np.unique(indices[self.entries.loading[indices].any(axis=1)])
 
     @cached_property
     def has_spare_df(self) -> bool:

@@ -205,8 +205,8 @@ def _slotted(stratum: Stratum, grouping: Grouping) -> tuple[Floats | None, Codes
     numbers = slots(stratum, grouping)
     count = int(numbers.max()) + 1
     block = Grouping(numbers[own.codes], count), stratum.block[1]
-    places = count * grouping.codes[own.members] + numbers
-    return by_level([block], len(own.codes)).toarray(), places
+    indices = count * grouping.codes[own.members] + numbers
+    return by_level([block], len(own.codes)).toarray(), indices
 
 
 def _basis(

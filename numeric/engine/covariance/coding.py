@@ -50,7 +50,7 @@ class Coding:
         self._all = self.every_column(design)
         sizes = [design.grouping(term).size * len(self._scales[term]) for term in self.terms]
         ends = np.cumsum(sizes, dtype=np.int64)
-        self.places = {
+        self.indices = {
             term: np.arange(end - size, end)
             for term, size, end in zip(self.terms, sizes, ends, strict=True)
         }
@@ -74,8 +74,8 @@ class Coding:
             sums = totals(top) @ self._all
             gram = gram - (sums.T @ (sums / np.bincount(top.codes)[:, None])).toarray()
         backwards = [
-            places.reshape(-1, len(self._scales[term]))[::-1].ravel()
-            for term, places in self.places.items()
+            indices.reshape(-1, len(self._scales[term]))[::-1].ravel()
+            for term, indices in self.indices.items()
         ]
         order = np.concatenate([np.arange(0), *backwards])
         # A rare level is a difference of common ones, and has their rounding error.
@@ -100,10 +100,10 @@ class Coding:
         written[np.arange(len(self.kept)), self.kept] = 1
         aliased = np.setdiff1d(np.arange(len(self._gram)), self.kept)
         written[:, aliased] = coefficients(self._gram[np.ix_(self.kept, aliased)])
-        for term, places in self.places.items():
+        for term, indices in self.indices.items():
             grouping, centred = self.design.grouping(term), self._centred[term]
-            written[:, places] *= np.tile(self._scales[term], grouping.size)
-            sizes = np.abs(written[:, places])
+            written[:, indices] *= np.tile(self._scales[term], grouping.size)
+            sizes = np.abs(written[:, indices])
             for moved in _subsets(centred):
                 rest = [name for name in term.covariates if name not in moved]
                 lower = by_level([(grouping, layout.columns(rest, centred))], layout.size)
@@ -113,10 +113,10 @@ class Coding:
                     centre = layout.centres[name]
                     shifts = np.kron(centre[None] if name in moved else np.eye(len(centre)), shifts)
                 part = part.reshape(len(part), grouping.size, -1) @ shifts
-                written[:, places] += part.reshape(len(part), -1)
+                written[:, indices] += part.reshape(len(part), -1)
                 sizes += np.abs(part).reshape(len(part), -1)
             # Where a level's covariate is zero throughout, the parts cancel.
-            written[:, places] *= np.abs(written[:, places]) > 1e-12 * sizes
+            written[:, indices] *= np.abs(written[:, indices]) > 1e-12 * sizes
         return written
 
     @cached_property
@@ -144,7 +144,7 @@ class Coding:
 
     def spans_part_of(self, term: Term, other: Term) -> bool:
         """Whether some aliased column of `other` is made up with kept columns of `term`."""
-        return bool(self._estimable[np.ix_(self.rows(term), self.places[other])].any())
+        return bool(self._estimable[np.ix_(self.rows(term), self.indices[other])].any())
 
     @cached_property
     def _estimable(self) -> Floats:
@@ -176,12 +176,12 @@ class Coding:
     @cached_property
     def kept_names(self) -> list[str]:
         names = [name for term in self.terms for name in self.names(term)]
-        return [names[place] for place in self.kept]
+        return [names[index] for index in self.kept]
 
     def rows(self, term: Term) -> Codes:
         """Where the term's columns are among the kept ones."""
-        places = self.places[term]
-        return np.arange(*np.searchsorted(self.kept, [places[0], places[-1] + 1]))
+        indices = self.indices[term]
+        return np.arange(*np.searchsorted(self.kept, [indices[0], indices[-1] + 1]))
 
 
 def fixed_part(model: Model) -> list[Term]:
@@ -239,10 +239,10 @@ def _independent(gram: Floats, floors: Floats) -> Codes:
     for start in range(0, len(gram), _PANEL):
         done, stop = len(kept), min(start + _PANEL, len(gram))
         panel = gram[start:stop, start:] - root[:done, start:stop].T @ root[:done, start:]
-        for place in range(start, stop):
-            recent = root[done : len(kept), place:]
-            row = panel[place - start, place - start :] - recent[:, 0] @ recent
-            if row[0] > floors[place]:
-                root[len(kept), place:] = row / row[0] ** 0.5
-                kept.append(place)
+        for index in range(start, stop):
+            recent = root[done : len(kept), index:]
+            row = panel[index - start, index - start :] - recent[:, 0] @ recent
+            if row[0] > floors[index]:
+                root[len(kept), index:] = row / row[0] ** 0.5
+                kept.append(index)
     return np.array(kept, dtype=np.int64)

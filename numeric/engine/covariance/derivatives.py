@@ -43,10 +43,10 @@ def derivatives(equations: Equations, theta: Floats) -> Derivatives:
     traces, steps = equations.traces @ jacobian, 1e-6 * _natural_steps(equations, theta)
     information = np.zeros((len(theta),) * 2)
     slopes = np.zeros((len(theta), *covariance.shape))
-    for place, step in enumerate(steps[:-1] if arrangement.has_spare_df else steps):
+    for index, step in enumerate(steps[:-1] if arrangement.has_spare_df else steps):
         moved = Equations(arrangement, phi + jacobian @ step)
-        information[place] = traces - moved.traces @ jacobian
-        slopes[place] = _fixed_covariance(moved) - covariance
+        information[index] = traces - moved.traces @ jacobian
+        slopes[index] = _fixed_covariance(moved) - covariance
     back = np.linalg.inv(steps)
     information, slopes = back @ information, np.tensordot(back, slopes, 1)
     if arrangement.has_spare_df:
@@ -85,9 +85,9 @@ def _natural_steps(equations: Equations, theta: Floats) -> Floats:
         steps[-1, -1] = 1 / max(abs(traces[-1]) / equations.arrangement.contrasts_df, least)
     for effects in model.effects:
         levels, (first, second) = effects.grouping(model.design).size, effects.pairs
-        own = effects.gradient_matrix(traces) if effects.is_correlated else traces[effects.places]
+        own = effects.gradient_matrix(traces) if effects.is_correlated else traces[effects.indices]
         sizes, axes = np.linalg.eigh(np.atleast_2d(own))
         axes /= np.sqrt(np.maximum(np.abs(sizes) / levels, least))
         along = (axes[:, first] + axes[:, second]).T / 2
-        steps[np.ix_(effects.places, effects.places)] = along[:, first] * along[:, second]
+        steps[np.ix_(effects.indices, effects.indices)] = along[:, first] * along[:, second]
     return steps

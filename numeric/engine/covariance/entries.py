@@ -74,15 +74,15 @@ def entries_of(model: CovarianceModel, sources: Sources) -> Entries:
             if source is not stratum:
                 first, second = np.nonzero(codes[:, None] == codes)
             start = starts[source]
-            for place, pattern in zip(each.places, each.patterns, strict=True):
-                shares = stratum.loading[stratum.places.tolist().index(place), codes[first]]
+            for index, pattern in zip(each.indices, each.patterns, strict=True):
+                shares = stratum.loading[stratum.indices.tolist().index(index), codes[first]]
                 for i, j in zip(*np.nonzero(pattern), strict=True):
                     row, column = start + each.width * first + i, start + each.width * second + j
-                    found.append((row * size + column, np.full(len(row), place), shares))
-    flat, places, shares = map(np.concatenate, zip(*found, strict=True))
+                    found.append((row * size + column, np.full(len(row), index), shares))
+    flat, indices, shares = map(np.concatenate, zip(*found, strict=True))
     distinct, numbers = np.unique(flat, return_inverse=True)
     loading = np.zeros((model.random.stop, len(distinct)))
-    np.add.at(loading, (places, numbers), shares)
+    np.add.at(loading, (indices, numbers), shares)
     return Entries(*np.divmod(distinct, max(size, 1)), loading)
 
 

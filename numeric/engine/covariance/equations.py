@@ -69,7 +69,7 @@ class Equations:
         self.arrangement, self.phi = arrangement, phi
         self.model = model = arrangement.model
         cells = model.strata.cells
-        added = None if cells is None else phi[cells.places] @ cells.loading
+        added = None if cells is None else phi[cells.indices] @ cells.loading
         self._weights, self.log_determinant = model.errors.inverse(phi[model.error], added)
         weights, columns, residual = self._weights, arrangement.columns, 0
         self._steps: list[_Step] = []
@@ -198,17 +198,17 @@ class Equations:
         dense = isinstance(level.columns, np.ndarray) or not (link or model.has_plain_errors)
         variance = level.conditional_variance + (self._prediction_errors(level) if dense else 0)
         blocks, traces = weights - around(weights, variance), np.zeros_like(self.phi)
-        places = set()
+        indices = set()
         if link is None:
             traces[model.error] = model.errors.traces(blocks)
-            places.add(len(traces) - 1)
+            indices.add(len(traces) - 1)
         for stratum, own in self._strata_blocks(link, blocks).items():
-            traces[stratum.places] += stratum.traces(own)
-            places.update(stratum.places.tolist())
-        for place in () if dense else places:
-            unit = np.eye(len(traces))[place]
+            traces[stratum.indices] += stratum.traces(own)
+            indices.update(stratum.indices.tolist())
+        for index in () if dense else indices:
+            unit = np.eye(len(traces))[index]
             own = link.covariance(unit) if link else self._cell_variances(unit)
-            traces[place] -= self._summed_errors(level, around(weights, own))
+            traces[index] -= self._summed_errors(level, around(weights, own))
         return traces
 
     def _cell_variances(self, phi: Floats) -> Floats:

@@ -140,7 +140,7 @@ class CorrelatedErrors(IndependentErrors):
         lag = index[LAG] if structure.correlation.has(LAG) else np.ones_like(rho)
         own = [self.groups.size + rho, lag, self.groups.codes[first], self.groups.codes[second]]
         covariances, number, _ = _distinct_rows(np.column_stack(own))
-        self._lags, self._places = covariances[:, 1], covariances[:, [2, 3, 0]]
+        self._lags, self._indices = covariances[:, 1], covariances[:, [2, 3, 0]]
 
         # Each entry of a pattern is one of the coefficients, or the zero that follows them.
         self._coefficients = self.groups.size + len(covariances)
@@ -163,7 +163,7 @@ class CorrelatedErrors(IndependentErrors):
         ]
 
     def _arguments(self, theta: Floats) -> tuple[Any, ...]:
-        return *theta[self._places].T, self._lags
+        return *theta[self._indices].T, self._lags
 
     def phi(self, theta: Floats) -> Floats:
         covariances = lambdify_covariance(self._covariance).value(*self._arguments(theta))
@@ -174,8 +174,8 @@ class CorrelatedErrors(IndependentErrors):
         jacobian[variances, variances] = 1
         rows = np.arange(self.groups.size, self._coefficients)
         gradient = lambdify_covariance(self._covariance).gradient(*self._arguments(theta))
-        for places, derivatives in zip(self._places.T, gradient, strict=True):
-            jacobian[rows, places] += derivatives
+        for indices, derivatives in zip(self._indices.T, gradient, strict=True):
+            jacobian[rows, indices] += derivatives
         return jacobian
 
     def curvature(self, theta: Floats, traces: Floats, vector: Floats) -> Floats:
@@ -183,8 +183,8 @@ class CorrelatedErrors(IndependentErrors):
         weights, curvature = traces - self.traces(rows * rows.mT), np.zeros((len(theta),) * 2)
         hessian = lambdify_covariance(self._covariance).hessian(*self._arguments(theta))
         for (i, j), derivatives in zip(np.ndindex(3, 3), hessian, strict=True):
-            places = self._places[:, i], self._places[:, j]
-            np.add.at(curvature, places, weights[self.groups.size :] * derivatives)
+            indices = self._indices[:, i], self._indices[:, j]
+            np.add.at(curvature, indices, weights[self.groups.size :] * derivatives)
         return curvature
 
     def _patterns(self, phi: Any) -> Any:

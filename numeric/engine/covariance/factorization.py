@@ -27,12 +27,12 @@ class General:
 
     def __init__(self, gram: Any, fixed: int, entries: Entries, values: Any) -> None:
         self._gram, self._fixed, self._entries = gram, fixed, entries
-        random, places = len(gram) - fixed, (entries.rows, entries.columns)
+        random, indices = len(gram) - fixed, (entries.rows, entries.columns)
         if random <= plan.FEW_COLUMNS:
             self._covariance = np.zeros((random, random), dtype=gram.dtype)
-            self._covariance[places] = values
+            self._covariance[indices] = values
         else:
-            self._covariance = sparse.csr_array((values, places), (random, random))
+            self._covariance = sparse.csr_array((values, indices), (random, random))
         matrix = self._times_covariance(gram.copy()).T
         matrix[np.arange(fixed, len(gram)), np.arange(fixed, len(gram))] += 1
         self.log_determinant = 0.0
@@ -136,8 +136,8 @@ class Rotated:
             self._axes.append(axes)
             rows = np.broadcast_to(fixed + columns[:, :, None], axes.shape)
             stored.append((axes.ravel(), rows.ravel(), rows.mT.ravel()))
-        numbers, *places = map(np.concatenate, zip(*stored, strict=True))
-        self._out = sparse.csr_array((numbers, places), gram.shape)
+        numbers, *indices = map(np.concatenate, zip(*stored, strict=True))
+        self._out = sparse.csr_array((numbers, indices), gram.shape)
         self._into = self._out.T.tocsr()
         self._inner = Definite(self._into @ (self._into @ gram).T, fixed, sizes)
         self.log_determinant = self._inner.log_determinant

@@ -83,7 +83,7 @@ class CovarianceModel:
     @cached_property
     def random(self) -> slice:
         """The parameters of the random effects."""
-        return slice(0, sum(len(each.places) for each in self.effects))
+        return slice(0, sum(len(each.indices) for each in self.effects))
 
     @cached_property
     def error(self) -> slice:
@@ -119,7 +119,7 @@ class CovarianceModel:
         lower, upper = np.zeros(len(self.parameters)), np.full(len(self.parameters), np.inf)
         lower[self.correlations], upper[self.correlations] = self.errors.least_correlations, 1
         for effects in self.correlated_effects:
-            lower[effects.places[effects.width :]] = -np.inf
+            lower[effects.indices[effects.width :]] = -np.inf
         return lower, upper
 
     def is_definite(self, theta: Floats) -> bool:
@@ -162,7 +162,7 @@ class CovarianceModel:
         """``sum_k phi_k V_k vectors``, for any coefficients and a block of columns."""
         product = self.errors.times(phi[self.error], vectors)
         for stratum in self.strata.all:
-            if phi[stratum.places].any():
+            if phi[stratum.indices].any():
                 sums = scaled(stratum.covariances(phi), stratum.total @ vectors)
                 product += stratum.spread @ sums
         return product
@@ -180,6 +180,6 @@ class CovarianceModel:
         for stratum in self.strata.all:
             is_diagonal = stratum is self.strata.cells
             parts = stratum.loading * vector if is_diagonal else stratum.products(vector)
-            for place, product in zip(stratum.places, parts, strict=True):
-                products[place] += product
+            for index, product in zip(stratum.indices, parts, strict=True):
+                products[index] += product
         return np.ascontiguousarray(products.T)

@@ -46,7 +46,7 @@ class Effects:
 
     factors: tuple[str, ...]
     names: tuple[str, ...]
-    places: Codes
+    indices: Codes
     written: Floats
     mixing: Floats
     term: Term | None = None
@@ -59,7 +59,7 @@ class Effects:
 
     @property
     def is_correlated(self) -> bool:
-        return len(self.places) > 1
+        return len(self.indices) > 1
 
     def grouping(self, design: Design) -> Grouping:
         return design.layout.grouping(self.factors)
@@ -90,14 +90,14 @@ class Effects:
         """The covariance matrix that a unit of each parameter gives."""
         if not self.is_correlated:
             return np.eye(self.width)[None]
-        patterns = np.zeros((len(self.places), self.width, self.width))
+        patterns = np.zeros((len(self.indices), self.width, self.width))
         each, (first, second) = np.arange(len(patterns)), self.pairs
         patterns[each, first, second] = patterns[each, second, first] = 1
         return patterns
 
     def matrix(self, variances: Floats) -> Floats:
         """The working effects' covariance."""
-        return np.tensordot(variances[self.places], self.patterns, 1)
+        return np.tensordot(variances[self.indices], self.patterns, 1)
 
     def gradient_matrix(self, gradient: Floats) -> Floats:
         """The symmetric matrix S for which ``gradient @ variances`` holds ``tr(S matrix)``."""
@@ -124,7 +124,7 @@ def effects_of(design: Design) -> tuple[Effects, ...]:
 
 
 def _count(effects: Sequence[Effects]) -> int:
-    return sum(len(each.places) for each in effects)
+    return sum(len(each.indices) for each in effects)
 
 
 def _of_term(design: Design, term: Term, start: int) -> Effects:
@@ -188,6 +188,6 @@ def _of_correlated(design: Design, joint: Correlated, start: int) -> list[Effect
         ]
     root = np.linalg.qr(columns * np.sqrt(weights / weights.sum())[:, None], mode="r")
     mixing = solve_triangular(root, np.eye(len(root)))
-    places = start + np.arange(len(root) * (len(root) + 1) // 2)
+    indices = start + np.arange(len(root) * (len(root) + 1) // 2)
     written = coding.coefficients @ mixing
-    return [Effects(joint.factors, tuple(names), places, written, mixing, coding=coding)]
+    return [Effects(joint.factors, tuple(names), indices, written, mixing, coding=coding)]

@@ -20,14 +20,14 @@ DENSE_ENTRIES = 200_000
 
 def by_level(blocks: Sequence[tuple[Grouping, Floats]], items: int) -> sparse.csr_array:
     """For each block in turn and each of its groups, the items x k values within that group."""
-    places, start = [np.zeros((items, 0), dtype=np.int64)], 0
+    indices, start = [np.zeros((items, 0), dtype=np.int64)], 0
     for grouping, values in blocks:
         width = values.shape[1]
-        places.append(start + width * grouping.codes[:, None] + np.arange(width))
+        indices.append(start + width * grouping.codes[:, None] + np.arange(width))
         start += width * grouping.size
     entries = np.hstack([np.zeros((items, 0)), *(values for _, values in blocks)])
     ends = entries.shape[1] * np.arange(items + 1)
-    return sparse.csr_array((entries.ravel(), np.hstack(places).ravel(), ends), (items, start))
+    return sparse.csr_array((entries.ravel(), np.hstack(indices).ravel(), ends), (items, start))
 
 
 def totals(grouping: Grouping) -> sparse.csc_array:
@@ -65,8 +65,8 @@ def times(left: Any, right: Any) -> Any:
     if max(rows, inner, columns) == 2:
         first, second = (by_items(own).transpose(1, 2, 0) for own in (left, right))
         return np.einsum("jki,kli->jli", first, second).transpose(2, 0, 1)
-    places = np.arange(items + 1, dtype=np.int32)
-    blocks = sparse.bsr_array((left, places[:-1], places), (items * rows, items * inner))
+    indices = np.arange(items + 1, dtype=np.int32)
+    blocks = sparse.bsr_array((left, indices[:-1], indices), (items * rows, items * inner))
     return (blocks @ right.reshape(items * inner, columns)).reshape(items, rows, columns)
 
 

@@ -29,7 +29,7 @@ class Stratum:
 
     grouping: Grouping
     values: Floats | None
-    places: Codes
+    indices: Codes
     loading: Floats
     patterns: Floats
 
@@ -58,7 +58,7 @@ class Stratum:
 
     def covariances(self, phi: Any) -> Any:
         """Each group's k x k covariance."""
-        patterns = phi[self.places, None] * self.patterns.reshape(len(self.places), -1)
+        patterns = phi[self.indices, None] * self.patterns.reshape(len(self.indices), -1)
         return (patterns.T @ self.loading).T.reshape(-1, self.width, self.width)
 
     def products(self, vector: Floats) -> Iterator[Floats]:
@@ -102,8 +102,8 @@ def strata_of(design: Design, effects: Sequence[Effects]) -> Strata:
                 groupings.append((grouping, sloped))
                 loadings.append({})
             share = 1 / divisor[groupings[number][0].members]
-            for place in each.places.tolist():
-                loadings[number][place] = loadings[number].get(place, 0) + share
+            for index in each.indices.tolist():
+                loadings[number][index] = loadings[number].get(index, 0) + share
             if number not in numbers[-1]:
                 numbers[-1].append(number)
     strata = {

@@ -50,13 +50,13 @@ def project(
 ) -> tuple[Floats, Floats]:
     """The nearest point of the cone that is not above `upper`, and its derivative."""
     nearest, slope = point.clip(0, upper), np.diag((point > 0) & (point < upper)).astype(float)
-    for places in matrices:
-        values, vectors = np.linalg.eigh(as_matrix(point[places]))
+    for indices in matrices:
+        values, vectors = np.linalg.eigh(as_matrix(point[indices]))
         first, second, _ = entries(len(values))
         kept, turn = np.maximum(values, 0), congruence(vectors)
         shares = (kept[first] + kept[second]) / (abs(values[first]) + abs(values[second]) + 1e-300)
-        nearest[places] = turn[:, : len(values)] @ kept
-        slope[np.ix_(places, places)] = (turn * shares) @ turn.T
+        nearest[indices] = turn[:, : len(values)] @ kept
+        slope[np.ix_(indices, indices)] = (turn * shares) @ turn.T
     return nearest, slope
 
 

@@ -87,7 +87,7 @@ def identify(arrangement: Arrangement) -> Identification:
         _refuse_redundant_errors(known)
     needed = known.needed.copy()
     for effects in model.correlated_effects:
-        needed[effects.places] = not known.absorbed[effects.places].all()
+        needed[effects.indices] = not known.absorbed[effects.indices].all()
     return replace(known, needed=needed, error_shift=_error_shift(known))
 
 
@@ -123,16 +123,16 @@ def _from_gram(model: CovarianceModel, gram: Floats, absorbed: NDArray[np.bool_]
     dependences = np.zeros((null.sum(), len(absorbed)))
     dependences[:, seen] = np.linalg.qr(vectors[:, null] / norms[:, None])[0].T
     root = np.sqrt(values[~null])[:, None] * vectors[:, ~null].T
-    for place in np.flatnonzero(seen[:-1] < model.random.stop) if null.any() else ():
-        needed[seen[place]] = False
-        needed[seen[place]] = nnls(root[:, needed[seen]], root[:, place])[1] > _ZERO
+    for index in np.flatnonzero(seen[:-1] < model.random.stop) if null.any() else ():
+        needed[seen[index]] = False
+        needed[seen[index]] = nnls(root[:, needed[seen]], root[:, index])[1] > _ZERO
     return Identification(model, absorbed, np.vstack([null_space, dependences]), needed)
 
 
 def _error_shift(known: Identification) -> Floats | None:
     size = len(known.needed)
     for effects in known.model.correlated_effects:
-        chosen = np.isin(np.arange(size), [*effects.places, size - 1])
+        chosen = np.isin(np.arange(size), [*effects.indices, size - 1])
         unseen = known.null_space_of(chosen)
         if len(unseen) and np.abs(unseen[:, -1]).max() > _ZERO:
             shift = np.zeros(size)
@@ -159,7 +159,7 @@ def _refuse_redundant_errors(known: Identification) -> None:
         )
     with_errors = np.abs(known.null_space[:, model.error].T @ known.null_space).max(axis=0) > _ZERO
     rivals = [
-        name for each in model.effects if with_errors[each.places].any() for name in each.names
+        name for each in model.effects if with_errors[each.indices].any() for name in each.names
     ]
     raise ModelError(
         f"{written} already allows the covariance that the random effects of {listing(rivals)} "

@@ -86,7 +86,7 @@ class MixedModel:
         for effects in self.covariance.effects if self.covariance.has_plain_errors else ():
             if twin is not None and effects.term == twin:
                 return effects
-            if shift is not None and shift[effects.places].any():
+            if shift is not None and shift[effects.indices].any():
                 return effects
         return None
 
@@ -231,7 +231,7 @@ class MixedModel:
     def predictable(self) -> list[Effects]:
         """The sets of effects whose variances are determined."""
         alone = self._known.estimable(np.eye(len(self.theta)))
-        return [effects for effects in self.covariance.effects if alone[effects.places].all()]
+        return [effects for effects in self.covariance.effects if alone[effects.indices].all()]
 
     def predict(self, effects: Effects) -> tuple[Floats, Floats]:
         """Their BLUPs as written, levels x k, and the standard deviations of their errors."""

@@ -25,7 +25,7 @@ class Predictor:
         self._point, self._parts = point, model.strata.by_effects[model.effects.index(effects)]
         members, width = effects.grouping(model.design).members, effects.width
         own = np.zeros_like(point.theta)
-        own[effects.places] = point.theta[effects.places]
+        own[effects.indices] = point.theta[effects.indices]
         self._variance = np.zeros((len(members), width, width))
         self._with_means = sparse.csr_array((len(members) * width, model.design.layout.size))
         for stratum in self._parts:

@@ -129,19 +129,19 @@ def _boundary_notes(point: Point, theta: Floats) -> Iterator[str]:
     model, known = point.model, point.problem.known
     bound = ~point.free & known.estimable(np.eye(len(theta)))
     for effects in model.correlated_effects:
-        bound[effects.places] = False
+        bound[effects.indices] = False
     names = [name for name, own in zip(model.parameters, bound, strict=True) if own]
     if zeros := [name.term for name in names if name.partner is None]:
         yield f"REML puts the variance of {listing(zeros)} at its bound, zero."
     for first, second in (name for name in names if name.partner is not None):
         yield f"REML puts the correlation of {first} and {second} at its bound."
     for effects, rank in zip(model.correlated_effects, point.face().ranks, strict=True):
-        if rank < effects.width and not known.absorbed[effects.places].any():
+        if rank < effects.width and not known.absorbed[effects.indices].any():
             state = f"their covariance matrix has rank {rank}, not {effects.width}"
             if rank == 0:
                 state = "their variances are all zero"
             elif effects.width == 2:
-                covariance = model.as_written[effects.places[-1]] @ theta
+                covariance = model.as_written[effects.indices[-1]] @ theta
                 state = f"their correlation is {'+' if covariance > 0 else '-'}1"
             yield f"REML puts {listing(effects.names)} at a bound: {state}."
 
@@ -159,13 +159,13 @@ def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floa
     alone[0, model.error_variances] = np.maximum(squares / errors.rows, 1e-3)
     alone[0, model.correlations] = 0.5
     for row, effects in zip(alone[:0:-1], model.effects, strict=True):
-        variances = effects.places[: effects.width]
+        variances = effects.indices[: effects.width]
         row[variances] = needed[variances] / len(variances) / errors.mean_weight
     alone = alone[alone.any(axis=1)]
     yield alone.mean(axis=0)
     stretch = np.ones(len(needed))
     for effects in model.effects:
-        stretch[effects.places] = effects.remoteness
+        stretch[effects.indices] = effects.remoteness
     if stretch.max() > _REMOTE:
         # Slopes about a far zero have another maximum, where huge intercepts cancel them.
         yield alone.mean(axis=0) * stretch
@@ -173,7 +173,7 @@ def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floa
         return
     yield alone[0]
     (cells, width), top = arrangement.columns.shape, maxima[0][0]
-    terms = [each.places[0] for each in model.effects if needed[each.places[0]]]
+    terms = [each.indices[0] for each in model.effects if needed[each.indices[0]]]
     ample = (top.traces[terms] ** 2 > 20 * top.scoring.diagonal()[terms]).all()
     if width <= 150 and not (ample and cells > 2_000):
         yield from alone[1:] + 0.01 * alone[0]
