@@ -153,8 +153,10 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
 
 def _between(kernel: Kernel, term: Term) -> str | None:
     """Where random terms take up a fixed term's df, and its test reaches them all the same."""
-    plan = kernel.recommended[term.name].plan
     within = kernel.table.type_three.lines[term.name].df
+    if within >= own_df(kernel.backend, term):  # which spares planning the choice of its test
+        return None
+    plan = kernel.recommended_for(term.name).plan
     if plan.from_table or within >= plan.df1:
         return None
     if plan.parts:

@@ -54,7 +54,11 @@ class Kernel:
     def plain(self) -> Mapping[str, Plan]:
         """The first steps of the choice, which all three kinds of test share."""
         terms = track(self.design.model.terms, "Choosing tests")
-        return {term.name: plain_test(self.table, term) for term in terms}
+        return {term.name: self._plain(term.name) for term in terms}
+
+    @remembered
+    def _plain(self, name: str) -> Plan:
+        return plain_test(self.table, self.design.model.term(name))
 
     @property
     @remembered
@@ -79,10 +83,12 @@ class Kernel:
     @remembered
     def recommended(self) -> Mapping[str, TermTest]:
         """The tests to report."""
-        return {name: self._recommended(plain) for name, plain in self.plain.items()}
+        return {name: self.recommended_for(name) for name in self.plain}
 
-    def _recommended(self, plain: Plan) -> TermTest:
-        """Return the test that `derive` recommends, unless rounding would spoil it."""
+    @remembered
+    def recommended_for(self, name: str) -> TermTest:
+        """Return the test that `derive` recommends for a term, unless rounding would spoil it."""
+        plain = self._plain(name)
         design = basis_for(self.table, plain).backend.design
         if lost := lost_origins(design, design.model.term(plain.term.name)):
             refusal: str | None = (

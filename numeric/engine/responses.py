@@ -75,14 +75,19 @@ class Responses:
     @remembered
     def fits(self) -> "list[MixedModel | None]":
         """Return each response's REML fit, or None where it has none."""
+        from numeric.engine.likelihood.mixed_design import MixedDesign
         from numeric.engine.likelihood.mixed_model import MixedModel
 
         design, fits = self.backend.design, list[MixedModel | None]()
+        try:
+            shared = MixedDesign(design)
+        except (DataError, LimitError):
+            return [None] * self.means.shape[1]
         for means, within in track(
             list(zip(self.means.T, self.within_cells.T, strict=True)), "REML fits"
         ):
             try:
-                fits.append(MixedModel(design, Cells(design.layout, means, within, 0.0)))
+                fits.append(MixedModel(shared, Cells(design.layout, means, within, 0.0)))
             except (DataError, LimitError):
                 fits.append(None)
         return fits

@@ -51,7 +51,10 @@ class Population:
         counts = self.design.layout.counts[:, None]
         error, shape = self._error_variances, (len(counts), size)
         means = self._true_means(rng, size)
-        means += np.sqrt(error / counts) * self._correlated(rng.standard_normal(shape))
+        errors = self._correlated(rng.standard_normal(shape))
+        means += np.multiply(errors, np.sqrt(error / counts), out=errors)
+        if counts.max() == 1:
+            return means, np.zeros(shape)
         scale = 2 * error_variances(self.design, self.variances)[:, None]
         return means, scale * rng.standard_gamma((counts - 1) / 2, shape)
 

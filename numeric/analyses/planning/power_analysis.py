@@ -9,6 +9,7 @@ import numpy as np
 from derive.errors import OptionError
 from derive.options import SSType
 from numeric.analyses.planning.assumptions import checked_variance, whole_number
+from numeric.analyses.planning.error_parameters import RHO
 from numeric.analyses.planning.monte_carlo import MonteCarlo
 from numeric.analyses.planning.planned_layout import planned
 from numeric.analyses.planning.power_function import (
@@ -210,7 +211,7 @@ def _far_end(function: PowerFunction) -> float:
     def round_number(step: int) -> float:
         return float(f"{(1, 2, 5)[step % 3]}e{step // 3}")
 
-    noise = sum(function.nuisance.values())
+    noise = sum(v for name, v in function.nuisance.items() if not name.startswith(RHO))
     typical = noise if term.random else math.sqrt(noise) / np.ptp(function.means)
     start = step = round(3 * math.log10(typical))
     top = max(_CURVE_TOP, (1 + function.question.alpha) / 2)

@@ -31,10 +31,12 @@ from numeric.analyses.planning.error_parameters import (
 )
 from numeric.analyses.planning.monte_carlo import (
     MonteCarlo,
+    Tally,
     check_resolution,
+    checked_test,
+    chosen_test,
     no_test,
-    tests_of,
-    undefined_note,
+    undefined_notes,
 )
 from numeric.analyses.planning.population import Population
 from numeric.analyses.ratios.single import random_term
@@ -79,7 +81,7 @@ class Question:
     ) -> "Question":
         design = kernel.design
         tested = design.model.term(term)
-        tests_of(kernel, test)
+        checked_test(test)
         if probability("alpha", alpha, 0.05) < _LEAST_ALPHA:
             raise OptionError(f"alpha must be {_LEAST_ALPHA:g} or more; got {alpha!r}.")
         if ratio is not None:
@@ -99,7 +101,7 @@ class Question:
         return cls(tested, given, fixed, float(alpha), ratio, carlo, test)
 
     def chosen(self, kernel: Kernel) -> TermTest:
-        return tests_of(kernel, self.test)[self.term.name]
+        return chosen_test(kernel, self.test, self.term)
 
     def stated(self) -> float:
         """The distance from the null hypothesis that the planner supposes."""
@@ -153,7 +155,7 @@ class PowerFunction(ABC):
     @property
     def is_replaced(self) -> bool:
         """Whether `anova` recommends another test than this one, and an exact one."""
-        best = self.kernel.recommended[self.plan.term.name].plan
+        best = self.kernel.recommended_for(self.plan.term.name).plan
         return self.question.ratio is None and best.exact and best.method != self.plan.method
 
     @property
@@ -240,7 +242,8 @@ class RandomPower(ExactPower):
 class SimulatedPower(PowerFunction):
     """The variances that are left out cannot move the test, so zero stands in for them."""
 
-    _undefined = 0.0
+    tally: Tally | None = None
+    """That of the last power that was asked for."""
 
     def at(self, distance: float) -> float:
         term, question = self.plan.term, self.question
@@ -250,11 +253,10 @@ class SimulatedPower(PowerFunction):
             own.get(term.name, np.ptp(means) ** 2), sum(map(abs, self.nuisance.values()))
         )
         population = Population(self.kernel.design, self.nuisance | own, means)
-        tally = question.carlo.tally(
-            self.kernel, [self.test], population, question.alpha, "Simulating"
-        )
-        self._undefined = tally.undefined[term.name] * self.plan.from_table
-        return tally.chosen[term.name]
+        self.tally = question.carlo.tally(
+            self.kernel, [self.test], population, question.alpha, "Simulating", question.test
+        )[self.test]
+        return self.tally.rejected
 
     def notes(self, whole_curve: bool = False) -> Iterator[str]:
         carlo = self.question.carlo
@@ -262,12 +264,12 @@ class SimulatedPower(PowerFunction):
         if is_f_test(self.test):
             yield f"The test is exact, but with so many unequal levels {simulated}"
         elif self.exact:
-            yield f"The test is exact, and {simulated}"
+            yield f"The {self.method} test is exact, and {simulated}"
         else:
             yield f"The test is approximate, so {simulated} {self.test.reason}"
             yield "An approximate test's size need not be alpha. A study measures it."
-        if self._undefined and not whole_curve:
-            yield undefined_note(self.plan.term.name, self._undefined)
+        if self.tally and not whole_curve:
+            yield from undefined_notes(self.test, self.tally)
         yield from super().notes(whole_curve)
 
 

@@ -1,53 +1,29 @@
-"""The smallest experiment that reaches a wanted power, or the reason that none does.
+"""The smallest experiment that reaches a wanted power, or the reason that none does."""
 
-More rows, or more levels of a factor, average away only the variation that lies below them. What
-is left sets a limit on the power. That limit is found first, and a search is made only below it.
-"""
-
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
-import numpy as np
-from scipy import special
-
+from derive.display.frames import Columns, record_columns, table_columns
 from derive.display.printout import Cell, Number, Printout, Table, number, p_value
-from derive.display.result import SCHEMA, Result
-from derive.errors import DataError, LimitError, ModelError, OptionError, listing
+from derive.display.result import SCHEMA, Result, Tables
+from derive.errors import LimitError, ModelError, OptionError
 from derive.model.terms import Model, factor_named, parse_model
 from derive.options import SSType, probability, ss_type
-from numeric.analyses.planning.error_parameters import (
-    error_parameters,
-)
+from numeric.analyses.planning.growth import Growth
 from numeric.analyses.planning.monte_carlo import MonteCarlo
 from numeric.analyses.planning.planned_layout import (
-    MAX_REPLICATES,
     planned,
-    resized,
 )
 from numeric.analyses.planning.power_function import (
-    PowerFunction,
     Question,
-    RandomPower,
     SimulatedPower,
-    is_f_test,
-    power_function,
 )
+from numeric.analyses.planning.size_search import least_size
 from numeric.deferred import deferrable, later
 from numeric.engine.explanations import layout_notes
-from numeric.engine.kernel import Kernel, kernel_of
+from numeric.engine.kernel import kernel_of
 from numeric.threads import one_pool
-
-_MOST_CELLS = 200_000
-_MOST_COSTLY_CELLS = 3_000
-"""Where each size tried needs a simulation, or the eigenvalues of an uneven layout."""
-
-_MANY_REPLICATES = 1000
-_VANISHING = 1e-12
-_ENDLESS_DF = 1e13
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,8 +46,10 @@ class SampleSize(Result):
     exact: bool
     simulations: int | None
     notes: tuple[str, ...]
-    _recommended: "SampleSize | None" = deferrable(None)
-    """The size for the test that `anova` reports, where that is another. It is printed first."""
+    _test: str = "papers"
+    _recommended: "SampleSize | str | None" = deferrable(None)
+    """The size for the test that `anova` reports, where that is another, or why it was not found.
+    It is worked out only for the printout and the data frame, which both lead with it."""
 
     def to_dict(self) -> dict[str, Any]:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -82,11 +60,28 @@ class SampleSize(Result):
         figures = (number(self.n), p_value(self.power), p_value(self.limit))
         return self.vary, Number(self.target, f"{self.target:g}"), size, *figures
 
-    def _printout(self) -> Printout:
+    def _flat(self) -> Table:
         _, target, _, *figures = self._row()
+        return Table(
+            "",
+            ("term", "vary", "target", "size", "n", "power", "limit", "exact"),
+            ((self.term, self.vary, target, number(self.size), *figures, str(self.exact).lower()),),
+        )
+
+    def _tables(self) -> Tables:
+        def sizes() -> Columns:
+            both = [each for each in (self._recommended, self) if isinstance(each, SampleSize)]
+            columns = record_columns(both, self._flat().columns)
+            return {"test": [each._test for each in both], **columns}
+
+        return {"sizes": sizes, "csv": lambda: table_columns(self._flat())}
+
+    def _printout(self) -> Printout:
         columns = ("Vary", "Wanted power", "Needed", "Rows", "Power", "Limit")
         table, notes = Table("", columns, (self._row(),)), self.notes
-        if first := self._recommended:
+        if isinstance(first := self._recommended, str):
+            notes = (notes[0], f"No size was found for the recommended test. {first}", *notes[1:])
+        elif first:
             rows = (("recommended", *first._row()), ("papers", *self._row()))
             table = Table("", ("Test", *columns), rows)
             notes = (
@@ -94,13 +89,8 @@ class SampleSize(Result):
                 f"For the papers' test, which the other notes describe: {notes[0]}",
                 *notes[1:],
             )
-        flat = Table(
-            "",
-            ("term", "vary", "target", "size", "n", "power", "limit", "exact"),
-            ((self.term, self.vary, target, number(self.size), *figures, str(self.exact).lower()),),
-        )
         title = f"Sample size for {self.term} at alpha {self.alpha:g}: {self.model}"
-        return Printout(title, (table,), notes, flat)
+        return Printout(title, (table,), notes, self._flat())
 
 
 @one_pool()
@@ -160,22 +150,24 @@ def sample_size(
     question = Question.checked(pattern, term, variances, effects, alpha, ratio, carlo, test)
     if target <= question.alpha:
         raise OptionError(f"Chance alone gives a power of alpha. Ask for more than {alpha:g}.")
-    return _least_size(model, _Growth(pattern, question, factor), target, reader_notes)
+    return _sample_size(model, Growth(pattern, question, factor), target, reader_notes)
 
 
-def _least_size(
-    model: str, growth: "_Growth", target: float, reader_notes: Sequence[str]
+def _sample_size(
+    model: str, growth: Growth, target: float, reader_notes: Sequence[str]
 ) -> SampleSize:
     question, factor, carlo = growth.question, growth.factor, growth.question.carlo
     function, limit = growth.limit()
     size = rows = reached = None
     if limit > target:
-        size = _least(growth, target)
+        size = least_size(growth, target)
         function, reached = growth.function(size), growth.power(size)
         rows = function.kernel.design.layout.rows
         verdict = f"Needed: {size:,} {growth.unit}."
         if size > growth.smallest and (short := growth.power(size - 1)):
             verdict += f" With {size - 1:,} the power is {p_value(short).text}."
+            if (other := growth.methods[size - 1]) != function.method:
+                verdict += f" The test changes there, from {other} to {function.method}."
         if factor and not growth.even:
             verdict += " The counts are unequal, so more levels can give less power"
             own = growth.power(growth.present) if growth.present > size else 1
@@ -192,12 +184,14 @@ def _least_size(
         *reader_notes,
     )
 
-    def recommended() -> SampleSize | None:
-        if function.is_replaced:
-            with suppress(LimitError):
-                other = _Growth(growth.pattern, replace(question, test="recommended"), factor)
-                return _least_size(model, other, target, ())
-        return None
+    pattern, is_replaced = growth.pattern, function.is_replaced
+
+    def recommended() -> SampleSize | str:
+        try:
+            other = Growth(pattern, replace(question, test="recommended"), factor)
+            return _sample_size(model, other, target, ())
+        except (LimitError, ModelError, OptionError) as error:
+            return str(error)
 
     return SampleSize(
         model,
@@ -212,7 +206,8 @@ def _least_size(
         function.exact,
         carlo.simulations if simulated else None,
         notes,
-        later(recommended),
+        question.test,
+        later(recommended) if is_replaced else None,
     )
 
 
@@ -232,130 +227,3 @@ def _varied(model: Model, vary: object) -> str | None:
             "another factor."
         )
     return factor
-
-
-class _Growth:
-    """A pattern that grows in the levels of `factor`, or in its replicates if that is None."""
-
-    def __init__(self, pattern: Kernel, question: Question, factor: str | None) -> None:
-        self.pattern, self.question, self.factor = pattern, question, factor
-        design = pattern.design
-        if not question.term.random and any(
-            factor in t.determines for t in question.effects.by_term
-        ):
-            raise OptionError(
-                f"The effects fix the levels of {factor}, so their number cannot vary. Vary the "
-                "replicates or a random factor."
-            )
-        self.power: Callable[[int], float] = cache(self._power)
-        self.even = np.ptp(design.layout.precisions) == 0 and all(
-            np.ptp(np.bincount(design.grouping(term).codes)) == 0 for term in design.model.terms
-        )
-        self.unit = "copies of each row" if design.model.covariates else "rows in each cell"
-        self.smallest, self.largest, self.present = 1, MAX_REPLICATES, _MANY_REPLICATES
-        if factor is not None:
-            siblings, parents = design.level_counts(factor), design.model.parents(factor)
-            self.unit = f"levels of {factor}" + f" in each {':'.join(parents)}" * bool(parents)
-            self.smallest, self.present = 2, max(3, int(siblings.max()))
-            simulated = question.ratio is None and not is_f_test(question.chosen(pattern))
-            costly = simulated or (question.term.random and not self.even)
-            cells = _MOST_COSTLY_CELLS if costly else _MOST_CELLS
-            self.largest = max(self.present, int(cells / np.sum(1 / siblings)))
-
-    def function(self, size: int, variances: Mapping[str, float] | None = None) -> PowerFunction:
-        layout, source = resized(self.pattern.design, self.factor, size)
-        kernel, question = (
-            kernel_of(self.pattern.design.model, layout, self.pattern.ss),
-            self.question,
-        )
-        by_term = {term: means[source] for term, means in question.effects.by_term.items()}
-        question = replace(
-            question,
-            term=kernel.design.model.term(question.term.name),
-            effects=replace(question.effects, by_term=by_term),
-            variances=variances or question.variances,
-        )
-        return power_function(kernel, question)
-
-    def _power(self, size: int) -> float:
-        try:
-            function = self.function(size)
-        except (ModelError, DataError):
-            return 0.0  # too small to have a test
-        return function.at(self.question.stated())
-
-    def averaged(self, component: str) -> bool:
-        """Whether growth averages this component's effects away."""
-        design = self.pattern.design
-        is_error = component in error_parameters(design)
-        return is_error or self.factor in design.model.term(component).determines
-
-    def limit(self) -> tuple[PowerFunction, float]:
-        """The power function at one size, and the power as the size grows without end."""
-        question, function = self.question, self.function(self.present)
-        distance, name = question.stated(), question.term.name
-        if function.null_holds():
-            raise OptionError(
-                f"What is supposed meets the null hypothesis that {function.hypothesis}, so no "
-                "size gives any power. State the effects or the variance worth detecting."
-            )
-        if self.averaged(name):
-            return function, 1.0
-        if question.ratio and isinstance(function, RandomPower):
-            known_error = replace(function.rejection, df2=_ENDLESS_DF)
-            return function, known_error.scaled(distance / function.scale / question.ratio)
-        # Replicates add no df to a synthesized denominator, which can stay negative by chance.
-        settles = function.plan.exact or self.factor is not None
-        if settles and all(self.averaged(k) or not v for k, v in function.nuisance.items()):
-            return function, 1.0
-        left = {k: v * _VANISHING if self.averaged(k) else v for k, v in question.variances.items()}
-        return function, self.function(self.present, left).at(distance)
-
-    def never(self, function: PowerFunction, target: float, limit: float) -> str:
-        model, term = self.pattern.design.model, self.question.term
-        left = [k for k, value in function.nuisance.items() if value and not self.averaged(k)]
-        sources = [model.term(name).determines for name in left] or [term.determines]
-        fixed = {factor for other in model.fixed_terms for factor in other.factors}
-        helpful = frozenset.intersection(*sources) - fixed
-        remedy = (
-            " or ".join(factor for factor in model.factors if factor in helpful)
-            or f"the random factors in {listing(left or [term.name])}"
-        )
-        more = "replicates" if self.factor is None else f"levels of {self.factor}"
-        cause = f"do not average out {listing(left)}" if left else f"add no df to {term.name}"
-        return (
-            f"More {more} can never reach a power of {target:g}: it tends to "
-            f"{p_value(limit).text}. They {cause}. "
-            f"Add levels of {remedy} instead."
-        )
-
-    def pattern_notes(self) -> list[str]:
-        if self.factor is None and np.ptp(self.pattern.design.layout.counts):
-            return ["The layout's cells were kept, and its unequal counts replaced by equal ones."]
-        if self.factor is not None and not self.even:
-            return [f"The levels of {self.factor} repeat the layout's own, in turn."]
-        return []
-
-
-def _least(growth: _Growth, target: float) -> int:
-    """Double, then close in. An uneven pattern's own levels can lower the power, so try each."""
-    uneven = 0 if growth.even or growth.factor is None else min(growth.present, 50)
-    short, enough = growth.smallest - 1, growth.smallest
-    while growth.power(enough) < target:
-        if enough == growth.largest:
-            raise LimitError(
-                f"{enough:,} {growth.unit}, the most that can be tried, give a power of only "
-                f"{growth.power(enough):.4f}. Ask for less power, or suppose a larger effect."
-                + ("" if growth.even else " A balanced layout can be grown further.")
-            )
-        short, enough = enough, min(enough + 1 if enough < uneven else 2 * enough, growth.largest)
-    tries = 0
-    while enough - short > 1:
-        # Power is nearly a straight line in the root of the size, on the probit scale.
-        ends = special.ndtri([growth.power(short), growth.power(enough)])
-        middle, tries = (short + enough) // 2, tries + 1
-        if tries <= 8 and np.isfinite(ends).all():
-            root = np.interp(special.ndtri(target), ends, np.sqrt([short, enough]))
-            middle = min(max(math.ceil(root**2), short + 1), enough - 1)
-        short, enough = (short, middle) if growth.power(middle) >= target else (middle, enough)
-    return enough

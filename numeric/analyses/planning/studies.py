@@ -25,15 +25,18 @@ from numeric.analyses.planning.monte_carlo import (
     MonteCarlo,
     Tally,
     check_resolution,
+    checked_test,
+    chosen_test,
     no_test,
-    tests_of,
-    undefined_note,
+    undefined_notes,
 )
 from numeric.analyses.planning.planned_layout import planned
 from numeric.analyses.planning.population import Population
 from numeric.engine.kernel import Kernel
 from numeric.engine.methods import TermTest
 from numeric.threads import one_pool
+
+Tallies = Mapping[TermTest, Tally]
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,7 @@ def study(
     ).kernel(ss)
     design = kernel.design
     asked = design.model.terms if term is None else (design.model.term(term),)
-    tests = [tests_of(kernel, test)[each.name] for each in asked]
+    tests = [chosen_test(kernel, checked_test(test), each) for each in asked]
     if not (run := [one for one in tests if one.plan.method]):
         raise no_test(tests[0])
     given = read_variances(design, variances)
@@ -158,12 +161,16 @@ def study(
     fixed = read_effects(design, effects, None if term is None else asked[0])
     stated = Population(design, given, fixed.cell_means(design.layout.size))
     check_resolution(max(np.ptp(stated.means) ** 2, *given.values()), error)
-    power = carlo.tally(kernel, run, stated, alpha, "Power")
+
+    def tally(chosen: list[TermTest], population: Population, label: str) -> Tallies:
+        classical = filter(None, (kernel.classical.get(one.term.name) for one in chosen))
+        return carlo.tally(kernel, [*chosen, *classical], population, alpha, label, test)
+
+    power = tally(run, stated, "Power")
     no_effects = power
     if stated.means.any() and not all(each.random for each in asked):
-        no_effects = carlo.tally(
-            kernel, run, replace(stated, means=0 * stated.means), alpha, "Size"
-        )
+        fixed_tests = [one for one in run if not one.term.random]
+        no_effects = tally(fixed_tests, replace(stated, means=0 * stated.means), "Size")
 
     lines, remarks = [], []
     for each, one in zip(asked, tests, strict=True):
@@ -174,10 +181,12 @@ def study(
         size = power if each.random else no_effects
         if each.random and given[name]:
             null = replace(stated, variances=given | {name: 0})
-            size = carlo.tally(kernel, [one], null, alpha, f"Size for {name}")
+            size = tally([one], null, f"Size for {name}")
         lines.append(_line(kernel, one, carlo, size, power))
-        if size.undefined[name]:
-            remarks.append(undefined_note(name, size.undefined[name]))
+        if (usual := kernel.classical.get(name)) is not None:
+            remarks += undefined_notes(usual, size[usual])
+        if not one.plan.from_table:
+            remarks += undefined_notes(one, size[one])
     if not fixed.by_term and not all(each.random for each in asked):
         remarks.append("No effects were given, so the power of a fixed term is its size.")
     notes = (
@@ -195,15 +204,13 @@ def study(
 
 
 def _line(
-    kernel: Kernel, test: TermTest, carlo: MonteCarlo, size: Tally, power: Tally
+    kernel: Kernel, test: TermTest, carlo: MonteCarlo, size: Tallies, power: Tallies
 ) -> StudyLine:
-    name = test.term.name
+    def rates(one: TermTest) -> Rates:
+        null, stated = size[one].rejected, power[one].rejected
+        return Rates(
+            str(one.plan.name), one.exact, null, carlo.error(null), stated, carlo.error(stated)
+        )
 
-    def rates(method: str | None, exact: bool, null: float, stated: float) -> Rates:
-        return Rates(str(method), exact, null, carlo.error(null), stated, carlo.error(stated))
-
-    chosen = rates(test.plan.name, test.exact, size.chosen[name], power.chosen[name])
-    if (usual := kernel.classical.get(name)) is None:
-        return StudyLine(name, chosen, None)
-    classical = rates(usual.plan.name, usual.exact, size.classical[name], power.classical[name])
-    return StudyLine(name, chosen, classical)
+    usual = kernel.classical.get(test.term.name)
+    return StudyLine(test.term.name, rates(test), usual and rates(usual))

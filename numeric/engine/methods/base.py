@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from derive.theory.expectation import MeanSquares
 from derive.theory.plan import Plan, absorbers, adds_to
@@ -64,6 +65,10 @@ class TermTest(ABC):
     def p(self, run: Run) -> Floats:
         """Return the p-value of each response. Many at once may cost little more than one."""
         return run.tail()
+
+    def rejects(self, run: Run, alpha: float) -> NDArray[np.bool_]:
+        """Return whether the test rejects each response at the level `alpha`."""
+        return self.p(run) <= alpha
 
     @property
     def exact(self) -> bool:

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from derive.errors import listing
 from numeric.arrays import Floats
 from numeric.deferred import later
 from numeric.engine.calibrating.calibration import Calibration
+from numeric.engine.calibrating.rule import threshold
 from numeric.engine.centring import far_slopes
 from numeric.engine.methods.base import Run, TermTest
 from numeric.engine.projections import Form
@@ -44,6 +46,19 @@ class Calibrated(TermTest):
     def p(self, run: Run) -> Floats:
         with working("Calibrating"):
             return self.calibration.rule.p(run.statistics)
+
+    def rejects(self, run: Run, alpha: float) -> NDArray[np.bool_]:
+        """One critical value serves all the responses, and costs far less than their p-values.
+        The two can disagree on a response whose p is within 0.1% of `alpha`."""
+        if (multipliers := self._critical(alpha)) is None:
+            return super().rejects(run, alpha)
+        numerator, squares = run.statistics[:, 0], run.statistics[:, 1:]
+        return (numerator > threshold(multipliers, squares)) & squares.any(axis=1)
+
+    @remembered
+    def _critical(self, alpha: float) -> Floats | None:
+        with working("Calibrating"):
+            return self.calibration.rule.critical(alpha)
 
     @property
     def exact(self) -> bool:
