@@ -230,7 +230,7 @@ class Guarantees:
         theta = np.zeros(len(model.parameters))
         for effects in model.effects:
             if effects.term and not (effects.term.covariates or effects.is_correlated):
-                theta[effects.places] = 1 / typical(level_sizes(design, effects.term))
+                theta[effects.indices] = 1 / typical(level_sizes(design, effects.term))
         theta[model.error_variances] = 1
         general = Equations(self.structure, theta).estimators(self.functions)
         found = (self._from_forms(forms) for forms in self._numerators() if forms)

@@ -91,7 +91,7 @@ def _averaged(
     design = coding.design
     model, layout, held = design.model, design.layout, lineage(design.model, term)
     functions, gaps = np.zeros((len(targets), columns.shape[1])), []
-    for other, places in coding.places.items():
+    for other, places in coding.indices.items():
         cells = design.grouping(other).members
         shared = layout.grouping([factor for factor in lineage(model, other) if factor in held])
         own = shared.codes[targets, None]

@@ -28,12 +28,12 @@ class Triangle:
     """
 
     def __init__(self, effects: Effects, top: Point, unit: float, weights: Floats) -> None:
-        self.places, own = effects.places, np.ix_(effects.places, effects.places)
+        self.places, own = effects.indices, np.ix_(effects.indices, effects.indices)
         back = top.frame.back[own]
-        self.scale = unit * float(np.linalg.norm(weights[effects.places] @ back))
-        axes = np.linalg.eigh(cone.as_matrix(weights[effects.places] @ back))[1][:, ::-1]
+        self.scale = unit * float(np.linalg.norm(weights[effects.indices] @ back))
+        axes = np.linalg.eigh(cone.as_matrix(weights[effects.indices] @ back))[1][:, ::-1]
         self._back = unit * back @ cone.congruence(axes)
-        matrix = cone.as_matrix(top.frame.into[own] @ top.theta[effects.places])
+        matrix = cone.as_matrix(top.frame.into[own] @ top.theta[effects.indices])
         values, vectors = np.linalg.eigh(axes.T @ matrix @ axes)
         upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T).R
         self._top = upper.T * np.where(upper.diagonal() < 0, -1, 1)
@@ -81,7 +81,7 @@ class Surface:
 
     def triangles(self, weights: Floats) -> list[Triangle]:
         """Coordinates for each matrix that moves, in a search for the limits of a weighted sum."""
-        moving = (each for each in self.model.correlated_effects if self.moving[each.places[0]])
+        moving = (each for each in self.model.correlated_effects if self.moving[each.indices[0]])
         return [Triangle(effects, self._top, self._unit, weights) for effects in moving]
 
     def deviance(self, theta: Floats) -> tuple[float, Floats]:

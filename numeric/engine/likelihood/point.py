@@ -42,7 +42,7 @@ class Problem:
         half of the variance that either could hold. So neither meets a bound that means nothing."""
         if (shift := self.known.error_shift) is None:
             return theta
-        effects = next(e for e in self.known.model.correlated_effects if shift[e.places].any())
+        effects = next(e for e in self.known.model.correlated_effects if shift[e.indices].any())
         values, vectors = np.linalg.eigh(effects.matrix(theta))
         whiten = vectors / np.sqrt(np.maximum(values, 1e-15 * theta.max()))
         spare = 1 / np.linalg.eigvalsh(whiten.T @ effects.matrix(shift) @ whiten)[-1]
@@ -143,10 +143,13 @@ class Point:
             whiten = axes / roots
             seen, turn = np.linalg.eigh(whiten.T @ effects.gradient_matrix(observed) @ whiten)
             first, second, scale = cone.entries(effects.width)
-            own = np.ix_(effects.places, effects.places)
+            own = np.ix_(effects.indices, effects.indices)
             into[own] = cone.congruence(((axes * roots) @ turn).T) * scale
             back[own] = cone.congruence(whiten @ turn) / scale[:, None]
-            expected[effects.places], observed[effects.places] = 1, (seen[first] + seen[second]) / 2
+            expected[effects.indices], observed[effects.indices] = (
+                1,
+                (seen[first] + seen[second]) / 2,
+            )
         average = back.T @ self.average_information @ back
         informed = (observed > 1e-12 * expected) & (average.diagonal() > 0)
         scale = np.sqrt(expected * informed / np.where(informed, observed, 1))
@@ -157,7 +160,7 @@ class Point:
         matrix += np.diag(~informed * expected**2 / df)
         norms = np.sqrt(matrix.diagonal())
         for effects in model.correlated_effects:
-            norms[effects.places] = norms[effects.places].mean()
+            norms[effects.indices] = norms[effects.indices].mean()
         norms[norms == 0] = 1
         return Frame(into * norms[:, None], back / norms, matrix / np.outer(norms, norms))
 
@@ -223,7 +226,7 @@ class Point:
             free |= np.abs(target - self.theta) > 1e-12 * np.abs(self.theta)
         place, gradient = frame.into @ self.theta, frame.back.T @ self.gradient
         directions, bend, ranks = np.eye(len(free)), np.zeros((len(free),) * 2), []
-        for own in (effects.places for effects in self.model.correlated_effects):
+        for own in (effects.indices for effects in self.model.correlated_effects):
             along, bent, rank = cone.face(place[own], gradient[own])
             if target is not None:
                 onward = cone.face((frame.into @ target)[own], gradient[own])
@@ -264,7 +267,7 @@ class Point:
         slopes = self.gradient @ frame.back @ directions @ vectors
         step = -slopes / (np.abs(values) + 1e-6)
         step /= max(1, np.linalg.norm(step))
-        matrices = [effects.places for effects in model.correlated_effects]
+        matrices = [effects.indices for effects in model.correlated_effects]
         lowest, highest = self._step_bounds()
         lowest[model.error_variances] = self.errors / 10
         for share in 0.3 ** np.arange(4):
@@ -278,9 +281,9 @@ class Point:
         among = np.flatnonzero(known.needed)
         into, back, curvature = (m[among][:, among] for m in (*self.frame[:2], curvature))
         matrices = [
-            np.searchsorted(among, effects.places)
+            np.searchsorted(among, effects.indices)
             for effects in self.model.correlated_effects
-            if known.needed[effects.places[0]]
+            if known.needed[effects.indices[0]]
         ]
         flat = np.zeros((len(among), 0))
         if matrices:
