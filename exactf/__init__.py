@@ -28,18 +28,18 @@ def _sibling(name: str) -> _ModuleType:
 
 
 _PACKAGES = (_sibling("derive"), _sibling("numeric"))
-_HOMES = {name: package for package in _PACKAGES for name in package.__all__}
+_PACKAGE_OF = {name: package for package in _PACKAGES for name in package.__all__}
 _OWN = ("plots", "report")
 
-__all__ = sorted([*_HOMES, *_OWN])
+__all__ = sorted([*_PACKAGE_OF, *_OWN])
 
 
 def __getattr__(name: str) -> object:
     if name in _OWN:
         return _import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
+    if name not in _PACKAGE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_HOMES[name], name)
+    return getattr(_PACKAGE_OF[name], name)
 
 
 def __dir__() -> list[str]:

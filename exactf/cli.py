@@ -38,8 +38,8 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     *(fit.fit, measurement.gauge, measurement.icc),
     *(designs.ems, designs.verify, plans.power, plans.simulate),
 )
-for _place, _command in enumerate(_COMMANDS):
-    app.command(_command, sort_key=_place)
+for _index, _command in enumerate(_COMMANDS):
+    app.command(_command, sort_key=_index)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

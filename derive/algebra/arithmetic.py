@@ -63,8 +63,8 @@ class Rationals:
 
     def diagonal(self, entries: Sequence[Any]) -> Any:
         matrix = fmpq_mat(len(entries), len(entries))
-        for place, entry in enumerate(entries):
-            matrix[place, place] = entry
+        for index, entry in enumerate(entries):
+            matrix[index, index] = entry
         return matrix
 
 
@@ -152,9 +152,9 @@ class Functions(Rationals):
             self.field.refuse()
         (above, factors), (below, divisors) = top.factor(), bottom.factor()
         factors += [(factor, -power) for factor, power in divisors]
-        for place, (factor, power) in enumerate(factors if self._typical else ()):
+        for index, (factor, power) in enumerate(factors if self._typical else ()):
             if factor(*self._typical) < 0:
-                factors[place], above = (-factor, power), above * (-1) ** abs(power)
+                factors[index], above = (-factor, power), above * (-1) ** abs(power)
         size = len(self.field.symbols)
         spellings = []
         for shifts in ([[0] * size] * len(factors), [best_divisor(f) for f, _ in factors]):

@@ -63,7 +63,7 @@ class CountsBackend(ExactBackend):
     def _samples(self) -> Iterator[tuple[dict[sympy.Symbol, Any], ExactBackend]]:
         """Yield the layout with numbers put in: small ones first, then ever more scattered ones."""
         generator, size = Random(0), len(self.symbols)
-        values = [sympy.prime(place + 1) for place in range(size)]
+        values = [sympy.prime(index + 1) for index in range(size)]
         for attempt in range(200):
             point = dict(zip(self.symbols, map(sympy.Integer, values), strict=True))
             counts = self._counts_at(point)

@@ -126,16 +126,16 @@ def cell_label(design: Design, cell: int) -> tuple[Any, ...]:
 def refuse_correlated(model: Model, ss: SSType | None) -> None:
     """Raise an error where a covariance between a unit's intercept and slopes would enter. It does
     not in Types II and III. `ss` is None for a call that needs the covariance itself."""
-    for bar in model.correlated:
-        unit = ":".join(bar.factors)
-        if any(effect.factors for effect in bar.effects):
+    for block in model.correlated:
+        unit = ":".join(block.factors)
+        if any(effect.factors for effect in block.effects):
             raise ModelError(
                 f"The random term of {unit} gives a factor's levels an unstructured covariance. "
                 f"Write (1|{unit}), and give ems or verify covariance={{{unit!r}: 'unstructured'}}"
                 "; or for a slope, name the column in covariates (--covariate)."
             )
         widths = {each.name: each.width for each in model.covariates.expressions}
-        if any(widths[name] > 1 for effect in bar.effects for name in effect.covariates):
+        if any(widths[name] > 1 for effect in block.effects for name in effect.covariates):
             raise ModelError(
                 f"The random term of {unit} correlates a polynomial's columns. Write them as "
                 f"terms of their own, as in (x + I(x^2)|{unit})."

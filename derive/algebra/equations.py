@@ -54,17 +54,17 @@ class _Signs:
         field = arithmetic.field
         variables = field.ring.gens()
         self._images = list(variables)
-        self._positive = {place for place, x in enumerate(field.symbols) if x.is_positive}
+        self._positive = {index for index, x in enumerate(field.symbols) if x.is_positive}
         self._divisors = [factor for count in counts for factor, _ in count.top.factor()[1]]
         for count in sorted((count.top for count in counts), key=len):
             written = count.compose(*self._images)
-            for place, variable in enumerate(variables):
-                slope = written.derivative(place)
-                if place not in self._positive and slope.is_constant() and not slope.is_zero():
+            for index, variable in enumerate(variables):
+                slope = written.derivative(index)
+                if index not in self._positive and slope.is_constant() and not slope.is_zero():
                     step = list(variables)
-                    step[place] = variable + (variable - written) / slope
+                    step[index] = variable + (variable - written) / slope
                     self._images = [image.compose(*step) for image in self._images]
-                    self._positive.add(place)
+                    self._positive.add(index)
                     break
 
     def changing(self, polynomial: fmpq_mpoly) -> fmpq_mpoly:
@@ -85,7 +85,7 @@ class _Signs:
     def _has_one_sign(self, factor: fmpq_mpoly) -> bool:
         written = factor.compose(*self._images)
         unsigned = [
-            [power for place, power in enumerate(monomial) if place not in self._positive]
+            [power for index, power in enumerate(monomial) if index not in self._positive]
             for monomial in written.monoms()
         ]
         return (

@@ -121,13 +121,13 @@ class ExactBackend(SymbolicBackend):
         grids = complete_grids(self.design) if self.numeric_design else {}
         return [ExactUnitTable(self, unit, grid) for unit, grid in grids.items()]
 
-    def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
+    def sees_one_effect(self, forms: Sequence[MatrixExpr], block: Correlated, zero: Term) -> bool:
         """Each of the terms has one column for each unit. The forms' contrasts of
         those columns must be proportional from term to term."""
         if self.numeric_design is None:
-            return super().sees_one_effect(forms, bar, zero)
+            return super().sees_one_effect(forms, block, zero)
         contrasts = [self.evaluate(form).contrasts for form in forms]
-        effects = (self.incidence(self.forms.model.term(k)) for k in bar.terms if k != zero.name)
+        effects = (self.incidence(self.forms.model.term(k)) for k in block.terms if k != zero.name)
         seen = [[x for L in contrasts for x in (Z.transpose() * L).entries()] for Z in effects]
         return bool(fmpq_mat(seen).rank() < 2)
 
@@ -403,4 +403,4 @@ def restriction_of(design: Design, term: Term) -> fmpq_mat:
 
 
 def _first_nonzero(column: fmpq_mat) -> int:
-    return next(place for place, entry in enumerate(column.entries()) if entry)
+    return next(index for index, entry in enumerate(column.entries()) if entry)

@@ -56,10 +56,10 @@ class Kronecker:
             blocks[inner[0]] = matrix[
                 i * size : (i + 1) * size, j * size : (j + 1) * size
             ].as_immutable()
-            for factor, *place in zip(outer, first, second, strict=True):
+            for factor, *index in zip(outer, first, second, strict=True):
                 n = self._sizes[factor]
                 blocks[factor] = sympy.ImmutableMatrix(
-                    n, n, lambda *at, one=place: int([*at] == one)
+                    n, n, lambda *at, one=index: int([*at] == one)
                 )
             products.append(sympy.KroneckerProduct(*blocks.values()))
         return total(products, sympy.Mul(*self._sizes.values()))

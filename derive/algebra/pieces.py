@@ -265,7 +265,7 @@ class PiecesBackend(SymbolicBackend):
                 return None
             weight = self.arithmetic.write(part.scale * ratio)
             found.setdefault(weight, []).append((part.geometry, 1))
-        return tuple((weight, self.total(places)) for weight, places in found.items())
+        return tuple((weight, self.total(indices)) for weight, indices in found.items())
 
     def is_scaled_projector(self, form: MatrixExpr, component: str) -> bool:
         spectrum = self.spectrum(form, component)

@@ -141,8 +141,8 @@ class QuotientMatrix:
     def entries(self) -> list[Quotient]:
         return [entry for row in self.rows for entry in row]
 
-    def __getitem__(self, place: tuple[int, int]) -> Quotient:
-        return self.rows[place[0]][place[1]]
+    def __getitem__(self, index: tuple[int, int]) -> Quotient:
+        return self.rows[index[0]][index[1]]
 
     def __bool__(self) -> bool:
         return any(self.entries())

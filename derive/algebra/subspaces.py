@@ -35,8 +35,8 @@ def echelon(matrix: fmpq_mat) -> dict[int, list]:
     return {next(j for j, entry in enumerate(row) if entry): row for row in rows}
 
 
-def unit_column(size: int, place: int) -> fmpq_mat:
-    return fmpq_mat(size, 1, [int(i == place) for i in range(size)])
+def unit_column(size: int, index: int) -> fmpq_mat:
+    return fmpq_mat(size, 1, [int(i == index) for i in range(size)])
 
 
 class Subspace:

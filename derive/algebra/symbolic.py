@@ -186,7 +186,7 @@ class SymbolicBackend(Backend):
 
 def correlations_of(model: Model) -> dict[str, tuple[str, str]]:
     """Return each pair of random terms that has a covariance, under that covariance's name."""
-    pairs = (pair for bar in model.correlated for pair in combinations(bar.terms, 2))
+    pairs = (pair for block in model.correlated for pair in combinations(block.terms, 2))
     return {f"cov({first}, {second})": (first, second) for first, second in pairs}
 
 

@@ -175,8 +175,8 @@ class _TypesetPrinter(LatexPrinter):
         divisor = bottom[0] if len(bottom) == 1 else f"({' '.join(bottom)})"
         return sign + " ".join(top) + ("" if divisor == "1" else rf" \,/\, {divisor}")
 
-    def _needs_mul_brackets(self, expr: sympy.Expr, **place: bool) -> bool:
-        return _dotted(expr) is None and bool(super()._needs_mul_brackets(expr, **place))
+    def _needs_mul_brackets(self, expr: sympy.Expr, **position: bool) -> bool:
+        return _dotted(expr) is None and bool(super()._needs_mul_brackets(expr, **position))
 
     def _print_Pow(self, expr: sympy.Pow) -> str:
         if (total := _dotted(expr.base)) is not None:

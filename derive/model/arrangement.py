@@ -1,4 +1,4 @@
-"""From a parsed formula to a model's terms: their order, their names, and notes on the reading."""
+"""From a parsed formula to a model's terms: their order, their names, and notes on them."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -10,19 +10,21 @@ from derive.model.formula import ERROR_CALLS, FACTOR_CALLS, Formula
 
 
 def arranged(parsed: Formula, fixed: set[Variables]) -> tuple[Terms, list[str]]:
-    """The terms in Type I order. With covariates that is R's: by degree, and then the bars.
+    """Return the terms in Type I order. With covariates that is R's: by degree, the random last.
 
     A random term that repeats a fixed one is left out, if nesting implied it or it is a main
-    effect, and another bar remains. Any other such clash is for the caller to refuse.
+    effect, and another random term remains. Any other such clash is for the caller to refuse.
     """
-    meant = {term for bar in parsed.bars if not bar.implied for term in bar.terms}
-    barred = [term for term in parsed.terms if term.barred]
-    repeats = [term for term in barred if term.variables in fixed]
+    meant = {
+        term for written in parsed.random_terms if not written.implied for term in written.terms
+    }
+    random = [term for term in parsed.terms if term.random]
+    repeats = [term for term in random if term.variables in fixed]
     dropped = [t for t in repeats if t not in meant or len(t.variables) == 1]
-    dropped = dropped if len(dropped) < len(barred) else []
+    dropped = dropped if len(dropped) < len(random) else []
     terms = [term for term in parsed.terms if term not in dropped]
     if any(variable.covariate for term in terms for variable in term.variables):
-        terms = lower_first(t for t in terms if not t.barred) + [t for t in terms if t.barred]
+        terms = lower_first(t for t in terms if not t.random) + [t for t in terms if t.random]
     notes = [
         f"{name} is fixed, so the random term {name} is left out: it has no variance to estimate."
         for name in (term_name(parsed, term) for term in dropped)
@@ -31,25 +33,28 @@ def arranged(parsed: Formula, fixed: set[Variables]) -> tuple[Terms, list[str]]:
 
 
 def in_order(parsed: Formula, term: WrittenTerm) -> list[Variable]:
-    """A term's variables as its name lists them. What is left of a bar comes before the group."""
+    """Return a term's variables as its name lists them: a random term's effects, then its group."""
     naming = list(dict.fromkeys([*parsed.naming, *parsed.variables]))
     ordered = [variable for variable in naming if variable in term.variables]
-    bar = next((bar for bar in parsed.bars if term.barred and term in bar.terms), None)
-    return ordered if bar is None else sorted(ordered, key=bar.group.__contains__)
+    written = next(
+        (written for written in parsed.random_terms if term.random and term in written.terms),
+        None,
+    )
+    return ordered if written is None else sorted(ordered, key=written.group.__contains__)
 
 
 def term_name(parsed: Formula, term: WrittenTerm) -> str:
-    return ":".join(spelling(parsed, variable, term.barred) for variable in in_order(parsed, term))
+    return ":".join(spelling(parsed, variable, term.random) for variable in in_order(parsed, term))
 
 
-def spelling(parsed: Formula, variable: Variable, barred: bool = False) -> str:
+def spelling(parsed: Formula, variable: Variable, random: bool = False) -> str:
     """A variable as written; but a group that is also a covariate becomes ``factor(x)``."""
     name = variable.name
     if variable.covariate:
         return name
     if name in parsed.expressions:
         return parsed.spellings.get(name, f"factor({name})")
-    return name if barred and name in parsed.grouping else parsed.spellings.get(name, name)
+    return name if random and name in parsed.grouping else parsed.spellings.get(name, name)
 
 
 def covariates_of(parsed: Formula, terms: Terms) -> Covariates:
@@ -76,9 +81,9 @@ def is_through_origin(parsed: Formula, fixed: set[Variables]) -> bool:
     return not parsed.intercept and bool(fixed) and all(sloped)
 
 
-def reading_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
+def interpretation_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
     """Where the formula may mean something else to its writer than it does here."""
-    for head, parents in parsed.doubtful:
+    for head, parents in parsed.ambiguous:
         others = [term.variables for term in parsed.terms if Variable(head) not in term.variables]
         if head in ERROR_CALLS:
             yield (
@@ -108,9 +113,9 @@ def reading_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
                 "The intercept is kept in spite of '0 +' or '- 1': a model needs a fixed term, "
                 "so the mean is not forced to be zero."
             )
-    for bar in parsed.bars:
-        factors = [v.name for effect in bar.left for v in effect if not v.covariate]
-        if bar.independent and factors:
+    for written in parsed.random_terms:
+        factors = [v.name for effect in written.left for v in effect if not v.covariate]
+        if written.independent and factors:
             yield (
                 f"Left of ||, the levels of {factors[0]} get independent effects with one "
                 "variance. lme4 lets them be correlated; for that, write a single |. For one "

@@ -1,4 +1,4 @@
-"""The algebra of formulas: what R's operators and lme4's bars do to lists of terms."""
+"""The algebra of formulas: what R's operators and lme4's (...|...) do to lists of terms."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
@@ -19,10 +19,10 @@ Variables: TypeAlias = frozenset[Variable]
 
 
 class WrittenTerm(NamedTuple):
-    """A set of variables, and whether it came from a bar, ``(...|...)``."""
+    """A set of variables, and whether it came from a random-effects term, ``(...|...)``."""
 
     variables: Variables
-    barred: bool = False
+    random: bool = False
 
 
 Terms: TypeAlias = list[WrittenTerm]
@@ -30,7 +30,7 @@ Terms: TypeAlias = list[WrittenTerm]
 ONE = WrittenTerm(frozenset())
 
 
-class Bar(NamedTuple):
+class RandomEffectsTerm(NamedTuple):
     """``(left|group)`` for one group. `implied` marks those that ``/`` or ``*`` brought along."""
 
     left: tuple[tuple[Variable, ...], ...]
@@ -46,7 +46,7 @@ class Bar(NamedTuple):
         effects = [ONE.variables] if self.intercept else []
         for effect in self.left:
             effects += [frozenset(v for v in effect if v.covariate), frozenset(effect)]
-        return distinct(WrittenTerm(effect | self.group, barred=True) for effect in effects)
+        return distinct(WrittenTerm(effect | self.group, random=True) for effect in effects)
 
 
 def distinct(terms: Iterable[WrittenTerm]) -> Terms:

@@ -13,7 +13,7 @@ from derive.model.error_structure import CORRELATIONS, ErrorStructure, is_added,
 from derive.model.expansion import (
     ONE,
     OPERATORS,
-    Bar,
+    RandomEffectsTerm,
     Terms,
     Variable,
     WrittenTerm,
@@ -54,7 +54,7 @@ class Formula:
     `variables` is in the order written. `naming` is too, but has A before B where ``B(A)`` was
     written, and lacks what is only left of a bar. `spellings` holds the factors written as calls,
     `grouping` those written plainly right of a bar, and `sloped` the plain columns left of one.
-    `doubtful` pairs each name that was read as nested, though it is also a call, with its parents.
+    `ambiguous` pairs each name that was read as nested, though it is also a call, with its parents.
     """
 
     response: Expression | None = None
@@ -66,8 +66,8 @@ class Formula:
     spellings: dict[str, str] = field(default_factory=dict)
     grouping: set[str] = field(default_factory=set)
     sloped: list[str] = field(default_factory=list)
-    bars: list[Bar] = field(default_factory=list)
-    doubtful: list[tuple[str, list[str]]] = field(default_factory=list)
+    random_terms: list[RandomEffectsTerm] = field(default_factory=list)
+    ambiguous: list[tuple[str, list[str]]] = field(default_factory=list)
     errors: ErrorStructure = field(default_factory=ErrorStructure)
 
 
@@ -83,7 +83,11 @@ class _Parser(Scanner):
 
     def formula(self) -> Formula:
         self.found.response = self.response()
-        terms = self.bar() if is_lone_bar(self.tokens[self.position :]) else self.expression()
+        terms = (
+            self.random_term()
+            if is_lone_random_term(self.tokens[self.position :])
+            else self.expression()
+        )
         if self.next.kind != "end":
             raise self.unexpected(self.next, "an operator such as +")
         self.found.terms = [term for term in terms if term.variables]
@@ -120,7 +124,7 @@ class _Parser(Scanner):
             if operator.text == "-" and ONE in right:
                 self.found.intercept = False
             if precedence > 1:
-                self.refuse_barred(operator, left + right)
+                self.refuse_random(operator, left + right)
             if operator.text == "%in%":
                 self.name_parents_first(left, right)
             left = combine(left, right)
@@ -130,7 +134,7 @@ class _Parser(Scanner):
         base = self.atom()
         if self.next.text not in ("^", "**"):
             return base
-        self.refuse_barred(self.take(), base)
+        self.refuse_random(self.take(), base)
         exponent = self.take()
         if not re.fullmatch(r"[1-9][0-9]{0,5}", exponent.text):
             raise self.unexpected(exponent, "a whole number, 1 or more,")
@@ -148,8 +152,8 @@ class _Parser(Scanner):
     def atom(self) -> Terms:
         token = self.next
         if token.text == "(":
-            barred = any(depth == 1 and t.text in ("|", "||") for depth, t in self.enclosed())
-            return self.parenthesized(self.bar if barred else self.expression)
+            random = any(depth == 1 and t.text in ("|", "||") for depth, t in self.enclosed())
+            return self.parenthesized(self.random_term if random else self.expression)
         if token.text in ("0", "1") or (token.text, self.ahead(1).text) == ("-", "1"):
             return self.constant()
         if not token.is_name:
@@ -182,7 +186,7 @@ class _Parser(Scanner):
         if token.text == "Error":
             return self.parenthesized(lambda: self.grouped((), True, False))
         if token.text == "diag" and any(inner.text == "|" for _, inner in self.enclosed()):
-            return self.parenthesized(lambda: self.bar(diagonal=True))
+            return self.parenthesized(lambda: self.random_term(diagonal=True))
         if token.text in _UNSUPPORTED:
             raise unknown_function(self, token)
         if not (token.text in _AMBIGUOUS and self.is_nesting(token)):
@@ -195,10 +199,10 @@ class _Parser(Scanner):
                 return self.covariate(read_call(self))
         child = self.column(token.name)
         parent = self.parenthesized(self.parents)
-        self.refuse_barred(token, parent)
+        self.refuse_random(token, parent)
         self.name_parents_first(child, parent)
         if token.text in _AMBIGUOUS or token.text in ERROR_CALLS:
-            self.found.doubtful.append((token.text, sorted(v.name for v in variables_of(parent))))
+            self.found.ambiguous.append((token.text, sorted(v.name for v in variables_of(parent))))
         return within(child, parent)
 
     def is_error_term(self, head: Token, added: bool) -> bool:
@@ -274,12 +278,12 @@ class _Parser(Scanner):
             raise LimitError(f"The formula has more than {MAX_FACTORS} variables. Use fewer.")
         return [WrittenTerm(frozenset({variable}))]
 
-    def bar(self, diagonal: bool = False) -> Terms:
+    def random_term(self, diagonal: bool = False) -> Terms:
         found, first = self.found, self.next
         outer = found.naming, found.intercept, self.side
         found.naming, found.intercept, self.side = [], True, "left"
         effects = lower_first(term for term in self.expression() if term != ONE)
-        self.refuse_barred(first, effects)
+        self.refuse_random(first, effects)
         left = tuple(tuple(v for v in found.naming if v in term.variables) for term in effects)
         intercept = found.intercept
         found.naming, found.intercept, self.side = outer
@@ -304,12 +308,12 @@ class _Parser(Scanner):
         self.found.intercept, self.side = outer
         if both := sorted(v.name for g in groups for effect in left for v in g & set(effect)):
             raise self.error(first, f"{both[0]} is on both sides of the bar. Keep it on one.")
-        bars = [
-            Bar(left, intercept, g, independent, any(g < h for h in groups), diagonal)
+        random_terms = [
+            RandomEffectsTerm(left, intercept, g, independent, any(g < h for h in groups), diagonal)
             for g in groups
         ]
-        self.found.bars += bars
-        return distinct(term for bar in bars for term in bar.terms)
+        self.found.random_terms += random_terms
+        return distinct(term for random_term in random_terms for term in random_term.terms)
 
     def parents(self) -> Terms:
         terms = self.expression()
@@ -327,14 +331,14 @@ class _Parser(Scanner):
             start -= 1
         naming[start:] = sorted(naming[start:], key=children.__contains__)
 
-    def refuse_barred(self, token: Token, terms: Terms) -> None:
-        if any(term.barred for term in terms):
+    def refuse_random(self, token: Token, terms: Terms) -> None:
+        if any(term.random for term in terms):
             raise self.error(
                 token, "A (1|...) term can only be added. Cross or nest inside it, as (1|A:B)."
             )
 
 
-def is_lone_bar(tokens: Iterable[Token]) -> bool:
+def is_lone_random_term(tokens: Iterable[Token]) -> bool:
     """Whether these are one random-effects term without its parentheses, as ``1|batch``."""
     depth, signs = 0, set()
     for token in tokens:

@@ -12,21 +12,21 @@ from derive.model.design import Design, make_design
 from derive.model.terms import Correlated, Model, Term
 
 
-def within(bar: Correlated, term: Term) -> tuple[str, ...]:
-    """The factors of one of the bar's terms that are left of the bar."""
-    return tuple(factor for factor in term.factors if factor not in bar.factors)
+def within(block: Correlated, term: Term) -> tuple[str, ...]:
+    """Return the factors of one of the block's terms that are written left of the ``|``."""
+    return tuple(factor for factor in term.factors if factor not in block.factors)
 
 
 def with_unit_means(design: Design) -> Design:
     """The design with a term for the units' means, where ``(0 + A|g)`` only implies one."""
     model = design.model
-    for bar in design.model.correlated:
-        implied = any(effect.factors and not effect.covariates for effect in bar.effects)
-        if implied and not _has(model.terms, set(bar.factors), set()):
-            means = Term(":".join(bar.factors), bar.factors, True, frozenset(bar.factors))
-            wider = replace(bar, terms=(means.name, *bar.terms), intercept=True)
-            bars = tuple(wider if other == bar else other for other in model.correlated)
-            model = replace(model, terms=(*model.terms, means), correlated=bars)
+    for block in design.model.correlated:
+        implied = any(effect.factors and not effect.covariates for effect in block.effects)
+        if implied and not _has(model.terms, set(block.factors), set()):
+            means = Term(":".join(block.factors), block.factors, True, frozenset(block.factors))
+            wider = replace(block, terms=(means.name, *block.terms), intercept=True)
+            blocks = tuple(wider if other == block else other for other in model.correlated)
+            model = replace(model, terms=(*model.terms, means), correlated=blocks)
     return design if model is design.model else make_design(model, design.layout)
 
 
@@ -56,11 +56,11 @@ def rebased(model: Model, tested: Term) -> Model:
     """Return the model with its correlated effects in the basis for the test of a term."""
     shifted = [name for name in _sloped(model) if _may_shift(model, name, tested)]
     terms = {term.name: term for term in model.terms}
-    for bar in model.correlated:
-        for term in map(model.term, bar.terms):
-            inner, covariates = within(bar, term), set(term.covariates)
+    for block in model.correlated:
+        for term in map(model.term, block.terms):
+            inner, covariates = within(block, term), set(term.covariates)
             margins = (part for size in range(len(inner)) for part in combinations(inner, size))
-            whole = all(_has(model.terms, {*bar.factors, *part}, covariates) for part in margins)
+            whole = all(_has(model.terms, {*block.factors, *part}, covariates) for part in margins)
             terms[term.name] = replace(
                 term,
                 centred=inner if whole and not covariates else (),
@@ -96,9 +96,9 @@ def has_no_origin(model: Model, covariate: str) -> bool:
             among, set(term.factors), rest
         )
 
-    bars = [tuple(map(model.term, bar.terms)) for bar in model.correlated]
+    blocks = [tuple(map(model.term, block.terms)) for block in model.correlated]
     return all(
-        any(term in bar and has_margin(term, bar) for bar in bars)
+        any(term in block and has_margin(term, block) for block in blocks)
         if term.random
         else has_margin(term, model.fixed_terms)
         for term in model.terms

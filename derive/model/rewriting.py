@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from derive.model.formula import is_lone_bar
+from derive.model.formula import is_lone_random_term
 from derive.model.terms import Model, Term
 from derive.model.tokens import Scanner, spelled
 
@@ -15,7 +15,7 @@ def formula_with(model: Model, added: str) -> str:
     'y ~ (1|batch) + Residual(batch)'
     """
     response, tilde, terms = model.formula.strip().rpartition("~")
-    if is_lone_bar(Scanner(terms).tokens):
+    if is_lone_random_term(Scanner(terms).tokens):
         terms = f" ({terms.strip()})"
     return f"{response}{tilde}{terms} + {added}"
 
@@ -30,8 +30,8 @@ def formula_without(model: Model, dropped: Collection[Term], added: str) -> str 
     'log(y) ~ my dose + visit + my dose:visit + (1|site) + us(visit|id)'
     """
     kept = [term for term in model.terms if term not in dropped]
-    in_bars = {name for bar in model.correlated for name in bar.terms}
-    if any(term.random and (term.covariates or term.name in in_bars) for term in kept):
+    correlated = {name for block in model.correlated for name in block.terms}
+    if any(term.random and (term.covariates or term.name in correlated) for term in kept):
         return None
     calls = {each.name for each in model.covariates.expressions if each.operator != "column"}
 

@@ -10,8 +10,8 @@ from derive.model.arrangement import (
     arranged,
     covariates_of,
     in_order,
+    interpretation_notes,
     is_through_origin,
-    reading_notes,
     term_name,
 )
 from derive.model.error_structure import ErrorStructure
@@ -181,7 +181,7 @@ class Model:
         """The fixed factors that a random term crosses with a random one."""
         fixed = {factor for other in self.fixed_terms for factor in other.factors}
         crossed = self.crossed(term)
-        unstructured = any(term.name in bar.terms for bar in self.correlated)
+        unstructured = any(term.name in piece.terms for piece in self.correlated)
         if not term.random or unstructured or set(crossed) <= fixed:
             return ()
         return tuple(factor for factor in crossed if factor in fixed)
@@ -254,13 +254,13 @@ def parse_model(
     fixed = {
         term.variables
         for term in parsed.terms
-        if not term.barred and not any(v.name in drawn and not v.covariate for v in term.variables)
+        if not term.random and not any(v.name in drawn and not v.covariate for v in term.variables)
     }
     written, notes = arranged(parsed, fixed)
     terms: dict[Variables, Term] = {}
     by_name: dict[str, Term] = {}
     for each in written:
-        term = _term(parsed, each, each.barred or each.variables not in fixed)
+        term = _term(parsed, each, each.random or each.variables not in fixed)
         term = replace(term, through_origin=is_through_origin(parsed, fixed))
         _refuse_clash(term, terms.setdefault(each.variables, term))
         _refuse_clash(term, by_name.setdefault(term.name, term))
@@ -276,10 +276,12 @@ def parse_model(
         response if response and response.operator != "column" else None,
         frozenset(parsed.spellings),
         tuple(dict.fromkeys(parsed.sloped)),
-        tuple(dict.fromkeys([*reading_notes(parsed, fixed), *notes])),
+        tuple(dict.fromkeys([*interpretation_notes(parsed, fixed), *notes])),
         parsed.errors,
     )
-    effects = [_term(parsed, WrittenTerm(frozenset(e)), True) for b in parsed.bars for e in b.left]
+    effects = [
+        _term(parsed, WrittenTerm(frozenset(e)), True) for b in parsed.random_terms for e in b.left
+    ]
     return model.nested(_written_nesting(model, effects), {})
 
 
@@ -309,10 +311,10 @@ def _term(parsed: Formula, written: WrittenTerm, random: bool) -> Term:
 
 
 def _correlated(parsed: Formula, terms: Mapping[Variables, Term]) -> tuple[Correlated, ...]:
-    """The bars with more than one column. As in lme4, || does not split a polynomial."""
+    """Return the blocks of correlated effects. As in lme4, || does not split a polynomial."""
     random = {variables for variables, term in terms.items() if term.random}
     found = []
-    for whole in parsed.bars:
+    for whole in parsed.random_terms:
         pieces = [whole]
         narrow = all(
             v.covariate and parsed.expressions[v.name].width == 1 for e in whole.left for v in e
@@ -320,17 +322,17 @@ def _correlated(parsed: Formula, terms: Mapping[Variables, Term]) -> tuple[Corre
         if whole.independent or (whole.diagonal and narrow):
             slopes = [effect for effect in whole.left if all(v.covariate for v in effect)]
             pieces = [whole._replace(left=(effect,), intercept=False) for effect in slopes]
-        for bar in pieces:
-            left = [effect for effect in bar.left if bar.group.union(effect) in random]
-            intercept = bar.intercept and bar.group in random
+        for piece in pieces:
+            left = [effect for effect in piece.left if piece.group.union(effect) in random]
+            intercept = piece.intercept and piece.group in random
             wide = (
                 not v.covariate or parsed.expressions[v.name].width > 1 for e in left for v in e
             )
             if intercept + len(left) > 1 or any(wide):
-                group = _term(parsed, WrittenTerm(bar.group), True)
-                names = tuple(terms[t.variables].name for t in bar.terms if t.variables in random)
+                group = _term(parsed, WrittenTerm(piece.group), True)
+                names = tuple(terms[t.variables].name for t in piece.terms if t.variables in random)
                 effects = tuple(_term(parsed, WrittenTerm(frozenset(e)), True) for e in left)
-                found.append(Correlated(group.factors, names, intercept, effects, bar.diagonal))
+                found.append(Correlated(group.factors, names, intercept, effects, piece.diagonal))
     return tuple(dict.fromkeys(found))
 
 
@@ -370,8 +372,10 @@ def _refuse_clash(term: Term, earlier: Term) -> None:
     if term.name == RESIDUAL or not alike:
         raise ModelError(f"The name {term.name!r} is taken by another term. Rename that column.")
     if term.random != earlier.random:
-        bar = "its random slope" if term.covariates else f"(1|{term.name})"
-        raise ModelError(f"{term.name} is both fixed and random. Keep either {term.name} or {bar}.")
+        written = "its random slope" if term.covariates else f"(1|{term.name})"
+        raise ModelError(
+            f"{term.name} is both fixed and random. Keep either {term.name} or {written}."
+        )
 
 
 def _written_nesting(model: Model, effects: Sequence[Term]) -> list[tuple[str, str]]:

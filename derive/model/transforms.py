@@ -110,9 +110,9 @@ def evaluate(expression: Expression, source: Source) -> list[Shifted]:
 
 
 def _finite(expression: Expression, found: Shifted, source: Source) -> Shifted:
-    if expression.operator != "column" and (place := source.flaw(found.values)):
+    if expression.operator != "column" and (location := source.flaw(found.values)):
         raise DataError(
-            f"{expression.name} is infinite or undefined in {place}. Correct that value, or "
+            f"{expression.name} is infinite or undefined in {location}. Correct that value, or "
             "change the transform."
         )
     return found
@@ -147,13 +147,14 @@ _ONE = Expression("1", "number")
 def _check_range(call: Expression, values: Any, source: Source) -> None:
     if (limit := _LOWER_LIMITS.get(call.operator)) is None:
         return
-    least, place = source.lowest(values)
+    least, location = source.lowest(values)
     if least < limit or (least == limit and call.operator != "sqrt"):
         needed = "of 0 or more" if call.operator == "sqrt" else f"above {limit}"
         inner = call.arguments[0].name
         raise DataError(
-            f"{call.name} needs values {needed}, but {inner} is {least:g} in {place}. Correct it, "
-            f"or add a constant, as in {call.operator}({inner} + {np.floor(limit - least) + 1:g})."
+            f"{call.name} needs values {needed}, but {inner} is {least:g} in {location}. Correct "
+            "it, or add a constant, as in "
+            f"{call.operator}({inner} + {np.floor(limit - least) + 1:g})."
         )
 
 

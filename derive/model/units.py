@@ -18,7 +18,7 @@ def units_of(design: Design) -> list[Term]:
     """
     model = design.model
     groups = [term.factors for term in model.random_terms if not term.covariates]
-    groups += [*(bar.factors for bar in model.correlated), model.errors.unit]
+    groups += [*(block.factors for block in model.correlated), model.errors.unit]
     units = [
         unit
         for unit in dict.fromkeys(unit_term(model, group) for group in groups if group)
@@ -40,7 +40,10 @@ def unit_term(model: Model, factors: Collection[str]) -> Term:
 def _occasions(design: Design, unit: Term) -> Grouping:
     """Group the cells by the fixed factors and the covariates that vary within a unit."""
     layout, model, units = design.layout, design.model, design.grouping(unit)
-    named = [*model.fixed_terms, *(effect for bar in model.correlated for effect in bar.effects)]
+    named = [
+        *model.fixed_terms,
+        *(effect for block in model.correlated for effect in block.effects),
+    ]
     factors = [f for f in model.factors if any(f in term.factors for term in named)]
     factors += filter(None, [model.errors.occasion])
     occasions = layout.grouping([f for f in factors if varies_within(design, f, unit)])
@@ -96,12 +99,12 @@ def _is_alike(design: Design, term: Term, unit: Term, grid: Codes) -> bool:
     if not levels.refines(units) or not all(varies_within(design, f, unit) for f in term.centred):
         return False
     patterns = [design.columns(term, centred=False)]
-    for bar in design.model.correlated:
-        if term.name in bar.terms:
-            if not layout.grouping(bar.factors).refines(units):
+    for block in design.model.correlated:
+        if term.name in block.terms:
+            if not layout.grouping(block.factors).refines(units):
                 return False
             # Each level of a factor left of the bar has its own variance.
-            patterns.append(layout.grouping(within(bar, term)).codes)
+            patterns.append(layout.grouping(within(block, term)).codes)
     same = all((pattern[grid] == pattern[grid[0]]).all() for pattern in patterns)
     return same and _are_grouped_alike(levels.codes[grid])
 

@@ -84,15 +84,15 @@ class Backend(ABC):
         """Whether the component contributes variance to the form: ``A V_k`` is not zero."""
         return bool(self.trace(form, component) != 0)
 
-    def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
-        """Whether these forms depend on only one combination of each unit's effects in a bar, so
+    def sees_one_effect(self, forms: Sequence[MatrixExpr], block: Correlated, zero: Term) -> bool:
+        """Whether these forms depend on only one combination of each unit's correlated effects, so
         that its covariances do not matter. The effects of the term `zero` are taken to be zero."""
-        terms = [self.forms.model.term(name) for name in bar.terms if name != zero.name]
+        terms = [self.forms.model.term(name) for name in block.terms if name != zero.name]
         seen = [
             term for term in terms if any(self.has_variance_from(form, term.name) for form in forms)
         ]
         return len(seen) < 2 and all(
-            term.factors == bar.factors and "poly(" not in term.name for term in seen
+            term.factors == block.factors and "poly(" not in term.name for term in seen
         )
 
     @abstractmethod

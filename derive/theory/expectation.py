@@ -86,17 +86,17 @@ class MeanSquares(Generic[_Backend]):
         # Every term outside `reach` is projected out of the form.
         terms = self.model.terms
         if self.ss in (2, 3):
-            reach = [other for other in terms if other is term or other.contains(term)]
+            involved = [other for other in terms if other is term or other.contains(term)]
         else:
-            reach = list(terms[terms.index(term) :])
+            involved = list(terms[terms.index(term) :])
         components = [
-            *(other.name for other in reach if other.random),
+            *(other.name for other in involved if other.random),
             *self.backend.forms.error_variances,
         ]
         traces = {name: self.backend.trace(form, name) for name in components}
         # A form that involves a term involves all those that contain it.
         own = not term.random and self.backend.involves(form, term)
-        fixed = [other for other in reach if not other.random]
+        fixed = [other for other in involved if not other.random]
         return Expectation(
             df,
             {name: self.backend.difference(t / df, 0) for name, t in traces.items() if t != 0},
@@ -117,10 +117,10 @@ class MeanSquares(Generic[_Backend]):
         if self.ss in (2, 3):
             terms.sort(key=lambda term: term.depth)
         forms = self.backend.forms
-        reached: dict[str, Any] = dict.fromkeys(forms.components, 0)
+        matched: dict[str, Any] = dict.fromkeys(forms.components, 0)
         weights: dict[str, Any] = {}
         for name in (*(term.name for term in terms), *forms.error_variances):
-            missing = self.backend.difference(target.get(name, 0), reached[name])
+            missing = self.backend.difference(target.get(name, 0), matched[name])
             if missing == 0:
                 continue
             # A group with no residual of its own may still have a share in the pooled one.
@@ -131,8 +131,8 @@ class MeanSquares(Generic[_Backend]):
             weights[source] = self.backend.difference(missing / line.coefficients[name], 0)
             for component, coefficient in line.coefficients.items():
                 added = weights[source] * coefficient
-                reached[component] = self.backend.difference(reached[component], -added)
-        missed = (self.backend.difference(target.get(k, 0), reached[k]) for k in forms.error_groups)
+                matched[component] = self.backend.difference(matched[component], -added)
+        missed = (self.backend.difference(target.get(k, 0), matched[k]) for k in forms.error_groups)
         return None if any(gap != 0 for gap in missed) else weights
 
     def denominator(self, term: Term) -> dict[str, Any] | None:

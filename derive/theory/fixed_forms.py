@@ -211,7 +211,9 @@ def calibrated_plan(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixE
     moving = moving_components(backend, numerators, plan.term)
     squares, components = denominators(table, moving, plan.term)
     if lost := unseen(backend, moving, squares):
-        return plan.blocked(f"no mean square is left to measure {listing(lost)}, which moves it")
+        return plan.blocked(
+            f"no mean square is left to measure {listing(lost)}, which adds to its variance"
+        )
     if len(components) > MAX_COMPONENTS:
         return plan.blocked(f"it has over {MAX_COMPONENTS} nuisance terms, too many to calibrate")
     return replace(

@@ -218,9 +218,9 @@ def whatever_covariances(backend: Backend, plan: Plan, forms: Sequence[MatrixExp
         return bare.blocked(f"its law depends on the {cause}")
 
     model = backend.forms.model
-    for bar in model.correlated:
-        if plan.exact and not backend.sees_one_effect(forms, bar, plan.term):
-            return withdrawn(f"covariances of the effects within {':'.join(bar.factors)}")
+    for block in model.correlated:
+        if plan.exact and not backend.sees_one_effect(forms, block, plan.term):
+            return withdrawn(f"covariances of the effects within {':'.join(block.factors)}")
     is_ratio = plan.df2 is not None
     if plan.exact and model.errors.correlation and not (is_ratio and backend.survives(*forms)):
         return withdrawn(f"covariance of the errors within {':'.join(model.errors.unit)}")

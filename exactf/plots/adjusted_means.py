@@ -164,8 +164,8 @@ def _draw(axes: Axes, panel: _Panel, width: float) -> dict[str, Any]:
     comparison, count, key = panel.comparison, len(panel.levels), {}
     values = list(label_values(panel.levels).values())
     scaled = count > 2 and len(values) == count and np.isfinite(values).all()
-    places = np.array(values if scaled and len(set(values)) == count else range(count), float)
-    gap = np.diff(np.sort(places)).min() if count > 1 else 1.0
+    positions = np.array(values if scaled and len(set(values)) == count else range(count), float)
+    gap = np.diff(np.sort(positions)).min() if count > 1 else 1.0
     factor = comparison.factors.index(panel.colour) if panel.colour else None
     names = (
         [""] if factor is None else list(dict.fromkeys(own[factor] for own in comparison.labels))
@@ -177,7 +177,7 @@ def _draw(axes: Axes, panel: _Panel, width: float) -> dict[str, Any]:
         own = [comparison.means[members[v]] if v in members else None for v in panel.levels]
         y, lower, upper = np.transpose([limits_of(mean) for mean in own])
         colour, marker = (GREY, ".") if many else (SERIES[number], MARKERS[number])
-        x = places + (not many) * gap * min(0.09, 0.6 / len(names)) * (
+        x = positions + (not many) * gap * min(0.09, 0.6 / len(names)) * (
             number - (len(names) - 1) / 2
         )
         joined = panel.colour or panel.across == data_of(comparison)[0].model.errors.occasion
@@ -195,7 +195,7 @@ def _draw(axes: Axes, panel: _Panel, width: float) -> dict[str, Any]:
             axes.vlines(x, lower, upper, color=colour, linewidth=1.2 if count <= 60 else 0.4)
         if not panel.colour:
             _annotate(axes, panel, x, np.fmax(y, upper))
-    _name_levels(axes, panel.levels, places, gap, width)
+    _name_levels(axes, panel.levels, positions, gap, width)
     axes.grid(axis="y", color=PALE, linewidth=0.6)
     axes.set_axisbelow(True)
     notes = [panel.title] * bool(panel.title) + [f"a line for each {panel.colour}"] * many
@@ -218,25 +218,27 @@ def _annotate(axes: Axes, panel: _Panel, x: np.ndarray, tops: np.ndarray) -> Non
     if len(members) <= _MOST_LETTERED and len(set(letters.values())) > 1:
         style = literal(7.5, color=INK, ha="center", va="bottom", textcoords="offset points")
         upright = len(members) * max(map(len, letters.values())) > 60
-        for level, place, top in zip(panel.levels, x, tops, strict=True):
+        for level, position, top in zip(panel.levels, x, tops, strict=True):
             if np.isfinite(top):
-                axes.annotate(letters[level], (place, top), (0, 2), rotation=90 * upright, **style)
+                axes.annotate(
+                    letters[level], (position, top), (0, 2), rotation=90 * upright, **style
+                )
         axes.margins(y=0.15)
 
 
 def _name_levels(
-    axes: Axes, levels: list[str], places: np.ndarray, gap: float, width: float
+    axes: Axes, levels: list[str], positions: np.ndarray, gap: float, width: float
 ) -> None:
     """Labels lie flat if they fit, and else stand upright; if they are too many, some are shown."""
-    axes.set_xlim(places.min() - 0.6 * gap, places.max() + 0.6 * gap)
-    unit, order = width / np.ptp(axes.get_xlim()), np.argsort(places)
-    shown = order[spaced(places[order] * unit, 0.11)]
-    room = unit * np.diff(places[shown]).min(initial=np.ptp(axes.get_xlim())) - 0.05
+    axes.set_xlim(positions.min() - 0.6 * gap, positions.max() + 0.6 * gap)
+    unit, order = width / np.ptp(axes.get_xlim()), np.argsort(positions)
+    shown = order[spaced(positions[order] * unit, 0.11)]
+    room = unit * np.diff(positions[shown]).min(initial=np.ptp(axes.get_xlim())) - 0.05
     names = distinct([levels[index] for index in shown], 30)
     flat = [wrapped(name, max(int(room / 0.068), 10), 3) for name in names]
     upright = max(inches(text, 8) for text in flat) > room
     texts = distinct(names, 16) if upright else flat
-    axes.set_xticks(places[shown], texts, rotation=90 * upright, **literal(8))
+    axes.set_xticks(positions[shown], texts, rotation=90 * upright, **literal(8))
 
 
 def _key(axes: Axes, factor: str, marks: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ from numeric.analyses.variance_components.estimates import Components
 from numeric.analyses.variance_components.lines import as_shown
 from numeric.analyses.variance_components.moments import Component
 
-_REACH = 6
+_AXIS_MULTIPLE = 6
 """The axis ends at no more than this many times the largest estimate."""
 
 
@@ -39,7 +39,7 @@ def components(result: Anova | Components) -> Figure:
     if not estimates:
         raise DataError("No variance can be estimated on these data. The result's notes say why.")
     largest = max(map(abs, estimates)) or 1.0
-    end = min(_REACH * largest, max(largest, *(line.upper or 0 for line in lines)))
+    end = min(_AXIS_MULTIPLE * largest, max(largest, *(line.upper or 0 for line in lines)))
 
     names = [term_label(line.term, 26) for line in lines]
     heights = np.array([0.14 * name.count("\n") + 0.26 for name in names])

@@ -50,8 +50,8 @@ def covariates(result: Analysis) -> Figure:
     figure = picture(f"{response} against each covariate{more}", 1 + 2.4 * down)
     key: list[tuple[Any, str]] = []
     first = None
-    for place, name in enumerate(names, start=1):
-        axes = figure.add_subplot(down, across, place, sharey=first)
+    for index, name in enumerate(names, start=1):
+        axes = figure.add_subplot(down, across, index, sharey=first)
         first, x = first or axes, cells.columns[name]
         sloped = [e.name for e in model.covariates.expressions if name in e.columns]
         units = [t for t in model.random_terms if set(t.covariates).intersection(sloped)]
@@ -64,7 +64,7 @@ def covariates(result: Analysis) -> Figure:
             marks = dots(axes, x[own], y[own], color=SERIES[level], alpha=0.7, markersize=size)
             key += [(marks, f"{factor} {layout.cell(member, few)[0]}") for factor in few]
         axes.locator_params(axis="x", nbins=12 // across)
-        dress(axes, name, response if (place - 1) % across == 0 else "")
+        dress(axes, name, response if (index - 1) % across == 0 else "")
     if key:
         legend(figure, key, len(key))
     return figure

@@ -36,8 +36,8 @@ def draws(result: Anova) -> Figure:
     title = "The p-values that other draws would give"
     figure = picture(title, 2.0 * rows + 0.7, 2.5 + 2.5 * columns)
     key: dict[str, Any] = {}
-    for place, (name, p, spread) in enumerate(tests, start=1):
-        axes = figure.add_subplot(rows, columns, place)
+    for index, (name, p, spread) in enumerate(tests, start=1):
+        axes = figure.add_subplot(rows, columns, index)
         key |= _histogram(axes, max(p, _LEAST), spread)
         share = {0.0: "none", 1.0: "all"}.get(spread.rejecting, f"{spread.rejecting:.1%}")
         heading = f"{term_label(name, 42)}\n{share} reject at {spread.alpha:g}"

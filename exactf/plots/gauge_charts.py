@@ -48,11 +48,11 @@ class _Levels:
         labels = [", ".join(cells.layout.cell(cell, factors)) for cell in groups.members]
         return cls(shortened(", ".join(factors), 24), groups, labels)
 
-    def name_ticks(self, axes: Axes, places: np.ndarray) -> None:
-        shown = np.arange(0, len(places), -(-len(places) // _MOST_TICKS))
+    def name_ticks(self, axes: Axes, positions: np.ndarray) -> None:
+        shown = np.arange(0, len(positions), -(-len(positions) // _MOST_TICKS))
         names = distinct([self.labels[level] for level in shown], 12)
         upright = len(names) * (1 + max(map(len, names))) > 44
-        axes.set_xticks(places[shown], names, **literal(7.5, rotation=90 * upright))
+        axes.set_xticks(positions[shown], names, **literal(7.5, rotation=90 * upright))
 
 
 def gauge(result: Gauge) -> Figure:
@@ -122,10 +122,10 @@ def _sources(axes: Axes, result: Gauge) -> None:
     kinds = {"contribution": "percent_contribution", "study variation": "percent_study_variation"}
     kinds |= {"tolerance": "percent_tolerance"} if result.tolerance else {}
     width, handles, tallest = 0.8 / len(kinds), [], 100.0
-    for place, (name, colour) in enumerate(zip(kinds.values(), _COLOURS, strict=False)):
+    for index, (name, colour) in enumerate(zip(kinds.values(), _COLOURS, strict=False)):
         figures = [getattr(source, name) for source in sources.values()]
         heights, lower, upper = np.array([[f.estimate, f.lower, f.upper] for f in figures], float).T
-        x = np.arange(len(sources)) + width * (place + 0.5) - 0.4
+        x = np.arange(len(sources)) + width * (index + 0.5) - 0.4
         handles.append(axes.bar(x, heights, width, color=colour))
         tallest = np.nanmax([tallest, *heights])
         axes.vlines(x, lower, np.minimum(upper, tallest), color=INK, linewidth=0.8)
@@ -173,12 +173,12 @@ def _rows(axes: Axes, cells: Cells, shift: float, levels: _Levels, response: str
     if cells.rows is not None and cells.values is not None:
         codes, values = codes[cells.rows.cell], cells.values
     dots(axes, codes, values + shift, color=GREY, alpha=0.7, markersize=3.5)
-    places = np.arange(levels.groups.size)
-    if len(places) <= _MOST_JOINED:
-        axes.plot(places, _means(cells, levels.groups) + shift, "o-", color=BLUE, ms=3, lw=1)
-    axes.set_xlim(-0.5, len(places) - 0.5)
+    positions = np.arange(levels.groups.size)
+    if len(positions) <= _MOST_JOINED:
+        axes.plot(positions, _means(cells, levels.groups) + shift, "o-", color=BLUE, ms=3, lw=1)
+    axes.set_xlim(-0.5, len(positions) - 0.5)
     dress(axes, x=levels.name, y=response)
-    levels.name_ticks(axes, places)
+    levels.name_ticks(axes, positions)
     _title(axes, f"{shortened(response, 18)} by {levels.name}")
 
 

@@ -55,10 +55,10 @@ def _covers(model: Model) -> dict[str, list[str]]:
     return covers
 
 
-def _places(covers: Mapping[str, list[str]]) -> dict[str, tuple[float, int]]:
-    """Each box's place across and its depth. Boxes lie in the order of their parents.
+def _positions(covers: Mapping[str, list[str]]) -> dict[str, tuple[float, int]]:
+    """Each box's position across and its depth. Boxes lie in the order of their parents.
 
-    A line that skips a depth keeps a place free there, so that it passes behind no box.
+    A line that skips a depth keeps a position free there, so that it passes behind no box.
     """
     depths: dict[str, int] = {}
     for name, parents in covers.items():
@@ -73,8 +73,8 @@ def _places(covers: Mapping[str, list[str]]) -> dict[str, tuple[float, int]]:
             if depths[parent] < depth < depths[name]
         }
         row += [(across[parent], _TOP) for parent in skipping]
-        for place, (_, name) in enumerate(sorted(row, key=lambda entry: entry[0])):
-            across.setdefault(name, place - (len(row) - 1) / 2)
+        for position, (_, name) in enumerate(sorted(row, key=lambda entry: entry[0])):
+            across.setdefault(name, position - (len(row) - 1) / 2)
     return {name: (across[name], depths[name]) for name in covers}
 
 
@@ -85,8 +85,8 @@ def _diagram(model: Model, random: tuple[str, ...], df: Mapping[str, str]) -> Fi
             "Draw a model without the highest interactions."
         )
     covers = _covers(model)
-    places = _places(covers)
-    breadth = 2 * max(abs(x) for x, _ in places.values()) + 1
+    positions = _positions(covers)
+    breadth = 2 * max(abs(x) for x, _ in positions.values()) + 1
     letters, size = (24, 9) if breadth <= 4 else (16, 8) if breadth <= 7 else (12, 7.5)
     texts = {_TOP: "Mean\n1 df"}
     for name, value in df.items():
@@ -96,15 +96,15 @@ def _diagram(model: Model, random: tuple[str, ...], df: Mapping[str, str]) -> Fi
         )
         texts[name] = f"{f'({label})' if name in random else label}\n{count}"
     step = max(inches(text, size) for text in texts.values()) + 0.24
-    lines = np.zeros(places[RESIDUAL][1] + 1)
-    for name, (_, depth) in places.items():
+    lines = np.zeros(positions[RESIDUAL][1] + 1)
+    for name, (_, depth) in positions.items():
         lines[depth] = max(lines[depth], texts[name].count("\n") + 1)
     heights = lines * size / 58 + 0.14
     gap = 0.26 if breadth <= 4 else 0.5
     bottoms = np.cumsum(heights + gap) - gap
 
     def point(name: str, side: float = 0) -> tuple[float, float]:
-        x, depth = places[name]
+        x, depth = positions[name]
         own = (texts[name].count("\n") + 1) * size / 58
         return x, bottoms[depth] - heights[depth] / 2 + side * own / 2
 

@@ -104,7 +104,7 @@ def distinct(labels: Sequence[object], most: int) -> list[str]:
 def _shared(texts: Sequence[str]) -> int:
     """How many characters all the texts begin with."""
     columns = enumerate(zip(*texts, strict=False))
-    return next((place for place, column in columns if len(set(column)) > 1), min(map(len, texts)))
+    return next((index for index, column in columns if len(set(column)) > 1), min(map(len, texts)))
 
 
 def term_label(name: str, width: int) -> str:

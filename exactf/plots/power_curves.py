@@ -28,8 +28,10 @@ def power(result: PowerCurve) -> Figure:
     (line,) = axes.plot(x, y, "o-", color=BLUE, markersize=3 * (len(x) <= 50), clip_on=False)
     key: list[tuple[object, str]] = [(line, "simulated power" if result.simulations else "power")]
     if result.standard_error is not None:
-        reach = 2 * np.take(result.standard_error, order)
-        band = axes.fill_between(x, y - reach, y + reach, color=BLUE, alpha=0.2, linewidth=0)
+        half_width = 2 * np.take(result.standard_error, order)
+        band = axes.fill_between(
+            x, y - half_width, y + half_width, color=BLUE, alpha=0.2, linewidth=0
+        )
         key.append((band, "two standard errors"))
     if result.lower_bound is not None and not np.allclose(result.lower_bound, result.power):
         (bound,) = axes.plot(x, np.take(result.lower_bound, order), "--", color=ORANGE)

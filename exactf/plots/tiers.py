@@ -34,7 +34,7 @@ class Tier:
 
 @dataclass(frozen=True)
 class _Lettering:
-    places: Sequence[float]
+    positions: Sequence[float]
     texts: Sequence[str]
     upright: bool = False
     complete: bool = True
@@ -87,13 +87,13 @@ def tiered_chart(
     middles = (floors[:-1] + floors[1:]) / 2
     for tier, lettering, middle, floor in zip(tiers, letterings, middles, floors, strict=False):
         style = literal(_SIZE, ha="center", va="center", color=INK, in_layout=False)
-        for place, text in zip(lettering.places, lettering.texts, strict=True):
-            strip.text(place, middle, text, rotation=90 * lettering.upright, **style)
+        for position, text in zip(lettering.positions, lettering.texts, strict=True):
+            strip.text(position, middle, text, rotation=90 * lettering.upright, **style)
         if lettering.complete:
             strip.vlines(tier.edges, floor, 2 * middle - floor, color=PALE, linewidth=0.8)
         elif len(lettering.texts) > 1:
             top = 2 * middle - floor
-            strip.vlines(lettering.places, top - 0.04, top, color=GREY, linewidth=0.8)
+            strip.vlines(lettering.positions, top - 0.04, top, color=GREY, linewidth=0.8)
         if tier is not tiers[-1] and tier.groups.size <= _MOST_RULES // 3:
             for edge in tier.edges[1:-1]:
                 axes.axvline(edge, color=PALE, linewidth=0.8, zorder=1)
@@ -136,9 +136,11 @@ def _letter(layout: Layout, tier: Tier, unit: float, outermost: bool) -> _Letter
     return _Lettering([tier.edges[-1] / 2], [summary], complete=False)
 
 
-def spaced(places: np.ndarray, gap: float) -> list[int]:
-    """Which of these ascending places to label, so that no two are closer than `gap`."""
+def spaced(positions: np.ndarray, gap: float) -> list[int]:
+    """Which of these ascending positions to label, so that no two are closer than `gap`."""
     chosen = [0]
-    while (following := int(np.searchsorted(places, places[chosen[-1]] + gap))) < len(places):
+    while (following := int(np.searchsorted(positions, positions[chosen[-1]] + gap))) < len(
+        positions
+    ):
         chosen.append(following)
     return chosen

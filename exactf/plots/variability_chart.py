@@ -55,9 +55,9 @@ def variability(result: Analysis) -> Figure:
         # The golden ratio spreads the rows evenly across their cell, so that ties show.
         jitter = np.empty(layout.rows)
         jitter[np.argsort(cells.rows.cell)] = np.arange(layout.rows) * 0.618034 % 1 - 0.5
-        places = x[cells.rows.cell] + 0.4 * jitter
+        positions = x[cells.rows.cell] + 0.4 * jitter
         colour = GREY if layout.rows <= 5000 else "#b8c1ca"
-        rows = dots(axes, places, cells.values + shift, color=colour, alpha=0.7, markersize=size)
+        rows = dots(axes, positions, cells.values + shift, color=colour, alpha=0.7, markersize=size)
         key.append((rows, "row"))
     if few and replicated and (cells.rows is None or layout.rows > _CROWDED_CELL * layout.size):
         deviations = cell_deviations(cells)

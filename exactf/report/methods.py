@@ -98,10 +98,12 @@ def _model(model: Model) -> Sentences:
     if model.covariates:
         kind = "numerical covariates" if len(model.covariates) > 1 else "a numerical covariate"
         yield (f"It took {listing(model.covariates, 12)} as {kind}",)
-    if bars := listing(":".join(bar.factors) for bar in model.correlated if not bar.diagonal):
-        yield (f"The random effects within {bars} had an unstructured covariance",)
-    if bars := listing(":".join(bar.factors) for bar in model.correlated if bar.diagonal):
-        yield (f"The random effects within {bars} were independent, each with its own variance",)
+    if names := listing(
+        ":".join(block.factors) for block in model.correlated if not block.diagonal
+    ):
+        yield (f"The random effects within {names} had an unstructured covariance",)
+    if names := listing(":".join(block.factors) for block in model.correlated if block.diagonal):
+        yield (f"The random effects within {names} were independent, each with its own variance",)
     if errors.weights:
         yield (f"Each error's variance was inversely proportional to {errors.weights}",)
     if errors.groups:

@@ -33,7 +33,7 @@ _NEGLIGIBLE = 1e-13
 _FARTHEST = 1e140
 _MOST_DF = 1e15
 _BLOCK = 2**15
-_MOST_CORNERS = 20_000
+_MOST_VERTICES = 20_000
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,8 @@ def _upper_tail(weights: NDArray[Any], df: NDArray[Any], shifts: NDArray[Any], x
     height = math.exp(log_chernoff_bound(saddle)) / (math.pi * saddle)
     if height == 0:
         return Tail(0.0, 0.0)
-    corners, remainder = integrand.descend(saddle)
-    area, error = integrand.integrate(saddle, corners)
+    vertices, remainder = integrand.descend(saddle)
+    area, error = integrand.integrate(saddle, vertices)
     cancelled = float(orders @ np.abs(np.log1p(-saddle / poles))) + abs(saddle * x)
     cancelled += float(shifts @ np.abs(saddle / (poles - saddle))) / 2
     rounding = 8 * _EPSILON * (4 + cancelled) * area
@@ -158,7 +158,7 @@ class _Integrand:
         return s
 
     def descend(self, saddle: float) -> tuple[NDArray[Any], float]:
-        """Return the path's corners, as offsets from the saddlepoint, and a bound on the rest.
+        """Return the path's vertices, as offsets from the saddlepoint, and a bound on the rest.
 
         Central terms give ``Im g' > 0`` above the real axis, so going downhill crosses no cut.
         Each side is short enough, beside the nearest pole and g's first two derivatives, for the
@@ -167,9 +167,9 @@ class _Integrand:
         gaps = self.poles - saddle
         level = float(self.orders @ np.log(np.abs(gaps)))
         slowest_decay = min(1.0, float(self.orders.min()))
-        corners = [0j]
+        vertices = [0j]
         while True:
-            offset = corners[-1]
+            offset = vertices[-1]
             inverse = 1 / (gaps - offset)
             nearness = np.abs(inverse)
             slope = complex(self._slope(inverse))
@@ -181,24 +181,24 @@ class _Integrand:
                     changes = self.residues / gaps * (offset * inverse).real
                     log_size += float((changes - np.minimum(exponents, 0)).sum())
                 remainder = math.exp(min(log_size, 700)) * (abs(offset) + saddle) / slowest_decay
-                if remainder < _NEGLIGIBLE * abs(corners[1]) or abs(offset) > _FARTHEST:
-                    return np.array(corners), remainder
+                if remainder < _NEGLIGIBLE * abs(vertices[1]) or abs(offset) > _FARTHEST:
+                    return np.array(vertices), remainder
             bend = math.sqrt(self._curvature(nearness))
             step = 1 / max(1.4 * float(nearness.max()), bend / 1.6, abs(slope) / 6)
             downhill = -abs(slope) / slope if offset else 1j
             if self.residues is not None and downhill.imag < abs(downhill.real):
                 downhill = complex(math.copysign(1, downhill.real), 1) / math.sqrt(2)
-            corners.append(offset + step * downhill)
-            if len(corners) > _MOST_CORNERS:
+            vertices.append(offset + step * downhill)
+            if len(vertices) > _MOST_VERTICES:
                 raise LimitError("This tail probability could not be found to full accuracy.")
 
-    def integrate(self, saddle: float, corners: NDArray[Any]) -> tuple[float, float]:
+    def integrate(self, saddle: float, vertices: NDArray[Any]) -> tuple[float, float]:
         """Return ``Im`` of the integral of ``exp(g(s) - g(saddle))``, and its quadrature error.
 
         The path's mirror image below the real axis doubles this part and cancels the real one.
         """
-        sides = np.diff(corners)
-        offsets = (corners[:-1, None] + sides[:, None] * _NODES).ravel()
+        sides = np.diff(vertices)
+        offsets = (vertices[:-1, None] + sides[:, None] * _NODES).ravel()
         exponent = -self.x * offsets
         width = max(1, _BLOCK // len(offsets))
         for start in range(0, len(self.poles), width):

@@ -52,9 +52,9 @@ class Greatest:
 def greatest_tail(C: Floats, coefficients: Floats) -> Greatest:
     """Search the unit box. `coefficients` has an axis for each of its sides, and then V's two."""
     sides, order = coefficients.shape[:-2], len(C)
-    corners = np.array(list(product((0, 1), repeat=len(sides))))
-    vertices = np.ravel_multi_index(tuple((corners * (np.array(sides) - 1)).T), sides)
-    neighbours = vertices + 1 - 2 * corners[:, -1]
+    bits = np.array(list(product((0, 1), repeat=len(sides))))
+    vertices = np.ravel_multi_index(tuple((bits * (np.array(sides) - 1)).T), sides)
+    neighbours = vertices + 1 - 2 * bits[:, -1]
     cost = np.prod(sides) * (100 + 8 * order + order**3 / 250)
     chunk = max(1, _ENTRIES // coefficients.size)
     least = 1e-11 * np.trace(coefficients, axis1=-2, axis2=-1).max()
@@ -71,7 +71,7 @@ def greatest_tail(C: Floats, coefficients: Floats) -> Greatest:
             box, vertex = np.unravel_index(tails.argmax(), tails.shape)
             if tails[box, vertex] > best:
                 best, worst = float(tails[box, vertex]), hull.matrices[box, indices[box, vertex]]
-                point = np.where(corners[vertex], *boxes[part][box, ::-1])
+                point = np.where(bits[vertex], *boxes[part][box, ::-1])
             bounds[part] = hull.bounds(best * (1 + TOLERANCE))
             widths = boxes[part, 1] - boxes[part, 0]
             # Beside a singular covariance the change never shrinks, but the width does.

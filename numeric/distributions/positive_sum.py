@@ -54,7 +54,7 @@ def positive_score(weights: Floats, df: Floats) -> Floats:
             return chi_square_log_mgf(rates[rows], orders[rows], s)
 
         peak = -(orders * np.log1p(-saddle[:, None] * rates)).sum(axis=1) - np.log(saddle)
-        scores[sums.rows] = tail_score(log_mgf, saddle, peak, sums.reach, sums.side)
+        scores[sums.rows] = tail_score(log_mgf, saddle, peak, sums.half_width, sums.side)
     return sums.signs * scores
 
 
@@ -74,7 +74,7 @@ class Sums:
         self.units = 0.5 / top[rows]
         self.rates, self.orders = rates, orders = weights[rows] / top[rows, None], orders[rows]
         self.saddle, self.width = saddle, width = _saddlepoint(rates, orders)
-        self.reach = np.minimum(np.minimum(saddle, 1 - saddle), 2 * width)
+        self.half_width = np.minimum(np.minimum(saddle, 1 - saddle), 2 * width)
         # The side of the sum with more df acts as exp(drift s), which falls away one way. Where
         # both have as many, the integrand is a bell, and the path is best straight.
         slopes = rates / (1 - saddle[:, None] * rates)
@@ -105,7 +105,7 @@ def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
 
 
 def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
-    """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the reach.
+    """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the half-width.
 
     Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
     singularity that angle has turned, so the slope seems huge and the search comes back.
@@ -157,24 +157,24 @@ def chi_square_log_mgf(rates: Floats, orders: Floats, s: NDArray[Any]) -> NDArra
 
 
 def tail_score(
-    log_mgf: LogMGF, saddle: Floats, peak: Floats, reach: Floats, side: Floats
+    log_mgf: LogMGF, saddle: Floats, peak: Floats, half_width: Floats, side: Floats
 ) -> Floats:
     """The score of each sum's probability of being positive, from its moment generating function.
 
-    `peak` is ``log(M(s) / s)`` at `saddle`. `reach` is about its width, and no more than the way to
-    a singularity. `side` is how to bend the path first: from -1 for left to 1 for right.
+    `peak` is ``log(M(s) / s)`` at `saddle`. `half_width` is about that of the peak, and at most the
+    distance to a singularity. `side` bends the first path: from -1 for left to 1 for right.
     """
     rows, areas, length = np.arange(len(saddle)), np.empty(len(saddle)), _STRETCH
     for bend, step in _PATHS:
         whole, halved, length = _trapezoid(
-            log_mgf, rows, saddle, reach, bend * side, peak, step, min(length, 3 * _STRETCH)
+            log_mgf, rows, saddle, half_width, bend * side, peak, step, min(length, 3 * _STRETCH)
         )
         areas[rows] = whole
         # On a path that climbs far above the peak, the two rules can agree by chance.
         settled = (np.abs(whole - halved) <= _HALVED * whole) & (whole > 0) & (whole < 1e4)
         rows = rows[~settled]
         if not len(rows):
-            log_tail = np.minimum(peak + np.log(areas * reach / np.pi), -1e-300)
+            log_tail = np.minimum(peak + np.log(areas * half_width / np.pi), -1e-300)
             return np.minimum(-special.ndtri_exp(log_tail), CERTAIN)
     raise LimitError(_INACCURATE)
 
@@ -183,7 +183,7 @@ def _trapezoid(
     log_mgf: LogMGF,
     rows: NDArray[np.intp],
     saddle: Floats,
-    reach: Floats,
+    half_width: Floats,
     bend: Floats,
     peak: Floats,
     step: float,
@@ -196,7 +196,7 @@ def _trapezoid(
     while len(going) and done * step < _FARTHEST:
         u, own = step * np.arange(done + 1, done + count + 1), rows[going]
         sinh, cosh, bent = np.sinh(u), np.cosh(u), bend[own, None]
-        s = saddle[own, None] + reach[own, None] * (bent * (cosh - 1) + 1j * sinh)
+        s = saddle[own, None] + half_width[own, None] * (bent * (cosh - 1) + 1j * sinh)
         exponent = log_mgf(own, s) - peak[own, None]
         exponent.real = np.minimum(exponent.real, 100)
         terms = np.exp(exponent) * (bent * sinh + 1j * cosh) / s

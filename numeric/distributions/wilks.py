@@ -49,6 +49,6 @@ def inverted_tail(statistic: Floats, p: int, q: int, df: int) -> Floats:
         rising = (special.digamma(less + b) - special.digamma(less)).sum(axis=1) > statistic + 1 / s
         low, high = np.where(rising, low, s), np.where(rising, s, high)
     curvature = (special.zeta(2, less) - special.zeta(2, less + b)).sum(axis=1) + s**-2
-    reach = np.minimum(np.minimum(s, a[-1] - s), 2 / np.sqrt(curvature))
-    peak = log_mgf(np.arange(len(s)), (s + 1e-9j * reach)[:, None])[:, 0].real - np.log(s)
-    return special.ndtr(-tail_score(log_mgf, s, peak, reach, np.ones(len(s))))
+    half_width = np.minimum(np.minimum(s, a[-1] - s), 2 / np.sqrt(curvature))
+    peak = log_mgf(np.arange(len(s)), (s + 1e-9j * half_width)[:, None])[:, 0].real - np.log(s)
+    return special.ndtr(-tail_score(log_mgf, s, peak, half_width, np.ones(len(s))))

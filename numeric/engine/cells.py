@@ -41,7 +41,7 @@ class Cells:
 
     `means` and `values` (the kept rows' responses) have `offset` taken off, so that a large
     mean costs no digits. `rows` and `values` are None for summaries and for lazy frames.
-    `notes` report the rows dropped and whatever the reader guessed or doubts.
+    `notes` report the rows dropped and whatever the reader guessed or warns of.
 
     With covariates, a cell's rows share their values too, unless the cells are `compressed`:
     stand-ins that give every linear model the same result, but that no row belongs to. `rows` is

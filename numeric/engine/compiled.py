@@ -253,34 +253,37 @@ class CompiledBackend(Backend):
         block = self._block(term, self._free_origins(term, [form]))
         return self._identities.has_variance_from(self.evaluate(form), self.operators.gram(block))
 
-    def sees_one_effect(self, forms: Sequence[MatrixExpr], bar: Correlated, zero: Term) -> bool:
+    def sees_one_effect(self, forms: Sequence[MatrixExpr], block: Correlated, zero: Term) -> bool:
         """Whether the forms' totals by unit have rank one over the correlated effects."""
-        if len(self._effect_columns(bar, zero)) < 2:
+        if len(self._effect_columns(block, zero)) < 2:
             return True
-        effects = np.hstack([self._unit_totals(self.evaluate(form), bar, zero) for form in forms])
+        effects = np.hstack([self._unit_totals(self.evaluate(form), block, zero) for form in forms])
         lesser = np.linalg.eigh(np.inner(effects, effects))[1][:, :-1]
         return bool(np.linalg.norm(lesser.T @ effects) <= 100 * IDENTITY_TOLERANCE)
 
     @remembered
-    def _effect_columns(self, bar: Correlated, zero: Term) -> list[Floats]:
+    def _effect_columns(self, block: Correlated, zero: Term) -> list[Floats]:
         """Return a unit-length column for each of a unit's correlated effects but `zero`."""
         layout, columns = self.design.layout, []
-        terms = [self.design.model.term(name) for name in bar.terms if name != zero.name]
+        terms = [self.design.model.term(name) for name in block.terms if name != zero.name]
         for term in terms:
             # Nesting spans a margin, but only a correlated term gives it its own variance.
             margins = [other for other in terms if set(term.factors) <= set(other.factors)]
             values = values_of(self._block(term, free_origins(term, margins)))
-            block = Scaled(layout.grouping(within(bar, term)), values)
-            columns += list(as_dense([block], layout.size).T)
+            scaled = Scaled(layout.grouping(within(block, term)), values)
+            columns += list(as_dense([scaled], layout.size).T)
         return [column / max(np.linalg.norm(column), 1e-300) for column in columns]
 
     @remembered
-    def _unit_totals(self, form: Form, bar: Correlated, zero: Term) -> Floats:
+    def _unit_totals(self, form: Form, block: Correlated, zero: Term) -> Floats:
         """Return, for each of those columns, its totals by unit with two random contrasts.
 
         One would not tell, if all units had the same share in each of the form's df.
         """
-        units, columns = self.design.layout.grouping(bar.factors), self._effect_columns(bar, zero)
+        units, columns = (
+            self.design.layout.grouping(block.factors),
+            self._effect_columns(block, zero),
+        )
         weights, seen = form.weights / form.weights.max(), [np.zeros((len(columns), 1))]
         for number in range(min(2, form.space.rank)):
             probe = self._identities.probe(form, number)[:, 0] * weights

@@ -27,9 +27,9 @@ def layout_notes(kernel: Kernel) -> list[str]:
         *(_between(kernel, term) for term in model.fixed_terms),
         *_origins(kernel, outside=False),
     ]
-    if bars := listing(":".join(bar.factors) for bar in model.correlated):
+    if names := listing(":".join(block.factors) for block in model.correlated):
         notes.append(
-            f"The effects within {bars} may be correlated. The expected mean squares and the "
+            f"The effects within {names} may be correlated. The expected mean squares and the "
             "components take them as independent; the tests do not. fit estimates the covariances."
         )
     if model.errors.correlation:
@@ -108,9 +108,9 @@ def _scope(kernel: Kernel, term: Term, df: int, ss: SSType) -> str:
     fitted = {name for other in _adjusted_for(kernel, term, ss) for name in other.covariates}
     if ignored := listing(name for name in _at_zero(kernel, term, 3) if name not in fitted):
         origin += f", ignoring {ignored}"
-    for bar in kernel.design.model.correlated:
-        inner = dict.fromkeys(f for effect in bar.effects for f in effect.factors)
-        if inner and bar.intercept and term.name == bar.terms[0]:
+    for block in kernel.design.model.correlated:
+        inner = dict.fromkeys(f for effect in block.effects for f in effect.factors)
+        if inner and block.intercept and term.name == block.terms[0]:
             origin += f", for its means over the levels of {listing(inner)}"
     if term.random or df >= (own := own_df(kernel.backend, term)):
         return origin

@@ -205,7 +205,7 @@ class RepeatedMeasures:
 def _is_spherical(backend: "CompiledBackend", term: Term) -> bool:
     """Return whether the model gives all of a fixed term's contrasts one variance."""
     model, form = backend.design.model, backend.forms.hypothesis(term)
-    uncorrelated = all(backend.sees_one_effect([form], bar, term) for bar in model.correlated)
+    uncorrelated = all(backend.sees_one_effect([form], block, term) for block in model.correlated)
     return uncorrelated and all(
         backend.is_scaled_projector(form, t.name) for t in model.random_terms
     )

@@ -120,10 +120,10 @@ def held_table(model: Model, file: DataFile) -> Table:
     """
     table = table_of(model, file)
     table = table.in_memory(wanted_names(model)) if isinstance(table, LazyTable) else table
-    places = table.find(list(dict.fromkeys([*model.factors, *model.measured_columns])), [])
+    indices = table.find(list(dict.fromkeys([*model.factors, *model.measured_columns])), [])
     rows, blank = np.arange(table.size), np.full(table.size, np.nan)
     columns = [
-        taken(table.column(at), rows) if at in places else blank for at in range(len(table.names))
+        taken(table.column(at), rows) if at in indices else blank for at in range(len(table.names))
     ]
     table = replace(table, column=columns.__getitem__, notes=())
     unanswered = replace(model, response=None, transform=None)

@@ -23,12 +23,12 @@ _MOST_NODES = 300
 
 
 def square_cells(sizes: Sequence[int], sides: Sequence[int]) -> Codes:
-    """Return a row of levels for each cell. The factors at the places in `sides` form a square;
+    """Return a row of levels for each cell. The factors at the indices in `sides` form a square;
     the first of them may have any multiple of its order. All the others cross it."""
     order, letters = sizes[sides[1]], sides[2:]
     if sizes[sides[0]] % order:
         raise OptionError(f"{sizes[sides[0]]} subjects cannot share {order} sequences equally.")
-    free = [1 if place in letters else size for place, size in enumerate(sizes)]
+    free = [1 if index in letters else size for index, size in enumerate(sizes)]
     _refuse_many(int(np.prod(free, dtype=float)))
     cells = np.array(list(product(*map(range, free))))
     rows, columns = cells[:, sides[0]] % order, cells[:, sides[1]]
@@ -69,7 +69,7 @@ def block_cells(v: int, b: int, k: int) -> Codes:
     """Return the treatment and the block of each plot in balanced incomplete blocks."""
     _refuse_many(b * k)
     blocks = _balanced_blocks(v, b, k)
-    return np.array([(level, place) for place, block in enumerate(blocks) for level in block])
+    return np.array([(level, index) for index, block in enumerate(blocks) for level in block])
 
 
 @lru_cache(maxsize=32)

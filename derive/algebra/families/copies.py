@@ -50,12 +50,12 @@ def copied(model: Model, layout: Layout, numbers: Mapping[str, int]) -> Layout:
 
     A repeated factor's levels are numbered from 1. One within it has its label and the copy's.
     """
-    places = np.array(list(product(*map(range, numbers.values()))))
-    cells = np.tile(np.arange(layout.size), len(places))
-    copy = dict(zip(numbers, np.repeat(places, layout.size, axis=0).T.tolist(), strict=True))
+    indices = np.array(list(product(*map(range, numbers.values()))))
+    cells = np.tile(np.arange(layout.size), len(indices))
+    copy = dict(zip(numbers, np.repeat(indices, layout.size, axis=0).T.tolist(), strict=True))
     labels, codes = [], []
-    for place, (factor, within) in enumerate(_renewed(model, layout, numbers).items()):
-        own, old = layout.labels[place], layout.codes[place][cells].tolist()
+    for position, (factor, within) in enumerate(_renewed(model, layout, numbers).items()):
+        own, old = layout.labels[position], layout.codes[position][cells].tolist()
         keys = list(zip(old, *(copy[name] for name in within), strict=True))
         index = {key: code for code, key in enumerate(dict.fromkeys(keys))}
         names = [

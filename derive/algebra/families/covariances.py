@@ -87,7 +87,7 @@ def _is_rational(part: sympy.Basic) -> bool:
 def _can_be_definite(matrix: sympy.Matrix) -> bool:
     """False if it is a matrix of numbers that is not positive definite, or always singular."""
     symbols = sorted(matrix.free_symbols, key=sympy.default_sort_key)
-    point = {x: sympy.Rational(sympy.prime(9 + place), 1009) for place, x in enumerate(symbols)}
+    point = {x: sympy.Rational(sympy.prime(9 + index), 1009) for index, x in enumerate(symbols)}
     numbers = matrix.xreplace(point)
     if not all(entry.is_Rational for entry in numbers):
         return False

@@ -224,7 +224,7 @@ class NestedBackend(SymbolicBackend):
         model, cells = self.forms.model, [(0,) * self.depth]
         for stage in reversed(range(self.depth)):
             cells += [tuple(j * (d == stage) for d in range(self.depth)) for j in (1, 2)]
-        counts = {cell: place for place, cell in enumerate(cells, start=1)}
+        counts = {cell: index for index, cell in enumerate(cells, start=1)}
         layout = layout_from_mapping(counts, self.stages)
         return counts, ExactBackend(Design(model, layout, ()), Rationals())
 

@@ -31,7 +31,7 @@ from derive.theory.multivariate import UnitTable
 class Occasions(ABC):
     """`factors`, with `shape` levels, index a unit's `size` occasions; `order` says how, in words.
 
-    Every slice has the same `places`: for each of its rows, a unit and an occasion.
+    Every slice has the same `observed`: for each of its rows, a unit and an occasion.
     """
 
     unit_factors: frozenset[str]
@@ -39,7 +39,7 @@ class Occasions(ABC):
     shape: Sequence[int]
     size: int
     order: str
-    places: Sequence[tuple[int, int]]
+    observed: Sequence[tuple[int, int]]
     multiplicities: Sequence[sympy.Expr]
 
     @abstractmethod
@@ -71,7 +71,7 @@ class BalancedOccasions(Occasions, UnitTable):
             )
         self.shape = [int(backend.levels[factor]) for factor in self.factors]
         self.size = prod(self.shape)
-        self.places = [(0, occasion) for occasion in range(min(self.size, MAX_OCCASIONS))]
+        self.observed = [(0, occasion) for occasion in range(min(self.size, MAX_OCCASIONS))]
         self.order = f"the levels of {listing(self.factors)}"
         self.order += ", the last changing fastest" * (len(self.factors) > 1)
         self._between = [s for s in strata_of(model, unit) if s in backend.identity()]
@@ -111,9 +111,9 @@ class BalancedOccasions(Occasions, UnitTable):
                 mean, same = np.full((size, size), fmpq(1, size)), np.eye(size, dtype=object)
                 kept = same - mean if factor in contrasted else same
                 within = np.kron(within, kept if factor in stratum else mean)
-            for place, between in enumerate(self._between):
+            for index, between in enumerate(self._between):
                 if contrasted & self._unit <= between <= stratum:
-                    slices[place] += fmpq_mat(within.tolist())
+                    slices[index] += fmpq_mat(within.tolist())
         return slices
 
     def slices(self, form: MatrixExpr) -> list[fmpq_mat]:
@@ -162,7 +162,7 @@ class LayoutOccasions(Occasions):
                 f"{MAX_OCCASIONS}. Use fewer, or let the units share their occasions' labels."
             )
         occasions = list(product(*labels))
-        self.places = [
+        self.observed = [
             (owner, occasions.index(tuple(columns[name][cell] for name in self.factors)))
             for cell, owner in enumerate(units)
         ]
@@ -172,7 +172,7 @@ class LayoutOccasions(Occasions):
         self._unit = unit_term(design.model, unit)
 
     def unit_tables(self) -> list[UnitTable]:
-        units, occasions = np.array(self.places).T
+        units, occasions = np.array(self.observed).T
         if len(units) < (units.max() + 1) * self.size:
             return []
         grid = np.lexsort([occasions, units]).reshape(-1, self.size)

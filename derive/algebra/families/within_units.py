@@ -60,8 +60,8 @@ class WithinUnits(SymbolicBackend):
         typical |= dict.fromkeys(matrix.diagonal().free_symbols | self.rows.free_symbols, fmpq(9))
         super().__init__(plain.forms, Functions(typical, typical), {})
         self.correlations = plain.correlations
-        size, patterns = len(occasions.places), dict[sympy.Expr, fmpq_mat]()
-        for (i, first), (j, second) in product(enumerate(occasions.places), repeat=2):
+        size, patterns = len(occasions.observed), dict[sympy.Expr, fmpq_mat]()
+        for (i, first), (j, second) in product(enumerate(occasions.observed), repeat=2):
             if first[0] == second[0]:
                 entry = matrix[first[1], second[1]]
                 if entry not in patterns:
@@ -75,11 +75,11 @@ class WithinUnits(SymbolicBackend):
     def errors_on(self, cells: ExactBackend | PatternBackend) -> list[list[sympy.Expr]]:
         """Return the errors' ``V_k`` for this design's cells, or for a pattern that it repeats."""
         named = self.occasions.factors if self.chooser else ()
-        places, zero = (
-            LayoutOccasions(cells, self.occasions.unit_factors, named).places,
+        observed, zero = (
+            LayoutOccasions(cells, self.occasions.unit_factors, named).observed,
             sympy.S.Zero,
         )
-        return [[self.matrix[i, j] if a == b else zero for b, j in places] for a, i in places]
+        return [[self.matrix[i, j] if a == b else zero for b, j in observed] for a, i in observed]
 
     def evaluate(self, expr: MatrixExpr) -> Any:
         return self.plain.evaluate(expr)
@@ -202,9 +202,9 @@ class WithinUnits(SymbolicBackend):
             return []
         gaps = fmpq_mat([[a - b for a, b in zip(*both, strict=True)] for both in sides])
         equations = []
-        for place in echelon(gaps.transpose()):
-            whole = lcm(*(int(x.q) for x in sides[place][0]))
-            left, right = (self._value([whole * x for x in side]) for side in sides[place])
+        for index in echelon(gaps.transpose()):
+            whole = lcm(*(int(x.q) for x in sides[index][0]))
+            left, right = (self._value([whole * x for x in side]) for side in sides[index])
             equations += [(left, right)] * bool(left - right)
         return equations
 
@@ -239,7 +239,7 @@ class WithinUnits(SymbolicBackend):
         """Return the components' signatures, and then each parameter's, from the derivative of
         S."""
         derivatives = [[sympy.diff(entry, x) for entry in self._patterns] for x in self._symbols]
-        size, errors = len(self.occasions.places), []
+        size, errors = len(self.occasions.observed), []
         for entries in (list(self._patterns), *derivatives):
             pairs = zip(entries, self._patterns.values(), strict=True)
             parts = (x * in_general(self.arithmetic.read(entry)) for entry, x in pairs if entry)

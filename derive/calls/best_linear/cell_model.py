@@ -114,8 +114,8 @@ def cell_model(backend: SymbolicBackend) -> CellModel:
         covariances[RESIDUAL] = backend.errors_on(cells)
     else:
         inverses = [sympy.S.One / count for count in cells.design.layout.counts.tolist()]
-        places = range(len(inverses))
-        covariances[RESIDUAL] = [[inverses[i] if i == j else 0 for j in places] for i in places]
+        indices = range(len(inverses))
+        covariances[RESIDUAL] = [[inverses[i] if i == j else 0 for j in indices] for i in indices]
     return CellModel(cells.design, covariances, getattr(cells, "copies", {}))
 
 

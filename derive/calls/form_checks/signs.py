@@ -74,9 +74,11 @@ def _points(value: sympy.Expr) -> Iterator[dict[sympy.Expr, sympy.Rational]]:
     """Yield values of every size and sign that the symbols' assumptions allow."""
     generator, symbols = Random(0), sorted(free_parts(value), key=sympy.default_sort_key)
     for attempt in range(_POINTS):
-        point, reach = {}, 1 + attempt // 16
+        point, decades = {}, 1 + attempt // 16
         for symbol in symbols:
-            size = generator.randint(1, 9) * sympy.Integer(10) ** generator.randint(-reach, reach)
+            size = generator.randint(1, 9) * sympy.Integer(10) ** generator.randint(
+                -decades, decades
+            )
             sign = generator.choice([1, 1, -1])
             options = [sign * size, -sign * size, sympy.ceiling(size), -sympy.ceiling(size)]
             if allowed := [x for x in options if check_assumptions(x, symbol)]:

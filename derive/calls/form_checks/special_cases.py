@@ -101,14 +101,14 @@ def _solutions(ring: Ring, polynomials: list[Polynomial]) -> Iterator[Case]:
     if len(smallest) > _MOST_TERMS:
         return
     for factor in _linear_pieces(ring, smallest):
-        place = _pivot(ring, factor)
-        if place is None:
+        index = _pivot(ring, factor)
+        if index is None:
             continue
-        slope = factor.derivative(place)
-        rest = slope * ring.ring.gens()[place] - factor
-        step = {ring.unknowns[place]: ring.expression(ring.quotient(rest, slope))}
+        slope = factor.derivative(index)
+        rest = slope * ring.ring.gens()[index] - factor
+        step = {ring.unknowns[index]: ring.expression(ring.quotient(rest, slope))}
         if not _contradicts(*next(iter(step.items()))):
-            reduced = [_put(ring, p, place, rest, slope) for p in distinct.values()]
+            reduced = [_put(ring, p, index, rest, slope) for p in distinct.values()]
             yield from (_then(step, later) for later in _solutions(ring, reduced))
 
 
@@ -124,16 +124,16 @@ def _pivot(ring: Ring, factor: Polynomial) -> int | None:
     """Return the symbol to solve for: the last of those that enter linearly with the simplest
     slope."""
     degrees = zip(ring.unknowns, factor.degrees(), strict=False)
-    linear = [place for place, (x, degree) in enumerate(degrees) if degree == 1 and is_free(x)]
+    linear = [index for index, (x, degree) in enumerate(degrees) if degree == 1 and is_free(x)]
     return min(reversed(linear), key=lambda at: factor.derivative(at).total_degree(), default=None)
 
 
 def _put(
-    ring: Ring, polynomial: Polynomial, place: int, above: Polynomial, below: Polynomial
+    ring: Ring, polynomial: Polynomial, index: int, above: Polynomial, below: Polynomial
 ) -> Polynomial:
     """Return the numerator of the polynomial with ``above / below`` put for one unknown, by
     Horner."""
-    unknown, coefficients = ring.ring.gens()[place], []
+    unknown, coefficients = ring.ring.gens()[index], []
     while not polynomial.is_zero():
         polynomial, coefficient = divmod(polynomial, unknown)
         coefficients.append(coefficient)

@@ -113,8 +113,8 @@ class Judge:
         points: list[dict[sympy.Expr, sympy.Rational]] = []
         for order in (symbols, symbols[::-1]):
             point = {}
-            for place, symbol in enumerate(order, start=2 + len(points)):
-                sizes = sympy.Rational(1, place), sympy.Integer(place), sympy.Integer(place + 1)
+            for index, symbol in enumerate(order, start=2 + len(points)):
+                sizes = sympy.Rational(1, index), sympy.Integer(index), sympy.Integer(index + 1)
                 options = [*sizes, *(-size for size in sizes)]
                 if allowed := [x for x in options if check_assumptions(x, symbol)]:
                     point[symbol] = allowed[0]

@@ -90,11 +90,11 @@ def _compiled(expr: Any) -> Evaluator:
 
 
 def _explicit(entries: list[sympy.Expr], shape: tuple[int, ...]) -> Evaluator:
-    places = {entry: place for place, entry in enumerate(dict.fromkeys(entries))}
-    index = np.array([places[entry] for entry in entries], dtype=int).reshape(shape)
-    symbols = list(set().union(*(entry.free_symbols for entry in places)))
-    renamed = {symbol: sympy.Symbol(f"x{place}") for place, symbol in enumerate(symbols)}
-    distinct = [entry.xreplace(renamed) for entry in places]
+    indices = {entry: position for position, entry in enumerate(dict.fromkeys(entries))}
+    index = np.array([indices[entry] for entry in entries], dtype=int).reshape(shape)
+    symbols = list(set().union(*(entry.free_symbols for entry in indices)))
+    renamed = {symbol: sympy.Symbol(f"x{position}") for position, symbol in enumerate(symbols)}
+    distinct = [entry.xreplace(renamed) for entry in indices]
     function = sympy.lambdify(
         list(renamed.values()), distinct, "numpy", use_imps=False, docstring_limit=0
     )
@@ -114,7 +114,7 @@ def _explicit(entries: list[sympy.Expr], shape: tuple[int, ...]) -> Evaluator:
 
 
 def _incidence(expr: Incidence, size: Evaluator) -> Evaluator:
-    arrangement, places = expr.args[1], list(map(int, expr.args[2]))
+    arrangement, indices = expr.args[1], list(map(int, expr.args[2]))
     kind, sizes, _ = arrangement.args
     numbers, is_nest = _explicit(list(sizes), (len(sizes),)), kind.name == "nest"
 
@@ -122,8 +122,8 @@ def _incidence(expr: Incidence, size: Evaluator) -> Evaluator:
         _shape(size(values))
         rows = values[sizes[0].name] if is_nest else arrangement.rows(_whole(numbers(values)))
         if isinstance(expr, Counts):
-            return np.diag(rows[:, -1].astype(float) ** places[0])
-        levels, codes = np.unique(rows[:, places], axis=0, return_inverse=True)
+            return np.diag(rows[:, -1].astype(float) ** indices[0])
+        levels, codes = np.unique(rows[:, indices], axis=0, return_inverse=True)
         return np.eye(len(levels))[codes.ravel()]
 
     return evaluate

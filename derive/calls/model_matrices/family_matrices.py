@@ -30,7 +30,7 @@ Family = SquareBackend | BlocksBackend | NestedBackend
 class Arrangement(Basic):
     """``Arrangement(kind, sizes, roles)``: the rows of one design of a family.
 
-    The last size is the rows in a cell. `roles` are the places of a square's sides, or of the
+    The last size is the rows in a cell. `roles` are the indices of a square's sides, or of the
     treatments and the blocks. A nest's one size is the symbol of its counts. Its roles are the
     number of their indices, and that plus 1 if there is a row for each observation.
     """
@@ -46,7 +46,7 @@ class Arrangement(Basic):
 
 
 class Incidence(MatrixExpr):
-    """``Incidence(name, arrangement, places, rows, columns)``: Z for the factors at the places."""
+    """``Incidence(name, arrangement, indices, rows, columns)``: Z for the indexed factors."""
 
     def __new__(cls, *args: Basic) -> "Incidence":
         return Basic.__new__(cls, *args)
@@ -61,7 +61,7 @@ class Incidence(MatrixExpr):
 
 
 class Counts(Incidence):
-    """The diagonal matrix of a nest's counts. Its one place is the power to which it is raised."""
+    """The diagonal matrix of a nest's counts. Its one index is the power to which it is raised."""
 
     def written(self) -> Math:
         return Math("D", "D") if self.args[2][0] == 1 else Math("D^-1", "D^{-1}")
@@ -147,9 +147,9 @@ class FamilyMatrices:
     def columns(self, term: Term | None) -> Any:
         if term is None:
             return sympy.OneMatrix(self._order, 1)
-        places = Tuple(*sorted(map(self._factors.index, term.factors)))
+        indices = Tuple(*sorted(map(self._factors.index, term.factors)))
         size = self._order, self._levels(term.factors)
-        return Incidence(Str(term.name), self._arrangement, places, *size)
+        return Incidence(Str(term.name), self._arrangement, indices, *size)
 
     def restriction(self, term: Term) -> Any:
         backend = self._backend

@@ -58,7 +58,7 @@ def nest_rows(name: str, counts: Any, depth: int, by_row: bool) -> np.ndarray:
     """Return each cell's indices and its count; or each row's, and its number within the cell."""
     cells: list[tuple[Any, ...]] = [(_nested(name, counts, depth),)]
     for _ in range(depth):
-        cells = [(*at, place, part) for *at, parts in cells for place, part in enumerate(parts)]
+        cells = [(*at, index, part) for *at, parts in cells for index, part in enumerate(parts)]
     if not cells or (by_row and sum(cell[-1] for cell in cells) > MAX_CELLS):
         raise OptionError(f"{name} must hold from 1 to {MAX_CELLS:,} observations.")
     rows = [(*at, row) for *at, count in cells for row in range(int(count))] if by_row else cells
@@ -123,5 +123,5 @@ def _total(summand: sympy.Expr, limits: Any, values: Mapping[str, Any]) -> Any:
     if not limits:
         return _value(summand, values)
     index, first, last = limits[-1]
-    places = range(int(_value(first, values)), int(_value(last, values)) + 1)
-    return sum(_total(summand, limits[:-1], {**values, index.name: Fraction(i)}) for i in places)
+    indices = range(int(_value(first, values)), int(_value(last, values)) + 1)
+    return sum(_total(summand, limits[:-1], {**values, index.name: Fraction(i)}) for i in indices)

@@ -173,11 +173,11 @@ def evidence(witness: Witness, is_pair: bool) -> Cell:
             shared = r"\text{the part shared with }B\text{ in }\allowbreak"
             lead = Math(f"the part shared with B in {lead.text}", f"{shared} {lead.latex}")
         return joined([relettered(lead), Math(text, latex)], " ", " ")
-    place = ", ".join(f"({','.join(map(str, cell))})" for cell in witness.cells)
+    location = ", ".join(f"({','.join(map(str, cell))})" for cell in witness.cells)
     usual, value = "(A V_k B)" if is_pair else "(A V_k A - c_k A)", rough(witness.value)
     matrix = relettered(Math(usual, usual))
     return Math(
-        f"{matrix.text}[{place}] {value.text}", f"{matrix.latex}_{words(place)} {value.latex}"
+        f"{matrix.text}[{location}] {value.text}", f"{matrix.latex}_{words(location)} {value.latex}"
     )
 
 

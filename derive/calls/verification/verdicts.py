@@ -162,7 +162,7 @@ def confounding(backend: SymbolicBackend) -> dict[str, tuple[str, ...] | None]:
     found: dict[str, tuple[str, ...] | None] = dict.fromkeys(components)
     rows = echelon(backend.covariance_signatures(names))
     names += backend.parameters
-    for free in (place for place in range(len(names)) if place not in rows):
+    for free in (index for index in range(len(names)) if index not in rows):
         tied = [names[pivot] for pivot, row in rows.items() if row[free]] + [names[free]]
         for name in tied:
             if name in found and found[name] is None:

@@ -46,7 +46,7 @@ def _critical(kernel: Kernel, term: Term, unit: Floats, alpha: float) -> _Critic
     form = Form(root, DenseSpace(unit[:, None]))
     for table, squares, components in _denominators(kernel, form, unit * root):
         backend, forms = table.backend, [form, *squares.values()]
-        if not all(backend.sees_one_effect(forms, bar, term) for bar in table.model.correlated):
+        if not all(backend.sees_one_effect(forms, block, term) for block in table.model.correlated):
             continue
         below = {name: backend.evaluate(square) for name, square in squares.items()}
         calibration = Calibration(backend, [form], below, components)

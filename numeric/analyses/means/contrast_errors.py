@@ -173,7 +173,7 @@ def _error_lines(kernel: Kernel) -> Iterator[tuple[str, Floats]]:
     """Yield the mean squares that hold no fixed effects and no correlated random effects, with
     the coefficients of their expectations."""
     components = kernel.design.components
-    correlated = {name for bar in kernel.design.model.correlated for name in bar.terms}
+    correlated = {name for block in kernel.design.model.correlated for name in block.terms}
     for name in components:
         line = kernel.table.lines[name]
         if line.df > 0 and not line.fixed and correlated.isdisjoint(line.coefficients):

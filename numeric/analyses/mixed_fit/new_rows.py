@@ -102,7 +102,7 @@ def read_new_rows(design: Design, cells: Cells, new: Any, with_errors: bool) -> 
 def _needed_factors(model: Model, with_errors: bool) -> set[str]:
     """Return the factors whose levels have parameters of their own, so that none can be new."""
     errors = model.errors
-    needed = {f for bar in model.correlated for term in bar.effects for f in term.factors}
+    needed = {f for block in model.correlated for term in block.effects for f in term.factors}
     needed.update(fixed_factors(model), *(term.centred for term in model.random_terms))
     if with_errors:
         needed.update(errors.groups, errors.by, filter(None, [errors.occasion]))
@@ -113,8 +113,8 @@ def _refuse_unknown(table: Table, name: str, texts: list[str], known: Mapping[st
     for row, text in enumerate(texts):
         if text and text not in known:
             raise DataError(
-                f"{name} is {quoted(text)} in {table.place(row)}, and the fit has no estimate for "
-                f"that level. {suggestion(text, known)}"
+                f"{name} is {quoted(text)} in {table.location(row)}, and the fit has no estimate "
+                f"for that level. {suggestion(text, known)}"
             )
 
 

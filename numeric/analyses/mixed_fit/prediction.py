@@ -105,7 +105,10 @@ def predict(
 def _has_fixed_cells(joint: Design, cells: int) -> NDArray[np.bool_]:
     """Return whether each new row's combinations of fixed levels have data."""
     model, seen = joint.model, np.ones(joint.layout.size - cells, dtype=bool)
-    for term in (*model.fixed_terms, *(term for bar in model.correlated for term in bar.effects)):
+    for term in (
+        *model.fixed_terms,
+        *(term for block in model.correlated for term in block.effects),
+    ):
         codes = joint.grouping(term).codes
         seen &= np.isin(codes[cells:], codes[:cells])
     return seen

@@ -90,8 +90,8 @@ def _every_ratio(backend: CompiledBackend, ratios: Mapping[str, float]) -> dict[
     needed = [t.name for t in backend.design.model.random_terms if t != backend.forms.error_term]
     if not needed:
         raise ModelError("The model has no random term to take a ratio of. Make a factor random.")
-    if bars := backend.design.model.correlated:
-        raise correlated_error(bars[0])
+    if blocks := backend.design.model.correlated:
+        raise correlated_error(blocks[0])
     if not isinstance(ratios, Mapping):
         raise OptionError(f"Give the ratios by term, as {dict.fromkeys(needed, 1)}.")
     given = {

@@ -162,10 +162,10 @@ def random_term(backend: CompiledBackend, name: str) -> Term:
         raise ModelError(
             f"{term.name} is fixed, so it has no variance ratio. Name a random term instead."
         )
-    for bar in backend.design.model.correlated:
-        several = any(effect.factors for effect in bar.effects)
-        if term.name in bar.terms and (several or backend.design.columns(term).shape[1] > 1):
-            raise correlated_error(bar)
+    for block in backend.design.model.correlated:
+        several = any(effect.factors for effect in block.effects)
+        if term.name in block.terms and (several or backend.design.columns(term).shape[1] > 1):
+            raise correlated_error(block)
     if term == backend.forms.error_term:
         raise ModelError(
             f"{term.name} has one row in each level, so its variance cannot be told from the "
@@ -174,9 +174,9 @@ def random_term(backend: CompiledBackend, name: str) -> Term:
     return term
 
 
-def correlated_error(bar: Correlated) -> ModelError:
+def correlated_error(block: Correlated) -> ModelError:
     return ModelError(
-        f"The effects of {listing(bar.terms)} are correlated, so ratios of variances do not "
+        f"The effects of {listing(block.terms)} are correlated, so ratios of variances do not "
         "describe them. Write independent terms, as in (1|g) + (0 + x|g) or (1|g) + (1|g:A)."
     )
 
@@ -185,9 +185,9 @@ def error_mean_square(backend: CompiledBackend, cells: Cells) -> float:
     """Return the denominator of every ratio test. Raise unless the errors have one variance."""
     model = backend.design.model
     model.errors.refuse("A ratio to the error variance", allow=("weights",))
-    for bar in model.correlated:
-        if backend.forms.error_name in bar.terms:
-            raise correlated_error(bar)
+    for block in model.correlated:
+        if backend.forms.error_name in block.terms:
+            raise correlated_error(block)
     if error_df(backend) == 0:
         raise DataError(
             "There are no residual df, so the error variance cannot be estimated. Add "
@@ -222,8 +222,8 @@ def weighted_contrasts(
 
 def ratio_notes(backend: CompiledBackend, cells: Cells) -> list[str]:
     design = backend.design
-    taken, doubts = numeric_factor_notes(design)
-    notes = [*doubts, *filter(None, [design.model.convention()]), *design.notes, *cells.notes]
+    taken, warnings = numeric_factor_notes(design)
+    notes = [*warnings, *filter(None, [design.model.convention()]), *design.notes, *cells.notes]
     notes += taken
     if design.error_term is not None:
         name = design.error_term.name

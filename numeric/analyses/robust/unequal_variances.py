@@ -92,7 +92,7 @@ def _error_groups(design: Design, layout: Layout, sums: Floats, df: Floats) -> s
 
 
 def _widest(sums: Floats, df: Floats) -> tuple[int, float, float] | None:
-    """Return the place of the largest of clearly unequal variances, its SD, and the pooled SD."""
+    """Return the index of the largest of clearly unequal variances, its SD, and the pooled SD."""
     if not 0 < sums.sum() < np.inf or not df.any():
         return None
     pooled = sums.sum() / df.sum()

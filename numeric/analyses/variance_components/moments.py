@@ -81,10 +81,10 @@ class Moments:
         noise = self.kernel.design.error_weights
         exact = len(parts) == 1 and all(name in noise for name in weights if weights[name])
         # An error term with an unstructured covariance has a mean square that is no chi-square.
-        barred = any(
+        correlated = any(
             name in joint.terms for joint in self.kernel.design.model.correlated for name in noise
         )
-        return max(lower, 0.0), max(upper, 0.0), exact and not barred
+        return max(lower, 0.0), max(upper, 0.0), exact and not correlated
 
 
 class Estimates:

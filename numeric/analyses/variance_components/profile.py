@@ -52,7 +52,9 @@ class _Search:
         self.surface, self.weights, self.critical = surface, weights[surface.moving], critical
         self.top, self.scales = surface.maximum[surface.moving], surface.scales
         moving = np.flatnonzero(surface.moving)
-        self.matrices = [(np.searchsorted(moving, t.places), t) for t in surface.triangles(weights)]
+        self.matrices = [
+            (np.searchsorted(moving, t.indices), t) for t in surface.triangles(weights)
+        ]
         for own, _ in self.matrices:
             self.top[own] = 0
         model = surface.model
@@ -66,7 +68,10 @@ class _Search:
         errors = np.searchsorted(moving, np.arange(len(weights))[model.error_variances])
         at_zero = surface.estimates[model.error_variances] == 0
         self.least[errors] = self.top[errors] * np.where(at_zero, 1, 1e-4)
-        self.lowest, self.highest = self._place(self.least), self._place(1e10 * self.shifted)
+        self.lowest, self.highest = (
+            self._coordinates(self.least),
+            self._coordinates(1e10 * self.shifted),
+        )
         ends = np.arctanh(NEAR_BOUND * np.array(model.bounds)[:, model.correlations])
         self.lowest[self.rho], self.highest[self.rho] = (ends - self.fisher) / self.fisher_rate
         self.raising, self.start = self.weights > 1e-9 * self.weights.max(), np.zeros(len(moving))
@@ -79,29 +84,29 @@ class _Search:
         self.shift = shifts.sum()
         self._deviance = lru_cache(maxsize=1)(self._evaluate)
 
-    def _place(self, variances: Floats) -> Floats:
+    def _coordinates(self, variances: Floats) -> Floats:
         return np.log((variances + self.scales) / self.shifted) / self.rate
 
-    def _variances(self, place: Floats) -> tuple[Floats, Floats]:
-        """The variances at a place, and their derivatives."""
-        shifted = self.shifted * np.exp(np.minimum(self.rate * place, 50))
+    def _variances(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        """The variances at these coordinates, and their derivatives."""
+        shifted = self.shifted * np.exp(np.minimum(self.rate * coordinates, 50))
         variances = np.maximum(shifted - self.scales, self.least)
         slopes = np.diag(self.rate * shifted)
-        variances[self.rho] = np.tanh(self.fisher + self.fisher_rate * place[self.rho])
+        variances[self.rho] = np.tanh(self.fisher + self.fisher_rate * coordinates[self.rho])
         slopes[self.rho, self.rho] = self.fisher_rate * (1 - variances[self.rho] ** 2)
         for own, triangle in self.matrices:
-            variances[own], slopes[np.ix_(own, own)] = triangle.variances(place[own])
+            variances[own], slopes[np.ix_(own, own)] = triangle.variances(coordinates[own])
         return variances, slopes
 
-    def _evaluate(self, place: tuple[float, ...]) -> tuple[float, Floats]:
+    def _evaluate(self, coordinates: tuple[float, ...]) -> tuple[float, Floats]:
         variances = np.zeros(len(self.surface.moving))
-        variances[self.surface.moving], slopes = self._variances(np.array(place))
+        variances[self.surface.moving], slopes = self._variances(np.array(coordinates))
         deviance, gradient = self.surface.deviance(variances)
         return self.critical - deviance, -gradient[self.surface.moving] @ slopes
 
-    def _size(self, place: Floats) -> tuple[float, Floats]:
-        """A rising function of the sum that is nearly linear in the place, and its gradient."""
-        variances, slopes = self._variances(place)
+    def _size(self, coordinates: Floats) -> tuple[float, Floats]:
+        """Return a rising, nearly linear function of the sum, and its gradient."""
+        variances, slopes = self._variances(coordinates)
         total = max(self.weights @ variances, 1e-14 * self.shift)
         size = total**self.power + self.shift**self.power
         return np.log(size), self.power * total ** (self.power - 1) / size * self.weights @ slopes
@@ -110,8 +115,8 @@ class _Search:
         """The extreme of this sign that is reached by setting out in a direction."""
         rate = np.linalg.norm(self._size(np.maximum(self.start, self.lowest))[1])
 
-        def objective(place: Floats) -> tuple[float, Floats]:
-            size, gradient = self._size(place)
+        def objective(coordinates: Floats) -> tuple[float, Floats]:
+            size, gradient = self._size(coordinates)
             return -sign * size / rate, -sign * gradient / rate
 
         start = self.start + np.sqrt(self.critical) * direction
@@ -123,8 +128,8 @@ class _Search:
             bounds=list(zip(self.lowest, self.highest, strict=True)),
             constraints={
                 "type": "ineq",
-                "fun": lambda place: self._deviance(tuple(place))[0],
-                "jac": lambda place: self._deviance(tuple(place))[1],
+                "fun": lambda coordinates: self._deviance(tuple(coordinates))[0],
+                "jac": lambda coordinates: self._deviance(tuple(coordinates))[1],
             },
             options={"ftol": 1e-4 if self.surface.costly else 1e-8, "maxiter": 100},
         )

@@ -22,13 +22,13 @@ from numeric.engine.likelihood.reml import reml
 class Triangle:
     """A covariance matrix as ``C C'``, for a lower triangular C whose entries have no bounds.
 
-    A `place` holds those entries, from the maximum, in about standard errors. The first alone
+    Coordinates measure those entries from the maximum, in about standard errors. The first alone
     makes up the variance of the effect that `weights` dwell on, which is zero where it is `least`.
     `scale` is about a standard error of the matrix's share in the weighted sum.
     """
 
     def __init__(self, effects: Effects, top: Point, unit: float, weights: Floats) -> None:
-        self.places, own = effects.indices, np.ix_(effects.indices, effects.indices)
+        self.indices, own = effects.indices, np.ix_(effects.indices, effects.indices)
         back = top.frame.back[own]
         self.scale = unit * float(np.linalg.norm(weights[effects.indices] @ back))
         axes = np.linalg.eigh(cone.as_matrix(weights[effects.indices] @ back))[1][:, ::-1]
@@ -44,10 +44,10 @@ class Triangle:
         self.start = 0.5 * (self._top[self._rows, self._columns] < self._steps)
         self.start[0] = self.start[effects.width :] = 0
 
-    def variances(self, place: Floats) -> tuple[Floats, Floats]:
-        """The matrix's parameters, and their derivatives in the place."""
+    def variances(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        """The matrix's parameters, and their derivatives in the coordinates."""
         root, (first, second, scale) = self._top.copy(), cone.entries(len(self._top))
-        root[self._rows, self._columns] += self._steps * place
+        root[self._rows, self._columns] += self._steps * coordinates
         moved = root[:, self._columns] * self._steps
         slopes = (first[:, None] == self._rows) * moved[second]
         slopes += (second[:, None] == self._rows) * moved[first]

@@ -236,7 +236,9 @@ def _warning(
             if column.name is not None and len(labels) <= _LAST_ROWS and not more:
                 remedy += f" with {list_option('missing', labels)}"
             break
-    where = table.places(rows.tolist()) + (f" ({listing(map(quoted, shown), 4)})" if shown else "")
+    where = table.locations(rows.tolist()) + (
+        f" ({listing(map(quoted, shown), 4)})" if shown else ""
+    )
     what = f"the {listing(statistics)} of other rows" if statistics else "a summary"
     return WarningNote(
         f"{where[0].upper()}{where[1:]}{', and perhaps later ones,' * more} "

@@ -15,7 +15,7 @@ from numeric.inputs.formats.foreign import locked
 
 MAX_SHEET_CELLS = 50_000_000
 
-Place: TypeAlias = tuple[int, int]
+Position: TypeAlias = tuple[int, int]
 
 _FILLED = rb'<c r="%s"[^>]*(?<!/)>(?!</c>)'
 _FORMULA = re.compile(
@@ -34,11 +34,11 @@ class Markup:
     `uncomputed` cells hold a formula without its result, and `zeroed` ones a 0 in place of it.
     """
 
-    extent: Place = (0, 0)
+    extent: Position = (0, 0)
     hidden: list[range] = field(default_factory=list)
-    merged: list[tuple[Place, Place]] = field(default_factory=list)
-    uncomputed: list[Place] = field(default_factory=list)
-    zeroed: list[Place] = field(default_factory=list)
+    merged: list[tuple[Position, Position]] = field(default_factory=list)
+    uncomputed: list[Position] = field(default_factory=list)
+    zeroed: list[Position] = field(default_factory=list)
 
     @property
     def too_large(self) -> bool:

@@ -157,14 +157,14 @@ def _unseen(
     runs = (range(run.start, min(run.stop, last)) for run in markup.hidden)
     if hidden := [row_of[at] for run in runs for at in run if at in row_of]:
         yield WarningNote(
-            f"The sheet hides or filters out {table.places(hidden)}, but hidden rows are analysed "
-            "like any other. To leave them out, copy the visible rows to a new sheet."
+            f"The sheet hides or filters out {table.locations(hidden)}, but hidden rows are "
+            "analysed like any other. To leave them out, copy the visible rows to a new sheet."
         )
     for cells, reading in ((markup.uncomputed, "missing"), (markup.zeroed, "0")):
         for index in sorted(used):
             if rows := [row_of[at] for at, column in cells if column == index and at in row_of]:
                 yield WarningNote(
-                    f"In {table.places(rows)}, {quoted(table.names[index])} is a formula whose "
+                    f"In {table.locations(rows)}, {quoted(table.names[index])} is a formula whose "
                     f"result was never saved, so it is read as {reading}. Open the workbook in a "
                     "spreadsheet program, recalculate it and save it."
                 )

@@ -43,14 +43,14 @@ class RowSource(Source):
         return [float(np.average(column, weights=self.counts)) for column in columns]
 
     def lowest(self, values: Any) -> tuple[float, str]:
-        return float(values.min()), self._place(values.argmin())
+        return float(values.min()), self._location(values.argmin())
 
     def flaw(self, values: Any) -> str | None:
         finite = np.isfinite(values)
-        return None if finite.all() else self._place(finite.argmin())
+        return None if finite.all() else self._location(finite.argmin())
 
-    def _place(self, index: Any) -> str:
-        return self.table.place(int(np.flatnonzero(self.kept)[index]))
+    def _location(self, index: Any) -> str:
+        return self.table.location(int(np.flatnonzero(self.kept)[index]))
 
 
 def check_varies(name: str, low: float, high: float) -> None:

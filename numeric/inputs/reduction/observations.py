@@ -112,7 +112,7 @@ def _observed(
 
     def rows_in(faulty: Codes) -> str:
         rows = np.flatnonzero(kept)[np.isin(cells.codes, faulty)]
-        return f"{table.places(rows.tolist())} of {table.origin}"
+        return f"{table.locations(rows.tolist())} of {table.origin}"
 
     check_errors(model.errors, layout, rows_in)
     rows = Rows(kept, cells.codes, weights, _units(model, table, factors))

@@ -26,7 +26,7 @@ def read_weights(
     faults = {"missing": np.isnan(weights), "zero": weights == 0, "negative": weights < 0}
     for fault, rows in faults.items():
         if (rows := rows & kept).any():
-            where = f"{table.places(np.flatnonzero(rows).tolist())} of {table.origin}"
+            where = f"{table.locations(np.flatnonzero(rows).tolist())} of {table.origin}"
             raise bad_weight(name, fault, where)
     weights = weights[kept]
     check_weight_range(name, float(weights.min()), float(weights.max()))

@@ -106,13 +106,13 @@ class Table(Header):
             self, size=len(rows), column=lambda at: taken(self.column(at), rows), lines=lines
         )
 
-    def place(self, row: int) -> str:
+    def location(self, row: int) -> str:
         """Return where a user will find this row, as in "line 5 of data.csv"."""
         if self.lines is None:
             return f"row {row + 1} of {self.origin} (counting from 1)"
         return f"{'line' if self.delimiter else 'row'} {self.lines[row]} of {self.origin}"
 
-    def places(self, rows: Iterable[int]) -> str:
+    def locations(self, rows: Iterable[int]) -> str:
         """Return where a user will find these rows, as in "lines 5 and 9"."""
         numbers = dict.fromkeys(row + 1 if self.lines is None else self.lines[row] for row in rows)
         unit = "line" if self.delimiter else "row"
@@ -121,7 +121,7 @@ class Table(Header):
 
     def complaint(self, column: int, row: int, fault: str) -> DataError:
         """Return an error about one value."""
-        return DataError(f"In {self.place(row)}, {quoted(self.names[column])} {fault}")
+        return DataError(f"In {self.location(row)}, {quoted(self.names[column])} {fault}")
 
 
 class Wanted(NamedTuple):
