@@ -106,7 +106,7 @@ class ExactBackend(SymbolicBackend):
         return type(self)(replace(self.design, model=model), self.arithmetic)
 
     def contrasts(self, form: MatrixExpr) -> NDArray[np.float64]:
-        """The echelon form is exact, and leaves the columns far from dependent."""
+        """Return ``L`` with ``A = L L'``, in floats, from a well-conditioned echelon form."""
         rows = echelon(self.evaluate(form).contrasts.transpose()).values()
         columns = np.array([list(map(float, row)) for row in rows]).reshape(-1, self.cells).T
         root = np.sqrt(list(map(float, self.counts.entries)))[:, None]
@@ -122,8 +122,7 @@ class ExactBackend(SymbolicBackend):
         return [ExactUnitTable(self, unit, grid) for unit, grid in grids.items()]
 
     def sees_one_effect(self, forms: Sequence[MatrixExpr], block: Correlated, zero: Term) -> bool:
-        """Each of the terms has one column for each unit. The forms' contrasts of
-        those columns must be proportional from term to term."""
+        """Whether the forms' contrasts of the units' columns are proportional from term to term."""
         if self.numeric_design is None:
             return super().sees_one_effect(forms, block, zero)
         contrasts = [self.evaluate(form).contrasts for form in forms]
@@ -164,7 +163,7 @@ class ExactBackend(SymbolicBackend):
         return Form(form.larger, form.smaller, factor * form.scale)
 
     def incidence(self, term: Term) -> fmpq_mat:
-        """Z."""
+        """Return the term's incidence matrix Z."""
         return self.evaluate(self.forms.incidence[term]).matrix
 
     @cached_property
@@ -285,8 +284,11 @@ class ExactBackend(SymbolicBackend):
         return Witness(component, cells, rational(value))
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
-        """At each stage the noise is the covariance of the stage before, and ``L`` has the
-        reciprocals of the non-zero eigenvalues of the next covariance relative to it."""
+        """Return ``rank(lam I - L)`` at each stage of the equalized test.
+
+        At each stage the noise is the covariance of the stage before, and ``L`` has the reciprocals
+        of the non-zero eigenvalues of the next covariance relative to it.
+        """
         contrasts, ranks = self.evaluate(others).contrasts, []
         noise = None
         for link in chain:

@@ -20,7 +20,7 @@ _lock = RLock()
 
 
 def _unlock_child() -> None:
-    """The thread that held the lock does not exist in a forked process."""
+    """Give a forked process a new lock, as the thread that held the old one is not there."""
     global _lock
     _lock = RLock()
 

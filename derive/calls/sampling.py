@@ -31,7 +31,7 @@ class Sampling:
         self._lines: dict[frozenset[str], sympy.Expr] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A backend cannot be pickled."""
+        """Pickle the recipe for the backend, which cannot itself be pickled."""
         return Sampling, (self._make, self._ss, self.weights)
 
     @cached_property

@@ -46,7 +46,7 @@ class _SourcePrinter(StrPrinter):
     printmethod = None  # or an Indexed would print itself
 
     def _as_ordered_terms(self, expr: sympy.Expr, order: Any = None) -> list[sympy.Expr]:
-        """Sorting the terms of a long polynomial would take longer than deriving it."""
+        """Return a sum's terms: sorted, unless it is so long that sorting would be slow."""
         return list(expr.args) if len(expr.args) > _LONG_SUM else expr.as_ordered_terms()
 
     def _print_Symbol(self, expr: sympy.Symbol) -> str:
@@ -208,7 +208,7 @@ def _dotted(expr: sympy.Expr) -> sympy.Indexed | None:
 
 
 def _reading_order(expr: sympy.Expr) -> list[sympy.Expr]:
-    """Positive terms first; marginal means from the finest to the grand mean."""
+    """Return a sum's terms, a positive one first, and marginal means from finest to coarsest."""
     terms = list(expr.args) if len(expr.args) > _LONG_SUM else expr.as_ordered_terms()
     means = [term.as_coeff_Mul()[1] for term in terms]
     if all(mean.func in _MEANS for mean in means):

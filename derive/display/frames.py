@@ -53,8 +53,11 @@ def unused_name(name: str, taken: Mapping[str, object]) -> str:
 
 
 def _values(cells: Sequence[Cell]) -> list[Any]:
-    """Among figures, a word such as "not estimable" is a missing value. Formulas are numbers only
-    if the whole column is."""
+    """Return a printed column's values for a data frame.
+
+    Among figures, a word such as "not estimable" is a missing value. Formulas are numbers only if
+    the whole column is.
+    """
     texts = [(cell if isinstance(cell, str) else cell.text).replace(TIE, " ") for cell in cells]
     if any(isinstance(cell, Number) and cell.value is not None for cell in cells):
         return [cell.value if isinstance(cell, Number) else None for cell in cells]

@@ -60,7 +60,7 @@ def _typeset(word: re.Match[str]) -> str:
 
 
 def grouped(value: Math) -> Math:
-    """In brackets, if it is a sum, so that it can stand in a product."""
+    """Return the value, in brackets if it is a sum, so that it can stand in a product."""
     outside = value.text
     while (fewer := re.sub(r"\([^()]*\)|\[[^][]*\]", "", outside)) != outside:
         outside = fewer

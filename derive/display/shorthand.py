@@ -205,7 +205,7 @@ class Shorthand:
 
 
 def rough(value: sympy.Rational) -> Math:
-    """What follows a quantity to give its value: the fraction, or if that is long, its start."""
+    """Return ``= value`` for a short fraction, and its leading digits for a long one."""
     if len(in_text(value)) <= _INLINE:
         return Math(f"={TIE}{in_text(value)}", f"= {in_text(value)}")
     return Math(f"is {_about(value)}", rf"\approx {sympy.latex(value.n(8))}")

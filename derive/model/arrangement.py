@@ -82,7 +82,7 @@ def is_through_origin(parsed: Formula, fixed: set[Variables]) -> bool:
 
 
 def interpretation_notes(parsed: Formula, fixed: set[Variables]) -> Iterator[str]:
-    """Where the formula may mean something else to its writer than it does here."""
+    """Yield a note wherever the formula may mean something other than its writer intends."""
     for head, parents in parsed.ambiguous:
         others = [term.variables for term in parsed.terms if Variable(head) not in term.variables]
         if head in ERROR_CALLS:

@@ -54,7 +54,7 @@ def check_errors(
 
 
 def _check_pairs(errors: ErrorStructure, layout: Layout, occasion: str) -> None:
-    """Each correlation needs some unit with a pair of the occasions that it joins."""
+    """Refuse a correlation if no unit has a pair of the occasions that it joins."""
     from scipy.sparse import csr_array
 
     written, unit = errors.written["correlation"], ":".join(errors.unit)

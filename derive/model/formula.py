@@ -239,7 +239,7 @@ class _Parser(Scanner):
         return True
 
     def declared(self, head: Token) -> Terms:
-        """``factor(x)``. A coding, as in ``C(x, Sum)``, changes no test."""
+        """Parse ``factor(x)``. A coding, as in ``C(x, Sum)``, changes no test."""
         token = self.take()
         if not token.is_name or self.next.text not in (",", ")", ""):
             raise self.error(token, f"{head.text}() takes the name of one column.")

@@ -301,7 +301,7 @@ def _with_exact(layout: Layout, covariates: Covariates, keys: list[tuple[Any, ..
 
 
 def _exact_value(cell: object, name: str, value: Any) -> Any:
-    """A float is taken as the decimal that it prints as."""
+    """Return a covariate's value as a symbol or a rational. A float is taken as it prints."""
     if isinstance(value, str) and value.strip().isidentifier():
         return size_symbol(value.strip())
     if isinstance(value, Rational):

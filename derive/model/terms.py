@@ -286,7 +286,7 @@ def parse_model(
 
 
 def listed(names: Names) -> list[str]:
-    """An argument that holds no name, one, or several."""
+    """Return as a list an argument that holds no name, one, or several."""
     if names is None:
         return []
     several = isinstance(names, Iterable) and not isinstance(names, str)
@@ -379,7 +379,7 @@ def _refuse_clash(term: Term, earlier: Term) -> None:
 
 
 def _written_nesting(model: Model, effects: Sequence[Term]) -> list[tuple[str, str]]:
-    """B is nested in A where B never appears without A, but A does appear without B.
+    """Return each pair in which B is nested in A: B never appears without A, but A without B.
 
     That must be in a term with the covariates of one of B's. The `effects` left of a bar appear
     without its group, since they are crossed with it.

@@ -50,7 +50,7 @@ class Source(ABC):
 
     @abstractmethod
     def apply(self, function: str, values: Any) -> Any:
-        """One of `ELEMENTWISE`."""
+        """Return the values under one of the functions in `ELEMENTWISE`."""
 
     @abstractmethod
     def means(self, columns: Sequence[Any]) -> list[Any]: ...
@@ -159,14 +159,14 @@ def _check_range(call: Expression, values: Any, source: Source) -> None:
 
 
 def _centred(values: Any, source: Source) -> Any:
-    """The second pass takes off what rounding left of the mean."""
+    """Return the values less their mean. A second pass takes off what rounding left."""
     for _ in range(2):
         values = source.settled(values - source.means([values])[0])
     return values
 
 
 def _standardized(call: Expression, values: Any, source: Source) -> Any:
-    """With mean 0 and mean square 1."""
+    """Return the values scaled to mean 0 and mean square 1."""
     centred = _centred(values, source)
     [square] = source.means([centred * centred])
     if square == 0:
@@ -175,7 +175,7 @@ def _standardized(call: Expression, values: Any, source: Source) -> Any:
 
 
 def _orthogonal(call: Expression, source: Source) -> list[Any]:
-    """As R's `poly`: each has a sum of squares of 1 and a positive leading coefficient.
+    """Return R's orthogonal polynomials: each of length 1, with a positive leading coefficient.
 
     Each is x times the one before, made orthogonal to all the earlier ones twice over.
     """

@@ -97,7 +97,7 @@ class Backend(ABC):
 
     @abstractmethod
     def involves(self, form: MatrixExpr, term: Term) -> bool:
-        """Whether ``A Z`` is not zero, so that the term's effects can move the form."""
+        """Whether ``A Z`` is not zero, so that the form depends on the term's effects."""
 
     def ignores(self, form: Reduction, span: Span) -> bool:
         """Whether ``A X = 0``, for columns ``X`` within the larger of the form's two spans."""

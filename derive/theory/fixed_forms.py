@@ -59,7 +59,10 @@ def fixed_df(backend: Backend, term: Term) -> Any:
 
 
 def has_all_df(backend: Backend, plan: Plan) -> bool:
-    """A Type I sum of squares may have more. The margins alone give a bound, from small spans."""
+    """Whether the plan tests at least all the df of a fixed term's hypothesis.
+
+    A Type I sum of squares may have more. The margins alone give a bound, from small spans.
+    """
     most = own_df(backend, plan.term, backend.forms.model.fixed_terms)
     if backend.difference(most, plan.df1) == 0:
         return True
@@ -173,7 +176,8 @@ def _whatever_covariances(backend: Backend, plan: Plan) -> Plan:
 
 
 def _set_against(table: MeanSquares, plan: Plan, form: MatrixExpr) -> Plan:
-    """An F test if one of the calibrated test's mean squares is enough, or else that test."""
+    """Return the plan of an F test of the form if one mean square serves as its denominator, and
+    otherwise that of the calibrated test."""
     backend = table.backend
     plan = calibrated_plan(table, plan, [form])
     for name, other in plan.squares.items():
@@ -208,9 +212,9 @@ def _is_f_ratio(
 
 def calibrated_plan(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixExpr]) -> Plan:
     backend = table.backend
-    moving = moving_components(backend, numerators, plan.term)
-    squares, components = denominators(table, moving, plan.term)
-    if lost := unseen(backend, moving, squares):
+    contributing = contributing_components(backend, numerators, plan.term)
+    squares, components = denominators(table, contributing, plan.term)
+    if lost := unestimated(backend, contributing, squares):
         return plan.blocked(
             f"no mean square is left to measure {listing(lost)}, which adds to its variance"
         )
@@ -227,13 +231,15 @@ def calibrated_plan(table: MeanSquares, plan: Plan, numerators: Sequence[MatrixE
     )
 
 
-def moving_components(backend: Backend, forms: Iterable[Any], tested: Term | None) -> list[str]:
-    """The components that can move these forms under the null, the coarsest first."""
+def contributing_components(
+    backend: Backend, forms: Iterable[Any], tested: Term | None
+) -> list[str]:
+    """Return the components that add variance to these forms under the null, the coarsest first."""
     names = [term.name for term in coarsest_first(backend) if term != tested]
-    moving = [
+    contributing = [
         name for name in names if any(backend.has_variance_from(form, name) for form in forms)
     ]
-    return [*moving, *_errors_in(backend, forms)]
+    return [*contributing, *_errors_in(backend, forms)]
 
 
 def _errors_in(backend: Backend, forms: Iterable[Any]) -> list[str]:
@@ -243,27 +249,29 @@ def _errors_in(backend: Backend, forms: Iterable[Any]) -> list[str]:
     return held if groups else [backend.forms.error_name]
 
 
-def unseen(backend: Backend, moving: Sequence[str], squares: Mapping[str, MatrixExpr]) -> list[str]:
-    """The components that would move the numerator with nothing to set against it."""
+def unestimated(
+    backend: Backend, contributing: Sequence[str], squares: Mapping[str, MatrixExpr]
+) -> list[str]:
+    """Return the numerator's components that none of the denominators estimates."""
     return [
         name
-        for name in moving
+        for name in contributing
         if name not in squares
         and not any(backend.has_variance_from(form, name) for form in squares.values())
     ]
 
 
 def denominators(
-    table: MeanSquares, moving: Sequence[str], tested: Term | None = None
+    table: MeanSquares, contributing: Sequence[str], tested: Term | None = None
 ) -> tuple[dict[str, MatrixExpr], tuple[str, ...]]:
     """The forms to set against a numerator, and all the components that they and it hold.
 
-    They are the Type III forms of the `moving` components. If one of those holds fixed effects or
+    They are the Type III forms of those `contributing`. If one of those holds fixed effects or
     has no df, they are sequential instead, with all else projected out first. Either way each is
     free of the components before it.
     """
     backend, forms = table.backend, table.backend.forms
-    order, held = coarsest_first(backend), set(moving)
+    order, held = coarsest_first(backend), set(contributing)
     for term in order:
         if term.name in held:
             held.update(table.lines[term.name].coefficients)
@@ -272,7 +280,7 @@ def denominators(
     if tested not in terms and all(k in v.coefficients and not v.fixed for k, v in lines.items()):
         squares = {name: table.forms[name] for name in lines}
     else:
-        terms = [term for term in order if term.name in moving]
+        terms = [term for term in order if term.name in contributing]
         given = forms.widen(
             forms.span(forms.model.fixed_terms), (term for term in order if term not in terms)
         )
@@ -280,7 +288,7 @@ def denominators(
         for term in terms:
             squares[term.name] = Reduction(COUNTS, forms.widen(given, [term]), given)
             given = forms.widen(given, [term])
-    errors = {*moving, *_errors_in(backend, squares.values())}
+    errors = {*contributing, *_errors_in(backend, squares.values())}
     squares |= {name: form for name, form in forms.error_lines.items() if name in errors}
     kept = {name: form for name, form in squares.items() if square_df(backend, name, form) != 0}
     return kept, tuple(squares)

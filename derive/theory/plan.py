@@ -156,7 +156,7 @@ def _null_hypothesis(term: Term, sense: str) -> str:
 
 
 def is_lopsided(table: MeanSquares, term: Term) -> bool:
-    """Whether fixed interactions alone can move a fixed term's Type III sum of squares.
+    """Whether fixed interactions alone can add to a fixed term's Type III sum of squares.
 
     Type III treats random terms as fixed. With unequal numbers of subjects in the cells of A:B,
     it weighs the levels of B unequally in the comparison of A, so A:B passes for an effect of A.
@@ -237,7 +237,10 @@ def plan_test(table: MeanSquares, term: Term, plain: Plan | None = None) -> Plan
 
 
 def _ratio(table: MeanSquares, plan: Plan) -> Plan:
-    """Equal expectations are not enough: both forms must be independent scaled chi-squares."""
+    """Return the plan of an exact ratio of the table's mean squares, or a plan that says why not.
+
+    Equal expectations are not enough: both forms must be independent scaled chi-squares.
+    """
     name, line = plan.term.name, table.lines[plan.term.name]
     if line.df == 0:
         return plan.blocked("its sum of squares has no df")

@@ -71,6 +71,9 @@ def components(
 
 
 def _weights(terms: str) -> dict[str, float]:
-    """A term with no weight has 1. An equals sign within backticks is part of a name."""
+    """Parse a weighted sum of terms.
+
+    A term with no weight has 1. An equals sign within backticks is part of a name.
+    """
     weighted = (t if "=" in t.rpartition("`")[2] else f"{t}=1" for t in items([terms]))
     return figures("--sums", weighted)

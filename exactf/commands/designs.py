@@ -60,7 +60,7 @@ def _covariance(text: str) -> dict[str, Any]:
 
 
 def _entry(text: str) -> Fraction | str:
-    """A decimal or a fraction is exact. Anything else is left to be read as a name."""
+    """Return a decimal or a fraction as an exact number, and any other text as it is."""
     is_figure = re.fullmatch(
         r"[-+]?(\d{1,30}/[1-9]\d{0,30}|\d{0,30}\.?\d{1,30}([eE][-+]?\d\d?)?)", text
     )
@@ -119,7 +119,7 @@ def verify(
 def _design(
     model: str, convention: Convention, sizes: Sizes, family: Family, file_options: FileOptions
 ) -> dict[str, Any]:
-    """`derive` reads no files, so a layout is read for it here."""
+    """Return the keywords of a symbolic call. A layout is read here: `derive` reads no files."""
     keywords = {} if family.design and sizes == SIZES else sizes.keywords(file_options)
     keywords |= convention.keywords()
     if "layout" in keywords:
@@ -138,7 +138,10 @@ def _design(
 
 
 def _layout(model: Model, source: Any, file_options: FileOptions) -> Any:
-    """Covariates and weights are read as labels, so that each keeps its exact value or symbol."""
+    """Return the count of each cell in a file.
+
+    Covariates and weights are read as labels, so that each keeps its exact value or symbol.
+    """
     from numeric.inputs import read_layout
 
     names, first = [*model.factors, *model.measured_columns], len(model.factors)

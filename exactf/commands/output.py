@@ -24,7 +24,7 @@ _METADATA_KEY = {".png": "Software", ".svg": "Creator", ".pdf": "Creator"}
 
 @contextmanager
 def standard_streams() -> Iterator[None]:
-    """Redirected output is UTF-8 whatever the locale, and a failure to write it is one message."""
+    """Write redirected output as UTF-8, and turn a failure to write into one message."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             encoding = stream.encoding if stream.isatty() else "utf-8"
@@ -53,7 +53,7 @@ def complain(message: str) -> None:
 
 
 def _discard(stream: TextIO) -> None:
-    """Python flushes a stream once more as it exits, which must not fail again."""
+    """Send a stream to the null device, so that Python's last flush of it cannot fail."""
     with suppress(OSError), open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
 

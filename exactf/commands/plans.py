@@ -134,7 +134,7 @@ def simulate(
 def _population(
     variances: tuple[str, ...], effects: tuple[str, ...], term: str | None
 ) -> dict[str, Any]:
-    """Effects that name no term are those of the tested one."""
+    """Return the `variances` and `effects` keywords. Effects that name no term are `term`'s."""
     titled = [f"{term}: {text}" if term and ": " not in text else text for text in effects]
     listed = named("--effects", titled, "A: 0,1,2")
     return {

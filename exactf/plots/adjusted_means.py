@@ -82,8 +82,11 @@ class _Panel:
 
 
 def _panels(comparison: Contrasts) -> list[_Panel]:
-    """The factor with the most levels runs across, unless one is time or a covariate. The compared
-    factor has the colours, and any others have a panel for each combination."""
+    """Return the panels that show a comparison's means.
+
+    The factor with the most levels runs across, unless one is time or a covariate. The compared
+    factor has the colours, and any others have a panel for each combination.
+    """
     if all(mean.estimate is None for mean in comparison.means):
         raise DataError(f"No mean of {comparison.term} can be estimated. The notes say why.")
     model, factors = data_of(comparison)[0].model, comparison.factors
@@ -117,7 +120,7 @@ def _panels(comparison: Contrasts) -> list[_Panel]:
 
 
 def _rows(comparisons: Sequence[Contrasts]) -> Iterator[list[_Panel]]:
-    """Narrow panels stand up to three abreast, if they can share a key."""
+    """Yield rows of panels. Up to three narrow ones stand abreast, if they can share a key."""
     row: list[_Panel] = []
     for panels in map(_panels, comparisons):
         for panel in panels:
@@ -229,7 +232,7 @@ def _annotate(axes: Axes, panel: _Panel, x: np.ndarray, tops: np.ndarray) -> Non
 def _name_levels(
     axes: Axes, levels: list[str], positions: np.ndarray, gap: float, width: float
 ) -> None:
-    """Labels lie flat if they fit, and else stand upright; if they are too many, some are shown."""
+    """Label the levels: flat if they fit, else upright, and only some if they are too many."""
     axes.set_xlim(positions.min() - 0.6 * gap, positions.max() + 0.6 * gap)
     unit, order = width / np.ptp(axes.get_xlim()), np.argsort(positions)
     shown = order[spaced(positions[order] * unit, 0.11)]

@@ -174,7 +174,8 @@ def _named(result: Contrasts, level: str) -> str:
 
 
 def _equivalence(result: Contrasts, line: Estimate) -> str:
-    """One margin that is infinite, or a ratio of 0, leaves a test of the other alone."""
+    """Return a sentence on equivalence. It is one-sided if a margin is infinite, or a ratio of
+    0."""
     if line.equivalence is None or result.margins is None:
         return ""
     low, high = result.margins

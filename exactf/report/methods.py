@@ -118,7 +118,7 @@ def _model(model: Model) -> Sentences:
 
 
 def _tests(result: Anova) -> Sentences:
-    """A method with no sentence of its own is named, and called exact or approximate."""
+    """Yield a sentence on each test method. One with no sentence of its own gets a general one."""
     tests = {line.term: line.recommended for line in result.terms if line.recommended}
     for method in dict.fromkeys(test.method for test in tests.values()):
         names = [name for name, test in tests.items() if test.method == method]

@@ -85,7 +85,7 @@ def html(result: Analysis | Gauge, *, source: str | None = None) -> str:
 
 
 def _sections(result: Analysis) -> Sections:
-    """The answer comes first, then its picture, and then the tables that it rests on."""
+    """Return the page's sections: the answer, its picture, and then the tables."""
     printout, own = printout_of(result), Sections()
     warnings, notes = list(printout.warnings), list(printout.notes)
     if isinstance(result, Contrasts):
@@ -183,7 +183,7 @@ def _list(items: Iterable[str], kind: str) -> str:
 
 
 def _table(table: Table) -> str:
-    """The title stays in view while a wide table scrolls, and long names may break."""
+    """Return a table in HTML that scrolls under its title, and lets long names break."""
 
     def loosen(text: re.Match[str]) -> str:
         return _BREAKS.sub(r"\g<0><wbr>", text[0])

@@ -50,7 +50,8 @@ class Greatest:
 
 
 def greatest_tail(C: Floats, coefficients: Floats) -> Greatest:
-    """Search the unit box. `coefficients` has an axis for each of its sides, and then V's two."""
+    """Return the greatest tail probability on the unit box. `coefficients` has an axis for each of
+    the box's sides, and then V's two."""
     sides, order = coefficients.shape[:-2], len(C)
     bits = np.array(list(product((0, 1), repeat=len(sides))))
     vertices = np.ravel_multi_index(tuple((bits * (np.array(sides) - 1)).T), sides)
@@ -179,7 +180,8 @@ class _Hull:
         return bounds
 
     def _monotone_bounds(self, boxes: np.ndarray) -> Floats:
-        """Use multiples of the ``V_j`` with the least and the greatest determinant."""
+        """Return an upper bound on the tail probability in each box, from multiples of the ``V_j``
+        with the least and the greatest determinant."""
         values, axes, rows = self._values[boxes], self._axes[boxes], np.arange(len(boxes))
         roots, inverses = (axes * values[..., None, :] ** power for power in (0.5, -0.5))
         sizes = np.log(values).sum(axis=2)

@@ -23,7 +23,7 @@ class Profile(NamedTuple):
 
 
 def guessed_profile(rank: float, total: Floats, squares: Floats, bound: Floats) -> Profile:
-    """Two steps, for eigenvalues with this `total` and sum of `squares`, and none above `bound`.
+    """Return two distinct eigenvalues with this `total` and sum of `squares`, up to `bound`.
 
     They are Gauss's rule for the beta distribution between 0 and the bound that has those moments.
 

@@ -40,7 +40,7 @@ _INACCURATE = "A tail probability could not be found to full accuracy."
 
 
 def positive_score(weights: Floats, df: Floats) -> Floats:
-    """The score of ``P(sum w chi2(df) > 0)`` for each row of weights.
+    """Return the upper normal quantile of ``P(sum w chi2(df) > 0)`` for each row of weights.
 
     >>> score = positive_score(np.array([[1 / 2, -3 / 4]]), np.array([2, 4]))  # P(F(2, 4) > 3)
     >>> round(float(special.ndtr(-score[0])), 7)
@@ -105,7 +105,7 @@ def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
 
 
 def true_saddlepoint(log_mgf: LogMGF, s: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
-    """From a guess at it and at its width: the saddlepoint, ``log M`` there, and the half-width.
+    """Return the saddlepoint, ``log M`` there, and the half-width, from guesses `s` and `width`.
 
     Just above the real axis, the angle of ``M`` gives the slope of ``log M``. Past the first
     singularity that angle has turned, so the slope seems huge and the search comes back.
@@ -189,8 +189,8 @@ def _trapezoid(
     step: float,
     length: float,
 ) -> tuple[Floats, Floats, float]:
-    """The rule on all nodes, and on every other one, along ``bend (cosh u - 1) + i sinh u``; and
-    how far it went. The first stretch of ``u`` has this `length`."""
+    """Return the trapezoid rule on all nodes and on every other one, and the last ``u`` used. The
+    path is ``bend (cosh u - 1) + i sinh u``, and its first stretch has this `length`."""
     whole, halved = np.full(len(rows), 0.5), np.full(len(rows), 0.5)
     going, done, count = np.arange(len(rows)), 0, 2 * round(length / 2 / step)
     while len(going) and done * step < _FARTHEST:

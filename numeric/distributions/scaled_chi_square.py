@@ -6,7 +6,7 @@ from scipy.special import chdtri, lambertw
 
 
 def satterthwaite_interval(estimate: float, df: float, level: float) -> tuple[float, float]:
-    """Equal tails. The upper limit is infinite where the df are too few to give one.
+    """Return the equal-tailed interval. Its upper limit is infinite if the df are too few.
 
     >>> [round(limit, 3) for limit in satterthwaite_interval(4.0, 10, 0.95)]
     [1.953, 12.319]

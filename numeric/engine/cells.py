@@ -87,7 +87,7 @@ class Cells:
         )
 
     def with_rows(self) -> "Cells":
-        """Cells that the rows belong to, if the rows are at hand: at worst, one for each."""
+        """Return cells that the rows belong to, if the rows are at hand: at worst, one for each."""
         if self.true:
             return self.true
         if self.rows is not None or self.combinations is None or self.values is None:
@@ -105,7 +105,7 @@ class Cells:
         return replace(self, layout=singles, rows=rows, **single)  # type: ignore[arg-type]
 
     def by_factors(self) -> "Cells":
-        """One cell for each combination of the factors, whatever the covariates."""
+        """Return one cell for each combination of the factors, whatever the covariates."""
         if not self.layout.centres:
             return self
         groups = self.layout.grouping(self.layout.factors)

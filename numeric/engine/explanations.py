@@ -16,7 +16,7 @@ from numeric.engine.methods import TermTest
 
 
 def layout_notes(kernel: Kernel) -> list[str]:
-    """The type of sums of squares, the convention, and what the labels show."""
+    """Return notes on the type of sums of squares, the convention, and what the labels show."""
     design, model = kernel.design, kernel.design.model
     random = listing((term.name for term in model.random_terms), most=12)
     notes = [
@@ -52,7 +52,7 @@ def layout_notes(kernel: Kernel) -> list[str]:
 
 
 def layout_warnings(kernel: Kernel) -> list[str]:
-    """Where the layout cannot answer the question that the model asks."""
+    """Return warnings where the layout cannot answer the question that the model asks."""
     terms = kernel.design.model.terms
     warnings = [*(_confounding(kernel, term) for term in terms), *_changed_hypotheses(kernel)]
     warnings += _origins(kernel, outside=True)
@@ -82,7 +82,7 @@ def _changed_hypotheses(kernel: Kernel) -> Iterator[str]:
 
 
 def hypothesis(kernel: Kernel, plan: Plan) -> str:
-    """The null hypothesis of the chosen test, and how much of it the layout can test."""
+    """Return the chosen test's null hypothesis in words, with how much the layout can test."""
     if plan.from_table and not plan.basis:
         return classical_hypothesis(kernel, plan)
     ss = _type_of(kernel, plan)
@@ -92,7 +92,7 @@ def hypothesis(kernel: Kernel, plan: Plan) -> str:
 
 
 def classical_hypothesis(kernel: Kernel, plan: Plan) -> str:
-    """The same for the test of the term's sum of squares."""
+    """Return the null hypothesis of the test of the term's sum of squares, in words."""
     df = kernel.table.lines[plan.term.name].df
     return plan.classical_hypothesis(kernel.ss) + _scope(kernel, plan.term, df, kernel.ss)
 
@@ -124,7 +124,7 @@ def _adjusted_for(kernel: Kernel, term: Term, ss: SSType) -> tuple[Term, ...]:
 
 
 def _at_zero(kernel: Kernel, term: Term, ss: SSType) -> list[str]:
-    """The covariates at whose zero a term's effects are taken, as they change with them."""
+    """Return the covariates with which a term's effects change, and so are taken at zero."""
     others = _adjusted_for(kernel, term, ss)
     kin = [t for t in others if t.random == term.random and term.determines <= t.determines]
     if term.random:
@@ -134,7 +134,8 @@ def _at_zero(kernel: Kernel, term: Term, ss: SSType) -> list[str]:
 
 
 def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
-    """Where effects are compared at a zero that lies `outside` the data, or within them."""
+    """Yield a note for each covariate at whose zero terms are tested, if `outside` the data or
+    not."""
     layout, terms = kernel.design.layout, kernel.design.model.fixed_terms
     for name, centre in layout.centres.items():
         types = {term: _type_of(kernel, kernel.recommended[term.name].plan) for term in terms}
@@ -152,7 +153,7 @@ def _origins(kernel: Kernel, outside: bool) -> Iterator[str]:
 
 
 def _between(kernel: Kernel, term: Term) -> str | None:
-    """Where random terms take up a fixed term's df, and its test reaches them all the same."""
+    """Return a note if random terms absorb df of a fixed term that its test has all the same."""
     within = kernel.table.type_three.lines[term.name].df
     if within >= own_df(kernel.backend, term):  # which spares planning the choice of its test
         return None
@@ -175,7 +176,7 @@ def _between(kernel: Kernel, term: Term) -> str | None:
 
 
 def _confounding(kernel: Kernel, term: Term) -> str | None:
-    """Compare the df that a term has beside all the others with what its margins alone leave."""
+    """Return a warning if other terms take some of the df that a term has beside its margins."""
     backend, model, plan = kernel.backend, kernel.design.model, kernel.recommended[term.name].plan
     if any(kernel.design.layout.grouping([factor]).size == 1 for factor in term.factors):
         return None

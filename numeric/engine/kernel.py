@@ -115,7 +115,7 @@ class Kernel:
         return RepeatedMeasures(self.backend)
 
     def responses(self, means: Floats, within: Floats, seed: int | None = None) -> Responses:
-        """Take columns of cell means, and their within SS, to be tested.
+        """Return columns of cell means, and their within SS, ready to be tested.
 
         `within` is cells x responses; or with one error variance, each response's total will do.
         """
@@ -131,7 +131,7 @@ class Kernel:
 
 
 def _refuse_redundant_errors(design: Design) -> None:
-    """REML's check that the random terms leave the errors' parameters to be estimated."""
+    """Refuse random terms that leave the errors' parameters inestimable, as REML does."""
     from numeric.engine.likelihood.mixed_design import MixedDesign
 
     with suppress(DataError, LimitError):

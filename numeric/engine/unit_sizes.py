@@ -9,8 +9,8 @@ from numeric.engine.centring import free_origins
 
 
 def level_sizes(design: Design, term: Term) -> Floats:
-    """Each level's precision, or for a slope its sum of squares, less what the other random terms
-    with the same levels take of that. It is the inverse of the variance of the level's estimate."""
+    """Return the inverse variance of each level's estimate: its precision, or for a slope its sum
+    of squares, less what the other random terms with the same levels take of that."""
     codes, weights = design.grouping(term).codes, design.layout.precisions.astype(float)[:, None]
     others = [t for t in design.model.random_terms if t.factors == term.factors and t != term]
     if not others and not term.covariates:

@@ -85,7 +85,8 @@ def _is_rational(part: sympy.Basic) -> bool:
 
 
 def _can_be_definite(matrix: sympy.Matrix) -> bool:
-    """False if it is a matrix of numbers that is not positive definite, or always singular."""
+    """Whether it may be positive definite: in numbers, that it is; in symbols, that it is not
+    always singular."""
     symbols = sorted(matrix.free_symbols, key=sympy.default_sort_key)
     point = {x: sympy.Rational(sympy.prime(9 + index), 1009) for index, x in enumerate(symbols)}
     numbers = matrix.xreplace(point)
@@ -100,7 +101,8 @@ def _can_be_definite(matrix: sympy.Matrix) -> bool:
 def solution(
     arithmetic: Functions, matrix: sympy.Matrix, equations: Sequence[tuple[Quotient, Quotient]]
 ) -> Condition:
-    """When the equations hold, for a positive definite S. In one unknown, they are solved."""
+    """Return the condition on a positive definite S under which the equations hold. If they have
+    one unknown, they are solved."""
     variances = [
         f for entry in matrix.diagonal() for f, _ in arithmetic.read(entry).top.factor()[1]
     ]

@@ -62,7 +62,8 @@ class GroupedErrors(BalancedBackend):
         self._own = {form: name for name, form in self.forms.group_residuals.items()}
 
     def evaluate(self, expr: MatrixExpr) -> Any:
-        """A group's own residual is no sum of strata. No term's effects reach it."""
+        """Return the form's strata. A group's own residual has none, as it is free of every
+        term."""
         if expr in self.forms.group_residuals.values():
             return Projector(frozenset(), self.arithmetic.read(self.replicates))
         return super().evaluate(expr)
@@ -104,7 +105,8 @@ class GroupedErrors(BalancedBackend):
         return self._sum({others: self._leverage(form, rank) for others, rank in slices.items()})
 
     def trace_product(self, form: MatrixExpr, j: str, other: MatrixExpr, k: str) -> sympy.Expr:
-        """A group's own residual is never asked about: it is independent of every term's sum."""
+        """Return ``tr(A V_j B V_k)``. Neither form is ever a group's own residual, which is
+        independent of every term's sum of squares."""
         groups = self.forms.error_groups
         if j not in groups and k not in groups:
             return super().trace_product(form, j, other, k)
@@ -130,7 +132,7 @@ class GroupedErrors(BalancedBackend):
         return self._slices(form, component).keys().isdisjoint(self._slices(other, component))
 
     def spectrum(self, form: MatrixExpr, component: str) -> Spectrum:
-        """Each slice has one eigenvalue ``e' P e``, and its others are zero."""
+        """Return the eigenvalues of ``A V_k``. A slice has one, ``e' P e``, and otherwise zeros."""
         if component not in self.forms.error_groups:
             return super().spectrum(form, component)
         slices = self._slices(form, component)

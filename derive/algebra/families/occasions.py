@@ -186,7 +186,7 @@ class LayoutOccasions(Occasions):
 
 
 def _in_order(labels: Sequence[Any]) -> list[Any]:
-    """By value if all are numbers, and else as they came."""
+    """Return the labels by value if all are numbers, and otherwise in the order given."""
     try:
         return sorted(labels, key=float)
     except (TypeError, ValueError):

@@ -271,7 +271,7 @@ class WithinUnits(SymbolicBackend):
         return self.plain.recommend(self._table(ss), term)
 
     def survival(self, ss: SSType, term: Term) -> Survival | None:
-        """None if independent errors would give the term no F test."""
+        """Return when the term's usual F test stays exact, or None if it has no such test."""
         plan = self._usual(ss, term)
         if (pair := f_ratio(self.forms, ss, plan)) is None:
             return None
@@ -293,7 +293,7 @@ class WithinUnits(SymbolicBackend):
         return self._surviving(table, self.plain.plan(self._table(table.ss), term))
 
     def recommend(self, table: MeanSquares, term: Term) -> Plan:
-        """Where the usual test fails, a multivariate one may serve: it holds whatever S is."""
+        """Return the usual test if it stays exact, or else a multivariate one if that applies."""
         if self.chooser is not None:
             chosen = self.chooser.recommend(self._chosen_from(table.ss), term)
             own = chosen.denominator if chosen.basis else table.denominator(term)

@@ -249,7 +249,7 @@ def _unknowns(expression: sympy.Expr) -> Iterator[sympy.Expr]:
 
 
 def _shortest(expression: sympy.Expr) -> sympy.Expr:
-    """Use the identities between roots or functions, which the polynomials know nothing of."""
+    """Return the shortest form of an expression, by identities among its roots or functions."""
     if len(expression.args) > 12 or expression.is_polynomial() or expression.count_ops() > 40:
         return expression
     return min(expression, expression.expand(), sympy.trigsimp(expression), key=sympy.count_ops)

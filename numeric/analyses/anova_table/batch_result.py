@@ -98,7 +98,7 @@ class BatchTests(Result):
         return self._long({"term": terms}, arrays | {"n": [self.n] * len(terms)})
 
     def _estimate_columns(self) -> Columns:
-        """Each effect stands beside the test of its term."""
+        """Return a row for each effect and response, with the p of the effect's term."""
         terms = [term for term, effects in self.estimates.items() for _ in effects]
         names = [name for effects in self.estimates.values() for name in effects]
         effects = [effect for each in self.estimates.values() for effect in each.values()]

@@ -91,7 +91,8 @@ class Lines:
         record: Callable[[TermTest], _Record],
         both_sides: Callable[[], FTest | None],
     ) -> _Record:
-        """Sums on both sides stand in for a synthesized denominator that is not positive."""
+        """Return the record of the recommended test. Where a synthesized denominator is not
+        positive, that is the test with sums of mean squares on both sides."""
         if (found := record(test)) or test.exact or not (test.plan.method and test.plan.from_table):
             return found
         return (other := both_sides()) and replace(other, reason=test.reason)
@@ -135,8 +136,11 @@ class Lines:
 
 
 def _eta_squared(test: TermTest, record: Callable[[TermTest], _Record]) -> float | None:
-    """Only an exact F has one error sum of squares. The same formula on any other F would give a
-    share of nothing, and could not be compared with published values."""
+    """Return partial eta squared for a fixed term with an exact F test, and otherwise None.
+
+    Only an exact F has one error sum of squares. The same formula on any other F would give a share
+    of nothing, and could not be compared with published values.
+    """
     if test.term.random or not isinstance(test, ExactF):
         return None
     if not isinstance(found := record(test), FTest):

@@ -11,7 +11,7 @@ from numeric.engine.repeated import Sphericity
 
 
 def _plain(value: Any) -> Any:
-    """As JSON holds it."""
+    """Return the value as JSON holds it."""
     if is_dataclass(value):
         return {f.name: _plain(getattr(value, f.name)) for f in fields(value) if f.repr}
     if isinstance(value, Mapping):

@@ -72,7 +72,7 @@ class Anova(Result):
         }
 
     def _tables(self) -> Tables:
-        """The main table has the recommended tests, where CSV's `p` is that of the papers'."""
+        """Return the tables by name. The main one has the recommended tests, not the papers'."""
 
         def tests() -> Columns:
             own = (f"recommended.{key}" for key in ("F", "df1", "df2", "p", "method", "exact"))

@@ -24,7 +24,7 @@ def weighted_sum(weights: Mapping[str, float], name: str) -> str:
 
 
 def mean_squares_table(lines: Sequence[Line], whole: bool = True) -> Table:
-    """Unless it is `whole`, a long list of fixed effects is cut short."""
+    """Return the ANOVA table. Unless it is `whole`, a long list of fixed effects is cut short."""
     rows = tuple(
         (line.term, degrees(line.df), number(line.ss), number(line.ms), _expectation(line, whole))
         for line in lines
@@ -50,8 +50,8 @@ def _many_groups(names: Iterable[str]) -> list[str]:
 
 
 def tests_table(lines: Sequence[Line]) -> Table:
-    """The classical p is left out where every test is the classical one, and partial eta squared
-    where no term has one."""
+    """Return the table of tests, with the classical p and partial eta squared where they add to
+    it."""
     classical = any(line.classical not in (None, line.recommended) for line in lines)
     sizes = any(line.eta_squared is not None for line in lines)
     rows = tuple(
@@ -68,7 +68,7 @@ def tests_table(lines: Sequence[Line]) -> Table:
 
 
 def corrections_table(lines: Sequence[Line]) -> Table:
-    """Far in the tail the integration loses its precision, and p is only a bound."""
+    """Return Kenward and Roger's p beside the calibrated one. Far in the tail that is a bound."""
     rows = tuple(
         (
             line.term,

@@ -8,7 +8,7 @@ import numpy as np
 from sympy import MatrixExpr
 
 from derive.model.terms import Term
-from derive.theory.fixed_forms import denominators, moving_components, unseen
+from derive.theory.fixed_forms import contributing_components, denominators, unestimated
 from numeric.arrays import Floats
 from numeric.engine.calibrating.calibration import Calibration
 from numeric.engine.calibrating.rule import threshold
@@ -71,9 +71,9 @@ def _denominators(
         if test.plan.squares and not test.term.random and _lies_in(test, form, estimator):
             yield test.table, test.plan.squares, test.plan.components
     for table in dict.fromkeys(test.table for test in tests):
-        moving = moving_components(table.backend, [form], None)
-        squares, components = denominators(table, moving)
-        if not unseen(table.backend, moving, squares):
+        present = contributing_components(table.backend, [form], None)
+        squares, components = denominators(table, present)
+        if not unestimated(table.backend, present, squares):
             yield table, squares, components
 
 
@@ -82,7 +82,9 @@ def _lies_in(test: TermTest, form: Form, estimator: Floats) -> bool:
     backend, numerators = test.backend, test.numerators
     if len(numerators) != 1:
         return False
-    if moving_components(backend, [form], None) != moving_components(backend, numerators, None):
+    if contributing_components(backend, [form], None) != contributing_components(
+        backend, numerators, None
+    ):
         return False
     contrasts = backend.contrasts(numerators[0])
     left = estimator - contrasts @ np.linalg.lstsq(contrasts, estimator)[0]

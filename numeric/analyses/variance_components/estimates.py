@@ -124,7 +124,8 @@ class Components(Result):
         )
 
     def _flat(self) -> Table:
-        """A covariance has a row after the variances, with its estimate alone."""
+        """Return one table of the variances, and then the covariances with their estimates
+        alone."""
         lines = [*self.components, *self.sums, self.total]
         lines += [
             Variance(f"cov({c.first}, {c.second})", c.estimate, c.estimate, None)
@@ -259,7 +260,7 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
 
 
 def _opening_notes(estimator: Estimator) -> list[str]:
-    """On the data, the layout and the estimates."""
+    """Return the notes on the data, the layout and the estimates."""
     design = estimator.design
     return [
         *estimator.cells.plain_notes,
@@ -282,7 +283,7 @@ def _no_random_term(model: Model) -> str:
 
 
 def _mean_precision(estimator: Estimator, mean: float, variance: Weights) -> dict[str, Any]:
-    """The mean's variance is taken as estimated, unless a negative component makes it negative."""
+    """Return the mean's standard error, df and limits, if its estimated variance is positive."""
     estimate = estimator.estimate(variance)
     if estimate is None or estimate <= 0 or not estimator.converged:
         return {}

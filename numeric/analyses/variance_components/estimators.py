@@ -66,7 +66,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def estimate(self, weights: Weights) -> float | None:
-        """Not truncated; None if the layout does not determine it."""
+        """Return a sum's estimate, not truncated; or None if the layout does not determine it."""
 
     @abstractmethod
     def se(self, weights: Weights) -> float | None:
@@ -269,7 +269,7 @@ class RemlMethod(_Solution):
     def parts(self, weights: Weights) -> Floats:
         """What each effective mean square, on its `square_df`, adds to a sum."""
         multipliers, squares, _ = self._strata
-        return self.vector(weights)[self._surface.moving] @ multipliers * squares
+        return self.vector(weights)[self._surface.free] @ multipliers * squares
 
     @property
     def square_df(self) -> Floats:
@@ -285,11 +285,11 @@ class RemlMethod(_Solution):
         """
         surface, design = self._surface, self.design
         sizes = [design.grouping(term).size for term in design.model.random_terms]
-        order = np.argsort(np.array([*sizes, np.inf])[surface.moving], kind="stable")
+        order = np.argsort(np.array([*sizes, np.inf])[surface.free], kind="stable")
         hessian, gradient = surface.scoring()
         jitter = 1e-14 - 2 * np.linalg.eigvalsh(hessian).min(initial=0)
         root = np.linalg.cholesky(hessian[np.ix_(order, order)] + jitter * np.eye(len(order))).T
-        expected = root @ (surface.maximum[surface.moving] / surface.scales)[order]
+        expected = root @ (surface.maximum[surface.free] / surface.scales)[order]
         squares = np.maximum(expected - np.linalg.solve(root.T, gradient[order]), 0)
         multipliers = np.empty_like(root)
         multipliers[order] = np.linalg.inv(root) * surface.scales[order, None]
@@ -297,5 +297,5 @@ class RemlMethod(_Solution):
 
 
 def _root(variance: Floats, unit: float) -> float | None:
-    """A negative estimate of a component can leave no positive variance."""
+    """Return the standard error, or None if a negative component makes the variance negative."""
     return float(unit * math.sqrt(variance)) if variance >= 0 else None

@@ -52,7 +52,10 @@ class Variance(Component):
 def full_line(
     estimator: Estimator, name: str, weights: Weights, mean: float, stored: str, shown: str
 ) -> Variance:
-    """`stored` is the kind of interval in `lower` and `upper`, and `shown` the printed kind."""
+    """Return a sum's line with its SD, CV and intervals.
+
+    `stored` is the kind of interval in `lower` and `upper`, and `shown` the printed kind.
+    """
     line = estimator.lines.line(name, weights)
     if line.truncated is None:
         return Variance(**vars(line))

@@ -49,23 +49,21 @@ class _Search:
     """
 
     def __init__(self, surface: Surface, weights: Floats, critical: float) -> None:
-        self.surface, self.weights, self.critical = surface, weights[surface.moving], critical
-        self.top, self.scales = surface.maximum[surface.moving], surface.scales
-        moving = np.flatnonzero(surface.moving)
-        self.matrices = [
-            (np.searchsorted(moving, t.indices), t) for t in surface.triangles(weights)
-        ]
+        self.surface, self.weights, self.critical = surface, weights[surface.free], critical
+        self.top, self.scales = surface.maximum[surface.free], surface.scales
+        free = np.flatnonzero(surface.free)
+        self.matrices = [(np.searchsorted(free, t.indices), t) for t in surface.triangles(weights)]
         for own, _ in self.matrices:
             self.top[own] = 0
         model = surface.model
-        self.rho = np.searchsorted(moving, np.arange(len(weights))[model.correlations])
+        self.rho = np.searchsorted(free, np.arange(len(weights))[model.correlations])
         self.fisher = np.arctanh(self.top[self.rho])
         self.fisher_rate = np.minimum(self.scales[self.rho] / (1 - self.top[self.rho] ** 2), 1)
         self.top[self.rho] = 0
         self.shifted = self.top + self.scales
         self.rate = np.sqrt(2) * self.scales / self.shifted
-        self.least = np.zeros(len(moving))
-        errors = np.searchsorted(moving, np.arange(len(weights))[model.error_variances])
+        self.least = np.zeros(len(free))
+        errors = np.searchsorted(free, np.arange(len(weights))[model.error_variances])
         at_zero = surface.estimates[model.error_variances] == 0
         self.least[errors] = self.top[errors] * np.where(at_zero, 1, 1e-4)
         self.lowest, self.highest = (
@@ -74,7 +72,7 @@ class _Search:
         )
         ends = np.arctanh(NEAR_BOUND * np.array(model.bounds)[:, model.correlations])
         self.lowest[self.rho], self.highest[self.rho] = (ends - self.fisher) / self.fisher_rate
-        self.raising, self.start = self.weights > 1e-9 * self.weights.max(), np.zeros(len(moving))
+        self.raising, self.start = self.weights > 1e-9 * self.weights.max(), np.zeros(len(free))
         shifts, self.power = self.weights * self.scales, 1.0
         for own, triangle in self.matrices:
             self.lowest[own], self.highest[own], self.start[own] = -1e5, 1e5, triangle.start
@@ -99,10 +97,10 @@ class _Search:
         return variances, slopes
 
     def _evaluate(self, coordinates: tuple[float, ...]) -> tuple[float, Floats]:
-        variances = np.zeros(len(self.surface.moving))
-        variances[self.surface.moving], slopes = self._variances(np.array(coordinates))
+        variances = np.zeros(len(self.surface.free))
+        variances[self.surface.free], slopes = self._variances(np.array(coordinates))
         deviance, gradient = self.surface.deviance(variances)
-        return self.critical - deviance, -gradient[self.surface.moving] @ slopes
+        return self.critical - deviance, -gradient[self.surface.free] @ slopes
 
     def _size(self, coordinates: Floats) -> tuple[float, Floats]:
         """Return a rising, nearly linear function of the sum, and its gradient."""

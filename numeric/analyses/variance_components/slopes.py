@@ -51,7 +51,7 @@ class SlopeMethod(RemlMethod):
         return np.array(list(weights.values())) @ np.array([self._rows[name] for name in weights])
 
     def estimate(self, weights: Weights) -> float | None:
-        """V is homogeneous in the variances, so the derivatives in those give a sum's value."""
+        """Return a weighted sum of the REML variances, or None if it is not estimable."""
         vector, linear = self.vector(weights), slice(self._surface.model.correlations.start)
         if not self.known.estimable(vector):
             return None

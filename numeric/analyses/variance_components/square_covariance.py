@@ -18,7 +18,7 @@ _FEWEST_DIRECTIONS = 8
 
 
 def square_covariance(kernel: Kernel, variances: Mapping[str, float]) -> Floats:
-    """A row and a column for each component's mean square, at these variances."""
+    """Return the covariance matrix of the components' mean squares, at these variances."""
     backend, names = kernel.backend, kernel.design.model.components
     forms = [backend.evaluate(kernel.table.forms[name]) for name in names]
     cells = kernel.design.layout.size

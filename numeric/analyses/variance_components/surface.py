@@ -55,19 +55,19 @@ class Triangle:
 
 
 class Surface:
-    """The restricted likelihood about its maximum. Only the `moving` parameters vary on it."""
+    """The restricted likelihood about its maximum. Only the `free` parameters vary on it."""
 
     def __init__(self, design: Design, cells: Cells) -> None:
         arrangement = arrangement_of(design)
         self.model, self.known = arrangement.model, identify(arrangement)
-        self.moving, self.costly = self.known.needed, arrangement.is_costly
-        self.estimates = np.zeros(len(self.moving))
+        self.free, self.costly = self.known.needed, arrangement.is_costly
+        self.estimates = np.zeros(len(self.free))
         self.converged, self.notes = True, tuple[str, ...]()
-        if self.moving.any():
+        if self.free.any():
             fit = reml(arrangement, self.known, cells.means, cells.within)
             self.estimates, self.converged, self.notes = fit.theta, fit.converged, fit.notes
             self._top, self._unit = fit.point, fit.unit
-            self._units = self.model.scaled(np.ones(len(self.moving)), fit.unit)
+            self._units = self.model.scaled(np.ones(len(self.free)), fit.unit)
 
     @property
     def maximum(self) -> Floats:
@@ -76,13 +76,13 @@ class Surface:
 
     @property
     def scales(self) -> Floats:
-        """For each moving parameter, the step that would raise the deviance by about 1/2."""
-        return (self._units * np.linalg.norm(self._top.frame.back, axis=1))[self.moving]
+        """For each free parameter, the step that would raise the deviance by about 1/2."""
+        return (self._units * np.linalg.norm(self._top.frame.back, axis=1))[self.free]
 
     def triangles(self, weights: Floats) -> list[Triangle]:
-        """Coordinates for each matrix that moves, in a search for the limits of a weighted sum."""
-        moving = (each for each in self.model.correlated_effects if self.moving[each.indices[0]])
-        return [Triangle(effects, self._top, self._unit, weights) for effects in moving]
+        """Coordinates for each free matrix, in a search for the limits of a weighted sum."""
+        free = (each for each in self.model.correlated_effects if self.free[each.indices[0]])
+        return [Triangle(effects, self._top, self._unit, weights) for effects in free]
 
     def deviance(self, theta: Floats) -> tuple[float, Floats]:
         """The deviance above its least value, and its gradient. It is huge where V is not valid."""
@@ -97,10 +97,10 @@ class Surface:
 
         On a costly layout the average information, which the fit has left, serves for the first.
         """
-        top, scales = self._top, self.scales / self._units[self.moving]
+        top, scales = self._top, self.scales / self._units[self.free]
         matrix = top.scoring if self.costly else top.derivatives.information
-        matrix = matrix[np.ix_(self.moving, self.moving)] * np.outer(scales, scales)
-        return (matrix + matrix.T) / 2, top.gradient[self.moving] * scales
+        matrix = matrix[np.ix_(self.free, self.free)] * np.outer(scales, scales)
+        return (matrix + matrix.T) / 2, top.gradient[self.free] * scales
 
     @cached_property
     def covariance_root(self) -> Floats:

@@ -8,7 +8,10 @@ _LOG_BASES = {"log": math.e, "log2": 2, "log10": 10}
 
 
 def percent_cv(model: Model, variance: float, mean: float) -> float | None:
-    """For a logged response, that of the lognormal. Other transforms and a mean of 0 have none."""
+    """Return the coefficient of variation in percent.
+
+    For a logged response, that of the lognormal. Other transforms and a mean of 0 have none.
+    """
     if model.transform is None:
         sd = math.sqrt(variance)
         return 100 * sd / abs(mean) if abs(mean) > 1e-12 * sd else None

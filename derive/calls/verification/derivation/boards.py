@@ -78,7 +78,8 @@ class StrataBoard(Board):
     backend: BalancedBackend
 
     def simplest(self, form: MatrixExpr, name: str) -> MatrixExpr:
-        """With balance, the types of sums of squares mostly agree."""
+        """Return the simplest type of sum of squares that equals this one, as many do with
+        balance."""
         strata, forms = self.backend.evaluate(form).strata, self.backend.forms
         plainer = (forms.sums_of_squares(ss)[name] for ss in _PLAIN_TYPES)
         return next((one for one in plainer if self.backend.evaluate(one).strata == strata), form)
