@@ -19,7 +19,7 @@ from scipy import optimize, stats
 import numeric
 
 RATIOS = (0.01, 0.1, 1, 10, 100)
-CORRELATIONS = (-0.5, -0.2, 0, 0.6, 0.95)
+STRUCTURES = (-0.5, -0.2, 0, 0.6, 0.95)
 """The middle one of each leaves the errors alike or independent."""
 
 
@@ -81,7 +81,7 @@ VISITS = table("A id T", [(i >= 6, i, t) for i in range(16) for t in range(4)])
 MIXED, BY_A, REPEATED = (
     "A + (1|B) + (1|A:B)",
     "Residual(A)",
-    {"settings": CORRELATIONS, "instead": "(1|id)"},
+    {"settings": STRUCTURES, "instead": "(1|id)"},
 )
 
 CASES = [
@@ -95,7 +95,7 @@ CASES = [
     Case("2 x 8 mixed, interaction", MIXED, BY_A, "A:B", CROSSED, unequal("A", "B")),
     Case("the same, known weights", MIXED, "weights(w)", "A:B", CROSSED, unequal("A", "B")),
     Case("3 treatments in 10 blocks", "A + (1|B)", BY_A, "A", BLOCKS, unequal("A", "B")),
-    Case("4 visits, `cs`", "A*T", "cs(T|id)", "T", VISITS, correlated("cs"), CORRELATIONS),
+    Case("4 visits, `cs`", "A*T", "cs(T|id)", "T", VISITS, correlated("cs"), STRUCTURES),
     Case(
         "4 visits, `us`, visits",
         "A*T",
@@ -112,7 +112,7 @@ CASES = [
         "A",
         VISITS,
         correlated("ar1", (1, 1, 2, 4)),
-        CORRELATIONS,
+        STRUCTURES,
     ),
 ]
 

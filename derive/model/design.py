@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from derive.errors import LimitError, listing
-from derive.model.error_structure import CORRELATIONS
+from derive.model.correlations import STRUCTURES
 from derive.model.layout import Codes, Grouping, Layout
 from derive.model.terms import RESIDUAL, Model, Term
 
@@ -144,10 +144,11 @@ class Design:
             )
         if errors.occasion is not None:
             labels = self.layout.labels[self.layout.factors.index(errors.occasion)]
+            kind = STRUCTURES[str(errors.correlation)].description
             steps = ", in that order and one step apart" if errors.needs_order else ""
             yield (
                 f"The errors of each {':'.join(errors.unit)} are correlated "
-                f"({CORRELATIONS[str(errors.correlation)]}). The occasions are {errors.occasion} "
+                f"({kind}). The occasions are {errors.occasion} "
                 f"= {listing(labels, most=24)}{steps}."
             )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from derive.errors import DataError, listing
+from derive.model.correlations import LAG, STRUCTURES
 from derive.model.error_structure import ErrorStructure
 from derive.model.layout import Codes, Layout
 from derive.model.terms import Model
@@ -65,6 +66,7 @@ def _check_pairs(errors: ErrorStructure, layout: Layout, occasion: str) -> None:
             f"{occasion} has {times.size:,} levels, and {written} can take {MAX_OCCASIONS:,} "
             "occasions. Number the occasions within each unit."
         )
+    indexed_by = STRUCTURES[str(errors.correlation)].indexed_by
     for number, member in enumerate(sets.members):
         own = sets.codes == number
         indices = units.codes[own], times.codes[own]
@@ -78,10 +80,10 @@ def _check_pairs(errors: ErrorStructure, layout: Layout, occasion: str) -> None:
                 "the unit that is measured repeatedly."
             )
         apart = np.triu(~together, 1)
-        if errors.correlation in ("toep", "toeph"):
+        if indexed_by == (LAG,):
             apart[0, 1:] = [not together.diagonal(lag).any() for lag in range(1, times.size)]
             apart[1:] = False
-        if apart.any() and errors.correlation in ("us", "toep", "toeph"):
+        if apart.any() and indexed_by:
             first, second = (labels[index] for index in np.argwhere(apart)[0])
             raise DataError(
                 f"No {unit} has both {occasion} {first} and {occasion} {second}{where}, so "

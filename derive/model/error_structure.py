@@ -3,18 +3,8 @@
 from dataclasses import dataclass, replace
 
 from derive.errors import ModelError, listing
+from derive.model.correlations import STRUCTURES
 from derive.model.tokens import Scanner, Token, spelled
-
-# The correlation structures of R's mmrm. `derive.theory.covariance` has the matrix of each.
-CORRELATIONS = {
-    "ar1": "first-order autoregressive",
-    "ar1h": "heterogeneous first-order autoregressive",
-    "cs": "compound symmetric",
-    "csh": "heterogeneous compound symmetric",
-    "toep": "Toeplitz",
-    "toeph": "heterogeneous Toeplitz",
-    "us": "unstructured",
-}
 
 
 @dataclass(frozen=True)
@@ -45,7 +35,7 @@ class ErrorStructure:
     @property
     def needs_order(self) -> bool:
         """Whether the correlation of two occasions depends on how many steps they are apart."""
-        return self.correlation not in (None, "cs", "csh", "us")
+        return self.correlation is not None and STRUCTURES[self.correlation].needs_order
 
     @property
     def factors(self) -> tuple[str, ...]:

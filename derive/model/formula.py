@@ -9,7 +9,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from derive.errors import LimitError, ModelError
-from derive.model.error_structure import CORRELATIONS, ErrorStructure, is_added, read_error_term
+from derive.model.correlations import STRUCTURES
+from derive.model.error_structure import ErrorStructure, is_added, read_error_term
 from derive.model.expansion import (
     ONE,
     OPERATORS,
@@ -211,7 +212,7 @@ class _Parser(Scanner):
         The data's columns decide. Without them, ``weights(A)`` is nesting if A is a factor too.
         """
         inside = [token for _, token in self.enclosed()]
-        if head.text in CORRELATIONS:
+        if head.text in STRUCTURES:
             known = self.columns is None or head.text in self.columns
             return not known or any(token.text == "|" for token in inside)
         if head.text not in ERROR_CALLS:

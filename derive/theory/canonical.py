@@ -21,10 +21,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from derive.model.correlations import LAG, STRUCTURES
 from derive.model.design import Design
 from derive.model.terms import Term
 from derive.theory.backend import Backend
-from derive.theory.covariance import LAG, STRUCTURES, CovarianceFunctions, lambdify_covariance
+from derive.theory.covariance import CovarianceFunctions, lambdify_covariance
 from derive.theory.forms import COUNTS, UNIT, Forms, Reduction, Span
 
 Floats: TypeAlias = NDArray[np.float64]

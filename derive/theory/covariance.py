@@ -8,66 +8,19 @@
 | a lag, or two occasions | ``D^-1/2 E D^-1/2``, with E marking such pairs in a unit | below |
 
 So ``phi`` is the identity, except for the covariance of two errors of one unit. That is one small
-expression for each correlation structure, whatever the number of occasions. It is differentiated
+expression in `derive.model.correlations`, whatever the number of occasions. It is differentiated
 and lambdified here, and `numeric.engine.covariance` applies the result to every pair at once.
-
-To add a structure, write a line in `STRUCTURES` and give its name to the formula language, in
-`derive.model.error_structure.CORRELATIONS`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import sympy
 
-FIRST, SECOND = sympy.symbols("first second", positive=True)
-"""The variances of the two errors."""
-
-RHO = sympy.Symbol("rho", real=True)
-LAG = sympy.Symbol("lag", integer=True, positive=True)
-EARLIER = sympy.Symbol("earlier", integer=True, nonnegative=True)
-"""The two occasions are numbered `EARLIER` and ``EARLIER + LAG``."""
-
-SIZE = sympy.Symbol("size", integer=True, positive=True)
-"""The most errors that a unit has."""
+from derive.model.correlations import FIRST, LAG, RHO, SECOND
 
 PARAMETERS = FIRST, SECOND, RHO
-
-
-@dataclass(frozen=True)
-class CorrelationStructure:
-    """Two errors of a unit have the `correlation`, an expression in `RHO` and `LAG`.
-
-    There is one `RHO`, from `least` to 1, for each value of the symbols in `indexed_by`. If the
-    structure is `heterogeneous`, each occasion has its own variance.
-    """
-
-    correlation: sympy.Expr
-    indexed_by: tuple[sympy.Symbol, ...] = ()
-    heterogeneous: bool = False
-    least: sympy.Expr = sympy.S.NegativeOne
-
-    @property
-    def covariance(self) -> sympy.Expr:
-        """``phi`` for a pair of errors."""
-        return sympy.sqrt(FIRST * SECOND) * self.correlation
-
-
-_AUTOREGRESSIVE = CorrelationStructure(RHO**LAG)
-_COMPOUND_SYMMETRIC = CorrelationStructure(RHO, least=-1 / (SIZE - 1))
-_TOEPLITZ = CorrelationStructure(RHO, indexed_by=(LAG,))
-
-STRUCTURES = {
-    "ar1": _AUTOREGRESSIVE,
-    "ar1h": replace(_AUTOREGRESSIVE, heterogeneous=True),
-    "cs": _COMPOUND_SYMMETRIC,
-    "csh": replace(_COMPOUND_SYMMETRIC, heterogeneous=True),
-    "toep": _TOEPLITZ,
-    "toeph": replace(_TOEPLITZ, heterogeneous=True),
-    "us": CorrelationStructure(RHO, indexed_by=(EARLIER, LAG), heterogeneous=True),
-}
 
 
 class CovarianceFunctions(NamedTuple):
@@ -81,8 +34,9 @@ class CovarianceFunctions(NamedTuple):
 
 @cache
 def lambdify_covariance(covariance: sympy.Expr) -> CovarianceFunctions:
-    """A structure's `covariance` and its derivatives, as NumPy functions.
+    """Return a structure's `covariance` and its derivatives, as NumPy functions.
 
+    >>> from derive.model.correlations import STRUCTURES
     >>> functions = lambdify_covariance(STRUCTURES["ar1"].covariance)
     >>> float(functions.value(4.0, 9.0, 0.5, 2)), float(functions.gradient(4.0, 9.0, 0.5, 2)[2])
     (1.5, 6.0)

@@ -146,11 +146,12 @@ def draw_means(comparisons: Sequence[Contrasts], differences: bool = False) -> F
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     if first._slopes:
         response = f"{'ratio' if logged else 'change'} in {response} for each unit"
-    scales: dict[int, Axes] = {}
+    previous: tuple[Contrasts, Axes] | None = None
     for part, row in zip(parts, rows, strict=False):
         every = part.subplots(1, len(row), sharey=True, squeeze=False)[0]
-        if (shared := scales.setdefault(id(row[0].comparison), every[0])) is not every[0]:
-            every[0].sharey(shared)
+        if previous and previous[0] is row[0].comparison:
+            every[0].sharey(previous[1])
+        previous = row[0].comparison, every[0]
         key: dict[str, Any] = {}
         for axes, panel in zip(every, row, strict=True):
             dress(axes, panel.across, response if axes is every[0] else "")

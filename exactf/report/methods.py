@@ -5,7 +5,7 @@ from math import isfinite
 from typing import TypeAlias
 
 from derive.errors import listing
-from derive.model.error_structure import CORRELATIONS
+from derive.model.correlations import STRUCTURES
 from derive.model.terms import Model
 from derive.options import SS_NAMES
 from exactf.plots.sources import Analysis, data_of
@@ -109,7 +109,8 @@ def _model(model: Model) -> Sentences:
     if errors.groups:
         yield (f"Each level of {':'.join(errors.groups)} had its own error variance",)
     if errors.correlation:
-        kind, unit = CORRELATIONS[errors.correlation], ":".join(errors.unit[len(errors.by) :])
+        kind = STRUCTURES[errors.correlation].description
+        unit = ":".join(errors.unit[len(errors.by) :])
         apart = f", estimated apart in each {':'.join(errors.by)}" if errors.by else ""
         yield (f"The errors' covariance over {errors.occasion} within {unit} was {kind}{apart}",)
     if model.convention():

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from derive.display.printout import Cell, Table, number
+from derive.model.correlations import EARLIER, LAG, STRUCTURES
 from derive.model.terms import Model
-from derive.theory.covariance import EARLIER, LAG, STRUCTURES
 from numeric.engine.covariance.random_effects import Parameter
 
 

@@ -17,7 +17,8 @@ from derive.algebra.families.structures import (
 from derive.algebra.rational_functions import Quotient
 from derive.algebra.symbolic import Condition
 from derive.errors import OptionError, suggestion
-from derive.model.error_structure import CORRELATIONS, ErrorStructure
+from derive.model.correlations import STRUCTURES
+from derive.model.error_structure import ErrorStructure
 
 _MAX_POWER = 200
 
@@ -30,8 +31,8 @@ def read_covariance(given: Any, size: int, factors: int) -> tuple[sympy.Matrix, 
     kind = given.lower().replace("(1)", "1")
     kind = "cs" if kind.startswith(("compound", "exchangeable")) else kind
     errors = ErrorStructure(correlation="us" if kind == "unstructured" else kind)
-    if errors.correlation not in CORRELATIONS:
-        choices = suggestion(kind, [*CORRELATIONS, "unstructured"])
+    if errors.correlation not in STRUCTURES:
+        choices = suggestion(kind, [*STRUCTURES, "unstructured"])
         raise OptionError(f"There is no covariance {given!r}. {choices} A matrix serves too.")
     if errors.needs_order and factors > 1:
         raise OptionError(

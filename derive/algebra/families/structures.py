@@ -1,4 +1,4 @@
-"""A named correlation structure as a matrix of symbols, from `derive.theory.covariance`."""
+"""A named correlation structure as a matrix of symbols, from `derive.model.correlations`."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -7,8 +7,8 @@ from math import prod
 import sympy
 
 from derive.errors import LimitError
+from derive.model.correlations import EARLIER, LAG, RHO, STRUCTURES
 from derive.model.error_structure import ErrorStructure
-from derive.theory.covariance import EARLIER, LAG, RHO, STRUCTURES
 
 MAX_OCCASIONS = 24
 MAX_PARAMETERS = 55
@@ -50,7 +50,7 @@ def structured_covariance(
     matrix = checked_parameters(sympy.Matrix(len(rows), len(rows), entry))
     if is_free:
         return matrix, "S has sigma_ij for occasions i and j"
-    if structure.correlation.has(LAG) or structure.indexed_by == (LAG,):
+    if structure.needs_order:
         rho = "rho_d" if structure.indexed_by else "rho^d"
         words = f"S has {rho} for occasions that are d steps apart"
     elif structure.indexed_by:

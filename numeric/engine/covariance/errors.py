@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse as sparse
 
 from derive.errors import LimitError
+from derive.model.correlations import EARLIER, LAG, SIZE, STRUCTURES
 from derive.model.design import Design, error_name
 from derive.model.layout import Codes, Grouping, Layout, occurrence
 from derive.model.terms import RESIDUAL
-from derive.theory.covariance import EARLIER, LAG, SIZE, STRUCTURES, lambdify_covariance
+from derive.theory.covariance import lambdify_covariance
 from numeric.arrays import Floats
 from numeric.engine.covariance import stacks
 from numeric.engine.covariance.random_effects import Parameter

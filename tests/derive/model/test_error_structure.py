@@ -3,7 +3,8 @@
 import pytest
 
 from derive import ModelError
-from derive.model.error_structure import CORRELATIONS, ErrorStructure
+from derive.model.correlations import STRUCTURES
+from derive.model.error_structure import ErrorStructure
 from derive.model.terms import parse_model
 
 
@@ -16,7 +17,7 @@ from derive.model.terms import parse_model
         ("us(t|A/id)", ErrorStructure(None, (), "us", "t", ("A", "id"), ("A",)), ("t", "id")),
         *[
             (f"{name}(t|g:id)", ErrorStructure(None, (), name, "t", ("g", "id")), ("t", "id"))
-            for name in CORRELATIONS
+            for name in STRUCTURES
         ],
     ],
 )

@@ -12,7 +12,7 @@ import sympy
 import derive
 import numeric
 from derive import ExactfError, LimitError, ModelError
-from derive.model.error_structure import CORRELATIONS
+from derive.model.correlations import STRUCTURES
 from derive.model.terms import parse_model
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
@@ -75,7 +75,7 @@ def test_weights_enter_the_coefficients_but_not_the_df():
     assert table.coefficients["A"]["A"] == sympy.Rational(2 * 6 * 5, 17)  # 2 W1 W2 / (W1 + W2)
 
 
-@pytest.mark.parametrize("kind", CORRELATIONS)
+@pytest.mark.parametrize("kind", STRUCTURES)
 def test_the_formula_and_the_argument_are_one_covariance(kind):
     terms, levels = "arm*visit + (1|arm:id)", {"arm": 2, "visit": 3, "id": "n"}
     written = derive.ems(f"{terms} + {kind}(visit|id)", levels=levels)

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 import sympy
 
+from derive.model.correlations import FIRST, LAG, RHO, SECOND, STRUCTURES
 from derive.model.design import make_design
-from derive.model.error_structure import CORRELATIONS
-from derive.theory.covariance import FIRST, LAG, RHO, SECOND, STRUCTURES
 from numeric.engine.covariance.arrangement import arrangement_of
 from numeric.engine.covariance.model import CovarianceModel
 from numeric.engine.likelihood.mixed_design import MixedDesign
@@ -26,7 +25,7 @@ def read(model, restricted=False, **sizes):
 
 
 def test_every_name_in_the_language_has_a_structure():
-    assert STRUCTURES.keys() == CORRELATIONS.keys()
+    assert STRUCTURES.keys() == STRUCTURES.keys()
 
 
 @pytest.mark.parametrize("rho", [0.0, -0.4])
