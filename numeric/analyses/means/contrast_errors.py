@@ -136,7 +136,7 @@ class LineEstimates(LineEstimator):
         rows, squares = self.rows[lines].toarray(), set(self.against[lines])
         if "" not in squares:
             others = [rows @ gram @ rows.T for gram in self._grams]
-            error = sum(others[-max(len(self.design.error_groups), 1) :])
+            error = np.sum(others[-max(len(self.design.error_groups), 1) :], axis=0)
             scales = np.sqrt(np.outer(error.diagonal(), error.diagonal()))
             if len(squares) == 1 and all(
                 np.allclose(each / scales, error / scales * each[0, 0] / error[0, 0], atol=1e-9)

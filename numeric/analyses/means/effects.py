@@ -90,8 +90,8 @@ def term_effects(
 
 def _effect(figures: Floats, exact: bool, level: float) -> Effect:
     estimate, variance, df = figures
-    se, (distinct, places) = np.sqrt(variance), np.unique(df, return_inverse=True)
-    margin = np.where(se > 0, se * critical_t(1 - level, distinct)[places], np.nan)
+    se, (distinct, indices) = np.sqrt(variance), np.unique(df, return_inverse=True)
+    margin = np.where(se > 0, se * critical_t(1 - level, distinct)[indices], np.nan)
     return Effect(estimate, se, df, estimate - margin, estimate + margin, exact & (se > 0))
 
 
@@ -104,16 +104,16 @@ def _differences(design: Design, term: Term) -> tuple[list[str], sparse.csr_arra
     targets, crossed = design.grouping(term).members, design.model.crossed(term)
     labels = [tuple(map(str, design.layout.cell(cell, term.factors))) for cell in targets]
     rows = sparse.eye_array(len(labels), format="csr")
-    for place in map(term.factors.index, crossed):
+    for index in map(term.factors.index, crossed):
         first: dict[tuple[str, ...], int] = {}
         bases = [
-            first.setdefault(own[:place] + own[place + 1 :], i) for i, own in enumerate(labels)
+            first.setdefault(own[:index] + own[index + 1 :], i) for i, own in enumerate(labels)
         ]
         pairs = [(line, base) for line, base in enumerate(bases) if line != base]
         written = "({} - {})" if len(term.factors) > 1 else "{} - {}"
         rows = rows[[line for line, _ in pairs]] - rows[[base for _, base in pairs]]
         labels = [
-            (*own[:place], written.format(own[place], labels[base][place]), *own[place + 1 :])
+            (*own[:index], written.format(own[index], labels[base][index]), *own[index + 1 :])
             for line, base in pairs
             for own in [labels[line]]
         ]

@@ -104,20 +104,20 @@ def lines_of(
     families = np.unique(means.points * groups.size + groups.codes[cells], return_inverse=True)[1]
     own = [tuple(map(str, layout.cell(cell, term.factors))) for cell in cells]
     order = np.unique(design.grouping(term).codes[cells], return_index=True)[1]
-    every, points = Levels(tuple(own[place] for place in order)), grid.points
+    every, points = Levels(tuple(own[index] for index in order)), grid.points
     labels: list[str | None] = []
     shown: dict[str, dict[str, float]] = {}
     names, blocks, owners = [""] * len(cells), [unit], [families]
     for family in range(families.max() + 1):
         members = np.flatnonzero(families == family)
-        levels = Levels(tuple(own[place] for place in members))
+        levels = Levels(tuple(own[index] for index in members))
         point = points[means.points[members[0]]]
         parts = [*map(str, layout.cell(cells[members[0]], given))]
         parts += [f"{name}={point[name]:.15g}" for name in grid.varying]
         labels.append(":".join(parts) or None)
         suffix = f" | {labels[-1]}" if parts else ""
-        for place, name in zip(members, levels.names, strict=True):
-            names[place] = name + suffix
+        for index, name in zip(members, levels.names, strict=True):
+            names[index] = name + suffix
         titles, rows = _contrasts(term, every, levels, labels[-1], options)
         if options.trend or options.weights is not None:
             named = every if options.weights is not None else levels

@@ -44,8 +44,8 @@ class Inference:
         self.method = options.adjustment if self.most > 1 else "none"
         self.t, self.p = np.full((2, len(self.se)), np.nan)
         self.t[self.tested] = self.estimates[self.tested] / self.se[self.tested]
-        distinct, places = np.unique(found.df, return_inverse=True)
-        self._student = np.where(self.se > 0, critical_t(self.alpha, distinct)[places], np.nan)
+        distinct, indices = np.unique(found.df, return_inverse=True)
+        self._student = np.where(self.se > 0, critical_t(self.alpha, distinct)[indices], np.nan)
         self.half_widths = self._student * self.se
         self.exact, self.error = bool(families) and all(found.against[self.tested]), 0.0
         self.equivalence: dict[int, Equivalence] = {}

@@ -30,7 +30,7 @@ def other_order(labels: Sequence[str]) -> list[str] | None:
     (['9/1/2024', '10/1/2024'], None)
     """
     for keys in _backends([label.strip().casefold() for label in labels]):
-        order = [labels[place] for place in sorted(range(len(keys)), key=keys.__getitem__)]
+        order = [labels[index] for index in sorted(range(len(keys)), key=keys.__getitem__)]
         if order != list(labels):
             return order
     return None

@@ -91,14 +91,14 @@ def _averaged(
     design = coding.design
     model, layout, held = design.model, design.layout, lineage(design.model, term)
     functions, gaps = np.zeros((len(targets), columns.shape[1])), []
-    for other, places in coding.indices.items():
+    for other, indices in coding.indices.items():
         cells = design.grouping(other).members
         shared = layout.grouping([factor for factor in lineage(model, other) if factor in held])
         own = shared.codes[targets, None]
         shares = 1 / divisors(design, averaged_over(model, other, term))[cells]
         weights = (own == shared.codes[cells]) * shares
-        functions[:, places] = weights @ columns[cells][:, places]
-        enters = functions[:, places].any() or not (other.covariates or term.covariates)
+        functions[:, indices] = weights @ columns[cells][:, indices]
+        enters = functions[:, indices].any() or not (other.covariates or term.covariates)
         gaps.append((own == np.arange(shared.size)) * (1 - weights.sum(axis=1))[:, None] * enters)
     return functions, np.hstack(gaps)
 

@@ -133,7 +133,7 @@ def guarantee_notes(lines: Sequence[Estimate], guarantees: Guarantees) -> Iterat
             )
     if lacking := [line.name for line in rough if not line.guaranteed]:
         cause = (
-            "One needs an exact calibrated test: a mean square for each variance that moves the "
+            "One needs an exact calibrated test: a mean square for each variance that enters the "
             "line, no dependence on the covariances of random effects, and at most "
             f"{MAX_CALIBRATED} such lines."
         )

@@ -103,7 +103,7 @@ def own_contrasts(levels: Levels, weights: object) -> tuple[list[str], sparse.cs
     elif hasattr(weights, "items"):
         named = entries
     else:
-        named = {f"contrast {place + 1}": contrast for place, contrast in entries.items()}
+        named = {f"contrast {index + 1}": contrast for index, contrast in entries.items()}
     rows = [_contrast(levels, str(name), contrast) for name, contrast in named.items()]
     return list(map(str, named)), sparse.csr_array(np.array(rows))
 
@@ -121,21 +121,21 @@ def _contrast(levels: Levels, name: str, contrast: Any) -> Floats:
     size = len(levels.labels)
     entries = _entries(contrast) if _is_collection(contrast) else {}
     if hasattr(contrast, "items"):
-        places = [level_index(levels, level) for level in entries]
+        indices = [level_index(levels, level) for level in entries]
     elif len(entries) == size:
-        places = list(entries)
+        indices = list(entries)
     else:
         raise OptionError(
             f"{name!r} needs {size} weights, one for each level in order; got {contrast!r}. "
             f"Or map levels to weights, as {{{levels.names[0]!r}: 1, {levels.names[-1]!r}: -1}}."
         )
-    if len(set(places)) < len(places):
+    if len(set(indices)) < len(indices):
         raise OptionError(f"{name!r} names a level twice. Give each level one weight.")
     for weight in entries.values():
         if not isinstance(weight, Real) or not math.isfinite(weight):
             raise OptionError(f"The weights of {name!r} must be finite numbers; got {weight!r}.")
     row = np.zeros(size)
-    row[places] = list(entries.values())
+    row[indices] = list(entries.values())
     if not row.any():
         raise OptionError(f"The weights of {name!r} are all zero. Give some level a weight.")
     return row

@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 
 from derive.errors import DataError
 from derive.model.design import Design
-from derive.model.layout import Grouping, Layout
+from derive.model.layout import Codes, Grouping, Layout
 from numeric.arrays import Floats
 from numeric.engine.covariance.errors import IndependentErrors, errors_of
 from numeric.engine.covariance.random_effects import Effects
@@ -59,7 +59,7 @@ class NewRowCovariance:
 
     def _random_parts(
         self, effects: Effects, observations: bool
-    ) -> list[tuple[Effects, sparse.csr_array, Floats]]:
+    ) -> list[tuple[Effects, sparse.csr_array, Codes]]:
         """Return ``Z G Z'`` in parts: the columns Z, and what G is divided by in each group."""
         joint, groups = self._joint, effects.grouping(self._joint)
         parts = [(groups, np.ones(joint.layout.size, dtype=np.int64))]

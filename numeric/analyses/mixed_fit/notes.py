@@ -25,7 +25,7 @@ _TREND = 0.9
 def factor_notes(design: Design, cells: Cells) -> list[str]:
     """Say which numbers were taken for labels, and warn where a random slope would change that.
 
-    A number left of a bar is a covariate throughout. So ``day + (day|id)`` and ``day + (1|id)``
+    A number left of ``|`` is a covariate throughout. So ``day + (day|id)`` and ``day + (1|id)``
     differ in their fixed effects too, and their criteria cannot be compared.
     """
     model, spared = design.model, design.model.errors.factors

@@ -85,11 +85,11 @@ def _mean_square_effect(function: PowerFunction) -> float | None:
     """The fixed term's sum of squares for each row, when all its cells count alike."""
     model, layout = function.kernel.design.model, function.kernel.design.layout
     factors = tuple(f for f in model.factors if any(f in t.determines for t in model.fixed_terms))
-    cells, places = layout.grouping(factors), [layout.factors.index(f) for f in factors]
+    cells, indices = layout.grouping(factors), [layout.factors.index(f) for f in factors]
     margin = Layout(
         factors,
-        tuple(layout.labels[place] for place in places),
-        tuple(layout.codes[place][cells.members] for place in places),
+        tuple(layout.labels[index] for index in indices),
+        tuple(layout.codes[index][cells.members] for index in indices),
         np.ones(cells.size, dtype=np.int64),
     )
     kernel = kernel_of(replace(model, factors=factors, terms=model.fixed_terms), margin)

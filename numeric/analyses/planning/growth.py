@@ -12,14 +12,8 @@ import numpy as np
 
 from derive.display.printout import p_value
 from derive.errors import DataError, ModelError, OptionError, listing
-from numeric.analyses.planning.error_parameters import (
-    RHO,
-    error_parameters,
-)
-from numeric.analyses.planning.planned_layout import (
-    MAX_REPLICATES,
-    resized,
-)
+from numeric.analyses.planning.error_parameters import RHO, error_parameters
+from numeric.analyses.planning.planned_layout import MAX_REPLICATES, resized
 from numeric.analyses.planning.power_function import (
     PowerFunction,
     Question,
@@ -78,17 +72,16 @@ class Growth:
     def function(self, size: int) -> PowerFunction:
         """Return the power function at this size. Only the last few are kept, as they are large."""
         kept = self._functions
-        kept[size] = kept.pop(size, None) or self._function(size, self.question.variances)
+        variances = self.question.variances
+        kept[size] = kept.pop(size) if size in kept else self._function(size, variances)
         if len(kept) > _KEPT:
             del kept[next(iter(kept))]
         return kept[size]
 
     def _function(self, size: int, variances: Mapping[str, float]) -> PowerFunction:
         layout, source = resized(self.pattern.design, self.factor, size)
-        kernel, question = (
-            kernel_of(self.pattern.design.model, layout, self.pattern.ss),
-            self.question,
-        )
+        kernel = kernel_of(self.pattern.design.model, layout, self.pattern.ss)
+        question = self.question
         by_term = {term: means[source] for term, means in question.effects.by_term.items()}
         question = replace(
             question,
@@ -130,7 +123,7 @@ class Growth:
         return is_error or self.factor in design.model.term(component).determines
 
     def limit(self) -> tuple[PowerFunction, float]:
-        """The power function at one size, and the power as the size grows without end."""
+        """Return the power function at one size, and the power as the size grows without end."""
         question, function = self.question, self.function(self.present)
         distance, name = question.stated(), question.term.name
         if function.null_holds():
@@ -161,6 +154,7 @@ class Growth:
         return {k: v * shrinking if k in gone else v for k, v in variances.items()}
 
     def never(self, function: PowerFunction, target: float, limit: float) -> str:
+        """Return the note that says why no size reaches the target, and what to vary instead."""
         model, term = self.pattern.design.model, self.question.term
         left = [k for k, value in function.nuisance.items() if value and not self.averaged(k)]
         sources = [model.term(name).determines for name in left] or [term.determines]

@@ -66,7 +66,7 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: 
     model = with_nested_units(model, cells)
     if model.correlated:
         notes += (
-            "The effects within a bar are taken to be independent, with the given variances.",
+            "The effects left of a | are taken to be independent, with the given variances.",
         )
     return Planned(model, cells, notes)
 
@@ -81,7 +81,7 @@ def _balanced(model: Model, levels: Any, replicates: Any) -> Layout:
     cells = math.prod(sizes)
     if cells > MAX_CELLS:
         raise LimitError(f"Those levels make {cells:,} cells. Keep to {MAX_CELLS:,} or fewer.")
-    strides = [math.prod(sizes[place + 1 :]) for place in range(len(sizes))]
+    strides = [math.prod(sizes[index + 1 :]) for index in range(len(sizes))]
     codes = (np.arange(cells) // stride % size for stride, size in zip(strides, sizes, strict=True))
     labels = (range(1, size + 1) for size in sizes)
     layout = Layout(model.factors, tuple(labels), tuple(codes), np.full(cells, count))
@@ -89,15 +89,15 @@ def _balanced(model: Model, levels: Any, replicates: Any) -> Layout:
         return layout
     # Correlated errors go by the labels, so each of their units needs its own.
     unit = model.errors.unit[-1]
-    units, place = layout.grouping([*model.parents(unit), unit]), model.factors.index(unit)
+    units, index = layout.grouping([*model.parents(unit), unit]), model.factors.index(unit)
     return replace(
         layout,
-        labels=(*layout.labels[:place], range(1, units.size + 1), *layout.labels[place + 1 :]),
-        codes=(*layout.codes[:place], units.codes, *layout.codes[place + 1 :]),
+        labels=(*layout.labels[:index], range(1, units.size + 1), *layout.labels[index + 1 :]),
+        codes=(*layout.codes[:index], units.codes, *layout.codes[index + 1 :]),
     )
 
 
-def sibling_places(design: Design, factor: str) -> Codes:
+def sibling_indices(design: Design, factor: str) -> Codes:
     """For each cell, the number of its level among those with the same parents."""
     parents = design.model.parents(factor)
     above, own = design.layout.grouping(parents), design.layout.grouping((*parents, factor))
@@ -113,8 +113,8 @@ def resized(design: Design, factor: str | None, size: int) -> tuple[Layout, Code
     layout, model = design.layout, design.model
     if factor is None:
         return replace(layout, counts=np.full(layout.size, size)), np.arange(layout.size)
-    places, siblings = sibling_places(design, factor), design.level_counts(factor)
-    copies = (size - places + siblings - 1) // siblings
+    indices, siblings = sibling_indices(design, factor), design.level_counts(factor)
+    copies = (size - indices + siblings - 1) // siblings
     source = np.repeat(np.arange(layout.size), copies)
     turn = np.arange(len(source)) - np.repeat(np.cumsum(copies) - copies, copies)
     labels, codes = [], []
@@ -124,7 +124,7 @@ def resized(design: Design, factor: str | None, size: int) -> tuple[Layout, Code
         column = own_codes[source]
         if name == factor:
             family = layout.grouping(model.parents(factor)).codes
-            column = (family * size + places)[source] + turn * siblings[source]
+            column = (family * size + indices)[source] + turn * siblings[source]
         elif factor in model.parents(name):
             column = column + turn * len(own_labels)
         column, count = renumber(column, int(column.max()) + 1)

@@ -18,7 +18,7 @@ from numeric.analyses.planning.error_parameters import (
     correlate,
     error_variances,
 )
-from numeric.analyses.planning.planned_layout import sibling_places
+from numeric.analyses.planning.planned_layout import sibling_indices
 from numeric.arrays import Floats
 
 MAX_VALUES = 200_000_000
@@ -86,8 +86,8 @@ class Population:
         kept = [factor for factor in term.factors if factor not in term.centred]
         kept += [parent for factor in term.centred for parent in model.parents(factor)]
         families = layout.grouping(kept)
-        places = [sibling_places(self.design, factor) for factor in term.centred]
-        shape = (families.size, *(int(place.max()) + 1 for place in places), size)
+        indices = [sibling_indices(self.design, factor) for factor in term.centred]
+        shape = (families.size, *(int(index.max()) + 1 for index in indices), size)
         _refuse_size(np.prod(shape, dtype=float))
         effects = rng.standard_normal(shape)
         for axis, factor in enumerate(term.centred, start=1):
@@ -95,7 +95,7 @@ class Population:
             siblings = self.design.level_counts(factor)[families.members, None]
             along *= np.arange(shape[axis]) < siblings
             along -= along.sum(axis=-1, keepdims=True) / siblings
-        return effects[(families.codes, *places)]
+        return effects[(families.codes, *indices)]
 
 
 def _refuse_size(values: float) -> None:

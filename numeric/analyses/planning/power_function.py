@@ -240,7 +240,7 @@ class RandomPower(ExactPower):
 
 
 class SimulatedPower(PowerFunction):
-    """The variances that are left out cannot move the test, so zero stands in for them."""
+    """The variances that are left out do not affect the test, so zero stands in for them."""
 
     tally: Tally | None = None
     """That of the last power that was asked for."""

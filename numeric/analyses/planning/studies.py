@@ -213,4 +213,4 @@ def _line(
         )
 
     usual = kernel.classical.get(test.term.name)
-    return StudyLine(test.term.name, rates(test), usual and rates(usual))
+    return StudyLine(test.term.name, rates(test), rates(usual) if usual else None)

@@ -224,10 +224,10 @@ class Point:
         free = self.free & needed
         if target is not None:
             free |= np.abs(target - self.theta) > 1e-12 * np.abs(self.theta)
-        place, gradient = frame.into @ self.theta, frame.back.T @ self.gradient
+        standard, gradient = frame.into @ self.theta, frame.back.T @ self.gradient
         directions, bend, ranks = np.eye(len(free)), np.zeros((len(free),) * 2), []
         for own in (effects.indices for effects in self.model.correlated_effects):
-            along, bent, rank = cone.face(place[own], gradient[own])
+            along, bent, rank = cone.face(standard[own], gradient[own])
             if target is not None:
                 onward = cone.face((frame.into @ target)[own], gradient[own])
                 along, bent, rank = onward if onward[2] > rank else (along, bent, rank)
@@ -271,8 +271,8 @@ class Point:
         lowest, highest = self._step_bounds()
         lowest[model.error_variances] = self.errors / 10
         for share in 0.3 ** np.arange(4):
-            place = frame.into @ (self.theta - lowest) + share * directions @ vectors @ step
-            theta = lowest + frame.back @ cone.project(place, matrices)[0]
+            standard = frame.into @ (self.theta - lowest) + share * directions @ vectors @ step
+            theta = lowest + frame.back @ cone.project(standard, matrices)[0]
             yield np.minimum(theta, highest), float(-share * slopes @ step)
 
     def target(self, curvature: Floats) -> Floats:

@@ -6,6 +6,12 @@ from scipy import stats
 
 import numeric
 from derive.errors import ModelError, OptionError
+from numeric.analyses.planning import monte_carlo
+from numeric.analyses.planning.growth import Growth
+from numeric.analyses.planning.monte_carlo import MonteCarlo
+from numeric.analyses.planning.planned_layout import planned
+from numeric.analyses.planning.population import Population
+from numeric.engine.methods.kenward_roger import KenwardRoger
 from tests.support import EXAMPLES, fault
 
 MODEL = "A + (1|A:B)"
@@ -91,3 +97,77 @@ def test_what_planning_cannot_know_is_refused():
         numeric.simulate("log(x)", {"x": [1, 2, 3]}, **variances)
     with pytest.raises(OptionError, match="recommended"):
         numeric.power(MODEL, LAYOUT, "A", test="best", **PLAN)
+
+
+def test_a_term_with_the_calibrated_kenward_roger_test_is_planned_for_that_test():
+    given = "score ~ recipe + (1|taster)", EXAMPLES / "tasting.csv"
+    plan = {"variances": {"taster": 1, "Residual": 1}, "effects": {"recipe": [0, 0, 0, 1, 1, 2]}}
+    options = {"test": "recommended", "simulations": 4000, **plan}
+    result = numeric.power(*given, "recipe", **options)
+    data = numeric.simulate(*given, seed=1, **plan)
+    p = numeric.prepare(given[0], data)(data.draw(4000)).recommended_p["recipe"]
+    assert (result.method, result.exact) == ("calibrated Kenward-Roger", True)
+    assert within_error(np.mean(p <= 0.05), result.power, 2000)
+    line = numeric.study(*given, "recipe", **options)["recipe"]
+    assert line.test.power == result.power > line.classical.power
+    size = numeric.sample_size(*given, "recipe", vary="taster", **options)
+    assert (
+        size.power >= 0.8
+        and 15 < size.size <= numeric.sample_size(*given, "recipe", vary="taster", **plan).size
+    )
+
+
+UNEVEN = {(a, b): 1 + (a + 2 * b) % 4 for a in range(3) for b in range(4)}
+THREE_WAY = dict.fromkeys(["B", "C", "A:B", "A:C", "B:C", "A:B:C"], 0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "plan"),
+    [
+        (
+            "A + (1|B) + (1|A:B)",
+            {
+                "layout": UNEVEN,
+                "vary": "B",
+                "variances": {"B": 1, "A:B": 0.3, "Residual": 1},
+                "effects": [0, 0.3, 0.6],
+            },
+        ),
+        (
+            "(1|A*B*C)",
+            {
+                "levels": {"A": 6, "B": 4, "C": 4},
+                "variances": THREE_WAY | {"A": 0.1, "Residual": 1},
+            },
+        ),
+    ],
+)
+def test_a_simulated_size_is_the_least_and_is_found_in_a_few_tries(monkeypatch, model, plan):
+    tried, power = {}, Growth.power
+    monkeypatch.setattr(Growth, "power", lambda self, n: tried.setdefault(n, power(self, n)))
+    size = numeric.sample_size(model, term="A", test="recommended", simulations=2000, **plan)
+    assert size.simulations == 2000
+    assert tried[size.size] >= 0.8 > tried[size.size - 1]
+    assert len(tried) <= 7
+
+
+def test_one_critical_value_rejects_the_responses_whose_p_is_at_most_alpha():
+    kernel, _ = planned(MODEL, LAYOUT, None, None).kernel(3)
+    test = kernel.recommended_for("A")
+    population = Population(kernel.design, PLAN["variances"], np.r_[np.zeros(3), np.ones(4)])
+    run = test.run(kernel.responses(*population.summaries(np.random.default_rng(0), 2000)))
+    p, rejected = test.p(run), test.rejects(run, 0.05)
+    clear = abs(p / 0.05 - 1) > 2e-3
+    assert 100 < rejected.sum() < 1900
+    assert (rejected == (p <= 0.05))[clear].all()
+
+
+def test_a_long_wait_for_reml_fits_is_announced_once(monkeypatch, caplog):
+    monkeypatch.setattr(monte_carlo, "_PATIENCE", 0)
+    monkeypatch.setattr(monte_carlo, "_FEW_SIMULATIONS", 0)
+    kernel, _ = planned(MODEL, LAYOUT, None, None).kernel(3)
+    test = KenwardRoger(kernel.table, kernel.recommended_for("A").plan)
+    population, carlo = Population(kernel.design, PLAN["variances"], np.zeros(7)), MonteCarlo(10, 0)
+    for _ in range(2):
+        carlo.tally(kernel, [test], population, 0.05, "Simulating", "recommended")
+    assert caplog.text.count("REML fit of each of 10 data sets") == 1
