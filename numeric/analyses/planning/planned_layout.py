@@ -65,9 +65,7 @@ def planned(formula: str, layout: Any, levels: Any, replicates: Any, **options: 
     check_errors(model.errors, cells)
     model = with_nested_units(model, cells)
     if model.correlated:
-        notes += (
-            "The effects left of a | are taken to be independent, with the given variances.",
-        )
+        notes += ("The effects left of a | are taken to be independent, with the given variances.",)
     return Planned(model, cells, notes)
 
 
