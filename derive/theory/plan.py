@@ -215,7 +215,7 @@ def whatever_covariances(backend: Backend, plan: Plan, forms: Sequence[MatrixExp
     def withdrawn(cause: str) -> Plan:
         bare = Plan(plan.term, plan.denominator, obstacles=plan.obstacles)
         bare = replace(bare, lopsided=plan.lopsided, estimable=plan.estimable)
-        return bare.blocked(f"its law depends on the {cause}")
+        return bare.blocked(f"the F ratio's distribution depends on the {cause}")
 
     model = backend.forms.model
     for block in model.correlated:

@@ -76,7 +76,7 @@ def contrast_sentences(result: Contrasts, tested: bool) -> Iterator[str]:
     if result.adjust != "none":
         method = "Bonferroni" if result.adjust == "holm" else result.adjust.title()
         scope = f" in each {result.within}" if len(families) > 1 else ""
-        yield f"The intervals hold for {most:,} comparisons{scope} together ({method})."
+        yield f"The intervals hold together for the {most:,} comparisons{scope} ({method})."
     if lost := [line.name for line in result.contrasts if line.estimate is None]:
         yield f"Not estimable: {listing(lost, 4)}."
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from derive.display.printout import figure, p_value
 from derive.errors import listing
+from derive.model.correlations import STRUCTURES
 from derive.model.terms import RESIDUAL, Model
 from exactf.plots.sources import Analysis, data_of
 from exactf.report.contrast_sentences import cited_p
@@ -142,11 +143,17 @@ def _fitted_variances(result: Fit) -> Iterator[str]:
 
 def assumptions(model: Model) -> str:
     """Return what the model assumes of its errors and random effects."""
-    assumed = "normal, independent errors of one variance"
-    if model.errors:
-        independent = "" if model.errors.correlation else ", independent"
-        assumed = f"normal{independent} errors that follow {listing(model.errors.written.values())}"
-    return assumed + " and normal random effects" * bool(model.random_terms)
+    errors, parts = model.errors, []
+    if errors.weights:
+        parts.append(f"the weights {errors.weights}")
+    if errors.groups:
+        parts.append(f"a variance for each {':'.join(errors.groups)}")
+    if errors.correlation:
+        kind = STRUCTURES[errors.correlation].description
+        parts.append(f"{kind} covariance within each {errors.unit[-1]}")
+    assumed = "normal errors" if errors.correlation else "normal, independent errors"
+    assumed += f" with {listing(parts)}" if parts else " of one variance"
+    return "normal random effects and " * bool(model.random_terms) + assumed
 
 
 def _data_cautions(result: Analysis) -> Iterator[str]:

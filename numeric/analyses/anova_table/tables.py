@@ -33,7 +33,9 @@ def mean_squares_table(lines: Sequence[Line], whole: bool = True) -> Table:
 
 
 def _expectation(line: Line, whole: bool) -> str:
-    ems, groups = dict(reversed(list(line.ems.items()))), _many_groups(line.ems)
+    """Return the line's expectation: the errors' variances, and then the terms' from the last."""
+    errors = {name: weight for name, weight in line.ems.items() if is_error(name)}
+    ems, groups = errors | dict(reversed(list(line.ems.items()))), _many_groups(line.ems)
     if groups and not whole:
         ems = {f"mean of {len(groups)} groups": sum(map(ems.pop, groups))} | ems
     variances = weighted_sum(ems, "var")
@@ -74,7 +76,7 @@ def corrections_table(lines: Sequence[Line]) -> Table:
             line.term,
             p_value(test.uncorrected_p),
             p_value(test.p),
-            Number(error, f"{error:.1e}" if error < test.p else "p is a bound"),
+            Number(error, p_value(error).text if error < test.p else "p is a bound"),
         )
         for line in lines
         if isinstance(test := line.recommended, CalibratedTest)

@@ -111,12 +111,7 @@ def as_shown(line: Variance, interval: str) -> Component:
 
 def variance_table(lines: Sequence[Variance], level: float, interval: str) -> Table:
     table = components_table([as_shown(line, interval) for line in lines], level)
-    table = replace(table, title=table.title.replace("%", f"% {INTERVALS[interval]}"))
-    if any(line.share is not None for line in lines):
-        return table
-    kept = [index for index, name in enumerate(table.columns) if name != "Share"]
-    rows = tuple(tuple(row[index] for index in kept) for row in table.rows)
-    return replace(table, columns=tuple(table.columns[index] for index in kept), rows=rows)
+    return replace(table, title=table.title.replace("%", f"% {INTERVALS[interval]}"))
 
 
 def deviation_table(lines: Sequence[Variance]) -> Table:
@@ -147,7 +142,8 @@ SUMMARY_COLUMNS = "Component", "Variance", "Share", "SD", "Lower", "Upper", "CV"
 
 def flat_table(lines: Sequence[Variance], level: float, mean: float) -> Table:
     """Every field of every line."""
-    table, added = components_table(lines, level), [f.name for f in fields(Variance)][7:]
+    table = components_table(lines, level, shares=True)
+    added = [f.name for f in fields(Variance)][7:]
     rows = tuple(
         (*row, *(number(getattr(line, name)) for name in added), number(mean))
         for row, line in zip(table.rows, lines, strict=True)

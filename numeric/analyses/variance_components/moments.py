@@ -196,9 +196,13 @@ def missing_notes(design: Design, table: MeanSquares, components: Iterable[Compo
     ]
 
 
-def components_table(components: Iterable[Component], level: float, method: str = "") -> Table:
-    """The estimates, with the truncated ones beside them if any differs."""
+def components_table(
+    components: Iterable[Component], level: float, method: str = "", *, shares: bool = False
+) -> Table:
+    """Return the estimates, with the truncated ones beside them if any differs. The column of
+    shares is left out if it would be empty, unless `shares` asks for it."""
     lines = tuple(components)
+    shares = shares or any(line.share is not None for line in lines)
     truncated = any(line.estimate != line.truncated for line in lines)
 
     def row(line: Component) -> tuple[Cell, ...]:
@@ -207,12 +211,12 @@ def components_table(components: Iterable[Component], level: float, method: str 
             line.term,
             number(line.estimate),
             *[number(line.truncated)] * truncated,
-            percent(line.share),
+            *[percent(line.share)] * shares,
             number(line.lower),
             number(line.upper),
             "not estimable" if line.estimate is None else kind,
         )
 
-    columns = ("Component", "Estimate", *["Truncated"] * truncated, "Share", "Lower", "Upper")
+    columns = ("Component", "Estimate", *["Truncated"] * truncated, *["Share"] * shares)
     title = f"Variance components{method}, with {100 * level:.10g}% intervals"
-    return Table(title, (*columns, "Interval"), tuple(map(row, lines)))
+    return Table(title, (*columns, "Lower", "Upper", "Interval"), tuple(map(row, lines)))

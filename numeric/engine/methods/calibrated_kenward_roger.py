@@ -124,15 +124,15 @@ class CalibratedKenwardRoger(TermTest):
     @property
     def reason(self) -> str:
         return (
-            f"REML chooses the weights, as {self.plan.obstacles[-1]}. p is the largest "
-            "probability, at any values of the variances, of a Kenward-Roger p as small as this."
+            f"No simpler test serves, as {self.plan.obstacles[-1]}. p is the largest probability, "
+            "over all the covariances that the model allows, of a Kenward-Roger p this small."
         )
 
     @property
     def note(self) -> str:
         return (
-            "For {}, REML weighs the information, and Kenward and Roger's p is then corrected to "
-            "the largest probability of one so small at any values of the variances."
+            "For {}, Kenward and Roger's p is made exact: it is corrected to the largest "
+            "probability of one so small, over all the covariances that the model allows."
         )
 
     def details(self, responses: Responses, run: Run, alpha: float) -> dict[str, Any]:
