@@ -31,6 +31,6 @@ def level_sizes(design: Design, term: Term) -> Floats:
     return np.where(left > 1e-20 * whole[:, -own:], left, 0).mean(axis=1)
 
 
-def typical(sizes: Floats) -> float:
+def typical(sizes: np.ndarray) -> float:
     """The median size of the levels that have any."""
     return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0

@@ -10,7 +10,6 @@ from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 from derive.errors import ModelError, listing
 from numeric.arrays import Floats
@@ -124,6 +123,8 @@ def _from_gram(model: CovarianceModel, gram: Floats, absorbed: NDArray[np.bool_]
     dependences[:, seen] = np.linalg.qr(vectors[:, null] / norms[:, None])[0].T
     root = np.sqrt(values[~null])[:, None] * vectors[:, ~null].T
     for index in np.flatnonzero(seen[:-1] < model.random.stop) if null.any() else ():
+        from scipy.optimize import nnls
+
         needed[seen[index]] = False
         needed[seen[index]] = nnls(root[:, needed[seen]], root[:, index])[1] > _ZERO
     return Identification(model, absorbed, np.vstack([null_space, dependences]), needed)
