@@ -112,7 +112,8 @@ class Dense:
 
     def incidence(self, factors):
         keys = self.keys(factors)
-        return np.array([[key == level for level in sorted(set(keys))] for key in keys], float)
+        columns = {level: column for column, level in enumerate(sorted(set(keys)))}
+        return np.eye(len(columns))[[columns[key] for key in keys]]
 
     def covariance(self, term):
         dead = set().union(*(self.case.parents[factor] for factor in term))

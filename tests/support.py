@@ -1,6 +1,7 @@
 """Paths to data with known answers, and a comparison to the last printed digit."""
 
 import json
+import os
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
@@ -40,6 +41,11 @@ def census():
         pytest.skip("The census cannot be redistributed and is not in ../shared/census")
     cases = json.loads((folder / "cases.json").read_text())
     return {case["name"]: case | {"path": folder / case["file"]} for case in cases}
+
+
+def seeds(count):
+    """The seeds of a test on random cases. ``EXACTF_SEEDS=3000 pytest FILE`` makes a longer run."""
+    return range(int(os.environ.get("EXACTF_SEEDS", count)))
 
 
 @contextmanager

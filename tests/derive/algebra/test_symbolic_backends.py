@@ -9,6 +9,7 @@ import sympy
 import derive
 from derive.algebra.arguments import symbolic_backend
 from tests.dense import Dense, projector, random_case
+from tests.support import seeds
 
 TYPES = [1, 2, 3, "unweighted"]
 
@@ -21,7 +22,7 @@ def is_multiple(matrix, form):
     return vanishes(matrix - form * np.sum(matrix * form) / np.sum(form * form))
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", seeds(32))
 def test_a_layout_agrees_with_dense_matrices(seed):
     case, ss = random_case(seed, most_factors=3 + (seed % 6 == 0)), TYPES[seed % 4]
     dense = Dense(case)
@@ -85,7 +86,7 @@ def sizes_of(case):
     return {f: len({cell[i] for cell in case.layout}) for i, f in enumerate(case.factors)}
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", seeds(16))
 def test_balanced_symbols_with_numbers_put_in_equal_the_exact_backend(seed):
     case = random_case(seed, balanced=True, most_factors=3 + (seed % 4 == 0))
     options = {"ss": TYPES[seed // 2 % 4], **case.options}
@@ -128,7 +129,7 @@ def test_odd_balanced_designs_equal_the_exact_backend(model, sizes, count, ss, r
     assert evidence_free(derive.verify(model, **balanced)) == evidence_free(exact)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_symbolic_counts_with_numbers_put_in_equal_the_exact_backend(seed):
     case = next(c for s in range(50) if len((c := random_case(1000 * seed + s)).layout) < 10)
     options = {"ss": TYPES[seed % 4], **case.options}

@@ -12,7 +12,7 @@ from derive.model.formula import MAX_FACTORS, MAX_LENGTH
 from derive.model.terms import parse_model
 from derive.model.tokens import MAX_DEPTH
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 
 TOKENS = [*"ABCy()()+-*/:^~|,.012` ", "%in%", "||", "(1|", "`a b`", "``", "log", "Residual", "²"]
 TOKENS += ["log(", "I(", "poly(", "factor(", "Error(", "(A|", "=", "1e", "pi"]

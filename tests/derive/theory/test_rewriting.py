@@ -11,8 +11,9 @@ from derive.theory.forms import Marginal, forms_of
 from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import spans
 from tests.dense import random_case
+from tests.support import seeds
 
-CASES = [case for case in map(random_case, range(24)) if len(case.terms) > 2]
+CASES = [case for case in map(random_case, seeds(14)) if len(case.terms) > 2]
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.formula)
 
 

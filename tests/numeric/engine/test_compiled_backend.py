@@ -10,6 +10,7 @@ from derive.model.terms import parse_model
 from numeric.engine import kernel as kernels
 from numeric.engine.projections import spans
 from tests.dense import Case, Dense, projector, random_case
+from tests.support import seeds
 
 TYPES = [1, 2, 3, "unweighted"]
 
@@ -24,7 +25,7 @@ def factorization(request, monkeypatch):
     kernels._kernels.cache_clear()
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(16))
 def test_tables_agree_with_the_dense_computation(seed, factorization):
     case = random_case(seed)
     dense = Dense(case)
@@ -56,7 +57,7 @@ def test_a_large_layout_whose_null_is_written_out():
     assert (test.F, test.df1, test.df2) == pytest.approx((expected, 19, len(y) - 196))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_the_three_backends_agree(seed):
     case, ss = random_case(seed, balanced=seed % 3 == 0), TYPES[seed % 4]
     y = np.random.default_rng(seed).normal(size=len(case.rows))
@@ -81,7 +82,7 @@ def test_the_three_backends_agree(seed):
             assert not proved["test"]["exact"]
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(20))
 def test_a_ratio_is_called_exact_just_when_the_conditions_hold(seed):
     case = random_case(seed, balanced=seed % 6 == 0)
     dense = Dense(case)

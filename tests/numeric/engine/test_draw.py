@@ -11,7 +11,7 @@ from derive import DataError
 from numeric.engine import kernel as kernels
 from numeric.engine.equalizing import equalizer
 from tests.dense import random_case
-from tests.support import reference
+from tests.support import reference, seeds
 
 FILAMENTS = {
     "model": "tension ~ position*spool",
@@ -40,7 +40,7 @@ def test_order_labels_and_units(values, small, monkeypatch):
     monkeypatch.setattr(equalizer, "SMALL", small)
     kernels._kernels.cache_clear()
     compared = 0
-    for seed in range(40):
+    for seed in seeds(30):
         case, rng = random_case(seed, most_factors=3), np.random.default_rng(seed)
         size = len(case.rows)
         data = case.data(

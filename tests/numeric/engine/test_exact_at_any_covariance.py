@@ -4,7 +4,6 @@ The models come from `tests.random_models`. A new method needs a line in `CHECKS
 For a longer run: ``EXACTF_SEEDS=3000 pytest`` on this file.
 """
 
-import os
 from collections import Counter
 from dataclasses import dataclass
 
@@ -21,8 +20,9 @@ from numeric.engine.methods import carry_out
 from numeric.inputs import read_model_rows
 from tests.numeric.engine.test_exactness import padded_covariance
 from tests.random_models import Independent, bar, random_study, study_of, with_structured_errors
+from tests.support import seeds
 
-SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 30)))
+SEEDS = seeds(30)
 
 MOST_ROWS = 90
 """Larger studies cost most of the time, and bring no new kind of model."""

@@ -9,6 +9,7 @@ from numeric.engine import kernel as kernels
 from numeric.engine.equalizing import equalizer
 from numeric.engine.methods.equalized import Equalized
 from tests.dense import Dense, projector, random_case
+from tests.support import seeds
 
 
 def null_moments(case, name, seed):
@@ -47,7 +48,7 @@ def test_every_exact_test_has_scalar_covariance_under_its_null(small, monkeypatc
     monkeypatch.setattr(equalizer, "SMALL", small)
     kernels._kernels.cache_clear()
     seen = {"ratio": 0, "wald": 0, "equalized": 0, "deep": 0}
-    for seed in range(130):
+    for seed in seeds(130):
         case = random_case(seed)
         model = parse_model(case.formula, **case.options)
         kernel = kernels.kernel_of(

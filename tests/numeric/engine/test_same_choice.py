@@ -1,6 +1,5 @@
 """`verify` and `anova` choose the same test of every term, on random layouts and models."""
 
-import os
 from collections import Counter
 from itertools import product
 
@@ -13,8 +12,9 @@ from derive.model.terms import parse_model
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
 from tests.random_models import random_study
+from tests.support import seeds
 
-SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 36)))
+SEEDS = seeds(36)
 
 MOST_ROWS = 56
 """Exact arithmetic is slow on larger layouts."""

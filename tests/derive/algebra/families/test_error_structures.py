@@ -1,7 +1,6 @@
 """Weights, group variances and correlated errors in symbols. The backends agree with each other,
 and `verify` with `anova`."""
 
-import os
 from collections import Counter
 from itertools import product
 
@@ -17,8 +16,9 @@ from derive.model.terms import parse_model
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
 from tests.random_models import with_structured_errors
+from tests.support import seeds
 
-SEEDS = range(int(os.environ.get("EXACTF_SEEDS", 38)))
+SEEDS = seeds(38)
 MIXED = "A + (1|B) + (1|A:B)"
 
 

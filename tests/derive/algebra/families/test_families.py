@@ -11,6 +11,7 @@ import sympy
 import derive
 from derive.display.formulas import AVERAGED, MARGINAL_MEAN
 from derive.model.terms import parse_model
+from tests.support import fixed_weights
 
 VERDICTS = ("chi_square", "null_chi_square", "independent", "identifiable", "recommended")
 
@@ -168,7 +169,9 @@ BLOCKS = [
         ("trt + (1|block) + (1|trt:block)", 2, 3),
     ],
 )
+@fixed_weights()
 def test_incomplete_blocks(blocks, model, count, ss):
+    """Only a layout in numbers can choose the calibrated Kenward-Roger test."""
     layout = {(trt + 1, j): count for j, block in enumerate(blocks, 1) for trt in block}
     v, b = (len(set(labels)) for labels in zip(*layout, strict=True))
     levels = {"trt": "v", "block": "v" if b == v else "b"}

@@ -9,8 +9,12 @@ from scipy.linalg import null_space
 
 import derive
 import numeric
+from numeric.engine.cells import summarize
+from numeric.engine.explanations import hypothesis
+from numeric.engine.kernel import kernel_of
+from numeric.inputs import read_model_rows
 from tests.dense import Dense, random_case
-from tests.support import census, fault, printed
+from tests.support import census, fault, printed, seeds
 
 GOATS = "fat ~ diet*barn*season*milking + (1|goat/(season*milking))"
 
@@ -58,36 +62,36 @@ def thinned(case, rng):
     return case
 
 
-def numerator(test):
+def numerators(test, run):
     """Up to a factor that no change in the fixed effects can move."""
-    return test.numerator if test.method == "calibrated" else test.F
+    return run.statistics[:, 0] if test.plan.method in ("calibrated", "weighted") else run.F
 
 
 def test_a_mean_that_meets_the_null_leaves_the_numerator_unmoved():
     methods = Counter()
-    for seed in range(60):
+    for seed in seeds(60):
         rng = np.random.default_rng(seed)
         case = thinned(random_case(seed, balanced=seed % 2), rng)
         dense = Dense(case)
         y = rng.normal(size=len(case.rows))
+        model, layout, rows, _ = read_model_rows(case.formula, case.data(y), **case.options)
         for term in dense.fixed:
             if (contrasts := marginal_contrasts(case, term)) is None:
                 continue
             allowed = dense.X @ null_space(contrasts @ dense.X, rcond=1e-9)
             moved = y + 10 * allowed @ rng.normal(size=allowed.shape[1])
             other = y + 10 * dense.X @ rng.normal(size=dense.X.shape[1])
-            before, after, off = (
-                numeric.anova(case.formula, case.data(v), **case.options)[
-                    ":".join(term)
-                ].recommended
-                for v in (y, moved, other)
-            )
-            assert before.exact and before.df1 == len(contrasts), seed
-            assert "marginal" in before.hypothesis and "not" not in before.hypothesis, seed
-            assert numerator(after) == pytest.approx(numerator(before), rel=1e-7), seed
-            assert numerator(off) != pytest.approx(numerator(before), rel=1e-3), seed
-            methods[before.method] += 1
-    assert min(methods["calibrated"], methods["ratio of mean squares"]) > 10
+            kernel = kernel_of(model, layout)
+            test = kernel.recommended[":".join(term)]
+            cells = summarize(np.column_stack([y, moved, other]), rows.grouping, rows.weights)
+            before, after, off = numerators(test, test.run(kernel.responses(*cells)))
+            stated = hypothesis(kernel, test.plan)
+            assert test.exact and test.plan.df1 == len(contrasts), seed
+            assert "marginal" in stated and "not" not in stated, seed
+            assert after == pytest.approx(before, rel=1e-7), seed
+            assert off != pytest.approx(before, rel=1e-3), seed
+            methods[test.plan.method] += 1
+    assert min(methods["calibrated"], methods["ratio"]) > 10
 
 
 def test_between_subject_terms_with_unequal_groups():
@@ -129,15 +133,20 @@ def test_a_term_in_several_strata_is_tested_in_all():
 
 
 def test_the_published_factor_models_get_exact_tests():
-    """Semi2_2 has one random term twice, and Chem97 may be too large for the exact law."""
+    """Semi2_2 has one random term twice, and Chem97 may be too large for the exact law. A p that
+    is calibrated over three or more variances takes a second, and is left to the benchmarks."""
     for name, case in census().items():
         if case["covariates"] or case["lmerTest"]["n"] > 400 or name == "SASmixed_Semi2_2":
             continue
         result = numeric.anova(case["formula"], case["path"])
-        if result._design.model.extended:
+        if (design := result._design).model.extended:
             continue
+        tests = kernel_of(design.model, design.layout).recommended
         for line in result.terms[:-1]:
-            if line.df and line.term != getattr(result._design.error_term, "name", None):
-                assert line.recommended.exact and not line.recommended.randomized, name
+            if line.df and line.term != getattr(design.error_term, "name", None):
+                test = tests[line.term]
+                assert test.exact and test.plan.method != "equalized", name
+                if len(test.plan.components) < 3:
+                    assert line.recommended.exact and not line.recommended.randomized, name
         if name == "agridat_archbold.apple_1":
             assert [part.df1 for part in result["trt"].recommended.parts.values()] == [2, 9, 12]

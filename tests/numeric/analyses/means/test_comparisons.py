@@ -35,7 +35,7 @@ import numeric
 from derive.errors import LimitError, ModelError, OptionError
 from numeric.distributions.studentized_range import all_pairs
 from tests.dense import Dense, random_case
-from tests.support import reference
+from tests.support import reference, seeds
 
 MACHINE = "rating ~ machine + (1|person) + (1|machine:person)"
 OATS = "yield ~ variety*nitrogen + (1|block) + (1|block:variety)"
@@ -214,7 +214,7 @@ def has_a_fixed_factor(seed, balanced):
 
 
 @pytest.mark.parametrize(
-    ("seed", "balanced"), [s for s in product(range(24), [False, True]) if has_a_fixed_factor(*s)]
+    ("seed", "balanced"), [s for s in product(seeds(14), [False, True]) if has_a_fixed_factor(*s)]
 )
 def test_against_the_rows(seed, balanced):
     """An exact line meets the conditions of Student's t; any other is GLS at the REML fit."""

@@ -28,7 +28,7 @@ def prepared(seed, term):
 
 
 @pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_VERTEX])
-def test_a_large_effect_is_found_and_the_size_holds(seed, term):
+def test_a_large_effect_is_found_and_the_size_holds(seed, term, p_to_one_percent):
     p, draw, nuisances = prepared(seed, term)
     effects = [300 * draw(term, SETS), *(k * draw(n, SETS) for n in nuisances for k in (1, 100))]
     rejected = p(np.hstack(effects) + draw("Residual", SETS * len(effects))) <= 0.05

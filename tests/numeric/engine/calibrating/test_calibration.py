@@ -126,20 +126,20 @@ def test_p_is_the_greatest_probability_at_the_level_where_the_rule_turns():
     )  # the grid's step
 
 
-@pytest.mark.parametrize("variances", [(0, 0, 0), (0, 9, 0), (1, 1, 1)])
-def test_size_where_nuisance_terms_cross(variances):
+def test_size_where_nuisance_terms_cross(p_to_one_percent):
     rng = np.random.default_rng(5)
     layout = {cell: int(rng.integers(1, 4)) for cell in product(range(3), repeat=3)}
     del layout[0, 0, 0]
     model = "y ~ A + (1|B) + (1|C) + (1|A:B) + (1|A:C) + (1|A:B:C)"
-    given = dict(zip(("A:B", "A:C", "A:B:C"), variances, strict=True))
-    data = numeric.simulate(
-        model, layout, variances=given | {"B": 3, "C": 3, "Residual": 1}, seed=1
-    )
-    p = numeric.prepare(model, data)(data.draw(4000)).recommended_p["A"]
-    for alpha in (0.2, 0.05, 0.01):
-        assert np.mean(p <= alpha) <= alpha + 3.5 * (alpha / 4000) ** 0.5
-    assert np.mean(p <= 0.2) > 0.1
+    for variances in [(0, 0, 0), (0, 9, 0), (1, 1, 1)]:
+        given = dict(zip(("A:B", "A:C", "A:B:C"), variances, strict=True))
+        data = numeric.simulate(
+            model, layout, variances=given | {"B": 3, "C": 3, "Residual": 1}, seed=1
+        )
+        p = numeric.prepare(model, data)(data.draw(4000)).recommended_p["A"]
+        for alpha in (0.2, 0.05, 0.01):
+            assert np.mean(p <= alpha) <= alpha + 3.5 * (alpha / 4000) ** 0.5
+        assert np.mean(p <= 0.2) > 0.1
 
 
 def test_p_ignores_order_labels_units_and_seed():

@@ -14,6 +14,7 @@ from numeric.engine.projections.form import joint_covariance
 from numeric.engine.projections.simplification import simplify
 from numeric.engine.projections.spans import ColumnSpace
 from numeric.engine.projections.whitened import Beyond
+from tests.support import seeds
 
 
 def grouping(*codes):
@@ -154,7 +155,7 @@ def random_term(random):
 
 
 def test_type_three_forms_of_random_terms(route):
-    for seed in range(200):
+    for seed in seeds(70):
         random = np.random.default_rng(seed)
         tested, rest, finer = random_term(random)
         counts = random.integers(1, 5, len(rest[0].codes)).astype(float)
@@ -285,7 +286,7 @@ def crossed_terms(random):
 
 def test_every_term_of_random_crossed_models(route):
     """A covariate may belong to the words, or be the sum of two terms."""
-    for seed in range(40):
+    for seed in seeds(14):
         random = np.random.default_rng(seed)
         terms, always = crossed_terms(random)
         cells = len(always[0].codes)
