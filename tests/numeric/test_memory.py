@@ -10,12 +10,17 @@ import numeric
 CROSSED, SLOPES = "y ~ A + (1|B) + (1|A:B)", "y ~ x + (x|B)"
 
 
+@pytest.fixture(autouse=True)
+def no_kept_kernels(monkeypatch):
+    """As with a large layout, whose kernel is not kept for the next call."""
+    monkeypatch.setattr("numeric.engine.kernel._CACHED_CELLS", 0)
+
+
 def table():
-    """More cells than a kept kernel may have."""
     random = np.random.default_rng(0)
-    A, B = random.integers(4, size=15_000), random.integers(1_500, size=15_000)
-    x, noise = random.normal(size=(2, 15_000))
-    return {"A": A, "B": B, "x": x, "y": noise + random.normal(size=1_500)[B]}
+    A, B = random.integers(4, size=3_000), random.integers(300, size=3_000)
+    x, noise = random.normal(size=(2, 3_000))
+    return {"A": A, "B": B, "x": x, "y": noise + random.normal(size=300)[B]}
 
 
 def ours_in_cycles(call):

@@ -175,17 +175,22 @@ class Point:
         df = self.problem.arrangement.contrasts_df * self.model.errors.rows
         return df / self.model.errors.rows.sum() / np.abs(self.traces[self.model.error_variances])
 
-    @cached_property
+    @property
     def stabilized(self) -> "Point":
         """This point, unless an error variance is all but zero and has no df of its own.
 
         Whatever takes P twice would then lose every digit, so that variance is raised until it
         bears on a hundred-thousandth of its df. Results are then good to about five figures.
         """
+        return self._raised or self
+
+    @cached_property
+    def _raised(self) -> "Point | None":
+        """None in place of this point, which a reference to itself would keep in memory."""
         least = self._typical_variances * min(1e-5, 0.5 / self.problem.arrangement.contrasts_df)
         theta = self.theta.copy()
         theta[self.model.error_variances] = np.maximum(self.errors, least)
-        return Point(self.problem, theta) if (self.errors < least).any() else self
+        return Point(self.problem, theta) if (self.errors < least).any() else None
 
     @cached_property
     def derivatives(self) -> Derivatives:
