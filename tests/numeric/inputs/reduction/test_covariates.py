@@ -30,6 +30,12 @@ def source(request, monkeypatch):
         yield ENGINES.get(request.param, lambda frame: frame)
 
 
+# Dask takes seconds to plan each of these queries, whatever the number of rows.
+without_dask = pytest.mark.parametrize(
+    "source", ["plain", "compressed", "polars", "duckdb"], indirect=True
+)
+
+
 def sample(rows=1500):
     """Groups of 1 to over 512 rows, with a covariate of whole groups and one of two values."""
     rng = np.random.default_rng(5)
@@ -87,7 +93,7 @@ def test_cells_give_the_rows_least_squares(source):
     assert cells.compressed == (cells.rows is None) == (cells.layout.size < 60)
 
 
-@pytest.mark.parametrize("source", ["plain", "compressed", "polars", "duckdb"], indirect=True)
+@without_dask
 def test_a_timestamp_and_collinear_columns_without_any_factor(source):
     data = sample(300)
     moved = source(data.assign(x=data.x + 1e9, y=np.round(data.y * 2**16) + 1e9))
@@ -97,7 +103,7 @@ def test_a_timestamp_and_collinear_columns_without_any_factor(source):
     assert found == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.parametrize("source", ["plain", "compressed", "polars", "duckdb"], indirect=True)
+@without_dask
 def test_polynomials(source):
     data = sample(400)
     formula = "y ~ poly(x, 2)*poly(z, 2, raw=TRUE) + g"
@@ -258,6 +264,7 @@ def test_unweighted_sums_of_squares_count_the_true_cells(source):
 
 
 @pytest.mark.parametrize(("low", "outside"), [(-1, False), (0.5, True)])
+@without_dask
 def test_a_zero_lies_outside_the_rows_and_not_outside_their_stand_ins(source, low, outside):
     rng = np.random.default_rng(4)
     data = pd.DataFrame({"A": list("abc") * 100, "x": rng.uniform(low, 10, 300)})
@@ -265,6 +272,7 @@ def test_a_zero_lies_outside_the_rows_and_not_outside_their_stand_ins(source, lo
     assert any("outside the data" in warning for warning in table.warnings) == outside
 
 
+@without_dask
 def test_stand_ins_have_the_spread_of_the_rows(source):
     data = sample()
     layout = read_model("y ~ g + x", source(data), covariates="x")[1].layout
