@@ -1,7 +1,8 @@
 """Do the recommended tests hold their size, and use the information that Kenward and Roger's does?
 
 The data are drawn row by row from the model's definition, and go through `numeric.prepare`. Size
-is the greatest over ratios from 0 to 10,000, for all random terms together and for each alone.
+is the greatest over ratios from 0 to 10,000, for all random terms together and for each alone,
+and over correlations of a slope with its intercept.
 Power is at ratios of 0, 0.1, 1 and 10, at effects of random direction that a test which knew the
 variances would find 80% of the time. Exits with 1 if a size is too large for Monte Carlo error, or
 the power falls short: by over 5 points for the calibrated Kenward-Roger test where theirs holds
@@ -15,6 +16,7 @@ import os
 import subprocess
 import sys
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -38,12 +40,11 @@ def cases():
 
 def alternatives(case):
     """Rows x sets, for each of the ratios in turn."""
-    rng, tested, rows = np.random.default_rng(1), case.columns("A"), len(case.data["A"])
+    rng, tested, rows = np.random.default_rng(1), case.columns(case.term), case.effects[0].shape[0]
     X, q = np.hstack([tested, np.ones((rows, 1)), *map(case.columns, case.fixed)]), tested.shape[1]
     critical = stats.chi2.isf(0.05, q)
     shift = optimize.brentq(lambda ncp: stats.ncx2.sf(critical, q, ncp) - 0.8, 1, 200) ** 0.5
-    Z = [sparse.csr_array((np.ones(rows), (range(rows), case.codes(k)))) for k in case.random]
-    found = []
+    Z, found = case.effects, []
     for ratio in RATIOS:
         V = sparse.csc_array(sparse.eye_array(rows) + ratio * sum(own @ own.T for own in Z))
         root = np.linalg.cholesky(np.linalg.inv(X.T @ splu(V).solve(X))[:q, :q])
@@ -55,7 +56,7 @@ def alternatives(case):
 
 def recommended(case):
     prepared = numeric.prepare(case.formula, case.data, covariates=case.covariates)
-    return lambda y: prepared(y).recommended_p["A"]
+    return lambda y: prepared(y).recommended_p[case.term]
 
 
 def kenward_roger(case):
@@ -69,10 +70,10 @@ def kenward_roger(case):
 
     model, layout, rows, _ = read_model_rows(case.formula, case.data, (), False, case.covariates)
     kernel = kernel_of(model, layout)
-    chosen, forms = kernel.recommended["A"], kernel.backend.forms
+    chosen, forms = kernel.recommended[case.term], kernel.backend.forms
     plan = replace(
         chosen.plan,
-        method="calibrated kenward-roger",
+        method="calibrated units" if case.sloped else "calibrated kenward-roger",
         components=tuple(forms.components),
         null=forms.marginal_null(chosen.term),
     )
@@ -85,9 +86,12 @@ def powers(p):
 
 
 def null_settings(case):
-    count = len(case.random)
+    """The ratios, each with the correlation of a unit's intercept and slope."""
+    count = len(case.effects)
     alone = [ratio * own for own in np.eye(count) for ratio in (0.5, 30)] * (count > 1)
-    return [*([ratio] * count for ratio in NULL_RATIOS), *alone]
+    found = [(ratios, 0) for ratios in (*([ratio] * count for ratio in NULL_RATIOS), *alone)]
+    joint = product([(4, 4), (100, 10), (10, 100)], [-0.9, 0.9, 1])
+    return found + list(joint) * case.sloped
 
 
 def main(sets, release=None):
@@ -103,12 +107,12 @@ def main(sets, release=None):
     for case in cases():
         rng, start = np.random.default_rng(2), time.process_time()
         ours = recommended(case)
-        ours(case.noise([1] * len(case.random), 1, rng))
+        ours(case.noise([1] * len(case.effects), 1, rng))
         seconds = time.process_time() - start
         (chosen, theirs), count = kenward_roger(case), min(sets, sets * 200 // len(case.data["A"]))
         sizes, liberal = [], 0
-        for ratios in null_settings(case):
-            y = case.noise(ratios, count, rng)
+        for ratios, correlation in null_settings(case):
+            y = case.noise(ratios, count, rng, correlation)
             rejections = (ours(y)[:, None] <= ALPHAS).sum(axis=0)
             tails += stats.binom.sf(rejections - 1, count, ALPHAS).tolist()
             sizes.append(100 * rejections / count)

@@ -6,43 +6,62 @@ from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 CENSUS = Path(__file__).parents[2] / "shared" / "census"
 
 
 @dataclass
 class Case:
-    """The term under test is `A`, a covariate if its values are floats. `fixed` names the other
-    fixed factors, and `random` the columns that each have a random intercept."""
+    """The tested `term` and the other `fixed` ones are made of factors, and of covariates, whose
+    values are floats. Each of the `random` columns has a random intercept; the one column has a
+    correlated slope on x too, if the case is `sloped`."""
 
     name: str
     data: dict
     random: tuple
     fixed: tuple = ()
+    term: str = "A"
+    sloped: bool = False
 
     @property
     def covariates(self):
-        return ["A"] if np.asarray(self.data["A"]).dtype == float else []
+        used = {name for term in (self.term, *self.fixed) for name in term.split(":")}
+        return [name for name in sorted(used) if np.asarray(self.data[name]).dtype == float]
 
     @property
     def formula(self):
-        return " + ".join(["A", *self.fixed, *(f"(1|{name})" for name in self.random)])
+        random = (f"({'x' if self.sloped else 1}|{name})" for name in self.random)
+        return " + ".join([*sorted([self.term, *self.fixed], key=lambda t: ":" in t), *random])
 
     def codes(self, name):
         return np.unique(self.data[name], return_inverse=True)[1]
 
-    def columns(self, name):
-        if name in self.covariates:
-            return self.data[name][:, None]
-        return np.eye(self.codes(name).max() + 1)[self.codes(name), 1:]
+    def columns(self, term):
+        if ":" in term:
+            first, second = map(self.columns, term.split(":"))
+            return first * second
+        if term in self.covariates:
+            return self.data[term][:, None]
+        size = self.codes(term).max() + 1
+        return np.eye(size)[self.codes(term), 1:] - 1 / size
 
-    def noise(self, ratios, sets, rng):
+    @property
+    def effects(self):
+        """Each random effect's Z. A slope is per standard deviation of x."""
+        rows = len(self.data[self.random[0]])
+        parts = [(name, np.ones(rows)) for name in self.random]
+        parts += [(self.random[0], self.data["x"] / self.data["x"].std())] if self.sloped else []
+        return [sparse.csr_array((v, (range(rows), self.codes(name)))) for name, v in parts]
+
+    def noise(self, ratios, sets, rng, correlation=0):
         """Rows x sets, from the model's own definition."""
-        y = rng.standard_normal((len(self.data["A"]), sets))
-        for name, ratio in zip(self.random, ratios, strict=True):
-            codes = self.codes(name)
-            y += (ratio**0.5 * rng.standard_normal((codes.max() + 1, sets)))[codes]
-        return y
+        normals = [rng.standard_normal((Z.shape[1], sets)) for Z in self.effects]
+        if correlation:
+            normals[1] = correlation * normals[0] + (1 - correlation**2) ** 0.5 * normals[1]
+        parts = zip(ratios, self.effects, normals, strict=True)
+        y = sum(ratio**0.5 * (Z @ own) for ratio, Z, own in parts)
+        return y + rng.standard_normal(y.shape)
 
 
 def units(sizes):
@@ -62,6 +81,15 @@ def clusters(name, sizes, arms=2):
 def pairs_and_singles(name, pairs, singles):
     g = units([2] * pairs + [1] * singles)
     return Case(name, {"A": 1 - np.arange(len(g)) % 2, "g": g}, ("g",))
+
+
+def growth(name, size, term, fixed, visits=5, arms=2, seed=0):
+    """Units that start together, and of which about half drop out. z is measured on units."""
+    rng = np.random.default_rng(seed)
+    stays = np.minimum(rng.integers(1, 2 * visits - 1, size), visits)
+    g, x = units(stays), np.concatenate([np.arange(1.0 * own) for own in stays])
+    data = {"A": g % arms, "g": g, "x": x, "z": rng.normal(size=size)[g]}
+    return Case(name, data, ("g",), fixed, term, sloped=True)
 
 
 def published(name, file, term, random, fixed=()):
@@ -109,6 +137,14 @@ def named():
     yield clusters("clusters of (1,1) (1,1) (30,30)", [1, 1, 30, 1, 1, 30], 3)
     yield covariate("a covariate 90% between 5 units", [6] * 5, 0.1)
     yield covariate("a covariate 90% between 1,600 units", [2] * 1600, 0.1)
+    yield growth("slopes of two arms, 24 units with dropouts", 24, "A:x", ("A", "x"))
+    yield growth("slopes of three arms, 60 units with dropouts", 60, "A:x", ("A", "x"), arms=3)
+    yield growth("an arm beside a slope, 24 units with dropouts", 24, "A", ("x",))
+    yield growth("a baseline covariate beside a slope, 40 units", 40, "z", ("A", "x", "A:x"))
+    yield growth("a baseline covariate beside a slope, 14 units", 14, "z", ("x",))
+    aged = growth("age with a random slope, 30 units", 30, "x", (), visits=4)
+    aged.data["x"] += 4 * aged.data["z"]
+    yield aged
 
 
 def seeded(count):

@@ -142,14 +142,14 @@ class CanonicalModel:
         solved = np.linalg.inv(V[q:, q:]) @ derivatives[:, q:, q:]
         shares = changes[:, : len(variances)] / variances
         information = (
-            np.tensordot(solved, solved.mT, [[1, 2]] * 2) + shares * self.errors.df @ shares.T
+            np.tensordot(solved, solved.mT, ([1, 2], [1, 2])) + shares * self.errors.df @ shares.T
         )
         norms = np.sqrt(information.diagonal())
         if not norms.all() or np.linalg.eigvalsh(information / norms / norms[:, None])[0] < 1e-9:
             return 0.0
         estimator = np.hstack([np.eye(q), -B])
         relative = np.linalg.solve(C, estimator @ derivatives @ estimator.T)
-        products = np.tensordot(relative, relative.mT, [[1, 2]] * 2)
+        products = np.tensordot(relative, relative.mT, ([1, 2], [1, 2]))
         return q / float(np.linalg.solve(information, products).trace())
 
     @cached_property
@@ -172,11 +172,10 @@ class CanonicalModel:
         split, total = len(self.errors.ranges), sum(self.ranges)
         bounds = [(-total, total)] * split
         for own in self.random:
-            values, vectors = np.linalg.eigh(own) if len(self.random) > 1 else ([], [])
             coarser = (
                 span
                 for other, span in zip(self.random, self.ranges[split:], strict=True)
-                if other is not own and _lies_within(other, vectors[:, values > _ROUNDING])
+                if other is not own and _lies_within(other, own)
             )
             bounds.append((0.0, max(total - sum(coarser), *self.ranges)))
         return bounds
@@ -189,7 +188,9 @@ def _eigenvalues(matrix: Floats, q: int) -> Floats:
     return values[values > _ROUNDING]
 
 
-def _lies_within(covariance: Floats, basis: Floats) -> bool:
+def _lies_within(covariance: Floats, other: Floats) -> bool:
+    values, vectors = np.linalg.eigh(other)
+    basis = vectors[:, values > _ROUNDING]
     return bool(np.sum(basis * (covariance @ basis)) > (1 - 1e-9) * covariance.trace())
 
 

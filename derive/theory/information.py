@@ -27,6 +27,7 @@ from derive.theory.expectation import MeanSquares
 from derive.theory.fixed_forms import calibrated_plan, coarsest_first, fixed_df
 from derive.theory.forms import COUNTS, Reduction, Span
 from derive.theory.plan import Plan, added_rank, whatever_covariances
+from derive.theory.unit_model import effect_columns, unit_model
 
 EFFICIENT = 0.9 - 1e-6
 """A loss of a tenth costs at most 4.5 points of power. Some balanced designs have just 0.9."""
@@ -48,6 +49,11 @@ _DF_AT_SMALL, _DF_AT_LARGE = 6 - 1e-6, 4 - 1e-6
 """The df that Kenward and Roger's test needs at small variances, and at large ones. With fewer at
 small variances, as when a few units hold most of the rows, it has far less power there than fixed
 weights. With fewer at large ones its tail is too thin, and the correction is crushing."""
+
+_UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
+"""The same, where each unit has two correlated effects."""
+
+_WASTEFUL = "weights that the layout fixes would leave over a tenth of the information unused"
 
 
 def efficiency(own: Floats, best: Floats) -> float:
@@ -90,8 +96,10 @@ def _replacement(table: MeanSquares, plan: Plan, df: int) -> Plan | None:
     backend, term = table.backend, plan.term
     whole = _Hypothesis(backend, term, backend.forms.marginal_null(term), coarsest_first(backend))
     if not plan.exact or plan.df1 != df:
-        return _calibrated_fit(whole, plan)
+        return _calibrated_units(whole, plan, []) or _calibrated_fit(whole, plan)
     numerators = _unweighted_numerators(table, plan)
+    if better := _calibrated_units(whole, plan.blocked(_WASTEFUL), numerators):
+        return better
     ignored = [
         other
         for other in whole.random
@@ -105,9 +113,7 @@ def _replacement(table: MeanSquares, plan: Plan, df: int) -> Plan | None:
         left *= _least_efficiency(present)
     if left >= EFFICIENT:
         return None
-    plan = plan.blocked(
-        "weights that the layout fixes would leave over a tenth of the information unused"
-    )
+    plan = plan.blocked(_WASTEFUL)
     if better := _calibrated_fit(whole, plan):
         return better
     if not table.model.errors.has_parameters and whole.share([present.form]) < _BLIND:
@@ -235,12 +241,58 @@ def _calibrated_fit(whole: _Hypothesis, plan: Plan) -> Plan | None:
         model = hypothesis.canonical()
     if model is None or not _has_enough_df(model):
         return None
-    forms = whole.backend.forms
+    return _refitting(plan, "calibrated kenward-roger", hypothesis)
+
+
+def _calibrated_units(
+    whole: _Hypothesis, plan: Plan, numerators: Sequence[MatrixExpr]
+) -> Plan | None:
+    """Return the plan of that test with both of a unit's correlated effects weighed, if it is
+    within reach, and the `numerators` of a fixed test lose too much by projecting effects out."""
+    backend, design = whole.backend, whole.backend.numeric_design
+    if not design or len(design.model.correlated) != 1 or design.model.errors.has_parameters:
+        return None
+    (joint,), layout = design.model.correlated, design.layout
+    units = layout.grouping(joint.factors).size
+    if joint.diagonal or units > _UNIT_REACH["units"] or len(effect_columns(design, joint)) != 2:
+        return None
+    hypothesis = whole.without([term for term in whole.random if term.name not in joint.terms])
+    p = backend.rank(hypothesis.null) + whole.df
+    if p > _UNIT_REACH["fixed effects"] or units * p > _UNIT_REACH["units x fixed effects"]:
+        return None
+    if hypothesis.df < whole.df or whole.share([hypothesis.form]) < EFFICIENT:
+        return None
+    model = unit_model(backend, whole.term, hypothesis.null)
+    # Each effect adds 0, 1 or 30 times the variance that the error gives a typical unit's.
+    settings = np.array(
+        [
+            [[a, rho * np.sqrt(a * b)], [rho * np.sqrt(a * b), b]]
+            for a, b, rho in product([0, 1, 30], [0, 1, 30], [0, -0.5, 0.5])
+        ]
+    )
+    if numerators:
+        contrasts = np.hstack(list(map(backend.contrasts, numerators)))
+        unseen = model.unseen(contrasts / np.sqrt(layout.precisions.astype(float))[:, None])
+        # To project an effect out is to give it an endless variance.
+        best, own = (model.covariance(settings + extra) for extra in (0, 1e7 * unseen))
+        if np.trace(np.linalg.solve(best, own), axis1=1, axis2=2).max() * EFFICIENT <= model.q:
+            return None
+    if model.within_df < 2:
+        return None
+    df = model.estimated_df(settings[::3])
+    if df[[0, 4]].min() < _DF_AT_SMALL or df.min() < _DF_AT_LARGE:
+        return None
+    return _refitting(plan, "calibrated units", hypothesis)
+
+
+def _refitting(plan: Plan, method: str, hypothesis: _Hypothesis) -> Plan:
+    """Return the plan of a calibrated Kenward-Roger test of this hypothesis."""
+    forms = hypothesis.backend.forms
     components = (*(term.name for term in hypothesis.random), *forms.error_lines)
     return replace(
         plan,
-        method="calibrated kenward-roger",
-        df1=model.q,
+        method=method,
+        df1=hypothesis.df,
         df2=None,
         against=", ".join(components),
         numerators=(),

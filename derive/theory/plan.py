@@ -40,6 +40,7 @@ METHODS = {
     "calibrated": Method("calibrated"),
     "weighted": Method("calibrated"),  # with a numerator that weighs the random terms
     "calibrated kenward-roger": Method("calibrated Kenward-Roger"),
+    "calibrated units": Method("calibrated Kenward-Roger"),  # with two correlated effects
     "hotelling": Method("Hotelling"),
     "wilks": Method("Wilks"),
     "kenward-roger": Method("Kenward-Roger", exact=False),

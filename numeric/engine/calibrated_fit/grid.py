@@ -56,10 +56,10 @@ class Grid:
             rotated = line.rotation.T @ residuals.r
             np.matmul(line.precisions, np.square(rotated, out=rotated), out=own)
             own += line.sum_precisions @ residuals.sums
-        found = np.log(found, out=found).reshape(len(self.log_determinants), -1)
-        found *= self.model.n
-        found += self.log_determinants[:, None]
-        return found
+        logs = np.log(found, out=found).reshape(len(self.log_determinants), -1)
+        logs *= self.model.n
+        logs += self.log_determinants[:, None]
+        return logs
 
 
 class _Line(NamedTuple):
@@ -112,13 +112,9 @@ def _information(derivatives: Floats, precisions: Floats) -> Floats:
 def _adjusted(
     estimator: Floats, top: Floats, derivatives: Floats, precisions: Floats, information: Floats
 ) -> tuple[Floats, Floats]:
-    """Return, at each node, the matrix that takes the estimates to a vector of squared length F,
-    and the reciprocal of F's df (Kenward and Roger, 1997). `top` holds the first q rows of V."""
+    """Return `kenward_roger` at each node. `top` holds the first q rows of V."""
     q = estimator.shape[1]
-    norms = np.sqrt(np.diagonal(information, axis1=1, axis2=2))[..., None]
-    values, vectors = np.linalg.eigh(information / norms / norms.mT)
-    # Independent changes of the parameters, each one standard error long.
-    steps = vectors / norms * np.sqrt(2 / np.maximum(values, 1e-12))[:, None]
+    steps = standard_steps(information)
     moved = estimator.reshape(-1, estimator.shape[2]) @ derivatives
     moved = steps.mT @ moved.reshape(len(derivatives), len(steps), -1).swapaxes(0, 1)
     moved = moved.reshape(len(steps), -1, *estimator.shape[1:])
@@ -126,6 +122,21 @@ def _adjusted(
     adjusted = covariance + 2 * (beyond * precisions[:, None, None] @ beyond.mT).sum(axis=1)
     whiten = _inverse_root(covariance)[:, None]
     relative = whiten @ moved @ estimator.mT[:, None] @ whiten.mT
+    return kenward_roger(adjusted, relative)
+
+
+def standard_steps(information: Floats) -> Floats:
+    """Return independent changes of the parameters, as columns, each one standard error long."""
+    norms = np.sqrt(abs(np.diagonal(information, axis1=1, axis2=2)))[..., None] + 1e-150
+    values, vectors = np.linalg.eigh(information / norms / norms.mT)
+    return vectors / norms * np.sqrt(2 / np.maximum(values, 1e-12))[:, None]
+
+
+def kenward_roger(adjusted: Floats, relative: Floats) -> tuple[Floats, Floats]:
+    """Return the matrices that take the estimates to vectors of squared length F, and the
+    reciprocals of F's df. `relative` holds the changes of the estimates' covariance, over itself,
+    along independent directions that are each one standard error long."""
+    q = adjusted.shape[1]
     A1 = np.square(np.trace(relative, axis1=2, axis2=3)).sum(axis=1)
     A2 = np.square(relative).sum(axis=(1, 2, 3))
     df, multiplier = matched_moments(A1, A2, q)

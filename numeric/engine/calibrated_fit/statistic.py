@@ -43,6 +43,14 @@ class Fits(NamedTuple):
     offset: Floats
     df: Floats
 
+    @classmethod
+    def missing(cls, count: int, q: int) -> "Fits":
+        return cls(*(np.full((count, *shape), np.nan) for shape in [(q, q), (q,), ()]))
+
+    @classmethod
+    def joined(cls, parts: "list[Fits]") -> "Fits":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def F(self, z: Floats) -> Floats:
         """Return the statistics, given each data set's ``z`` as a column."""
         return np.square(np.einsum("nij,jn->ni", self.slope, z) + self.offset).sum(axis=1)
@@ -77,11 +85,10 @@ class Statistic:
 
     def all_fits(self, residuals: Residuals, usable: NDArray[np.bool_]) -> Fits:
         """Fit any number of data sets. One that is not `usable` gets NaN."""
-        q, count, places = self.model.q, len(usable), np.flatnonzero(usable)
-        fits = Fits(*(np.full((count, *shape), np.nan) for shape in [(q, q), (q,), ()]))
-        for batch in self.batches(len(places)):
-            for values, new in zip(fits, self.fits(residuals.select(places[batch])), strict=True):
-                values[places[batch]] = new
+        fits, indices = Fits.missing(len(usable), self.model.q), np.flatnonzero(usable)
+        for batch in self.batches(len(indices)):
+            for values, new in zip(fits, self.fits(residuals.select(indices[batch])), strict=True):
+                values[indices[batch]] = new
         return fits
 
     def fits(

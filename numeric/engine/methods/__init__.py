@@ -3,7 +3,7 @@
 from derive.theory.plan import Plan
 from numeric.engine.methods.base import NoTest, Run, Table, TermTest
 from numeric.engine.methods.calibrated import Calibrated
-from numeric.engine.methods.calibrated_kenward_roger import CalibratedKenwardRoger
+from numeric.engine.methods.calibrated_kenward_roger import CalibratedCanonical, CalibratedUnits
 from numeric.engine.methods.equalized import Equalized
 from numeric.engine.methods.exact_f import AdjustedRatio, TableRatio, Wald
 from numeric.engine.methods.kenward_roger import KenwardRoger
@@ -21,7 +21,8 @@ _CLASSES: dict[str | None, type[TermTest]] = {
     "equalized": Equalized,
     "calibrated": Calibrated,
     "weighted": Weighted,
-    "calibrated kenward-roger": CalibratedKenwardRoger,
+    "calibrated kenward-roger": CalibratedCanonical,
+    "calibrated units": CalibratedUnits,
     "hotelling": Multivariate,
     "wilks": Multivariate,
     "kenward-roger": KenwardRoger,

@@ -7,19 +7,23 @@ those, that it is at most ``a``. Then ``p = M(p_KR)`` is exact: if ``b`` is the 
 ``alpha``.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from derive.theory.canonical import CanonicalForms, canonical_forms, canonical_model
 from derive.theory.plan import Plan
+from derive.theory.unit_model import unit_model
 from numeric.arrays import Floats
+from numeric.engine.calibrated_fit.curve import SizeCurve
 from numeric.engine.calibrated_fit.grid import Residuals
-from numeric.engine.calibrated_fit.size import SizeCurve, size_curve
-from numeric.engine.calibrated_fit.statistic import Statistic
+from numeric.engine.calibrated_fit.size import size_curve
+from numeric.engine.calibrated_fit.statistic import Fits, Statistic
+from numeric.engine.calibrated_fit.unit_size import unit_size_curve
+from numeric.engine.calibrated_fit.unit_statistic import UnitStatistic
 from numeric.engine.methods.base import Run, Table, TermTest
 from numeric.engine.projections.products import Product, times
 from numeric.engine.responses import Responses
@@ -28,6 +32,8 @@ from numeric.progress import working
 
 
 class CalibratedKenwardRoger(TermTest):
+    """A subclass says how the data sets are fitted, and how ``M`` is found."""
+
     undefined = "the model fits these data all but exactly, which leaves no error to test against"
 
     def __init__(self, table: Table, plan: Plan) -> None:
@@ -42,25 +48,19 @@ class CalibratedKenwardRoger(TermTest):
     def forms(self) -> CanonicalForms:
         return canonical_forms(self.backend.forms, *self._hypothesis)
 
-    @property
-    @remembered
-    def statistic(self) -> Statistic:
-        return Statistic(canonical_model(self.backend, *self._hypothesis))
+    @abstractmethod
+    def _fits(self, responses: Responses, mix: Floats | None = None) -> Fits:
+        """Return each response's fit, for the test of ``z`` or of the one contrast ``mix @ z``."""
+
+    @abstractmethod
+    def _curve(self, mix: Floats | None = None) -> SizeCurve:
+        """Return the size curve of that test."""
 
     @property
     @remembered
     def curve(self) -> SizeCurve:
         with working("Calibrating"):
-            return size_curve(self.statistic)
-
-    def _data(self, responses: Responses) -> tuple[Floats, Residuals, NDArray[np.bool_]]:
-        """Return each response's ``z`` as a column, its residuals, and whether any are not zero."""
-        z, r = (self._contrasts(form, responses) for form in self.forms[:2])
-        rest = responses.sum_of_squares(self.backend.evaluate(self.forms.rest))
-        sums = [rest + responses.within_of(name) for name in self.backend.forms.error_variances]
-        residuals = Residuals(r, np.array(sums)[: len(self.statistic.model.errors.df)])
-        spread = responses.cleared(np.square(r).sum(axis=0)) + residuals.sums.sum(axis=0)
-        return z, residuals, spread > 0
+            return self._curve()
 
     def _contrasts(self, expr: Any, responses: Responses) -> Floats:
         form = self.backend.evaluate(expr)
@@ -72,19 +72,11 @@ class CalibratedKenwardRoger(TermTest):
         return columns.T @ responses.means
 
     def run(self, responses: Responses) -> Run:
-        z, residuals, usable = self._data(responses)
-        fits = self.statistic.all_fits(residuals, usable)
-        return Run.of(fits.F(z), self.plan.df1, fits.df)
+        fits = self._fits(responses)
+        return Run.of(fits.F(self._contrasts(self.forms.z, responses)), self.plan.df1, fits.df)
 
     def p(self, run: Run) -> Floats:
         return self.curve.p(run.tail())
-
-    def estimator(self, covariance: Callable[[Floats], Floats]) -> Floats:
-        q, used = self.plan.df1, filter(self.backend.rank, self.forms[:2])
-        columns = np.hstack(list(map(self.backend.contrasts, used)))
-        V = columns.T @ covariance(columns)
-        columns = columns[:, :q] - columns[:, q:] @ np.linalg.solve(V[q:, q:], V[q:, :q])
-        return columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ covariance(columns))).T
 
     def interval(self, mix: Floats, responses: Responses, alpha: float) -> tuple[float, float]:
         """Return one response's estimate of the mean of ``mix @ z``, and the half width of the
@@ -92,34 +84,17 @@ class CalibratedKenwardRoger(TermTest):
 
         ``z`` is ``backend.contrasts(forms.z).T @ cell means``.
         """
-        length, (z, residuals, usable) = float(np.linalg.norm(mix)), self._data(responses)
+        length, z = float(np.linalg.norm(mix)), self._contrasts(self.forms.z, responses)
         if self.plan.df1 == 1:
-            mix, length, statistic, curve = np.ones(1), float(mix[0]), self.statistic, self.curve
+            mix, length, fits, curve = np.ones(1), float(mix[0]), self._fits(responses), self.curve
         else:
             mix = mix / length
-            statistic = Statistic(self.statistic.model.along(mix))
-            curve = self._curve_along(mix, statistic)
-        slope, offset, df = (value.item() for value in statistic.all_fits(residuals, usable))
+            fits, curve = self._fits(responses, mix), self._curve(mix)
+        slope, offset, df = (value.item() for value in fits)
         critical = (
             -special.stdtrit(df, curve.level(alpha) / 2) if alpha >= curve.upper[-1] else np.inf
         )
         return length * ((mix @ z).item() + offset / slope), abs(length / slope) * float(critical)
-
-    def _curve_along(self, mix: Floats, statistic: Statistic) -> SizeCurve:
-        """Return the size curve of one contrast, which is kept for others with its distribution.
-
-        With one variance ratio, all contrasts have the same ``V_rr`` up to a scale. The eigenvalues
-        of the joint ``V`` and that scale then fix the rest, up to a rotation of ``r``.
-        """
-        model, key = statistic.model, mix
-        if len(model.random) == 1 and not model.errors.ranges:
-            key = np.append(np.linalg.eigvalsh(model.random[0]), model.random[0][0, 0])
-        known, name = self._curves(), (key.round(10) + 0.0).tobytes()
-        return known.get(name) or known.setdefault(name, size_curve(statistic))
-
-    @remembered
-    def _curves(self) -> dict[bytes, SizeCurve]:
-        return {}
 
     @property
     def reason(self) -> str:
@@ -149,3 +124,69 @@ class CalibratedKenwardRoger(TermTest):
         if self.table.model.correlated or self.table.model.errors.correlation:
             return super().nuisance
         return [*self.plan.components, *self.backend.design.error_weights]
+
+
+class CalibratedCanonical(CalibratedKenwardRoger):
+    """With up to three ratios of variances, or a correlation of the errors for one of them."""
+
+    @property
+    @remembered
+    def statistic(self) -> Statistic:
+        return Statistic(canonical_model(self.backend, *self._hypothesis))
+
+    def _along(self, mix: Floats | None) -> Statistic:
+        return self.statistic if mix is None else Statistic(self.statistic.model.along(mix))
+
+    def _fits(self, responses: Responses, mix: Floats | None = None) -> Fits:
+        r = self._contrasts(self.forms.r, responses)
+        rest = responses.sum_of_squares(self.backend.evaluate(self.forms.rest))
+        sums = [rest + responses.within_of(name) for name in self.backend.forms.error_variances]
+        residuals = Residuals(r, np.array(sums)[: len(self.statistic.model.errors.df)])
+        spread = responses.cleared(np.square(r).sum(axis=0)) + residuals.sums.sum(axis=0)
+        return self._along(mix).all_fits(residuals, spread > 0)
+
+    def _curve(self, mix: Floats | None = None) -> SizeCurve:
+        """A contrast's curve is kept for others with its distribution.
+
+        With one variance ratio, all contrasts have the same ``V_rr`` up to a scale. The eigenvalues
+        of the joint ``V`` and that scale then fix the rest, up to a rotation of ``r``.
+        """
+        statistic = self._along(mix)
+        if mix is None:
+            return size_curve(statistic)
+        model, key = statistic.model, mix
+        if len(model.random) == 1 and not model.errors.ranges:
+            key = np.append(np.linalg.eigvalsh(model.random[0]), model.random[0][0, 0])
+        known, name = self._curves(), (key.round(10) + 0.0).tobytes()
+        return known.get(name) or known.setdefault(name, size_curve(statistic))
+
+    @remembered
+    def _curves(self) -> dict[bytes, SizeCurve]:
+        return {}
+
+    def estimator(self, covariance: Callable[[Floats], Floats]) -> Floats:
+        q, used = self.plan.df1, filter(self.backend.rank, self.forms[:2])
+        columns = np.hstack(list(map(self.backend.contrasts, used)))
+        V = columns.T @ covariance(columns)
+        columns = columns[:, :q] - columns[:, q:] @ np.linalg.solve(V[q:, q:], V[q:, :q])
+        return columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ covariance(columns))).T
+
+
+class CalibratedUnits(CalibratedKenwardRoger):
+    """With two correlated effects in each unit, as in ``(x|g)``."""
+
+    @property
+    @remembered
+    def statistic(self) -> UnitStatistic:
+        return UnitStatistic(unit_model(self.backend, *self._hypothesis[:2]))
+
+    def _along(self, mix: Floats | None) -> UnitStatistic:
+        return self.statistic if mix is None else UnitStatistic(self.statistic.model.along(mix))
+
+    def _fits(self, responses: Responses, mix: Floats | None = None) -> Fits:
+        whitened = np.sqrt(self.backend.design.layout.precisions)[:, None] * responses.means
+        residuals = self.statistic.model.reduced(whitened, responses.within)
+        return self._along(mix).all_fits(residuals, residuals.sums > responses.floor)
+
+    def _curve(self, mix: Floats | None = None) -> SizeCurve:
+        return unit_size_curve(self._along(mix))

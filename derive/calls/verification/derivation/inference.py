@@ -325,4 +325,5 @@ _STEPS: dict[str | None, Callable[[Working, Plan], Passages]] = {
     "wilks": _multivariate,
     "calibrated": _calibrated,
     "calibrated kenward-roger": _calibrated_fit,
+    "calibrated units": _calibrated_fit,
 }
