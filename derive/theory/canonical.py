@@ -9,7 +9,8 @@ least squares estimates the hypothesis by ``z - B r``, with the covariance ``C``
     B = V_zr V_rr^-1        C = V_zz - B V_rz
 
 Up to a scale, ``V`` is a function of a few *coordinates*. Those of the errors come first. A random
-term's is ``x = log(1 + t)``, with ``t`` its variance times its largest eigenvalue.
+term's is ``x = log(1 + t)``, with ``t`` its variance times its largest eigenvalue, over the least
+of the errors' variances.
 """
 
 from collections.abc import Sequence
@@ -57,6 +58,14 @@ class Errors:
         """Return ``phi``, and rows that span its changes with the scale and the coordinates."""
         return np.exp([0, *coordinates]), np.eye(len(self.matrices))
 
+    def logs(self, coordinates: Floats) -> Floats:
+        """Return the logs of the errors' distinct variances, along the last axis, up to a scale."""
+        return np.insert(coordinates, 0, 0, axis=-1)
+
+    def least_variance(self, coordinates: Sequence[float]) -> float:
+        """Return the least of the variances at ``phi``, rounded off so that it changes smoothly."""
+        return 1 / float(np.mean(1 / self.at(coordinates)[0]))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CorrelatedErrors(Errors):
@@ -73,6 +82,14 @@ class CorrelatedErrors(Errors):
         value, slope = self.functions.value(*arguments), self.functions.gradient(*arguments)[2]
         phi = np.append(1, value + 0 * self.lags)
         return phi, np.array([phi, np.append(0, slope + 0 * self.lags)])
+
+    def logs(self, coordinates: Floats) -> Floats:
+        return super().logs(abs(coordinates))
+
+    def least_variance(self, coordinates: Sequence[float]) -> float:
+        """That is ``(1 - rho) (rho - least) / -least``, which is 1 where ``rho`` is 0."""
+        odds = -self.least * np.exp(coordinates[0])
+        return float(np.exp(coordinates[0]) * ((1 - self.least) / (1 + odds)) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +116,8 @@ class CanonicalModel:
 
     def coefficients(self, coordinates: Sequence[float]) -> Floats:
         """Return the coefficient of each of the `matrices` in ``V``."""
-        split = len(self.errors.ranges)
-        return np.append(self.errors.at(coordinates[:split])[0], np.expm1(coordinates[split:]))
+        own, others = coordinates[: len(self.errors.ranges)], coordinates[len(self.errors.ranges) :]
+        return np.append(self.errors.at(own)[0], self.errors.least_variance(own) * np.expm1(others))
 
     def changes(self, coordinates: Sequence[float]) -> Floats:
         """Return rows of coefficients that span the derivatives of ``V`` in its parameters."""

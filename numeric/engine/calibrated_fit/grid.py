@@ -78,6 +78,8 @@ def _line(
     the `start`, and the grid's tables along it."""
     q, df, last = model.q, model.errors.df, model.matrices[-1]
     base = model.covariance(start)[0]
+    if model.random:
+        ratios = ratios * model.errors.least_variance(start[: len(model.errors.ranges)])
     phi = model.coefficients(start) + np.outer(ratios, np.eye(len(model.matrices))[-1])
     eigenvalues, turn = np.zeros(0), np.eye(len(base))
     if model.m:

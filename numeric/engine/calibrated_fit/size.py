@@ -133,12 +133,14 @@ def _needed(grid: Grid) -> NDArray[np.bool_]:
     """Return which nodes may hold the greatest size. Where one coordinate leads the next by more
     than its range, the law is that of a node at which the lead is less."""
     model, step = grid.model, grid.axes[0][1] - grid.axes[0][0]
-    points = np.stack(np.meshgrid(*grid.axes, 0.0, indexing="ij"), axis=-1)[..., 0, :]
-    low, high = np.array([*model.bounds, (0, 0)]).T
-    ranges = np.array([*model.ranges, max(model.errors.ranges, default=0)])
-    order = points.argsort()
-    leads = np.diff(np.take_along_axis(points, order, axis=-1))
+    points, split = np.stack(np.meshgrid(*grid.axes, indexing="ij"), -1), len(model.errors.ranges)
+    low, high = np.array(model.bounds).T
     inside = ((points > low - step) & (points < high + step)).all(axis=-1)
+    errors = model.errors.logs(points[..., :split])
+    logs = np.concatenate([errors - errors.min(axis=-1, keepdims=True), points[..., split:]], -1)
+    ranges = np.array([*[max(model.errors.ranges, default=0)] * (split + 1), *model.ranges[split:]])
+    order = logs.argsort(kind="stable")
+    leads = np.diff(np.take_along_axis(logs, order, axis=-1))
     return inside & (leads < ranges[order[..., 1:]] + step).all(axis=-1)
 
 

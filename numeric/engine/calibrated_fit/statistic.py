@@ -63,8 +63,9 @@ class Statistic:
         self.reach = float(np.clip(28 / max(model.errors.least_df, 1), 1.5, 9))
         low, high = np.array(model.bounds).T
         is_signed, beyond = low < 0, self.reach + _MARGIN
-        farthest = _FARTHEST / (2 if is_signed.any() and len(low) > 1 else 1)
-        self._last = int(farthest / self.step)
+        self._last = (_FARTHEST / np.where(is_signed & (len(low) > 1), 2, 1) / self.step).astype(
+            int
+        )
         self._first = -self._last * is_signed
         ends = np.array(
             [np.floor((low - beyond) / self.step), np.ceil((high + beyond) / self.step)]
