@@ -54,7 +54,7 @@ def fixed_weights():
     from numeric.engine.kernel import _kernels
 
     _kernels.cache_clear()
-    with mock.patch("derive.theory.information._REACH", {}):
+    with mock.patch.multiple("derive.theory.information", _REACH={}, _UNIT_REACH={"units": 0}):
         yield
     _kernels.cache_clear()
 

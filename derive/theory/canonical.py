@@ -130,7 +130,7 @@ class CanonicalModel:
     def covariance(self, coordinates: Sequence[float]) -> tuple[Floats, Floats]:
         """Return ``V``, and the variances of the sums of squares."""
         phi = self.coefficients(coordinates)
-        return np.tensordot(phi, self.matrices, 1), phi[: len(self.errors.df)]
+        return np.asarray(np.tensordot(phi, self.matrices, 1), float), phi[: len(self.errors.df)]
 
     def regression(self, coordinates: Sequence[float]) -> tuple[Floats, Floats]:
         """Return ``B`` and ``C``."""

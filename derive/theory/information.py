@@ -50,6 +50,9 @@ _DF_AT_SMALL, _DF_AT_LARGE = 6 - 1e-6, 4 - 1e-6
 small variances, as when a few units hold most of the rows, it has far less power there than fixed
 weights. With fewer at large ones its tail is too thin, and the correction is crushing."""
 
+_UNIT_DF_AT_SMALL = 5 - 1e-6
+"""With two correlated effects one df less will do, as fixed weights lose more there."""
+
 _UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
 """The same, where each unit has two correlated effects."""
 
@@ -280,7 +283,7 @@ def _calibrated_units(
     if model.within_df < 2:
         return None
     df = model.estimated_df(settings[::3])
-    if df[[0, 4]].min() < _DF_AT_SMALL or df.min() < _DF_AT_LARGE:
+    if df[[0, 4]].min() < _UNIT_DF_AT_SMALL or df.min() < _DF_AT_LARGE:
         return None
     return _refitting(plan, "calibrated units", hypothesis)
 
@@ -299,6 +302,7 @@ def _refitting(plan: Plan, method: str, hypothesis: _Hypothesis) -> Plan:
         squares={},
         components=components,
         null=hypothesis.null,
+        fallback=plan if plan.exact else None,
     )
 
 

@@ -80,7 +80,8 @@ class Plan:
     `squares`; `components` are the variances that they hold. A term that lies in several strata
     has the test of each in `parts`, each naming its `stratum`. Where the forms are those of the
     model with its correlated effects written another way, `basis` is that model. A test that weighs
-    its `components` has in `null` the means that meet the null, with the other random terms.
+    its `components` has in `null` the means that meet the null, with the other random terms. A
+    calibrated Kenward-Roger test keeps the exact test that it replaced as its `fallback`.
     """
 
     term: Term
@@ -100,6 +101,7 @@ class Plan:
     stratum: str | None = None
     basis: Model | None = None
     null: Span | None = None
+    fallback: "Plan | None" = None
 
     @property
     def exact(self) -> bool:

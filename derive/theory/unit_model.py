@@ -187,7 +187,8 @@ class UnitModel:
 
     def derivatives(self, G: Floats, at: Weighting) -> Derivatives:
         """Return them in a frame whose three directions are about equally well estimated."""
-        (count, p, _), frame = at.root.shape, np.linalg.cholesky(G + np.eye(2))
+        count, p, _ = at.root.shape
+        frame = np.asarray(np.linalg.cholesky(G + np.eye(2)), float)
         half = (frame.mT @ at.S.reshape(count, 2, -1)).reshape(at.S.shape)
         S = frame.mT[:, None] @ half
         between = (at.root.mT @ self.between.reshape(p, -1)).reshape(count, p, 2, -1)

@@ -10,6 +10,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from derive.theory.canonical import CanonicalModel, CorrelatedErrors
@@ -40,26 +41,37 @@ class Grid:
         is_linear = bool(model.random) or not isinstance(model.errors, CorrelatedErrors)
         outer, ratios = (axes[:-1], np.expm1(axes[-1])) if is_linear else (axes, np.zeros(1))
         starts = ([*coordinates, *[0.0] * is_linear] for coordinates in product(*outer))
-        self._lines, tables = zip(*(_line(model, start, ratios) for start in starts), strict=True)
+        lines, tables = zip(*(_line(model, start, ratios) for start in starts), strict=True)
         self.whitening, self.inverse_df, self.log_determinants, self.traces = map(
             np.concatenate, zip(*tables, strict=True)
         )
+        self._rotations = np.vstack([line.rotation.T for line in lines])
+        precisions = np.array([np.c_[line.precisions, line.sum_precisions] for line in lines])
+        factors = np.exp(self.log_determinants / model.n).reshape(len(lines), -1, 1)
+        self._weights = precisions * factors
+
+    @property
+    def entries(self) -> int:
+        """The most that any array holds for one data set."""
+        return max(len(self.log_determinants), len(self._rotations), self.whitening[0].size)
 
     def coordinates(self, node: int) -> list[float]:
         return [x[i] for x, i in zip(self.axes, np.unravel_index(node, self.shape), strict=True)]
 
-    def deviances(self, residuals: Residuals) -> Floats:
-        """Return ``log|V_rr| + n log(r' V_rr^-1 r)``, nodes x data sets, with the sums of squares
-        counted in. It is also -2 times the log density of the residuals' direction."""
-        found = np.empty((len(self._lines), len(self._lines[0].precisions), residuals.r.shape[1]))
-        for line, own in zip(self._lines, found, strict=True):
-            rotated = line.rotation.T @ residuals.r
-            np.matmul(line.precisions, np.square(rotated, out=rotated), out=own)
-            own += line.sum_precisions @ residuals.sums
-        logs = np.log(found, out=found).reshape(len(self.log_determinants), -1)
-        logs *= self.model.n
-        logs += self.log_determinants[:, None]
-        return logs
+    def criteria(self, residuals: Residuals) -> Floats:
+        """Return ``|V_rr|^(1/n) r' V_rr^-1 r``, nodes x data sets, with the sums of squares counted
+        in. ``n`` times its log is the deviance: -2 times the log density of r's direction."""
+        lines, m, count = len(self._weights), self.model.m, residuals.r.shape[1]
+        squares = np.empty((lines, self._weights.shape[2], count))
+        np.square((self._rotations @ residuals.r).reshape(lines, m, count), out=squares[:, :m])
+        squares[:, m:] = residuals.sums
+        return (self._weights @ squares).reshape(-1, count)
+
+    def best(self, criteria: Floats) -> NDArray[np.intp]:
+        """Return each data set's best node. Its line is found first, which is faster."""
+        by_line = criteria.reshape(*self._weights.shape[:2], -1)
+        lines = by_line.min(axis=1).argmin(axis=0)
+        return lines * by_line.shape[1] + by_line[lines, :, np.arange(len(lines))].argmin(axis=1)
 
 
 class _Line(NamedTuple):

@@ -80,11 +80,11 @@ class _Draws:
         self.log_mixture, fits = np.empty(self.count), []
         for batch in statistic.batches(self.count):
             own = self.residuals.select(batch)
-            deviances = grid.deviances(own)
-            fits.append(statistic.fits(own, deviances))
-            mixture = special.logsumexp(deviances[self.sources] / -2, axis=0)
+            criteria = grid.criteria(own)
+            fits.append(statistic.fits(own, criteria))
+            mixture = special.logsumexp(np.log(criteria[self.sources]) * (-model.n / 2), axis=0)
             self.log_mixture[batch] = mixture = mixture - np.log(len(self.sources))
-            self.log_weights[:, batch] = deviances[kept] / -2 - mixture
+            self.log_weights[:, batch] = np.log(criteria[kept]) * (-model.n / 2) - mixture
         normals = random.standard_normal((self.count, model.q))
         self.rejections = Rejections(Fits.joined(fits), model.n, normals)
 
@@ -149,7 +149,7 @@ def _sources(statistic: Statistic, needed: NDArray[np.bool_]) -> Nodes:
     do. Only few df call for a long reach, and their likelihood is so broad that few nodes serve."""
     indices = np.indices(needed.shape).T + statistic.origin
     spacing, chosen = min(needed.ndim, 2), np.zeros_like(needed)
-    for reach, stride in [(1.5, spacing), (statistic.reach, 2 * spacing)]:
+    for reach, stride in [(1.5, spacing), (statistic.spread, 2 * spacing)]:
         reached = ndimage.maximum_filter(needed, 2 * round(reach / statistic.step) + 1)
         chosen |= reached & (indices % stride == 0).all(axis=-1).T
     return np.flatnonzero(chosen)

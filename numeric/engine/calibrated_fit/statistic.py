@@ -60,9 +60,9 @@ class Statistic:
     def __init__(self, model: CanonicalModel) -> None:
         self.model, self.step = model, _STEPS[len(model.bounds)]
         # An error variance on few df is underestimated a millionth of the time by about this much.
-        self.reach = float(np.clip(28 / max(model.errors.least_df, 1), 1.5, 9))
+        self.spread = float(np.clip(28 / max(model.errors.least_df, 1), 1.5, 9))
         low, high = np.array(model.bounds).T
-        is_signed, beyond = low < 0, self.reach + _MARGIN
+        is_signed, beyond = low < 0, self.spread + _MARGIN
         self._last = (_FARTHEST / np.where(is_signed & (len(low) > 1), 2, 1) / self.step).astype(
             int
         )
@@ -81,7 +81,7 @@ class Statistic:
 
     def batches(self, count: int) -> list[slice]:
         """Return ranges of data sets that are few enough to fit together."""
-        size = max(1, _ENTRIES // max(self._sizes.prod(), self.grid(self.origin).whitening[0].size))
+        size = max(1, _ENTRIES // self.grid(self.origin).entries)
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def all_fits(self, residuals: Residuals, usable: NDArray[np.bool_]) -> Fits:
@@ -95,25 +95,26 @@ class Statistic:
     def fits(
         self,
         residuals: Residuals,
-        deviances: Floats | None = None,
+        criteria: Floats | None = None,
         origin: tuple[int, ...] | None = None,
     ) -> Fits:
-        """Fit one batch. The `deviances` on the first grid may be given, if they are at hand."""
+        """Fit one batch. The `criteria` on the first grid may be given, if they are at hand."""
         origin = self.origin if origin is None else origin
         grid = self.grid(origin)
-        deviances = grid.deviances(residuals) if deviances is None else deviances
-        best = np.column_stack(np.unravel_index(deviances.argmin(axis=0), grid.shape))
-        fits = _interpolated(grid, residuals, deviances, _refined(grid, deviances, best))
+        criteria = grid.criteria(residuals) if criteria is None else criteria
+        best = np.column_stack(np.unravel_index(nodes := grid.best(criteria), grid.shape))
+        fits = _interpolated(grid, residuals, criteria, _refined(grid, criteria, best))
         can_fall = (self._first < 0) | (np.array(origin) > 0)
-        moves = 1 * (best >= self._sizes - 2) - (best < 2) * can_fall
-        inner = np.ravel_multi_index(tuple((best - 2 * moves).T), grid.shape)
-        moves[deviances[inner, np.arange(len(best))] - deviances.min(axis=0) < _FLAT] = 0
-        for move in np.unique(moves[moves.any(axis=1)], axis=0):
-            own = np.flatnonzero((moves == move).all(axis=1))
-            start = origin + move * (self._sizes // 2)
+        shifts = 1 * (best >= self._sizes - 2) - (best < 2) * can_fall
+        inner = np.ravel_multi_index(tuple((best - 2 * shifts).T), grid.shape)
+        outer, within = criteria[[nodes, inner], np.arange(len(best))]
+        shifts[self.model.n * np.log(within / outer) < _FLAT] = 0
+        for shift in np.unique(shifts[shifts.any(axis=1)], axis=0):
+            own = np.flatnonzero((shifts == shift).all(axis=1))
+            start = origin + shift * (self._sizes // 2)
             start = np.clip(start, self._first, self._last + 1 - self._sizes)
             again: tuple[Floats | float, ...] = (np.nan,) * 3
-            if (start != origin)[move != 0].all():
+            if (start != origin)[shift != 0].all():
                 again = self.fits(residuals.select(own), None, tuple(start.tolist()))
             for values, new in zip(fits, again, strict=True):
                 values[own] = new
@@ -121,12 +122,12 @@ class Statistic:
 
 
 def _stencil(grid: Grid, centres: Floats | Nodes, width: int) -> tuple[Nodes, Nodes]:
-    """Return the first corner of a block of nodes around each centre, and the nodes' numbers."""
-    corners = np.rint(centres).astype(np.intp) - width // 2
-    corners = np.clip(corners, 0, np.array(grid.shape) - width)
+    """Return the first node of a block of nodes around each centre, and the nodes' numbers."""
+    firsts = np.rint(centres).astype(np.intp) - width // 2
+    firsts = np.clip(firsts, 0, np.array(grid.shape) - width)
     block = np.indices([width] * len(grid.shape)).reshape(len(grid.shape), -1)
-    firsts = np.ravel_multi_index(tuple(corners.T), grid.shape)
-    return corners, firsts[:, None] + np.ravel_multi_index(tuple(block), grid.shape)
+    numbers = np.ravel_multi_index(tuple(firsts.T), grid.shape)
+    return firsts, numbers[:, None] + np.ravel_multi_index(tuple(block), grid.shape)
 
 
 def _lagrange(positions: Floats, width: int, derivatives: int) -> Floats:
@@ -139,17 +140,17 @@ def _lagrange(positions: Floats, width: int, derivatives: int) -> Floats:
     return weights.reshape(len(positions), -1, width)
 
 
-def _refined(grid: Grid, deviances: Floats, best: Nodes) -> Floats:
+def _refined(grid: Grid, criteria: Floats, best: Nodes) -> Floats:
     """Return the least point, in steps of the grid, of a quartic in each coordinate."""
-    (count, size), (corners, nodes) = best.shape, _stencil(grid, best, 5)
-    values = deviances[nodes, np.arange(count)[:, None]]
+    (count, size), (firsts, nodes) = best.shape, _stencil(grid, best, 5)
+    values = grid.model.n * np.log(criteria[nodes, np.arange(count)[:, None]])
     values -= values.min(axis=1, keepdims=True)
-    point = (best - corners).astype(float)
+    point = (best - firsts).astype(float)
     low, high = np.maximum(point - 1.5, 0), np.minimum(point + 1.5, 4)
     strides = 3 ** np.arange(size)[::-1]
     for _ in range(5):
         table = values
-        for positions in point.T:  # Each pass differentiates the first axis, and moves it last.
+        for positions in point.T:  # Each pass differentiates the first axis, and shifts it last.
             table = (_lagrange(positions, 5, 2) @ table.reshape(count, 5, -1)).mT
         table = table.reshape(count, -1)
         gradient, hessian = table[:, strides], table[:, strides[:, None] + strides]
@@ -158,21 +159,21 @@ def _refined(grid: Grid, deviances: Floats, best: Nodes) -> Floats:
         step = np.einsum("nji,nj->ni", axes, gradient * free) / (abs(sizes) + 1e-6)
         step = np.einsum("nij,nj->ni", axes, np.clip(step, -0.6, 0.6))
         point = np.clip(point - step * free, low, high)
-    return corners + point
+    return firsts + point
 
 
-def _interpolated(grid: Grid, residuals: Residuals, deviances: Floats, points: Floats) -> Fits:
+def _interpolated(grid: Grid, residuals: Residuals, criteria: Floats, points: Floats) -> Fits:
     """Return the fits at these points, by a quadratic in each coordinate."""
     (count, _), q, n = points.shape, grid.model.q, grid.model.n
-    corners, nodes = _stencil(grid, points, 3)
+    firsts, nodes = _stencil(grid, points, 3)
     weights = np.ones((count, 1))
-    for positions in (points - corners).T:
+    for positions in (points - firsts).T:
         weights = (weights[..., None] * _lagrange(positions, 3, 0)).reshape(count, -1)
     inverse_df = (weights * grid.inverse_df[nodes]).sum(axis=1)
-    own = deviances[nodes, np.arange(count)[:, None]]
-    weights *= np.sqrt(n) * np.exp((grid.log_determinants[nodes] - own) / (2 * n))
+    own = criteria[nodes, np.arange(count)[:, None]]
+    weights *= np.sqrt(n * np.exp(grid.log_determinants[nodes] / n) / own)
     starts = np.arange(count + 1) * nodes.shape[1]
-    mixing = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (count, len(deviances)))
-    whitening = (mixing @ grid.whitening.reshape(len(deviances), -1)).reshape(count, q, -1)
+    mixing = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (count, len(criteria)))
+    whitening = (mixing @ grid.whitening.reshape(len(criteria), -1)).reshape(count, q, -1)
     offset = np.einsum("nij,jn->ni", whitening[..., q:], residuals.r)
     return Fits(whitening[..., :q].copy(), offset, 1 / np.clip(inverse_df, 1e-12, 1))

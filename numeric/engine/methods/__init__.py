@@ -32,4 +32,7 @@ _CLASSES: dict[str | None, type[TermTest]] = {
 
 def carry_out(table: Table, plan: Plan) -> TermTest:
     """Return the test that carries out a plan which was made from this table."""
-    return _CLASSES[plan.method](table.in_basis(plan.basis), plan)
+    test = _CLASSES[plan.method](table.in_basis(plan.basis), plan)
+    if plan.fallback and not (fallback := carry_out(table, plan.fallback)).refusal:
+        test.fallback = fallback
+    return test

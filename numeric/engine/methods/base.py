@@ -55,6 +55,9 @@ class TermTest(ABC):
     undefined = "its denominator is zero on these data"
     """Why a response can have no p."""
 
+    fallback: "TermTest | None" = None
+    """The test that carries out the plan's `fallback`, if it has one that can be computed."""
+
     def __init__(self, table: Table, plan: Plan) -> None:
         self.table, self.backend, self.plan, self.term = table, table.backend, plan, plan.term
 

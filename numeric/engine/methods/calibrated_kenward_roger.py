@@ -5,13 +5,19 @@ law depends on the covariance parameters alone. Let ``M(a)`` be the greatest pro
 those, that it is at most ``a``. Then ``p = M(p_KR)`` is exact: if ``b`` is the largest level with
 ``M(b) <= alpha``, then ``p <= alpha`` implies ``p_KR <= b``, whose probability is at most
 ``alpha``.
+
+Far in the tail ``M`` is not known, and p stops at a floor. There the p of the `fallback`, an exact
+test with fixed weights, is taken if it is smaller. That is exact too: at a level above the floor
+it changes no decision, and below the floor only the fallback can reject.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from derive.theory.canonical import CanonicalForms, canonical_forms, canonical_model
@@ -72,11 +78,28 @@ class CalibratedKenwardRoger(TermTest):
         return columns.T @ responses.means
 
     def run(self, responses: Responses) -> Run:
+        """The statistics are the fallback's run."""
         fits = self._fits(responses)
-        return Run.of(fits.F(self._contrasts(self.forms.z, responses)), self.plan.df1, fits.df)
+        run = Run.of(fits.F(self._contrasts(self.forms.z, responses)), self.plan.df1, fits.df)
+        if self.fallback is None:
+            return run
+        F, df1, df2, statistics = vars(self.fallback.run(responses)).values()
+        return replace(run, statistics=np.c_[F, df1, df2, statistics.reshape(len(F), -1)])
 
     def p(self, run: Run) -> Floats:
-        return self.curve.p(run.tail())
+        p = self.curve.p(uncorrected := run.tail())
+        beyond = uncorrected < self.curve.levels[-1]
+        if beyond.any() and self.fallback and self.fallback.exact:
+            own = run.statistics[beyond]
+            p[beyond] = np.fmin(
+                p[beyond], self.fallback.p(Run(own[:, 0], own[:, 1], own[:, 2], own[:, 3:]))
+            )
+        return p
+
+    def rejects(self, run: Run, alpha: float) -> NDArray[np.bool_]:
+        if alpha < self.curve.upper[-1]:
+            return super().rejects(run, alpha)
+        return self.curve.p(run.tail()) <= alpha
 
     def interval(self, mix: Floats, responses: Responses, alpha: float) -> tuple[float, float]:
         """Return one response's estimate of the mean of ``mix @ z``, and the half width of the
@@ -116,7 +139,7 @@ class CalibratedKenwardRoger(TermTest):
             "mean_squares": {},
             "multipliers": {},
             "uncorrected_p": run.tail().item(),
-            "p_error": self.curve.error(run.tail()).item(),
+            "p_error": np.minimum(self.curve.error(run.tail()), self.p(run)).item(),
         }
 
     @property

@@ -53,7 +53,8 @@ class Weighted(Calibrated):
         layout = backend.design.layout
         for term in self.table.model.random_terms:
             if term.name in self.plan.components and term != backend.forms.error_term:
-                rows = typical(np.bincount(backend.design.grouping(term).codes, layout.counts))
+                counts = np.bincount(backend.design.grouping(term).codes, layout.counts)
+                rows = typical(counts.astype(float))
                 ratios[term.name] = (np.sqrt(1 + rows) - 1) / typical(
                     backend.level_sizes(term.name)
                 )

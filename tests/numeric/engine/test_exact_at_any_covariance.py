@@ -111,6 +111,23 @@ def check_calibrated_fit(test, plan, null):
         assert_close(whole, block_diag(covariance, phi[0] * np.eye(round(model.n - model.m))))
 
 
+def check_calibrated_units(test, plan, null):
+    """Beyond the other fixed columns, the rows have mean zero and the covariance of some G."""
+    model = test.statistic.model
+    precisions = null.weights @ null.member
+    whiten = np.sqrt(precisions) * null.average
+    beyond = null_space(model.X[:, : -model.q].T)
+    inside = null_space(null.member.T * np.sqrt(null.weights)) * np.sqrt(null.weights)[:, None]
+    covariance = null.covariance(np.hstack([whiten @ beyond, inside]))
+    first, second = np.split(np.vstack([beyond.T @ model.Z, 0 * inside.T @ whiten @ model.Z]), 2, 1)
+    mixed = first @ second.T
+    family = np.array([np.eye(len(mixed)), first @ first.T, second @ second.T, mixed + mixed.T])
+    phi = np.linalg.lstsq(family.reshape(4, -1).T, covariance.ravel())[0]
+    assert_close(covariance, np.tensordot(phi, family, 1))
+    assert np.linalg.eigvalsh(phi[[[1, 3], [3, 2]]])[0] > -TOLERANCE * phi.max()
+    assert model.n == len(covariance) - model.q
+
+
 def scores_covariance(profiles, null):
     """The covariance of the p scores, which the hypothesis's and the error's df must all share."""
     between = np.hstack([profiles.between, null_space(profiles.fitted.T)])
@@ -151,6 +168,7 @@ CHECKS = {
     "calibrated": check_calibrated,
     "weighted": check_calibrated,
     "calibrated kenward-roger": check_calibrated_fit,
+    "calibrated units": check_calibrated_units,
     "hotelling": check_multivariate,
     "wilks": check_multivariate,
     "equalized": check_equalized,
@@ -188,6 +206,7 @@ def check_study(study, seed):
         tests = [carry_out(kernel.table, kernel.plain[term.name]), *kernel.parts(term.name)]
         tests += [kernel.papers[term.name], kernel.recommended[term.name]]
         parts = study.covariances(rng, variables(term))
+        tests += filter(None, [tests[-1].fallback])
         for test in dict.fromkeys(test for test in tests if test.plan.exact):
             plan = test.plan
             CHECKS[plan.method](

@@ -9,9 +9,10 @@ from scipy import stats
 
 import derive
 import numeric
+from numeric.engine.cells import summarize
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
-from tests.support import ROOT
+from tests.support import ROOT, fixed_weights
 
 NAME = "calibrated Kenward-Roger"
 CENSUS = ROOT.parent / "shared" / "census"
@@ -187,6 +188,29 @@ def test_far_in_the_tail_p_is_a_bound_and_says_so():
     assert "p is a bound" in result.render("text")
 
 
+def test_below_the_floor_the_test_with_fixed_weights_gives_p():
+    data = pairs_and_singles()
+    y = noise(data, 0, 1) + np.outer(data["A"], np.geomspace(0.1, 1e5, 30))
+    p = numeric.prepare("A + (1|g)", data)(y).recommended_p["A"]
+    floor = chosen("A + (1|g)", data).curve.upper[-1]
+    with fixed_weights():
+        fixed = numeric.prepare("A + (1|g)", data)(y).recommended_p["A"]
+    assert p[-1] < floor / 100 and (np.diff(p[5:]) <= 0).all()
+    assert p[p < floor] == pytest.approx(fixed[p < floor])
+
+
+def test_a_small_random_term_is_seen_beside_a_group_that_varies_less_still():
+    """The ratio must not be to the first group's variance, which hides it here."""
+    rng, g = np.random.default_rng(0), units(np.resize([6, 5, 3, 4], 12))
+    data, formula = {"A": g // 6, "g": g}, "A + (1|g) + Residual(A)"
+    y = np.where(g < 6, 1, 0.03) * rng.normal(size=len(g)) + 0.03 * rng.normal(size=12)[g]
+    model, layout, rows, _ = read_model_rows(formula, data, (), False, ())
+    kernel = kernel_of(model, layout)
+    run = kernel.recommended["A"].run(kernel.responses(*summarize(y[:, None], rows.grouping)))
+    usual = numeric.fit(f"y ~ {formula}", data | {"y": y}, information="expected").tests["A"]
+    assert run.df2 == pytest.approx(usual.df2, rel=0.7**3 / 16)
+
+
 def test_a_response_with_no_error_gets_no_test():
     data = blocks_of_two()
     result = numeric.anova("y ~ A + (1|g)", data | {"y": np.sin(data["g"]) + data["A"]})
@@ -245,10 +269,10 @@ def test_the_units_mean_square_has_the_numerators_weights():
 
 
 def test_a_loss_that_remains_is_warned_of_with_the_approximate_p():
-    """A baseline covariate could be tested where the units vary least, but for the correlation."""
-    rng, (g, x) = np.random.default_rng(0), np.indices((20, 5)).reshape(2, -1)
-    z, slopes = rng.normal(size=(2, 20))
-    data = {"g": g, "x": x, "z": z[g], "y": 3 * slopes[g] * x + 0.5 * z[g] + rng.normal(size=100)}
+    """A baseline covariate is best tested where the units vary least. Six are too few to tell."""
+    rng, (g, x) = np.random.default_rng(0), np.indices((6, 5)).reshape(2, -1)
+    z, slopes = rng.normal(size=(2, 6))
+    data = {"g": g, "x": x, "z": z[g], "y": 3 * slopes[g] * x + 0.5 * z[g] + rng.normal(size=30)}
     result = numeric.anova("y ~ x + z + (x|g)", data, covariates=["z"])
     usual = numeric.fit("y ~ x + z + (x|g)", data, covariates=["z"]).tests["z"].p
     (warning,) = (note for note in result.warnings if "part of the information" in note)
