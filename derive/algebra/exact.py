@@ -142,7 +142,7 @@ class ExactBackend(SymbolicBackend):
     def span(self, *blocks: Subspace) -> Subspace:
         key = frozenset(blocks)
         if key not in self._spans:
-            self._spans[key] = Subspace.joining(blocks)
+            self._spans[key] = Subspace.joining(blocks or [Subspace(0 * self._whole.gram)])
         return self._spans[key]
 
     def beyond(self, finer: Subspace, span: Subspace) -> Subspace:

@@ -130,12 +130,12 @@ class CanonicalModel:
     def covariance(self, coordinates: Sequence[float]) -> tuple[Floats, Floats]:
         """Return ``V``, and the variances of the sums of squares."""
         phi = self.coefficients(coordinates)
-        return np.asarray(np.tensordot(phi, self.matrices, 1), float), phi[: len(self.errors.df)]
+        return np.tensordot(phi, self.matrices, 1), phi[: len(self.errors.df)]
 
     def regression(self, coordinates: Sequence[float]) -> tuple[Floats, Floats]:
         """Return ``B`` and ``C``."""
         V, q = self.covariance(coordinates)[0], self.q
-        B = np.linalg.solve(V[q:, q:], V[q:, :q]).T
+        B = np.asarray(np.linalg.solve(V[q:, q:], V[q:, :q]).T, float)
         return B, V[:q, :q] - B @ V[q:, :q]
 
     def along(self, direction: Floats) -> "CanonicalModel":

@@ -117,11 +117,10 @@ def _replacement(table: MeanSquares, plan: Plan, df: int) -> Plan | None:
     if left >= EFFICIENT:
         return None
     plan = plan.blocked(_WASTEFUL)
-    if better := _calibrated_fit(whole, plan):
-        return better
+    weighted = None
     if not table.model.errors.has_parameters and whole.share([present.form]) < _BLIND:
-        return _weighted(table.type_three, whole.trimmed(EFFICIENT), plan)
-    return None
+        weighted = _weighted(table.type_three, whole.trimmed(EFFICIENT), plan)
+    return _calibrated_fit(whole, weighted or plan) or weighted
 
 
 def _unweighted_numerators(table: MeanSquares, plan: Plan) -> list[MatrixExpr]:

@@ -116,7 +116,9 @@ class UnitModel:
         to_effects = sparse.csr_array((solved.ravel(), entries[::-1]), shape=Z.shape[::-1])
         between = to_effects @ X
         left, values, right = np.linalg.svd(X - Z @ between, full_matrices=False)
-        kept = values**2 > _ROUNDING**2 * 1e4
+        # With fixed signs, the calibration does not depend on the basis of X.
+        signs, kept = np.copysign(1, np.sin(cells) @ left), values > 100 * _ROUNDING
+        left, right = left * signs, right * signs[:, None]
         inside, between = values[kept, None] * right[kept], between.T.reshape(-1, 2, count)
         return cls(q, rows - X.shape[1], M, between, inside, X, Z, to_effects, left[:, kept])
 

@@ -35,11 +35,10 @@ class SizeCurve:
         upper = np.minimum.accumulate(np.append(1, upper[sound]))
         return cls(np.append(1, LEVELS[sound]), np.append(1, lower[sound]), upper)
 
-    @property
-    def is_precise(self) -> bool:
-        """Whether the standard error is under 1.8% at 0.05, and the curve reaches 1e-4."""
+    def is_precise(self, level: float = 1e-4) -> bool:
+        """Return whether the standard error is under 1.8% at 0.05, and it gets to `level`."""
         usual = np.array(0.05)
-        return bool(self.levels[-1] < 2e-4 and self.error(usual) < 0.07 * self.p(usual))
+        return bool(self.levels[-1] < 2 * level and self.error(usual) < 0.07 * self.p(usual))
 
     def p(self, uncorrected: Floats) -> Floats:
         """Return the exact p-values, from Kenward and Roger's."""

@@ -41,7 +41,7 @@ def size_curve(statistic: Statistic) -> SizeCurve:
     count = min(max(_LEAST_DRAWS, _FEW_DRAWS * len(sources)), most)
     while True:
         curve = _search(_Draws(statistic, needed, sources, count))
-        if curve.is_precise or 2 * count > most:
+        if curve.is_precise() or 2 * count > most:
             return curve
         count = min(3 * count, most)
 

@@ -39,7 +39,8 @@ def unit_size_curve(statistic: UnitStatistic) -> SizeCurve:
     for number, (kept, count) in enumerate(_ROUNDS):
         truths = truths[:kept]
         sizes = null_sizes(statistic, truths, int(count / thinning), random)
-        if (curve := SizeCurve.greatest([*sizes])).is_precise and number:
+        curve = SizeCurve.greatest([*sizes])
+        if number and curve.is_precise(1e-4 if number == 1 else 1e-3):
             break
         ranks = (-sizes.sum(axis=1)[:, _RANKED]).argsort(axis=0).argsort(axis=0)
         truths = truths[np.argsort(ranks.min(axis=1) + ranks.mean(axis=1))]

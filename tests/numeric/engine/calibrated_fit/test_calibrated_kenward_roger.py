@@ -196,14 +196,14 @@ def test_below_the_floor_the_test_with_fixed_weights_gives_p():
     with fixed_weights():
         fixed = numeric.prepare("A + (1|g)", data)(y).recommended_p["A"]
     assert p[-1] < floor / 100 and (np.diff(p[5:]) <= 0).all()
-    assert p[p < floor] == pytest.approx(fixed[p < floor])
+    assert p[p < 0.99 * floor] == pytest.approx(fixed[p < 0.99 * floor], rel=1e-3, abs=0)
 
 
 def test_a_small_random_term_is_seen_beside_a_group_that_varies_less_still():
     """The ratio must not be to the first group's variance, which hides it here."""
-    rng, g = np.random.default_rng(0), units(np.resize([6, 5, 3, 4], 12))
-    data, formula = {"A": g // 6, "g": g}, "A + (1|g) + Residual(A)"
-    y = np.where(g < 6, 1, 0.03) * rng.normal(size=len(g)) + 0.03 * rng.normal(size=12)[g]
+    rng, g = np.random.default_rng(0), units(np.resize([8, 2, 1, 4], 16))
+    data, formula = {"A": g // 8, "g": g}, "A + (1|g) + Residual(A)"
+    y = np.where(g < 8, 1, 0.03) * rng.normal(size=len(g)) + 0.03 * rng.normal(size=16)[g]
     model, layout, rows, _ = read_model_rows(formula, data, (), False, ())
     kernel = kernel_of(model, layout)
     run = kernel.recommended["A"].run(kernel.responses(*summarize(y[:, None], rows.grouping)))

@@ -88,7 +88,7 @@ def test_it_finds_what_fixed_weights_miss(arm):
 
 
 def test_the_guaranteed_interval_agrees_with_p(arm):
-    data = TRIAL | {"y": noise(TRIAL, ROOTS[1], 1)[:, 0] + TRIAL["A"]}
+    data = TRIAL | {"y": noise(TRIAL, ROOTS[1], 1)[:, 0]}
     p = arm[1](data["y"][:, None]).item()
     line = numeric.contrasts("y ~ A + x + (x|g)", data, "A", level=1 - p).contrasts[0]
     assert min(abs(line.guaranteed.lower), abs(line.guaranteed.upper)) < 1e-6
