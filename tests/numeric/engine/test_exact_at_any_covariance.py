@@ -106,7 +106,7 @@ def check_calibrated_fit(test, plan, null):
     if not backend.design.model.errors.has_parameters:
         assert phi.min() > -TOLERANCE * phi.max()
         whole = null.covariance(
-            np.hstack([contrasts, null.contrasts(backend, test.forms.rest, True)])
+            np.hstack([contrasts, null.contrasts(backend, test.forms.rest, "Residual")])
         )
         assert_close(whole, block_diag(covariance, phi[0] * np.eye(round(model.n - model.m))))
 
