@@ -26,7 +26,7 @@ from scipy.sparse.linalg import splu
 import numeric
 
 sys.path.append(str(Path(__file__).parent))  # A release's own benchmarks lack the layouts.
-from information_layouts import named, seeded
+from information_layouts import clusters, named, seeded
 
 RATIOS = 0, 0.1, 1, 10
 NULL_RATIOS = 0, 0.03, 0.3, 1, 4, 30, 10_000
@@ -94,6 +94,16 @@ def null_settings(case):
     return found + list(joint) * case.sloped
 
 
+def unequal_clusters(sets):
+    """Print the sizes where small clusters vary more than large ones, which the model denies."""
+    sizes, rng = np.rint(np.geomspace(10, 220, 40)).astype(int), np.random.default_rng(3)
+    case = clusters("", sizes)
+    effects = np.where(sizes < 50, 6, 3.5)[:, None] * rng.standard_normal((len(sizes), sets))
+    y = effects[case.data["g"]] + 8 * rng.standard_normal((sizes.sum(), sets))
+    ours, theirs = (np.mean(p(y) <= 0.05) for p in (recommended(case), kenward_roger(case)[1]))
+    print(f"Where small clusters vary more: {ours:.1%}, and {theirs:.1%} for Kenward and Roger's.")
+
+
 def main(sets, release=None):
     before = {}
     if release:
@@ -132,6 +142,7 @@ def main(sets, release=None):
     print(f"\nThe least of {len(tails)} tests of those sizes has p = {min(tails):.2g}.")
     print(f"The integration's standard error at 0.05 is at most {max(errors):.1%} of p.")
     print(f"The power falls short on: {', '.join(short) or 'none'}.")
+    unequal_clusters(sets // 2)
     return min(tails) > 0.01 / len(tails) and not short and max(errors) <= 0.02
 
 

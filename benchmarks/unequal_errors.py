@@ -78,6 +78,9 @@ CROSSED = table(
 )
 BLOCKS = table("A B", [(a, b) for a in range(3) for b in range(10)])
 VISITS = table("A id T", [(i >= 6, i, t) for i in range(16) for t in range(4)])
+DROPOUTS = table(
+    "A id T", [(i >= 8, i, t) for i in range(20) for t in range((4, 2, 4, 3, 1)[i % 5])]
+)
 MIXED, BY_A, REPEATED = (
     "A + (1|B) + (1|A:B)",
     "Residual(A)",
@@ -96,6 +99,15 @@ CASES = [
     Case("the same, known weights", MIXED, "weights(w)", "A:B", CROSSED, unequal("A", "B")),
     Case("3 treatments in 10 blocks", "A + (1|B)", BY_A, "A", BLOCKS, unequal("A", "B")),
     Case("4 visits, `cs`", "A*T", "cs(T|id)", "T", VISITS, correlated("cs"), STRUCTURES),
+    *(
+        Case(f"{name}, `{kind}`", "A*T", f"{kind}(T|id)", term, data, correlated(kind), **REPEATED)
+        for name, kind, term, data in [
+            ("4 visits", "ar1", "T", VISITS),
+            ("dropouts, visits", "ar1", "T", DROPOUTS),
+            ("dropouts, arms", "ar1", "A", DROPOUTS),
+            ("dropouts, visits", "cs", "T", DROPOUTS),
+        ]
+    ),
     Case(
         "4 visits, `us`, visits",
         "A*T",
