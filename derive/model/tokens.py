@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from derive.errors import LimitError, ModelError
+from derive.model.correlations import STRUCTURES
 
 MAX_DEPTH = 50
 
@@ -110,7 +111,10 @@ class Scanner:
         if token.text == "`":
             hint = " Close the backtick."
         elif token.text == "|":
-            hint = " Write a random term in parentheses, as (1|group)."
+            hint = (
+                " Write a random term in parentheses, as (1|group), and correlated errors as "
+                f"us(visit|id), with one of {', '.join(STRUCTURES)}."
+            )
         elif token.kind in ("name", "other") or token.text == "=":
             hint = f" {BACKTICKS}"
         where = f"at position {token.position + 1}"

@@ -145,7 +145,9 @@ class Plan:
         return _null_hypothesis(self.term, _LOPSIDED if self.lopsided else _SENSES[ss])
 
     def blocked(self, obstacle: str) -> "Plan":
-        return replace(self, obstacles=(*self.obstacles, obstacle))
+        """Return the plan with this as its last obstacle. No obstacle is listed twice."""
+        others = (other for other in self.obstacles if other != obstacle)
+        return replace(self, obstacles=(*others, obstacle))
 
     def approximated(self) -> "Plan":
         """The classical test, where there is one."""

@@ -130,7 +130,10 @@ def _fixed_terms(result: Anova | Fit) -> tuple[Sections, list[Contrasts], list[s
             tables = printout_of(overview.comparison(term)).tables
             opened = len(shown) == 1 and sum(len(table.rows) for table in tables) <= _MOST_ROWS
             summary = _tag("summary", f"The means and comparisons of {term.name}")
-            section += [f"<details{' open' * opened}>{summary}", *map(_table, tables), "</details>"]
+            section += [f"<details{' open' * opened}>{summary}", *map(_table, tables)]
+            if (within := overview.comparison(term).within) and "Letters" in tables[0].columns:
+                section.append(_tag("p", f"The letters compare only the means in one {within}."))
+            section.append("</details>")
     return term_estimates(overview, p), comparisons, section
 
 

@@ -13,6 +13,7 @@ from exactf.plots.sources import overview_of
 from exactf.report import html
 from exactf.report.contrast_sentences import contrast_sentences
 from exactf.report.estimates import term_estimates
+from exactf.report.findings import assumptions
 from exactf.report.findings import tests_of as of_each_term
 from exactf.report.methods import methods
 from tests.hostile import Page
@@ -140,3 +141,18 @@ def test_the_commands_write_pages_and_pictures(tmp_path):
     assert "Comparisons of strength" in page.read_text("utf-8")
     assert cli.main(["fit", *given, "--plot", f"residuals={picture}"]) == 0
     assert "standardized residual" in picture.read_text("utf-8")
+
+
+def test_letters_within_another_factor_say_so():
+    data = TRIAL | {"arm": ID % 3}
+    page = Page(html(numeric.fit("y ~ arm*visit + (1|id)", data)))
+    assert "The letters compare only the means in one " in page.text
+
+
+def test_the_assumptions_are_in_words_and_an_obstacle_is_given_once():
+    result = numeric.anova("y ~ (1|id) + ar1(visit|id) + Residual(arm)", TRIAL)
+    assert assumptions(result._design.model) == (
+        "normal random effects and normal errors with a variance for each arm and first-order "
+        "autoregressive covariance within each id"
+    )
+    assert " ".join(result.notes).count("distribution depends on the covariance") == 1

@@ -75,3 +75,8 @@ def test_a_lone_random_term_needs_no_parentheses():
     assert parse_model("Yield ~ 1|Batch/cask").terms == parse_model("(1|Batch/cask)").terms
     with pytest.raises(ModelError, match="in parentheses"):
         parse_model("Yield ~ A + 1|Batch")
+
+
+def test_a_misspelt_structure_is_told_the_names():
+    with pytest.raises(ModelError, match="ar1, ar1h, cs"):
+        parse_model("y ~ A + ar(t|id)")
