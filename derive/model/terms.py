@@ -234,7 +234,7 @@ def parse_model(
     """
     named = [name.strip("`") for name in listed(covariates)]
     parsed = parse_formula(formula, named, columns)
-    if not parsed.terms:
+    if not (parsed.terms or (parsed.errors.has_parameters and parsed.intercept)):
         raise ModelError("The model has no terms. Name at least one factor, as in 'y ~ A'.")
     used = [variable for variable in parsed.variables if variable in variables_of(parsed.terms)]
     response = parsed.response

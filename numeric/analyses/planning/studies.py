@@ -149,6 +149,8 @@ def study(
     ).kernel(ss)
     design = kernel.design
     asked = design.model.terms if term is None else (design.model.term(term),)
+    if not asked:
+        raise ModelError("The model has no term to test. Add one, as in 'A + Residual(A)'.")
     tests = [chosen_test(kernel, checked_test(test), each) for each in asked]
     if not (run := [one for one in tests if one.plan.method]):
         raise no_test(tests[0])

@@ -256,3 +256,15 @@ def test_the_command_takes_the_information(capsys):
     assert shown == numeric.fit(model, path, information="expected").to_dict()
     assert shown["aic"] - shown["reml_criterion"] == pytest.approx(2 * 10)
     assert shown["bic"] - shown["reml_criterion"] == pytest.approx(10 * np.log(24))
+
+
+def test_a_mean_alone_may_have_correlated_errors():
+    """On complete data, compound symmetry leaves the t test of the units' means."""
+    rng, (unit, time) = np.random.default_rng(0), np.indices((12, 3)).reshape(2, -1)
+    y = rng.normal(size=36) + rng.normal(size=12)[unit]
+    mean = numeric.fit("y ~ 1 + cs(t|id)", {"y": y, "t": time, "id": unit}).coefficients[
+        "(Intercept)"
+    ]
+    means = y.reshape(12, 3).mean(axis=1)
+    expected = means.mean(), means.std(ddof=1) / 12**0.5, 11
+    assert (mean.estimate, mean.se, mean.df) == pytest.approx(expected, rel=1e-5)
