@@ -1,7 +1,6 @@
 import csv
 import pickle
 import sys
-import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import numeric
 from derive.errors import DataError
 from numeric.engine import kernel
-from numeric.threads import one_pool, shared_out
+from numeric.threads import one_pool
 from tests.support import EXAMPLES, reference
 
 
@@ -33,19 +32,6 @@ def test_the_users_threads_come_back_after_a_result_or_an_error():
         with pytest.raises(DataError):
             numeric.fit("absent ~ position", reference("filaments"))
         assert threads() == before
-
-
-@pytest.mark.parametrize("allowed", [1, 2])
-def test_work_is_shared_among_no_more_threads_than_the_user_allows(allowed):
-    def job(part):
-        return part, np.geterr()["divide"], threading.get_ident()
-
-    with threadpool_limits(allowed), one_pool(), np.errstate(divide="raise"):
-        parts, states, workers = zip(*shared_out(job, range(9)), strict=True)
-        with pytest.raises(ZeroDivisionError):
-            shared_out(lambda part: 1 / part, [1, 0, 2])
-    assert parts == tuple(range(9)) and set(states) == {"raise"}
-    assert len(set(workers)) <= allowed
 
 
 def test_threads_do_not_change_a_p_value():

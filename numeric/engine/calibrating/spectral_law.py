@@ -6,7 +6,7 @@ out, the large-sample law takes its place. It has the exact mean and variance, f
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypeAlias
 
@@ -17,16 +17,12 @@ from numeric.arrays import Floats
 from numeric.distributions.paired_forms import PairedForms, Profile, guessed_profile
 from numeric.distributions.positive_sum import positive_score
 from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
-from numeric.threads import shared_out
 
 _JITTER = 1e-12
 """This share of a sum's mean variance is added to a singular covariance, so that it factors."""
 
 _ENTRIES = 2**20
 """The numbers in one block of work, which bounds its memory."""
-
-_UNLOCKED = 500
-"""NumPy lets other threads run only while it finds more eigenvalues than this in one call."""
 
 SHORT = 16
 """A sum with so few df keeps its own eigenvalues in the large-sample law."""
@@ -101,11 +97,7 @@ class SpectralLaw(ChiSquareLaw):
         self.is_slow |= squares.order > FEW_CONTRASTS
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        order = self.squares.covariances.shape[1]  # So they are made before any thread needs them.
-        if order <= FEW_CONTRASTS:
-            return in_blocks(super().score, multipliers, variances, order**2)
-        size = _ENTRIES // (_UNLOCKED // order + 1)
-        return in_blocks(super().score, multipliers, variances, size, shared_out)
+        return in_blocks(super().score, multipliers, variances, self.squares.order**2)
 
     def _general(self, present: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
         covariances, sizes = self.squares.covariances, self.sizes[present]
@@ -126,16 +118,12 @@ class SpectralLaw(ChiSquareLaw):
 
 
 def in_blocks(
-    score: Callable[[Floats, Floats], Floats],
-    multipliers: Floats,
-    variances: Floats,
-    size: int,
-    each: Callable[..., Iterable[Floats]] = map,
+    score: Callable[[Floats, Floats], Floats], multipliers: Floats, variances: Floats, size: int
 ) -> Floats:
     """Return the scores, a few rows at a time, where each row takes memory of this `size`."""
     step = max(1, _ENTRIES // (size or 1))
     blocks = [slice(start, start + step) for start in range(0, len(variances), step)]
-    return np.concatenate(list(each(lambda at: score(multipliers[at], variances[at]), blocks)))
+    return np.concatenate([score(multipliers[at], variances[at]) for at in blocks])
 
 
 def _root(covariances: Floats, floors: Floats) -> Floats:

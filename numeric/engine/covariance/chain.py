@@ -24,9 +24,6 @@ from numeric.engine.covariance.strata import Stratum
 _NEGLIGIBLE = 1e-13
 """A sum of squares this small beside its total is rounding error."""
 
-_FILLED = 1 / 12
-"""The Gram matrix of rows so well filled is found faster if they are dense."""
-
 ChainPlan: TypeAlias = list[tuple[Grouping, list[Stratum]]]
 """Nested groupings, the finest first, each with the strata that are absorbed in it."""
 
@@ -136,7 +133,7 @@ class Link:
         padding = 0 if self.padding is None else self.padding
         precision = stacks.by_items(self.group_blocks(weights) + padding)
         covariance = stacks.inverse(precision)
-        totals = stacks.compact(self.total @ scaled(weights, columns), _FILLED)
+        totals = stacks.compact(self.total @ scaled(weights, columns))
         coefficients, residual = scaled(covariance, totals), 0
         if self.varying.any():
             if isinstance(columns, np.ndarray):

@@ -10,13 +10,11 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sparse
 
 from derive.model.layout import Codes
 from numeric.arrays import Floats
 from numeric.engine.covariance.model import CovarianceModel
 from numeric.engine.covariance.strata import Stratum
-from numeric.engine.projections.cholesky import components, stacked
 
 Sources: TypeAlias = Mapping[Stratum, Stratum]
 """For each stratum that is not absorbed, the one whose columns it uses. Most use their own."""
@@ -33,14 +31,6 @@ class Entries:
     @cached_property
     def is_diagonal(self) -> bool:
         return np.array_equal(self.rows, self.columns)
-
-    @cached_property
-    def blocks(self) -> list[tuple[Codes, Codes]]:
-        """For each size of block along the diagonal: the columns of each such block, and the
-        numbers of its entries, counted from 1, with 0 for one that is always zero."""
-        numbers = sparse.coo_array((1.0 + np.arange(len(self.rows)), (self.rows, self.columns)))
-        found = stacked(numbers, components(numbers))
-        return [(columns, stack.astype(np.int64)) for columns, stack in found]
 
 
 def with_columns(sources: Sources) -> list[Stratum]:

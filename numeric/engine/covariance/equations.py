@@ -233,10 +233,7 @@ class Equations:
             rows = level.rows(part)
             shape = rows.shape[0] // rank, rank, self._width
             left, right = (half.reshape(shape) for half in self._factor.halves(rows))
-            if rank == 1:
-                found.append(np.einsum("ijk,ijk->i", left, right)[:, None, None])
-            else:
-                found.append(times(left, right.mT))
+            found.append(times(left, right.mT))
         return np.concatenate(found)
 
     def _summed_errors(self, level: _Level, weights: Any) -> Any:

@@ -72,21 +72,17 @@ class IndependentErrors:
     def from_blocks(self, rows: Any) -> Any:
         return rows
 
-    def _by_cell(self, values: Any) -> Any:
-        """Each cell's entry of the groups' values. Those of a single group just broadcast."""
-        return values if self.groups.size == 1 else values[self.groups.codes]
-
     def times(self, phi: Floats, vectors: Floats) -> Floats:
         """``sum_k phi_k V_k vectors``."""
-        return (self._by_cell(phi) / self.precisions)[:, None] * vectors
+        return (phi[self.groups.codes] / self.precisions)[:, None] * vectors
 
     def products(self, vector: Floats, directions: Floats) -> Floats:
         """``V_k vector`` as columns, times `directions`."""
-        return (vector / self.precisions)[:, None] * self._by_cell(directions)
+        return (vector / self.precisions)[:, None] * directions[self.groups.codes]
 
     def inverse(self, phi: Any, added: Any = None) -> tuple[Any, float]:
         """The inverse of each block, with any variances `added` to its cells; and ``log|V|``."""
-        variances = self._by_cell(phi) / self.precisions
+        variances = phi[self.groups.codes] / self.precisions
         variances = variances if added is None else variances + added
         return 1 / variances[:, None, None], stacks.log_product(variances)
 
@@ -192,7 +188,11 @@ class CorrelatedErrors(IndependentErrors):
         return np.append(phi, 0)[self._entries] + self._padding
 
     def is_definite(self, phi: Floats) -> bool:
-        return stacks.cholesky(self._patterns(phi)) is not None
+        try:
+            np.linalg.cholesky(self._patterns(phi), upper=True)
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
     def to_blocks(self, rows: Any) -> Any:
         return self._to_blocks @ rows

@@ -2,8 +2,7 @@
 
 T is the covariance of the random effects that have columns. A variance may be zero, and in the
 restricted model T need not be definite, so the general factorization is of ``C diag(1, T)``.
-A large C takes Cholesky's, which is several times faster, if T is semi-definite and its blocks are
-small: they are then rotated to their principal axes.
+A diagonal T with no negative entry takes Cholesky's, which is twice as fast on a large C.
 """
 
 from contextlib import suppress
@@ -14,8 +13,6 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.linalg import blas, lapack
 
-from derive.model.layout import Codes
-from numeric.arrays import Floats
 from numeric.blas import mirrored
 from numeric.engine.covariance import plan, stacks
 from numeric.engine.covariance.entries import Entries
@@ -56,7 +53,10 @@ class General:
         return self._times_covariance(self._divide(right))
 
     def halves(self, rows: Any) -> tuple[Any, Any]:
-        """Arrays A and B with ``A B' = rows C^-1 rows'``. Solving keeps more digits, slowly."""
+        """Return arrays A and B with ``A B' = rows C^-1 rows'``.
+
+        Solving keeps more digits than the inverse does, but is too slow for many rows.
+        """
         if isinstance(rows, np.ndarray) and rows.size <= stacks.DENSE_ENTRIES // 4:
             return rows, self.solve(rows.T).T
         return stacks.as_array(rows), rows @ self.inverse
@@ -74,7 +74,7 @@ class General:
 
 
 class Definite:
-    """The same, for a diagonal T. Cholesky's method ignores the scale of a row and its column,
+    """A Cholesky factorization, for a diagonal T. It ignores the scale of a row and its column,
     so a variance of zero can stand as one far too small to change any digit."""
 
     def __init__(self, gram: Any, fixed: int, values: Any) -> None:
@@ -111,65 +111,11 @@ class Definite:
         random = slice(self._fixed, None)
         return np.einsum("ij,ij->i", self.inverse[random], self._gram[random]) / self._variances
 
-    def projected_blocks(self, columns: Codes) -> Floats:
-        """``Z' P Z`` among each row of random columns, in which the variances ascend.
 
-        Of two entries that mirror each other, the one in the larger variance's row is the better.
-        """
-        rows = self._fixed + columns
-        blocks = self.inverse[rows] @ self._gram[rows].mT / self._variances[columns, None]
-        return np.tril(blocks) + np.tril(blocks, -1).mT
-
-
-class Rotated:
-    """The same, for ``T = U diag(values) U'`` with an orthogonal U."""
-
-    def __init__(self, gram: Any, fixed: int, entries: Entries, values: Floats) -> None:
-        self._fixed, self._entries, self._axes = fixed, entries, []
-        values, sizes = np.append(0, values), np.empty(len(gram) - fixed)
-        stored = [(np.ones(fixed), np.arange(fixed), np.arange(fixed))]
-        for columns, numbers in entries.blocks:
-            own, axes = stacks.eigh(values[numbers])
-            if np.any(own[:, 0] < -1e-14 * own[:, -1]):
-                raise np.linalg.LinAlgError
-            sizes[columns] = own
-            self._axes.append(axes)
-            rows = np.broadcast_to(fixed + columns[:, :, None], axes.shape)
-            stored.append((axes.ravel(), rows.ravel(), rows.mT.ravel()))
-        numbers, *indices = map(np.concatenate, zip(*stored, strict=True))
-        self._out = sparse.csr_array((numbers, indices), gram.shape)
-        self._into = self._out.T.tocsr()
-        self._inner = Definite(self._into @ (self._into @ gram).T, fixed, sizes)
-        self.log_determinant = self._inner.log_determinant
-
-    def solve(self, right: Any) -> Any:
-        return self._out @ self._inner.solve(self._into @ right)
-
-    def halves(self, rows: Any) -> tuple[Any, Any]:
-        if not isinstance(rows, np.ndarray):
-            return stacks.as_array(rows), rows @ self.inverse
-        return self._inner.halves((self._into @ rows.T).T)
-
-    @cached_property
-    def inverse(self) -> Any:
-        return self._out @ (self._out @ self._inner.inverse).T
-
-    @cached_property
-    def projected(self) -> Any:
-        found = np.empty(1 + len(self._entries.rows))
-        for (columns, numbers), axes in zip(self._entries.blocks, self._axes, strict=True):
-            found[numbers] = stacks.around(axes, self._inner.projected_blocks(columns))
-        return found[1:]
-
-
-def factored(gram: Any, fixed: int, entries: Entries, phi: Any) -> General | Definite | Rotated:
+def factored(gram: Any, fixed: int, entries: Entries, phi: Any) -> General | Definite:
     """Factor C, given M, whose first columns are `fixed`, and the random effects' `phi`."""
     values = phi @ entries.loading
-    if len(gram) > plan.FEW_COLUMNS and np.isrealobj(gram):
+    if len(values) and entries.is_diagonal and np.isrealobj(gram) and (values >= 0).all():
         with suppress(np.linalg.LinAlgError):
-            if entries.is_diagonal:
-                if (values >= 0).all():
-                    return Definite(gram, fixed, values)
-            elif all(columns.shape[1] <= plan.WIDEST_BLOCK for columns, _ in entries.blocks):
-                return Rotated(gram, fixed, entries, values)
+            return Definite(gram, fixed, values)
     return General(gram, fixed, entries, values)

@@ -178,8 +178,6 @@ class CovarianceModel:
         directions = np.eye(len(self.errors.names)) if jacobian is None else jacobian[own, own]
         products[own] = self.errors.products(vector, directions).T
         for stratum in self.strata.all:
-            is_diagonal = stratum is self.strata.cells
-            parts = stratum.loading * vector if is_diagonal else stratum.products(vector)
-            for index, product in zip(stratum.indices, parts, strict=True):
+            for index, product in zip(stratum.indices, stratum.products(vector), strict=True):
                 products[index] += product
         return np.ascontiguousarray(products.T)

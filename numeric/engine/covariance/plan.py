@@ -27,7 +27,7 @@ MOST_SLOTS = 40
 """A link that absorbs finer strata too inverts a matrix of this size, at most, for each group."""
 
 WIDEST_BLOCK = 12
-"""T is factored block by block, which pays only while its blocks are small."""
+"""The most effects that may add up to one reparameterized effect. T has an entry for each pair."""
 
 
 class Plan(NamedTuple):

@@ -1,7 +1,8 @@
 """Block-diagonal matrices, held as stacks of small square ones, and products with them.
 
 A stack of shape items x r x r acts on rows that run item by item. Stacks with r = 1, which is
-every model without slopes, take plain elementwise arithmetic.
+every model without slopes, take plain elementwise arithmetic. Those with r = 2, for one random
+slope, take explicit formulas, as LAPACK's calls on each block would slow the fit by half.
 """
 
 from collections.abc import Sequence
@@ -41,11 +42,11 @@ def as_array(matrix: Any) -> Any:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray("C")
 
 
-def compact(matrix: Any, filled: float = 1 / 6) -> Any:
-    """The matrix as an array if it is small or so `filled`, and otherwise sparse by rows."""
+def compact(matrix: Any) -> Any:
+    """Return the matrix as an array if it is small or a sixth full, and else sparse by rows."""
     if isinstance(matrix, np.ndarray):
         return matrix
-    most = max(DENSE_ENTRIES, matrix.nnz / filled)
+    most = max(DENSE_ENTRIES, 6 * matrix.nnz)
     return matrix.toarray("C") if matrix.shape[0] * matrix.shape[1] <= most else matrix.tocsr()
 
 
@@ -59,15 +60,11 @@ def times(left: Any, right: Any) -> Any:
     (_, rows, inner), (items, _, columns) = left.shape, right.shape
     if inner == 1:
         return left * right
-    if min(len(left), items) < 500 or rows * inner * columns > 200:
+    if min(len(left), items) < 500 or max(rows, inner, columns) > 2:
         return left @ right
     # NumPy would make a call for each tiny matrix.
-    if max(rows, inner, columns) == 2:
-        first, second = (by_items(own).transpose(1, 2, 0) for own in (left, right))
-        return np.einsum("jki,kli->jli", first, second).transpose(2, 0, 1)
-    indices = np.arange(items + 1, dtype=np.int32)
-    blocks = sparse.bsr_array((left, indices[:-1], indices), (items * rows, items * inner))
-    return (blocks @ right.reshape(items * inner, columns)).reshape(items, rows, columns)
+    first, second = (by_items(own).transpose(1, 2, 0) for own in (left, right))
+    return np.einsum("jki,kli->jli", first, second).transpose(2, 0, 1)
 
 
 def by_items(stack: Any) -> Any:
@@ -133,23 +130,7 @@ def scaled(stack: Any, rows: Any) -> Any:
 
 def gram(rows: Any, stack: Any) -> Any:
     """``rows' stack rows``, as an array."""
-    large = isinstance(rows, np.ndarray) and rows.size > DENSE_ENTRIES // 4
-    wide = rows.shape[1] > 4 * stack.shape[1]
-    if large and wide and stack.dtype.kind == "f" and (root := cholesky(stack)) is not None:
-        # Only one triangle of a matrix times its own transpose is computed.
-        rooted = scaled(root, rows)
-        return product(rooted.T, rooted)
     return as_array(product(rows.T, scaled(stack, rows)))
-
-
-def cholesky(stack: Floats) -> Floats | None:
-    """Upper triangles R with ``R'R`` the stack; None unless it is positive definite."""
-    if stack.shape[1] == 1:
-        return np.sqrt(stack) if stack.min() > 0 else None
-    try:
-        return np.ascontiguousarray(np.linalg.cholesky(stack, upper=True))
-    except np.linalg.LinAlgError:
-        return None
 
 
 def sums_by(codes: Codes, values: Any, size: int) -> Any:

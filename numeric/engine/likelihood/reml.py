@@ -206,9 +206,7 @@ def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
         decrement = float(point.gradient @ (point.theta - target))
         if decrement < enough or (slow and before / 2 < decrement < _ROUNDING):
             return point, True
-        # A path that need only come near a known maximum can afford to converge more slowly.
-        brisk = 2 if maxima and decrement > _SAME_MAXIMUM / 100 else 10
-        slow = decrement < 1 and (slow or decrement > before / brisk)
+        slow = decrement < 1 and (slow or decrement > before / 10)
         before = decrement
         following = (_newton(point, target) if slow else None) or _line_search(point, target)
         if following is None:

@@ -31,21 +31,17 @@ def adjusted_covariance(equations: Equations, root: Floats) -> Floats:
 
     Their term in the second derivatives of V is left out, as in SAS's KR(linear), so the result
     does not depend on how V is parameterized. A holds the weights of the GLS estimates on the cell
-    means, all at once if they are few.
+    means, and is taken a batch of columns at a time.
     """
     model, covariance = equations.model, equations.fixed_covariance
     batch = max(3 * model.errors.block_size, 2 * stacks.DENSE_ENTRIES // model.design.layout.size)
     units, added = np.eye(len(covariance)), []
-    if len(units) <= batch:
-        weights = equations.estimators(units)
-        total = sum((equations.products(model.times(own, weights)) for own in root.T), 0 * units)
-        return covariance + total + total.T
     for start in range(0, len(units), batch):
         weights = equations.estimators(units[start : start + batch])
-        moved = np.zeros_like(weights)
+        changed = np.zeros_like(weights)
         for change in root.T:
-            moved += model.times(change, equations.project(model.times(change, weights)))
-        added.append(equations.coefficients(moved))
+            changed += model.times(change, equations.project(model.times(change, weights)))
+        added.append(equations.coefficients(changed))
     return covariance + np.hstack(added) + np.hstack(added).T
 
 
