@@ -35,7 +35,8 @@ _TESTS = {
     "Kenward-Roger": ("{} approximately, from a REML fit", "Kenward and Roger, 1997"),
     "calibrated Kenward-Roger": (
         "{} by exactf's own correction of Kenward and Roger's test from a REML fit: its p-value is "
-        "the largest probability, over all values of the variances, that theirs would be so small",
+        "the largest probability, over all the covariances that the model allows, that theirs "
+        "would be so small",
         "Kenward and Roger, 1997",
     ),
     "REML (Satterthwaite)": (
