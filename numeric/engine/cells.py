@@ -117,7 +117,7 @@ class Cells:
 def summarize(
     values: Floats, rows: Grouping, weights: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """The cell means and within-cell sums of squares of one response, or of several columns.
+    """Return the cell means and within-cell sums of squares of each column of values.
 
     Each cell is measured from one of its own values, so equal values give exactly that mean and
     a sum of exactly 0. Two passes, the second of which also corrects the means, keep every digit
@@ -137,22 +137,16 @@ def summarize(
 def pool(
     precisions: NDArray[Any], means: Floats, within: Floats, parts: Grouping
 ) -> tuple[Floats, Floats]:
-    """The means and within-cell sums of squares of cells that were summarized in parts.
+    """Return the means and within-cell sums of squares of cells that were summarized in parts.
 
     A cell's sum of squares is ``sum(within + precision (mean - cell mean)^2)`` over its parts.
     """
-    total = _totals(parts, 1)
-    weights = precisions.astype(float)
-    anchors = means[parts.members]
-    deviations = means - anchors[parts.codes]
-    shifts = total(weights * deviations) / total(weights)
-    return anchors + shifts, total(within + weights * (deviations - shifts[parts.codes]) ** 2)
+    pooled, between = summarize(means, parts, precisions.astype(float))
+    return pooled, between + np.bincount(parts.codes, within)
 
 
-def _totals(
-    rows: Grouping, dimensions: int, weights: Floats | None = None
-) -> Callable[[Floats], Floats]:
-    """The function that sums a vector, or each column of a matrix, over the rows of each cell."""
+def _totals(rows: Grouping, dimensions: int, weights: Floats | None) -> Callable[[Floats], Floats]:
+    """Return the function that sums a vector, or a matrix's columns, over each cell's rows."""
     if dimensions == 1 and weights is None:
         return lambda values: np.bincount(rows.codes, values).astype(float, copy=False)
     from scipy.sparse import csc_array

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from numbers import Integral
 from typing import Any, Self
@@ -27,6 +28,7 @@ from derive.theory.forms import (
 from derive.theory.lambdification import Values, lambdify_form
 from numeric.arrays import Floats
 from numeric.engine.centring import Centring, free_origins
+from numeric.engine.covariance.errors import errors_of
 from numeric.engine.covariance.model import CovarianceModel
 from numeric.engine.equalizing.equalizer import Equalizer
 from numeric.engine.projections import Form, Operators, blocks_of
@@ -45,13 +47,15 @@ from numeric.engine.projections.products import Matrix
 from numeric.engine.projections.size_limit import check_type_three_size
 from numeric.engine.projections.tolerances import IDENTITY_TOLERANCE, ROUNDING
 from numeric.engine.repeated import CellTable
-from numeric.engine.survival import survives
 from numeric.engine.unit_sizes import level_sizes, typical
 from numeric.memo import remembered
 
 
 class CompiledBackend(Backend):
-    """A backend that is made `beside` another on the same layout shares its factored spans."""
+    """Evaluates the forms of one design, and answers `derive`'s questions about them.
+
+    One that is made `beside` another on the same layout shares its factored spans.
+    """
 
     def __init__(self, design: Design, beside: "CompiledBackend | None" = None) -> None:
         layout = design.layout
@@ -76,7 +80,6 @@ class CompiledBackend(Backend):
             **{E.name: design.outside(name) for name, E in self.forms.outside.items()},
         }
         self._values = Values(known, self._value)
-        self._equalizers: dict[Term, Equalizer] = {}
 
     @property
     def numeric_design(self) -> Design:
@@ -161,9 +164,12 @@ class CompiledBackend(Backend):
         """Return ``V_k x`` for each column."""
         return self._covariances[component](vectors)
 
-    def equalizer(self, term: Term) -> Equalizer:
-        """Return the transformation of a term's equalized test, which `padding_ranks` made."""
-        return self._equalizers[term]
+    @remembered
+    def equalizer(self, term: Term, others: Span, chain: tuple[Term, ...]) -> Equalizer:
+        """Return the transformation of a term's equalized test, with `others` projected out."""
+        removed = blocks_of(self.evaluate(others))
+        effects = [self.effects(link) for link in (*chain, term)]
+        return Equalizer(self.operators.precisions, self.design.layout.rows, removed, effects)
 
     @property
     def within_df(self) -> int:
@@ -173,7 +179,14 @@ class CompiledBackend(Backend):
         return int((self.design.layout.counts[self.design.error_groups[group]] - 1).sum())
 
     def survives(self, form: MatrixExpr, other: MatrixExpr) -> bool:
-        return survives(self.design, self._identities, self.evaluate(form), self.evaluate(other))
+        """Whether the errors' covariance acts on both forms as one multiple of ``D^-1``.
+
+        That is an identity among polynomials in its parameters, so one random point decides it.
+        """
+        errors = errors_of(self.design)
+        phi = errors.phi(np.random.default_rng(0).uniform(0.5, 0.9, len(errors.names)))
+        forms = self.evaluate(form), self.evaluate(other)
+        return self._identities.share_a_scale(*forms, partial(errors.times, phi))
 
     def rank(self, expr: MatrixExpr) -> int:
         value = self.evaluate(expr)
@@ -313,14 +326,7 @@ class CompiledBackend(Backend):
         )
 
     def padding_ranks(self, term: Term, others: Span, chain: Sequence[Term]) -> list[int]:
-        if term not in self._equalizers:
-            self._equalizers[term] = Equalizer(
-                self.operators.precisions,
-                self.design.layout.rows,
-                blocks_of(self.evaluate(others)),
-                [self.effects(link) for link in (*chain, term)],
-            )
-        return [stage.padding_rank for stage in self._equalizers[term].stages]
+        return [stage.padding_rank for stage in self.equalizer(term, others, tuple(chain)).stages]
 
     def difference(self, left: Any, right: Any) -> Any:
         if isinstance(left, Integral) and isinstance(right, Integral):

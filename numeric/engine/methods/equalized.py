@@ -47,7 +47,9 @@ class Draws:
 class Equalized(ExactF):
     def __init__(self, table: Table, plan: Plan) -> None:
         super().__init__(table, plan)
-        self.equalizer = self.backend.equalizer(plan.term)
+        chain = tuple(stage.term for stage in plan.stages)
+        others = self.backend.forms.others(plan.term, sparing=chain)
+        self.equalizer = self.backend.equalizer(plan.term, others, chain)
 
     @property
     def null_variance(self) -> Mapping[str, float]:

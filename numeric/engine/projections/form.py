@@ -120,10 +120,6 @@ class Form:
         """Columns ``L`` with ``A = L L'``. On a large layout they are a `Product`."""
         return weighted(self.weights, self._basis)
 
-    def basis(self) -> Floats:
-        """Return dense orthonormal columns ``Q`` with ``P = Q Q'``."""
-        return written_out(self._basis)
-
 
 def _common_ambient(forms: Sequence[Form], covariances: Sequence[Covariance]) -> Coordinates | None:
     """Return the coordinates in which these forms best meet these covariances, if any."""

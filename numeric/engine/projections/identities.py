@@ -20,7 +20,8 @@ def _negligible(error: Floats, scale: Floats) -> bool:
 
 
 class Identities:
-    """Checks identities among the forms of one layout. Most have the `usual_weights`."""
+    """Checks identities among the forms of one layout. Most are weighted by ``D^(1/2)``, the
+    `usual_weights`."""
 
     def __init__(self, usual_weights: Floats) -> None:
         self._usual_weights = usual_weights
@@ -73,3 +74,15 @@ class Identities:
         if not _negligible(probe.T @ image, 2 * math.sqrt(np.vdot(probe, probe)) * image):
             return False
         return _negligible(other.space.project(image), image)
+
+    def share_a_scale(self, form: Form, other: Form, errors: Operator) -> bool:
+        """Whether ``A E B = 0``, and ``A E A = c A D^-1 A`` for both forms with the same ``c``."""
+
+        def multiple(form: Form, other: Form) -> float:
+            contrast = form.weights[:, None] * self.probe(form, 0)
+            image, plain = errors(contrast), form.root(contrast / self._usual_weights[:, None] ** 2)
+            found = float(np.vdot(own := form.root(image), plain) / np.vdot(plain, plain))
+            defect = np.linalg.norm(own - found * plain) + np.linalg.norm(other.root(image))
+            return found if defect <= TOLERANCE * np.linalg.norm(plain) else np.nan
+
+        return bool(abs(multiple(form, other) - multiple(other, form)) <= TOLERANCE)

@@ -7,8 +7,9 @@ ROUNDING = 1e-13
 """The error of a short chain of those. Values that differ by no more are taken to be equal."""
 
 IDENTITY_TOLERANCE = 1e-10
-"""A matrix identity holds if it is met this closely. One that fails, even by one lost row in a
-hundred million, misses by far more; and one that holds is met to rounding."""
+"""A matrix identity holds if it is met this closely. One that is true is met to rounding. One that
+fails by a single lost row misses by at least about one over the rows, so this tells them apart up
+to a billion rows. A defect that passes changes a variance by about this share, and no printed p."""
 
 RANK_TOLERANCE = 1e-9
 """A column this near the span of others depends on them. Counts that differ by 1e12 can bring an

@@ -128,3 +128,13 @@ def test_a_model_is_compiled_once():
         return lambdified.cache_info().misses
 
     assert analyse([2, 3, 4]) == analyse([5, 2, 2])
+
+
+@pytest.mark.parametrize("groups", [4, 200])
+@pytest.mark.parametrize("lost", [0, 1])
+def test_one_row_lost_in_a_billion_is_seen_to_spoil_an_identity(groups, lost):
+    model = parse_model("y ~ (1|A/B)")
+    counts = {(a, b): 10**9 // (3 * groups) for a in range(groups) for b in range(3)}
+    counts[0, 0] -= lost
+    plan = kernels.kernel_of(model, layout_from_mapping(counts, model.factors)).plain["A"]
+    assert plan.is_classical == (not lost)

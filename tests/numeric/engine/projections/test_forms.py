@@ -94,6 +94,10 @@ class Case:
         self.covariances = [gram(on(x, kid)), gram([kid_half]), gram([Grouping.apart(cells)])]
 
 
+def contrasts_of(form):
+    return form.contrasts @ np.eye(form.space.rank)
+
+
 def matrix_of(form):
     return form.apply(np.eye(len(form.weights)))
 
@@ -220,7 +224,7 @@ def test_traces_of_products_and_bases(route):
     signed = Covariance([(kid_half, np.full(len(identity), 1)), (kid, np.full(len(identity), -2))])
     slopes, _, error = case.covariances
     for left, right in zip(forms, [*forms[:1], *forms[2:], forms[0]], strict=True):
-        basis = left.weights[:, None] * left.basis()
+        basis = contrasts_of(left)
         assert abs(basis @ basis.T - matrix_of(left)).max() < 1e-10
         covariances = [slopes, signed, error]
         first, second = ([V(matrix_of(form)) for V in covariances] for form in (left, right))
@@ -228,7 +232,7 @@ def test_traces_of_products_and_bases(route):
         found = left.trace_products(right, covariances)
         assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
         assert right.trace_products(left, covariances[1:]) == pytest.approx(found[1:, 1:])
-    contrasts = np.hstack([form.weights[:, None] * form.basis() for form in forms])
+    contrasts = np.hstack([contrasts_of(form) for form in forms])
     for covariance in covariances:
         found = joint_covariance(forms, covariance)
         assert found == pytest.approx(contrasts.T @ covariance(contrasts), rel=1e-9, abs=1e-9)
@@ -257,7 +261,7 @@ def test_traces_in_the_coordinates_of_crossed_terms(route):
         first, second = ([V(matrix_of(form)) for V in covariances] for form in (left, right))
         expected = np.einsum("kij,lji->kl", first, second)
         assert left.trace_products(right, covariances) == pytest.approx(expected, abs=1e-8)
-    contrasts = [form.weights[:, None] * form.basis() for form in forms]
+    contrasts = [contrasts_of(form) for form in forms]
     for form, own in zip(forms, contrasts, strict=True):
         assert abs(own @ own.T - matrix_of(form)).max() < 1e-10
     both = np.hstack(contrasts)
