@@ -88,7 +88,9 @@ class Operators:
     def reduction(self, weights: Floats | Grouping, larger: Columns, smaller: Columns) -> Form:
         """Return the form of what a span adds to one within it."""
         by = self._weighting(weights)
-        return self._form(by, by.span.difference(larger, smaller), larger)
+        return Form(
+            by.root, by.span.difference(larger, smaller), self._ambient(by, by.span(larger))
+        )
 
     def marginal(
         self, weights: Floats | Grouping, tested: Levels, rest: Columns, finer: tuple[Levels, ...]
@@ -101,16 +103,12 @@ class Operators:
         self, by: _Weighting, tested: Levels, rest: Columns, finer: tuple[Levels, ...]
     ) -> Form:
         space = type_three_space(tested, blocks_of(rest), finer, by.span, self._unweighted.span)
-        return self._form(by, space, (*rest, *finer))
-
-    def _form(self, by: _Weighting, space: Subspace, model: Columns) -> Form:
-        """Return the form. Only those weighted by the precisions share an ambient basis."""
-        shared = by is self._by_precision
-        return Form(by.root, space, self._ambient(by.span(model)) if shared else None)
+        return Form(by.root, space, self._ambient(by, by.span((*rest, *finer))))
 
     @remembered
-    def _ambient(self, space: ColumnSpace) -> Coordinates:
-        return Coordinates(space, self._by_precision.root)
+    def _ambient(self, by: _Weighting, model: ColumnSpace) -> Coordinates:
+        """Return the coordinates that the forms with these weights and this model share."""
+        return Coordinates(model, by.root)
 
     def space(self, columns: Sequence[Block | Beyond], weights: Floats | None = None) -> Subspace:
         """Return the span of blocks, whitened by the precisions or by other `weights`."""

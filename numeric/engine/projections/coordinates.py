@@ -2,7 +2,8 @@
 
 Where factors cross without their interaction, that span has far fewer dimensions than there are
 cells. In its coordinates the error's covariance is the identity, the largest terms stay sparse, and
-what was a chain of sparse products is one narrow dense matrix. That is two to three times faster.
+what was a chain of sparse products is one narrow dense matrix. It saves a fifth to
+nearly half of the time of an analysis of subjects by items.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from operator import is_
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.model.layout import Codes, Grouping
+from derive.model.layout import Codes
 from numeric.arrays import Floats
 from numeric.engine.projections.columns import (
     MAX_ENTRIES,
@@ -20,9 +21,6 @@ from numeric.engine.projections.columns import (
     Levels,
     Totals,
     as_sparse,
-    grouping_of,
-    holds,
-    incidence,
     is_identity,
     scale_rows,
     width,
@@ -104,11 +102,7 @@ class Coordinates:
 
     def _crossed(self, columns: Matrix) -> list[Matrix]:
         """Return ``X' M`` for each of the space's frames ``X``."""
-        own, pairs = self.space.eliminated, zip(self._frames[0], self._transposes, strict=True)
-        return [
-            own.frame.gram if own and columns is frame is own.columns else times(transpose, columns)
-            for frame, transpose in pairs
-        ]
+        return [times(transpose, columns) for transpose in self._transposes]
 
     def _of(self, crossed: Sequence[Matrix], factors: Sequence[Matrix]) -> Matrix:
         """Return ``B' M``, for the product ``M`` of the factors, whose first has been `crossed`."""
@@ -135,27 +129,10 @@ class Coordinates:
         return [(int(np.sign(by[0])), self._total(block, by)) for block, by in covariance.parts]
 
     def _total(self, block: Levels, divisor: Codes) -> Matrix | None:
-        """Return ``F' B``: where it can, from the totals of a finest term, which many share."""
+        """Return ``F' B``, or None if ``F`` is the identity."""
         if is_identity(block, divisor, self.root):
             return None
-        if holder := next((own for own in self.space.groupings if holds(own, block)), None):
-            parents = Grouping(grouping_of(block).codes[holder.members], width(block))
-            lift = incidence(parents, abs(divisor[holder.members]).astype(float) ** -0.5)
-            return times(transposed(lift), self._level_totals(holder))
         columns = scale_rows(self.root / np.sqrt(abs(divisor)), as_sparse(block))
-        return transposed(self._of(self._crossed(columns), [columns]))
-
-    @remembered
-    def _level_totals(self, grouping: Grouping) -> Matrix:
-        """Return ``Z' R B``. The levels of the absorbed term are the first coordinates."""
-        if (
-            (own := self.space.eliminated)
-            and len(own.absorbed) == 1
-            and own.absorbed[0] is grouping
-        ):
-            sizes, indices = np.bincount(grouping.codes, self.root**2), np.arange(grouping.size)
-            return incidence(Grouping(indices, self.space.rank), np.sqrt(sizes))
-        columns = incidence(grouping, self.root)
         return transposed(self._of(self._crossed(columns), [columns]))
 
     def basis(self, pieces: Sequence[Piece], rank: int) -> Floats:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from numeric.arrays import Floats
+from numeric.engine.projections.columns import check_size
 from numeric.engine.projections.tolerances import RANK_TOLERANCE
 
 
@@ -30,8 +31,9 @@ def range_of(project: Callable[[Floats], Floats], size: int, rank: int) -> Float
     Where it fills a third of the space, that is its own pivoted Cholesky factor: ``P = L L'`` and
     ``P P = P`` make ``L' L = I``. No pivot is below ``1 / size``, as what is left is a projection.
     """
-    if size > 3 * probe_count(rank):
-        probes = np.random.default_rng(0).uniform(-1, 1, (size, probe_count(rank)))
+    check_size(size, count := probe_count(rank))
+    if size > 3 * count:
+        probes = np.random.default_rng(0).uniform(-1, 1, (size, count))
         return _polished(orthonormal(project(probes), rank))
     from scipy.linalg import lapack
 

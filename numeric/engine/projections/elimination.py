@@ -220,8 +220,6 @@ class Elimination(LevelSpace):
         self.frame = Frame(columns)
         bases, self.null = self.frame.eliminate([(1, absorbed)], first, indices)
         super().__init__(columns, [absorbed, *bases])
-        self.absorbed = self.parts[0][0]
-        """The blocks whose columns come first."""
 
     @cached_property
     def missed(self) -> Floats:

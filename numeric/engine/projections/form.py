@@ -8,19 +8,13 @@ from operator import methodcaller
 import numpy as np
 
 from numeric.arrays import Floats
-from numeric.engine.projections.columns import Covariance, grouping_of, values_of
-from numeric.engine.projections.contrasts import (
-    Contrasts,
-    basis_of,
-    covariance_of,
-    weighted,
-    written_out,
-)
+from numeric.engine.projections.columns import MAX_ENTRIES, Covariance, grouping_of, values_of
+from numeric.engine.projections.contrasts import Contrasts, covariance_of, weighted
 from numeric.engine.projections.coordinates import Coordinates
-from numeric.engine.projections.dense import squared_norms
+from numeric.engine.projections.dense import probe_count, range_of, squared_norms
 from numeric.engine.projections.pieces import arranged
 from numeric.engine.projections.products import Product, dense, times
-from numeric.engine.projections.subspaces import NARROW, VERY_NARROW, DenseSpace, Piece, Subspace
+from numeric.engine.projections.subspaces import NARROW, DenseSpace, Piece, Subspace
 from numeric.engine.projections.traces import Moments
 
 
@@ -65,11 +59,6 @@ class Form:
         """Return ``tr(A V_k B V_l)`` for each two covariances, with ``B`` the `other` form."""
         if _common_ambient([self, other], covariances):
             return self._ambient_moments.products(other._ambient_moments, covariances)
-        short, long = sorted([self, other], key=lambda form: form.space.rank)
-        if short.space.rank <= VERY_NARROW:
-            contrasts = written_out(short.contrasts)
-            images = [long.root(own(contrasts)).ravel() for own in covariances]
-            return np.inner(images, images) if images else np.zeros((0, 0))
         return self._moments.products(other._moments, covariances)
 
     @cached_property
@@ -111,9 +100,17 @@ class Form:
 
     @cached_property
     def _basis(self) -> Contrasts:
-        if not isinstance(self.space, DenseSpace) and (ambient := _common_ambient([self], [])):
-            return ambient.on_cells(self._ambient_basis)
-        return basis_of(self.space, len(self.weights))
+        """Orthonormal columns that span the space: on the cells, unless they are too many."""
+        space, cells = self.space, len(self.weights)
+        if isinstance(space, DenseSpace):
+            return space.basis
+        too_many = cells * probe_count(space.rank) > MAX_ENTRIES
+        if self.ambient and (too_many or self.ambient.suit(space)):
+            return self.ambient.on_cells(self._ambient_basis)
+        pieces = space.pieces()
+        if len(pieces) == 1 and isinstance(given := pieces[0][1][0], np.ndarray):
+            return given
+        return range_of(space.project, cells, space.rank)
 
     @cached_property
     def contrasts(self) -> Contrasts:

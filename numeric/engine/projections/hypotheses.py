@@ -26,13 +26,7 @@ from numeric.engine.projections.columns import (
     width,
 )
 from numeric.engine.projections.dense import orthonormal
-from numeric.engine.projections.elimination import (
-    Frame,
-    Signed,
-    ranges,
-    recode,
-    selection,
-)
+from numeric.engine.projections.elimination import Frame, Signed, ranges, recode, selection
 from numeric.engine.projections.products import (
     Matrix,
     dense,

@@ -7,7 +7,6 @@ from itertools import combinations
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.model.layout import Grouping
 from numeric.engine.projections.columns import MAX_ENTRIES
 from numeric.engine.projections.products import Matrix, against, dense, sparse_work, times
 from numeric.engine.projections.subspaces import Piece, Subspace
@@ -100,13 +99,3 @@ def _cancel(first: Piece, second: Piece) -> bool:
         return False
     left, right = first[1][0], second[1][0]
     return left.shape == right.shape and bool(abs(left - right).max() <= NOISE)
-
-
-def same_columns(columns: Matrix) -> Grouping:
-    """Group the unit columns that are equal, by their products with random vectors."""
-    marks = columns.T @ np.random.default_rng(0).standard_normal((columns.shape[0], 3))
-    order = np.argsort(marks[:, 0])
-    rises = abs(np.diff(marks[order], axis=0)).max(axis=1) > 4 * NOISE
-    codes = np.zeros(len(order), dtype=np.int64)
-    codes[order[1:]] = np.cumsum(rises)
-    return Grouping(codes, int(rises.sum()) + 1)

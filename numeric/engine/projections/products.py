@@ -88,6 +88,7 @@ def times(left: Matrix, right: Matrix) -> Matrix:
     if columns == 1 and isinstance(right, np.ndarray):
         return left @ right
     mixed = isinstance(left, np.ndarray) != isinstance(right, np.ndarray)
+    # An outer product of a few dense columns can be far too large, though they are nearly all zero.
     if 4 * shared < min(rows, columns) and (mixed or rows * columns > MAX_ENTRIES / 64):
         left, right = _thinned(left), _thinned(right)
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):

@@ -26,12 +26,7 @@ from numeric.engine.projections.columns import (
     without,
 )
 from numeric.engine.projections.dense import orthonormal, squared_norms, svd
-from numeric.engine.projections.elimination import (
-    Elimination,
-    Eliminations,
-    orthonormal_slopes,
-    recode,
-)
+from numeric.engine.projections.elimination import Eliminations, orthonormal_slopes, recode
 from numeric.engine.projections.simplification import simplify
 from numeric.engine.projections.subspaces import Combined, DenseSpace, GroupSpace, Subspace
 from numeric.engine.projections.tolerances import NOISE, RANK_TOLERANCE
@@ -54,7 +49,6 @@ class ColumnSpace(Combined):
         self.groupings = [block for block in rest if isinstance(block, Grouping)]
         nested = _nested([b for b in rest if width(b) > _FEW]) or self.groupings[:1]
         spaces: list[Subspace] = []
-        self.eliminated: Elimination | None = None
         for block in nested:
             for values in values_of(block).T:
                 spaces.append(_added_by_level(Combined(spaces), grouping_of(block), root * values))
@@ -62,7 +56,7 @@ class ColumnSpace(Combined):
         wide = [b for b in rest if isinstance(b, Grouping | Restricted) or width(b) > _FEW]
         if wide and too_wide_for_svd(rest, len(root)):
             spaces = [eliminated := (eliminations or Eliminations(root))([*nested, *wide])]
-            self.eliminated, rest = eliminated, without(rest, wide)
+            rest = without(rest, wide)
             if eliminated.missed.size:
                 rest.append(eliminated.missed / root[:, None])
         if rest:

@@ -1,14 +1,6 @@
 import pytest
 
-from numeric.engine.projections import (
-    contrasts,
-    coordinates,
-    elimination,
-    form,
-    hypotheses,
-    spans,
-    traces,
-)
+from numeric.engine.projections import coordinates, elimination, form, hypotheses, spans, traces
 
 
 @pytest.fixture(params=["cells", "levels", "far terms"])
@@ -17,13 +9,11 @@ def route(request, monkeypatch):
     if request.param != "cells":
         monkeypatch.setattr(spans, "SVD_WORK", 0)
         monkeypatch.setattr(elimination, "_TOGETHER", 3)
-        monkeypatch.setattr(contrasts, "FEW_ENTRIES", 0)
         monkeypatch.setattr(coordinates, "FEW_CELLS", 0)
     if request.param == "far terms":
         monkeypatch.setattr(spans, "_FEW", 1)
         monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)
         monkeypatch.setattr(traces, "FILL", 0)
         monkeypatch.setattr(form, "NARROW", 0)
-        monkeypatch.setattr(form, "VERY_NARROW", 0)
         monkeypatch.setattr(elimination, "NARROW", 0)
     return request.param
