@@ -18,12 +18,16 @@ from derive.model.design import Design
 from derive.model.layout import Codes
 from derive.options import SSType, probability, random_seed, ss_type
 from numeric.analyses.anova_table.batch_result import BatchTests, Effects
+from numeric.analyses.anova_table.explanations import (
+    layout_notes,
+    layout_warnings,
+    recommendation_notes,
+)
 from numeric.analyses.means.effects import Effect, term_effects
 from numeric.arrays import Floats
 from numeric.deferred import later
 from numeric.engine.cells import Rows, summarize
 from numeric.engine.compiled import CompiledBackend
-from numeric.engine.explanations import layout_notes, layout_warnings, recommendation_notes
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.engine.methods import Run, TermTest
 from numeric.inputs import DataFile, read, read_model_rows, read_rows

@@ -9,11 +9,11 @@ import numpy as np
 
 from derive.display.printout import TIE
 from derive.model.terms import RESIDUAL
+from numeric.analyses.anova_table.explanations import classical_hypothesis, hypothesis
 from numeric.analyses.anova_table.records import CalibratedTest, FTest, Line
 from numeric.analyses.anova_table.tables import weighted_sum
 from numeric.deferred import later
 from numeric.engine.centring import lost_origins
-from numeric.engine.explanations import classical_hypothesis, hypothesis
 from numeric.engine.kernel import Kernel
 from numeric.engine.methods import Run, TermTest
 from numeric.engine.methods.exact_f import ExactF

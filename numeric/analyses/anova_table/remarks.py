@@ -11,17 +11,17 @@ from derive.model.averaging import fixed_factors
 from derive.model.design import Design
 from derive.model.rewriting import formula_without
 from derive.model.tokens import spelled
-from numeric.analyses.anova_table.information import information_warnings
-from numeric.analyses.anova_table.records import Line, term_lines
-from numeric.analyses.robust.unequal_variances import unequal_variance_note
-from numeric.deferred import deferrable, later
-from numeric.engine.cells import Cells
-from numeric.engine.explanations import (
+from numeric.analyses.anova_table.explanations import (
     choice_notes,
     layout_notes,
     layout_warnings,
     recommendation_notes,
 )
+from numeric.analyses.anova_table.information import information_warnings
+from numeric.analyses.anova_table.records import Line, term_lines
+from numeric.analyses.robust.unequal_variances import unequal_variance_note
+from numeric.deferred import deferrable, later
+from numeric.engine.cells import Cells
 from numeric.engine.kernel import Kernel
 from numeric.engine.responses import Responses
 from numeric.inputs.checks.hints import numeric_factor_notes, reused_label_hints

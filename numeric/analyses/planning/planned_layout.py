@@ -12,8 +12,8 @@ from derive.model.error_checks import check_errors, with_nested_units
 from derive.model.layout import MAX_CELLS, Codes, Layout, renumber
 from derive.model.terms import Model, levels_by_factor, parse_model
 from derive.options import SSType, ss_type
+from numeric.analyses.anova_table.explanations import layout_notes
 from numeric.analyses.planning.assumptions import whole_number
-from numeric.engine.explanations import layout_notes
 from numeric.engine.kernel import Kernel, kernel_of
 from numeric.inputs import read_model_layout
 

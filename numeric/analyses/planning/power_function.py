@@ -17,6 +17,7 @@ from derive.errors import DataError, LimitError, ModelError, OptionError, listin
 from derive.model.terms import RESIDUAL, Term
 from derive.options import probability
 from derive.theory.plan import Plan, absorbers, error_df
+from numeric.analyses.anova_table.explanations import hypothesis
 from numeric.analyses.planning.assumptions import (
     Effects,
     checked_variance,
@@ -42,7 +43,6 @@ from numeric.analyses.planning.population import Population
 from numeric.analyses.ratios.single import random_term
 from numeric.arrays import Floats
 from numeric.distributions.power_formulas import Rejection
-from numeric.engine.explanations import hypothesis
 from numeric.engine.kernel import Kernel
 from numeric.engine.methods import TermTest
 from numeric.engine.methods.exact_f import ExactF, Wald

@@ -10,6 +10,7 @@ from derive.display.result import SCHEMA, Result, Tables
 from derive.errors import LimitError, ModelError, OptionError
 from derive.model.terms import Model, factor_named, parse_model
 from derive.options import SSType, probability, ss_type
+from numeric.analyses.anova_table.explanations import layout_notes
 from numeric.analyses.planning.growth import Growth
 from numeric.analyses.planning.monte_carlo import MonteCarlo
 from numeric.analyses.planning.planned_layout import (
@@ -21,7 +22,6 @@ from numeric.analyses.planning.power_function import (
 )
 from numeric.analyses.planning.size_search import least_size
 from numeric.deferred import deferrable, later
-from numeric.engine.explanations import layout_notes
 from numeric.engine.kernel import kernel_of
 from numeric.threads import one_pool
 

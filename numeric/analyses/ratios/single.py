@@ -18,13 +18,13 @@ from derive.errors import DataError, ModelError, listing
 from derive.model.terms import RESIDUAL, Correlated, Term
 from derive.options import non_negative, probability
 from derive.theory.plan import absorbers, error_df
+from numeric.analyses.ratios.lanczos import spectrum
 from numeric.arrays import Floats
 from numeric.distributions.f_ratio import upper_tail
 from numeric.engine.cells import Cells
 from numeric.engine.compiled import CompiledBackend
 from numeric.engine.kernel import compiled_backend
 from numeric.engine.projections import Form
-from numeric.engine.projections.iterative import spectrum
 from numeric.engine.responses import centre
 from numeric.inputs import read_model
 from numeric.inputs.checks.hints import numeric_factor_notes

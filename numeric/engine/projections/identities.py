@@ -4,15 +4,18 @@ That costs as little as a sum of squares does.
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from numeric.arrays import Floats
 from numeric.engine.projections.columns import Covariance
 from numeric.engine.projections.form import Form
-from numeric.engine.projections.iterative import Operator
 from numeric.engine.projections.tolerances import IDENTITY_TOLERANCE as TOLERANCE
 from numeric.memo import remembered
+
+Operator: TypeAlias = Callable[[Floats], Floats]
 
 
 def _negligible(error: Floats, scale: Floats) -> bool:

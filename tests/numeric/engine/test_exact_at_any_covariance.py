@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, null_space, orth
 from scipy.optimize import nnls
 
 from derive.errors import ModelError
-from numeric.engine.explanations import hypothesis
+from numeric.analyses.anova_table.explanations import hypothesis
 from numeric.engine.kernel import kernel_of
 from numeric.engine.methods import carry_out
 from numeric.inputs import read_model_rows

@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 
 import derive
 import numeric
+from numeric.analyses.anova_table.explanations import hypothesis
 from numeric.engine.cells import summarize
-from numeric.engine.explanations import hypothesis
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
 from tests.dense import Dense, random_case

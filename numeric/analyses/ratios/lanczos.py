@@ -1,16 +1,12 @@
 """Lanczos quadrature, which SciPy lacks, for an operator that is only ever applied to vectors."""
 
-from collections.abc import Callable
-from typing import TypeAlias
-
 import numpy as np
 
 from derive.errors import LimitError
 from numeric.arrays import Floats
 from numeric.engine.projections.columns import MAX_ENTRIES
 from numeric.engine.projections.dense import squared_norms
-
-Operator: TypeAlias = Callable[[Floats], Floats]
+from numeric.engine.projections.identities import Operator
 
 _STALLED = (
     "The layout is too large and too loosely connected for this computation to reach full "

@@ -10,7 +10,7 @@ from derive.options import SS_NAMES, SSType
 from derive.theory.backend import Backend
 from derive.theory.forms import beside
 from derive.theory.plan import Plan, adds_to, own_df
-from numeric.engine.compared_means import compared_means
+from numeric.analyses.anova_table.compared_means import compared_means
 from numeric.engine.kernel import Kernel
 from numeric.engine.methods import TermTest
 
