@@ -18,10 +18,12 @@ from numeric.engine.calibrating.spectral_law import ChiSquareLaw
 from numeric.engine.calibrating.squares import Squares
 
 _LEVEL, _MOST_EXCESS = 0.001, 3.0
-"""Where the vertices serve, the greatest probability at this level is under twice the level."""
+"""Banerjee weights are taken if the vertices' multipliers at this nominal level give the event a
+greatest probability of over so many times the level. Where they serve, it is under twice."""
 
 _CORRELATED = 0.1
-"""With less correlation the vertices are trusted untried, which saves a search."""
+"""With less correlation between the numerator and any denominator, and a mean square for each
+variance, the vertices are kept without that check, which saves a search."""
 
 
 def banerjee_weights(law: ChiSquareLaw) -> Floats | None:

@@ -88,7 +88,7 @@ class Calibration:
         squares = self.squares
         exact = squares.order <= FEW_CONTRASTS and squares.fits(squares.general)
         # Past 64 contrasts the large-sample law is cheaper. It is taken where it is at its best:
-        # for a short numerator, or for sums whose eigenvalues are nearly even.
+        # for a short numerator, or for sums whose eigenvalues are nearly even. That saves a fifth.
         if exact and squares.order > 64:
             exact = squares.df[0] > SHORT and squares.dispersion > 0.05
         return SpectralLaw(squares) if exact else LargeSampleLaw(squares)

@@ -20,6 +20,7 @@ TOLERANCE = 1e-6
 """Of a log probability. A climb allows this for every ten units of it, as the laws lose digits."""
 
 _DIFFERENCE_STEP = 0.1
+"""In log variances. It is wide, so that the error of the law does not swamp a second difference."""
 
 
 def coordinates(variances: Floats, floors: Floats | float) -> Floats:

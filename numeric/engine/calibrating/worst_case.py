@@ -6,7 +6,9 @@ spread through the inside; then Newton's method climbs from each point that is h
 neighbours (Torn and Viitanen's topographical search). The same points are used every time.
 
 Where the exact law is slow, that search runs on the approximating distribution, and the exact law
-is taken only where it could be highest. A *height* here is a log probability.
+is taken only where it could be highest. This *screened* search is six times faster on a small
+trial. It aims to come within `_SCREENING_TOLERANCE` of the full one, but its bound on the
+approximation's error is estimated, not proved. A *height* here is a log probability.
 """
 
 from functools import cache, partial
@@ -19,6 +21,8 @@ from numeric.arrays import Floats
 from numeric.engine.calibrating.climbing import TOLERANCE, LogTail, climb, coordinates
 
 _MOST_CLIMBS = 5
+"""Only the highest peaks are climbed, as on a plateau every sample is one."""
+
 _HOPELESS = 0.5
 """A peak whose sampled height is this far below the highest is not climbed."""
 

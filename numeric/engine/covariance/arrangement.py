@@ -49,7 +49,7 @@ class Arrangement:
 
     @cached_property
     def first_regression(self) -> Regression | None:
-        """That of the first link at unit error variance, if no other parameter bears on it."""
+        """The first link's regression at unit error variance, if no other parameter affects it."""
         if not self.chain or self.model.strata.cells or not self.model.has_plain_errors:
             return None
         return self.chain[0].regress(self.model.errors.precisions[:, None, None], self.columns)
@@ -64,7 +64,7 @@ class Arrangement:
 
     @cached_property
     def has_spare_df(self) -> bool:
-        """Whether a good part of the df must be those of the one error variance."""
+        """Whether the one error variance has over 1% of the df, whatever the other variances."""
         random = sum(stratum.size for stratum in self.model.strata.all)
         return self.model.has_plain_errors and random < 0.99 * self.contrasts_df - 1
 
@@ -74,20 +74,20 @@ class Arrangement:
         return self.fixed_only(self.model.design.layout)
 
     def fixed_only(self, layout: Layout) -> "Arrangement":
-        """The fixed effects alone, with the precisions of this layout."""
+        """Return the fixed effects alone, with the precisions of this layout."""
         design = replace(fixed_design(self.model.design), layout=layout)
         return Arrangement(CovarianceModel(design), self.fixed, Plan([], self.top, {}))
 
 
 def arrangement_of(design: Design, *, absorb_fixed: bool = True) -> Arrangement:
-    """Arrange a design. Estimates of the fixed effects need `absorb_fixed` to be false."""
+    """Return a design's arrangement. Estimates of the fixed effects need `absorb_fixed` false."""
     model = CovarianceModel(design)
     plan = choose_plan(model, absorb_fixed)
     return Arrangement(model, Coding(design, fixed_part(design.model), plan.top), plan)
 
 
 def fixed_design(design: Design) -> Design:
-    """The design with only its fixed terms, and plain errors. The layout keeps any weights."""
+    """Return the design with only its fixed terms, and errors alike but for any weights."""
     model = design.model
     fixed = replace(model, terms=model.fixed_terms, correlated=(), errors=ErrorStructure())
     return replace(design, model=fixed)

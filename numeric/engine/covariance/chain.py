@@ -31,7 +31,7 @@ ChainPlan: TypeAlias = list[tuple[Grouping, list[Stratum]]]
 class Absorbed(NamedTuple):
     """A stratum whose groups lie within those of a link, each in a slot of its own.
 
-    `columns` is groups x r x (slots k): its Z in the link's basis. Its group i has the place
+    `columns` is groups x r x (slots k): its Z in the link's basis. Its group i has the index
     ``slots[i]`` among all the slots. Both are None where they would change nothing.
     """
 
@@ -40,7 +40,7 @@ class Absorbed(NamedTuple):
     slots: Codes | None
 
     def covariance(self, phi: Any) -> Any:
-        """What it adds to the covariance of each group's coefficients."""
+        """Return what the stratum adds to the covariance of each group's coefficients."""
         own = self.stratum.covariances(phi)
         if self.columns is None:
             return own
@@ -54,7 +54,7 @@ class Absorbed(NamedTuple):
         return self.columns @ scaled(filled, rows.reshape(-1, rank)).reshape(rows.shape)
 
     def blocks(self, stack: Any) -> Any:
-        """``Z_i' A Z_i`` for each of its groups, from the blocks of A in the link's basis."""
+        """Return ``Z_i' A Z_i`` for each group i, from the blocks of A in the link's basis."""
         if self.columns is None:
             return stack
         rows = self.columns.mT
@@ -77,7 +77,7 @@ class Regression(NamedTuple):
     residual: Any
 
     def rescaled(self, variance: Any) -> "Regression":
-        """The same regression with the weights divided by `variance`."""
+        """Return the same regression with the weights divided by `variance`."""
         precision, covariance, coefficients, residual = self
         return Regression(
             precision / variance, covariance * variance, coefficients, residual / variance
@@ -112,12 +112,12 @@ class Link:
         return self.spread.T
 
     def covariance(self, phi: Any) -> Any:
-        """The covariance that the absorbed strata give each group's coefficients."""
+        """Return the covariance that the absorbed strata give each group's coefficients."""
         first, *others = (each.covariance(phi) for each in self.absorbed)
         return sum(others, first)
 
     def group_blocks(self, stack: Any) -> Any:
-        """The groups' blocks of ``H' stack H``."""
+        """Return the groups' blocks of ``H' stack H``."""
         if self.basis is None:
             return (self.total @ stack.ravel())[:, None, None]
         width = self.basis.shape[2]
@@ -125,7 +125,7 @@ class Link:
         return (self.total @ weighted).reshape(-1, width, width)
 
     def item_blocks(self, stack: Any) -> Any:
-        """The items' blocks of ``H stack H'``."""
+        """Return the items' blocks of ``H stack H'``."""
         own = stack[self.items.codes]
         return own if self.basis is None else around(self.basis, own)
 
@@ -150,7 +150,7 @@ def slots(stratum: Stratum, grouping: Grouping) -> Codes:
 
 
 def links_of(plan: ChainPlan, columns: Any, errors: IndependentErrors) -> tuple[Link, ...]:
-    """The links of a planned chain. `columns` are those of the equations, in the errors' blocks."""
+    """Return the links of a planned chain, given the equations' `columns` in the errors' blocks."""
     if not plan:
         return ()
     slotted = [[_slotted(stratum, grouping) for stratum in strata] for grouping, strata in plan]
@@ -195,7 +195,7 @@ def _squares(columns: Any, weights: Floats) -> Floats:
 
 
 def _slotted(stratum: Stratum, grouping: Grouping) -> tuple[Floats | None, Codes | None]:
-    """The stratum's columns within a group of its link, unless they are ones; and its slots."""
+    """Return the stratum's columns within a group of its link (None for ones), and its slots."""
     own = stratum.grouping
     if own.size == grouping.size and np.array_equal(own.codes, grouping.codes):
         return stratum.values, None
@@ -209,8 +209,8 @@ def _slotted(stratum: Stratum, grouping: Grouping) -> tuple[Floats | None, Codes
 def _basis(
     items: Grouping, columns: Floats, sizes: Floats
 ) -> tuple[Floats | None, Floats | None, Floats]:
-    """A basis of the columns in each group, with unit mean squares over its cells; its padding;
-    and the columns in that basis."""
+    """Return a basis of the columns in each group, with unit mean squares over its cells; its
+    padding; and the columns in that basis."""
     if columns.shape[1:] == (1, 1) and (columns == 1).all():
         return None, None, columns[: items.size]
     width = columns.shape[2]

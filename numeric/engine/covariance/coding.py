@@ -29,12 +29,14 @@ INTERCEPT = Term("(Intercept)", (), False, frozenset())
 _ALIASED = 1e-10
 """A unit column whose squared distance from the earlier ones is this small depends on them."""
 FARTHEST = 3e4
-"""The most standard deviations from zero at which a covariate can be used uncentred."""
+"""The most standard deviations from zero at which a covariate can be used uncentred. Its Gram
+matrix loses digits as the square of that distance."""
 _PANEL = 64
+"""The columns that are eliminated together, so that most of the work is one matrix product."""
 
 
 class Coding:
-    """`kept` indexes the independent columns among those of all `terms`, whose `places` it knows.
+    """`kept` indexes the independent columns among all. `indices` holds those of each term.
 
     With `top`, a grouping whose effects are absorbed elsewhere, they are independent of that too.
     """
@@ -58,7 +60,7 @@ class Coding:
         self.columns = self._all[:, self.kept]
 
     def every_column(self, design: Design) -> sparse.csr_array:
-        """The working columns, aliased or not, on any layout that has these levels and centres."""
+        """Return all the working columns, on any layout that has these levels and centres."""
         blocks = []
         for term in self.terms:
             values = design.columns(term, self._centred[term])
@@ -89,7 +91,8 @@ class Coding:
         root, norms = np.linalg.cholesky(gram), np.sqrt(gram.diagonal())
 
         def coefficients(products: Floats) -> Floats:
-            """Rounding is taken off the whole numbers, as a large centre may multiply it."""
+            """Return least-squares coefficients, rounded where they are whole numbers but for
+            rounding error, which a large centre would multiply."""
             found = cho_solve((root, True), products, check_finite=False)
             sizes = np.abs(found) * norms[:, None]
             found[sizes <= 1e-9 * sizes.max(axis=0)] = 0
@@ -126,8 +129,8 @@ class Coding:
         return solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
 
     def confounded(self, term: Term, df: int) -> tuple[Term, ...]:
-        """The terms that share an aliased column with one whose test has these df. Its margins,
-        and the terms that contain it, do not count."""
+        """Return the terms that share an aliased column with one whose test has these df. Its
+        margins, and the terms that contain it, do not count."""
         return tuple(
             other
             for other in self.terms
@@ -156,7 +159,7 @@ class Coding:
         return form
 
     def names(self, term: Term) -> list[str]:
-        """A name for each of the term's columns, as ``dose[high]:poly(x, 2)[1]``."""
+        """Return a name for each of the term's columns, as ``dose[high]:poly(x, 2)[1]``."""
         layout, variables = self.design.layout, (*term.factors, *term.covariates)
         order = sorted(range(len(variables)), key=lambda i: _position(variables[i], term.name))
         numbered = [
@@ -179,23 +182,23 @@ class Coding:
         return [names[index] for index in self.kept]
 
     def rows(self, term: Term) -> Codes:
-        """Where the term's columns are among the kept ones."""
+        """Return the indices of the term's columns among the kept ones."""
         indices = self.indices[term]
         return np.arange(*np.searchsorted(self.kept, [indices[0], indices[-1] + 1]))
 
 
 def fixed_part(model: Model) -> list[Term]:
-    """The fixed terms, after the intercept if the model has one."""
+    """Return the fixed terms, after the intercept if the model has one."""
     return [INTERCEPT] * model.intercept + list(model.fixed_terms)
 
 
 def power_of_two(sizes: Floats) -> Floats:
-    """A scale near each size that divides without rounding."""
+    """Return a scale near each size that divides without rounding."""
     return np.exp2(np.rint(np.log2(np.where(sizes > 0, sizes, 1))))
 
 
 def distance(layout: Layout, covariate: str) -> float:
-    """How many standard deviations its mean lies from zero."""
+    """Return how many standard deviations the covariate's mean lies from zero."""
     spread = layout.spread(covariate)
     return float(np.max(np.abs(layout.centres[covariate]) / np.where(spread > 0, spread, np.inf)))
 
@@ -211,7 +214,7 @@ def _subsets(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
 
 
 def _centrable(design: Design, term: Term, terms: Sequence[Term]) -> tuple[str, ...]:
-    """The term's covariates whose centring only moves effects to other terms."""
+    """Return the term's covariates whose centring leaves the model the same."""
 
     def is_spanned(moved: tuple[str, ...]) -> bool:
         rest = tuple(name for name in term.covariates if name not in moved)
@@ -234,7 +237,7 @@ def _centrable(design: Design, term: Term, terms: Sequence[Term]) -> tuple[str, 
 
 
 def _independent(gram: Floats, floors: Floats) -> Codes:
-    """Cholesky's elimination in the given order, passing over the pivots below their floors."""
+    """Return the columns whose Cholesky pivots, taken in order, are above their floors."""
     root, kept = np.zeros_like(gram), list[int]()
     for start in range(0, len(gram), _PANEL):
         done, stop = len(kept), min(start + _PANEL, len(gram))

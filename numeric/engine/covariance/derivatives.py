@@ -33,7 +33,7 @@ class Derivatives(NamedTuple):
 
 
 def derivatives(equations: Equations, theta: Floats) -> Derivatives:
-    """Those of the equations, which are at these parameters."""
+    """Return the derivatives at `theta`, where the `equations` have been factored."""
     arrangement, model, phi = equations.arrangement, equations.model, equations.phi
     rows, width = arrangement.columns.shape
     small = width <= plan.FEW_COLUMNS and rows <= _FEW_CELLS
@@ -58,7 +58,7 @@ def derivatives(equations: Equations, theta: Floats) -> Derivatives:
 
 
 def by_complex_steps(arrangement: Arrangement, theta: Floats) -> Derivatives:
-    """The derivatives to full precision. The information's two triangles are computed apart."""
+    """Return the derivatives to full precision. The information is not made symmetric."""
     model, information, slopes = arrangement.model, [], []
     phi, jacobian = model.phi(theta), model.jacobian(theta)
     step = 1e-30 * theta[model.error_variances].min()
@@ -74,8 +74,8 @@ def _fixed_covariance(equations: Equations) -> Floats:
 
 
 def _natural_steps(equations: Equations, theta: Floats) -> Floats:
-    """Rows of independent changes in the parameters, each of which would change a trace by about
-    its own size. Correlated effects move along their principal axes, which may differ widely."""
+    """Return rows of independent changes in the parameters, each of which would about double or
+    halve a trace. Correlated effects change along their principal axes."""
     model, traces = equations.model, equations.traces
     least = 1 / np.abs(theta[: model.correlations.start]).sum()
     steps = np.diag(

@@ -34,7 +34,7 @@ class Entries:
 
 
 def with_columns(sources: Sources) -> list[Stratum]:
-    """The strata that have columns of their own, in their order."""
+    """Return the strata that have columns of their own, in their order."""
     return [stratum for stratum, source in sources.items() if source is stratum]
 
 
@@ -44,7 +44,7 @@ def _first_columns(sources: Sources) -> dict[Stratum, int]:
 
 
 def owner(stratum: Stratum, parts: list[Stratum], left: Sequence[Stratum] | Sources) -> Stratum:
-    """The stratum that stands for one of a term's `parts`, if those in `left` are not absorbed.
+    """Return the stratum whose columns carry this part of a term, if `left` are not absorbed.
 
     A restricted term that has columns puts all its parts on them. Its effects then have the
     covariance G itself, and nothing large is left to cancel.
@@ -77,7 +77,7 @@ def entries_of(model: CovarianceModel, sources: Sources) -> Entries:
 
 
 def by_groups(sources: Sources, entries: Entries, values: Floats) -> dict[Stratum, Floats]:
-    """``Z_g' P Z_g`` for each group of each stratum, from ``Z'P Z`` at the entries."""
+    """Return ``Z_g' P Z_g`` for each group of each stratum, from ``Z'P Z`` at the entries."""
     found, starts = {}, _first_columns(sources)
     for stratum, source in sources.items():
         rows, columns = entries.rows - starts[source], entries.columns - starts[source]

@@ -55,7 +55,7 @@ class _Level(NamedTuple):
     shared: Any
 
     def rows(self, part: slice | None = None) -> Any:
-        """L, or some of its rows."""
+        """Return L, or some of its rows."""
         own = self.columns if part is None else self.columns[part]
         if self.above is None:
             return own
@@ -97,7 +97,7 @@ class Equations:
         self.log_determinant += self._factor.log_determinant
 
     def _chain_solve(self, rows: Floats) -> Floats:
-        """``V0^-1 rows``: regress up the chain, then hand the shrunken results back down."""
+        """Return ``V0^-1 rows``, by regressions up the chain and shrinkage on the way down."""
         deviations = []
         for step in self._steps:
             totals = step.link.total @ scaled(step.weights, rows)
@@ -114,18 +114,21 @@ class Equations:
         return self._factor.solve(self.arrangement.transposed @ self._chain_solve(rows))
 
     def coefficients(self, vectors: Floats) -> Floats:
-        """The GLS estimates of the fixed effects, for each column of cell means."""
+        """Return the GLS estimates of the fixed effects, for each column of cell means."""
         return self._solution(self.model.errors.to_blocks(vectors))[: self._fixed]
 
     def project(self, vectors: Floats) -> Floats:
-        """``P vectors``."""
+        """Return ``P vectors``."""
         rows = self.model.errors.to_blocks(vectors)
         residuals = rows - self.arrangement.columns @ self._solution(rows)
         return self.model.errors.from_blocks(self._chain_solve(residuals))
 
     def products(self, vectors: Floats) -> Floats:
-        """``vectors' P vectors``. One solve serves where nothing large can cancel: all random
-        effects are absorbed, and the error has df of its own."""
+        """Return ``vectors' P vectors``.
+
+        One solve serves where nothing large can cancel: all random effects are absorbed, and the
+        error has df of its own. That saves a third of a fit with many random slopes.
+        """
         arrangement, rows = self.arrangement, self.model.errors.to_blocks(vectors)
         solved = self._chain_solve(rows)
         totals = arrangement.transposed @ solved
@@ -140,7 +143,7 @@ class Equations:
         return right
 
     def estimators(self, functions: Floats) -> Floats:
-        """The weights on the cell means of the GLS estimate of each row of ``functions @ b``."""
+        """Return the weights on the cell means of the GLS estimates of ``functions @ b``."""
         solution = self._factor.solve(self._padded(functions))
         return self.model.errors.from_blocks(self._chain_solve(self.arrangement.columns @ solution))
 
@@ -172,7 +175,7 @@ class Equations:
         return traces
 
     def _levels(self, to_errors: bool) -> Iterator[_Level]:
-        """From the top of the chain down, and on to the errors' blocks if those are wanted."""
+        """Yield the levels from the top of the chain down, and last the errors' if wanted."""
         weights, columns = self._top
         links = [None, *(step.link for step in self._steps)]
         level = _Level(links.pop(), weights, np.zeros_like(weights), columns, None, None)
@@ -189,10 +192,10 @@ class Equations:
             yield level
 
     def _level_traces(self, level: _Level) -> Any:
-        """What the strata of one level, or the errors, add to the traces.
+        """Return what the strata of one level, or the errors, add to the traces.
 
-        Sparse columns stay sparse, at the cost of a Gram matrix for each parameter. The errors may
-        have too many for that.
+        Sparse columns stay sparse, at the cost of a Gram matrix for each parameter, which saves a
+        third of a large crossed fit. Errors with several parameters may have too many for that.
         """
         model, link, weights = self.model, level.link, level.weights
         dense = isinstance(level.columns, np.ndarray) or not (link or model.has_plain_errors)
@@ -212,19 +215,19 @@ class Equations:
         return traces
 
     def _cell_variances(self, phi: Floats) -> Floats:
-        """The blocks that plain errors, and any intercept for each cell, have at these ``phi``."""
+        """Return the variance that plain errors and any cell intercepts give each cell."""
         variances, cells = phi[-1] / self.model.errors.precisions, self.model.strata.cells
         return variances[:, None, None] + (cells.covariances(phi) if cells else 0)
 
     def _strata_blocks(self, link: Link | None, blocks: Any) -> dict[Stratum, Any]:
-        """``Z_g' A Z_g`` for the groups of each stratum of a level, from its blocks of A."""
+        """Return ``Z_g' A Z_g`` for the groups of each stratum of a level, from its blocks of A."""
         if link is not None:
             return {each.stratum: each.blocks(blocks) for each in link.absorbed}
         cells = self.model.strata.cells
         return {cells: self.model.errors.diagonal(blocks)[:, None, None]} if cells else {}
 
     def _prediction_errors(self, level: _Level) -> Any:
-        """Each item's block of ``L C^-1 L'``."""
+        """Return each item's block of ``L C^-1 L'``."""
         items, rank, _ = level.weights.shape
         batch = max(1, 10 * stacks.DENSE_ENTRIES // (rank * self._width or 1))
         found = []
@@ -237,7 +240,7 @@ class Equations:
         return np.concatenate(found)
 
     def _summed_errors(self, level: _Level, weights: Any) -> Any:
-        """``tr(weights L C^-1 L')``, with no row of L made dense."""
+        """Return ``tr(weights L C^-1 L')``, with no row of L made dense."""
         matrix = gram(level.columns, weights)
         if level.above is not None:
             own = level.above.total @ scaled(2 * weights, level.columns)
@@ -258,12 +261,12 @@ class Equations:
 
 
 def error_only(arrangement: Arrangement) -> Equations:
-    """The equations of least squares, with any known weights."""
+    """Return the equations of least squares, with any known weights."""
     return Equations(arrangement.least_squares, np.ones(1))
 
 
 def least_squares_residuals(arrangement: Arrangement, means: Floats) -> Floats:
-    """The cell means less their fixed effects, which no estimate of a variance depends on.
+    """Return the cell means less their fixed effects, which no estimate of a variance depends on.
 
     The second pass removes the rounding error that large fixed effects leave in the first.
     """

@@ -48,7 +48,7 @@ class IndependentErrors:
         self.mean_weight = float(self.precisions.sum() / layout.rows)
 
     def pooled(self, values: Any) -> Any:
-        """The cells' values, such as their sums of squares, added up for each error variance."""
+        """Return the cells' values added up for each error variance. A total serves for one."""
         if self.groups.size == 1:
             return np.array([np.sum(values)])
         return stacks.sums_by(self.groups.codes, values, self.groups.size)
@@ -60,7 +60,7 @@ class IndependentErrors:
         return np.eye(len(theta))
 
     def curvature(self, theta: Floats, traces: Floats, vector: Floats) -> Floats:
-        """The Hessian of ``sum_k phi_k (traces[k] - vector' V_k vector)``."""
+        """Return the Hessian of ``sum_k phi_k (traces[k] - vector' V_k vector)``."""
         return np.zeros((len(theta),) * 2)
 
     def is_definite(self, phi: Floats) -> bool:
@@ -73,25 +73,25 @@ class IndependentErrors:
         return rows
 
     def times(self, phi: Floats, vectors: Floats) -> Floats:
-        """``sum_k phi_k V_k vectors``."""
+        """Return ``sum_k phi_k V_k vectors``."""
         return (phi[self.groups.codes] / self.precisions)[:, None] * vectors
 
     def products(self, vector: Floats, directions: Floats) -> Floats:
-        """``V_k vector`` as columns, times `directions`."""
+        """Return ``V_k vector`` as columns, times `directions`."""
         return (vector / self.precisions)[:, None] * directions[self.groups.codes]
 
     def inverse(self, phi: Any, added: Any = None) -> tuple[Any, float]:
-        """The inverse of each block, with any variances `added` to its cells; and ``log|V|``."""
+        """Return each block's inverse, with any variances `added` to its cells, and ``log|V|``."""
         variances = phi[self.groups.codes] / self.precisions
         variances = variances if added is None else variances + added
         return 1 / variances[:, None, None], stacks.log_product(variances)
 
     def diagonal(self, stack: Any) -> Any:
-        """For each cell, the diagonal entry of the matrix A whose blocks are in the stack."""
+        """Return each cell's diagonal entry of the matrix whose blocks are in the stack."""
         return stack.ravel()
 
     def traces(self, stack: Any) -> Any:
-        """``tr(A V_k)`` for each coefficient."""
+        """Return ``tr(A V_k)`` for each coefficient."""
         return self.pooled(stack.ravel() / self.precisions)
 
 
@@ -234,7 +234,7 @@ class CorrelatedErrors(IndependentErrors):
 
 
 def errors_of(design: Design) -> IndependentErrors:
-    """The errors' covariance as the formula has it."""
+    """Return the errors' covariance as the formula has it."""
     written = design.model.errors
     if written.correlation is None:
         return IndependentErrors(design.layout, written.groups)
@@ -246,7 +246,10 @@ def _name(layout: Layout, factors: tuple[str, ...], cell: int) -> str:
 
 
 def _distinct_rows(rows: Codes) -> tuple[Codes, Codes, Codes]:
-    """The distinct rows in lexical order, each row's number among them, and where each first is."""
+    """Return the distinct rows in order, each row's number among them, and where each first is.
+
+    `np.unique` along an axis is so much slower that it nearly doubles a fit of long series.
+    """
     order = np.lexsort(rows.T[::-1])
     is_new = np.ones(len(rows), dtype=bool)
     is_new[1:] = (np.diff(rows[order], axis=0) != 0).any(axis=1)

@@ -39,17 +39,17 @@ class General:
             self.log_determinant = log_product(self._factors[0].diagonal())
 
     def _times_covariance(self, rows: Any) -> Any:
-        """``diag(1, T) rows``, in place."""
+        """Return ``diag(1, T) rows``, in place."""
         rows[self._fixed :] = self._covariance @ rows[self._fixed :]
         return rows
 
     def _divide(self, right: Any) -> Any:
-        """``(C diag(1, T))^-1 right``."""
+        """Return ``(C diag(1, T))^-1 right``."""
         substitute = lapack.zgetrs if self._gram.dtype.kind == "c" else lapack.dgetrs
         return substitute(*self._factors, right)[0] if right.size else right
 
     def solve(self, right: Any) -> Any:
-        """``C^-1 right``."""
+        """Return ``C^-1 right``."""
         return self._times_covariance(self._divide(right))
 
     def halves(self, rows: Any) -> tuple[Any, Any]:

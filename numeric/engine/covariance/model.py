@@ -127,16 +127,16 @@ class CovarianceModel:
         return self.errors.is_definite(self.errors.phi(theta[self.error]))
 
     def scaled(self, theta: Floats, factor: float) -> Floats:
-        """The parameters of ``factor V(theta)``."""
+        """Return the parameters of ``factor V(theta)``."""
         return np.append(factor * theta[: self.correlations.start], theta[self.correlations])
 
     def error_covariances(self, theta: Floats) -> dict[Parameter, float]:
-        """For each of the errors' correlations, the covariance of the two errors that name it."""
+        """Return, for each correlation of the errors, the covariance of the two that name it."""
         covariances = self.errors.phi(theta[self.error])[self.errors.named_covariances]
         return dict(zip(self.parameters[self.correlations], covariances.tolist(), strict=True))
 
     def variance_ratio(self, theta: Floats) -> float:
-        """The greatest variance over the least of the errors', for a row of the mean weight."""
+        """Return the greatest variance over the least error variance, at the mean weight."""
         errors = theta[self.error_variances] / self.errors.mean_weight
         return float(theta[self.random].max(initial=errors.max()) / errors.min())
 
@@ -146,20 +146,20 @@ class CovarianceModel:
         return np.append(theta[self.random], self.errors.phi(theta[self.error]))
 
     def jacobian(self, theta: Floats) -> Floats:
-        """The derivatives of ``phi``, with a column for each parameter."""
+        """Return the derivatives of ``phi``, with a column for each parameter."""
         if self.is_linear:
             return np.eye(len(theta))
         return block_diag(np.eye(self.random.stop), self.errors.jacobian(theta[self.error]))
 
     def curvature(self, theta: Floats, traces: Floats, projected: Floats) -> Floats:
-        """What the second derivatives of ``phi`` add to the Hessian of the REML deviance, given
-        each ``tr(P V_k)`` and ``P y``."""
+        """Return what the second derivatives of ``phi`` add to the Hessian of the REML deviance,
+        given each ``tr(P V_k)`` and ``P y``."""
         curvature, own = np.zeros((len(theta),) * 2), self.error
         curvature[own, own] = self.errors.curvature(theta[own], traces[own], projected)
         return curvature
 
     def times(self, phi: Floats, vectors: Floats) -> Floats:
-        """``sum_k phi_k V_k vectors``, for any coefficients and a block of columns."""
+        """Return ``sum_k phi_k V_k vectors``, for any coefficients and a block of columns."""
         product = self.errors.times(phi[self.error], vectors)
         for stratum in self.strata.all:
             if phi[stratum.indices].any():
@@ -168,12 +168,12 @@ class CovarianceModel:
         return product
 
     def component(self, k: int, vectors: Floats) -> Floats:
-        """``V_k vectors``."""
+        """Return ``V_k vectors``."""
         size = len(self.phi(np.ones(len(self.parameters))))
         return self.times(np.eye(1, size, k)[0], vectors)
 
     def derivatives(self, vector: Floats, jacobian: Floats | None = None) -> Floats:
-        """``dV/dtheta_k vector`` as columns. A model that `is_linear` needs no `jacobian`."""
+        """Return ``dV/dtheta_k vector`` as columns. A linear model needs no `jacobian`."""
         products, own = np.zeros((len(self.parameters), len(vector))), self.error
         directions = np.eye(len(self.errors.names)) if jacobian is None else jacobian[own, own]
         products[own] = self.errors.products(vector, directions).T

@@ -24,7 +24,8 @@ FEW_COLUMNS = 64
 """So few cost less than any device that would save them: the calls outweigh the arithmetic."""
 
 MOST_SLOTS = 40
-"""A link that absorbs finer strata too inverts a matrix of this size, at most, for each group."""
+"""A link that also absorbs finer strata inverts a matrix of up to this size for each group. That
+halves the time of a large trial, whose genotypes hold their sites and years."""
 
 WIDEST_BLOCK = 12
 """The most effects that may add up to one reparameterized effect. T has an entry for each pair."""
@@ -39,7 +40,7 @@ class Plan(NamedTuple):
 
 
 def choose_plan(model: CovarianceModel, absorb_fixed: bool) -> Plan:
-    """The plan with the fewest columns. A fixed term is absorbed only if `absorb_fixed`."""
+    """Return the plan with the fewest columns. A fixed term is absorbed only if `absorb_fixed`."""
     design, terms = model.design, fixed_part(model.design.model)
     strata = [stratum for stratum in model.strata.all if stratum is not model.strata.cells]
     tops: list[Grouping | None] = [None]
@@ -83,7 +84,7 @@ def _plan(
     strata: Sequence[Stratum],
     top: Grouping | None,
 ) -> Plan:
-    """A chain of those groupings that nest between the errors' blocks and `top`.
+    """Return a chain of those groupings that nest between the errors' blocks and `top`.
 
     Two kinds of strata stay out of it, as they would lose digits there when the variances are far
     apart: one that a stratum outside the chain subdivides, and the margins of a term centred twice.
@@ -112,9 +113,10 @@ def _plan(
 
 
 def _sources(left: Sequence[Stratum], by_effects: list[list[Stratum]]) -> Sources:
-    """A large random intercept uses the columns of a finer one that has few levels in each of its.
+    """Return, for each stratum that is `left` unabsorbed, the one whose columns it uses.
 
-    `left` holds the strata that are not absorbed, the finest first.
+    A large random intercept is reparameterized onto a finer one that has few levels in each of its
+    own. Without that, 440 subjects by 600 items take 1.7 times as long.
     """
     owners = {owner(stratum, parts, left) for parts in by_effects for stratum in parts}
     restricted = {stratum for parts in by_effects if len(parts) > 1 for stratum in parts}

@@ -38,7 +38,7 @@ class Parameter(NamedTuple):
 class Effects:
     """The k effects that each level of some `factors` has: those of a `term`, or of a `coding`.
 
-    `places` are their parameters. `names` has one for each effect, and `written` is the k x k
+    `indices` are their parameters. `names` has one for each effect, and `written` is the k x k
     matrix that gives those effects from the working ones. `mixing` gives the working columns from
     the term's or the coding's. `remoteness` is how many times their variance could exceed the
     response's and still cancel with that of the levels' other effects, as the zero lies far off.
@@ -65,7 +65,7 @@ class Effects:
         return design.layout.grouping(self.factors)
 
     def values(self, design: Design) -> Floats:
-        """The cells x k working columns, on any layout that has these levels and centres."""
+        """Return the cells x k working columns, on any layout that has these levels and centres."""
         if self.coding is not None:
             return self.coding.every_column(design)[:, self.coding.kept] @ self.mixing
         assert self.term is not None
@@ -96,21 +96,21 @@ class Effects:
         return patterns
 
     def matrix(self, variances: Floats) -> Floats:
-        """The working effects' covariance."""
+        """Return the working effects' covariance."""
         return np.tensordot(variances[self.indices], self.patterns, 1)
 
     def gradient_matrix(self, gradient: Floats) -> Floats:
-        """The symmetric matrix S for which ``gradient @ variances`` holds ``tr(S matrix)``."""
+        """Return the gradient in the covariance matrix, from that in the parameters."""
         return self.matrix(gradient) * (1 + np.eye(self.width)) / 2
 
     def congruence(self, turn: Floats) -> Floats:
-        """The map from the parameters to those of ``turn @ matrix @ turn.T``."""
+        """Return the map from the parameters to those of ``turn @ matrix @ turn.T``."""
         first, second = self.pairs
         return (turn @ self.patterns @ turn.T)[:, first, second].T
 
 
 def effects_of(design: Design) -> tuple[Effects, ...]:
-    """In the order of the model's random terms. Correlated effects stand where their first does."""
+    """Return the sets of random effects, in the order of their first terms in the model."""
     model = design.model
     found: list[Effects] = []
     pending = list(model.correlated)
@@ -160,7 +160,7 @@ def _remoteness(design: Design, term: Term) -> float:
 
 
 def _of_correlated(design: Design, joint: Correlated, start: int) -> list[Effects]:
-    """The effects together, or if their covariance is diagonal each by itself."""
+    """Return the effects together, or if their covariance is diagonal each by itself."""
     group = ":".join(joint.factors)
     left = [INTERCEPT] * joint.intercept + list(joint.effects)
     widest = max(design.grouping(effect).size for effect in left)

@@ -20,7 +20,10 @@ DENSE_ENTRIES = 200_000
 
 
 def by_level(blocks: Sequence[tuple[Grouping, Floats]], items: int) -> sparse.csr_array:
-    """For each block in turn and each of its groups, the items x k values within that group."""
+    """Return a sparse model matrix, with k columns for each group of each block in turn.
+
+    A block is a grouping of the items, and their items x k values.
+    """
     indices, start = [np.zeros((items, 0), dtype=np.int64)], 0
     for grouping, values in blocks:
         width = values.shape[1]
@@ -32,7 +35,7 @@ def by_level(blocks: Sequence[tuple[Grouping, Floats]], items: int) -> sparse.cs
 
 
 def totals(grouping: Grouping) -> sparse.csc_array:
-    """``Z'``, which sums the items of each group."""
+    """Return ``Z'``, which sums the items of each group."""
     size = len(grouping.codes)
     entries = np.ones(size), grouping.codes, np.arange(size + 1)
     return sparse.csc_array(entries, (grouping.size, size))
@@ -51,12 +54,12 @@ def compact(matrix: Any) -> Any:
 
 
 def dense_if_tiny(matrix: Any) -> Any:
-    """A sparse operator, as an array if it is so small that the call is the cost."""
+    """Return a sparse operator, as an array if it is so small that the call is the cost."""
     return matrix.toarray() if 20 * matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES else matrix
 
 
 def times(left: Any, right: Any) -> Any:
-    """The product of two stacks, or of a stack and a stack of rectangles."""
+    """Return the product of two stacks, or of a stack and a stack of rectangles."""
     (_, rows, inner), (items, _, columns) = left.shape, right.shape
     if inner == 1:
         return left * right
@@ -68,14 +71,14 @@ def times(left: Any, right: Any) -> Any:
 
 
 def by_items(stack: Any) -> Any:
-    """The stack, with its items side by side in memory if they are tiny, as `times` leaves them."""
+    """Return the stack, with tiny blocks laid out in memory as `times` needs them."""
     if stack.shape[1] * stack.shape[2] > 4:
         return np.ascontiguousarray(stack)
     return np.ascontiguousarray(stack.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
 def around(outer: Any, inner: Any) -> Any:
-    """``outer inner outer'``."""
+    """Return ``outer inner outer'``."""
     return times(times(outer, inner), outer.mT)
 
 
@@ -93,7 +96,7 @@ def determinants(stack: Any) -> Any:
 
 
 def eigh(stack: Floats) -> tuple[Floats, Floats]:
-    """As NumPy's. A 2 x 2 matrix takes one rotation."""
+    """Return the eigenvalues and eigenvectors of each block. A 2 x 2 takes one rotation."""
     if stack.shape[1] != 2:
         return np.linalg.eigh(stack)
     (a, b), (_, d) = stack.transpose(1, 2, 0)
@@ -110,13 +113,13 @@ def log_determinant(stack: Any) -> float:
 
 
 def log_product(pivots: Any) -> float:
-    """Infinite if one is zero, so that a singular point is never the best."""
+    """Return ``sum log|pivots|``, or +inf if one is zero, so that a singular point never wins."""
     sizes = np.abs(pivots)
     return float(np.log(sizes).sum()) if sizes.all() else np.inf
 
 
 def scaled(stack: Any, rows: Any) -> Any:
-    """The block-diagonal matrix times dense or sparse rows."""
+    """Return the block-diagonal matrix times dense or sparse rows."""
     items, width, _ = stack.shape
     if isinstance(rows, np.ndarray):
         return times(stack, rows.reshape(items, width, rows.shape[1])).reshape(rows.shape)
@@ -129,12 +132,12 @@ def scaled(stack: Any, rows: Any) -> Any:
 
 
 def gram(rows: Any, stack: Any) -> Any:
-    """``rows' stack rows``, as an array."""
+    """Return ``rows' stack rows``, as an array."""
     return as_array(product(rows.T, scaled(stack, rows)))
 
 
 def sums_by(codes: Codes, values: Any, size: int) -> Any:
-    """The sum of the values, real or complex, that have each code."""
+    """Return the sum of the values, real or complex, that have each code."""
     if np.iscomplexobj(values):
         return sums_by(codes, values.real, size) + 1j * sums_by(codes, values.imag, size)
     return np.bincount(codes, values, size)

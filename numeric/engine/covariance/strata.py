@@ -23,7 +23,7 @@ from numeric.engine.covariance.stacks import by_level, dense_if_tiny
 class Stratum:
     """A grouping of the cells, each group with k effects whose columns are `values`.
 
-    A unit of parameter ``places[a]`` gives group g the covariance ``loading[a, g] patterns[a]``.
+    A unit of parameter ``indices[a]`` gives group g the covariance ``loading[a, g] patterns[a]``.
     `values` is None for a random intercept, which has a column of ones.
     """
 
@@ -57,18 +57,18 @@ class Stratum:
         return self.spread.T
 
     def covariances(self, phi: Any) -> Any:
-        """Each group's k x k covariance."""
+        """Return each group's k x k covariance."""
         patterns = phi[self.indices, None] * self.patterns.reshape(len(self.indices), -1)
         return (patterns.T @ self.loading).T.reshape(-1, self.width, self.width)
 
     def products(self, vector: Floats) -> Iterator[Floats]:
-        """This stratum's part of ``V_k vector``, for each of its parameters."""
+        """Return this stratum's part of ``V_k vector``, for each of its parameters."""
         sums = (self.total @ vector).reshape(-1, self.width)
         for pattern, loading in zip(self.patterns, self.loading, strict=True):
             yield self.spread @ (sums @ pattern * loading[:, None]).ravel()
 
     def traces(self, blocks: Any) -> Any:
-        """Its part of ``tr(A V_k)`` for each of its parameters, from the blocks ``Z_g' A Z_g``."""
+        """Return its part of ``tr(A V_k)`` for each parameter, from the blocks ``Z_g' A Z_g``."""
         sums = self.loading @ blocks.reshape(len(blocks), -1)
         return (sums * self.patterns.reshape(sums.shape)).sum(axis=1)
 
@@ -83,7 +83,7 @@ class Strata(NamedTuple):
 
 
 def strata_of(design: Design, effects: Sequence[Effects]) -> Strata:
-    """The strata of these effects. Random intercepts that group the cells alike share one."""
+    """Return the strata of these effects. Intercepts that group the cells alike share one."""
     cells = design.layout.size
     groupings: list[tuple[Grouping, Effects | None]] = [(Grouping.apart(cells), None)]
     loadings: list[dict[int, Floats]] = [{}]

@@ -20,11 +20,12 @@ _ZERO = 1e-9
 """An eigenvalue this small, in standard errors, is rounding error."""
 
 _RIDGE = 1e-10
+"""Added to the curvature, so that a flat direction still gives a finite step."""
 
 
 @cache
 def entries(width: int) -> tuple[Codes, Codes, Floats]:
-    """The row, the column and the multiplier of each coordinate of a matrix."""
+    """Return the row, the column and the multiplier of each coordinate of a matrix."""
     own, (first, second) = np.arange(width), np.triu_indices(width, 1)
     return np.r_[own, first], np.r_[own, second], np.r_[np.ones(width), np.full(len(first), 2**0.5)]
 
@@ -38,7 +39,7 @@ def as_matrix(coordinates: Floats) -> Floats:
 
 
 def congruence(turn: Floats) -> Floats:
-    """The map from the coordinates of a matrix to those of ``turn @ matrix @ turn.T``."""
+    """Return the map from the coordinates of a matrix to those of ``turn @ matrix @ turn.T``."""
     first, second, scale = entries(len(turn))
     one, other = turn[first], turn[second]
     both = one[:, first] * other[:, second] + one[:, second] * other[:, first]
@@ -48,7 +49,7 @@ def congruence(turn: Floats) -> Floats:
 def project(
     point: Floats, matrices: Sequence[Codes], upper: Floats | float = np.inf
 ) -> tuple[Floats, Floats]:
-    """The nearest point of the cone that is not above `upper`, and its derivative."""
+    """Return the nearest point of the cone that is not above `upper`, and its derivative."""
     nearest, slope = point.clip(0, upper), np.diag((point > 0) & (point < upper)).astype(float)
     for indices in matrices:
         values, vectors = np.linalg.eigh(as_matrix(point[indices]))
@@ -68,7 +69,7 @@ def least(
     matrices: Sequence[Codes],
     upper: Floats,
 ) -> Floats:
-    """The least point, in the cone and not above `upper`, of a quadratic about `start`.
+    """Return the least point, in the cone and not above `upper`, of a quadratic about `start`.
 
     Its curvature is first made positive. The columns of `flat` are directions in which the function
     is known to be constant, and get a little more, to keep the problem well posed.
@@ -109,8 +110,8 @@ def least(
 
 
 def face(point: Floats, gradient: Floats) -> tuple[Floats, Floats, int]:
-    """Orthonormal directions in which one matrix keeps its rank; what the bending of that surface
-    adds to the Hessian of a function with this gradient; and the rank."""
+    """Return orthonormal directions in which one matrix keeps its rank; what the bending of that
+    surface adds to the Hessian of a function with this gradient; and the rank."""
     values, vectors = np.linalg.eigh(as_matrix(point))
     first, second, _ = entries(len(values))
     full = values > _ZERO * max(1, values[-1])

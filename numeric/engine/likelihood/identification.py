@@ -29,11 +29,11 @@ _ZERO = 1e-7
 class Identification:
     """`absorbed` marks the parameters whose effects lie within the fixed effects.
 
-    The rows of `null_space` span the changes in the parameters that the data cannot see. `needed`
-    marks the errors' and enough others to give, with no negative variance, every V that all give.
+    The rows of `null_space` span the changes in the parameters that the data cannot detect.
+    `needed` marks the errors' and enough others to give every V, with no negative variance.
 
     Where each unit has at most one row for each of its correlated effects, `error_shift` is the
-    unseen change that hands them a unit of the error's variance.
+    such change that gives them a unit of the error's variance.
     """
 
     model: CovarianceModel
@@ -48,14 +48,14 @@ class Identification:
         return np.asarray(np.all(np.abs(weights @ self.null_space.T) <= tolerance * size, axis=-1))
 
     def null_space_of(self, chosen: NDArray[np.bool_]) -> Floats:
-        """Rows that span the unseen changes in the chosen parameters alone."""
+        """Return rows that span the unidentified changes in the chosen parameters alone."""
         if chosen.all() or not len(self.null_space):
             return self.null_space[:, chosen]
         mixes, sizes, _ = np.linalg.svd(self.null_space[:, ~chosen])
         return mixes[:, (sizes > _ZERO).sum() :].T @ self.null_space[:, chosen]
 
     def written(self) -> dict[Parameter, Floats]:
-        """The weights that give each parameter as written, with any `error_shift` made in full."""
+        """Return the weights that give each parameter as written, after any `error_shift`."""
         weights = self.model.as_written.copy()
         if self.error_shift is not None:
             weights[:-1, -1] = weights[:-1] @ self.error_shift
@@ -64,7 +64,7 @@ class Identification:
     def values(
         self, written: dict[Parameter, Floats], theta: Floats
     ) -> dict[Parameter, float | None]:
-        """Each parameter, if it can be estimated. Rounding may have left a zero just negative."""
+        """Return each parameter, or None if it is not estimable. No variance is negative."""
         found: dict[Parameter, float | None] = dict.fromkeys(written)
         for name, weights in written.items():
             if self.estimable(weights):
@@ -73,7 +73,7 @@ class Identification:
 
 
 def identify(arrangement: Arrangement) -> Identification:
-    """Find the dependences. Errors with several parameters must take part in none."""
+    """Return which parameters the layout determines. Raise if it leaves the errors' open."""
     model, layout = arrangement.model, arrangement.model.design.layout
     unweighted = replace(layout, counts=np.ones_like(layout.counts), weights=None)
     equations = Equations(arrangement.fixed_only(unweighted), np.ones(1))
@@ -93,7 +93,7 @@ def identify(arrangement: Arrangement) -> Identification:
 def _probe(
     model: CovarianceModel, equations: Equations, probes: int
 ) -> tuple[Floats, NDArray[np.bool_]]:
-    """The Gram matrix of ``Q dV/dtheta_k Q z`` over random vectors z, and which of those vanish."""
+    """Return the Gram matrix of ``Q dV/dtheta_k Q z`` over random z, and which of them vanish."""
     random, size, errors = np.random.default_rng(0), len(model.parameters), model.errors
     # The dependences are the same at almost all parameters, so any that are not special will do.
     jacobian = None if model.is_linear else model.jacobian(random.uniform(0.4, 0.8, size))

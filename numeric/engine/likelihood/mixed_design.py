@@ -42,7 +42,7 @@ class MixedDesign:
         self.identification = identify(self.arrangement)
 
     def hypothesis(self, term: Term) -> Hypothesis:
-        """The Type III hypothesis of a fixed term, as `Forms.hypothesis` defines it."""
+        """Return the Type III hypothesis of a fixed term, as `Forms.hypothesis` defines it."""
         return self._hypotheses[term.name]
 
     @cached_property
@@ -78,7 +78,7 @@ class MixedDesign:
         }
 
     def _functions(self, backend: CompiledBackend, columns: Any, term: Term) -> Floats:
-        """The rows of a term's hypothesis.
+        """Return the rows of a term's hypothesis.
 
         Satterthwaite's df for several functions depend on which basis of them is taken, up to a
         rotation. This is lmerTest's: orthonormal in the term's own coefficients, or for a model's

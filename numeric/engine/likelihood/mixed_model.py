@@ -103,7 +103,7 @@ class MixedModel:
         return self._known.values(self._written, self.theta)
 
     def variance(self, weights: Mapping[str, float]) -> float | None:
-        """A weighted sum of variances, which may be determined where its terms are not."""
+        """Return a weighted sum of variances, which may be determined where its terms are not."""
         row = np.array(list(weights.values())) @ [self._written[Parameter(n)] for n in weights]
         return max(float(row @ self.theta), 0.0) if self._known.estimable(row) else None
 
@@ -115,22 +115,22 @@ class MixedModel:
         return (first + self._equations.coefficients(means - self.coding.columns @ first))[:, 0]
 
     def functions_of(self, weights: Floats) -> Floats:
-        """The functions that the rows of ``weights @ cell means`` estimate."""
+        """Return the functions that the rows of ``weights @ cell means`` estimate."""
         return (self.coding.columns.T @ weights.T).T
 
     def times(self, vectors: Floats) -> Floats:
-        """``V vectors``, with the fitted covariance of the cell means up to a common factor."""
+        """Return ``V vectors`` for the fitted V, up to a common factor."""
         return self.covariance.times(self._equations.phi, vectors)
 
     def least_covariance(self, weights: Floats) -> Floats:
-        """On that scale, the covariance of the best estimates of what the rows of
-        ``weights @ cell means`` estimate."""
+        """Return the covariance of the GLS estimates of the means of ``weights @ cell means``, on
+        the scale of `times`."""
         functions = self.functions_of(weights)
         return functions @ self._equations.fixed_covariance @ functions.T
 
     def information(self, method: Method) -> Information:
-        """The one that was asked for. By default it is the observed, as in SAS, mmrm and lmerTest;
-        but with plain errors Kenward and Roger's method takes the expected, as in pbkrtest."""
+        """Return the kind of information that was asked for, or else the observed, as in SAS, mmrm
+        and lmerTest. With plain errors Kenward and Roger's takes the expected, as in pbkrtest."""
         as_pbkrtest = method == "kenward-roger" and not self.design.model.errors.has_parameters
         return self._information or ("expected" if as_pbkrtest else "observed")
 
@@ -159,8 +159,8 @@ class MixedModel:
         return Test(ratio, len(functions), df, float(fdtrc(len(functions), df, ratio)), method)
 
     def estimate(self, functions: Floats, method: Method = "kenward-roger") -> Estimates:
-        """The GLS estimates, each with its df. Kenward and Roger's covariance is their adjusted
-        one; Satterthwaite's is the plain ``L (X' V^-1 X)^-1 L'``."""
+        """Return the GLS estimates, each with its df. Kenward and Roger's covariance is their
+        adjusted one; Satterthwaite's is the plain ``L (X' V^-1 X)^-1 L'``."""
         df, matrix = self._df(lambda own: (functions @ own * functions).sum(axis=1), method)
         covariance = functions @ matrix @ functions.T
         covariance[np.isnan(df)] = covariance[:, np.isnan(df)] = np.nan
@@ -169,7 +169,7 @@ class MixedModel:
     def estimate_rows(
         self, rows: sparse.csr_array, functions: Floats, method: Method
     ) -> tuple[Floats, Floats, Floats]:
-        """The estimates, variances and df that `estimate` gives for ``rows @ functions``.
+        """Return the estimates, variances and df that `estimate` gives for ``rows @ functions``.
 
         Their covariances are not formed, so the rows may be all pairs of some hundred means.
         """
@@ -181,8 +181,8 @@ class MixedModel:
         return rows @ self._values(functions), np.where(np.isnan(df), np.nan, variances(matrix)), df
 
     def _df(self, variances: Callable[[Floats], Floats], method: Method) -> tuple[Floats, Floats]:
-        """The df of the functions whose `variances` follow from a covariance of the coefficients,
-        NaN where there are none; and the method's covariance of the coefficients."""
+        """Return the df of the functions whose `variances` follow from a covariance of the
+        coefficients, NaN where there are none; and the method's covariance of the coefficients."""
         covariance = self._equations.fixed_covariance
         plain = variances(covariance)
         if not self.converged:
@@ -196,7 +196,7 @@ class MixedModel:
         return functions @ self._coefficients + functions[:, 0] * self._cells.offset
 
     def _is_determined(self, slopes: Floats) -> NDArray[np.bool_]:
-        """For each variance, from its column of derivatives in the parameters.
+        """Return whether each variance is estimable, from its derivatives in the parameters.
 
         None is, where rounding has swamped the information on some parameter.
         """
@@ -204,7 +204,7 @@ class MixedModel:
         return self._known.estimable(slopes.T, tolerance=1e-4) & bool(sound)
 
     def _root(self, method: Method) -> Floats:
-        """R, with ``R R'`` the covariance of the estimates of theta that the method takes."""
+        """Return R, where ``R R'`` is the method's covariance of the estimated theta."""
         observed = self.information(method) == "observed"
         return self._observed_root if observed else self._expected_root
 
@@ -234,14 +234,14 @@ class MixedModel:
         return [effects for effects in self.covariance.effects if alone[effects.indices].all()]
 
     def predict(self, effects: Effects) -> tuple[Floats, Floats]:
-        """Their BLUPs as written, levels x k, and the standard deviations of their errors."""
+        """Return the BLUPs as written, levels x k, and the standard deviations of their errors."""
         predictor, written = self._predictors[effects], effects.written * self._unit**0.5
         variances = np.einsum("ij,gjk,ik->gi", written, predictor.error_variances(), written)
         return predictor.effects() @ written.T, np.sqrt(np.maximum(variances, 0))
 
     def fitted(self, design: Design) -> Floats:
-        """The fixed and the predicted random effects, without the cells' offset, in each cell of
-        this design or of another with the same levels and centres."""
+        """Return the fixed and the predicted random effects, without the cells' offset, in each
+        cell of this design or of another with the same levels and centres."""
         values = self.coding.every_column(design)[:, self.coding.kept] @ self._coefficients
         for effects, predictor in self._predictors.items():
             own = predictor.effects()[effects.grouping(design).codes] * self._unit**0.5
@@ -249,7 +249,7 @@ class MixedModel:
         return values
 
     def predict_targets(self, functions: Floats, joint: JointCovariance) -> Floats:
-        """The BLUPs of targets with the means ``functions @ b`` and this joint covariance."""
+        """Return the BLUPs of targets with the means ``functions @ b`` and this covariance."""
         projected = np.r_[self._point.projected, np.zeros(len(functions))][:, None]
         random = joint(self._point.theta, None, projected)[self.design.layout.size :, 0]
         return self._values(functions) + random * self._unit**0.5
@@ -257,7 +257,7 @@ class MixedModel:
     def target_errors(
         self, functions: Floats, targets: Floats, joint: JointCovariance, method: Method
     ) -> tuple[Floats, Floats]:
-        """The standard errors and df of `prediction_errors`; NaN if they are not determined."""
+        """Return the standard errors and df of `prediction_errors`; NaN if not estimable."""
         if not self.converged:
             return np.full(len(functions), np.nan), np.full(len(functions), np.nan)
         point, root = self._point.stabilized, self._root(method)

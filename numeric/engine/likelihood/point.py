@@ -38,8 +38,8 @@ class Problem:
     within: Floats
 
     def centred(self, theta: Floats) -> Floats:
-        """The same V, but where correlated effects and the error cannot be told apart, each has
-        half of the variance that either could hold. So neither meets a bound that means nothing."""
+        """Return parameters of the same V that split evenly any variance that correlated effects
+        and the error could both hold, so that neither meets a bound that the data cannot see."""
         if (shift := self.known.error_shift) is None:
             return theta
         effects = next(e for e in self.known.model.correlated_effects if shift[e.indices].any())
@@ -224,7 +224,7 @@ class Point:
         return free
 
     def face(self, target: Floats | None = None) -> Face:
-        """That of this point, or the wider one that leads from it to a `target`."""
+        """Return the face of the cone that holds this point, or it and a `target`."""
         needed, frame = self.problem.known.needed, self.frame
         free = self.free & needed
         if target is not None:
@@ -243,13 +243,13 @@ class Point:
         return Face(directions[:, free], bend[np.ix_(free, free)], ranks)
 
     def newton_curvature(self, face: Face) -> Floats:
-        """The Hessian along a face, and the scoring matrix across it."""
+        """Return the Hessian along a face, and the scoring matrix across it."""
         along = face.directions @ face.directions.T
         across = np.eye(len(along)) - along
         return along @ self.hessian @ along + across @ self.frame.scoring @ across
 
     def _step_bounds(self) -> tuple[Floats, Floats]:
-        """The least and greatest parameters of one step. The errors near their bounds by stages."""
+        """Return the bounds of one step. The errors' parameters approach theirs by stages."""
         model = self.model
         lowest, highest = np.zeros(len(self.theta)), np.full(len(self.theta), np.inf)
         shrunk = np.maximum(self._least_errors, self.errors / 1000)
@@ -263,9 +263,9 @@ class Point:
         return lowest, highest
 
     def bent_path(self, face: Face) -> Iterator[tuple[Floats, float]]:
-        """Newton's step along a face that bends, then shorter ones, each with its Newton decrement.
+        """Yield Newton's step along a curved face, then shorter ones, each with its decrement.
 
-        The Hessian there may be positive only with the bend, which a convex model cannot follow.
+        The Hessian may be positive only with that curvature, which a convex model cannot follow.
         """
         model, frame, (directions, bend, _) = self.model, self.frame, face
         values, vectors = np.linalg.eigh(directions.T @ self.hessian @ directions + bend)
@@ -281,7 +281,7 @@ class Point:
             yield np.minimum(theta, highest), float(-share * slopes @ step)
 
     def target(self, curvature: Floats) -> Floats:
-        """The least point of the quadratic model within the bounds, its curvature made positive."""
+        """Return the minimum of the quadratic model within the bounds, made convex if needed."""
         known, (lowest, highest) = self.problem.known, self._step_bounds()
         among = np.flatnonzero(known.needed)
         into, back, curvature = (m[among][:, among] for m in (*self.frame[:2], curvature))
@@ -301,7 +301,7 @@ class Point:
         return target
 
     def covariance_root(self, hessian: Floats) -> Floats:
-        """L, with ``L L'`` the estimates' covariance by this Hessian in standard coordinates.
+        """Return L, where ``L L'`` is the estimates' covariance by this standardized Hessian.
 
         A parameter on its bound, or a matrix's loss of rank, is taken as known, as in lmerTest.
         """

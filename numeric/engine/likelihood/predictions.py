@@ -37,11 +37,11 @@ class Predictor:
             self._with_means += picks @ sparse.csr_array(stratum.total)
 
     def effects(self) -> Floats:
-        """The BLUPs, levels x k."""
+        """Return the BLUPs, levels x k."""
         return (self._with_means @ self._point.projected).reshape(len(self._variance), -1)
 
     def error_variances(self) -> Floats:
-        """The covariances of their errors, levels x k x k.
+        """Return the covariances of their errors, levels x k x k.
 
         A restricted term's levels are not independent, and take longer.
         """

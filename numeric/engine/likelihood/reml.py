@@ -21,11 +21,13 @@ from numeric.engine.likelihood.point import NEAR_BOUND, Point, Problem
 from numeric.progress import working
 
 MAX_STEPS = 100
+"""A regular fit takes about ten. One that needs more than this is reported as not converged."""
 
 _CONVERGED = 1e-16
 """The Newton decrement at which to stop: the squared distance left, in standard errors."""
 
 _CONVERGED_IF_COSTLY = 1e-13
+"""Large equations stop a step sooner, within a millionth of a standard error."""
 
 _ROUNDING = 1e-6
 """Below this, a Newton decrement that has stopped shrinking is rounding error."""
@@ -64,7 +66,7 @@ class Maximum:
 
 @working("REML")
 def reml(arrangement: Arrangement, known: Identification, means: Floats, within: Floats) -> Maximum:
-    """The highest maximum that any start reaches, given each cell's mean and sum of squares."""
+    """Return the highest maximum found, given each cell's mean and sum of squares."""
     model, errors = arrangement.model, arrangement.model.errors
     residuals, within = least_squares_residuals(arrangement, means), errors.pooled(within)
     unit = float((errors.precisions @ residuals**2 + within.sum()) / errors.rows.sum())
@@ -147,7 +149,7 @@ def _boundary_notes(point: Point, theta: Floats) -> Iterator[str]:
 
 
 def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floats]:
-    """Equal shares, then the errors and each random term dominant in turn.
+    """Yield starting values: equal shares, then the errors and each term dominant in turn.
 
     Large layouts get fewer, going by the `maxima` found so far. Where every variance has many df, a
     second maximum comes from a few outlying small groups, and lies near the errors alone.
@@ -175,6 +177,7 @@ def _starts(problem: Problem, maxima: list[tuple[Point, bool]]) -> Iterator[Floa
     (cells, width), top = arrangement.columns.shape, maxima[0][0]
     terms = [each.indices[0] for each in model.effects if needed[each.indices[0]]]
     ample = (top.traces[terms] ** 2 > 20 * top.scoring.diagonal()[terms]).all()
+    # A start for each term is affordable on few columns, and needless where each has over 20 df.
     if width <= 150 and not (ample and cells > 2_000):
         yield from alone[1:] + 0.01 * alone[0]
         yield from [alone.sum(axis=0) - 0.99 * alone[0]] * (len(alone) > 2)
@@ -196,7 +199,7 @@ def _is_regular(arrangement: Arrangement) -> bool:
 
 
 def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
-    """A maximum, and whether it was reached; None if the path leads to one already found."""
+    """Return a maximum, and whether it was reached; None if the path leads to one already found."""
     enough = _CONVERGED_IF_COSTLY if point.problem.arrangement.is_costly else _CONVERGED
     before, slow = np.inf, False
     for _ in range(MAX_STEPS):
@@ -221,7 +224,7 @@ def _is_near(theta: Floats, top: Point) -> bool:
 
 
 def _newton(point: Point, target: Floats) -> Point | None:
-    """A step by the true Hessian, among the parameters that scoring's `target` would move."""
+    """Return the point after a Newton step in the parameters that `target` would change."""
     face = point.face(target)
     if not face.bend.any() or face.ranks != point.face().ranks:
         return _line_search(point, point.target(point.newton_curvature(face)))

@@ -15,7 +15,10 @@ from numeric.engine.likelihood.identification import Identification
 
 
 def expected_root(information: Floats, known: Identification) -> Floats:
-    """R, with ``R R'`` twice a generalized inverse of ``tr(P V_k P V_l)``. Bounds are ignored."""
+    """Return R, where ``R R'`` is twice a generalized inverse of ``tr(P V_k P V_l)``.
+
+    The parameters' bounds are ignored.
+    """
     seen = ~known.absorbed
     matrix = (information + information.T)[np.ix_(seen, seen)] / 2
     norms = np.sqrt(abs(matrix.diagonal()))
@@ -27,7 +30,7 @@ def expected_root(information: Floats, known: Identification) -> Floats:
 
 
 def adjusted_covariance(equations: Equations, root: Floats) -> Floats:
-    """Kenward and Roger's ``Phi + 2 sum_kl W_kl A' V_k P V_l A``, for ``W = root root'``.
+    """Return Kenward and Roger's ``Phi + 2 sum_kl W_kl A' V_k P V_l A``, for ``W = root root'``.
 
     Their term in the second derivatives of V is left out, as in SAS's KR(linear), so the result
     does not depend on how V is parameterized. A holds the weights of the GLS estimates on the cell
@@ -46,12 +49,12 @@ def adjusted_covariance(equations: Equations, root: Floats) -> Floats:
 
 
 def single_df(variances: Floats, derivatives: Floats) -> Floats:
-    """The df of each variance, from its column of derivatives. Both methods share this formula."""
+    """Return the df of each variance, from its column of derivatives, by either method."""
     return 2 / np.maximum(np.square(derivatives / variances).sum(axis=0), 1e-300)
 
 
 def satterthwaite_df(covariance: Floats, derivatives: Floats) -> float:
-    """Fai and Cornelius (1996): match the mean of a sum of squared t's, one for each eigenvector.
+    """Return Fai and Cornelius's (1996) df, which match the mean of a sum of squared t's.
 
     A t on 2 df or fewer has no such mean. The result is then 2, unless every t has fewer.
     """
@@ -64,7 +67,7 @@ def satterthwaite_df(covariance: Floats, derivatives: Floats) -> float:
 
 
 def kenward_roger_df(covariance: Floats, derivatives: Floats) -> tuple[float, float] | None:
-    """The df, and the multiplier of the Wald F; None where the matched moments do not exist."""
+    """Return the df and the multiplier of the Wald F; None if the moments do not exist."""
     q, norms = len(covariance), np.sqrt(covariance.diagonal())
     root = np.linalg.cholesky(covariance / np.outer(norms, norms))
     whiten = solve_triangular(root, np.diag(1 / norms), lower=True, check_finite=False)
@@ -92,7 +95,7 @@ def matched_moments(A1: Floats, A2: Floats, q: int) -> tuple[Floats, Floats]:
 
 
 def wald(estimates: Floats, covariance: Floats) -> float:
-    """``b' covariance^-1 b`` over the number of estimates."""
+    """Return ``b' covariance^-1 b`` over the number of estimates."""
     norms = np.sqrt(covariance.diagonal())
     standard = estimates / norms
     solved = np.linalg.solve(covariance / np.outer(norms, norms), standard)
