@@ -51,7 +51,8 @@ def structured_covariance(
     if is_free:
         return matrix, "S has sigma_ij for occasions i and j"
     if structure.needs_order:
-        rho = "rho_d" if structure.indexed_by else "rho^d"
+        written = str(structure.correlation.xreplace({LAG: sympy.Symbol("d")})).replace("**", "^")
+        rho = written.replace("rho", "rho_d") if structure.indexed_by else written
         words = f"S has {rho} for occasions that are d steps apart"
     elif structure.indexed_by:
         words = "S has rho_i_d for occasion i and the one d steps later"
