@@ -135,6 +135,7 @@ def named():
     x = sum(rng.normal(size=80)[codes] for codes in (a, b, c)) + 0.5 * rng.normal(size=80)
     yield Case("a covariate in three nested terms", {"A": x, "a": a, "b": b, "c": c}, tuple("abc"))
     yield clusters("clusters of (1,1) (1,1) (30,30)", [1, 1, 30, 1, 1, 30], 3)
+    yield pairs_and_singles("3 pairs and 4 singles", 3, 4)
     yield covariate("a covariate 90% between 5 units", [6] * 5, 0.1)
     yield covariate("a covariate 90% between 1,600 units", [2] * 1600, 0.1)
     yield growth("slopes of two arms, 24 units with dropouts", 24, "A:x", ("A", "x"))

@@ -12,9 +12,10 @@ squares would do as well, if it knew the variances. Where that can fall below `E
 ``benchmarks/information.py`` measures the power behind each threshold.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from sympy import MatrixExpr
@@ -45,13 +46,30 @@ _REACH = {1: (120, 1500, 28), 2: (50, 500, 450), 3: (12, 120, 2500)}
 """By the number of coordinates: the greatest q, m and volume of the coordinates' box for which the
 calibrated Kenward-Roger test takes some seconds and under 1 GB."""
 
-_DF_AT_SMALL, _DF_AT_LARGE = 6 - 1e-6, 4 - 1e-6
-"""The df that Kenward and Roger's test needs at small variances, and at large ones. With fewer at
-small variances, as when a few units hold most of the rows, it has far less power there than fixed
-weights. With fewer at large ones its tail is too thin, and the correction is crushing."""
 
-_UNIT_DF_AT_SMALL = 5 - 1e-6
-"""With two correlated effects one df less will do, as fixed weights lose more there."""
+class _Needs(NamedTuple):
+    """The df that Kenward and Roger's test needs at small variances, and at large ones."""
+
+    small: float
+    large: float
+
+    def met(self, at_small: Iterable[float], at_large: Iterable[float]) -> bool:
+        return all(df > self.small - 1e-6 for df in at_small) and all(
+            df > self.large - 1e-6 for df in at_large
+        )
+
+
+_DF = _Needs(6, 4)
+"""With fewer at small variances, as when a few units hold most of the rows, it has far less power
+there than fixed weights. With fewer at large ones its tail is too thin, and the correction is
+crushing."""
+
+_DF_FOR_BLOCKS = _Needs(3.5, 2)
+"""Fewer will do where the other choice is to project out the one random term, as in a small
+incomplete-block design: it then gains up to 25 points of power, and loses at most 4."""
+
+_DF_FOR_TWO_EFFECTS = _Needs(5, 4)
+"""Fixed weights lose more where a unit's intercept and slope are correlated."""
 
 _UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
 """The same, where each unit has two correlated effects."""
@@ -117,10 +135,10 @@ def _replacement(table: MeanSquares, plan: Plan, df: int) -> Plan | None:
     if left >= EFFICIENT:
         return None
     plan = plan.blocked(_WASTEFUL)
-    weighted = None
-    if not table.model.errors.has_parameters and whole.share([present.form]) < _BLIND:
-        weighted = _weighted(table.type_three, whole.trimmed(EFFICIENT), plan)
-    return _calibrated_fit(whole, weighted or plan) or weighted
+    kept = 1 if table.model.errors.has_parameters else whole.share([present.form])
+    if kept < _BLIND and (weighted := _weighted(table.type_three, whole.trimmed(EFFICIENT), plan)):
+        return _calibrated_fit(whole, weighted) or weighted
+    return _calibrated_fit(whole, plan, _DF_FOR_BLOCKS if kept < EFFICIENT else _DF)
 
 
 def _unweighted_numerators(table: MeanSquares, plan: Plan) -> list[MatrixExpr]:
@@ -204,15 +222,14 @@ def _settings(model: CanonicalModel) -> list[Floats]:
     return [*[np.log([1, 0.1, 10])] * len(model.errors.ranges), *ratios]
 
 
-def _has_enough_df(model: CanonicalModel) -> bool:
+def _has_enough_df(model: CanonicalModel, needs: _Needs) -> bool:
     if model.errors.least_df < 2:  # REML would often put an error variance at zero.
         return False
     settings = _settings(model)
     small = [own[0] for own in settings], [0.0] * len(settings)
     ends = product(*(own[1:] for own in settings))
-    return all(model.estimated_df(point) >= _DF_AT_SMALL for point in small) and all(
-        model.estimated_df(point) >= _DF_AT_LARGE for point in ends
-    )
+    needs = needs if len(settings) == 1 else _DF
+    return needs.met(map(model.estimated_df, small), map(model.estimated_df, ends))
 
 
 def _least_efficiency(hypothesis: _Hypothesis) -> float:
@@ -233,15 +250,15 @@ def _least_efficiency(hypothesis: _Hypothesis) -> float:
     )
 
 
-def _calibrated_fit(whole: _Hypothesis, plan: Plan) -> Plan | None:
+def _calibrated_fit(whole: _Hypothesis, plan: Plan, needs: _Needs = _DF) -> Plan | None:
     """Return the plan of the calibrated Kenward-Roger test, if it is within reach. It costs far
     less with two coordinates than with three, which is worth a further loss of a few percent."""
     hypothesis = whole.trimmed(_HARMLESS)
     model = hypothesis.canonical() if len(hypothesis.random) < 3 else None
-    if model is None or not _has_enough_df(model):
+    if model is None or not _has_enough_df(model, needs):
         hypothesis = whole.trimmed(EFFICIENT)
         model = hypothesis.canonical()
-    if model is None or not _has_enough_df(model):
+    if model is None or not _has_enough_df(model, needs):
         return None
     return _refitting(plan, "calibrated kenward-roger", hypothesis)
 
@@ -282,7 +299,7 @@ def _calibrated_units(
     if model.within_df < 2:
         return None
     df = model.estimated_df(settings[::3])
-    if df[[0, 4]].min() < _UNIT_DF_AT_SMALL or df.min() < _DF_AT_LARGE:
+    if not _DF_FOR_TWO_EFFECTS.met(df[[0, 4]], df):
         return None
     return _refitting(plan, "calibrated units", hypothesis)
 

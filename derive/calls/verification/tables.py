@@ -65,7 +65,7 @@ def printout_of_findings(found: Findings, notes: Sequence[str]) -> Printout:
         Table("Ranks", ("Term", "Wald's rank", "Parameters"), tuple(_ranks(write, found))),
         Table(
             "Tests",
-            ("Term", "Exact test", "df1", "df2", "Against the mean squares of"),
+            ("Term", "Exact test", "df1", "df2", "Against the variances of"),
             tuple(
                 _test(write, p) for plan in found.recommended.values() for p in (plan, *plan.parts)
             ),

@@ -234,6 +234,11 @@ def nearly_complete_blocks():
         (pairs_and_singles(), [], "calibrated kenward-roger"),
         (ages(12), ["A"], "calibrated kenward-roger"),
         (clusters(np.rint(np.geomspace(1, 40, 20)).astype(int)), [], "calibrated kenward-roger"),
+        (
+            {"A": np.resize([0, 1, 0, 2, 1, 2], 12), "g": units([2] * 6)},
+            [],
+            "calibrated kenward-roger",
+        ),
         (ages(5), ["A"], "weighted"),
         (clusters([1, 1, 30, 1, 1, 30], 3), [], "calibrated"),
         (clusters([9, 10, 11, 10, 10, 12, 9, 10]), [], "calibrated"),
