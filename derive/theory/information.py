@@ -69,7 +69,7 @@ _DF_FOR_BLOCKS = _Needs(3.5, 2)
 incomplete-block design: it then gains up to 25 points of power, and loses at most 4."""
 
 _DF_FOR_TWO_EFFECTS = _Needs(5, 4)
-"""Fixed weights lose more where a unit's intercept and slope are correlated."""
+"""One fewer will do where projecting out a unit's intercept or slope could lose half."""
 
 _UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
 """The same, where each unit has two correlated effects."""
@@ -89,7 +89,8 @@ def efficiency(own: Floats, best: Floats) -> float:
 
 
 def more_informative(table: MeanSquares, plan: Plan) -> Plan | None:
-    """Return a better exact test of a fixed term than the plan's, if one is called for."""
+    """Return a better exact test of a fixed term than the plan's, if one is called for; or the
+    plan marked as `efficient`, if it is shown to be."""
     model, backend = table.model, table.backend
     if plan.term.random or not (model.random_terms or model.errors.has_parameters):
         return None
@@ -130,10 +131,10 @@ def _replacement(table: MeanSquares, plan: Plan, df: int) -> Plan | None:
     correlated = {name for effects in table.model.correlated for name in effects.terms}
     whole = whole.without([other for other in ignored if other.name in correlated])
     left, present = whole.share(numerators), whole.without(ignored)
-    if left >= EFFICIENT and plan.df2 is None:
-        left *= _least_efficiency(present)
-    if left >= EFFICIENT:
-        return None
+    model = present.canonical() if left >= EFFICIENT and plan.df2 is None else None
+    if left * (_least_efficiency(model) if model else 1) >= EFFICIENT:
+        is_known = model and not (correlated or table.model.errors.has_parameters)
+        return replace(plan, efficient=True) if is_known else None
     plan = plan.blocked(_WASTEFUL)
     kept = 1 if table.model.errors.has_parameters else whole.share([present.form])
     if kept < _BLIND and (weighted := _weighted(table.type_three, whole.trimmed(EFFICIENT), plan)):
@@ -232,11 +233,9 @@ def _has_enough_df(model: CanonicalModel, needs: _Needs) -> bool:
     return needs.met(map(model.estimated_df, small), map(model.estimated_df, ends))
 
 
-def _least_efficiency(hypothesis: _Hypothesis) -> float:
+def _least_efficiency(model: CanonicalModel) -> float:
     """Return the least efficiency, at small and large variances, of the weights that suit middling
-    ones; or 1 if nothing better is within reach."""
-    if (model := hypothesis.canonical()) is None:
-        return 1.0
+    ones."""
     q, (middle, *others) = model.q, product(*_settings(model))
     B, C = model.regression(middle)
     whiten = np.linalg.inv(np.linalg.cholesky(C))
@@ -289,17 +288,17 @@ def _calibrated_units(
             for a, b, rho in product([0, 1, 30], [0, 1, 30], [0, -0.5, 0.5])
         ]
     )
+    kept = 0.0
     if numerators:
         contrasts = np.hstack(list(map(backend.contrasts, numerators)))
         unseen = model.unseen(contrasts / np.sqrt(layout.precisions.astype(float))[:, None])
         # To project an effect out is to give it an endless variance.
         best, own = (model.covariance(settings + extra) for extra in (0, 1e7 * unseen))
-        if np.trace(np.linalg.solve(best, own), axis1=1, axis2=2).max() * EFFICIENT <= model.q:
-            return None
-    if model.within_df < 2:
+        kept = model.q / np.trace(np.linalg.solve(best, own), axis1=1, axis2=2).max()
+    if kept >= EFFICIENT or model.within_df < 2:
         return None
     df = model.estimated_df(settings[::3])
-    if not _DF_FOR_TWO_EFFECTS.met(df[[0, 4]], df):
+    if not (_DF_FOR_TWO_EFFECTS if kept < _BLIND else _DF).met(df[[0, 4]], df):
         return None
     return _refitting(plan, "calibrated units", hypothesis)
 

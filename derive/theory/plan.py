@@ -81,7 +81,8 @@ class Plan:
     has the test of each in `parts`, each naming its `stratum`. Where the forms are those of the
     model with its correlated effects written another way, `basis` is that model. A test that weighs
     its `components` has in `null` the means that meet the null, with the other random terms. A
-    calibrated Kenward-Roger test keeps the exact test that it replaced as its `fallback`.
+    calibrated Kenward-Roger test keeps the exact test that it replaced as its `fallback`. An
+    `efficient` test is known to use nearly all of the information, at any variances.
     """
 
     term: Term
@@ -102,6 +103,7 @@ class Plan:
     basis: Model | None = None
     null: Span | None = None
     fallback: "Plan | None" = None
+    efficient: bool = False
 
     @property
     def exact(self) -> bool:

@@ -46,7 +46,7 @@ def information_warnings(kernel: Kernel, responses: Responses) -> Iterator[str]:
 def _may_lose(kernel: Kernel, test: TermTest) -> bool:
     """Return False where the layout alone shows the test to be efficient, which spares a fit."""
     plan, backend, model = test.plan, test.backend, kernel.design.model
-    if plan.term.random or not plan.exact or plan.df1 > MOST_DF:
+    if plan.term.random or not plan.exact or plan.efficient or plan.df1 > MOST_DF:
         return False
     if not tests_marginal_means(kernel.table, plan):
         return False

@@ -108,3 +108,11 @@ def test_the_layout_alone_makes_the_choice_and_verify_shows_it(data, formula, te
     names = ["A", "g", "x"] if "A" in formula else ["g", "x"]
     layout = Counter(zip(*(data[name].tolist() for name in names), strict=True))
     assert derive.verify(formula, layout=layout, covariates=["x"]).recommended[term] == method
+
+
+def test_an_origin_that_the_model_lacks_does_not_move_the_statistic():
+    y, runs = noise(TRIAL, ROOTS[1], 1), []
+    for origin in (0, 1e6):
+        kernel, cells = kernel_for("A + x + (x|g)", TRIAL | {"x": TRIAL["x"] + origin})
+        runs.append(kernel.recommended["A"].run(kernel.responses(*summarize(y, cells))))
+    assert runs[1].tail() == pytest.approx(runs[0].tail(), rel=1e-6)
