@@ -45,7 +45,7 @@ class Operators:
         self._identity = Grouping.apart(len(precisions))
         self._unweighted = _Weighting(ones := np.ones(len(precisions)), Spans(ones))
         self._by_precision = self._weighting_of(precisions.astype(float).tobytes())
-        self.identities = Identities(self._by_precision.root)
+        self.identities = Identities(precisions)
 
     def _weighting(self, weights: Floats | Grouping) -> _Weighting:
         if isinstance(weights, Grouping):

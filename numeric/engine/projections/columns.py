@@ -159,17 +159,7 @@ class Covariance:
         sides = ((as_sparse(block), divisor) for block, divisor in self.parts)
         return [(X, (X if np.all(by == 1) else scale_rows(1 / by, X)).T) for X, by in sides]
 
-    @cached_property
-    def _diagonal(self) -> Floats | None:
-        """Its diagonal, if each cell has a level of its own."""
-        (block, divisor), *rest = self.parts
-        if rest or grouping_of(block).size < len(divisor):
-            return None
-        return np.square(values_of(block)).sum(axis=1) / divisor
-
     def __call__(self, vectors: Floats) -> Floats:
-        if self._diagonal is not None:
-            return (self._diagonal * vectors.T).T
         first, *rest = (spread @ (total @ vectors) for spread, total in self._sides)
         return sum(rest, first)
 

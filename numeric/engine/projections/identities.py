@@ -23,12 +23,11 @@ def _negligible(error: Floats, scale: Floats) -> bool:
 
 
 class Identities:
-    """Checks identities among the forms of one layout. Most are weighted by ``D^(1/2)``, the
-    `usual_weights`."""
+    """Checks identities among the forms of one layout, whose cells have these `precisions`."""
 
-    def __init__(self, usual_weights: Floats) -> None:
-        self._usual_weights = usual_weights
-        self._noise = np.random.default_rng(0).standard_normal((2, len(usual_weights), 1))
+    def __init__(self, precisions: Floats) -> None:
+        self._precisions = precisions
+        self._noise = np.random.default_rng(0).standard_normal((2, len(precisions), 1))
 
     @remembered
     def probe(self, form: Form, number: int) -> Floats:
@@ -46,21 +45,13 @@ class Identities:
 
     def meets(self, form: Form, operator: Operator) -> bool:
         """Whether ``K A`` is not zero, for the operator ``K``."""
-        return not _negligible(self._image(form, operator), self._scale(form.weights, operator))
-
-    def _scale(self, weights: Floats, operator: Operator) -> Floats:
-        return np.linalg.norm(operator(weights[:, None] * self._noise[0]), axis=0)
-
-    @remembered
-    def _usual_scale(self, covariance: Covariance) -> Floats:
-        return self._scale(self._usual_weights, covariance)
+        scale = operator(form.weights[:, None] * self._noise[0])
+        return not _negligible(self._image(form, operator), scale)
 
     @remembered
     def has_variance_from(self, form: Form, covariance: Covariance) -> bool:
         """Whether ``V A`` is not zero."""
-        if form.weights is not self._usual_weights:
-            return self.meets(form, covariance)
-        return not _negligible(self._image(form, covariance), self._usual_scale(covariance))
+        return self.meets(form, covariance)
 
     @remembered
     def is_scaled_projector(self, form: Form, covariance: Covariance) -> bool:
@@ -83,7 +74,7 @@ class Identities:
 
         def multiple(form: Form, other: Form) -> float:
             contrast = form.weights[:, None] * self.probe(form, 0)
-            image, plain = errors(contrast), form.root(contrast / self._usual_weights[:, None] ** 2)
+            image, plain = errors(contrast), form.root(contrast / self._precisions[:, None])
             found = float(np.vdot(own := form.root(image), plain) / np.vdot(plain, plain))
             defect = np.linalg.norm(own - found * plain) + np.linalg.norm(other.root(image))
             return found if defect <= TOLERANCE * np.linalg.norm(plain) else np.nan

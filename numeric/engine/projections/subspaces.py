@@ -5,9 +5,9 @@ signed sum of pieces ``B B'``, where each ``B`` is a product of sparse or narrow
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -207,22 +207,6 @@ class LevelSpace(Subspace):
     def trace(self, grouping: Grouping, scale: Floats) -> float:
         totals = (transposed(incidence(grouping, scale)) @ self.columns).T
         return sum(basis.squared_length(totals) for basis in self.bases)
-
-
-class Deferred(Subspace):
-    """A space of known rank, which is factored only if more is asked of it."""
-
-    def __init__(self, rank: int, factored: Callable[[], Subspace]) -> None:
-        self.rank, self._space = rank, cache(factored)
-
-    def project(self, vectors: Floats) -> Floats:
-        return self._space().project(vectors)
-
-    def pieces(self) -> list[Piece]:
-        return self._space().pieces()
-
-    def trace(self, grouping: Grouping, scale: Floats) -> float:
-        return self._space().trace(grouping, scale)
 
 
 class Combined(Subspace):

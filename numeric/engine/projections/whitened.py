@@ -24,7 +24,7 @@ from numeric.engine.projections.elimination import Eliminations, factored_once
 from numeric.engine.projections.products import side_by_side
 from numeric.engine.projections.simplification import comparable, finest, standardized
 from numeric.engine.projections.spans import ColumnSpace, unit_blocks
-from numeric.engine.projections.subspaces import VERY_NARROW, Deferred, DenseSpace, Subspace
+from numeric.engine.projections.subspaces import VERY_NARROW, DenseSpace, Subspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +88,7 @@ class Spans:
         whole, part, added = self(larger), self(smaller), blocks_of(without(larger, smaller))
         if whole.rank == part.rank or sum(map(width, added)) > VERY_NARROW:
             return difference_of(whole, part)
-
-        def written_out() -> Subspace:
-            basis = unit_blocks(standardized(added, blocks_of(smaller)), self.root)
-            for _ in range(2):
-                basis = orthonormal(part.reject(basis), whole.rank - part.rank)
-            return DenseSpace(basis)
-
-        return Deferred(whole.rank - part.rank, written_out)
+        basis = unit_blocks(standardized(added, blocks_of(smaller)), self.root)
+        for _ in range(2):
+            basis = orthonormal(part.reject(basis), whole.rank - part.rank)
+        return DenseSpace(basis)
