@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from derive.model.layout import Codes, occurrence
 from numeric.arrays import Floats
-from numeric.engine.projections.columns import check_size, diagonal
+from numeric.engine.projections.columns import check_size
 from numeric.engine.projections.products import Matrix, dense
 from numeric.engine.projections.tolerances import PIVOT_TOLERANCE
 
@@ -49,8 +49,7 @@ def factor(gram: Matrix, tolerance: float = PIVOT_TOLERANCE) -> Factor:
     """Factor the Gram matrix of columns whose lengths are 1 at most. It may be overwritten."""
     if isinstance(gram, np.ndarray):
         return _pivoted(gram, tolerance)
-    if (size := gram.shape[0]) == gram.nnz and (gram.diagonal() > tolerance).all():
-        return Factor(np.arange(size), diagonal(gram.diagonal() ** -0.5), np.zeros((size, 0)))
+    size = gram.shape[0]
     if _full(gram) or np.bincount(labels := components(gram)).max() > 0.7 * size:
         return _pivoted(dense(gram), tolerance)
     kept = np.zeros(size, dtype=bool)

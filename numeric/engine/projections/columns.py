@@ -72,8 +72,6 @@ class Scaled:
         )
 
     def _means(self, columns: Floats) -> Floats:
-        if self.grouping.size == 1:
-            return columns.mean(axis=0)
         codes = self.grouping.codes
         totals = np.column_stack([np.bincount(codes, column) for column in columns.T])
         return (totals / np.bincount(codes)[:, None]).take(codes, axis=0)
@@ -213,8 +211,6 @@ def as_sparse(block: Block) -> sparse.csr_array:
 def _as_array(block: Block) -> Floats:
     if isinstance(block, Grouping | Scaled):
         grouping, values = grouping_of(block), values_of(block)
-        if grouping.size == 1:
-            return values.copy()
         array = np.zeros((*values.shape, grouping.size))
         array[np.arange(len(array)), :, grouping.codes] = values
         return array.reshape(len(array), -1)

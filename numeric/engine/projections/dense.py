@@ -15,8 +15,6 @@ def squared_norms(vectors: Floats) -> Floats:
 
 def svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the thin SVD. The left vectors of zero singular values mean nothing."""
-    if matrix.shape[1] == 1 and (length := np.sqrt(squared_norms(matrix)))[0] > 1e-100:
-        return matrix / length, length, np.ones((1, 1))
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:  # LAPACK's fast routine can fail on repeated values.

@@ -84,8 +84,6 @@ class GroupSpace(Subspace):
     def project(self, vectors: Floats) -> Floats:
         if self.rank == len(vectors):
             return vectors
-        if self.grouping.size == 1:
-            return np.multiply.outer(self.entries, self.entries @ vectors)
         return self.basis @ (self.transpose @ vectors)
 
     def pieces(self) -> list[Piece]:
@@ -113,8 +111,6 @@ class DenseSpace(Subspace):
         return [(1, [self.basis])]
 
     def trace(self, grouping: Grouping, scale: Floats) -> float:
-        if self.rank == 1:
-            return float(np.square(np.bincount(grouping.codes, scale * self.basis[:, 0])).sum())
         return float(np.square(incidence(grouping, scale).T @ self.basis).sum())
 
 

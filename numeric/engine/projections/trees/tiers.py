@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sparse
 
-from derive.model.layout import Codes, Grouping, occurrence, renumber
+from derive.model.layout import Codes, Grouping, occurrence
 from numeric.arrays import Floats
 from numeric.engine.projections.cholesky import components
 from numeric.engine.projections.products import Matrix, dense
@@ -62,8 +62,6 @@ def _owners(nodes: Grouping, block: sparse.coo_array) -> Codes:
 
 def _joined(nodes: Grouping, block: sparse.coo_array) -> Grouping:
     """Return the finest groups of nodes that split no column."""
-    if nodes.size == block.shape[0] and np.array_equal(block.row, np.arange(nodes.size)):
-        return Grouping(*renumber(block.col.astype(np.int64), block.shape[1]))
     ends = nodes.codes[block.row], _owners(nodes, block)[block.col]
     if not (split := ends[0] != ends[1]).any():
         return nodes
