@@ -158,13 +158,18 @@ def test_outputs_replace_nothing_of_the_users(run, tmp_path):
     assert "<table" in notes.read_text()
 
 
-def test_a_process_reads_standard_input_and_imports_little():
+@pytest.mark.parametrize(
+    ("random", "needed"), [("position,spool", set()), ("spool", {"scipy.optimize"})]
+)
+def test_a_process_reads_standard_input_and_imports_little(random, needed):
+    """A fixed term's test may lose information, and it takes a REML fit to say how much."""
+    unneeded = {"matplotlib", "polars", "scipy.stats", "scipy.optimize"} - needed
     script = (
         "import sys; from exactf.cli import main; main(sys.argv[1:]); "
-        "print({'matplotlib', 'polars', 'scipy.stats', 'scipy.optimize'} & set(sys.modules))"
+        f"print({unneeded} & set(sys.modules))"
     )
     with open(FILAMENTS) as file:
-        command = [sys.executable, "-c", script, "anova", "-", *ANOVA[2:]]
+        command = [sys.executable, "-c", script, "anova", "-", *ANOVA[2:-1], random]
         done = subprocess.run(command, stdin=file, capture_output=True, text=True, cwd=ROOT)
     assert "245.38" in done.stdout and done.stdout.endswith("set()\n")
 
