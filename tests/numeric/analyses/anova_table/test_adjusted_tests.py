@@ -92,6 +92,7 @@ def many_lines(origin, units=400):
     return {"A": g % 2, "g": g, "h": rng.integers(30, size=len(g)), "x": x + origin, "y": y}
 
 
+@fixed_weights()
 def test_many_units_keep_their_digits_at_a_distant_zero():
     """From far away, the test of the intercepts tends to that of the slopes, as 1 / distance."""
     gaps = []
@@ -116,6 +117,7 @@ def test_a_timestamp_costs_a_large_layout_only_the_effects_at_zero():
     assert [far[t].p for t in ("x", "A:x")] == pytest.approx([near[t].p for t in ("x", "A:x")])
 
 
+@fixed_weights()
 def test_a_term_between_units_does_not_depend_on_an_origin_that_the_model_lacks():
     data = growth(8, lost=0)
     means = data["y"].reshape(10, 5).mean(axis=1)
@@ -169,6 +171,7 @@ def test_a_slope_variance_has_walds_test():
 
 
 @pytest.mark.parametrize("correlation", [-1, 0, 1])
+@fixed_weights()
 def test_size_with_dropouts_at_any_correlation(correlation):
     data, rng, sets = growth(3), np.random.default_rng(correlation + 1), 4000
     starts, free = rng.normal(size=(2, 10, sets))
