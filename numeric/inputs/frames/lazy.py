@@ -140,7 +140,7 @@ def lazy_numbers(table: LazyTable, index: int) -> Any:
         text = values.cast(nw.String).str.strip_chars(PADDING)
         text = nw.when(~text.str.to_lowercase().is_in(MISSING)).then(text)
         _refuse_other_text(table, index, text)
-        values = text.str.replace("\N{MINUS SIGN}", "-", literal=True)
+        values = text.str.replace_all("\N{MINUS SIGN}", "-", literal=True)
     elif not dtype.is_numeric() and dtype not in (nw.Boolean, nw.Unknown):
         raise DataError(
             f"Column {quoted(table.names[index])} holds values of type {dtype}. "
