@@ -15,5 +15,6 @@ def route(request, monkeypatch):
         monkeypatch.setattr(hypotheses, "FEW_LEVELS", 0)
         monkeypatch.setattr(traces, "FILL", 0)
         monkeypatch.setattr(form, "NARROW", 0)
+        monkeypatch.setattr(form, "MAX_ENTRIES", 0)
         monkeypatch.setattr(elimination, "NARROW", 0)
     return request.param
