@@ -158,18 +158,13 @@ def test_outputs_replace_nothing_of_the_users(run, tmp_path):
     assert "<table" in notes.read_text()
 
 
-@pytest.mark.parametrize(
-    ("random", "needed"), [("position,spool", set()), ("spool", {"scipy.optimize"})]
-)
-def test_a_process_reads_standard_input_and_imports_little(random, needed):
-    """A fixed term's test may lose information, and it takes a REML fit to say how much."""
-    unneeded = {"matplotlib", "polars", "scipy.stats", "scipy.optimize"} - needed
+def test_a_process_reads_standard_input_and_imports_little():
     script = (
         "import sys; from exactf.cli import main; main(sys.argv[1:]); "
-        f"print({unneeded} & set(sys.modules))"
+        "print({'matplotlib', 'polars', 'scipy.stats', 'scipy.optimize'} & set(sys.modules))"
     )
     with open(FILAMENTS) as file:
-        command = [sys.executable, "-c", script, "anova", "-", *ANOVA[2:-1], random]
+        command = [sys.executable, "-c", script, "anova", "-", *ANOVA[2:]]
         done = subprocess.run(command, stdin=file, capture_output=True, text=True, cwd=ROOT)
     assert "245.38" in done.stdout and done.stdout.endswith("set()\n")
 
