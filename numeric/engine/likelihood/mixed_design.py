@@ -84,7 +84,15 @@ class MixedDesign:
         rotation. This is lmerTest's: orthonormal in the term's own coefficients, or for a model's
         only term, sequential contrasts.
         """
-        coding, form = self.coding, backend.evaluate(backend.forms.hypothesis(term))
+        coding = self.coding
+        is_slope = not term.factors and len(coding.indices[term]) == len(coding.rows(term)) == 1
+        if is_slope and not any(
+            other.contains(term) or coding.spans_part_of(term, other)
+            for other in coding.terms
+            if other != term
+        ):
+            return coding.coefficients[coding.rows(term)]  # A lone slope needs no pass over cells.
+        form = backend.evaluate(backend.forms.hypothesis(term))
         if not form.space.rank:
             return np.zeros((0, len(coding.kept)))
         functions = (columns.T @ backend.contrasts(form)).T
