@@ -33,7 +33,7 @@ class SizeCurve:
         lower, upper = (estimates - 2 * errors).max(axis=0), (estimates + 2 * errors).max(axis=0)
         sound = np.logical_and.accumulate(lower > (1 - _SOUND) * upper)
         upper = np.minimum.accumulate(np.append(1, upper[sound]))
-        return cls(np.append(1, LEVELS[sound]), np.append(1, lower[sound]), upper)
+        return cls(np.append(1, LEVELS[: len(sound)][sound]), np.append(1, lower[sound]), upper)
 
     def is_precise(self, level: float = 1e-4) -> bool:
         """Return whether the standard error is under 1.8% at 0.05, and it gets to `level`."""

@@ -17,16 +17,20 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from numeric.arrays import Floats
-from numeric.engine.calibrated_fit.curve import SizeCurve
+from numeric.engine.calibrated_fit.curve import LEVELS, SizeCurve
 from numeric.engine.calibrated_fit.grid import Grid, Residuals
 from numeric.engine.calibrated_fit.rejection import Rejections, controlled_mean
 from numeric.engine.calibrated_fit.statistic import Fits, Nodes, Statistic
 
-_LEAST_DRAWS = 5_000
+_LEAST_DRAWS, _FOCUSED_DRAWS = 5_000, 30_000
 _MOST_BYTES = 300e6
 
 _FEW_DRAWS = 100
 """With fewer effective draws at a node, their standard error cannot be trusted."""
+
+
+_CONTENDING = (LEVELS <= 0.6) & (LEVELS >= 1e-4)
+"""The levels whose worst nodes get more draws, where there are too many nodes for all to."""
 
 
 def size_curve(statistic: Statistic) -> SizeCurve:
@@ -40,13 +44,29 @@ def size_curve(statistic: Statistic) -> SizeCurve:
     )
     count = min(max(_LEAST_DRAWS, _FEW_DRAWS * len(sources)), most)
     while True:
-        curve = _search(_Draws(statistic, needed, sources, count))
-        if curve.is_precise() or 2 * count > most:
+        found = _search(_Draws(statistic, needed, sources, count))
+        if (curve := SizeCurve.greatest([*found.values()])).is_precise():
+            return curve
+        if needed.ndim == 3:
+            return _focused(statistic, found)
+        if 2 * count > most:
             return curve
         count = min(3 * count, most)
 
 
-def _search(draws: "_Draws") -> SizeCurve:
+def _focused(statistic: Statistic, found: dict[int, Floats]) -> SizeCurve:
+    """Return ``M`` from fresh draws at the nodes where it seemed greatest."""
+    needed = np.zeros(statistic.grid(statistic.origin).shape, bool)
+    nodes, bounds = np.array([*found]), np.array([*found.values()]).sum(axis=1)[:, _CONTENDING]
+    needed.flat[nodes[bounds.argsort(axis=0)[-2:]]] = True
+    sources = np.sort(np.r_[_sources(statistic, needed), np.flatnonzero(needed).repeat(25)])
+    draws = _Draws(statistic, needed, sources, _FOCUSED_DRAWS)
+    last = np.flatnonzero(_CONTENDING)[-1]
+    return SizeCurve.greatest([sizes[:, : last + 1] for sizes in _search(draws).values()])
+
+
+def _search(draws: "_Draws") -> dict[int, Floats]:
+    """Return the sizes at the sources, and at the nodes that a climb from the greatest visits."""
     found = {node: draws.size(node) for node in draws.starts}
     while True:
         known = {node: sizes for node, sizes in found.items() if sizes is not None}
@@ -55,7 +75,7 @@ def _search(draws: "_Draws") -> SizeCurve:
         peaks = {nodes[i] for i in estimates.argmax(axis=0)}
         new = {k for node in peaks for k in draws.around(node) if draws.needed[k]} - found.keys()
         if not new:
-            return curve
+            return known
         found |= {node: draws.size(node) for node in sorted(new)}
 
 
@@ -70,7 +90,7 @@ class _Draws:
         self.needed, self.sources = needed.ravel(), sources
         kept = ndimage.binary_dilation(needed).ravel()
         self._rows = np.cumsum(kept) - 1
-        self.starts = self.sources[self.needed[self.sources]].tolist()
+        self.starts = np.unique(self.sources[self.needed[self.sources]]).tolist()
         random = np.random.default_rng(0)
         each = -(-count // len(self.sources))
         drawn = (self._drawn(node, each, random) for node in self.sources.tolist())

@@ -2,8 +2,8 @@
 
 The REML fit is the best node of a grid, refined on a polynomial through the nodes around it. The
 statistic is interpolated there. That is one fixed function of the data, which is all that the
-calibration needs; its root is also within about 0.003 of the true one with one coordinate, and 0.02
-with two. The grid moves along for data whose best node is at its edge, as far as rounding allows.
+calibration needs. The grid moves along for data whose best node is at its edge, as far as rounding
+allows.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,11 @@ from numeric.engine.calibrated_fit.grid import Grid, Residuals
 from numeric.memo import remembered
 
 _STEPS = {1: 0.35, 2: 0.7, 3: 1.0}
-"""The spacing of the nodes, by the number of coordinates. The fit errs by about step^4 / 30."""
+"""The spacing of the nodes, by the number of coordinates."""
+
+_SEARCHED, _INTERPOLATED = 7, 4
+"""The nodes along each coordinate that locate the fit, and that give the statistic there. The size
+is only known at the nodes, so F must not stray between them: it does so by about half a percent."""
 
 _MARGIN = 4.5
 """How far the first grid goes beyond the draws' sources, so that few draws need another."""
@@ -123,7 +127,7 @@ class Statistic:
 
 def _stencil(grid: Grid, centres: Floats | Nodes, width: int) -> tuple[Nodes, Nodes]:
     """Return the first node of a block of nodes around each centre, and the nodes' numbers."""
-    firsts = np.rint(centres).astype(np.intp) - width // 2
+    firsts = np.floor(centres + (1 - width / 2)).astype(np.intp)
     firsts = np.clip(firsts, 0, np.array(grid.shape) - width)
     block = np.indices([width] * len(grid.shape)).reshape(len(grid.shape), -1)
     numbers = np.ravel_multi_index(tuple(firsts.T), grid.shape)
@@ -141,17 +145,17 @@ def _lagrange(positions: Floats, width: int, derivatives: int) -> Floats:
 
 
 def _refined(grid: Grid, criteria: Floats, best: Nodes) -> Floats:
-    """Return the least point, in steps of the grid, of a quartic in each coordinate."""
-    (count, size), (firsts, nodes) = best.shape, _stencil(grid, best, 5)
+    """Return the least point, in steps of the grid, of a polynomial in each coordinate."""
+    (count, size), (firsts, nodes) = best.shape, _stencil(grid, best, _SEARCHED)
     values = grid.model.n * np.log(criteria[nodes, np.arange(count)[:, None]])
     values -= values.min(axis=1, keepdims=True)
     point = (best - firsts).astype(float)
-    low, high = np.maximum(point - 1.5, 0), np.minimum(point + 1.5, 4)
+    low, high = np.maximum(point - 1.5, 0), np.minimum(point + 1.5, _SEARCHED - 1)
     strides = 3 ** np.arange(size)[::-1]
     for _ in range(5):
         table = values
         for positions in point.T:  # Each pass differentiates the first axis, and shifts it last.
-            table = (_lagrange(positions, 5, 2) @ table.reshape(count, 5, -1)).mT
+            table = (_lagrange(positions, _SEARCHED, 2) @ table.reshape(count, _SEARCHED, -1)).mT
         table = table.reshape(count, -1)
         gradient, hessian = table[:, strides], table[:, strides[:, None] + strides]
         free = np.where(gradient > 0, point > low, point < high)
@@ -163,12 +167,12 @@ def _refined(grid: Grid, criteria: Floats, best: Nodes) -> Floats:
 
 
 def _interpolated(grid: Grid, residuals: Residuals, criteria: Floats, points: Floats) -> Fits:
-    """Return the fits at these points, by a quadratic in each coordinate."""
+    """Return the fits at these points, by a cubic in each coordinate."""
     (count, _), q, n = points.shape, grid.model.q, grid.model.n
-    firsts, nodes = _stencil(grid, points, 3)
+    firsts, nodes = _stencil(grid, points, _INTERPOLATED)
     weights = np.ones((count, 1))
     for positions in (points - firsts).T:
-        weights = (weights[..., None] * _lagrange(positions, 3, 0)).reshape(count, -1)
+        weights = (weights[..., None] * _lagrange(positions, _INTERPOLATED, 0)).reshape(count, -1)
     inverse_df = (weights * grid.inverse_df[nodes]).sum(axis=1)
     own = criteria[nodes, np.arange(count)[:, None]]
     weights *= np.sqrt(n * np.exp(grid.log_determinants[nodes] / n) / own)
