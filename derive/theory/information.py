@@ -28,7 +28,7 @@ from derive.theory.expectation import MeanSquares
 from derive.theory.fixed_forms import calibrated_plan, coarsest_first, fixed_df
 from derive.theory.forms import COUNTS, Reduction, Span
 from derive.theory.plan import Plan, added_rank, whatever_covariances
-from derive.theory.unit_model import effect_columns, unit_model
+from derive.theory.unit_model import HUGE, effect_columns, unit_model
 
 EFFICIENT = 0.9 - 1e-6
 """A loss of a tenth costs at most 4.5 points of power. Some balanced designs have just 0.9."""
@@ -70,6 +70,10 @@ incomplete-block design: it then gains up to 25 points of power, and loses at mo
 
 _DF_FOR_TWO_EFFECTS = _Needs(5, 4)
 """One fewer will do where projecting out a unit's intercept or slope could lose half."""
+
+_DF_AT_RANK_ONE = 3
+"""With fewer at some perfect correlation, as when units of very different ages are each followed
+briefly, Kenward and Roger's size has narrow peaks of 10% and more."""
 
 _UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
 """The same, where each unit has two correlated effects."""
@@ -293,12 +297,14 @@ def _calibrated_units(
         contrasts = np.hstack(list(map(backend.contrasts, numerators)))
         unseen = model.unseen(contrasts / np.sqrt(layout.precisions.astype(float))[:, None])
         # To project an effect out is to give it an endless variance.
-        best, own = (model.covariance(settings + extra) for extra in (0, 1e7 * unseen))
+        best, own = (model.covariance(settings + extra) for extra in (0, HUGE * unseen))
         kept = model.q / np.trace(np.linalg.solve(best, own), axis1=1, axis2=2).max()
     if kept >= EFFICIENT or model.within_df < 2:
         return None
     df = model.estimated_df(settings[::3])
     if not (_DF_FOR_TWO_EFFECTS if kept < _BLIND else _DF).met(df[[0, 4]], df):
+        return None
+    if model.sharpest[1][0] < _DF_AT_RANK_ONE:
         return None
     return _refitting(plan, "calibrated units", hypothesis)
 

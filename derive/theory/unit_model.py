@@ -27,20 +27,25 @@ from derive.theory.forms import COUNTS, Reduction, Span
 PATTERNS = np.array([[[1.0, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])
 """A basis of the symmetric matrices. ``a @ PATTERNS`` is a covariance if ``a[0] >= |a[1:]|``."""
 
+HUGE = 1e7
+"""A variance that stands for an endless one, and leaves nine digits."""
+
 _ROUNDING = 1e-10
 """An eigenvalue of cross-products this small beside the largest is zero."""
 
 
 def effect_columns(design: Design, joint: Correlated) -> Floats:
     """Return orthonormal rows that span a unit's effects, on cells whitened by their precisions.
-    The first is the intercept, if there is one."""
+    The first is the intercept, if there is one. Three rows stand for three or more."""
     root, found = np.sqrt(design.layout.precisions.astype(float)), list[Floats]()
     terms = sorted(map(design.model.term, joint.terms), key=lambda term: len(term.covariates))
     for term in terms:
         levels = design.layout.grouping(within(joint, term))
         centred = joint.intercept and len(term.covariates) == 1 and levels.size == 1
         for values in design.columns(term, centred).astype(float).T:
-            for level in range(min(levels.size, 3)):  # A third effect is already too many.
+            for level in range(levels.size):
+                if len(found) > 2:
+                    return np.array(found)
                 left = column = root * values * (levels.codes == level)
                 for earlier in found * 2:
                     left = left - earlier * (earlier @ left)
@@ -232,6 +237,21 @@ class UnitModel:
         relative = vectors.mT @ self.relative_changes(derivatives).reshape(len(G), 3, -1)
         spread = (np.square(relative).sum(axis=2) / np.maximum(values, 1e-300)).sum(axis=1)
         return known * self.q / (spread + self.q / self.n)
+
+    @cached_property
+    def sharpest(self) -> tuple[Floats, Floats]:
+        """Projections on some directions, and the df when ``G`` is a huge multiple of each, the
+        least first. A few units alone may be blind to such effects, and so hold all the
+        information. The directions are evenly spread, or those of the units most unlike others."""
+        axes = np.linalg.eigh(self.M.T)[1][:, :, 0]
+        angles = np.sort(np.arctan2(axes[:, 1], axes[:, 0]) % np.pi)
+        gaps = (np.roll(angles, -2) - np.roll(angles, 2)) % np.pi
+        angles = np.r_[angles[np.argsort(-gaps)[:48]], np.arange(32) * np.pi / 32]
+        angles = angles[np.unique(angles.round(9), return_index=True)[1]]
+        axes = np.c_[np.cos(angles), np.sin(angles)]
+        rays = axes[:, None] * axes[..., None]
+        order = np.argsort(df := self.estimated_df(HUGE * rays))
+        return rays[order], df[order]
 
 
 def unit_model(backend: Backend, term: Term, null: Span) -> UnitModel:

@@ -8,6 +8,7 @@ from scipy import stats
 
 import derive
 import numeric
+from derive.theory.unit_model import effect_columns
 from numeric.engine.cells import summarize
 from numeric.engine.kernel import kernel_of
 from numeric.inputs import read_model_rows
@@ -116,3 +117,18 @@ def test_an_origin_that_the_model_lacks_does_not_move_the_statistic():
         kernel, cells = kernel_for("A + x + (x|g)", TRIAL | {"x": TRIAL["x"] + origin})
         runs.append(kernel.recommended["A"].run(kernel.responses(*summarize(y, cells))))
     assert runs[1].tail() == pytest.approx(runs[0].tail(), rel=1e-6)
+
+
+def test_it_is_not_chosen_where_a_few_units_could_hold_all_the_information():
+    """Brief follow-ups at very different ages. Its worst case would be a narrow peak."""
+    data = growth([3] * 14)
+    data["x"] = data["x"] + np.random.default_rng(5).uniform(0, 30, 14)[data["g"]]
+    assert kernel_for("A + x + (x|g)", data)[0].recommended["A"].plan.method != "calibrated units"
+
+
+def test_a_third_effect_is_seen_whatever_its_label():
+    g, drug, dose = np.indices((12, 5, 2)).reshape(3, -1)[:, 3:]
+    data = {"g": g, "drug": [f"d{k}" for k in drug], "x": (1.0 + dose + g % 3) * (drug > 1)}
+    model, layout, *_ = read_model_rows("x + (0 + x:drug|g)", data, (), False, ["x"])
+    design = kernel_of(model, layout).design
+    assert len(effect_columns(design, design.model.correlated[0])) == 3
