@@ -1,7 +1,7 @@
 """Layouts on which a fixed term's information lies both within units and between them."""
 
 import csv
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from pathlib import Path
 
@@ -146,6 +146,7 @@ def named():
     aged = growth("age with a random slope, 30 units", 30, "x", (), visits=4)
     aged.data["x"] += 4 * aged.data["z"]
     yield aged
+    yield replace(aged, name="an arm beside that age", term="A", fixed=("x",))
 
 
 def seeded(count):

@@ -71,9 +71,10 @@ incomplete-block design: it then gains up to 25 points of power, and loses at mo
 _DF_FOR_TWO_EFFECTS = _Needs(5, 4)
 """One fewer will do where projecting out a unit's intercept or slope could lose half."""
 
-_DF_AT_RANK_ONE = 3
-"""With fewer at some perfect correlation, as when units of very different ages are each followed
-briefly, Kenward and Roger's size has narrow peaks of 10% and more."""
+_DF_ON_RIDGES = 6, 3
+"""The df needed at a perfect correlation: where few units then hold the information, and elsewhere.
+With fewer, as when units of very different ages are each followed briefly, Kenward and Roger's size
+has narrow peaks of up to 16%, which a search can miss."""
 
 _UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
 """The same, where each unit has two correlated effects."""
@@ -304,7 +305,8 @@ def _calibrated_units(
     df = model.estimated_df(settings[::3])
     if not (_DF_FOR_TWO_EFFECTS if kept < _BLIND else _DF).met(df[[0, 4]], df):
         return None
-    if model.sharpest[1][0] < _DF_AT_RANK_ONE:
+    ridges = model.ridges
+    if (model.estimated_df(ridges.G) < np.where(ridges.narrow, *_DF_ON_RIDGES)).any():
         return None
     return _refitting(plan, "calibrated units", hypothesis)
 

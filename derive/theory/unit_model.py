@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from derive.model.design import Design
@@ -88,6 +89,15 @@ class Derivatives(NamedTuple):
     changes: Floats
     traces: Floats
     information: Floats
+
+
+class Ridges(NamedTuple):
+    """At each ``G``: whether it is `narrow`, in that few of the units measure what it leaves out;
+    and the greatest `precision` with which one does."""
+
+    G: Floats
+    narrow: NDArray[np.bool_]
+    precision: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,19 +249,20 @@ class UnitModel:
         return known * self.q / (spread + self.q / self.n)
 
     @cached_property
-    def sharpest(self) -> tuple[Floats, Floats]:
-        """Projections on some directions, and the df when ``G`` is a huge multiple of each, the
-        least first. A few units alone may be blind to such effects, and so hold all the
-        information. The directions are evenly spread, or those of the units most unlike others."""
+    def ridges(self) -> Ridges:
+        """Some huge ``G`` of rank one, those that leave the fewest units to measure the other
+        effect first. Their directions are evenly spread, or unseen by the most unusual units."""
         axes = np.linalg.eigh(self.M.T)[1][:, :, 0]
         angles = np.sort(np.arctan2(axes[:, 1], axes[:, 0]) % np.pi)
         gaps = (np.roll(angles, -2) - np.roll(angles, 2)) % np.pi
-        angles = np.r_[angles[np.argsort(-gaps)[:48]], np.arange(32) * np.pi / 32]
-        angles = angles[np.unique(angles.round(9), return_index=True)[1]]
+        angles = np.r_[angles[np.argsort(-gaps)[:64]], np.arange(32) * np.pi / 32]
+        angles = angles[np.unique(angles.round(7) % round(np.pi, 7), return_index=True)[1]]
         axes = np.c_[np.cos(angles), np.sin(angles)]
-        rays = axes[:, None] * axes[..., None]
-        order = np.argsort(df := self.estimated_df(HUGE * rays))
-        return rays[order], df[order]
+        G = HUGE * axes[:, None] * axes[..., None]
+        precisions = np.trace(self.weighting(G).S, axis1=1, axis2=2)
+        units = precisions.sum(axis=1) ** 2 / np.square(precisions).sum(axis=1)
+        order = np.argsort(units)
+        return Ridges(G[order], units[order] < units.max() / 2, precisions.max(axis=1)[order])
 
 
 def unit_model(backend: Backend, term: Term, null: Span) -> UnitModel:

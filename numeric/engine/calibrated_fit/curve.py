@@ -44,7 +44,7 @@ class SizeCurve:
         upper = np.minimum.accumulate(np.append(1, upper[sound]))
         return cls(np.append(1, LEVELS[: len(sound)][sound]), np.append(1, lower[sound]), upper)
 
-    def is_precise(self, level: float = 1e-4) -> bool:
+    def is_precise(self, level: float) -> bool:
         """Return whether the standard error is under 1.8% at 0.05, and it gets to `level`."""
         usual = np.array(0.05)
         return bool(self.levels[-1] < 2 * level and self.error(usual) < 0.07 * self.p(usual))

@@ -42,16 +42,16 @@ def size_curve(statistic: Statistic) -> SizeCurve:
         _MOST_BYTES
         / (4 * ndimage.binary_dilation(needed).sum() + 8 * (q * q + 4 * q + statistic.model.m + 60))
     )
-    count = min(max(_LEAST_DRAWS, _FEW_DRAWS * len(sources)), most)
+    count, level = min(max(_LEAST_DRAWS, _FEW_DRAWS * len(sources)), most), 1e-4
     while True:
         found = _search(_Draws(statistic, needed, sources, count))
-        if (curve := SizeCurve.greatest([*found.values()])).is_precise():
+        if (curve := SizeCurve.greatest([*found.values()])).is_precise(level):
             return curve
         if needed.ndim == 3:
             return _focused(statistic, found)
         if 2 * count > most:
             return curve
-        count = min(3 * count, most)
+        count, level = min(3 * count, most), 1e-3
 
 
 def _focused(statistic: Statistic, found: dict[int, Floats]) -> SizeCurve:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from derive.theory.unit_model import HUGE, PATTERNS, UnitData, UnitModel, Weighting, times
+from derive.theory.unit_model import PATTERNS, UnitData, UnitModel, Weighting, times
 from numeric.arrays import Floats
 from numeric.engine.calibrated_fit.curve import LEVELS, SizeCurve
 from numeric.engine.calibrated_fit.rejection import Rejections, controlled_mean
@@ -50,7 +50,7 @@ def unit_size_curve(statistic: UnitStatistic) -> SizeCurve:
 def _candidates(model: UnitModel) -> Iterator[Floats]:
     """Yield values of ``G`` from zero to where it hides every unit's error. The more unequal its
     two variances, the more directions are tried, from the one that the estimates see least.
-    Those with the fewest df are tried too, since a peak there can be narrow.
+    The ridges with the fewest units are tried too, since a peak there is narrow.
 
     The size is mostly greatest where the lesser variance is a few times the error's part, so that
     REML often underestimates it and is not stopped by zero.
@@ -67,7 +67,9 @@ def _candidates(model: UnitModel) -> Iterator[Floats]:
             for angle in np.arctan2(-sine, -cosine) + np.arange(count) * 2 * np.pi / count:
                 ray = np.tensordot([1, np.cos(angle), np.sin(angle)], PATTERNS, 1) / 2
                 yield small * np.eye(2) + (large - small) * ray
-        yield from small * np.eye(2) + HUGE * model.sharpest[0][:3]
+    ridges = model.ridges
+    for index in np.flatnonzero(ridges.narrow)[:6]:
+        yield from (ridges.G[index] + k / ridges.precision[index] * np.eye(2) for k in (5, 20, 80))
 
 
 def null_sizes(

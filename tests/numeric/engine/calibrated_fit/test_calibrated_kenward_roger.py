@@ -71,7 +71,7 @@ def chosen(formula, data, covariates=(), term="A"):
     return kernel_of(model, layout).recommended[term]
 
 
-# Quadratic interpolation errs by step^3 / 16, in units of the estimate's standard error.
+# The interpolation errs by at most step^3 / 16, in units of the estimate's standard error.
 @pytest.mark.parametrize(
     ("formula", "data", "covariates", "ratios", "tolerance"),
     [
@@ -88,14 +88,16 @@ def test_the_statistic_is_the_fits(formula, data, covariates, ratios, tolerance)
         given = data | {
             "y": noise(data, ratio, 1, seed)[:, 0] + 0.5 * data["A"] * (1 + ratio) ** 0.5
         }
-        test = numeric.anova(f"y ~ {formula}", given, covariates=covariates)["A"].recommended
+        model, layout, rows, _ = read_model_rows(formula, data, (), False, covariates)
+        kernel = kernel_of(model, layout)
+        test = kernel.recommended["A"]
+        run = test.run(kernel.responses(*summarize(given["y"][:, None], rows.grouping)))
         usual = numeric.fit(
             f"y ~ {formula}", given, covariates=covariates, information="expected"
         ).tests["A"]
-        assert (test.method, test.exact) == (NAME, True)
-        assert test.F**0.5 == pytest.approx(usual.F**0.5, rel=tolerance, abs=tolerance)
-        assert test.df2 == pytest.approx(usual.df2, rel=tolerance)
-        assert test.uncorrected_p == pytest.approx(stats.f.sf(test.F, test.df1, test.df2))
+        assert (test.plan.name, test.exact) == (NAME, True)
+        assert run.F**0.5 == pytest.approx(usual.F**0.5, rel=tolerance, abs=tolerance)
+        assert run.df2 == pytest.approx(usual.df2, rel=tolerance)
 
 
 @pytest.mark.skipif(not CENSUS.exists(), reason="the published data are not beside the checkout")
@@ -119,6 +121,7 @@ def test_published_trials_against_pbkrtest_and_a_separate_prototype(
     """The prototype's figures are each within 2%."""
     test = numeric.anova(formula, CENSUS / f"{file}.csv").terms[0].recommended
     assert test.uncorrected_p == pytest.approx(uncorrected, rel=5e-3)
+    assert test.uncorrected_p == pytest.approx(stats.f.sf(test.F, test.df1, test.df2))
     assert test.p - test.p_error < 1.02 * p and test.p > 0.98 * p
     curve = chosen(formula, CENSUS / f"{file}.csv", term=formula.split()[2]).curve
     assert curve.p(np.array([0.05, 0.001])) == pytest.approx(sizes, rel=0.03)
