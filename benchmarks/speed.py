@@ -1,9 +1,9 @@
-"""exactf beside its peers: the tables of docs/performance.md. Needs the bench extra, and R with
-lmerTest.
+"""exactf beside its peers: the tables of docs/performance.md, and others. Needs the bench extra, and
+R with lmerTest.
 
 A time is the median of up to five runs, each on a model and a layout that no cache has seen, with
 every recommended test read. Imports and the reading of files are left out on both sides, except for
-the command. Peak memory is a whole process's, data included. From the root (about nine minutes):
+the command. Peak memory is a whole process's, data included. From the root (about 20 minutes):
 
     python -m benchmarks.speed --write
 
