@@ -1,5 +1,5 @@
-"""exactf beside its peers: the tables of docs/performance.md, and others. Needs the bench extra, and
-R with lmerTest.
+"""exactf beside its peers: the tables of docs/performance.md, and others. Needs the bench extra,
+and R with lmerTest.
 
 A time is the median of up to five runs, each on a model and a layout that no cache has seen, with
 every recommended test read. Imports and the reading of files are left out on both sides, except for

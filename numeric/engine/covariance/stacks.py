@@ -63,7 +63,7 @@ def times(left: Any, right: Any) -> Any:
     (_, rows, inner), (items, _, columns) = left.shape, right.shape
     if inner == 1:
         return left * right
-    if min(len(left), items) < 500 or rows * inner * columns > 200:
+    if min(len(left), items) < 500 or not 0 < rows * inner * columns <= 200:
         return left @ right
     # NumPy would make a call for each tiny matrix, which slows a fit of many slopes by a quarter.
     if max(rows, inner, columns) == 2:

@@ -6,7 +6,7 @@ import pytest
 from numeric.engine.covariance.stacks import eigh, inverse, times
 
 
-@pytest.mark.parametrize("shape", [(2, 2, 1), (2, 2, 2), (1, 2, 2), (3, 3, 2)])
+@pytest.mark.parametrize("shape", [(2, 2, 1), (2, 2, 2), (1, 2, 2), (3, 3, 2), (1, 0, 1)])
 @pytest.mark.parametrize("unit", [1, 1 + 2j])
 def test_products_of_many_tiny_matrices(shape, unit):
     rng = np.random.default_rng(9)
