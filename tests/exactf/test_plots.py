@@ -146,6 +146,7 @@ def test_importing_the_plots_does_not_import_matplotlib():
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_a_picture_without_pyplot():
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     sources = [

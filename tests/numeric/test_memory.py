@@ -39,6 +39,7 @@ def ours_in_cycles(call):
     return sorted(kind.__name__ for kind in kinds if kind.__module__.startswith("numeric"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [CROSSED, SLOPES])
 @pytest.mark.parametrize(
     "call",

@@ -151,6 +151,7 @@ def test_the_matrices_of_a_formula_get_its_answers(seed):
         )
 
 
+@pytest.mark.slow
 def test_coded_factors_and_slopes_get_the_formulas_answers():
     rng = np.random.default_rng(3)
     unit = np.repeat(np.arange(11), [2, 3, 4, 2, 3, 3, 4, 2, 3, 2, 3])

@@ -37,6 +37,7 @@ def terms(formula, **options):
     return {(frozenset(term.factors), term.random) for term in model.terms}
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(
     st.text(max_size=20) | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join) | mistyped(),

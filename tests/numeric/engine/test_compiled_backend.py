@@ -42,6 +42,7 @@ def test_tables_agree_with_the_dense_computation(seed, factorization):
             assert sum(line.ss for line in result.terms) == pytest.approx(len(y) * y.var())
 
 
+@pytest.mark.slow
 def test_a_large_layout_whose_null_is_written_out():
     """The null of S's test has dense columns, and they are eliminated beside the groupings."""
     rng = np.random.default_rng(0)

@@ -43,6 +43,7 @@ def padded_covariance(test, links, V, variances):
     yield V
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("small", [300, 0], ids=["spectral", "by level"])
 def test_every_exact_test_has_scalar_covariance_under_its_null(small, monkeypatch):
     monkeypatch.setattr(equalizer, "SMALL", small)

@@ -9,6 +9,7 @@ import sympy
 
 import derive
 from tests.derive.rows import agrees_with_rows, at, indicators, sequential, variances_for
+from tests.support import fixed_weights
 
 a, n = sympy.symbols("a n")
 STAGGERED = {(1, 1): 2, (1, 2): 1}
@@ -70,7 +71,8 @@ def test_copies_against_the_rows(model, pattern, places, options):
     point = dict(zip(repeat.values(), (3, 2), strict=False))
     arguments = {"model": model, "layout": pattern, "repeat": repeat, **options}
     table, proof = agrees_with_rows(arguments, forms, parts, point)
-    plain = derive.verify(model, layout=layout, **options)
+    with fixed_weights():  # Whether REML should choose them depends on the number of copies.
+        plain = derive.verify(model, layout=layout, **options)
     assert (proof.identifiable, proof.null_chi_square) == (
         plain.identifiable,
         plain.null_chi_square,

@@ -102,6 +102,7 @@ def test_many_units_keep_their_digits_at_a_distant_zero():
     assert 0 < gaps[1] < 2e-3 and gaps[1] < gaps[0] / 4
 
 
+@pytest.mark.slow
 @fixed_weights()
 def test_crossed_units_at_a_distant_zero_are_right_or_refused():
     near, far = (numeric.anova("y ~ A*x + (x|g) + (1|h)", many_lines(o)) for o in (2020, 1e5))
@@ -110,6 +111,7 @@ def test_crossed_units_at_a_distant_zero_are_right_or_refused():
     assert any("too far from the data" in note and "center(x)" in note for note in far.notes)
 
 
+@pytest.mark.slow
 def test_a_timestamp_costs_a_large_layout_only_the_effects_at_zero():
     model = "y ~ A*x + (1|g)"
     near, far = (numeric.anova(model, many_lines(o), covariates="x") for o in (0, 1e9))

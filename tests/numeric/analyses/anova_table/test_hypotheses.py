@@ -132,6 +132,7 @@ def test_a_term_in_several_strata_is_tested_in_all():
     assert pytest.approx((split["b"].recommended.F + split["a:b"].recommended.F) / 2) == inner.F
 
 
+@pytest.mark.slow
 def test_the_published_factor_models_get_exact_tests():
     """Semi2_2 has one random term twice, and Chem97 may be too large for the exact law. A p that
     is calibrated over three or more variances takes a second, and is left to the benchmarks."""

@@ -59,6 +59,7 @@ def test_within_blocks_the_guaranteed_interval_is_the_classical_one(fixed_part):
         assert tuple(vars(ours.guaranteed).values()) == pytest.approx(ends)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [0, 4])
 def test_guaranteed_intervals_cover(variance):
     layout = {(0, 0): 1, (0, 1): 12, (1, 0): 1, (1, 1): 2, (1, 2): 20}

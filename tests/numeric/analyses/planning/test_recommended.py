@@ -74,6 +74,7 @@ def test_the_power_for_a_slope_is_the_textbooks():
     assert data["y"] == pytest.approx(0.4 * data["x"])
 
 
+@pytest.mark.slow
 def test_random_slopes_are_planned_and_simulated():
     model = "feed*week + (week|plant)"
     plan = {
@@ -121,6 +122,7 @@ UNEVEN = {(a, b): 1 + (a + 2 * b) % 4 for a in range(3) for b in range(4)}
 THREE_WAY = dict.fromkeys(["B", "C", "A:B", "A:C", "B:C", "A:B:C"], 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "plan"),
     [

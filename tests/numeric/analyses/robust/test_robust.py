@@ -147,6 +147,7 @@ def test_the_studys_classical_test_is_type_three():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "classical_above"), [("mixed", 0.5), ("random", 0.12)])
 def test_null_rates_where_the_classical_test_fails(kind, classical_above):
     rates = np.mean(null_p_values(kind, True, True, sets=400) < 0.05, axis=0)

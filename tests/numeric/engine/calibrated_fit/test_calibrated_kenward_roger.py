@@ -143,6 +143,7 @@ def test_the_size_curve_against_direct_simulation():
     assert counts[:, 0].max() > 0.045 * sets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [-0.5, 0.9])
 def test_its_size_with_autoregressive_errors(correlation):
     data, sets = with_dropouts(), 10_000
@@ -154,6 +155,7 @@ def test_its_size_with_autoregressive_errors(correlation):
     assert 0.035 * sets < np.sum(p <= 0.05) <= stats.binom.isf(1e-3, sets, 0.05)
 
 
+@pytest.mark.slow
 def test_its_size_where_the_correlation_matches_a_trace_of_variation_within_units():
     rng, (g, t), sets = np.random.default_rng(0), np.indices((8, 2)).reshape(2, -1), 40_000
     data = {"A": rng.normal(size=8)[g] + 0.01 * rng.normal(size=16), "g": g, "t": t}

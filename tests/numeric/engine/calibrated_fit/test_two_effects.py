@@ -88,6 +88,7 @@ def test_it_finds_what_fixed_weights_miss(arm):
     assert ours > 0.7 and fixed < ours - 0.2
 
 
+@pytest.mark.slow
 def test_the_guaranteed_interval_agrees_with_p(arm):
     data = TRIAL | {"y": noise(TRIAL, ROOTS[1], 1)[:, 0]}
     p = arm[1](data["y"][:, None]).item()

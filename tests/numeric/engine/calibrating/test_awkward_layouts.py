@@ -27,6 +27,7 @@ def prepared(seed, term):
     return lambda y: tests(y).recommended_p[term], draw, [k for k in covariances if k != term]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_VERTEX])
 def test_a_large_effect_is_found_and_the_size_holds(seed, term, p_to_one_percent):
     p, draw, nuisances = prepared(seed, term)
@@ -37,6 +38,7 @@ def test_a_large_effect_is_found_and_the_size_holds(seed, term, p_to_one_percent
     assert max(sizes) <= 0.05 + 4 * (0.05 / SETS) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "term"), [FOLLOWS_A_DENOMINATOR, LACKS_A_VERTEX, RISES_FAR_OUT])
 def test_p_does_not_rise_again_for_a_huge_effect(seed, term):
     p, draw, _ = prepared(seed, term)

@@ -79,6 +79,7 @@ def type_three_tests(seeds):
                     yield case, line, y
 
 
+@pytest.mark.slow
 def test_each_vertex_has_the_nominal_probability():
     checked = 0
     for case, line, _ in type_three_tests(range(25)):
@@ -126,6 +127,7 @@ def test_p_is_the_greatest_probability_at_the_level_where_the_rule_turns():
     )  # the grid's step
 
 
+@pytest.mark.slow
 def test_size_where_nuisance_terms_cross(p_to_one_percent):
     rng = np.random.default_rng(5)
     layout = {cell: int(rng.integers(1, 4)) for cell in product(range(3), repeat=3)}

@@ -288,6 +288,7 @@ def crossed_terms(random):
     return terms, (one, *(Scaled(one, own[:, None]) for own in chosen))
 
 
+@pytest.mark.slow
 def test_every_term_of_random_crossed_models(route):
     """A covariate may belong to the words, or be the sum of two terms."""
     for seed in seeds(14):

@@ -100,6 +100,7 @@ def test_too_many_cells(engine, monkeypatch):
         cells_of(FILAMENTS, engine(filament_columns()))
 
 
+@pytest.mark.slow
 def test_dask_on_a_cluster_of_two_processes():
     frame = far_from_zero(40_000)
     cluster = LocalCluster(
