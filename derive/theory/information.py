@@ -9,7 +9,7 @@ squares would do as well, if it knew the variances. Where that can fall below `E
 - if not, and projecting out random terms loses over half of the information, the calibrated test
   weighs those terms instead.
 
-``benchmarks/information.py`` measures the power behind each threshold.
+``benchmarks/information.py`` measures the power on either side of the thresholds.
 """
 
 from collections.abc import Iterable, Sequence
@@ -46,6 +46,9 @@ _REACH = {1: (120, 1500, 28), 2: (50, 500, 450), 3: (12, 120, 2500)}
 """By the number of coordinates: the greatest q, m and volume of the coordinates' box for which the
 calibrated Kenward-Roger test takes some seconds and under 1 GB."""
 
+_UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
+"""The same, where each unit has two correlated effects."""
+
 
 class _Needs(NamedTuple):
     """The df that Kenward and Roger's test needs at small variances, and at large ones."""
@@ -75,9 +78,6 @@ _DF_ON_RIDGES = 6, 3
 """The df needed at a perfect correlation: where few units then hold the information, and elsewhere.
 With fewer, as when units of very different ages are each followed briefly, Kenward and Roger's size
 has narrow peaks of up to 16%, which a search can miss."""
-
-_UNIT_REACH = {"fixed effects": 24, "units": 1500, "units x fixed effects": 12_000}
-"""The same, where each unit has two correlated effects."""
 
 _WASTEFUL = "weights that the layout fixes would leave over a tenth of the information unused"
 
@@ -302,7 +302,7 @@ def _calibrated_units(
         kept = model.q / np.trace(np.linalg.solve(best, own), axis1=1, axis2=2).max()
     if kept >= EFFICIENT or model.within_df < 2:
         return None
-    df = model.estimated_df(settings[::3])
+    df = model.estimated_df(settings[::3])  # Uncorrelated; both are 0 in the first, 1 in the fifth.
     if not (_DF_FOR_TWO_EFFECTS if kept < _BLIND else _DF).met(df[[0, 4]], df):
         return None
     ridges = model.ridges
