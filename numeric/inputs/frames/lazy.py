@@ -35,7 +35,7 @@ def _computing(origin: str, is_duckdb: bool) -> Iterator[None]:
 
 def _explained(error: BaseException, origin: str) -> ExactfError:
     cause = first_line(error)
-    if "maximum length reached" in cause:
+    if "maximum length reached" in cause or "bigidx" in cause:
         return LimitError(
             f"There are over {2**32 - 1:,} rows in {origin}, the most that Polars' usual build can "
             'count. Run pip install "polars[rt64]", or pass the data as a DuckDB relation.'
