@@ -100,15 +100,15 @@ def check_calibrated_fit(test, plan, null):
     backend, model = test.backend, test.statistic.model
     used = [form for form in test.forms[:2] if backend.rank(form)]
     contrasts = null.average @ np.hstack(list(map(backend.contrasts, used)))
+    family, plain = model.matrices, not backend.design.model.errors.has_parameters
+    if plain:  # The other error contrasts must be independent of those, with the error's variance.
+        contrasts = np.hstack([contrasts, null.contrasts(backend, test.forms.rest, "Residual")])
+        rest = np.eye(round(model.n - model.m))
+        family = np.array([block_diag(own, rest * (k == 0)) for k, own in enumerate(family)])
     covariance = null.covariance(contrasts)
-    phi = np.linalg.lstsq(model.matrices.reshape(len(model.matrices), -1).T, covariance.ravel())[0]
-    assert_close(covariance, np.tensordot(phi, model.matrices, 1))
-    if not backend.design.model.errors.has_parameters:
-        assert phi.min() > -TOLERANCE * phi.max()
-        whole = null.covariance(
-            np.hstack([contrasts, null.contrasts(backend, test.forms.rest, "Residual")])
-        )
-        assert_close(whole, block_diag(covariance, phi[0] * np.eye(round(model.n - model.m))))
+    phi = np.linalg.lstsq(family.reshape(len(family), -1).T, covariance.ravel())[0]
+    assert_close(covariance, np.tensordot(phi, family, 1))
+    assert not plain or phi.min() > -TOLERANCE * phi.max()
 
 
 def check_calibrated_units(test, plan, null):
