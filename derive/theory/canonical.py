@@ -189,10 +189,11 @@ class CanonicalModel:
         split, total = len(self.errors.ranges), sum(self.ranges)
         bounds = [(-total, total)] * split
         for own in self.random:
+            basis = _range(own) if len(self.random) > 1 else own
             coarser = (
                 span
                 for other, span in zip(self.random, self.ranges[split:], strict=True)
-                if other is not own and _lies_within(other, own)
+                if other is not own and _lies_within(other, basis)
             )
             bounds.append((0.0, max(total - sum(coarser), *self.ranges)))
         return bounds
@@ -205,9 +206,13 @@ def _eigenvalues(matrix: Floats, q: int) -> Floats:
     return values[values > _ROUNDING]
 
 
-def _lies_within(covariance: Floats, other: Floats) -> bool:
-    values, vectors = np.linalg.eigh(other)
-    basis = vectors[:, values > _ROUNDING]
+def _range(covariance: Floats) -> Floats:
+    """Return orthonormal columns that span it."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors[:, values > _ROUNDING]
+
+
+def _lies_within(covariance: Floats, basis: Floats) -> bool:
     return bool(np.sum(basis * (covariance @ basis)) > (1 - 1e-9) * covariance.trace())
 
 

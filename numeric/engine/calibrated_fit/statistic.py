@@ -154,7 +154,7 @@ def _refined(grid: Grid, criteria: Floats, best: Nodes) -> Floats:
     strides = 3 ** np.arange(size)[::-1]
     for _ in range(5):
         table = values
-        for positions in point.T:  # Each pass differentiates the first axis, and shifts it last.
+        for positions in point.T:  # Each pass differentiates the first axis, and moves it last.
             table = (_lagrange(positions, _SEARCHED, 2) @ table.reshape(count, _SEARCHED, -1)).mT
         table = table.reshape(count, -1)
         gradient, hessian = table[:, strides], table[:, strides[:, None] + strides]

@@ -14,7 +14,7 @@ it changes no decision, and below the floor only the fallback can reject.
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,8 +36,10 @@ from numeric.engine.responses import Responses
 from numeric.memo import remembered
 from numeric.progress import working
 
+_Statistic = TypeVar("_Statistic", Statistic, UnitStatistic)
 
-class CalibratedKenwardRoger(TermTest):
+
+class CalibratedKenwardRoger(TermTest, Generic[_Statistic]):
     """A subclass says how the data sets are fitted, and how ``M`` is found."""
 
     undefined = "the model fits these data all but exactly, which leaves no error to test against"
@@ -54,19 +56,23 @@ class CalibratedKenwardRoger(TermTest):
     def forms(self) -> CanonicalForms:
         return canonical_forms(self.backend.forms, *self._hypothesis)
 
+    @property
     @abstractmethod
-    def _fits(self, responses: Responses, mix: Floats | None = None) -> Fits:
-        """Return each response's fit, for the test of ``z`` or of the one contrast ``mix @ z``."""
+    def statistic(self) -> _Statistic: ...
 
     @abstractmethod
-    def _curve(self, mix: Floats | None = None) -> SizeCurve:
-        """Return the size curve of that test."""
+    def _fits(self, statistic: _Statistic, responses: Responses) -> Fits:
+        """Return each response's fit, by this test's statistic or by that of one contrast."""
+
+    @abstractmethod
+    def _curve(self, statistic: _Statistic, mix: Floats | None = None) -> SizeCurve:
+        """Return the statistic's size curve. With a `mix`, it tests the contrast ``mix @ z``."""
 
     @property
     @remembered
     def curve(self) -> SizeCurve:
         with working("Calibrating"):
-            return self._curve()
+            return self._curve(self.statistic)
 
     def _contrasts(self, expr: Any, responses: Responses) -> Floats:
         form = self.backend.evaluate(expr)
@@ -79,7 +85,7 @@ class CalibratedKenwardRoger(TermTest):
 
     def run(self, responses: Responses) -> Run:
         """The statistics are the fallback's run."""
-        fits = self._fits(responses)
+        fits = self._fits(self.statistic, responses)
         run = Run.of(fits.F(self._contrasts(self.forms.z, responses)), self.plan.df1, fits.df)
         if self.fallback is None:
             return run
@@ -109,11 +115,12 @@ class CalibratedKenwardRoger(TermTest):
         """
         length, z = float(np.linalg.norm(mix)), self._contrasts(self.forms.z, responses)
         if self.plan.df1 == 1:
-            mix, length, fits, curve = np.ones(1), float(mix[0]), self._fits(responses), self.curve
+            mix, length, statistic, curve = np.ones(1), float(mix[0]), self.statistic, self.curve
         else:
             mix = mix / length
-            fits, curve = self._fits(responses, mix), self._curve(mix)
-        slope, offset, df = (value.item() for value in fits)
+            statistic = type(self.statistic)(self.statistic.model.along(mix))
+            curve = self._curve(statistic, mix)
+        slope, offset, df = (value.item() for value in self._fits(statistic, responses))
         critical = (
             -special.stdtrit(df, curve.level(alpha) / 2) if alpha >= curve.upper[-1] else np.inf
         )
@@ -149,7 +156,7 @@ class CalibratedKenwardRoger(TermTest):
         return [*self.plan.components, *self.backend.design.error_weights]
 
 
-class CalibratedCanonical(CalibratedKenwardRoger):
+class CalibratedCanonical(CalibratedKenwardRoger[Statistic]):
     """With up to three ratios of variances, or a correlation of the errors for one of them."""
 
     @property
@@ -157,24 +164,20 @@ class CalibratedCanonical(CalibratedKenwardRoger):
     def statistic(self) -> Statistic:
         return Statistic(canonical_model(self.backend, *self._hypothesis))
 
-    def _along(self, mix: Floats | None) -> Statistic:
-        return self.statistic if mix is None else Statistic(self.statistic.model.along(mix))
-
-    def _fits(self, responses: Responses, mix: Floats | None = None) -> Fits:
+    def _fits(self, statistic: Statistic, responses: Responses) -> Fits:
         r = self._contrasts(self.forms.r, responses)
         rest = responses.sum_of_squares(self.backend.evaluate(self.forms.rest))
         sums = [rest + responses.within_of(name) for name in self.backend.forms.error_variances]
         residuals = Residuals(r, np.array(sums)[: len(self.statistic.model.errors.df)])
         spread = responses.cleared(np.square(r).sum(axis=0)) + residuals.sums.sum(axis=0)
-        return self._along(mix).all_fits(residuals, spread > 0)
+        return statistic.all_fits(residuals, spread > 0)
 
-    def _curve(self, mix: Floats | None = None) -> SizeCurve:
+    def _curve(self, statistic: Statistic, mix: Floats | None = None) -> SizeCurve:
         """A contrast's curve is kept for others with its distribution.
 
         With one variance ratio, all contrasts have the same ``V_rr`` up to a scale. The eigenvalues
         of the joint ``V`` and that scale then fix the rest, up to a rotation of ``r``.
         """
-        statistic = self._along(mix)
         if mix is None:
             return size_curve(statistic)
         model, key = statistic.model, mix
@@ -195,7 +198,7 @@ class CalibratedCanonical(CalibratedKenwardRoger):
         return columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ covariance(columns))).T
 
 
-class CalibratedUnits(CalibratedKenwardRoger):
+class CalibratedUnits(CalibratedKenwardRoger[UnitStatistic]):
     """With two correlated effects in each unit, as in ``(x|g)``."""
 
     @property
@@ -203,13 +206,10 @@ class CalibratedUnits(CalibratedKenwardRoger):
     def statistic(self) -> UnitStatistic:
         return UnitStatistic(unit_model(self.backend, *self._hypothesis[:2]))
 
-    def _along(self, mix: Floats | None) -> UnitStatistic:
-        return self.statistic if mix is None else UnitStatistic(self.statistic.model.along(mix))
-
-    def _fits(self, responses: Responses, mix: Floats | None = None) -> Fits:
+    def _fits(self, statistic: UnitStatistic, responses: Responses) -> Fits:
         whitened = np.sqrt(self.backend.design.layout.precisions)[:, None] * responses.means
         residuals = self.statistic.model.reduced(whitened, responses.within)
-        return self._along(mix).all_fits(residuals, residuals.sums > responses.floor)
+        return statistic.all_fits(residuals, residuals.sums > responses.floor)
 
-    def _curve(self, mix: Floats | None = None) -> SizeCurve:
-        return unit_size_curve(self._along(mix))
+    def _curve(self, statistic: UnitStatistic, mix: Floats | None = None) -> SizeCurve:
+        return unit_size_curve(statistic)
