@@ -42,6 +42,13 @@ class Arrangement:
         )
 
     @property
+    def is_tiny(self) -> bool:
+        """Whether a solution of the equations costs only its calls, and no arithmetic to speak of.
+        They are then solved to the last digit."""
+        rows, width = self.columns.shape
+        return bool(rows * max(width, 4) <= 20_000 and width <= 64)
+
+    @property
     def is_costly(self) -> bool:
         """Whether one solution of the equations takes more than a few milliseconds."""
         rows, width = self.columns.shape

@@ -2,8 +2,8 @@
 
 With ``V_k`` now the derivative of V in parameter k, ``tr(P V_k P V_l)`` is minus the derivative of
 ``tr(P V_k)`` along ``V_l``. A complex step gives a derivative to full precision, as it takes no
-difference. Large equations take a real step of a millionth instead, which costs a tenth as much
-and gives about six figures.
+difference. All but tiny equations take a real step of a millionth instead, which costs a third to a
+tenth as much and gives about six figures.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from numeric.arrays import Floats
-from numeric.engine.covariance import plan
 from numeric.engine.covariance.arrangement import Arrangement
 from numeric.engine.covariance.equations import Equations
-
-_FEW_CELLS = 5_000
-"""Up to here, and with few columns, complex arithmetic costs no more than real."""
 
 _WIDE_RATIO = 1e4
 """Beyond this ratio of variances, rounding would show in a difference."""
@@ -35,9 +31,7 @@ class Derivatives(NamedTuple):
 def derivatives(equations: Equations, theta: Floats) -> Derivatives:
     """Return the derivatives at `theta`, where the `equations` have been factored."""
     arrangement, model, phi = equations.arrangement, equations.model, equations.phi
-    rows, width = arrangement.columns.shape
-    small = width <= plan.FEW_COLUMNS and rows <= _FEW_CELLS
-    if small or model.variance_ratio(theta) > _WIDE_RATIO:
+    if arrangement.is_tiny or model.variance_ratio(theta) > _WIDE_RATIO:
         return by_complex_steps(arrangement, theta)
     jacobian, covariance = model.jacobian(theta), _fixed_covariance(equations)
     traces, steps = equations.traces @ jacobian, 1e-6 * _natural_steps(equations, theta)

@@ -68,7 +68,7 @@ def choose_plan(model: CovarianceModel, absorb_fixed: bool) -> Plan:
         )
 
     plans = [_plan(model, groupings[i:], strata, top) for top in tops for i in range(starts)]
-    plan = min(plans, key=width)
+    plan = min(plans, key=lambda plan: (width(plan), _slotted_links(plan)))
     if width(plan) > MAX_COLUMNS:
         raise LimitError(
             f"Beside its largest nested terms, the model has {width(plan):,} effects; REML, "
@@ -76,6 +76,15 @@ def choose_plan(model: CovarianceModel, absorb_fixed: bool) -> Plan:
             "or, for variance components, use method='anova'."
         )
     return plan
+
+
+def _slotted_links(plan: Plan) -> int:
+    """Return the length of a chain that absorbs finer strata in slots, and 0 for any other.
+
+    Every link below the slots carries them, and only the first is regressed once for all.
+    """
+    is_slotted = any(s.grouping.size > own.size for own, strata in plan.chain for s in strata)
+    return len(plan.chain) * is_slotted
 
 
 def _plan(

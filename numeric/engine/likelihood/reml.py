@@ -23,11 +23,11 @@ from numeric.progress import working
 MAX_STEPS = 100
 """A regular fit takes about ten. One that needs more than this is reported as not converged."""
 
-_CONVERGED = 1e-16
+_CONVERGED = 1e-13
 """The Newton decrement at which to stop: the squared distance left, in standard errors."""
 
-_CONVERGED_IF_COSTLY = 1e-13
-"""Large equations stop a step sooner, within a millionth of a standard error."""
+_CONVERGED_IF_TINY = 1e-16
+"""Tiny equations take one more step, as it costs next to nothing."""
 
 _ROUNDING = 1e-6
 """Below this, a Newton decrement that has stopped shrinking is rounding error."""
@@ -200,7 +200,7 @@ def _is_regular(arrangement: Arrangement) -> bool:
 
 def _climb(point: Point, maxima: list[Point]) -> tuple[Point, bool] | None:
     """Return a maximum, and whether it was reached; None if the path leads to one already found."""
-    enough = _CONVERGED_IF_COSTLY if point.problem.arrangement.is_costly else _CONVERGED
+    enough = _CONVERGED_IF_TINY if point.problem.arrangement.is_tiny else _CONVERGED
     before, slow = np.inf, False
     for _ in range(MAX_STEPS):
         target = point.target(point.frame.scoring)
