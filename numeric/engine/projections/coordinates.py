@@ -34,6 +34,7 @@ from numeric.engine.projections.products import (
     against,
     column_norms,
     dense,
+    is_thin,
     side_by_side,
     through,
     times,
@@ -142,7 +143,18 @@ class Coordinates:
             images = (sign * dense(through([own.T, own], vectors)) for sign, (own,) in pieces)
             return reduce(np.add, images)
 
-        return range_of(project, self.space.rank, rank)
+        def whole() -> Floats:
+            from scipy.linalg.blas import dsyrk
+
+            total = sparse.csr_array((self.space.rank,) * 2)
+            thin = (sign * own @ own.T for sign, (own,) in pieces if is_thin(own, own.T))
+            upper = dense(sum(thin, total))
+            for sign, (own,) in pieces:
+                if not is_thin(own, own.T):
+                    upper = dsyrk(sign, dense(own).T, 1, upper.T, 1, lower=True, overwrite_c=True).T
+            return upper
+
+        return range_of(project, self.space.rank, rank, whole)
 
 
 def _is_sparse(factors: Sequence[Matrix]) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from operator import methodcaller
 
 import numpy as np
@@ -13,7 +13,7 @@ from numeric.engine.projections.contrasts import Contrasts, covariance_of, weigh
 from numeric.engine.projections.coordinates import Coordinates
 from numeric.engine.projections.dense import probe_count, range_of, squared_norms
 from numeric.engine.projections.pieces import arranged
-from numeric.engine.projections.products import Product, dense, times
+from numeric.engine.projections.products import Product, dense, signed, times
 from numeric.engine.projections.subspaces import NARROW, DenseSpace, Piece, Subspace
 from numeric.engine.projections.traces import Moments
 
@@ -134,5 +134,5 @@ def joint_covariance(forms: Sequence[Form], covariance: Covariance) -> Floats:
     basis, joint = np.hstack([form._ambient_basis for form in forms]), []
     for sign, total in ambient.totals(covariance):
         totals = basis if total is None else times(total, basis)
-        joint.append(sign * times(totals.T, totals))
-    return np.sum(joint, axis=0)
+        joint.append(signed(sign, times(totals.T, totals)))
+    return reduce(np.add, joint)

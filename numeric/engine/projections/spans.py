@@ -25,7 +25,7 @@ from numeric.engine.projections.columns import (
     width,
     without,
 )
-from numeric.engine.projections.dense import orthonormal, squared_norms, svd
+from numeric.engine.projections.dense import orthonormal, spanning, squared_norms
 from numeric.engine.projections.elimination import Eliminations, orthonormal_slopes, recode
 from numeric.engine.projections.simplification import simplify
 from numeric.engine.projections.subspaces import Combined, DenseSpace, GroupSpace, Subspace
@@ -60,9 +60,8 @@ class ColumnSpace(Combined):
             if eliminated.missed.size:
                 rest.append(eliminated.missed / root[:, None])
         if rest:
-            basis, sines, _ = svd(Combined(spaces).reject(unit_blocks(rest, root)))
-            basis = basis[:, sines > RANK_TOLERANCE]
-            if np.any((sines > RANK_TOLERANCE) & (sines < 1e-3)):  # Rounding was magnified.
+            basis, sines = spanning(Combined(spaces).reject(unit_blocks(rest, root)))
+            if np.any(sines < 1e-3):  # Rounding was magnified.
                 basis = orthonormal(Combined(spaces).reject(basis), basis.shape[1])
             spaces.append(DenseSpace(basis))
         super().__init__(spaces)
