@@ -15,7 +15,7 @@ of the errors' variances.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -94,11 +94,20 @@ class CorrelatedErrors(Errors):
 
 @dataclass(frozen=True, eq=False)
 class CanonicalModel:
-    """`random` holds each random term's ``V_k``, scaled to a largest eigenvalue of 1."""
+    """`random` holds each random term's ``V_k``, scaled to a largest eigenvalue of 1, and `spectra`
+    their eigenvalues."""
 
     q: int
     errors: Errors
     random: tuple[Floats, ...]
+    spectra: tuple[Floats, ...]
+
+    @classmethod
+    def scaled(cls, q: int, errors: Errors, covariances: Sequence[Floats]) -> "CanonicalModel":
+        """Return the model whose random terms have these covariances, on any scales."""
+        spectra = list(map(np.linalg.eigvalsh, covariances))
+        random = (own / values[-1] for own, values in zip(covariances, spectra, strict=True))
+        return cls(q, errors, tuple(random), tuple(values / values[-1] for values in spectra))
 
     @property
     def m(self) -> int:
@@ -143,8 +152,7 @@ class CanonicalModel:
         turn = np.zeros((1 + self.m, self.q + self.m))
         turn[0, : self.q], turn[1:, self.q :] = direction, np.eye(self.m)
         errors = replace(self.errors, matrices=turn @ self.errors.matrices @ turn.T)
-        random = (turn @ own @ turn.T for own in self.random)
-        return CanonicalModel(1, errors, tuple(own / np.linalg.eigvalsh(own)[-1] for own in random))
+        return CanonicalModel.scaled(1, errors, [turn @ own @ turn.T for own in self.random])
 
     def estimated_df(self, coordinates: Sequence[float]) -> float:
         """Return the df with which REML estimates ``C``: Satterthwaite's, as a harmonic mean over
@@ -172,7 +180,7 @@ class CanonicalModel:
     @cached_property
     def eigenvalues(self) -> list[Floats]:
         """Each random term's that are not zero."""
-        return [_eigenvalues(own, self.q) for own in self.random]
+        return [*map(partial(_eigenvalues, self.q), self.random, self.spectra)]
 
     @cached_property
     def ranges(self) -> list[float]:
@@ -198,11 +206,17 @@ class CanonicalModel:
             bounds.append((0.0, max(total - sum(coarser), *self.ranges)))
         return bounds
 
+    def is_within(self, volume: float) -> bool:
+        """Whether the box of the `bounds` has at most this volume. Most often a larger one does."""
+        larger = 2 ** len(self.errors.ranges) * sum(self.ranges) ** len(self.ranges)
+        return larger <= volume or bool(np.prod(np.diff(self.bounds)) <= volume)
 
-def _eigenvalues(matrix: Floats, q: int) -> Floats:
+
+def _eigenvalues(q: int, matrix: Floats, spectrum: Floats | None = None) -> Floats:
     """Return those that are not zero: in ``(z, r)``, then in ``r`` alone. A covariate with a trace
     of variation within units makes one of them tiny, and the law then changes very far out."""
-    values = np.append(np.linalg.eigvalsh(matrix), np.linalg.eigvalsh(matrix[q:, q:]))
+    joint = np.linalg.eigvalsh(matrix) if spectrum is None else spectrum
+    values = np.append(joint, np.linalg.eigvalsh(matrix[q:, q:])).astype(float)
     return values[values > _ROUNDING]
 
 
@@ -237,19 +251,18 @@ def canonical_model(
 ) -> CanonicalModel:
     """Return the model for that test. The first of the `kept` terms gets the last coordinate."""
     z, r, rest = canonical_forms(backend.forms, term, null, kept)
-    covariances = (backend.joint_covariance([z, r], other.name) for other in kept[::-1])
-    random = tuple(own / np.linalg.eigvalsh(own)[-1] for own in covariances)
+    random = [backend.joint_covariance([z, r], other.name) for other in kept[::-1]]
     q, design = int(backend.rank(z)), backend.numeric_design
     if design and design.model.errors.has_parameters:
         columns = np.hstack([backend.contrasts(form) for form in (z, r) if backend.rank(form)])
         whitened = columns / np.sqrt(design.layout.precisions.astype(float))[:, None]
         if design.model.errors.correlation:
-            return CanonicalModel(q, _correlated_errors(design, whitened, q), random)
+            return CanonicalModel.scaled(q, _correlated_errors(design, whitened, q), random)
         lines = backend.forms.error_lines.items()
         least = min(backend.rank(form) + backend.within_df_of(name) for name, form in lines)
-        return CanonicalModel(q, _group_errors(design, whitened, q, float(least)), random)
+        return CanonicalModel.scaled(q, _group_errors(design, whitened, q, float(least)), random)
     df = float(backend.rank(rest) + backend.within_df)
-    return CanonicalModel(
+    return CanonicalModel.scaled(
         q, Errors(np.eye(q + int(backend.rank(r)))[None], np.array([df]), df), random
     )
 
@@ -258,7 +271,7 @@ def _group_errors(design: Design, contrasts: Floats, q: int, least_df: float) ->
     groups = list(design.error_groups.values())
     matrices = np.array([contrasts[cells].T @ contrasts[cells] for cells in groups])
     df = np.array([(design.layout.counts[cells] - 1.0).sum() for cells in groups], dtype=float)
-    span = float(np.log(_DOMINANT / min(_eigenvalues(own, q).min(initial=1) for own in matrices)))
+    span = float(np.log(_DOMINANT / min(_eigenvalues(q, own).min(initial=1) for own in matrices)))
     return Errors(matrices, df, least_df, (span,) * (len(groups) - 1))
 
 
@@ -274,7 +287,7 @@ def _correlated_errors(design: Design, contrasts: Floats, q: int) -> CorrelatedE
     matrices = [contrasts.T @ contrasts, *(contrasts.T @ (apart == k) @ contrasts for k in lags)]
     functions, least = lambdify_covariance(structure.covariance), -1 if by_lag else -1 / (size - 1)
     ends = (np.append(1, functions.value(1.0, 1.0, rho, lags) + 0 * lags) for rho in (least, 1))
-    smallest = min(_eigenvalues(np.tensordot(phi, matrices, 1), q).min(initial=1) for phi in ends)
+    smallest = min(_eigenvalues(q, np.tensordot(phi, matrices, 1)).min(initial=1) for phi in ends)
     return CorrelatedErrors(
         np.array(matrices),
         np.zeros(0),

@@ -210,7 +210,7 @@ class _Hypothesis:
         if not all(backend.sees_one_effect([z, r], own, self.term) for own in model.correlated):
             return None
         found = canonical_model(backend, self.term, self.null, self.random)
-        return found if np.prod(np.diff(found.bounds)) <= most_volume else None
+        return found if found.is_within(most_volume) else None
 
 
 def _error_coordinates(backend: Backend) -> int | None:
@@ -257,14 +257,14 @@ def _least_efficiency(model: CanonicalModel) -> float:
 def _calibrated_fit(whole: _Hypothesis, plan: Plan, needs: _Needs = _DF) -> Plan | None:
     """Return the plan of the calibrated Kenward-Roger test, if it is within reach. It costs far
     less with two coordinates than with three, which is worth a further loss of a few percent."""
-    hypothesis = whole.trimmed(_HARMLESS)
-    model = hypothesis.canonical() if len(hypothesis.random) < 3 else None
-    if model is None or not _has_enough_df(model, needs):
-        hypothesis = whole.trimmed(EFFICIENT)
-        model = hypothesis.canonical()
-    if model is None or not _has_enough_df(model, needs):
-        return None
-    return _refitting(plan, "calibrated kenward-roger", hypothesis)
+    tried = None
+    for least in (_HARMLESS, EFFICIENT):
+        hypothesis = whole.trimmed(least)
+        if hypothesis != tried and (least == EFFICIENT or len(hypothesis.random) < 3):
+            tried, model = hypothesis, hypothesis.canonical()
+            if model and _has_enough_df(model, needs):
+                return _refitting(plan, "calibrated kenward-roger", hypothesis)
+    return None
 
 
 def _calibrated_units(
