@@ -11,7 +11,7 @@ digits of both tails.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,11 +26,21 @@ LogMGF: TypeAlias = Callable[[NDArray[np.intp], NDArray[Any]], NDArray[Any]]
 CERTAIN = 1e3
 """The score of a probability of 0, and less that of a probability of 1."""
 
-_PATHS = ((0.6, 0.15), (0.6, 0.08), (-0.3, 0.06), (0.1, 0.02), (0.0, 0.002))
-"""The bend and the step of each path to try. The first serves one df in its farthest tail."""
-_HALVED = 5e-5
-"""How far the rule on half the nodes may differ. The error of the whole is about its square."""
-_NEGLIGIBLE = 1e-10
+
+class _Path(NamedTuple):
+    """The trapezoid rule on half the nodes may differ by `halved`; the error of the whole is about
+    its square. The path ends where the integrand is `negligible`."""
+
+    bend: float
+    step: float
+    halved: float = 5e-5
+    negligible: float = 1e-10
+
+
+_PATHS = [*map(_Path, (0.6, 0.6, -0.3, 0.1, 0.0), (0.15, 0.08, 0.06, 0.02, 0.002))]
+"""They are tried in turn. The first serves one df in its farthest tail."""
+_ROUGH = _Path(0.6, 0.3, 1e-2, 1e-7)
+"""It gives five figures, from a third of the nodes."""
 _STRETCH, _FARTHEST = 2.2, 80.0
 """A bell ends within the first of these lengths of path. A power takes two or three."""
 _ENDLESS = 1e9
@@ -39,8 +49,10 @@ _ENTRIES = 2**16
 _INACCURATE = "A tail probability could not be found to full accuracy."
 
 
-def positive_score(weights: Floats, df: Floats) -> Floats:
+def positive_score(weights: Floats, df: Floats, rough: bool = False) -> Floats:
     """Return the upper normal quantile of ``P(sum w chi2(df) > 0)`` for each row of weights.
+
+    It has eight figures, or five if it may be `rough`.
 
     >>> score = positive_score(np.array([[1 / 2, -3 / 4]]), np.array([2, 4]))  # P(F(2, 4) > 3)
     >>> round(float(special.ndtr(-score[0])), 7)
@@ -54,7 +66,7 @@ def positive_score(weights: Floats, df: Floats) -> Floats:
             return chi_square_log_mgf(rates[rows], orders[rows], s)
 
         peak = -(orders * np.log1p(-saddle[:, None] * rates)).sum(axis=1) - np.log(saddle)
-        scores[sums.rows] = tail_score(log_mgf, saddle, peak, sums.half_width, sums.side)
+        scores[sums.rows] = tail_score(log_mgf, saddle, peak, sums.half_width, sums.side, rough)
     return sums.signs * scores
 
 
@@ -157,21 +169,27 @@ def chi_square_log_mgf(rates: Floats, orders: Floats, s: NDArray[Any]) -> NDArra
 
 
 def tail_score(
-    log_mgf: LogMGF, saddle: Floats, peak: Floats, half_width: Floats, side: Floats
+    log_mgf: LogMGF,
+    saddle: Floats,
+    peak: Floats,
+    half_width: Floats,
+    side: Floats,
+    rough: bool = False,
 ) -> Floats:
     """The score of each sum's probability of being positive, from its moment generating function.
 
     `peak` is ``log(M(s) / s)`` at `saddle`. `half_width` is about that of the peak, and at most the
     distance to a singularity. `side` bends the first path: from -1 for left to 1 for right.
     """
-    rows, areas, length = np.arange(len(saddle)), np.empty(len(saddle)), _STRETCH
-    for bend, step in _PATHS:
+    rows, areas = np.arange(len(saddle)), np.empty(len(saddle))
+    length = 2 * _STRETCH if rough else _STRETCH
+    for path in [_ROUGH] * rough + _PATHS:
         whole, halved, length = _trapezoid(
-            log_mgf, rows, saddle, half_width, bend * side, peak, step, min(length, 3 * _STRETCH)
+            log_mgf, rows, saddle, half_width, side, peak, path, min(length, 3 * _STRETCH)
         )
         areas[rows] = whole
         # On a path that climbs far above the peak, the two rules can agree by chance.
-        settled = (np.abs(whole - halved) <= _HALVED * whole) & (whole > 0) & (whole < 1e4)
+        settled = (np.abs(whole - halved) <= path.halved * whole) & (whole > 0) & (whole < 1e4)
         rows = rows[~settled]
         if not len(rows):
             log_tail = np.minimum(peak + np.log(areas * half_width / np.pi), -1e-300)
@@ -184,13 +202,14 @@ def _trapezoid(
     rows: NDArray[np.intp],
     saddle: Floats,
     half_width: Floats,
-    bend: Floats,
+    side: Floats,
     peak: Floats,
-    step: float,
+    path: _Path,
     length: float,
 ) -> tuple[Floats, Floats, float]:
     """Return the trapezoid rule on all nodes and on every other one, and the last ``u`` used. The
     path is ``bend (cosh u - 1) + i sinh u``, and its first stretch has this `length`."""
+    bend, step = path.bend * side, path.step
     whole, halved = np.full(len(rows), 0.5), np.full(len(rows), 0.5)
     going, done, count = np.arange(len(rows)), 0, 2 * round(length / 2 / step)
     while len(going) and done * step < _FARTHEST:
@@ -201,7 +220,7 @@ def _trapezoid(
         exponent.real = np.minimum(exponent.real, 100)
         terms = np.exp(exponent) * (bent * sinh + 1j * cosh) / s
         # The path may stop where the integrand is negligible, even if it would rise again.
-        ended = np.logical_or.accumulate(np.abs(terms) < _NEGLIGIBLE, axis=1)
+        ended = np.logical_or.accumulate(np.abs(terms) < path.negligible, axis=1)
         values = np.where(ended, 0, terms.imag)
         whole[going] += values.sum(axis=1)
         halved[going] += values[:, 1::2].sum(axis=1)

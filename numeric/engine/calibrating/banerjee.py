@@ -15,7 +15,6 @@ from scipy import special
 from numeric.arrays import Floats
 from numeric.engine.calibrating.rule import Rule
 from numeric.engine.calibrating.spectral_law import ChiSquareLaw
-from numeric.engine.calibrating.squares import Squares
 
 _LEVEL, _MOST_EXCESS = 0.001, 3.0
 """Banerjee weights are taken if the vertices' multipliers at this nominal level give the event a
@@ -28,7 +27,7 @@ variance, the vertices are kept without that check, which saves a search."""
 
 def banerjee_weights(law: ChiSquareLaw) -> Floats | None:
     """Return the weights with the lowest threshold at 5%, or None where the vertices serve."""
-    if not _is_suspect(law.squares) or Rule(law, law).excess(_LEVEL) <= _MOST_EXCESS:
+    if not _is_suspect(law) or Rule(law, law).excess(_LEVEL) <= _MOST_EXCESS:
         return None
     from scipy.optimize import linprog
 
@@ -39,14 +38,15 @@ def banerjee_weights(law: ChiSquareLaw) -> Floats | None:
     return found.x if found.success else None
 
 
-def _is_suspect(squares: Squares) -> bool:
+def _is_suspect(law: ChiSquareLaw) -> bool:
     """Whether a variance has no mean square, or the numerator is correlated with one's own."""
+    squares = law.squares
     if len(squares.vertices) < len(squares.components):
         return True
     if not squares.general:
         return False
     lines = squares.lines[:, : len(squares.general)]
-    moments = np.einsum("ai,ijkk,bj->kab", lines, squares.products, lines)
+    moments = np.einsum("ai,ijkk,bj->kab", lines, law.products, lines)
     pairs = list(enumerate(squares.vertices, start=1))
     # The errors of one group may be shared by the numerator and any of the denominators.
     groups = [

@@ -9,7 +9,7 @@ from derive.errors import LimitError
 from derive.model.terms import RESIDUAL
 from numeric.arrays import Floats
 from numeric.engine.calibrating.banerjee import banerjee_weights
-from numeric.engine.calibrating.nested_law import nested_law
+from numeric.engine.calibrating.nested_law import NestedLaw, determinant_of
 from numeric.engine.calibrating.rule import Rule
 from numeric.engine.calibrating.spectral_law import (
     SHORT,
@@ -22,6 +22,7 @@ from numeric.engine.calibrating.squares import FEW_CONTRASTS, Squares
 from numeric.engine.centring import far_slopes
 from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import Form
+from numeric.engine.projections.trees.determinant import Determinant
 from numeric.engine.unit_sizes import typical
 
 _MOST_CANCELLATION = 4e6
@@ -68,17 +69,23 @@ class Calibration:
         )
 
     @cached_property
-    def law(self) -> Law:
-        """The law that gives p: the cheapest exact one, or else the large-sample law."""
+    def _determinant(self) -> Determinant | None:
+        """That of the nested law, where it is the cheapest exact one."""
         squares, order = self.squares, self.squares.order
         if not squares.fits(squares.general):
             # Nanoseconds for one probability. A p takes twenty with two variances, more with more.
             budget = (6e7 + 1e4 * self.backend.design.layout.size) / len(self.components)
-            return nested_law(self.approximation, budget) or self.approximation
-        if order <= FEW_CONTRASTS:
-            return SpectralLaw(squares)
+            return determinant_of(squares, budget)
         eigenproblem = order**3 / 6 + 100 * order**2
-        return nested_law(self.approximation, eigenproblem) or SpectralLaw(squares)
+        return determinant_of(squares, eigenproblem) if order > FEW_CONTRASTS else None
+
+    @cached_property
+    def law(self) -> Law:
+        """The law that gives p: the cheapest exact one, or else the large-sample law."""
+        if self._determinant:
+            return NestedLaw(self.approximation, self._determinant)
+        squares = self.squares
+        return SpectralLaw(squares) if squares.fits(squares.general) else self.approximation
 
     @cached_property
     def approximation(self) -> ChiSquareLaw:
@@ -86,12 +93,13 @@ class Calibration:
         if self.loses_digits:
             raise LimitError("A covariate is too far from zero to calibrate a test. Centre it.")
         squares = self.squares
-        exact = squares.order <= FEW_CONTRASTS and squares.fits(squares.general)
+        written_out = squares.fits(squares.general) and not self._determinant
+        exact = written_out and squares.order <= FEW_CONTRASTS
         # Past 64 contrasts the large-sample law is cheaper. It is taken where it is at its best:
         # for a short numerator, or for sums whose eigenvalues are nearly even. That saves a fifth.
         if exact and squares.order > 64:
             exact = squares.df[0] > SHORT and squares.dispersion > 0.05
-        return SpectralLaw(squares) if exact else LargeSampleLaw(squares)
+        return SpectralLaw(squares) if exact else LargeSampleLaw(squares, written_out)
 
     @cached_property
     def rule(self) -> Rule:

@@ -59,7 +59,8 @@ def climb(
         heights = log_tail(np.repeat(events, len(offsets)), around.reshape(-1, components))
         heights = heights.reshape(len(points), -1)
         np.maximum.at(best, events, heights.max(axis=1))
-        step, longest, gain = _newton_step(heights @ derivatives.T, components - 1, radius)
+        position = np.einsum("ijk,ik->ij", free, located)
+        step, longest, gain = _newton_step(heights @ derivatives.T, position, radius)
 
         height = heights[:, 0]
         rose, near, fall = height >= last_height, longest < 0.5, last_height - height
@@ -81,18 +82,25 @@ def climb(
     return ends
 
 
-def _newton_step(slopes: Floats, dimension: int, radius: Floats) -> tuple[Floats, Floats, Floats]:
+def _newton_step(slopes: Floats, position: Floats, radius: Floats) -> tuple[Floats, Floats, Floats]:
     """Return each step, its longest part and its predicted gain, from the gradient and Hessian.
 
-    Along an axis that curves upward, the step is the whole `radius`.
+    Along an axis that curves upward, the step is the whole `radius`. A variance that should fall
+    moves as a standard deviation. Near a face of the simplex the height is quadratic in that, so
+    one step gets there, where its logarithm would take one for each factor of e.
     """
-    gradient, hessian = np.split(slopes, [dimension], axis=1)
-    curvatures, axes = np.linalg.eigh(hessian.reshape(-1, dimension, dimension))
+    size, own = position.shape[1], np.arange(position.shape[1])
+    gradient, hessian = slopes[:, :size], slopes[:, size:].reshape(-1, size, size)
+    hessian[:, own, own] -= np.minimum(gradient, 0) * np.tanh(position / 2) / 2
+    curvatures, axes = np.linalg.eigh(hessian)
     along = np.einsum("ij,ijk->ik", gradient, axes)
     newton = np.where(curvatures < 0, np.abs(along) / np.maximum(-curvatures, 1e-300), np.inf)
-    step = np.where(along < 0, -1, 1) * np.minimum(newton, radius[:, None])
-    gain = (along * step + curvatures * step**2 / 2).sum(axis=1)
-    return np.einsum("ijk,ik->ij", axes, step), np.abs(step).max(axis=1), gain
+    lengths = np.where(along < 0, -1, 1) * np.minimum(newton, radius[:, None])
+    gain = (along * lengths + curvatures * lengths**2 / 2).sum(axis=1)
+    step = np.einsum("ijk,ik->ij", axes, lengths)
+    deviations = np.maximum(np.sinh(position / 2) + np.cosh(position / 2) * step / 2, 0)
+    step = np.where((gradient < 0) & (step < 0), 2 * np.arcsinh(deviations) - position, step)
+    return step, np.abs(lengths).max(axis=1), gain
 
 
 @cache

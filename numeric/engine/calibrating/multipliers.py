@@ -105,7 +105,8 @@ class MultiplierCurve:
                 rows: NDArray[np.intp], trial: Floats, line: int = line, at: Spectrum = spectrum
             ) -> Floats:
                 solved[rows, line] = trial
-                return positive_score(*at(np.sinh(solved[rows]) * scales[rows])) - scores[rows]
+                weights, df = at(np.sinh(solved[rows]) * scales[rows])
+                return positive_score(weights, df, rough=not law.exact) - scores[rows]
 
             solved[:, line] = increasing_roots(miss, starts[:, line], slopes[:, line], tolerance)
         return solved, scales

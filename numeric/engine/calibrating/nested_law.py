@@ -27,6 +27,7 @@ from numeric.engine.calibrating.spectral_law import (
     SpectralLaw,
     in_blocks,
 )
+from numeric.engine.calibrating.squares import Squares
 from numeric.engine.projections.pieces import dense_width
 from numeric.engine.projections.trees.determinant import Determinant, Values, determinant, root_fits
 from numeric.engine.projections.trees.fronts import Summand
@@ -49,7 +50,7 @@ _FAINT = 1e-12
 
 
 class NestedLaw(Law):
-    """Made by `nested_law`. The coefficients are the general sums' weights, then the variances."""
+    """The `determinant` comes from `determinant_of`."""
 
     def __init__(self, approximation: ChiSquareLaw, determinant: Determinant) -> None:
         super().__init__(approximation.squares)
@@ -132,9 +133,10 @@ class NestedLaw(Law):
         return scores
 
 
-def nested_law(approximation: ChiSquareLaw, most_work: float) -> NestedLaw | None:
-    """Return the nested law, or None if a probability would take over `most_work` nanoseconds."""
-    squares, backend, summands = approximation.squares, approximation.squares.backend, []
+def determinant_of(squares: Squares, most_work: float) -> Determinant | None:
+    """Return the determinant, whose coefficients are the general sums' weights and then the
+    variances; or None if a probability would take over `most_work` nanoseconds."""
+    backend, summands = squares.backend, []
     forms = [part.form for part in squares.general if part.form]
     root = np.sqrt(backend.operators.precisions)
 
@@ -154,5 +156,4 @@ def nested_law(approximation: ChiSquareLaw, most_work: float) -> NestedLaw | Non
             if sign < 0:
                 return None
             summands.append(Summand(sign, [columns], root, which, True))
-    found = determinant(summands, len(forms) + len(squares.components), cheap)
-    return NestedLaw(approximation, found) if found else None
+    return determinant(summands, len(forms) + len(squares.components), cheap)

@@ -8,6 +8,7 @@ out, the large-sample law takes its place. It has the exact mean and variance, f
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -60,8 +61,17 @@ class Law(ABC):
 class ChiSquareLaw(Law):
     """A law that is a weighted sum of independent chi-squares."""
 
+    def __init__(self, squares: Squares, written_out: bool = False) -> None:
+        super().__init__(squares)
+        self._written_out = written_out
+
+    @property
+    def products(self) -> Floats:
+        """The sums' second moments: see `Squares.products`."""
+        return self.squares.products(self._written_out)
+
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        return positive_score(*self.at(variances)(multipliers))
+        return positive_score(*self.at(variances)(multipliers), rough=not self.exact)
 
     def at(self, variances: Floats) -> Spectrum:
         """Return the function from rows of multipliers to the weights and df of the chi-squares.
@@ -93,25 +103,31 @@ class ChiSquareLaw(Law):
 
 class SpectralLaw(ChiSquareLaw):
     def __init__(self, squares: Squares) -> None:
-        super().__init__(squares)
+        super().__init__(squares, written_out=True)
         self.is_slow |= squares.order > FEW_CONTRASTS
 
     def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        return in_blocks(super().score, multipliers, variances, self.squares.order**2)
+        # A large problem goes alone, as at a vertex it leaves out the sums that vanish there.
+        size = _ENTRIES if self.squares.order > FEW_CONTRASTS else self.squares.order**2
+        return in_blocks(super().score, multipliers, variances, size)
 
     def _general(self, present: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
-        covariances, sizes = self.squares.covariances, self.sizes[present]
+        sizes = self.sizes[present]
+        covariances = np.tensordot(variances, self.squares.covariances, 1)
         if (order := int(sizes.sum())) < self.squares.order:
-            rows = np.isin(self.squares.owners, present)
-            covariances = covariances[:, rows][:, :, rows]
+            whole, covariances = covariances, np.empty((len(variances), order, order))
+            for inside, outside in self.squares.blocks(present):
+                covariances[:, *inside] = whole[:, *outside]
         jitter = np.repeat(np.where(means > 0, _JITTER * means / sizes, 1), sizes, axis=1)
-        flat = variances @ covariances.reshape(-1, order * order)
-        flat[:, :: order + 1] += jitter
-        root = _root(flat.reshape(-1, order, order), jitter)
+        covariances.reshape(len(variances), -1)[:, :: order + 1] += jitter
+        grams = [own.mT @ own for own in _roots(covariances, jitter, np.cumsum(sizes))]
 
         def spectrum(weights: Floats) -> tuple[Floats, Floats]:
-            each = np.repeat(weights * (means > 0), sizes, axis=1)
-            values = np.linalg.eigvalsh(root.mT @ (each[:, :, None] * root))
+            each = (weights * (means > 0)).T[:, :, None, None]
+            matrices = each[-1] * grams[-1]
+            for weight, gram in zip(each[:-1], grams[:-1], strict=True):
+                matrices[:, : gram.shape[1], : gram.shape[1]] += weight * gram
+            values = np.linalg.eigvalsh(matrices)
             return values.astype(float), np.ones_like(values)
 
         return spectrum
@@ -126,17 +142,20 @@ def in_blocks(
     return np.concatenate([score(multipliers[at], variances[at]) for at in blocks])
 
 
-def _root(covariances: Floats, floors: Floats) -> Floats:
-    """Return an ``L`` with ``L L'`` equal to each matrix. No variance is taken below its floor.
+def _roots(covariances: Floats, floors: Floats, ends: NDArray[np.intp]) -> list[Floats]:
+    """Return a lower triangular ``L`` with ``L L'`` equal to each matrix, cut into bands of rows at
+    these `ends`, without the zeros to the right of each. No variance is taken below its floor.
 
     Where a component adds little to a sum, rounding can outweigh the jitter, and Cholesky fail.
     """
     try:
-        return np.asarray(np.linalg.cholesky(covariances), dtype=float)
+        root = np.asarray(np.linalg.cholesky(covariances), dtype=float)
     except np.linalg.LinAlgError:
         sizes = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), floors))[:, :, None]
         values, vectors = np.linalg.eigh(covariances / sizes / sizes.mT)
-        return sizes * vectors * np.sqrt(np.maximum(values, _JITTER))[:, None]
+        full = vectors * np.sqrt(np.maximum(values, _JITTER))[:, None]
+        root = sizes * np.linalg.qr(full.mT).R.mT
+    return [root[:, start:end, :end] for start, end in pairwise([0, *ends])]
 
 
 class LargeSampleLaw(ChiSquareLaw):
@@ -156,7 +175,7 @@ class LargeSampleLaw(ChiSquareLaw):
         ]
 
     def _general(self, present: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
-        products = self.squares.products[present[:, None], present]
+        products = self.products[present[:, None], present]
         pairs = (variances[:, :, None] * variances[:, None]).reshape(len(variances), -1)
         covariances = np.inner(pairs, products.reshape(*products.shape[:2], -1))
         profiles = []

@@ -5,19 +5,20 @@ independent of all the others at any variances, it needs no matrix at all. Other
 *general* quadratic form.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import product
+from typing import TypeAlias
 
 import numpy as np
 
-from derive.model.layout import Codes
 from numeric.arrays import Floats
 from numeric.engine.compiled import CompiledBackend
 from numeric.engine.projections import Form
 from numeric.engine.projections.dense import orthonormal
 from numeric.engine.projections.subspaces import DenseSpace
+from numeric.memo import remembered
 
 MAX_CONTRASTS = 600
 """The most contrasts whose joint law is taken from their covariance matrix: 50 ms for each
@@ -25,6 +26,8 @@ eigenproblem. It decides which tests are called exact."""
 
 FEW_CONTRASTS = 128
 """With so few, nothing is cheaper than that matrix."""
+
+_Block: TypeAlias = tuple[slice, slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,41 +140,47 @@ class Squares:
         return total <= MAX_CONTRASTS and total * self.backend.design.layout.size <= 200_000_000
 
     @cached_property
-    def owners(self) -> Codes:
-        """The general sum that each of those contrasts belongs to."""
-        return np.repeat(np.arange(len(self.general)), [part.df for part in self.general])
-
-    @cached_property
     def covariances(self) -> Floats:
         """For each component, the covariance of the contrasts of the general sums."""
         covariances = np.zeros((len(self.components), self.order, self.order))
         for number, name in enumerate(self.components):
-            present = np.array([part.traces[number] > 0 for part in self.general])
-            if forms := [part.form for part in compress(self.general, present) if part.form]:
-                block = np.ix_(present[self.owners], present[self.owners])
-                covariances[number][block] = self.backend.joint_covariance(forms, name)
+            present = [index for index, part in enumerate(self.general) if part.traces[number] > 0]
+            if forms := [form for index in present if (form := self.general[index].form)]:
+                joint = self.backend.joint_covariance(forms, name)
+                for inside, outside in self.blocks(present):
+                    covariances[number][outside] = joint[inside]
         return covariances
 
-    @cached_property
-    def products(self) -> Floats:
-        """``tr(A_i V_k A_j V_l)`` for the general sums, indexed by i, j, k and l."""
+    def blocks(self, chosen: Iterable[int]) -> Iterator[tuple[_Block, _Block]]:
+        """Yield, for each two of these general sums, where their contrasts meet in a matrix of
+        the chosen sums alone, and in one of all the sums."""
+        ends, start, rows = np.cumsum([0, *(part.df for part in self.general)]), 0, []
+        for index in chosen:
+            own = slice(start, start := start + self.general[index].df)
+            rows.append((own, slice(ends[index], ends[index + 1])))
+        for first, second in product(rows, rows):
+            yield (first[0], second[0]), (first[1], second[1])
+
+    @remembered
+    def products(self, written_out: bool) -> Floats:
+        """Return ``tr(A_i V_k A_j V_l)`` for the general sums, indexed by i, j, k and l. If the
+        `covariances` are to be `written_out` anyway, they are the quickest way."""
         count, size = len(self.general), len(self.components)
-        ends = np.cumsum([0, *(part.df for part in self.general)])
+        if written_out:
+            blocks = (self.covariances[:, *block] for block, _ in self.blocks(range(count)))
+            rows = (block.reshape(size, -1) for block in blocks)
+            return np.reshape([own @ own.T for own in rows], (count, count, size, size))
         products = np.empty((count, count, size, size))
         for j, second in enumerate(self.general):
             for i, first in enumerate(self.general[: j + 1]):
                 assert first.form and second.form
-                if self.order <= FEW_CONTRASTS and self.fits(self.general):
-                    cross = self.covariances[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
-                    table = np.einsum("kab,lab->kl", cross, cross)
-                else:
-                    table = self.backend.trace_products(first.form, second.form, self.components)
+                table = self.backend.trace_products(first.form, second.form, self.components)
                 products[i, j] = products[j, i] = table
         return products
 
     @property
     def dispersion(self) -> float:
         """The greatest squared coefficient of variation of a sum's eigenvalues at a vertex."""
-        squares = np.einsum("iikk->ik", self.products)
+        squares = np.einsum("iikk->ik", self.products(True))
         traces, df = np.array([p.traces for p in self.general]), np.c_[[p.df for p in self.general]]
         return float(np.max(df * squares / np.where(traces > 0, traces, np.inf) ** 2) - 1)

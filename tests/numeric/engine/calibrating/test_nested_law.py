@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import numeric
-from numeric.engine.calibrating.nested_law import NestedLaw, nested_law
+from numeric.engine.calibrating.nested_law import NestedLaw, determinant_of
 from numeric.engine.calibrating.rule import Rule
 from numeric.engine.calibrating.spectral_law import LargeSampleLaw, SpectralLaw
 from numeric.engine.kernel import kernel_of
@@ -29,6 +29,10 @@ def calibration(model, data, term, restricted=False):
     parsed, cells = read_model(model, data, (), restricted, ["x"] if "x" in model else [])
     kernel = kernel_of(parsed, cells.layout)
     return kernel.recommended[term].calibration
+
+
+def nested_law(test):
+    return NestedLaw(test.approximation, determinant_of(test.squares, np.inf))
 
 
 CASES = {
@@ -57,7 +61,7 @@ def test_probabilities_are_those_of_the_eigenvalues(case, large, monkeypatch):
     monkeypatch.setattr("numeric.engine.kernel._CACHED_CELLS", 0)
     test = calibration(*CASES[case])
     squares, count = test.squares, len(test.components)
-    spectral, nested = SpectralLaw(squares), nested_law(test.approximation, np.inf)
+    spectral, nested = SpectralLaw(squares), nested_law(test)
     inside = np.exp(np.random.default_rng(0).uniform(-6, 0, (2, count)))
     variances = np.vstack([np.eye(count), inside])
     for level in (0.99, 0.05, 1e-12):
@@ -76,7 +80,7 @@ def test_a_sum_that_cannot_be_positive_has_no_probability(levels):
     vertex = np.tile([1.0, 0, 0], (40, 1))
     found, expected = (
         special.ndtr(-law.score(multipliers, vertex))
-        for law in (nested_law(test.approximation, np.inf), SpectralLaw(test.squares))
+        for law in (nested_law(test), SpectralLaw(test.squares))
     )
     assert found == pytest.approx(expected, abs=1e-6)
 
