@@ -1,31 +1,18 @@
 """The REML deviance and Kenward and Roger's quantities, at the nodes of a grid of coordinates.
 
-Along the last coordinate, ``V_rr`` is a fixed matrix plus a multiple of another. One eigenproblem
-makes both diagonal, and then serves every node of that *line*, for any number of data sets. A
-correlation does not enter so, and by itself makes a line of each node.
+They are worked out a line of nodes at a time: see `lines`.
 """
 
 from collections.abc import Sequence
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from derive.theory.canonical import CanonicalModel, CorrelatedErrors
+from derive.theory.canonical import CanonicalModel
 from numeric.arrays import Floats
+from numeric.engine.calibrated_fit.lines import Lengths, Line, Residuals, lines_of
 from numeric.engine.likelihood.small_sample import matched_moments
-
-
-class Residuals(NamedTuple):
-    """What REML sees of some data sets: their ``r`` and their sums of squares, as columns."""
-
-    r: Floats
-    sums: Floats
-
-    def select(self, columns: slice | np.ndarray) -> "Residuals":
-        return Residuals(self.r[:, columns], self.sums[:, columns])
 
 
 class Grid:
@@ -38,22 +25,17 @@ class Grid:
 
     def __init__(self, model: CanonicalModel, axes: Sequence[Floats]) -> None:
         self.model, self.axes, self.shape = model, axes, tuple(map(len, axes))
-        is_linear = bool(model.random) or not isinstance(model.errors, CorrelatedErrors)
-        outer, ratios = (axes[:-1], np.expm1(axes[-1])) if is_linear else (axes, np.zeros(1))
-        starts = ([*coordinates, *[0.0] * is_linear] for coordinates in product(*outer))
-        lines, tables = zip(*(_line(model, start, ratios) for start in starts), strict=True)
+        lines = lines_of(model, axes)
         self.whitening, self.inverse_df, self.log_determinants, self.traces = map(
-            np.concatenate, zip(*tables, strict=True)
+            np.concatenate, zip(*(_tables(model, line) for line in lines), strict=True)
         )
-        self._rotations = np.vstack([line.rotation.T for line in lines])
-        precisions = np.array([np.c_[line.precisions, line.sum_precisions] for line in lines])
-        factors = np.exp(self.log_determinants / model.n).reshape(len(lines), -1, 1)
-        self._weights = precisions * factors
+        self._lines = len(lines)
+        self._lengths = Lengths(model, axes, lines, np.exp(self.log_determinants / model.n))
 
     @property
     def entries(self) -> int:
         """The most that any array holds for one data set."""
-        return max(len(self.log_determinants), len(self._rotations), self.whitening[0].size)
+        return max(len(self.log_determinants), self._lengths.entries, self.whitening[0].size)
 
     def coordinates(self, node: int) -> list[float]:
         return [x[i] for x, i in zip(self.axes, np.unravel_index(node, self.shape), strict=True)]
@@ -61,44 +43,20 @@ class Grid:
     def criteria(self, residuals: Residuals) -> Floats:
         """Return ``|V_rr|^(1/n) r' V_rr^-1 r``, nodes x data sets, with the sums of squares counted
         in. ``n`` times its log is the deviance: -2 times the log density of r's direction."""
-        lines, m, count = len(self._weights), self.model.m, residuals.r.shape[1]
-        squares = np.empty((lines, self._weights.shape[2], count))
-        np.square((self._rotations @ residuals.r).reshape(lines, m, count), out=squares[:, :m])
-        squares[:, m:] = residuals.sums
-        return (self._weights @ squares).reshape(-1, count)
+        return self._lengths(residuals)
 
     def best(self, criteria: Floats) -> NDArray[np.intp]:
         """Return each data set's best node. Its line is found first, which is faster."""
-        by_line = criteria.reshape(*self._weights.shape[:2], -1)
+        by_line = criteria.reshape(self._lines, -1, criteria.shape[1])
         lines = by_line.min(axis=1).argmin(axis=0)
         return lines * by_line.shape[1] + by_line[lines, :, np.arange(len(lines))].argmin(axis=1)
 
 
-class _Line(NamedTuple):
-    """``rotation' r`` has independent entries. Their `precisions`, and those of the sums of
-    squares, have a row for each node."""
-
-    rotation: Floats
-    precisions: Floats
-    sum_precisions: Floats
-
-
-def _line(
-    model: CanonicalModel, start: Sequence[float], ratios: Floats
-) -> tuple[_Line, tuple[Floats, ...]]:
-    """Return the line on which these multiples of the model's last matrix are added to ``V`` at
-    the `start`, and the grid's tables along it."""
-    q, df, last = model.q, model.errors.df, model.matrices[-1]
-    base = model.covariance(start)[0]
-    if model.random:
-        ratios = ratios * model.errors.least_variance(start[: len(model.errors.ranges)])
-    phi = model.coefficients(start) + np.outer(ratios, np.eye(len(model.matrices))[-1])
-    eigenvalues, turn = np.zeros(0), np.eye(len(base))
-    if model.m:
-        eigenvalues, turn[q:, q:] = linalg.eigh(last[q:, q:], base[q:, q:], check_finite=False)
-    precisions = 1 / (1 + np.outer(ratios, np.maximum(eigenvalues, 0)))
-    line = _Line(turn[q:, q:], precisions, 1 / phi[:, : len(df)])
-    log_determinants = np.linalg.slogdet(base[q:, q:])[1] - np.log(precisions).sum(axis=1)
+def _tables(model: CanonicalModel, line: Line) -> tuple[Floats, ...]:
+    """Return the grid's tables along a line."""
+    q, df, start, phi, precisions = model.q, model.errors.df, line.start, line.phi, line.precisions
+    turn = linalg.block_diag(np.eye(q), line.rotation)
+    log_determinants = line.log_determinant - np.log(precisions).sum(axis=1)
     log_determinants -= np.log(line.sum_precisions) @ df
 
     # From here on, matrices are in the rotated coordinates, with one for each node.
@@ -106,12 +64,12 @@ def _line(
     traces = precisions @ np.diagonal(matrices, axis1=1, axis2=2)[:, q:].T
     traces[:, : len(df)] += df * line.sum_precisions
     derivatives, top = np.tensordot(changes, matrices, 1), np.tensordot(phi, matrices[:, :q], 1)
-    identity = np.broadcast_to(np.eye(q), (len(ratios), q, q))
+    identity = np.broadcast_to(np.eye(q), (len(phi), q, q))
     estimator = np.concatenate([identity, -top[..., q:] * precisions[:, None]], axis=2)
     shares = changes[:, : len(df)] * line.sum_precisions[:, None]
     information = _information(derivatives[:, q:, q:], precisions) + shares * df @ shares.mT
     root, inverse_df = _adjusted(estimator, top, derivatives, precisions, information)
-    return line, (root @ estimator @ turn.T, inverse_df, log_determinants, traces)
+    return root @ estimator @ turn.T, inverse_df, log_determinants, traces
 
 
 def _information(derivatives: Floats, precisions: Floats) -> Floats:

@@ -85,5 +85,7 @@ def controlled_mean(values: Floats, controls: Floats, densities: int, count: int
     solved = np.linalg.pinv(controls @ controls.T, 1e-10, hermitian=True) @ controls
     shares = 1 / count - (controls.sum(axis=1) / count - means / norms) @ solved
     leverages = np.minimum(np.einsum("ij,ij->j", controls, solved), 0.99)
-    residuals = (values - values @ solved.T @ controls) * (shares / (1 - leverages))
-    return np.array([values @ shares, np.linalg.norm(residuals, axis=1)])
+    residuals = values @ solved.T @ controls
+    residuals -= values
+    residuals *= shares / (1 - leverages)
+    return np.array([values @ shares, np.sqrt(np.einsum("ij,ij->i", residuals, residuals))])

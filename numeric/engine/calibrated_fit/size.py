@@ -14,11 +14,12 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, special
+from scipy import ndimage
 
 from numeric.arrays import Floats
 from numeric.engine.calibrated_fit.curve import LEVELS, SizeCurve
-from numeric.engine.calibrated_fit.grid import Grid, Residuals
+from numeric.engine.calibrated_fit.grid import Grid
+from numeric.engine.calibrated_fit.lines import Residuals
 from numeric.engine.calibrated_fit.rejection import Rejections, controlled_mean
 from numeric.engine.calibrated_fit.statistic import Fits, Nodes, Statistic
 
@@ -98,12 +99,15 @@ class _Draws:
         self.count = each * len(self.sources)
         self.log_weights = np.empty((kept.sum(), self.count), dtype=np.float32)
         self.log_mixture, fits = np.empty(self.count), []
+        distinct, repeats = np.unique(sources, return_counts=True)
+        shares = repeats / len(sources)
         for batch in statistic.batches(self.count):
             own = self.residuals.select(batch)
             criteria = grid.criteria(own)
             fits.append(statistic.fits(own, criteria))
-            mixture = special.logsumexp(np.log(criteria[self.sources]) * (-model.n / 2), axis=0)
-            self.log_mixture[batch] = mixture = mixture - np.log(len(self.sources))
+            logs = np.log(criteria[distinct]) * (-model.n / 2)
+            top = logs.max(axis=0)
+            self.log_mixture[batch] = mixture = top + np.log(shares @ np.exp(logs - top))
             self.log_weights[:, batch] = np.log(criteria[kept]) * (-model.n / 2) - mixture
         normals = random.standard_normal((self.count, model.q))
         self.rejections = Rejections(Fits.joined(fits), model.n, normals)

@@ -6,6 +6,7 @@ calibration needs. The grid moves along for data whose best node is at its edge,
 allows.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 
 from derive.theory.canonical import CanonicalModel
 from numeric.arrays import Floats
-from numeric.engine.calibrated_fit.grid import Grid, Residuals
+from numeric.engine.calibrated_fit.grid import Grid
+from numeric.engine.calibrated_fit.lines import Residuals
 from numeric.memo import remembered
 
 _STEPS = {1: 0.35, 2: 0.7, 3: 1.0}
@@ -137,11 +139,17 @@ def _stencil(grid: Grid, centres: Floats | Nodes, width: int) -> tuple[Nodes, No
 def _lagrange(positions: Floats, width: int, derivatives: int) -> Floats:
     """Return the weights on values at 0, 1, ... that give a polynomial through them at each
     position, and its first few derivatives: positions x (1 + derivatives) x width."""
+    weights = np.vander(positions, width, increasing=True) @ _polynomials(width, derivatives)
+    return weights.reshape(len(positions), -1, width)
+
+
+@cache
+def _polynomials(width: int, derivatives: int) -> Floats:
+    """Return the coefficients of Lagrange's polynomials, and beside them their derivatives'."""
     polynomials = [np.linalg.inv(np.vander(np.arange(width), increasing=True))]
     for _ in range(derivatives):
         polynomials.append(np.diag(np.arange(1.0, width), 1) @ polynomials[-1])
-    weights = np.vander(positions, width, increasing=True) @ np.hstack(polynomials)
-    return weights.reshape(len(positions), -1, width)
+    return np.hstack(polynomials)
 
 
 def _refined(grid: Grid, criteria: Floats, best: Nodes) -> Floats:

@@ -25,7 +25,7 @@ from derive.theory.plan import Plan
 from derive.theory.unit_model import unit_model
 from numeric.arrays import Floats
 from numeric.engine.calibrated_fit.curve import SizeCurve
-from numeric.engine.calibrated_fit.grid import Residuals
+from numeric.engine.calibrated_fit.lines import Residuals
 from numeric.engine.calibrated_fit.size import size_curve
 from numeric.engine.calibrated_fit.statistic import Fits, Statistic
 from numeric.engine.calibrated_fit.unit_size import unit_size_curve
