@@ -58,18 +58,18 @@ class NestedLaw(Law):
         # A longer sum is a difference of projections, and loses digits as the square of the ratio.
         self.widest_ratios[self.df[1:] > SHORT] = 1e5
 
-    def score(self, multipliers: Floats, variances: Floats) -> Floats:
+    def score(self, multipliers: Floats, variances: Floats, rough: bool = False) -> Floats:
         """Return the scores; from eigenvalues, where those fit and the pivots have cancelled."""
         size = _NODES * self._determinant.state_size
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
-                return in_blocks(self._score, multipliers, variances, size)
+                return in_blocks(partial(self._score, rough), multipliers, variances, size)
         except LimitError:
             if not self.squares.fits(self.squares.general):
                 raise
-            return SpectralLaw(self.squares).score(multipliers, variances)
+            return SpectralLaw(self.squares).score(multipliers, variances, rough)
 
-    def _score(self, multipliers: Floats, variances: Floats) -> Floats:
+    def _score(self, rough: bool, multipliers: Floats, variances: Floats) -> Floats:
         """Return the scores; the approximate ones, where one sign is lost in the rounding."""
         weights, df = self._approximation.at(variances)(multipliers)
         sides = np.array([weights.max(axis=1), -weights.min(axis=1)])
@@ -78,10 +78,11 @@ class NestedLaw(Law):
             scores[~clear] = positive_score(weights[~clear], df[~clear])
         if clear.any():
             guess = Sums(weights[clear], df[clear])
-            scores[clear] = guess.signs * self._tail(guess, multipliers[clear], variances[clear])
+            found = self._tail(guess, multipliers[clear], variances[clear], rough)
+            scores[clear] = guess.signs * found
         return scores
 
-    def _tail(self, guess: Sums, multipliers: Floats, variances: Floats) -> Floats:
+    def _tail(self, guess: Sums, multipliers: Floats, variances: Floats, rough: bool) -> Floats:
         """Return the scores by a contour integral, whose path starts from the approximation's."""
         general = len(self.squares.general)
         variances = variances * self.squares.units
@@ -128,7 +129,7 @@ class NestedLaw(Law):
             peak[live] = log_mgf(peak, live, (saddle + 1e-9j * half_width)[:, None])[:, 0].real
             height = peak[live] - np.log(saddle)
             scores[live] = tail_score(
-                lambda own, s: log_mgf(peak, live[own], s), saddle, height, half_width, side
+                lambda own, s: log_mgf(peak, live[own], s), saddle, height, half_width, side, rough
             )
         return scores
 

@@ -7,7 +7,7 @@ out, the large-sample law takes its place. It has the exact mean and variance, f
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -50,8 +50,11 @@ class Law(ABC):
         self._lines = squares.lines * np.where(np.arange(len(self.df)), -1, 1)[:, None]
 
     @abstractmethod
-    def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        """Return the normal score of ``P(MS > sum c_j MS_j)``, for each row of both."""
+    def score(self, multipliers: Floats, variances: Floats, rough: bool = False) -> Floats:
+        """Return the normal score of ``P(MS > sum c_j MS_j)``, for each row of both.
+
+        If it may be `rough`, five figures will do.
+        """
 
     def weights(self, multipliers: Floats) -> Floats:
         """Return the weight of each sum of squares in ``MS - sum c_j MS_j``."""
@@ -70,8 +73,8 @@ class ChiSquareLaw(Law):
         """The sums' second moments: see `Squares.products`."""
         return self.squares.products(self._written_out)
 
-    def score(self, multipliers: Floats, variances: Floats) -> Floats:
-        return positive_score(*self.at(variances)(multipliers), rough=not self.exact)
+    def score(self, multipliers: Floats, variances: Floats, rough: bool = False) -> Floats:
+        return positive_score(*self.at(variances)(multipliers), rough or not self.exact)
 
     def at(self, variances: Floats) -> Spectrum:
         """Return the function from rows of multipliers to the weights and df of the chi-squares.
@@ -106,10 +109,10 @@ class SpectralLaw(ChiSquareLaw):
         super().__init__(squares, written_out=True)
         self.is_slow |= squares.order > FEW_CONTRASTS
 
-    def score(self, multipliers: Floats, variances: Floats) -> Floats:
+    def score(self, multipliers: Floats, variances: Floats, rough: bool = False) -> Floats:
         # A large problem goes alone, as at a vertex it leaves out the sums that vanish there.
         size = _ENTRIES if self.squares.order > FEW_CONTRASTS else self.squares.order**2
-        return in_blocks(super().score, multipliers, variances, size)
+        return in_blocks(partial(super().score, rough=rough), multipliers, variances, size)
 
     def _general(self, present: NDArray[np.intp], variances: Floats, means: Floats) -> Spectrum:
         sizes = self.sizes[present]

@@ -153,7 +153,7 @@ class Determinant:
                 left = np.multiply(ratios.transpose(3, 1, 0, 2), copies, order="C")
                 shape = count, front.width, -1
                 square = left.reshape(shape) @ rows.transpose(3, 1, 0, 2).copy().reshape(shape).mT
-                panels[high] -= square[:, *np.triu_indices(front.width)].T
+                panels[high] -= square[:, *_upper_triangle(front.width)].T
                 continue
             start = 0
             for _ in range(front.width):
@@ -179,6 +179,9 @@ def _real_times(matrix: Any, values: Values) -> Values:
     if np.isrealobj(values):
         return matrix @ values
     return (matrix @ np.ascontiguousarray(values).view(float)).view(values.dtype)
+
+
+_upper_triangle = cache(np.triu_indices)
 
 
 @cache
