@@ -23,6 +23,9 @@ from numeric.engine.covariance.factorization import factored
 from numeric.engine.covariance.stacks import around, gram, scaled, times
 from numeric.engine.covariance.strata import Stratum
 
+_MILD = 1e6
+"""If no variance, times the rows, is more than so many times the error's, ten digits are kept."""
+
 
 class _Step(NamedTuple):
     """A link at given ``phi``. Its items have `weights` (inverse covariances) and `columns`.
@@ -126,14 +129,16 @@ class Equations:
     def products(self, vectors: Floats) -> Floats:
         """Return ``vectors' P vectors``.
 
-        One solve serves where nothing large can cancel: all random effects are absorbed, and the
-        error has df of its own. That saves a third of a fit with many random slopes.
+        One solve serves where nothing large can cancel: the error has df of its own, and the
+        effects with columns are none, or of a like variance. That saves up to a third of a fit.
         """
         arrangement, rows = self.arrangement, self.model.errors.to_blocks(vectors)
         solved = self._chain_solve(rows)
         totals = arrangement.transposed @ solved
         solution = self._factor.solve(totals)
-        if self._fixed == self._width and (arrangement.has_spare_df or not self.model.effects):
+        total = abs(self.phi).max() * self.model.errors.precisions.sum()
+        is_mild = self._fixed == self._width or total < _MILD * abs(self.phi[-1])
+        if is_mild and (arrangement.has_spare_df or not self.model.effects):
             return rows.T @ solved - totals.T @ solution
         return rows.T @ self._chain_solve(rows - arrangement.columns @ solution)
 
