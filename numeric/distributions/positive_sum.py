@@ -65,7 +65,7 @@ def positive_score(weights: Floats, df: Floats, rough: bool = False) -> Floats:
         def log_mgf(rows: NDArray[np.intp], s: NDArray[Any]) -> NDArray[Any]:
             return chi_square_log_mgf(rates[rows], orders[rows], s)
 
-        peak = -(orders * np.log1p(-saddle[:, None] * rates)).sum(axis=1) - np.log(saddle)
+        peak = -np.vecdot(orders, np.log1p(-saddle[:, None] * rates)) - np.log(saddle)
         scores[sums.rows] = tail_score(log_mgf, saddle, peak, sums.half_width, sums.side, rough)
     return sums.signs * scores
 
@@ -78,8 +78,8 @@ class Sums:
     """
 
     def __init__(self, weights: Floats, df: Floats) -> None:
-        orders = np.broadcast_to(df, weights.shape) / 2
-        self.signs = np.where((weights * orders).sum(axis=1) > 0, -1.0, 1.0)
+        orders = df / np.full(weights.shape, 2)
+        self.signs = np.where(np.vecdot(orders, weights) > 0, -1.0, 1.0)
         weights = np.where(orders > 0, self.signs[:, None] * weights, 0)
         top = weights.max(axis=1)
         self.rows = rows = np.flatnonzero(top > 1e-100 * np.abs(weights).max(axis=1))
@@ -91,7 +91,7 @@ class Sums:
         # both have as many, the integrand is a bell, and the path is best straight.
         slopes = rates / (1 - saddle[:, None] * rates)
         above, below = (
-            (orders * own).sum(axis=1) ** 2 / ((orders * own * own).sum(axis=1) + 1e-300)
+            np.vecdot(orders, own) ** 2 / (np.vecdot(orders, own * own) + 1e-300)
             for own in (np.maximum(slopes, 0), np.minimum(slopes, 0))
         )
         self.side = (below - above) / (below + above + 8)
@@ -103,9 +103,8 @@ def _saddlepoint(rates: Floats, orders: Floats) -> tuple[Floats, Floats]:
     s = np.full(len(rates), 0.5)
     for _ in range(200):
         inverse = rates / (1 - s[:, None] * rates)
-        weighted = orders * inverse
-        slope = weighted.sum(axis=1) - 1 / s
-        curvature = np.einsum("ij,ij->i", weighted, inverse) + s**-2
+        slope = np.vecdot(orders, inverse) - 1 / s
+        curvature = np.vecdot(orders, inverse * inverse) + s**-2
         far = slope * slope > 0.01 * curvature
         if not far.any():
             break

@@ -73,7 +73,7 @@ class MultiplierCurve:
 
     @remembered
     def _block(self, number: int) -> Floats:
-        solved, scales = self._solve(normal_score(self.grid[_BLOCKS[number]]))
+        solved, scales = self._solve(normal_score(self.grid[_BLOCKS[number]]), rough=True)
         return np.hstack([solved, np.log(scales)])
 
     def _f_quantiles(self, scores: Floats) -> Floats:
@@ -82,8 +82,8 @@ class MultiplierCurve:
         share = special.betaincinv(bottom, top, special.ndtr(-scores)[:, None])
         return bottom / top * (1 / np.maximum(share, 1e-300) - 1)
 
-    def _solve(self, scores: Floats) -> tuple[Floats, Floats]:
-        """Return ``asinh(c / scale)`` and the scales at each normal score.
+    def _solve(self, scores: Floats, rough: bool = False) -> tuple[Floats, Floats]:
+        """Return ``asinh(c / scale)`` and the scales at each normal score, which may be `rough`.
 
         A scale is the size of a change in a multiplier that matters, so in these units the curve
         is smooth. Each vertex settles one multiplier, the coarsest first.
@@ -106,7 +106,7 @@ class MultiplierCurve:
             ) -> Floats:
                 solved[rows, line] = trial
                 weights, df = at(np.sinh(solved[rows]) * scales[rows])
-                return positive_score(weights, df, rough=not law.exact) - scores[rows]
+                return positive_score(weights, df, rough) - scores[rows]
 
             solved[:, line] = increasing_roots(miss, starts[:, line], slopes[:, line], tolerance)
         return solved, scales

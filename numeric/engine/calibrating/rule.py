@@ -192,15 +192,15 @@ class Rule:
 
     def _log_worst_cases(self, multipliers: Floats) -> Floats:
         """Return the log of the greatest probability of the event, for each row of multipliers."""
-        law, approximation = self._law, self._approximation
-        screened = law.exact and not approximation.exact and law.is_slow
 
         def log_tail(law: Law, events: NDArray[np.intp], variances: Floats) -> Floats:
-            return special.log_ndtr(-law.score(multipliers[events], variances, rough=screened))
+            return special.log_ndtr(-law.score(multipliers[events], variances, rough=True))
 
+        law, approximation = self._law, self._approximation
         components = law.expectations.shape[1]
         ranges = np.full(len(multipliers), law.log_range)
         if components > 2:  # Where terms cross, a small variance with a large multiplier counts.
             ranges += np.log(np.maximum(np.abs(multipliers).max(axis=1), 1))
+        screened = law.exact and not approximation.exact and law.is_slow
         cheaper = partial(log_tail, approximation) if screened else None
         return greatest(partial(log_tail, law), components, ranges, cheaper)

@@ -74,7 +74,7 @@ class ChiSquareLaw(Law):
         return self.squares.products(self._written_out)
 
     def score(self, multipliers: Floats, variances: Floats, rough: bool = False) -> Floats:
-        return positive_score(*self.at(variances)(multipliers), rough or not self.exact)
+        return positive_score(*self.at(variances)(multipliers), rough)
 
     def at(self, variances: Floats) -> Spectrum:
         """Return the function from rows of multipliers to the weights and df of the chi-squares.
