@@ -98,7 +98,7 @@ def _newton_step(slopes: Floats, position: Floats, radius: Floats) -> tuple[Floa
     lengths = np.where(along < 0, -1, 1) * np.minimum(newton, radius[:, None])
     gain = (along * lengths + curvatures * lengths**2 / 2).sum(axis=1)
     step = np.einsum("ijk,ik->ij", axes, lengths)
-    deviations = np.maximum(np.sinh(position / 2) + np.cosh(position / 2) * step / 2, 0)
+    deviations = np.sinh(position / 2) + np.cosh(position / 2) * step / 2
     step = np.where((gradient < 0) & (step < 0), 2 * np.arcsinh(deviations) - position, step)
     return step, np.abs(lengths).max(axis=1), gain
 

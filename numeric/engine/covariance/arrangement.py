@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 from derive.model.design import Design
 from derive.model.error_structure import ErrorStructure
 from derive.model.layout import Codes, Layout
+from numeric.engine.covariance import plan as plans
 from numeric.engine.covariance.chain import Regression, links_of
 from numeric.engine.covariance.coding import Coding, fixed_part
 from numeric.engine.covariance.entries import entries_of, with_columns
@@ -46,7 +47,7 @@ class Arrangement:
         """Whether a solution of the equations costs only its calls, and no arithmetic to speak of.
         They are then solved to the last digit."""
         rows, width = self.columns.shape
-        return bool(rows * max(width, 4) <= 20_000 and width <= 64)
+        return bool(rows * max(width, 4) <= 20_000 and width <= plans.FEW_COLUMNS)
 
     @property
     def is_costly(self) -> bool:

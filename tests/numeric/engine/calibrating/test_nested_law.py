@@ -104,6 +104,26 @@ def test_the_series_gives_the_probabilities_of_the_eigenvalues(monkeypatch):
     assert counts["direct"] < counts["log"] / 3
 
 
+@pytest.mark.parametrize("case", ["three-fold", "crossed", "slopes"])
+def test_second_moments_are_the_same_from_traces_and_from_the_matrices(case):
+    squares = calibration(*CASES[case]).squares
+    written = squares.products(True)
+    assert squares.products(False) == pytest.approx(written, abs=1e-9 * written.max())
+
+
+def test_a_covariance_that_will_not_factor_gives_the_same_probabilities(monkeypatch):
+    test = calibration(*CASES["three-fold"])
+    variances, law = np.vstack([np.eye(3), [1, 0.2, 3]]), SpectralLaw(test.squares)
+    multipliers = np.tile(test.rule.multipliers(0.05), (4, 1))
+    expected = law.score(multipliers, variances)
+
+    def failing(_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "cholesky", failing)
+    assert law.score(multipliers, variances) == pytest.approx(expected, abs=1e-7)
+
+
 @pytest.mark.parametrize("case", ["two-fold", "three-fold", "mixed", "crossed", "slopes"])
 def test_the_large_sample_law_has_the_exact_mean_and_variance(case):
     test = calibration(*CASES[case])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from numeric.engine.calibrating.climbing import climb
 from numeric.engine.calibrating.worst_case import greatest
 
 RANGES = np.array([6.0])
@@ -61,3 +62,26 @@ def test_a_peak_that_the_approximation_lacks_is_climbed():
 def test_a_misleading_approximation_does_no_harm():
     found = greatest(hill((1, 2, 4)), 3, RANGES, approximation=hill((4, 2, 1)))
     assert found == pytest.approx([-3], abs=1e-5)
+
+
+def test_a_climb_gets_to_a_far_vertex_in_a_few_steps():
+    calls, best = [], np.array([-np.inf])
+
+    def falling(events, variances):
+        calls.append(len(variances))
+        return -3 - variances[:, 1:].sum(axis=1) / variances[:, 0]
+
+    (end,) = climb(falling, np.array([0]), np.array([[1, 0.3, 0.1]]), np.array([12]), best)
+    assert best == pytest.approx([-3], abs=1e-6) and end == pytest.approx([1, 0, 0], abs=1e-6)
+    assert len(calls) <= 5
+
+
+@pytest.mark.parametrize("top", [1e-4, 3e-3, 0.05])
+def test_a_long_step_does_not_lose_a_peak_just_short_of_the_vertex(top):
+    def peaked(events, variances):
+        ratio = variances[:, 1] / variances[:, 0]
+        return -3 - ratio + top * np.log((ratio + top / 100) / top)
+
+    best = np.array([-np.inf])
+    climb(peaked, np.array([0]), np.array([[1, 0.5]]), np.array([12]), best)
+    assert best == pytest.approx([-3 - 0.99 * top], abs=2e-6)
