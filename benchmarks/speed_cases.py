@@ -60,10 +60,10 @@ def instructor_ratings():
         return pd.read_csv(path, index_col=0)
 
 
-def readers_by_words(readers=44, words=600):
-    """Each reader sees one font and about half of the words, which are of two kinds."""
+def readers_by_words(readers=44, words=600, seen=0.5):
+    """Each reader sees one font and a share of the words, which are of two kinds."""
     rng = np.random.default_rng(readers + words)
-    reader, word = np.nonzero(rng.random((readers, words)) < 0.5)
+    reader, word = np.nonzero(rng.random((readers, words)) < seen)
     font, kind = np.array(["a", "b"])[reader % 2], np.array(["x", "z"])[word % 2]
     terms = "reader reader:kind word word:font"
     return with_response(rng, terms, reader=reader, word=word, font=font, kind=kind)
@@ -122,12 +122,20 @@ CASES = {
     ),
     "ratings": Case("InstEval, 2,972 x 1,128 levels", "y ~ (1|s) + (1|d)", instructor_ratings),
     "reading": Case("44 subjects by 600 items", READING, readers_by_words),
-    "study": Case("24 subjects by 120 items", READING, partial(readers_by_words, 24, 120)),
+    "study": Case(
+        "20 subjects by 90 items, one factor, 10% empty",
+        "y ~ kind + (1|reader) + (1|reader:kind) + (1|word)",
+        partial(readers_by_words, 20, 90, 0.9),
+    ),
     "subjects": Case("440 subjects by 600 items", READING, partial(readers_by_words, readers=440)),
     "items": Case("44 subjects by 6,000 items", READING, partial(readers_by_words, words=6_000)),
     "trial": Case("300 genotypes x 30 sites x 5 years, half empty", TRIAL, trial),
     "pilot": Case("40 genotypes x 10 sites x 5 years, half empty", TRIAL, partial(trial, 40, 10)),
-    "small-study": Case("20 subjects by 90 items", READING, partial(readers_by_words, 20, 90)),
+    "small-study": Case(
+        "20 subjects by 90 items, two factors, half empty",
+        READING,
+        partial(readers_by_words, 20, 90),
+    ),
     "small-trial": Case(
         "30 genotypes x 8 sites x 4 years, 40% empty", TRIAL, partial(trial, 30, 8, 4, 0.6)
     ),
