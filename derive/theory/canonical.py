@@ -104,10 +104,12 @@ class CanonicalModel:
 
     @classmethod
     def scaled(cls, q: int, errors: Errors, covariances: Sequence[Floats]) -> "CanonicalModel":
-        """Return the model whose random terms have these covariances, on any scales."""
-        spectra = list(map(np.linalg.eigvalsh, covariances))
-        random = (own / values[-1] for own, values in zip(covariances, spectra, strict=True))
-        return cls(q, errors, tuple(random), tuple(values / values[-1] for values in spectra))
+        """Return the model whose random terms have these covariances, on any scales. They are put
+        in falling order of rank, as the last coordinate is worked out most often."""
+        pairs = [(own, np.linalg.eigvalsh(own).astype(float)) for own in covariances]
+        pairs = [(own / values[-1], values / values[-1]) for own, values in pairs]
+        pairs.sort(key=lambda pair: -np.count_nonzero(pair[1] > _ROUNDING))
+        return cls(q, errors, tuple(own for own, _ in pairs), tuple(values for _, values in pairs))
 
     @property
     def m(self) -> int:
@@ -249,7 +251,7 @@ def canonical_forms(forms: Forms, term: Term, null: Span, kept: Sequence[Term]) 
 def canonical_model(
     backend: Backend, term: Term, null: Span, kept: Sequence[Term]
 ) -> CanonicalModel:
-    """Return the model for that test. The first of the `kept` terms gets the last coordinate."""
+    """Return the model for that test."""
     z, r, rest = canonical_forms(backend.forms, term, null, kept)
     random = [backend.joint_covariance([z, r], other.name) for other in kept[::-1]]
     q, design = int(backend.rank(z)), backend.numeric_design

@@ -77,6 +77,8 @@ class Lines:
             "reason": test.reason,
             **test.details(self.responses, run, self.alpha),
         }
+        if "p_error" in fields:
+            fields["p_error"] = min(fields["p_error"], p)
         if "multipliers" in fields:
             return CalibratedTest(**fields, draws=None, parts=later(lambda: self._parts(test)))
         return FTest(**fields)

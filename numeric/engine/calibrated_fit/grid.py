@@ -26,7 +26,7 @@ class Grid:
     def __init__(self, model: CanonicalModel, axes: Sequence[Floats]) -> None:
         self.model, self.axes, self.shape = model, axes, tuple(map(len, axes))
         lines = lines_of(model, axes)
-        self.whitening, self.inverse_df, self.log_determinants, self.traces = map(
+        self.whitening, self._C, self.inverse_df, self.log_determinants, self.traces = map(
             np.concatenate, zip(*(_tables(model, line) for line in lines), strict=True)
         )
         self._lines = len(lines)
@@ -39,6 +39,11 @@ class Grid:
 
     def coordinates(self, node: int) -> list[float]:
         return [x[i] for x, i in zip(self.axes, np.unravel_index(node, self.shape), strict=True)]
+
+    def regression(self, node: int) -> tuple[Floats, Floats]:
+        """Return the model's ``B`` and ``C`` at a node, with no large system to solve."""
+        on_z, on_r = np.split(self.whitening[node], [self.model.q], axis=1)
+        return -linalg.solve_triangular(on_z, on_r, lower=True), self._C[node]
 
     def criteria(self, residuals: Residuals) -> Floats:
         """Return ``|V_rr|^(1/n) r' V_rr^-1 r``, nodes x data sets, with the sums of squares counted
@@ -68,8 +73,9 @@ def _tables(model: CanonicalModel, line: Line) -> tuple[Floats, ...]:
     estimator = np.concatenate([identity, -top[..., q:] * precisions[:, None]], axis=2)
     shares = changes[:, : len(df)] * line.sum_precisions[:, None]
     information = _information(derivatives[:, q:, q:], precisions) + shares * df @ shares.mT
-    root, inverse_df = _adjusted(estimator, top, derivatives, precisions, information)
-    return root @ estimator @ turn.T, inverse_df, log_determinants, traces
+    covariance = top @ estimator.mT
+    root, inverse_df = _adjusted(estimator, covariance, derivatives, precisions, information)
+    return root @ estimator @ turn.T, covariance, inverse_df, log_determinants, traces
 
 
 def _information(derivatives: Floats, precisions: Floats) -> Floats:
@@ -82,15 +88,19 @@ def _information(derivatives: Floats, precisions: Floats) -> Floats:
 
 
 def _adjusted(
-    estimator: Floats, top: Floats, derivatives: Floats, precisions: Floats, information: Floats
+    estimator: Floats,
+    covariance: Floats,
+    derivatives: Floats,
+    precisions: Floats,
+    information: Floats,
 ) -> tuple[Floats, Floats]:
-    """Return `kenward_roger` at each node. `top` holds the first q rows of V."""
+    """Return `kenward_roger` at each node, where the estimates have this `covariance`."""
     q = estimator.shape[1]
     steps = standard_steps(information)
     moved = estimator.reshape(-1, estimator.shape[2]) @ derivatives
     moved = steps.mT @ moved.reshape(len(derivatives), len(steps), -1).swapaxes(0, 1)
     moved = moved.reshape(len(steps), -1, *estimator.shape[1:])
-    covariance, beyond = top @ estimator.mT, moved[..., q:]
+    beyond = moved[..., q:]
     adjusted = covariance + 2 * (beyond * precisions[:, None, None] @ beyond.mT).sum(axis=1)
     whiten = _inverse_root(covariance)[:, None]
     relative = whiten @ moved @ estimator.mT[:, None] @ whiten.mT

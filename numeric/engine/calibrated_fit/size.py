@@ -147,7 +147,7 @@ class _Draws:
         controls = np.vstack(
             [*densities, weights[0] * (Q[1:] / Q[0] - means[:, None] / self.model.n)]
         )
-        B, C = self.model.regression(grid.coordinates(node))
+        B, C = grid.regression(node)
         rejections, tilt = self.rejections.given(near, (B @ self.residuals.r[:, near]).T, C, Q[0])
         controls = np.vstack([controls, weights[0] * (tilt - 1)])
         return controlled_mean(weights[0] * tilt * rejections, controls, len(densities), self.count)

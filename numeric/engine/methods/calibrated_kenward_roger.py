@@ -146,7 +146,7 @@ class CalibratedKenwardRoger(TermTest, Generic[_Statistic]):
             "mean_squares": {},
             "multipliers": {},
             "uncorrected_p": run.tail().item(),
-            "p_error": np.minimum(self.curve.error(run.tail()), self.p(run)).item(),
+            "p_error": self.curve.error(run.tail()).item(),
         }
 
     @property

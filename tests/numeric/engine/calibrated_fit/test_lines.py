@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from derive.theory.canonical import CanonicalModel, Errors
+from numeric.engine.calibrated_fit.grid import Grid
 from numeric.engine.calibrated_fit.lines import Lengths, Residuals, lines_of
 
 Q, M = 2, 12
@@ -23,7 +24,7 @@ Q, M = 2, 12
     ],
     ids=["one", "nested", "finest last", "last reaches all", "three", "error groups"],
 )
-def test_lengths_are_those_of_the_covariance_at_each_node(groups, columns):
+def test_lengths_and_regressions_are_those_of_the_covariance_at_each_node(groups, columns):
     rng = np.random.default_rng(0)
     effects = rng.normal(size=(Q + M, 20))
     shares = [np.diag(1.0 * (np.arange(Q + M) % groups == own)) for own in range(groups)]
@@ -32,8 +33,10 @@ def test_lengths_are_those_of_the_covariance_at_each_node(groups, columns):
     axes = [np.array([-1.0, 2.0])] * (groups - 1) + [np.array([0.0, 1.5, 8.0])] * len(columns)
     r, sums = rng.normal(size=(M, 3)), rng.chisquare(5, (groups, 3))
 
-    found = Lengths(model, axes, lines_of(model, axes))(Residuals(r, sums))
-    for lengths, node in zip(found, product(*axes), strict=True):
+    found, grid = Lengths(model, axes, lines_of(model, axes))(Residuals(r, sums)), Grid(model, axes)
+    for number, (lengths, node) in enumerate(zip(found, product(*axes), strict=True)):
         V, variances = model.covariance(node)
         expected = (r * np.linalg.solve(V[Q:, Q:], r)).sum(axis=0) + 1 / variances @ sums
         assert lengths == pytest.approx(expected, rel=1e-9)
+        for ours, solved in zip(grid.regression(number), model.regression(node), strict=True):
+            assert ours == pytest.approx(solved, abs=1e-9 * abs(solved).max() + 1e-12)
