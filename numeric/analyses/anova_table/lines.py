@@ -75,10 +75,8 @@ class Lines:
             "p": p,
             "against": _mean_squares(plan.denominator or {}) if plan.from_table else plan.against,
             "reason": test.reason,
-            **test.details(self.responses, run, self.alpha),
+            **test.details(self.responses, run, p, self.alpha),
         }
-        if "p_error" in fields:
-            fields["p_error"] = min(fields["p_error"], p)
         if "multipliers" in fields:
             return CalibratedTest(**fields, draws=None, parts=later(lambda: self._parts(test)))
         return FTest(**fields)

@@ -14,7 +14,7 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, special
 
 from numeric.arrays import Floats
 from numeric.engine.calibrated_fit.curve import LEVELS, SizeCurve
@@ -99,15 +99,12 @@ class _Draws:
         self.count = each * len(self.sources)
         self.log_weights = np.empty((kept.sum(), self.count), dtype=np.float32)
         self.log_mixture, fits = np.empty(self.count), []
-        distinct, repeats = np.unique(sources, return_counts=True)
-        shares = repeats / len(sources)
         for batch in statistic.batches(self.count):
             own = self.residuals.select(batch)
             criteria = grid.criteria(own)
             fits.append(statistic.fits(own, criteria))
-            logs = np.log(criteria[distinct]) * (-model.n / 2)
-            top = logs.max(axis=0)
-            self.log_mixture[batch] = mixture = top + np.log(shares @ np.exp(logs - top))
+            mixture = special.logsumexp(np.log(criteria[self.sources]) * (-model.n / 2), axis=0)
+            self.log_mixture[batch] = mixture = mixture - np.log(len(self.sources))
             self.log_weights[:, batch] = np.log(criteria[kept]) * (-model.n / 2) - mixture
         normals = random.standard_normal((self.count, model.q))
         self.rejections = Rejections(Fits.joined(fits), model.n, normals)

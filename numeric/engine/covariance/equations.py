@@ -136,9 +136,10 @@ class Equations:
         solved = self._chain_solve(rows)
         totals = arrangement.transposed @ solved
         solution = self._factor.solve(totals)
-        total = abs(self.phi).max() * self.model.errors.precisions.sum()
-        is_mild = self._fixed == self._width or total < _MILD * abs(self.phi[-1])
-        if is_mild and (arrangement.has_spare_df or not self.model.effects):
+        if (arrangement.has_spare_df or not self.model.effects) and (
+            self._fixed == self._width
+            or self.model.variance_ratio(self.phi) * self.model.design.layout.rows < _MILD
+        ):
             return rows.T @ solved - totals.T @ solution
         return rows.T @ self._chain_solve(rows - arrangement.columns @ solution)
 

@@ -87,7 +87,7 @@ class TermTest(ABC):
         """What a reader must know of the method, with ``{}`` for the names of its terms."""
         return None
 
-    def details(self, responses: Responses, run: Run, alpha: float) -> dict[str, Any]:
+    def details(self, responses: Responses, run: Run, p: float, alpha: float) -> dict[str, Any]:
         """Return what the method adds to the record of one response's test, or alters in it."""
         return {}
 

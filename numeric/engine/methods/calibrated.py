@@ -82,7 +82,7 @@ class Calibrated(TermTest):
             "largest probability of such a result at any values of the variances."
         )
 
-    def details(self, responses: Responses, run: Run, alpha: float) -> dict[str, Any]:
+    def details(self, responses: Responses, run: Run, p: float, alpha: float) -> dict[str, Any]:
         def by_name(values: Floats) -> dict[str, float]:
             return dict(zip(self.plan.squares, values.tolist(), strict=True))
 

@@ -140,13 +140,13 @@ class CalibratedKenwardRoger(TermTest, Generic[_Statistic]):
             "probability of one so small, over all the covariances that the model allows."
         )
 
-    def details(self, responses: Responses, run: Run, alpha: float) -> dict[str, Any]:
+    def details(self, responses: Responses, run: Run, p: float, alpha: float) -> dict[str, Any]:
         return {
             "numerator": None,
             "mean_squares": {},
             "multipliers": {},
             "uncorrected_p": run.tail().item(),
-            "p_error": self.curve.error(run.tail()).item(),
+            "p_error": min(self.curve.error(run.tail()).item(), p),
         }
 
     @property

@@ -81,7 +81,7 @@ class Equalized(ExactF):
             else f"The equalized test uses {effects}, which need no padding."
         )
 
-    def details(self, responses: Responses, run: Run, alpha: float) -> dict[str, Any]:
+    def details(self, responses: Responses, run: Run, p: float, alpha: float) -> dict[str, Any]:
         if not self.plan.randomized:
             return {}
         return {"draws": later(lambda: self._redrawn(responses, alpha))}

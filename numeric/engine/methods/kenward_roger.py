@@ -19,7 +19,7 @@ class KenwardRoger(TermTest):
     def reason(self) -> str:
         return f"No exact test applies, as {self.plan.obstacles[-1]}. This one rests on a REML fit."
 
-    def details(self, responses: Responses, run: Run, alpha: float) -> dict[str, Any]:
+    def details(self, responses: Responses, run: Run, p: float, alpha: float) -> dict[str, Any]:
         """Where Kenward and Roger's moments do not exist, the df are Satterthwaite's."""
         test = (fit := responses.fits()[0]) and fit.test(self.term)
         return {"method": "REML (Satterthwaite)"} if test and test.method == "satterthwaite" else {}

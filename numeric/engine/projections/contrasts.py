@@ -5,7 +5,6 @@ for each cell and a column for each contrast.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from itertools import combinations_with_replacement
 from typing import TypeAlias
 
@@ -15,7 +14,7 @@ import scipy.sparse as sparse
 from numeric.arrays import Floats
 from numeric.engine.projections.columns import MAX_ENTRIES, Covariance, scale_rows
 from numeric.engine.projections.elimination import ranges
-from numeric.engine.projections.products import Product, dense, signed, times
+from numeric.engine.projections.products import Product, dense, sum_of_grams, times
 
 Contrasts: TypeAlias = Floats | Product
 
@@ -37,8 +36,7 @@ def covariance_of(contrasts: Sequence[Contrasts], covariance: Covariance) -> Flo
     """Return ``L' V L``, for the columns ``L`` of all these contrasts."""
     if not any(isinstance(own, Product) for own in contrasts):
         columns = np.hstack(list(map(written_out, contrasts)))
-        by_level = ((sign, factor.T @ columns) for sign, factor in covariance.factors)
-        return reduce(np.add, (signed(sign, times(own.T, own)) for sign, own in by_level))
+        return sum_of_grams((sign, factor.T @ columns) for sign, factor in covariance.factors)
     positions = ranges([own.shape[1] for own in contrasts])
     size = sum(map(len, positions))
     joint = np.zeros((size, size))

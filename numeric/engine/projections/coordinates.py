@@ -144,15 +144,19 @@ class Coordinates:
             return reduce(np.add, images)
 
         def whole() -> Floats:
+            """Return the upper triangle of the sum. The fuller pieces are added in place."""
             from scipy.linalg.blas import dsyrk
 
-            total = sparse.csr_array((self.space.rank,) * 2)
-            thin = (sign * own @ own.T for sign, (own,) in pieces if is_thin(own, own.T))
-            upper = dense(sum(thin, total))
+            thin, fuller = sparse.csr_array((self.space.rank,) * 2), []
             for sign, (own,) in pieces:
-                if not is_thin(own, own.T):
-                    upper = dsyrk(sign, dense(own).T, 1, upper.T, 1, lower=True, overwrite_c=True).T
-            return upper
+                if is_thin(own, own.T):
+                    thin += sign * own @ own.T
+                else:
+                    fuller.append((sign, dense(own)))
+            lower = dense(thin).T
+            for sign, own in fuller:
+                lower = dsyrk(sign, own.T, beta=1, c=lower, trans=1, lower=True, overwrite_c=True)
+            return lower.T
 
         return range_of(project, self.space.rank, rank, whole)
 

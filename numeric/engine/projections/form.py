@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from operator import methodcaller
 
 import numpy as np
@@ -13,7 +13,7 @@ from numeric.engine.projections.contrasts import Contrasts, covariance_of, weigh
 from numeric.engine.projections.coordinates import Coordinates
 from numeric.engine.projections.dense import probe_count, range_of, squared_norms
 from numeric.engine.projections.pieces import arranged
-from numeric.engine.projections.products import Product, dense, signed, times
+from numeric.engine.projections.products import Product, dense, sum_of_grams, times
 from numeric.engine.projections.subspaces import NARROW, DenseSpace, Piece, Subspace
 from numeric.engine.projections.traces import Moments
 
@@ -131,8 +131,8 @@ def joint_covariance(forms: Sequence[Form], covariance: Covariance) -> Floats:
     """Return ``L' V L``, where ``L`` holds the `contrasts` of all these forms."""
     if not (ambient := _common_ambient(forms, [covariance])):
         return covariance_of([form.contrasts for form in forms], covariance)
-    basis, joint = np.hstack([form._ambient_basis for form in forms]), []
-    for sign, total in ambient.totals(covariance):
-        totals = basis if total is None else times(total, basis)
-        joint.append(signed(sign, times(totals.T, totals)))
-    return reduce(np.add, joint)
+    basis = np.hstack([form._ambient_basis for form in forms])
+    return sum_of_grams(
+        (sign, basis if total is None else times(total, basis))
+        for sign, total in ambient.totals(covariance)
+    )

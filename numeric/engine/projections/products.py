@@ -1,8 +1,8 @@
 """Products of matrices in the space of the levels, each kept sparse or dense as suits it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -126,6 +126,11 @@ def plus(left: Matrix, right: Matrix) -> Matrix:
 
 def signed(sign: int, matrix: Matrix) -> Matrix:
     return matrix if sign > 0 else -matrix
+
+
+def sum_of_grams(parts: Iterable[tuple[int, Floats]]) -> Floats:
+    """Return the sum of ``sign M' M`` over some signs and matrices."""
+    return reduce(np.add, (signed(sign, times(own.T, own)) for sign, own in parts))
 
 
 def inner(left: Matrix, right: Matrix) -> float:
